@@ -1,0 +1,290 @@
+//! A result: what one execution of a task produced. Its file is a line with a checksum, a line of
+//! JSON, and then the small blobs, which would each cost a file and a sync of their own.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::value::RawValue;
+
+use crate::digest::{Digest, Hasher};
+use crate::fingerprint::{Memo, Part, PartKind};
+
+pub const SCHEMA_VERSION: u32 = 1;
+const MAGIC: &[u8] = b"weaver-result ";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Entry {
+    pub schema_version: u32,
+    pub task: String,
+    /// What it is filed under: the task's key, or for a result that only a resume may use, a
+    /// digest of the key and the lineage.
+    pub id: Digest,
+    pub key: Digest,
+    pub output_hash: Digest,
+    /// The run that executed the task.
+    pub made_by: ulid::Ulid,
+    pub duration_ms: u64,
+    pub parts: Vec<Part>,
+    /// Sorted by path.
+    pub outputs: Vec<Produced>,
+    /// `false`: the outputs' digests are recorded, and no copy is kept.
+    pub outputs_stored: bool,
+    pub handoff: Option<Handoff>,
+    pub log: Option<Blob>,
+    /// An item's line of its collect file.
+    pub collected: Option<Blob>,
+    /// The blobs that follow in this file, in order.
+    pub inline: Vec<Blob>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Blob {
+    pub digest: Digest,
+    pub size: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Produced {
+    pub path: StoredPath,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Content {
+    File {
+        blob: Blob,
+        mode: u16,
+        /// The digest with the task's `normalize` rules applied, where that differs.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        masked: Option<Digest>,
+    },
+    Link(StoredPath),
+    Folder,
+}
+
+/// A path's bytes: a string if they are UTF-8, else a list of numbers.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct StoredPath(pub Vec<u8>);
+
+/// One JSON value, kept as the text that the task wrote.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Handoff(Arc<str>);
+
+/// A result as it was read from the cache.
+pub struct Stored {
+    pub entry: Entry,
+    bytes: Vec<u8>,
+    payload: usize,
+}
+
+impl Content {
+    /// As [`crate::fingerprint::Found::identity`] gives it for the same thing on disk.
+    pub fn identity(&self) -> (u8, Digest) {
+        match self {
+            Self::File { blob, mode, .. } => {
+                (if mode & 0o100 == 0 { b'f' } else { b'x' }, blob.digest)
+            }
+            Self::Link(target) => (b'l', Digest::of(&target.0)),
+            Self::Folder => (b'd', Digest([0; 32])),
+        }
+    }
+}
+
+pub(super) fn tree_digest<'a>(files: impl Iterator<Item = (&'a [u8], (u8, Digest))>) -> Hasher {
+    let mut hasher = Hasher::default();
+    for (path, (kind, digest)) in files {
+        hasher.field(path).stream(&[kind]);
+        hasher.stream(&digest.0);
+    }
+    hasher
+}
+
+fn output_hash(base: Digest, handoff: Option<&Handoff>, line: Option<Digest>) -> Digest {
+    Hasher::of("output")
+        .digest(&base)
+        .list(handoff.iter().map(|h| h.json()))
+        .list(line.iter().map(|line| line.0))
+        .finish()
+}
+
+/// The memo of an item whose whole result is this line of a collect file.
+pub fn memo_of_line(key: Digest, line: Digest) -> Memo {
+    let outputs = tree_digest(std::iter::empty()).list([line.0].iter()).finish();
+    Memo {
+        key,
+        entry: key,
+        outputs,
+        output_hash: output_hash(key, None, Some(line)),
+        millis: 0,
+        needs_entry: false,
+    }
+}
+
+impl Entry {
+    /// What dependents' keys take from this result. A task with no outputs passes on its key.
+    pub(super) fn compute_output_hash(&self) -> Digest {
+        let masked = |content: &Content| match (content, content.identity()) {
+            (Content::File { masked: Some(masked), .. }, (kind, _)) => (kind, *masked),
+            (_, identity) => identity,
+        };
+        let tree =
+            tree_digest(self.outputs.iter().map(|file| (&file.path.0[..], masked(&file.content))))
+                .finish();
+        let base = if self.outputs.is_empty() { self.key } else { tree };
+        output_hash(base, self.handoff.as_ref(), self.collected.map(|line| line.digest))
+    }
+
+    /// Equal to [`super::InPlace::digest`] exactly when these outputs are in place.
+    pub fn outputs_digest(&self) -> Digest {
+        let mut hasher = tree_digest(
+            self.outputs.iter().map(|file| (&file.path.0[..], file.content.identity())),
+        );
+        hasher.list(self.collected.iter().map(|line| line.digest.0)).finish()
+    }
+
+    pub fn memo(&self) -> Memo {
+        Memo {
+            key: self.key,
+            entry: self.id,
+            outputs: self.outputs_digest(),
+            output_hash: self.output_hash,
+            millis: self.duration_ms.try_into().unwrap_or(u32::MAX),
+            needs_entry: self.handoff.is_some() || self.masks().next().is_some(),
+        }
+    }
+
+    /// Each output that `normalize` changed, with its exact and its masked digest.
+    pub fn masks(&self) -> impl Iterator<Item = (&[u8], Digest, Digest)> {
+        self.outputs.iter().filter_map(|file| match file.content {
+            Content::File { blob, masked: Some(masked), .. } => {
+                Some((&file.path.0[..], blob.digest, masked))
+            }
+            _ => None,
+        })
+    }
+
+    pub fn output(&self, path: &[u8]) -> Option<&Content> {
+        let at = self.outputs.binary_search_by(|file| file.path.0[..].cmp(path)).ok()?;
+        Some(&self.outputs[at].content)
+    }
+
+    /// The separate blobs without which it cannot be restored.
+    pub fn needed_blobs(&self) -> Vec<Blob> {
+        let files = self.outputs.iter().filter_map(|file| match file.content {
+            Content::File { blob, .. } if self.outputs_stored => Some(blob),
+            _ => None,
+        });
+        let inline: hashbrown::HashSet<Digest> =
+            self.inline.iter().map(|blob| blob.digest).collect();
+        files.chain(self.collected).filter(|blob| !inline.contains(&blob.digest)).collect()
+    }
+
+    /// Every separate blob that it names: those it needs, its log, and its globs' manifests.
+    pub fn blobs(&self) -> Vec<Digest> {
+        let trees =
+            self.parts.iter().filter(|part| part.kind == PartKind::Tree).filter_map(Part::digest);
+        let extras = trees.chain(self.log.map(|log| log.digest));
+        let extras = extras.filter(|digest| self.inline.iter().all(|blob| blob.digest != *digest));
+        self.needed_blobs().iter().map(|blob| blob.digest).chain(extras).collect()
+    }
+
+    pub(super) fn encode(&self, payload: &[u8]) -> Vec<u8> {
+        let mut bytes = [MAGIC, &[b'\n'; 65]].concat();
+        let body = bytes.len();
+        bytes.reserve(1024 + payload.len());
+        // Writing to memory cannot fail, and every map in an entry has strings for keys.
+        let _ = serde_json::to_writer(&mut bytes, self);
+        bytes.push(b'\n');
+        bytes.extend_from_slice(payload);
+        let checksum = Digest::of(&bytes[body..]).hex();
+        bytes[MAGIC.len()..body - 1].copy_from_slice(&checksum);
+        bytes
+    }
+}
+
+impl Stored {
+    pub fn decode(id: Digest, bytes: Vec<u8>) -> Result<Self, String> {
+        let (checksum, body) = bytes
+            .strip_prefix(MAGIC)
+            .and_then(|rest| rest.split_at_checked(65))
+            .unwrap_or_default();
+        if checksum.strip_suffix(b"\n") != Some(&Digest::of(body).hex()) {
+            return Err("its checksum is wrong".into());
+        }
+        let json = body.split(|&byte| byte == b'\n').next().unwrap_or_default();
+        let entry: Entry = serde_json::from_slice(json).map_err(|error| error.to_string())?;
+        let payload = bytes.len() - body.len().saturating_sub(json.len() + 1);
+        let inline = entry.inline.iter().fold(0, |sum: u64, blob| sum.saturating_add(blob.size));
+        if entry.schema_version != SCHEMA_VERSION {
+            Err(format!("it has schema version {}", entry.schema_version))
+        } else if entry.id != id {
+            Err("it is filed under another key".into())
+        } else if inline != (bytes.len() - payload) as u64
+            || entry.output_hash != entry.compute_output_hash()
+        {
+            Err("it contradicts itself".into())
+        } else {
+            Ok(Self { entry, bytes, payload })
+        }
+    }
+
+    /// A blob that is inside the file, if its content is right.
+    pub fn inline(&self, digest: Digest) -> Option<&[u8]> {
+        let mut start = self.payload;
+        for blob in &self.entry.inline {
+            if blob.digest == digest {
+                return self
+                    .bytes
+                    .get(start..start + blob.size as usize)
+                    .filter(|bytes| Digest::of(bytes) == digest);
+            }
+            start += blob.size as usize;
+        }
+        None
+    }
+}
+
+impl Handoff {
+    pub const LIMIT: crate::graph::Size = crate::graph::Size(4 << 20);
+
+    pub fn json(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Handoff {
+    type Error = serde_json::Error;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        Ok(Self(serde_json::from_str::<&RawValue>(&text)?.get().into()))
+    }
+}
+
+impl Serialize for StoredPath {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match str::from_utf8(&self.0) {
+            Ok(text) => text.serialize(serializer),
+            Err(_) => self.0.serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for StoredPath {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged)]
+        enum Either {
+            Text(String),
+            Bytes(Vec<u8>),
+        }
+        Ok(Self(match Either::deserialize(deserializer)? {
+            Either::Text(text) => text.into_bytes(),
+            Either::Bytes(bytes) => bytes,
+        }))
+    }
+}

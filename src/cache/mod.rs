@@ -1,0 +1,18 @@
+//! The cache: immutable files that several workspaces may share. A result is named by its key and
+//! a blob by its digest, and each is verified whenever it is read.
+
+mod clear;
+mod entry;
+mod evict;
+mod harvest;
+mod outputs;
+mod restore;
+mod store;
+
+pub use clear::{Clearing, displace_copy, make_folders, make_room};
+pub use entry::{Blob, Content, Entry, Handoff, Produced, Stored, StoredPath, memo_of_line};
+pub use evict::{Evicted, Usage};
+pub use harvest::Harvest;
+pub use outputs::{InPlace, OutputError, in_place, missing_output};
+pub use restore::{RestoreError, restore};
+pub use store::{Cache, Lease, Lookup};

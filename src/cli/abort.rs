@@ -1,0 +1,44 @@
+use std::time::Duration;
+
+use super::place::Place;
+use super::{Global, Outcome};
+use crate::runs::{Lock, Run, Status};
+
+/// Stop a live run, or close an unfinished one, so that it is not resumed
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver abort")]
+pub struct Args {
+    /// The run; the beginning of its id will do [default: the live or the latest one]
+    #[arg(value_name = "RUN")]
+    run: Option<String>,
+}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let place = Place::of_runs(global)?;
+        let history = place.history()?;
+        let workspace = &history.workspace;
+        let live = || Lock::holder(workspace).and_then(|holder| holder.run());
+        let id = match (&self.run, live()) {
+            (None, Some(live)) => live,
+            (name, _) => place.run(&history, name.as_deref(), true)?.run_id,
+        };
+        // A file, not a signal: it reaches a run in another container, and can hit no other process.
+        while live() == Some(id) {
+            fs_err::write(workspace.abort_request(id), "")?;
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        if history.run(id)?.is_some_and(|run| run.is_unfinished()) {
+            let session = place.session(Some("abort"), false)?;
+            if let Some(mut run) = session.history.run(id)?.filter(Run::is_unfinished) {
+                session.history.close_aborted(&mut run)?;
+            }
+        }
+        global.say(match history.run(id)?.map(|run| run.status) {
+            Some(Status::Aborted) => format!("run {id} is aborted"),
+            Some(status) => format!("run {id} has {status}; there is nothing to abort"),
+            None => format!("run {id} ended before it had started a task"),
+        });
+        Ok(0)
+    }
+}

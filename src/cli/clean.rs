@@ -1,0 +1,45 @@
+use super::place::{Place, preview};
+use super::{Global, Outcome};
+use crate::engine::{Error, Exit, Request, resolve_names};
+use crate::graph::Task;
+
+/// Remove the outputs that weaver produced and that are unchanged since
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  weaver clean\n  weaver clean link")]
+pub struct Args {
+    /// Only these tasks' or items' outputs [default: every task's]
+    #[arg(value_name = "TASK")]
+    tasks: Vec<String>,
+    /// Queue for the workspace's lock instead of exiting 3
+    #[arg(long)]
+    wait: bool,
+}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let place = Place::of_runs(global)?;
+        let graph = place.load(None)?;
+        let session = place.session(Some("clean"), self.wait)?;
+        let cache = place.cache(session.history.readable().find(|run| run.counts()).as_ref());
+        let request = Request { no_resume: true, ..Request::default() };
+        let context = &preview(graph, &request, &cache, &session.history)?.context;
+        let named = resolve_names(context, &self.tasks)?;
+        let tasks: Vec<&Task> = match self.tasks.is_empty() {
+            true => graph.tasks.iter().collect(),
+            false => named.iter().map(|(_, name)| context.find(name)).collect::<Result<_, _>>()?,
+        };
+        let cleaned = context
+            .clean(&tasks)
+            .map_err(|failure| Error::new(Exit::Failed, failure.error_message))?;
+        for path in &cleaned.kept {
+            global.warn(format!(
+                "kept {path}, which weaver did not produce or which has changed since"
+            ));
+        }
+        global.say(format!("removed {} file(s)", cleaned.removed));
+        global
+            .answer(&serde_json::json!({"removed": cleaned.removed, "kept": cleaned.kept}), |_| {
+                String::new()
+            })
+    }
+}

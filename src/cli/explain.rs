@@ -1,0 +1,40 @@
+use super::place::{Place, preview};
+use super::{Global, Outcome};
+use crate::engine::{Request, Step};
+use crate::report::explanation::Explanation;
+
+/// Say what differs from a task's last success, and why it last ran
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver explain compile")]
+pub struct Args {
+    /// A task, or an item by its name or id
+    task: String,
+}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let place = Place::of_runs(global)?;
+        let (graph, history) = (place.load(None)?, place.history()?);
+        let latest = history.readable().find(|run| run.counts() && run.graph == graph.file);
+        let cache = place.cache(latest.as_ref());
+        let request = Request { no_resume: true, ..Request::default() };
+        let task = preview(graph, &request, &cache, &history)?.context.find(&self.task)?;
+        // If the latest run's targets include the task, the next run of those is the one to foresee.
+        let includes = |targets: &Vec<String>| {
+            graph.select(targets).is_ok_and(|selection| selection.contains(task.id))
+        };
+        let targets = latest
+            .map(|run| run.targets)
+            .filter(includes)
+            .unwrap_or(vec![graph.task(task.id).name.to_string()]);
+        let request = Request { targets, ..Request::default() };
+        let prepared = preview(graph, &request, &cache, &history)?;
+        let plan = prepared.plan();
+        // Before its batch can be expanded, an item is in the plan only as that batch.
+        let is_own = |step: &&Step| step.task.name == task.name;
+        let step = plan.iter().find(is_own).or(plan.iter().rfind(|step| step.task.id == task.id));
+        step.map_or(Ok(0), |step| {
+            global.answer(&Explanation::of(&prepared.context, step), |it| it.text(global.paint()))
+        })
+    }
+}

@@ -1,0 +1,14 @@
+use super::place::Place;
+use super::{Global, Outcome};
+
+/// Print the graph hash, which order, comments, syntax, timeouts and retries do not change
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver hash")]
+pub struct Args {}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let hash = Place::of_graph(global)?.load(None)?.hash();
+        global.answer(&serde_json::json!({"graph_hash": hash}), |_| format!("{hash}\n"))
+    }
+}

@@ -1,0 +1,55 @@
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+
+use super::{Global, Outcome};
+use crate::engine::{Error, Exit};
+use crate::graph::file::NAMES;
+
+const STARTER: &str = r#"# A task is a command, with the files that it reads and writes.
+# `weaver run` does only what is left, and `weaver schema` describes every field.
+
+[tasks.greet]
+description = "Write a greeting"
+run = 'echo "Hello, $NAME" > build/greeting.txt'
+env = { NAME = "weaver" }
+outputs = ["build/greeting.txt"]
+
+[tasks.shout]
+description = "Runs after greet, because it reads greet's output"
+run = "tr a-z A-Z < build/greeting.txt | tee build/loud.txt"
+inputs = ["build/greeting.txt"]
+outputs = ["build/loud.txt"]
+"#;
+
+/// Write a starter weaver.toml in the current folder; never overwrites
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver init && weaver run")]
+pub struct Args {}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let path = global.graph.as_deref().unwrap_or(Path::new(NAMES[0]));
+        let exists = |path: &Path| {
+            Error::new(Exit::Usage, format!("{} exists already", path.display()))
+                .hint("`weaver run` runs it")
+        };
+        if let Some(other) =
+            NAMES.iter().map(Path::new).find(|name| global.graph.is_none() && name.exists())
+        {
+            return Err(exists(other).into());
+        }
+        if path.extension().is_some_and(|extension| extension != "toml") {
+            return Err(Error::new(Exit::Usage, "the starter graph is TOML")
+                .hint("give it a name that ends in `.toml`")
+                .into());
+        }
+        match fs_err::OpenOptions::new().write(true).create_new(true).open(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                return Err(exists(path).into());
+            }
+            file => file?.write_all(STARTER.as_bytes())?,
+        }
+        global.say(format!("wrote {}; try `weaver run`", path.display()));
+        Ok(0)
+    }
+}

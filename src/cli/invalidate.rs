@@ -1,0 +1,33 @@
+use super::place::{Place, preview};
+use super::{Global, Outcome};
+use crate::engine::{Request, resolve_names};
+
+/// Make tasks execute in their next run, whatever the cache and the checkpoints say
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver invalidate fetch")]
+pub struct Args {
+    /// Tasks, or items by their names or ids
+    #[arg(value_name = "TASK", required = true)]
+    tasks: Vec<String>,
+    /// Queue for the workspace's lock instead of exiting 3
+    #[arg(long)]
+    wait: bool,
+}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let place = Place::of_runs(global)?;
+        let (graph, cache) = (place.load(None)?, place.cache(None));
+        let session = place.session(Some("invalidate"), self.wait)?;
+        let request = Request { no_resume: true, ..Request::default() };
+        let context = &preview(graph, &request, &cache, &session.history)?.context;
+        let names: Vec<String> =
+            resolve_names(context, &self.tasks)?.into_iter().map(|(_, name)| name).collect();
+        session.workspace().invalidate(&names, session.history.newest())?;
+        global.say(format!(
+            "invalidated {}",
+            if names.is_empty() { "nothing".into() } else { names.join(", ") }
+        ));
+        Ok(0)
+    }
+}

@@ -1,0 +1,84 @@
+use super::place::Place;
+use super::run::{Intent, Options};
+use super::{Global, Outcome};
+use crate::engine::{Again, Request};
+use crate::runs::Status;
+
+/// Resume a run, with that run's graph and targets
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  weaver resume\n  weaver resume 01JF8 --from compile")]
+pub struct ResumeArgs {
+    /// The run; the beginning of its id will do [default: the latest]
+    #[arg(value_name = "RUN", conflicts_with = "run")]
+    named: Option<String>,
+    /// The same as RUN
+    #[arg(short, long, value_name = "RUN")]
+    run: Option<String>,
+    /// Execute this task, and all downstream of it, again
+    #[arg(long, value_name = "TASK")]
+    from: Option<String>,
+    #[command(flatten)]
+    options: Options,
+}
+
+/// Execute one task or item again, and nothing downstream
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  weaver retry test\n  weaver retry 'episode[seed=3]'")]
+pub struct RetryArgs {
+    /// A task, or an item by its name or id
+    task: String,
+    /// The run to resume [default: the latest]
+    #[arg(short, long, value_name = "RUN")]
+    run: Option<String>,
+    #[command(flatten)]
+    options: Options,
+}
+
+impl ResumeArgs {
+    pub fn run(self, global: &Global) -> Outcome {
+        resume(global, self.named.or(self.run), self.from.map(Again::From), &self.options)
+    }
+}
+
+impl RetryArgs {
+    pub fn run(self, global: &Global) -> Outcome {
+        resume(global, self.run, Some(Again::Only(self.task)), &self.options)
+    }
+}
+
+fn resume(
+    global: &Global,
+    name: Option<String>,
+    again: Option<Again>,
+    options: &Options,
+) -> Outcome {
+    let place = Place::of_runs(global)?;
+    options.start(&place, global, |history| {
+        if name.is_none() && !history.readable().any(|run| run.counts()) {
+            let error = crate::engine::Error::new(
+                crate::engine::Exit::Refused,
+                "there is no run to resume",
+            );
+            return Err(error.hint("start one with `weaver run`").into());
+        }
+        let named = place.run(history, name.as_deref(), true)?;
+        // An id from an old message still stands for its lineage, if that has completed since.
+        let last = history.lineage(named.lineage).into_iter().next();
+        let run = last.filter(|last| last.status == Status::Completed).unwrap_or(named);
+        let is_completed = run.status == Status::Completed;
+        if is_completed && again.is_none() {
+            global.say(format!("run {} completed; there is nothing to resume", run.run_id));
+            return Ok(None);
+        }
+        let (targets, shard, previous) = (run.targets.clone(), run.shard, Some(run.run_id));
+        let request = Request {
+            targets,
+            shard,
+            previous,
+            must_resume: !is_completed,
+            again,
+            ..Request::default()
+        };
+        Ok(Some(Intent { file: place.graph_file(Some(&run))?, request, earlier: Some(run) }))
+    })
+}

@@ -1,0 +1,243 @@
+use std::io;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use super::place::{Place, preview};
+use super::{Fault, Global, Outcome};
+use crate::engine::{self, Error, Exit, Request, Session};
+use crate::graph::{GraphError, Size, Span};
+use crate::report::{self, Console, OutputMode, Settings, Verbosity, github};
+use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Shard, Workspace};
+
+/// Run the graph, doing only what is left
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  weaver run\n  weaver run test docs -j 8 --keep-going\n  weaver run --dry-run"
+)]
+pub struct Args {
+    /// The tasks to run, with all they depend on [default: the graph's `default`, or every task]
+    #[arg(value_name = "TASK")]
+    targets: Vec<String>,
+    /// Whether to resume, and whether to use the cache
+    #[arg(long, default_value = "incremental")]
+    mode: Mode,
+    /// Resume this run; the beginning of its id will do
+    #[arg(long, value_name = "RUN", conflicts_with = "no_resume")]
+    resume: Option<String>,
+    /// Start a new lineage; the cache still applies
+    #[arg(long)]
+    no_resume: bool,
+    /// Run only this share of each batch's items, and nothing downstream
+    #[arg(long, value_name = "I/N")]
+    shard: Option<Shard>,
+    #[command(flatten)]
+    options: Options,
+}
+
+/// What `run`, `resume` and `retry` share.
+#[derive(clap::Args)]
+pub struct Options {
+    /// How many slots tasks may take at once [default: the cores available]
+    #[arg(short, long, value_name = "N")]
+    jobs: Option<NonZeroU32>,
+    /// After a failure, run all that does not depend on it
+    #[arg(short, long)]
+    keep_going: bool,
+    /// Show what each task would do and why, and change nothing
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+    /// The memory that tasks may reserve at once [default: the machine's]
+    #[arg(long, value_name = "SIZE")]
+    memory: Option<Size>,
+    /// Exit 5 rather than resume a lineage more than N times
+    #[arg(long, value_name = "N")]
+    max_retries: Option<u32>,
+    /// Resume although the graph has changed, keeping each checkpoint whose key still matches
+    #[arg(long)]
+    allow_graph_change: bool,
+    /// Exit 5 if the graph or a source input has changed since an unfinished run
+    #[arg(long)]
+    strict_resume: bool,
+    /// What to do with a task that must not run twice, and may have run already
+    #[arg(long, value_name = "CHOICE")]
+    in_doubt: Option<Choice>,
+    /// How long tasks get to end after a signal or a timeout, before they are killed
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = seconds_or_span)]
+    grace: Span,
+    /// Queue for the workspace's lock instead of exiting 3
+    #[arg(long)]
+    wait: bool,
+    /// How to show what tasks print [default: stream; grouped under GitHub Actions; errors with -q]
+    #[arg(long, value_name = "MODE")]
+    output: Option<OutputMode>,
+    /// Write the run's decisions to this file, sorted and free of times and ids
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// Write a JUnit XML report to this file
+    #[arg(long, value_name = "FILE")]
+    junit: Option<PathBuf>,
+}
+
+fn seconds_or_span(text: &str) -> Result<Span, String> {
+    text.parse().or_else(|error| format!("{text}s").parse().map_err(|_| error))
+}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let place = Place::of_graph(global)?;
+        if self.mode == Mode::ResumeOnly && self.no_resume
+            || self.mode == Mode::Clean && self.resume.is_some()
+        {
+            return Err(Error::new(Exit::Usage, "--mode contradicts --resume or --no-resume")
+                .hint("leave one of them out")
+                .into());
+        }
+        let file = place.graph_file(None)?;
+        self.options.start(&place, global, |history| {
+            let previous = self
+                .resume
+                .as_deref()
+                .map(|name| place.run(history, Some(name), true))
+                .transpose()?;
+            let mut targets = self.targets.clone();
+            if let Some(previous) = previous.as_ref().filter(|_| targets.is_empty()) {
+                targets.clone_from(&previous.targets);
+            }
+            targets.sort();
+            targets.dedup();
+            let (mode, no_resume, shard, previous) =
+                (self.mode, self.no_resume, self.shard, previous.map(|run| run.run_id));
+            Ok(Some(Intent {
+                file,
+                earlier: None,
+                request: Request {
+                    targets,
+                    mode,
+                    no_resume,
+                    shard,
+                    previous,
+                    ..Request::default()
+                },
+            }))
+        })
+    }
+}
+
+/// What a command makes of the history, which it reads under the lock.
+pub struct Intent {
+    pub file: String,
+    pub request: Request,
+    /// The run whose cache to use, unless another is named.
+    pub earlier: Option<Run>,
+}
+
+impl Options {
+    /// `intend` returns `None` if there is nothing to run.
+    pub fn start(
+        &self,
+        place: &Place,
+        global: &Global,
+        intend: impl FnOnce(&History) -> Result<Option<Intent>, Fault>,
+    ) -> Outcome {
+        if self.dry_run {
+            let history = place.history()?;
+            return intend(&history)?
+                .map_or(Ok(0), |intent| self.dry_run(place, global, &history, intent));
+        }
+        let session = place.session(None, self.wait)?;
+        let started = Instant::now();
+        let Some(Intent { file, request, earlier }) = intend(&session.history)? else {
+            return Ok(0);
+        };
+        let (request, cache) = (self.complete(place, request), place.cache(earlier.as_ref()));
+        let (graph, source) = place.load_file(&file).inspect_err(|fault| {
+            if let Fault::Graph(error) = fault {
+                record_graph_failure(&session, &file, &request, error);
+            }
+        })?;
+        source.keep(&Workspace::here().parsed_graph());
+        let console = Console::start(self.settings(place, global))?;
+        let code = engine::launch(
+            &session,
+            Box::leak(Box::new(graph)),
+            (&request, &cache),
+            &console,
+            started,
+        );
+        drop(session);
+        console.finish(code.as_ref().is_ok_and(|&code| code > 128));
+        Ok(code?)
+    }
+
+    fn complete(&self, place: &Place, request: Request) -> Request {
+        let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
+        Request {
+            max_retries: self.max_retries,
+            allow_graph_change: self.allow_graph_change,
+            strict: self.strict_resume,
+            in_doubt: self.in_doubt,
+            jobs: self.jobs.map_or_else(cores, u32::from),
+            memory: self.memory,
+            keep_going: self.keep_going,
+            grace: self.grace.0,
+            trace: self.trace.as_ref().map(|path| place.given(path)),
+            ..request
+        }
+    }
+
+    fn settings(&self, place: &Place, global: &Global) -> Settings {
+        let github = github::is_active();
+        let (verbosity, output) = match (global.quiet, global.verbose) {
+            (true, _) => (Verbosity::Quiet, OutputMode::Errors),
+            (false, verbose) => (
+                if verbose > 0 { Verbosity::Verbose } else { Verbosity::Normal },
+                if github { OutputMode::Grouped } else { OutputMode::Stream },
+            ),
+        };
+        Settings {
+            json: global.json,
+            output: self.output.unwrap_or(output),
+            verbosity,
+            paint: global.paint_for(io::stderr()),
+            junit: self.junit.as_ref().map(|path| place.given(path)),
+            github,
+            command: place.command(),
+        }
+    }
+
+    fn dry_run(
+        &self,
+        place: &Place,
+        global: &Global,
+        history: &History,
+        intent: Intent,
+    ) -> Outcome {
+        let (request, cache) =
+            (self.complete(place, intent.request), place.cache(intent.earlier.as_ref()));
+        let (graph, _) = place.load_file(&intent.file)?;
+        let prepared = preview(&graph, &request, &cache, history)?;
+        let plan = prepared.plan();
+        let refusal = prepared.check().and_then(|()| prepared.check_plan(&plan)).err();
+        prepared
+            .warnings
+            .iter()
+            .chain(&prepared.context.inputs.take_warnings())
+            .for_each(|warning| global.warn(warning));
+        match global.json {
+            true => super::print(format!(
+                "{:#}\n",
+                report::plan::json(prepared, &plan, refusal.as_ref())
+            )),
+            false => {
+                super::print(report::plan::text(prepared, &plan, refusal.as_ref(), global.paint()))
+            }
+        }
+    }
+}
+
+/// The error itself is what the person needs, so a record that cannot be written is passed over.
+fn record_graph_failure(session: &Session, file: &str, request: &Request, error: &GraphError) {
+    let run = Run::new(session.run_id, file, &request.targets, request.mode);
+    let _ = session.record_refusal(run, &Failure::new(ErrorCode::InvalidGraph, error.to_string()));
+}

@@ -1,0 +1,17 @@
+use super::{Outcome, print};
+use crate::graph::file::schema::GraphSchema;
+
+/// Print the JSON Schema of a graph file, for editors
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver schema > weaver.schema.json")]
+pub struct Args {}
+
+impl Args {
+    pub fn run(self) -> Outcome {
+        // Draft 7 is the newest that the TOML editors read.
+        let schema = schemars::generate::SchemaSettings::draft07()
+            .into_generator()
+            .into_root_schema_for::<GraphSchema>();
+        print(format!("{:#}\n", schema.as_value()))
+    }
+}

@@ -1,0 +1,24 @@
+use serde_json::json;
+
+use super::place::Place;
+use super::{Fault, Global, Outcome, print};
+
+/// Check the graph file, and run nothing
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  weaver validate --graph ci.toml")]
+pub struct Args {}
+
+impl Args {
+    pub fn run(self, global: &Global) -> Outcome {
+        let loaded = Place::of_graph(global)?.load(None);
+        if let (Err(Fault::Graph(error)), true) = (&loaded, global.json) {
+            let answer = json!({"valid": false, "graph": error.file, "line": error.line(), "error": error.message, "hint": error.hint});
+            print(format!("{answer:#}\n")).ok();
+        }
+        let graph = loaded?;
+        let answer = json!({"valid": true, "graph": graph.file, "tasks": graph.tasks.len()});
+        global.answer(&answer, |_| {
+            format!("{} is valid: {} task(s)\n", graph.file, graph.tasks.len())
+        })
+    }
+}

@@ -1,0 +1,147 @@
+//! SHA-256 digests, and the one way in which several values are hashed together: each behind its
+//! length, so that no two different lists of fields hash alike.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha2::{Digest as _, Sha256};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Digest(pub [u8; 32]);
+
+impl Digest {
+    pub fn of(bytes: impl AsRef<[u8]>) -> Self {
+        Self(Sha256::digest(bytes).into())
+    }
+
+    /// Enough digits for a person to tell two digests apart.
+    pub fn short(&self) -> String {
+        format!("{self:.12}")
+    }
+
+    pub fn hex(&self) -> [u8; 64] {
+        const DIGITS: &[u8; 16] = b"0123456789abcdef";
+        let mut hex = [0; 64];
+        for (pair, byte) in hex.chunks_exact_mut(2).zip(self.0) {
+            pair[0] = DIGITS[usize::from(byte >> 4)];
+            pair[1] = DIGITS[usize::from(byte & 15)];
+        }
+        hex
+    }
+}
+
+impl fmt::Display for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(str::from_utf8(&self.hex()).map_err(|_| fmt::Error)?)
+    }
+}
+
+impl fmt::Debug for Digest {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{self:.12}")
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("a digest is 64 lower-case hex digits")]
+pub struct NotADigest;
+
+impl FromStr for Digest {
+    type Err = NotADigest;
+
+    fn from_str(text: &str) -> Result<Self, NotADigest> {
+        let value = |digit: u8| match digit {
+            b'0'..=b'9' => Ok(digit - b'0'),
+            b'a'..=b'f' => Ok(digit - b'a' + 10),
+            _ => Err(NotADigest),
+        };
+        if text.len() != 64 {
+            return Err(NotADigest);
+        }
+        let mut bytes = [0; 32];
+        for (byte, pair) in bytes.iter_mut().zip(text.as_bytes().chunks_exact(2)) {
+            *byte = value(pair[0])? << 4 | value(pair[1])?;
+        }
+        Ok(Self(bytes))
+    }
+}
+
+impl Serialize for Digest {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Digest {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
+#[derive(Default)]
+pub struct Hasher(Sha256);
+
+impl Hasher {
+    /// Starts a hash of fields. `purpose` keeps hashes made for different ends apart.
+    pub fn of(purpose: &str) -> Self {
+        let mut hasher = Self::default();
+        hasher.field(purpose);
+        hasher
+    }
+
+    pub fn field(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        let bytes = bytes.as_ref();
+        self.count(bytes.len());
+        self.0.update(bytes);
+        self
+    }
+
+    pub fn digest(&mut self, digest: &Digest) -> &mut Self {
+        self.field(digest.0)
+    }
+
+    pub fn list(&mut self, items: impl ExactSizeIterator<Item: AsRef<[u8]>>) -> &mut Self {
+        self.count(items.len());
+        for item in items {
+            self.field(item);
+        }
+        self
+    }
+
+    /// Adds a piece of one long value, such as a file's content, with no length before it.
+    pub fn stream(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    pub fn finish(&mut self) -> Digest {
+        Digest(self.0.finalize_reset().into())
+    }
+
+    /// LEB128, which keeps most keys within a few SHA-256 blocks.
+    fn count(&mut self, mut count: usize) {
+        while count >= 0x80 {
+            self.0.update([count as u8 | 0x80]);
+            count >>= 7;
+        }
+        self.0.update([count as u8]);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn matches_the_published_test_vector() {
+        let hex = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad";
+        assert_eq!(Digest::of("abc").to_string(), hex);
+        assert_eq!(hex.parse::<Digest>().unwrap(), Digest::of("abc"));
+    }
+
+    #[test]
+    fn moving_a_byte_between_fields_changes_the_hash() {
+        let hash = |a: &str, b: &str| Hasher::of("test").field(a).field(b).finish();
+        assert_ne!(hash("ab", "c"), hash("a", "bc"));
+    }
+}

@@ -1,0 +1,44 @@
+//! An append-only file of lines. A write that fails halfway spoils only its own line, and once a
+//! sync has failed the file never again claims to be durable.
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use fs_err::File;
+use parking_lot::Mutex;
+
+use super::disk;
+
+#[derive(Debug)]
+pub struct Appender {
+    file: File,
+    /// The last write failed, and may have left part of a line.
+    torn: Mutex<bool>,
+    sync_failed: AtomicBool,
+}
+
+impl Appender {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = fs_err::OpenOptions::new().create(true).append(true).open(path)?;
+        Ok(Self { file, torn: Mutex::new(false), sync_failed: AtomicBool::new(false) })
+    }
+
+    pub fn append(&self, lines: &[u8]) -> io::Result<()> {
+        let mut torn = self.torn.lock();
+        if std::mem::replace(&mut *torn, true) {
+            disk::write(&self.file, b"\n")?;
+        }
+        disk::write(&self.file, lines)?;
+        *torn = false;
+        Ok(())
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        if self.sync_failed.load(Ordering::SeqCst) {
+            let path = self.file.path().display();
+            return Err(io::Error::other(format!("an earlier sync of `{path}` failed")));
+        }
+        disk::sync(&self.file).inspect_err(|_| self.sync_failed.store(true, Ordering::SeqCst))
+    }
+}

@@ -1,0 +1,120 @@
+//! Group commit: many records made durable with one sync for each folder. Barriers order the
+//! group, so that nothing after a barrier has its name before all that precedes it is durable.
+
+use std::collections::BTreeSet;
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::{Appender, Staged, disk};
+
+/// How many files wait for their sync with an open descriptor.
+const OPEN_FILES: usize = 48;
+
+#[derive(Default)]
+pub struct Commit<'a> {
+    steps: Vec<Step<'a>>,
+    /// Every file before this step has been synced.
+    synced: usize,
+}
+
+enum Step<'a> {
+    Place(Staged, PathBuf),
+    Link { existing: PathBuf, target: PathBuf, content: Vec<u8> },
+    Remove(PathBuf),
+    SyncFolder(PathBuf),
+    SyncLog(&'a Appender),
+    Barrier,
+}
+
+impl<'a> Commit<'a> {
+    pub fn put(&mut self, target: &Path, bytes: &[u8]) -> io::Result<()> {
+        self.place(Staged::holding(disk::folder_of(target), bytes)?, target.to_owned())
+    }
+
+    pub fn place(&mut self, staged: Staged, target: PathBuf) -> io::Result<()> {
+        self.steps.push(Step::Place(staged, target));
+        if self.steps.len() - self.synced >= OPEN_FILES { self.sync_files() } else { Ok(()) }
+    }
+
+    /// Gives a record that is already durable a second name, which costs no sync of its own.
+    /// Where that cannot be done, `content` is written instead.
+    pub fn link(&mut self, existing: PathBuf, target: PathBuf, content: Vec<u8>) {
+        self.steps.push(Step::Link { existing, target, content });
+    }
+
+    pub fn remove(&mut self, path: PathBuf) {
+        self.steps.push(Step::Remove(path));
+    }
+
+    /// Creates a folder now, and makes it durable with the group.
+    pub fn make_dir(&mut self, path: &Path) -> io::Result<()> {
+        disk::make_dir(path)?;
+        self.sync_folder(disk::folder_of(path));
+        Ok(())
+    }
+
+    pub fn sync_folder(&mut self, folder: &Path) {
+        self.steps.push(Step::SyncFolder(folder.to_owned()));
+    }
+
+    pub fn sync_log(&mut self, log: &'a Appender) {
+        self.steps.push(Step::SyncLog(log));
+    }
+
+    pub fn barrier(&mut self) {
+        self.steps.push(Step::Barrier);
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.sync_files()?;
+        self.barrier();
+        let mut folders = BTreeSet::<OsString>::new();
+        for step in &mut self.steps {
+            let folder = match step {
+                Step::Place(staged, target) => {
+                    staged.rename_to(target)?;
+                    disk::folder_of(target)
+                }
+                Step::Link { existing, target, content } => {
+                    if disk::link(existing, target).is_err() {
+                        super::write(target, content)?;
+                    }
+                    disk::folder_of(target)
+                }
+                Step::Remove(path) => {
+                    disk::remove(path)?;
+                    disk::folder_of(path)
+                }
+                Step::SyncFolder(folder) => folder,
+                Step::SyncLog(log) => {
+                    log.sync()?;
+                    continue;
+                }
+                Step::Barrier => {
+                    std::mem::take(&mut folders)
+                        .iter()
+                        .try_for_each(|f| disk::sync_path(f.as_ref()))?;
+                    continue;
+                }
+            };
+            if !folders.contains(folder.as_os_str()) {
+                folders.insert(folder.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn sync_files(&mut self) -> io::Result<()> {
+        let mut files: Vec<&mut Staged> = self.steps[self.synced..]
+            .iter_mut()
+            .filter_map(|step| if let Step::Place(staged, _) = step { Some(staged) } else { None })
+            .collect();
+        if files.len() > 1 {
+            files.iter().for_each(|staged| staged.start_writeback());
+        }
+        files.iter_mut().try_for_each(|staged| staged.sync())?;
+        self.synced = self.steps.len();
+        Ok(())
+    }
+}

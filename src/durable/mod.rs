@@ -1,0 +1,49 @@
+//! The only code that writes weaver's state. A record is either absent or whole: it is written to
+//! a temporary file, synced, renamed, and its folder is synced. A failed sync is never retried,
+//! because the kernel may already have dropped the pages that it could not write.
+
+mod appender;
+mod commit;
+mod disk;
+pub mod faults;
+mod staged;
+
+pub use appender::Appender;
+pub use commit::Commit;
+pub use disk::{create_dir, remove, remove_tree, rename, sync_path};
+pub use staged::{Staged, is_temporary};
+
+use std::io;
+use std::path::Path;
+
+/// Replaces `path` with `bytes`, durably.
+pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut commit = Commit::default();
+    commit.put(path, bytes)?;
+    commit.finish()
+}
+
+/// Gives a staged file its name, durably.
+pub fn place(staged: Staged, path: &Path) -> io::Result<()> {
+    let mut commit = Commit::default();
+    commit.place(staged, path.to_owned())?;
+    commit.finish()
+}
+
+/// Turns "there is no such file" into `None`.
+pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if is_absent(&error) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+pub fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
+/// The entries of a folder that may not exist.
+pub fn list(dir: &Path) -> io::Result<Vec<fs_err::DirEntry>> {
+    if_present(fs_err::read_dir(dir))?.into_iter().flatten().collect()
+}

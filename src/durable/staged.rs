@@ -1,0 +1,123 @@
+//! A temporary file on its way to a final name. Dropped before it gets there, it removes itself.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use fs_err::File;
+use fs_err::os::unix::fs::OpenOptionsExt;
+
+use super::disk;
+
+#[derive(Debug)]
+pub struct Staged {
+    /// Empty once the file has been renamed.
+    path: PathBuf,
+    /// Closed early where many files wait at once.
+    file: Option<File>,
+    synced: bool,
+}
+
+impl Staged {
+    pub fn create(dir: &Path) -> io::Result<Self> {
+        Self::with_mode(dir, 0o666)
+    }
+
+    pub fn with_mode(dir: &Path, mode: u32) -> io::Result<Self> {
+        let path = temporary_name(dir);
+        let file =
+            fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?;
+        Ok(Self { path, file: Some(file), synced: false })
+    }
+
+    /// For a file outside weaver's own folders. It is staged in `scratch`, so that a crash leaves
+    /// nothing beside it, unless that is on another file system.
+    pub fn for_target(target: &Path, scratch: &Path) -> io::Result<Self> {
+        let device = |folder: &Path| fs_err::metadata(folder).map(|meta| meta.dev());
+        let folder = disk::folder_of(target);
+        Self::create(if device(folder)? == device(scratch)? { scratch } else { folder })
+    }
+
+    pub fn holding(dir: &Path, bytes: &[u8]) -> io::Result<Self> {
+        let mut staged = Self::create(dir)?;
+        staged.write(bytes)?;
+        Ok(staged)
+    }
+
+    /// A copy-on-write clone of `source`, where the file system has them.
+    pub fn reflink(source: &Path, dir: &Path, mode: u32) -> Option<Self> {
+        let path = temporary_name(dir);
+        reflink_copy::reflink(source, &path).ok()?;
+        let clone = Self { path, file: None, synced: false };
+        // A clone has its source's permissions; a new file shows what the umask leaves of `mode`.
+        let permissions = Self::with_mode(dir, mode).ok()?.path.metadata().ok()?.permissions();
+        std::fs::set_permissions(&clone.path, permissions).ok().map(|()| clone)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        match &self.file {
+            Some(file) => disk::write(file, bytes),
+            None => Err(io::Error::other(format!("{} is closed", self.path.display()))),
+        }
+    }
+
+    pub fn start_writeback(&self) {
+        if let Some(file) = &self.file {
+            disk::start_writeback(file);
+        }
+    }
+
+    /// Gives up the descriptor. A later sync opens the file again, and still learns of a failed
+    /// writeback that nobody has seen.
+    pub fn close(&mut self) {
+        self.file = None;
+    }
+
+    /// Syncs the content, once, and closes the file.
+    pub fn sync(&mut self) -> io::Result<()> {
+        if !self.synced {
+            match self.file.take() {
+                Some(file) => disk::sync(&file)?,
+                None => disk::sync_path(&self.path)?,
+            }
+            self.synced = true;
+        }
+        Ok(())
+    }
+
+    /// Gives the file its final name. On its own this is atomic, but not durable.
+    pub fn rename_to(&mut self, target: &Path) -> io::Result<()> {
+        self.close();
+        disk::rename(&self.path, target)?;
+        self.path.clear();
+        Ok(())
+    }
+}
+
+impl Drop for Staged {
+    fn drop(&mut self) {
+        if !self.path.as_os_str().is_empty() {
+            // What cannot be removed now is collected by `weaver gc`.
+            let _ = std::fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// Random rather than by process id: containers that share a cache share process ids too.
+fn temporary_name(dir: &Path) -> PathBuf {
+    static PROCESS: LazyLock<u64> = LazyLock::new(|| ulid::Ulid::generate().random() as u64);
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    dir.join(format!(".{:016x}-{}.tmp", *PROCESS, NEXT.fetch_add(1, Ordering::Relaxed)))
+}
+
+pub fn is_temporary(name: &OsStr) -> bool {
+    let middle = name.to_str().and_then(|name| name.strip_prefix('.')?.strip_suffix(".tmp"));
+    middle.is_some_and(|middle| middle.as_bytes().get(16) == Some(&b'-'))
+}

@@ -1,0 +1,98 @@
+//! What a task needs, now that its key is known: nothing, a restore, or an execution. This only
+//! reads, so a dry run asks exactly what a run does.
+
+use super::context::{Context, Upstream, file_failure};
+use crate::cache::{self, InPlace, Lookup, Stored};
+use crate::digest::Digest;
+use crate::fingerprint::Memo;
+use crate::graph::Task;
+use crate::resume::{Decision, Facts, Why, decide, is_invalidated};
+use crate::runs::{Failure, Mode};
+
+pub enum Need {
+    /// The outputs are in place. `stored` is there if the result had to be read.
+    Nothing {
+        memo: Memo,
+        stored: Option<Box<Stored>>,
+    },
+    Restore {
+        stored: Box<Stored>,
+        current: InPlace,
+    },
+    /// `unknown`: the cache might have answered, and knows nothing of this key.
+    Execute {
+        why: Why,
+        unknown: bool,
+    },
+}
+
+pub struct Assessment {
+    pub key: Digest,
+    pub need: Need,
+    /// The answer is the task's checkpoint.
+    pub reused: bool,
+    /// It has a checkpoint that no longer holds. That lays a marker on what is downstream, and a
+    /// new checkpoint must take its place even if the cache answers.
+    pub outdated: bool,
+}
+
+impl Context<'_> {
+    pub(super) fn decide(&self, task: &Task, key: Digest, upstream: Upstream) -> Decision {
+        let checkpoint = self.checkpoints.get(&task.name);
+        let marked = |name: &str| is_invalidated(self.markers.invalidation(name), checkpoint);
+        decide(&Facts {
+            key,
+            clean: self.request.mode == Mode::Clean,
+            cacheable: task.cacheable,
+            invalidated: marked(&task.name) || (task.item.is_some() && marked(self.family(task))),
+            upstream_marked: upstream.marked,
+            checkpoint,
+        })
+    }
+
+    /// `line` is the digest of an item's line in its collect file.
+    pub(super) fn assess(
+        &self,
+        task: &Task,
+        key: Digest,
+        upstream: Upstream,
+        line: Option<Digest>,
+    ) -> Result<Assessment, Failure> {
+        let (entry, why) = match self.decide(task, key, upstream) {
+            Decision::ReuseCache { entry } => (Some(entry), None),
+            Decision::Execute { why, cache_may_answer } => {
+                (cache_may_answer.then_some(key), Some(why))
+            }
+        };
+        let (reused, outdated) =
+            (why.is_none(), matches!(why, Some(Why::Changed | Why::InputChangedWhileRunning)));
+        let assessed = |need| Ok(Assessment { key, need, reused, outdated });
+        let execute = |why: Option<Why>, unknown| {
+            assessed(Need::Execute {
+                why: why.unwrap_or(Why::Lost("its result has left the cache".into())),
+                unknown,
+            })
+        };
+        let Some(entry) = entry else { return execute(why, false) };
+        let in_place = || cache::in_place(&self.inputs, task, upstream.since).map_err(file_failure);
+        let memo = self.memos.get(&task.name).filter(|memo| memo.key == key && memo.entry == entry);
+        if let Some(memo) = memo.filter(|memo| !memo.needs_entry && !outdated)
+            && in_place()?.digest(&self.inputs, line) == memo.outputs
+        {
+            return assessed(Need::Nothing { memo, stored: None });
+        }
+        match self.cache.lookup(entry) {
+            Lookup::Miss => execute(why, true),
+            Lookup::Damaged(cause) => {
+                execute(Some(Why::Lost(format!("its cached result is damaged: {cause}"))), false)
+            }
+            Lookup::Hit(stored) => {
+                let (memo, current) = (stored.entry.memo(), in_place()?);
+                assessed(match current.digest(&self.inputs, line) == memo.outputs {
+                    true => Need::Nothing { memo, stored: Some(stored) },
+                    false => Need::Restore { stored, current },
+                })
+            }
+        }
+    }
+}

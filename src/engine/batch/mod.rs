@@ -1,0 +1,322 @@
+//! A batch in a run. Opening it expands its items and finds those that are done; closing it puts
+//! the collect file in order. In between, its items are scheduled like any task.
+
+mod collect_file;
+mod line;
+mod manifest;
+
+use std::io;
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+use parking_lot::Mutex;
+
+use self::collect_file::CollectFile;
+use self::line::ItemId;
+pub use self::line::{collect_line, forget_id};
+pub use self::manifest::foreign_manifest;
+use super::assess::{Assessment, Need};
+use super::context::{Context, Passed, Upstream, file_failure};
+use super::finished::{Finished, ToCommit};
+use super::recorder::Recorder;
+use super::tidy::Cleaned;
+use crate::cache::{self, Clearing, Harvest};
+use crate::digest::{Digest, Hasher};
+use crate::durable;
+use crate::fingerprint::{Found, Memo, Moment};
+use crate::graph::batch::{Collect, Expansion};
+use crate::graph::{Task, TaskId};
+use crate::resume::Why;
+use crate::runs::{Counts, Failure, Outcome};
+
+pub struct OpenBatch<'c> {
+    context: &'c Context<'c>,
+    pub task: &'c Task,
+    upstream: Upstream,
+    expansion: &'c Expansion,
+    file: Option<Arc<Mutex<CollectFile>>>,
+    /// A line of the collect file may stand for an item that nothing else knows of.
+    adopts: bool,
+    /// Something in the workspace has been changed for it.
+    touched: bool,
+}
+
+/// The collect files of the open batches, for the commit that appends to them.
+#[derive(Default)]
+pub struct Collectors(Mutex<HashMap<TaskId, Arc<Mutex<CollectFile>>>>);
+
+impl Collectors {
+    pub fn append(&self, group: &[Finished]) -> io::Result<()> {
+        for items in group.chunk_by(|a, b| a.task.id == b.task.id) {
+            let lines = items.iter().filter_map(|item| {
+                Some((item.memo.key, item.to_commit.as_ref()?.line.as_deref()?))
+            });
+            let file = self.0.lock().get(&items[0].task.id).cloned();
+            file.map(|file| file.lock().append(lines)).transpose()?;
+        }
+        Ok(())
+    }
+}
+
+/// What a batch passes to its dependents: its items' output hashes, in order.
+pub fn output_hash(items: impl ExactSizeIterator<Item = Digest>) -> Digest {
+    Hasher::of("batch").list(items.map(|hash| hash.0)).finish()
+}
+
+fn collect_of(task: &Task) -> Option<&Collect> {
+    task.batch.as_ref()?.collect.as_ref()
+}
+
+impl<'c> OpenBatch<'c> {
+    /// Changes nothing.
+    pub fn read(
+        context: &'c Context<'c>,
+        task: &'c Task,
+        upstream: Upstream,
+    ) -> Result<Self, Failure> {
+        let expansion = context.expand(task, upstream.since)?;
+        let read = |collect: &Collect| {
+            CollectFile::read(context.graph.paths.path(collect.file)).map_err(file_failure)
+        };
+        let file = collect_of(task).map(read).transpose()?;
+        // A batch that is not cached executes anew in every fresh run, so its file speaks only for a
+        // workspace in which it has never completed.
+        let is_new_here = || {
+            !context.request.no_resume
+                && context.memos.get(&task.name).is_none_or(|memo| memo.output_hash != memo.key)
+                && context.history.last_checkpoint(&task.name).is_none()
+        };
+        let adopts = file.as_ref().is_some_and(|file| !file.is_empty())
+            && !task.batch.as_ref().is_some_and(|batch| batch.has_outputs())
+            && (task.cacheable || is_new_here());
+        Ok(Self {
+            context,
+            task,
+            upstream,
+            expansion,
+            file: file.map(|file| Arc::new(Mutex::new(file))),
+            adopts,
+            touched: false,
+        })
+    }
+
+    pub fn items(&self) -> impl Iterator<Item = &'c Task> + use<'c> {
+        let context = self.context;
+        self.expansion.items.iter().filter(move |item| context.in_shard(item))
+    }
+
+    /// Whether the collect file, if there is one, has this many lines and nothing else.
+    pub fn holds_exactly(&self, items: usize) -> bool {
+        self.file.as_ref().is_none_or(|file| file.lock().holds_exactly(items))
+    }
+
+    pub fn assess(&self, item: &Task) -> Result<Assessment, Failure> {
+        let context = self.context;
+        let key = context.key(item, self.upstream.since)?;
+        let line = self.file.as_ref().and_then(|file| file.lock().digest_of(ItemId::of(key)));
+        let mut assessment = context.assess(item, key, self.upstream, line)?;
+        if let (Need::Execute { why: Why::NoCheckpoint, unknown }, Some(line)) =
+            (&assessment.need, line)
+            && self.adopts
+            && (*unknown || !item.cacheable)
+        {
+            assessment.need = Need::Nothing { memo: cache::memo_of_line(key, line), stored: None };
+        }
+        Ok(assessment)
+    }
+
+    /// Returns, for each item, its result if it needs nothing. The collect file is left with the
+    /// lines of those items only, so that no id can be appended a second time.
+    pub fn open(
+        &mut self,
+        recorder: &Recorder,
+        collectors: &Collectors,
+    ) -> Result<Vec<(&'c Task, Option<Finished<'c>>)>, Failure> {
+        let (context, task) = (self.context, self.task);
+        let warnings =
+            self.expansion.warnings.iter().cloned().chain(foreign_manifest(context, task));
+        let warnings = warnings.chain(self.file.as_ref().and_then(|file| file.lock().warning()));
+        warnings.into_iter().try_for_each(|warning| recorder.warn(warning))?;
+        self.remove_former_outputs().map_err(file_failure)?;
+        let (mut items, mut done, mut pending) = (Vec::new(), HashSet::new(), HashSet::new());
+        for item in self.items() {
+            let assessment = self.assess(item).ok();
+            let finished = match &assessment {
+                Some(Assessment {
+                    need: Need::Nothing { memo, stored }, reused, outdated, ..
+                }) => {
+                    let finished =
+                        context.found(item, (*reused, *outdated), *memo, stored.as_deref());
+                    Some(if item.cacheable || *reused { finished } else { self.adopt(finished)? })
+                }
+                _ => None,
+            };
+            let ids = if finished.is_some() { &mut done } else { &mut pending };
+            ids.extend(
+                assessment
+                    .filter(|_| self.file.is_some())
+                    .map(|assessment| ItemId::of(assessment.key)),
+            );
+            items.push((item, finished));
+        }
+        if let (Some(file), Some(collect)) = (self.file.clone(), collect_of(task)) {
+            if items.iter().any(|(_, finished)| finished.is_none()) {
+                let is_shard = context.request.shard.is_some();
+                let mut kept = file.lock().ids();
+                kept.retain(|id| done.contains(id) || (is_shard && !pending.contains(id)));
+                self.arrange(recorder, &kept)?;
+                manifest::update(context, task, collect, &kept, 0)?;
+            }
+            collectors.0.lock().insert(task.id, file);
+        }
+        Ok(items)
+    }
+
+    /// An item that is not cached is remembered only by a checkpoint, so its line becomes a result.
+    fn adopt(&self, mut finished: Finished<'c>) -> Result<Finished<'c>, Failure> {
+        let (context, item, key) = (self.context, finished.task, finished.memo.key);
+        let line = self.file.as_ref().map(|file| file.lock().line(ItemId::of(key))).transpose()?;
+        let mut harvest = Harvest::new(
+            context.cache,
+            item,
+            context.entry_id(item, key),
+            key,
+            context.run.run_id.0,
+        )?;
+        harvest.seal(None, line.as_deref())?;
+        (finished.memo, finished.outcome) = (harvest.entry.memo(), Outcome::Reused);
+        finished.reason = "its line is in the collect file".into();
+        finished.to_commit = Some(Box::new(ToCommit {
+            harvest: Some((harvest, Vec::new())),
+            ..ToCommit::default()
+        }));
+        Ok(finished)
+    }
+
+    /// A clean run would not have the outputs of items that are no longer in the list. Those that
+    /// are unchanged, and can be restored, are removed.
+    fn remove_former_outputs(&mut self) -> io::Result<()> {
+        let (context, graph) = (self.context, self.context.graph);
+        let former = context.memos.take_former_items(
+            &self.task.name,
+            self.expansion.items.iter().map(|item| &*item.name),
+        );
+        let has_outputs = self.task.batch.as_ref().is_some_and(|batch| batch.has_outputs());
+        let entries = former
+            .iter()
+            .filter(|_| has_outputs)
+            .filter_map(|memo| context.cache.lookup(memo.entry).hit());
+        for stored in entries.filter(|stored| stored.entry.outputs_stored) {
+            let mut files = Vec::new();
+            for file in &stored.entry.outputs {
+                let path = graph.paths.intern(&file.path.0);
+                let is_orphan = graph.owner(path, Some(self.task.id)).is_none()
+                    && graph.owner(path, None) == Some(self.task.id);
+                let found = if is_orphan {
+                    context.inputs.files.look(path, Moment::now())?
+                } else {
+                    Found::Missing
+                };
+                files
+                    .extend((found.identity() == file.content.identity()).then_some((path, found)));
+            }
+            self.touched |= !files.is_empty();
+            Clearing { is_recorded: &|_, _| true, displace_to: None }
+                .clear(&context.inputs, &files)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves exactly these lines in the collect file, in this order. If that drops anything that
+    /// weaver cannot vouch for, the file as it was goes to `displaced/`.
+    fn arrange(&mut self, recorder: &Recorder, ids: &[ItemId]) -> Result<(), Failure> {
+        let (context, task) = (self.context, self.task);
+        let (Some(file), Some(collect)) = (&self.file, collect_of(task)) else { return Ok(()) };
+        let mut file = file.lock();
+        if file.is_arranged(ids) {
+            return Ok(file.sync()?);
+        }
+        let paths = &context.graph.paths;
+        cache::make_folders(paths, paths.parent(collect.file).into_iter(), true)?;
+        let is_recorded =
+            context.memos.get(&task.name).is_some_and(|memo| Some(memo.outputs) == file.digest());
+        if file.would_lose_by(ids) && !is_recorded {
+            cache::displace_copy(paths.path(collect.file), &context.dir().displaced())?;
+            context.report_displaced(recorder, task, &[collect.file])?;
+        }
+        self.touched = true;
+        Ok(file.rewrite(ids, &context.workspace().tmp())?)
+    }
+
+    /// `results` holds the key and the output hash of each item that succeeded, in order. The batch
+    /// is complete if `counts` has no other.
+    pub fn close(
+        &mut self,
+        recorder: &Recorder,
+        results: &[(Digest, Digest)],
+        counts: Counts,
+    ) -> Result<Finished<'c>, Failure> {
+        let (context, task) = (self.context, self.task);
+        let hash = output_hash(results.iter().map(|(_, hash)| *hash));
+        let mut memo = Memo {
+            key: hash,
+            entry: hash,
+            outputs: hash,
+            output_hash: hash,
+            millis: 0,
+            needs_entry: false,
+        };
+        if let (Some(file), Some(collect)) = (self.file.clone(), collect_of(task)) {
+            let mut ids: Vec<ItemId> = results.iter().map(|(key, _)| ItemId::of(*key)).collect();
+            if context.request.shard.is_some() {
+                let own: HashSet<ItemId> = ids.iter().copied().collect();
+                ids.splice(0..0, file.lock().ids().into_iter().filter(|id| !own.contains(id)));
+            }
+            self.arrange(recorder, &ids)?;
+            self.touched |= manifest::update(context, task, collect, &ids, counts.failed)?;
+            memo.outputs = file.lock().digest().unwrap_or(hash);
+        }
+        // A memo whose key is not its hash says that the batch was left incomplete.
+        if results.len() < counts.total() || context.request.shard.is_some() {
+            memo.key = Digest([0; 32]);
+        }
+        context.memos.set(&task.name, &task.name, memo);
+        let outcome = match counts {
+            Counts { executed: 1.., .. } => Outcome::Executed,
+            Counts { restored: 1.., .. } => Outcome::Restored,
+            Counts { reused: 1.., .. } => Outcome::Reused,
+            _ if self.touched => Outcome::Restored,
+            _ => Outcome::UpToDate,
+        };
+        let wrote = self.touched || outcome != Outcome::UpToDate;
+        Ok(Finished {
+            task,
+            outcome,
+            reason: format!("{} items: {counts}", counts.total()).into(),
+            memo,
+            passed: Passed { output_hash: hash, handoff: None },
+            effect: Upstream {
+                since: if wrote { Moment::now() } else { Moment::START },
+                marked: false,
+            },
+            to_commit: (wrote && context.request.shard.is_none()).then(Box::default),
+        })
+    }
+}
+
+/// Removes a batch's collect file and its manifest, if the file is as weaver left it.
+pub fn clean(context: &Context, task: &Task, cleaned: &mut Cleaned) -> io::Result<()> {
+    let paths = &context.graph.paths;
+    let Some(collect) = collect_of(task).filter(|collect| paths.path(collect.file).exists()) else {
+        return Ok(());
+    };
+    let digest = CollectFile::read(paths.path(collect.file))?.digest();
+    if context.memos.get(&task.name).is_none_or(|memo| Some(memo.outputs) != digest) {
+        cleaned.kept.push(paths.text(collect.file).into_owned());
+        return Ok(());
+    }
+    cleaned.removed += 1 + usize::from(paths.path(collect.manifest).exists());
+    [collect.file, collect.manifest]
+        .into_iter()
+        .try_for_each(|file| durable::remove(paths.path(file)))
+}

@@ -1,0 +1,122 @@
+//! Makes a group of finished tasks durable, in the order that a crash must find them: blobs, then
+//! results and the ledger's lines, then checkpoints. Only then may any of them be reported.
+
+use std::io;
+
+use jiff::Timestamp;
+
+use super::batch::{Collectors, forget_id};
+use super::context::Context;
+use super::finished::Finished;
+use super::recorder::Recorder;
+use crate::digest::Hasher;
+use crate::durable::Commit;
+use crate::fingerprint::Moment;
+use crate::runs::*;
+
+/// Returns the events to report, one for each task.
+pub fn commit(
+    context: &Context,
+    recorder: &Recorder,
+    collectors: &Collectors,
+    group: &mut [Finished],
+) -> io::Result<Vec<Stamped>> {
+    // One look at each input serves the whole group, because all of its commands have ended.
+    let since =
+        group.iter().map(|finished| finished.effect.since).max().unwrap_or_else(Moment::now);
+    let valid = group.iter_mut().map(|finished| check_inputs(context, recorder, finished, since));
+    let valid: Vec<bool> = valid.collect::<io::Result<_>>()?;
+
+    let mut commit = Commit::default();
+    let mut harvests: Vec<_> = group
+        .iter_mut()
+        .filter_map(|finished| finished.to_commit.as_mut()?.harvest.as_mut())
+        .collect();
+    harvests.iter_mut().try_for_each(|(harvest, _)| harvest.commit_blobs(&mut commit))?;
+    commit.barrier();
+    harvests.iter().try_for_each(|(harvest, _)| harvest.commit_result(&mut commit))?;
+    // A result that was found may be one whose writer died before it synced the folder.
+    commit.sync_folder(context.cache.results_dir());
+    let events: Vec<Stamped> =
+        group.iter().map(|finished| finished.event(context).into()).collect();
+    recorder.ledger.append(&events)?;
+    commit.sync_log(recorder.ledger.file());
+    commit.barrier();
+    for (finished, valid) in group.iter().zip(valid) {
+        add_checkpoint(context, finished, valid, &mut commit)?;
+    }
+    commit.barrier();
+    for finished in
+        group.iter().filter(|finished| context.markers.invalidation(&finished.task.name).is_some())
+    {
+        commit.remove(context.workspace().invalidation_path(&finished.task.name));
+    }
+    commit.finish()?;
+    collectors.append(group)?;
+    Ok(events)
+}
+
+/// A result made from inputs that changed meanwhile belongs to no key, and is not cached.
+fn check_inputs(
+    context: &Context,
+    recorder: &Recorder,
+    finished: &mut Finished,
+    since: Moment,
+) -> io::Result<bool> {
+    let Some(to_commit) = &mut finished.to_commit else { return Ok(true) };
+    let reads = to_commit.harvest.as_ref().map_or(&[][..], |(_, reads)| reads);
+    let Some(changed) = context.inputs.first_change(reads, since) else { return Ok(true) };
+    let (name, changed) = (&finished.task.name, context.graph.paths.text(changed));
+    recorder.warn(format!(
+        "the input `{changed}` changed while `{name}` ran, so its result is not cached"
+    ))?;
+    to_commit.harvest = None;
+    let unique = Hasher::of("unstable")
+        .digest(&finished.memo.key)
+        .field(context.run.run_id.0.to_bytes())
+        .finish();
+    // The memo still shows that the outputs are weaver's own, and answers for no key.
+    finished.memo.entry = unique;
+    if finished.task.outputs.is_empty() {
+        finished.passed.output_hash = unique;
+    }
+    to_commit.line.iter_mut().for_each(|line| forget_id(line, unique));
+    Ok(false)
+}
+
+fn add_checkpoint(
+    context: &Context,
+    finished: &Finished,
+    valid: bool,
+    commit: &mut Commit,
+) -> io::Result<()> {
+    let (task, memo) = (finished.task, finished.memo);
+    let stem = FileStem::of(&task.name);
+    let path = context.dir().checkpoint(&stem);
+    let is_new = finished.to_commit.as_ref().is_some_and(|to_commit| to_commit.harvest.is_some());
+    if let Some(Kept { run, checkpoint: Some(same), .. }) = context.checkpoints.get(&task.name)
+        && finished.outcome == Outcome::Reused
+        && !is_new
+        && valid
+        && same.output_hash == memo.output_hash
+    {
+        commit.link(context.workspace().run(*run).checkpoint(&stem), path, same.encode());
+        return Ok(());
+    }
+    let checkpoint = Checkpoint {
+        schema_version: Version,
+        node_id: task.name.to_string(),
+        timestamp: Timestamp::now(),
+        cache_keys: if valid && memo.entry != memo.key {
+            vec![memo.key, memo.entry]
+        } else {
+            vec![memo.key]
+        },
+        output_hash: finished.passed.output_hash,
+        valid,
+        run_id: context.run.run_id,
+        batch: task.batch.is_some(),
+        checksum: String::new(),
+    };
+    commit.put(&path, &checkpoint.sealed().encode())
+}

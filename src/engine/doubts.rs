@@ -1,0 +1,177 @@
+//! Tasks that may already have had their effect. They are asked about before anything runs, and
+//! again, for the few that cannot be foreseen, at the moment they would start.
+
+use hashbrown::HashMap;
+
+use super::{Action, Context, Error, Exit, Observer, Step};
+use crate::durable::Commit;
+use crate::fingerprint::Moment;
+use crate::graph::Task;
+use crate::resume::{Doubt, doubt};
+use crate::runs::{Choice, ErrorCode, Failure, Markers, RunId, Status};
+
+const HOW_TO_DECIDE: &str =
+    "check whether it took effect, then run with --in-doubt retry, skip or abort";
+
+#[derive(Default)]
+pub struct Answers {
+    /// By task or item; a batch's name stands for all its items.
+    given: HashMap<String, Choice>,
+    /// The answer for any other.
+    otherwise: Option<Choice>,
+}
+
+impl Context<'_> {
+    pub(super) fn doubt(&self, task: &Task) -> Option<Doubt> {
+        doubt(
+            task.options.idempotent,
+            self.markers.start(&task.name),
+            self.checkpoints.get(&task.name),
+        )
+    }
+
+    /// Whether any task could be in doubt, which spares most runs the making of a plan.
+    pub(super) fn may_have_doubts(&self) -> bool {
+        !self.markers.started.is_empty()
+            || (self.run.previous_run_id.is_some()
+                && self.graph.tasks.iter().any(|task| !task.options.idempotent))
+    }
+
+    /// The tasks and items that the plan will, or may, start although they are in doubt.
+    pub fn doubts<'p>(&'p self, plan: &[Step<'p>]) -> Vec<(&'p str, Option<&'p Task>, Doubt)> {
+        let mut doubts = Vec::new();
+        for step in plan {
+            match (&step.action, self.doubt(step.task)) {
+                (Action::Unknown, _) if step.task.batch.is_some() => {
+                    let starts = self
+                        .markers
+                        .started
+                        .values()
+                        .flatten()
+                        .filter(|start| start.task == *step.task.name);
+                    for start in starts {
+                        let found = doubt(
+                            false,
+                            Some(&Some(start.clone())),
+                            self.checkpoints.get(&start.node_id),
+                        );
+                        doubts.extend(
+                            found
+                                .filter(|d| matches!(d, Doubt::Started(_)))
+                                .map(|d| (&*start.node_id, None, d)),
+                        );
+                    }
+                }
+                _ if step.task.batch.is_some() => {}
+                (Action::Unknown, Some(Doubt::Finished(_))) | (_, None) => {}
+                (Action::Execute | Action::Unknown, Some(doubt)) => {
+                    doubts.push((&*step.task.name, Some(step.task), doubt))
+                }
+                _ => {}
+            }
+        }
+        doubts
+    }
+}
+
+impl Answers {
+    /// `asked` are the tasks that the person has named to execute again.
+    pub fn new(context: &Context, asked: &[String]) -> Self {
+        let request = context.request;
+        let given = asked.iter().map(|name| (name.clone(), Choice::Retry)).collect();
+        Self {
+            given,
+            otherwise: request.in_doubt.or(request.starts_afresh().then_some(Choice::Retry)),
+        }
+    }
+
+    fn known(&self, name: &str, family: &str) -> Option<Choice> {
+        self.given.get(name).or(self.given.get(family)).copied().or(self.otherwise)
+    }
+
+    /// Gets an answer for each task in doubt, or refuses the run.
+    pub fn gather(
+        &mut self,
+        context: &Context,
+        plan: &[Step],
+        observer: &dyn Observer,
+    ) -> Result<(), Error> {
+        let mut open = Vec::new();
+        for (name, task, doubt) in context.doubts(plan) {
+            let family =
+                task.map_or(name.split('[').next().unwrap_or(name), |task| context.family(task));
+            let choice = self
+                .known(name, family)
+                .or_else(|| open.is_empty().then(|| observer.ask(name, doubt))?);
+            match (choice, task) {
+                (None, _) => open.push(format!("`{name}` is in doubt: {doubt}")),
+                (Some(Choice::Abort), _) => return Err(abort(context, name, doubt)),
+                (Some(Choice::Skip), Some(task)) => check_outputs(context, task)?,
+                _ => {}
+            }
+            self.given.extend(choice.map(|choice| (name.to_owned(), choice)));
+        }
+        if open.len() > 10 {
+            open.splice(10.., [format!("and {} more", open.len() - 10)]);
+        }
+        if open.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::new(Exit::Refused, open.join("\n")).hint(HOW_TO_DECIDE))
+        }
+    }
+
+    /// For a task that is about to start: `None` if it is not in doubt.
+    pub fn decide(&self, context: &Context, task: &Task) -> Result<Option<Choice>, Failure> {
+        let Some(doubt) = context.doubt(task) else { return Ok(None) };
+        match self.known(&task.name, context.family(task)) {
+            None | Some(Choice::Abort) => {
+                Err(Failure::new(ErrorCode::InDoubt, format!("in doubt: {doubt}; {HOW_TO_DECIDE}")))
+            }
+            choice => Ok(choice),
+        }
+    }
+
+    /// Once a lineage has completed, its tasks may run again in another.
+    pub fn forget_starts(&self, context: &Context) -> std::io::Result<()> {
+        let workspace = context.workspace();
+        let mut commit = Commit::default();
+        for (stem, start) in Markers::read(workspace).unwrap_or_default().started {
+            if start.is_some_and(|start| {
+                start.lineage == context.run.lineage || self.given.contains_key(&start.node_id)
+            }) {
+                commit.remove(workspace.started().join(stem.json()));
+            }
+        }
+        commit.finish()
+    }
+}
+
+fn check_outputs(context: &Context, task: &Task) -> Result<(), Error> {
+    let Some(missing) = crate::cache::missing_output(&context.inputs, task, Moment::START)? else {
+        return Ok(());
+    };
+    let message =
+        format!("`{}` cannot be skipped: its output `{missing}` does not exist", task.name);
+    Err(Error::new(Exit::Refused, message)
+        .hint("put the output in place by hand, or use --in-doubt retry"))
+}
+
+fn abort(context: &Context, name: &str, doubt: Doubt) -> Error {
+    let history = context.history;
+    let lineage_of = |id: RunId| history.run(id).ok().flatten().map(|run| run.lineage);
+    let lineage = match doubt {
+        Doubt::Started(run) | Doubt::Finished(run) => lineage_of(run),
+        Doubt::Unreadable => Some(context.run.lineage),
+    };
+    let last = lineage.and_then(|root| history.lineage(root).into_iter().next());
+    let mut message = format!("nothing was run, because `{name}` is in doubt");
+    if let Some(mut run) = last.filter(|run| run.status != Status::Completed) {
+        if let Err(error) = history.close_aborted(&mut run) {
+            return error.into();
+        }
+        message = format!("run {} is aborted; {message}", run.run_id);
+    }
+    Error::new(Exit::Refused, message)
+        .hint("it stays in doubt until a run is given --in-doubt retry or skip, or --no-resume")
+}

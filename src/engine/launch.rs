@@ -1,0 +1,341 @@
+//! A run from start to end. Once it has a record, whatever goes wrong ends in that record.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
+
+use jiff::Timestamp;
+
+use super::attempt::Executor;
+use super::doubts::Answers;
+use super::prepare::beside;
+use super::recorder::Recorder;
+use super::schedule::{self, Board, Ending, panic_failure};
+use super::*;
+use crate::cache::Cache;
+use crate::digest::Digest;
+use crate::durable::{self, Commit};
+use crate::graph::Graph;
+use crate::runner::{Local, Stop};
+use crate::runs::*;
+
+/// Runs a graph, and returns the exit code. `started` is when the command began.
+pub fn launch(
+    session: &Session,
+    graph: &Graph,
+    (request, cache): (&Request, &Cache),
+    observer: &dyn Observer,
+    started: Instant,
+) -> Result<u8, Error> {
+    let launch = || {
+        session.validate()?;
+        let prepared = Prepared::new(
+            graph,
+            request,
+            (cache, &session.history),
+            (session.run_id, session.clock),
+        )?;
+        let code = Launch { session, prepared: &prepared, observer, started }.run();
+        // The process is about to end, and freeing a large graph's state piece by piece takes time.
+        std::mem::forget(prepared);
+        code
+    };
+    let (error, failure) = match catch_unwind(AssertUnwindSafe(launch)) {
+        Ok(Ok(code)) => return Ok(code),
+        Ok(Err(error)) => {
+            let failure = error.failure();
+            (error, failure)
+        }
+        Err(panic) => {
+            let failure = panic_failure(&*panic);
+            (Error::new(Exit::System, &failure.error_message), failure)
+        }
+    };
+    // A run that has its record already is found as crashed by the next.
+    if error.recorded && !session.workspace().run(session.run_id).record().exists() {
+        let _ = session.record_refusal(
+            Run::new(session.run_id, &graph.file, &request.targets, request.mode),
+            &failure,
+        );
+    }
+    Err(error)
+}
+
+struct Launch<'c> {
+    session: &'c Session,
+    prepared: &'c Prepared<'c>,
+    observer: &'c dyn Observer,
+    started: Instant,
+}
+
+impl<'c> Launch<'c> {
+    fn run(&self) -> Result<u8, Error> {
+        let (prepared, context) = (self.prepared, &self.prepared.context);
+        let request = context.request;
+        prepared.check()?;
+        let needs_plan = request.trace.is_some()
+            || request.mode == Mode::ResumeOnly
+            || context.may_have_doubts();
+        let plan = if needs_plan { prepared.plan() } else { Vec::new() };
+        prepared.check_plan(&plan)?;
+        let mut answers = Answers::new(context, &prepared.asked);
+        answers.gather(context, &plan, self.observer)?;
+        if !prepared.asked.is_empty() {
+            context.workspace().invalidate(&prepared.asked, context.history.newest())?;
+        }
+
+        let take_snapshot = || {
+            let sources = Sources::new(&context.graph.paths, &prepared.sources);
+            let id = sources.id();
+            (id, (!context.workspace().snapshot(id).exists()).then(|| sources.encode()))
+        };
+        let (snapshot, mut board) =
+            beside(prepared.selection.order.len(), take_snapshot, || Board::new(prepared));
+        let mut commit = Commit::default();
+        let recorder = Recorder::create(context, self.observer, &mut commit)?;
+        let mut run = self.with_snapshot(snapshot, &mut commit)?;
+        let mut events = self.opening_events(&run, &board);
+        if board.is_done() {
+            // With nothing to do, the record is opened and closed in one commit.
+            self.upkeep(&run, &mut |message| events.push(Event::Warning { message }.into()));
+            self.write_trace(&board, &plan, true)?;
+            (run.status, run.end_time) = (Status::Completed, Some(Timestamp::now()));
+            let last = self.closing_event(&run, &board, &Ending::COMPLETED);
+            recorder.ledger.append(events.iter().chain([&last]))?;
+            recorder.open(&run, commit)?;
+            events.into_iter().for_each(|event| self.observer.event(event));
+            board.report_settled(self.observer);
+            return self.conclude(&answers, last, &Ending::COMPLETED);
+        }
+
+        context.cache.prepare()?;
+        if run.cache_dir.is_some() {
+            context.workspace().register_with(context.cache)?;
+        }
+        recorder.make_room_for_tasks(context, &mut commit)?;
+        let stop = Stop::new()?;
+        let inbox = schedule::Inbox::listening()?;
+        recorder.ledger.append(&events)?;
+        recorder.open(&run, commit)?;
+        events.into_iter().for_each(|event| self.observer.event(event));
+        board.report_settled(self.observer);
+        let ending = catch_unwind(AssertUnwindSafe(|| {
+            let local = Local::new(
+                context.workspace(),
+                run.run_id,
+                &self.session.lock,
+                &stop,
+                request.grace,
+            )?;
+            let executor = Executor {
+                context,
+                recorder: &recorder,
+                runner: &local,
+                stop: &stop,
+                answers: &answers,
+            };
+            io::Result::Ok(schedule::run(&mut board, &executor, &inbox))
+        }));
+        let mut ending = match ending {
+            Ok(ending) => ending.unwrap_or_else(|error| Ending::failed(error.into())),
+            Err(panic) => Ending::failed(panic_failure(&*panic)),
+        };
+        self.upkeep(&run, &mut |message| drop(recorder.warn(message)));
+        if let Err(error) = self.write_trace(&board, &plan, ending.ran_to_the_end) {
+            let _ = recorder.warn(format!("the trace was not written: {error}"));
+        }
+        let last = self.close(&recorder, &mut run, &board, &mut ending);
+        self.conclude(&answers, last, &ending)
+    }
+
+    fn with_snapshot(
+        &self,
+        (id, content): (Digest, Option<Vec<u8>>),
+        commit: &mut Commit,
+    ) -> io::Result<Run> {
+        let context = &self.prepared.context;
+        if let Some(content) = content {
+            commit.put(&context.workspace().snapshot(id), &content)?;
+        }
+        Ok(Run { snapshot_id: Some(id), ..context.run.clone() })
+    }
+
+    fn opening_events(&self, run: &Run, board: &Board) -> Vec<Stamped> {
+        let (prepared, context) = (self.prepared, &self.prepared.context);
+        let (reason, notable) = prepared.verdict();
+        let (run_id, resumed, tasks, jobs) =
+            (run.run_id, run.previous_run_id.is_some(), board.commands(), context.request.jobs);
+        let mut events = vec![Event::RunStarted {
+            run_id,
+            resumed,
+            reason,
+            notable,
+            tasks,
+            up_to_date: board.counts.up_to_date,
+            jobs,
+            run: Box::new(run.clone()),
+        }];
+        let mut warnings =
+            [&self.session.warnings[..], &prepared.warnings, &context.inputs.take_warnings()]
+                .concat();
+        if let Resume::Resumes { previous, .. } = &prepared.resume {
+            events.extend(
+                prepared
+                    .drift(previous)
+                    .filter(|changes| !changes.is_empty())
+                    .map(|changes| Event::Drift { changes }),
+            );
+            warnings.extend(context.history.damage(previous.run_id));
+        }
+        let lost = context.checkpoints.lost();
+        warnings.extend(
+            lost.iter()
+                .take(5)
+                .map(|(task, cause)| format!("the checkpoint of `{task}` is lost: {cause}")),
+        );
+        warnings.extend(
+            (lost.len() > 5).then(|| format!("{} more checkpoints are lost", lost.len() - 5)),
+        );
+        events.extend(warnings.into_iter().map(|message| Event::Warning { message }));
+        events.into_iter().map(Stamped::from).collect()
+    }
+
+    /// What may fail without harm to the run. It comes before the run is closed, so that the moment
+    /// in which a completed run can still be killed is as short as it can be.
+    fn upkeep(&self, run: &Run, warn: &mut dyn FnMut(String)) {
+        let (prepared, context) = (self.prepared, &self.prepared.context);
+        if let Err(error) = prepared.index.save(&context.inputs.files, &context.memos) {
+            warn(format!("the index was not saved: {error}"));
+        }
+        let collection = Collection {
+            history: context.history,
+            cache: context.cache,
+            retention: context.graph.retention,
+            dry_run: false,
+        };
+        let collect = || {
+            if self.session.after_crash {
+                context.cache.forget_tally()?;
+            }
+            context.markers.settled.iter().try_for_each(|stem| {
+                let path = context.workspace().started().join(stem.json());
+                let is_anew =
+                    matches!(Start::read(&path), Ok(Some(start)) if start.run_id == run.run_id);
+                if is_anew { Ok(()) } else { durable::remove(&path) }
+            })?;
+            collection.routine(run)
+        };
+        if let Err(error) = collect() {
+            warn(format!("old runs and results were not collected: {error}"));
+        }
+    }
+
+    /// Which tasks start before a failure stops the run depends on `-j`. So a run that was stopped
+    /// traces its plan, and only one that ran to its end traces what came of each task.
+    fn write_trace(&self, board: &Board, plan: &[Step], ran_to_the_end: bool) -> Result<(), Error> {
+        let Some(path) = &self.prepared.context.request.trace else { return Ok(()) };
+        let planned = || {
+            plan.iter()
+                .map(|step| {
+                    (
+                        &*step.task.name,
+                        serde_json::json!({"action": step.action}),
+                        step.reason.as_str(),
+                    )
+                })
+                .collect()
+        };
+        let mut decisions: Vec<_> = match ran_to_the_end {
+            true => board
+                .decisions()
+                .map(|(name, outcome, reason)| {
+                    (name, serde_json::json!({"outcome": outcome}), reason)
+                })
+                .collect(),
+            false => planned(),
+        };
+        decisions.sort_by_key(|(name, ..)| *name);
+        let mut lines = format!(
+            "{}\n",
+            serde_json::json!({"resumed": self.prepared.context.run.previous_run_id.is_some()})
+        );
+        for (name, mut line, reason) in decisions {
+            (line["task"], line["reason"]) = (name.into(), without_run_ids(reason).into());
+            lines += &format!("{line}\n");
+        }
+        fs_err::write(path, lines).map_err(|error| {
+            Error::new(Exit::Usage, error.to_string())
+                .hint("give --trace a file that can be written")
+        })
+    }
+
+    fn closing_event(&self, run: &Run, board: &Board, ending: &Ending) -> Stamped {
+        Stamped::from(Event::RunFinished {
+            run_id: run.run_id,
+            status: ending.status,
+            exit_code: ending.exit_code,
+            duration_ms: self.started.elapsed().as_millis() as u64,
+            counts: board.counts,
+            saved_ms: board.saved_ms,
+            failure: ending.failure.clone().map(Box::new),
+        })
+    }
+
+    /// If the record cannot be closed, the run is left as if it had crashed, and says why.
+    fn close(
+        &self,
+        recorder: &Recorder,
+        run: &mut Run,
+        board: &Board,
+        ending: &mut Ending,
+    ) -> Stamped {
+        let mut write = |ending: &Ending, with_ledger: bool| {
+            (run.status, run.end_time) = (ending.status, Some(Timestamp::now()));
+            let (last, mut commit) = (self.closing_event(run, board, ending), Commit::default());
+            let logged = recorder.ledger.append([&last]);
+            if with_ledger {
+                commit.sync_log(recorder.ledger.file());
+            }
+            let logged = if with_ledger { logged } else { Ok(()) };
+            (
+                logged.and_then(|()| {
+                    self.session.workspace().close_run(commit, run, ending.failure.as_ref())
+                }),
+                last,
+            )
+        };
+        let is_system = ending
+            .failure
+            .as_ref()
+            .is_some_and(|failure| failure.error_code.exit_code() == 4 && ending.exit_code == 4);
+        match write(ending, !is_system) {
+            (Err(error), _) if !is_system => {
+                *ending = Ending::failed(error.into());
+                write(ending, false).1
+            }
+            (_, last) => last,
+        }
+    }
+
+    fn conclude(&self, answers: &Answers, last: Stamped, ending: &Ending) -> Result<u8, Error> {
+        if ending.status == Status::Completed {
+            // What is left now is recognised, and removed, by the next run.
+            let _ = answers.forget_starts(&self.prepared.context);
+        }
+        self.observer.event(last);
+        Ok(ending.exit_code)
+    }
+}
+
+fn without_run_ids(text: &str) -> String {
+    let words = text.split_inclusive(|c: char| !c.is_ascii_alphanumeric());
+    words
+        .map(|word| {
+            if word.get(..26).is_some_and(|id| id.parse::<RunId>().is_ok()) {
+                format!("RUN{}", &word[26..])
+            } else {
+                word.into()
+            }
+        })
+        .collect()
+}

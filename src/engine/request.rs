@@ -1,0 +1,67 @@
+//! What a run is asked to do.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::graph::Size;
+use crate::runs::{Choice, Mode, RunId, Shard};
+
+pub struct Request {
+    /// Sorted; empty for the graph's default.
+    pub targets: Vec<String>,
+    pub mode: Mode,
+    /// The run to resume, in place of the one that would be found.
+    pub previous: Option<RunId>,
+    /// Resume or refuse, even with nothing to reuse.
+    pub must_resume: bool,
+    pub no_resume: bool,
+    pub max_retries: Option<u32>,
+    pub allow_graph_change: bool,
+    pub strict: bool,
+    pub again: Option<Again>,
+    pub in_doubt: Option<Choice>,
+    pub shard: Option<Shard>,
+    pub jobs: u32,
+    pub memory: Option<Size>,
+    pub keep_going: bool,
+    pub grace: Duration,
+    pub trace: Option<PathBuf>,
+}
+
+/// A task or an item that is to execute whatever its checkpoint says.
+pub enum Again {
+    /// With all that is downstream.
+    From(String),
+    /// With nothing that it does not depend on.
+    Only(String),
+}
+
+impl Default for Request {
+    fn default() -> Self {
+        Self {
+            targets: Vec::new(),
+            mode: Mode::Incremental,
+            previous: None,
+            must_resume: false,
+            no_resume: false,
+            max_retries: None,
+            allow_graph_change: false,
+            strict: false,
+            again: None,
+            in_doubt: None,
+            shard: None,
+            jobs: 1,
+            memory: None,
+            keep_going: false,
+            grace: Duration::from_secs(10),
+            trace: None,
+        }
+    }
+}
+
+impl Request {
+    /// Whether the person has asked for a fresh start, which covers tasks that are in doubt.
+    pub fn starts_afresh(&self) -> bool {
+        self.no_resume || self.mode == Mode::Clean
+    }
+}

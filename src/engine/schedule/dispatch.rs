@@ -1,0 +1,201 @@
+//! Starts all that can start: assessments, attempts, the opening and closing of batches, commits.
+
+use std::cmp::Reverse;
+use std::time::{Duration, Instant};
+
+use super::board::{State, UnitId};
+use super::{Report, Scheduler};
+use crate::engine::attempt::Executor;
+use crate::engine::batch::OpenBatch;
+use crate::engine::commit::commit;
+use crate::engine::context::Upstream;
+use crate::engine::finished::{Finished, Settled};
+use crate::graph::Task;
+use crate::runs::{Failure, Outcome};
+
+/// A commit costs about as much for one task as for ten. While every slot has work anyway, a
+/// finished task waits this long for company.
+const LINGER: Duration = Duration::from_millis(40);
+const WORTH_A_COMMIT: usize = 48;
+const LARGEST_COMMIT: usize = 512;
+
+/// No further work starts while this many finished tasks are not durable, which bounds both the
+/// memory they hold and the work that a crash can cost.
+const BACKLOG: usize = 1024;
+
+impl<'c> Scheduler<'_, '_, 'c> {
+    /// Returns when the next commit is due, if one is being held back.
+    pub(super) fn dispatch(&mut self) -> Option<Instant> {
+        self.wake_delayed();
+        if self.halt.is_halted() {
+            self.drop_queued();
+        } else {
+            self.take_ready();
+            self.start_assessments();
+        }
+        self.start_attempts();
+        self.close_batches();
+        self.start_commit()
+    }
+
+    fn take_ready(&mut self) {
+        let dag = &self.executor.context.graph.dag;
+        while !self.board.ready.is_empty() {
+            for node in std::mem::take(&mut self.board.ready) {
+                match dag.task(node).map(|id| UnitId(id.index() as u32)) {
+                    None => self.board.release(node, Upstream::default()),
+                    Some(id) if self.board[id].task.batch.is_some() => self.open_batch(id),
+                    Some(id) => {
+                        self.board[id].state = State::Assessing;
+                        self.to_assess.push_back(id);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Once the run is halted, only the retries of tasks that have begun are left in the queues.
+    fn drop_queued(&mut self) {
+        let goes_on = self.halt.lets_retries_finish();
+        for id in std::mem::take(&mut self.to_assess).into_iter().chain(self.slots.take_all()) {
+            match self.board[id].attempts {
+                0 => self.skip(id),
+                _ if goes_on => self.queue(id),
+                _ => self.give_up(
+                    id,
+                    Outcome::Interrupted,
+                    "stopped before its next attempt".into(),
+                    None,
+                ),
+            }
+        }
+    }
+
+    fn wake_delayed(&mut self) {
+        let (now, at_once) = (Instant::now(), !self.halt.lets_retries_finish());
+        while let Some(&Reverse((_, id))) =
+            self.delayed.peek().filter(|Reverse((at, _))| *at <= now || at_once)
+        {
+            self.delayed.pop();
+            self.queue(id);
+        }
+    }
+
+    pub(super) fn queue(&mut self, id: UnitId) {
+        let task = self.board[id].task;
+        self.board[id].state = State::Queued;
+        self.slots.push(id, &task.options, self.board.priority(task));
+    }
+
+    fn start_assessments(&mut self) {
+        let limit = self.executor.context.request.jobs.min(16) as usize;
+        while self.assessing < limit && !self.to_assess.is_empty() && self.to_commit.len() < BACKLOG
+        {
+            // Most take microseconds, so when many wait they go a few at a time.
+            let share = (self.to_assess.len() / (4 * limit)).clamp(1, 32);
+            let work = |id| (id, self.board[id].task, self.board.upstream(self.board[id].task));
+            let share: Vec<_> = self.to_assess.drain(..share).map(work).collect();
+            let executor = self.executor;
+            self.assessing += 1;
+            self.pool.start(move || {
+                let assess = |(id, task, upstream)| {
+                    (id, assess(executor, task, upstream).map_err(Into::into))
+                };
+                Report::Assessed(share.into_iter().map(assess).collect())
+            });
+        }
+    }
+
+    fn start_attempts(&mut self) {
+        let jobs = self.executor.context.request.jobs as usize;
+        while self.harvesting <= 2 * jobs && self.to_commit.len() < BACKLOG {
+            let Some(id) = self.slots.pop() else { return };
+            let (task, executor, reports) =
+                (self.board[id].task, self.executor, self.reports.clone());
+            if self.board[id].attempts == 0 && self.has_given_up_on(task) {
+                self.slots.release(&task.options);
+                self.skip(id);
+                continue;
+            }
+            let unit = &mut self.board[id];
+            (unit.state, unit.attempts) = (State::Running, unit.attempts + 1);
+            let (attempt, upstream) = (unit.attempts, self.board.upstream(task));
+            self.pool.start(move || {
+                let exited = || drop(reports.send(Report::Exited(id)));
+                Report::Attempted(id, executor.attempt(task, upstream, attempt, exited))
+            });
+        }
+    }
+
+    /// Whether the task is an item of a batch that has had its `max_failures`.
+    fn has_given_up_on(&self, task: &Task) -> bool {
+        let progress =
+            task.item.as_ref().and_then(|_| self.batches.get(&UnitId(task.id.index() as u32)));
+        progress
+            .zip(task.options.max_failures)
+            .is_some_and(|(progress, most)| progress.counts.failed as u64 >= most)
+    }
+
+    fn open_batch(&mut self, id: UnitId) {
+        let (task, executor, collectors) = (self.board[id].task, self.executor, self.collectors);
+        let upstream = self.board.upstream(task);
+        self.board[id].state = State::Assessing;
+        self.pool.start(move || {
+            let open = |mut batch: OpenBatch<'c>| {
+                batch.open(executor.recorder, collectors).map(|items| (batch, items))
+            };
+            Report::Opened(id, OpenBatch::read(executor.context, task, upstream).and_then(open))
+        });
+    }
+
+    fn close_batches(&mut self) {
+        for (&id, progress) in &mut self.batches {
+            let is_over = progress.counts.total() == progress.results.len();
+            let Some(mut batch) = progress.batch.take_if(|_| is_over) else { continue };
+            let (results, counts) =
+                (progress.results.iter().flatten().copied().collect::<Vec<_>>(), progress.counts);
+            let executor = self.executor;
+            self.pool.start(move || {
+                executor.runner.release(batch.task.id);
+                Report::Closed(id, batch.close(executor.recorder, &results, counts))
+            });
+        }
+    }
+
+    fn start_commit(&mut self) -> Option<Instant> {
+        let due = self.to_commit.front().filter(|_| !self.committing)?.2 + LINGER;
+        let has_other_work = self.slots.is_saturated() || !self.to_assess.is_empty();
+        if has_other_work && self.to_commit.len() < WORTH_A_COMMIT && Instant::now() < due {
+            return Some(due);
+        }
+        let group = self.to_commit.drain(..self.to_commit.len().min(LARGEST_COMMIT));
+        let (ids, mut group): (Vec<_>, Vec<_>) =
+            group.map(|(id, finished, _)| (id, finished)).unzip();
+        let (executor, collectors) = (self.executor, self.collectors);
+        self.committing = true;
+        self.pool.start(move || {
+            let events = commit(executor.context, executor.recorder, collectors, &mut group);
+            // What is heavy is freed here, not on the scheduler's thread.
+            group.iter_mut().for_each(|finished| finished.to_commit = None);
+            Report::Committed(ids, group, events)
+        });
+        None
+    }
+}
+
+/// `None` for a task that must execute.
+fn assess<'c>(
+    executor: &Executor<'_, 'c>,
+    task: &'c Task,
+    upstream: Upstream,
+) -> Result<Option<Finished<'c>>, Failure> {
+    let context = executor.context;
+    let key = context.key(task, upstream.since)?;
+    if task.command.is_none() {
+        return Ok(Some(Finished::group(task, key)));
+    }
+    match context.settle(executor.recorder, task, context.assess(task, key, upstream, None)?)? {
+        Settled::Finished(finished) => Ok(Some(finished)),
+        Settled::MustExecute(_) => Ok(None),
+    }
+}

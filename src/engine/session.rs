@@ -1,0 +1,94 @@
+//! The workspace under its lock, with whatever a crash left behind put in order: stray processes
+//! ended, the crashed run given its failure, temporary files removed.
+
+use std::io;
+
+use super::{Error, Exit};
+use crate::durable::{self, Commit};
+use crate::fingerprint::Clock;
+use crate::runner::guardian;
+use crate::runs::*;
+
+pub struct Session {
+    pub history: History,
+    pub clock: Clock,
+    /// The id of the run that this session may make.
+    pub run_id: RunId,
+    /// The last run had crashed.
+    pub after_crash: bool,
+    pub warnings: Vec<String>,
+    strangers: Vec<std::path::PathBuf>,
+    pub lock: Lock,
+}
+
+impl Session {
+    /// `command` names a holder that is not a run.
+    pub fn open(
+        command: Option<&str>,
+        waiting: Option<&dyn Fn(&LockError)>,
+    ) -> Result<Self, Error> {
+        let workspace = Workspace::here();
+        workspace.prepare()?;
+        let lock = Lock::acquire(&workspace, waiting)?;
+        let history = History::list(&workspace)?;
+        let run_id = RunId::after(history.newest());
+        let clock = lock.announce(command.unwrap_or(&run_id.to_string()))?;
+        let mut warnings = Vec::new();
+        if let groups @ 1.. = guardian::end_leftovers(&workspace.groups())? {
+            warnings.push(format!("ended {groups} process group(s) that a killed run left behind"));
+        }
+        let (strangers, temporary) = workspace.strangers()?;
+        workspace.clear_tmp(&temporary)?;
+        let mut session =
+            Self { history, clock, run_id, after_crash: false, warnings, strangers, lock };
+        session.close_crashed()?;
+        Ok(session)
+    }
+
+    pub fn workspace(&self) -> &Workspace {
+        &self.history.workspace
+    }
+
+    /// Every session does this, so only the newest run can have crashed unnoticed.
+    fn close_crashed(&mut self) -> io::Result<()> {
+        let Some(newest) = self.history.newest() else { return Ok(()) };
+        match self.history.run(newest) {
+            Ok(Some(mut run)) if run.status == Status::Running => {
+                self.after_crash = true;
+                // It may have died just after saving the index, with its outputs still unwritten.
+                let index = self.workspace().index();
+                let saved = std::fs::metadata(&index).and_then(|meta| meta.modified());
+                if saved.is_ok_and(|time| {
+                    jiff::Timestamp::try_from(time).is_ok_and(|time| time > run.start_time)
+                }) {
+                    durable::remove(&index)?;
+                }
+                self.history.close_crashed(&mut run)?;
+            }
+            Err(error @ RecordError::Damaged { .. }) => {
+                self.warnings.push(format!("{error}; that run cannot be resumed"));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    pub fn validate(&self) -> Result<(), Error> {
+        let Some(first) = self.strangers.first() else { return Ok(()) };
+        let message =
+            format!("the workspace is invalid: weaver does not know `{}`", first.display());
+        Err(Error::new(Exit::Workspace, message)
+            .hint("move it out of .weaver/, or let `weaver fsck --repair` set it aside"))
+    }
+
+    /// Records a run that ended before it could start a task.
+    pub fn record_refusal(&self, mut run: Run, failure: &Failure) -> io::Result<()> {
+        let (workspace, dir) = (self.workspace(), self.workspace().run(run.run_id));
+        (run.status, run.end_time, run.graph_hash) =
+            (Status::Failed, Some(jiff::Timestamp::now()), None);
+        let mut commit = Commit::default();
+        commit.make_dir(dir.path())?;
+        workspace.close_run(commit, &run, Some(failure))?;
+        durable::write(&workspace.latest(), format!("{}\n", run.run_id).as_bytes())
+    }
+}

@@ -1,0 +1,104 @@
+//! What people do to single tasks outside a run: name them, and remove what they produced.
+
+use super::context::file_failure;
+use super::{Context, Error, Exit};
+use crate::cache;
+use crate::fingerprint::{Found, Moment};
+use crate::graph::{Task, TaskId, UnknownTask, nearest};
+use crate::runs::Failure;
+
+#[derive(Default)]
+pub struct Cleaned {
+    pub removed: usize,
+    /// Files at declared outputs that weaver did not produce, or that have changed since.
+    pub kept: Vec<String>,
+}
+
+/// The tasks and items that these names stand for. A group stands for the tasks that it groups.
+pub fn resolve_names(context: &Context, names: &[String]) -> Result<Vec<(TaskId, String)>, Error> {
+    let graph = context.graph;
+    let (mut resolved, mut seen) = (Vec::new(), hashbrown::HashSet::new());
+    for name in names {
+        let task = context.find(name)?;
+        let mut pending = vec![task];
+        while let Some(task) = pending.pop() {
+            match task.command {
+                _ if !seen.insert(&task.name) => {}
+                Some(_) => resolved.push((task.id, task.name.to_string())),
+                None => pending.extend(task.deps.iter().map(|&dep| graph.task(dep))),
+            }
+        }
+    }
+    Ok(resolved)
+}
+
+impl<'g> Context<'g> {
+    /// A task by its name, or an item by its name or its id.
+    pub fn find(&self, name: &str) -> Result<&Task, Error> {
+        let unknown = match self.graph.find(name) {
+            Ok(id) => return Ok(self.graph.task(id)),
+            Err(unknown) => unknown,
+        };
+        let is_id = name.len() == 16 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
+        let may_hold = |task: &&Task| {
+            task.batch.is_some()
+                && (is_id
+                    || name.strip_prefix(&*task.name).is_some_and(|rest| rest.starts_with('[')))
+        };
+        let mut items = Vec::new();
+        for batch in self.graph.tasks.iter().filter(may_hold) {
+            match self.expand(batch, Moment::START) {
+                Ok(expansion) => items.extend(&expansion.items),
+                Err(_) if is_id => {}
+                Err(failure) => {
+                    return Err(Error::new(
+                        Exit::Usage,
+                        format!(
+                            "the items of `{}` are not known: {}",
+                            batch.name, failure.error_message
+                        ),
+                    ));
+                }
+            }
+        }
+        let has_id = |item: &Task| {
+            is_id
+                && self
+                    .memos
+                    .get(&item.name)
+                    .is_some_and(|memo| format!("{:.16}", memo.key) == name)
+        };
+        items.iter().copied().find(|item| *item.name == *name || has_id(item)).ok_or_else(|| {
+            let item = nearest(name, items.iter().map(|item| &*item.name)).map(str::to_owned);
+            UnknownTask { nearest: item.or(unknown.nearest.clone()), ..unknown }.into()
+        })
+    }
+
+    /// Removes those outputs of the tasks that are still as weaver saw them made. Readers go before
+    /// their producers, so that a batch's list of items is still there when it is needed.
+    pub fn clean(&self, tasks: &[&Task]) -> Result<Cleaned, Failure> {
+        let (graph, mut cleaned) = (self.graph, Cleaned::default());
+        let mut rank = vec![0; graph.dag.len()];
+        graph.dag.order().iter().enumerate().for_each(|(at, node)| rank[node.index()] = at);
+        let mut tasks = tasks.to_vec();
+        tasks.sort_by_key(|task| std::cmp::Reverse(rank[task.id.index()]));
+        for task in tasks {
+            let items = task.batch.as_ref().and_then(|_| self.expand(task, Moment::START).ok());
+            for task in items.iter().flat_map(|expansion| &expansion.items).chain([task]) {
+                cache::make_room(&self.inputs, task, false)?;
+                let current =
+                    cache::in_place(&self.inputs, task, Moment::START).map_err(file_failure)?;
+                let kept = self.with_clearing(task, &current, false, |clearing| {
+                    clearing.clear(&self.inputs, &current.files)
+                });
+                let kept = kept.map_err(file_failure)?;
+                cleaned.removed +=
+                    current.files.iter().filter(|(_, found)| *found != Found::Folder).count()
+                        - kept.len();
+                cleaned.kept.extend(kept.iter().map(|&path| graph.paths.text(path).into_owned()));
+            }
+            super::batch::clean(self, task, &mut cleaned).map_err(file_failure)?;
+        }
+        Ok(cleaned)
+    }
+}

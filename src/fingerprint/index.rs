@@ -1,0 +1,217 @@
+//! The index file: file digests by stamp, and the memos. A run that ends appends one checksummed
+//! frame of what it learned, so a run that crashed has vouched for nothing. The file is never
+//! synced, and losing any of it costs only time.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::memo::Kept;
+use super::stamp::Stamp;
+use super::{Files, Memo, Memos};
+use crate::digest::Digest;
+use crate::durable::{self, Appender, Staged};
+
+const HEADER: &[u8] = b"weaver-index 1\n";
+
+/// After a power cut a file may have its stamp but not its data. The kernel writes data back
+/// within about half a minute, so after a restart files this close to their frame are read again.
+const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
+
+const FILE: u8 = 1;
+const MEMO: u8 = 2;
+const FORGOTTEN: u8 = 3;
+
+pub struct Index {
+    path: PathBuf,
+    boot: Digest,
+    /// The bytes of the frames that are whole.
+    bytes: Vec<u8>,
+    frames: Vec<std::ops::Range<usize>>,
+    damaged: bool,
+}
+
+impl Index {
+    pub fn read(path: &Path) -> Self {
+        let boot = Digest::of(std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default());
+        Self::from_bytes(path, boot, std::fs::read(path).unwrap_or_default())
+    }
+
+    fn from_bytes(path: &Path, boot: Digest, bytes: Vec<u8>) -> Self {
+        let mut frames = Vec::new();
+        let mut rest = Reader(bytes.strip_prefix(HEADER).unwrap_or_default());
+        let mut damaged = !bytes.is_empty() && !bytes.starts_with(HEADER);
+        while !rest.0.is_empty() && !damaged {
+            match rest.frame() {
+                Some(length) => {
+                    frames.push(bytes.len() - rest.0.len() - length..bytes.len() - rest.0.len())
+                }
+                None => damaged = true,
+            }
+        }
+        Self { path: path.to_owned(), boot, bytes, frames, damaged }
+    }
+
+    pub fn is_damaged(&self) -> bool {
+        self.damaged
+    }
+
+    /// Hands the entries over, and keeps only what [`Self::save`] needs.
+    pub fn recall(&mut self, files: Option<&Files>) -> Memos {
+        let mut memos = Memos::default();
+        let bytes = std::mem::take(&mut self.bytes);
+        for frame in &self.frames {
+            self.damaged |=
+                recall_frame(Reader(&bytes[frame.clone()]), self.boot, files, &mut memos).is_none();
+        }
+        memos
+    }
+
+    pub fn save(&self, files: &Files, memos: &Memos) -> io::Result<()> {
+        files.settle();
+        let Some(news) = self.frame(files, memos, false) else { return Ok(()) };
+        let appended: usize = self.frames.iter().skip(1).map(|frame| frame.len()).sum();
+        let first = self.frames.first().map_or(0, |frame| frame.len());
+        if !self.damaged && appended + news.len() < first / 2 + 4096 && first > 0 {
+            return Appender::open(&self.path)?.append(&news);
+        }
+        let mut staged = Staged::holding(self.path.parent().unwrap_or(&self.path), HEADER)?;
+        staged.write(&self.frame(files, memos, true).unwrap_or_default())?;
+        // A rename over an existing file would make ext4 write the new one out at once.
+        durable::remove(&self.path)?;
+        staged.rename_to(&self.path)
+    }
+
+    /// `None` if there is nothing to write.
+    fn frame(&self, files: &Files, memos: &Memos, all: bool) -> Option<Vec<u8>> {
+        let mut out = vec![0; 12];
+        out.extend(self.boot.0);
+        out.extend(files.clock.now().to_le_bytes());
+        let empty = out.len();
+        for (id, file) in files.settled(all) {
+            let Stamp { size, mtime, ctime, inode } = file.stamp;
+            let path = files.paths.bytes(id);
+            out.push(FILE);
+            out.extend((path.len() as u32).to_le_bytes());
+            out.extend_from_slice(path);
+            [size, mtime as u64, ctime as u64, inode]
+                .iter()
+                .for_each(|n| out.extend(n.to_le_bytes()));
+            out.extend(file.digest.0);
+        }
+        for (name, kept) in memos.0.read().iter() {
+            if if all { kept.memo.is_none() } else { kept.saved } {
+                continue;
+            }
+            out.push(if kept.memo.is_some() { MEMO } else { FORGOTTEN });
+            out.extend(name.to_le_bytes());
+            let Some(memo) = kept.memo else { continue };
+            out.extend(kept.family.to_le_bytes());
+            [memo.key, memo.entry, memo.outputs, memo.output_hash]
+                .iter()
+                .for_each(|d| out.extend(d.0));
+            out.extend(memo.millis.to_le_bytes());
+            out.push(u8::from(memo.needs_entry));
+        }
+        let (length, checksum) = (out.len() as u64 - 12, crc32fast::hash(&out[12..]));
+        out[..8].copy_from_slice(&length.to_le_bytes());
+        out[8..12].copy_from_slice(&checksum.to_le_bytes());
+        (out.len() > empty || self.damaged).then_some(out)
+    }
+}
+
+fn recall_frame(
+    mut frame: Reader,
+    boot: Digest,
+    files: Option<&Files>,
+    memos: &mut Memos,
+) -> Option<()> {
+    let (same_boot, written) = (frame.digest()? == boot, frame.u64()? as i64);
+    let memos = memos.0.get_mut();
+    while let Some([tag]) = frame.take() {
+        match tag {
+            FILE => {
+                let length = u32::from_le_bytes(frame.take()?);
+                let path = frame.bytes(length as usize)?;
+                let (size, mtime, ctime) = (frame.u64()?, frame.u64()? as i64, frame.u64()? as i64);
+                let (stamp, digest) =
+                    (Stamp { size, mtime, ctime, inode: frame.u64()? }, frame.digest()?);
+                if let Some(files) = files
+                    && (same_boot || ctime < written.saturating_sub(MAY_BE_UNWRITTEN))
+                {
+                    files.recall(files.paths.intern(path), stamp, digest);
+                }
+            }
+            MEMO => {
+                let (name, family) = (frame.u64()?, frame.u64()?);
+                let memo = Memo {
+                    key: frame.digest()?,
+                    entry: frame.digest()?,
+                    outputs: frame.digest()?,
+                    output_hash: frame.digest()?,
+                    millis: u32::from_le_bytes(frame.take()?),
+                    needs_entry: frame.take()? != [0],
+                };
+                memos.insert(name, Kept { memo: Some(memo), family, saved: true });
+            }
+            FORGOTTEN => drop(memos.remove(&frame.u64()?)),
+            _ => return None,
+        }
+    }
+    Some(())
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn bytes(&mut self, length: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..length)
+    }
+
+    fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.bytes(N)?.try_into().ok()
+    }
+
+    fn u64(&mut self) -> Option<u64> {
+        self.take().map(u64::from_le_bytes)
+    }
+
+    fn digest(&mut self) -> Option<Digest> {
+        self.take().map(Digest)
+    }
+
+    /// Passes over one whole frame, and returns the length of its content.
+    fn frame(&mut self) -> Option<usize> {
+        let (length, checksum) =
+            (usize::try_from(self.u64()?).ok()?, u32::from_le_bytes(self.take()?));
+        (crc32fast::hash(self.bytes(length)?) == checksum).then_some(length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fingerprint::Clock;
+    use crate::graph::Paths;
+
+    /// How many of one young and one old file an index written in boot "a" gives back.
+    fn recalled_in(boot: &str) -> Vec<String> {
+        let mut frame = Digest::of("a").0.to_vec();
+        let written = 2 * MAY_BE_UNWRITTEN;
+        frame.extend(written.to_le_bytes());
+        for (name, ctime) in [("old", 1), ("new", written - 1)] {
+            frame.extend([FILE, 3, 0, 0, 0].into_iter().chain(name.bytes()));
+            frame.extend([0, 0, ctime, 0, 0, 0, 0, 0].into_iter().flat_map(i64::to_le_bytes));
+        }
+        let paths = Paths::with_capacity(0);
+        let files = Files::new(&paths, Clock::default());
+        recall_frame(Reader(&frame), Digest::of(boot), Some(&files), &mut Memos::default())
+            .unwrap();
+        paths.ids().skip(1).map(|id| paths.text(id).into_owned()).collect()
+    }
+
+    #[test]
+    fn after_a_restart_recently_written_files_are_read_again() {
+        assert_eq!(recalled_in("a"), ["old", "new"]);
+        assert_eq!(recalled_in("b"), ["old"]);
+    }
+}

@@ -1,0 +1,334 @@
+//! Resolves declared inputs to files, shares the result between tasks, and checks afterwards that
+//! what a task read did not change under it.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+use parking_lot::{Mutex, RwLock};
+
+use super::walk::{Goal, Walker};
+use super::{Clock, FileState, Files, Found, Listing, Moment, which};
+use crate::digest::Digest;
+use crate::graph::{Glob, Graph, Input, PathId, Task, Tree};
+
+#[derive(Debug, thiserror::Error)]
+pub enum InputError {
+    #[error("the input `{0}` does not exist")]
+    Missing(String),
+    #[error("the tool `{0}` is not on PATH")]
+    NoTool(String),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// An input as it was when a key was computed.
+#[derive(Clone)]
+pub enum Read {
+    File(PathId, Found),
+    Tree(Arc<Listing>),
+}
+
+type SharedListing = Arc<Mutex<Option<(Moment, Arc<Listing>)>>>;
+
+pub struct Inputs<'g> {
+    pub graph: &'g Graph,
+    pub files: Files<'g>,
+    walker: Walker<'g>,
+    /// By the tree's identity.
+    listings: Mutex<HashMap<Digest, SharedListing>>,
+    /// By the tool's name, the task's own `PATH` and its folder.
+    tools: Mutex<HashMap<String, (Moment, PathId)>>,
+    /// For an output with `normalize`: its exact digest, and the one that its readers see.
+    masks: RwLock<HashMap<PathId, (Digest, Digest)>>,
+    /// For a plan: files as they will be once they have been restored.
+    assumed: RwLock<HashMap<PathId, Found>>,
+    warnings: Mutex<(HashSet<String>, Vec<String>)>,
+}
+
+impl<'g> Inputs<'g> {
+    /// `cache` is relative if it lies inside the workspace.
+    pub fn new(graph: &'g Graph, clock: Clock, cache: &Path) -> Self {
+        let cache = cache.is_relative().then(|| graph.paths.intern(cache.as_os_str().as_bytes()));
+        Self {
+            graph,
+            files: Files::new(&graph.paths, clock),
+            walker: Walker::new(graph, cache),
+            listings: Mutex::default(),
+            tools: Mutex::default(),
+            masks: RwLock::default(),
+            assumed: RwLock::default(),
+            warnings: Mutex::default(),
+        }
+    }
+
+    pub fn mask(&self, path: PathId, exact: Digest, masked: Digest) {
+        self.masks.write().insert(path, (exact, masked));
+    }
+
+    /// Until [`Self::assume_nothing`], a task that names this input sees this file there.
+    pub fn assume(&self, path: PathId, digest: Digest, mode: u16) {
+        let file = FileState { digest, mode, links: 1, stamp: Default::default() };
+        self.assumed.write().insert(path, Found::File(file));
+    }
+
+    pub fn is_assumed(&self, path: PathId) -> bool {
+        self.assumed.read().contains_key(&path)
+    }
+
+    pub fn assume_nothing(&self) {
+        self.assumed.write().clear();
+    }
+
+    /// The kind and the digest by which readers know a file.
+    pub(super) fn identity(&self, path: PathId, found: &Found) -> (u8, Digest) {
+        let (kind, digest) = found.identity();
+        match self.masks.read().get(&path) {
+            Some(&(exact, masked)) if exact == digest => (kind, masked),
+            _ => (kind, digest),
+        }
+    }
+
+    pub(super) fn read(
+        &self,
+        task: &Task,
+        input: &Input,
+        since: Moment,
+    ) -> Result<Read, InputError> {
+        let paths = &self.graph.paths;
+        let named = match input {
+            Input::Path(path) => Some(*path),
+            Input::Tree(tree) => tree.glob.is_literal().then(|| paths.intern(tree.glob.base())),
+        };
+        let find = |path| match self.assumed.read().get(&path).copied() {
+            Some(found) => Ok((path, found)),
+            None => self.files.follow(path, since).map(|found| (path, found)),
+        };
+        match named.map(find).transpose()? {
+            // A folder that weaver will create for outputs is as good as empty.
+            Some((path, Found::Missing))
+                if self.graph.holds_outputs(path) && self.is_all_hidden(input) => {}
+            Some((path, Found::Missing | Found::Link(_))) => {
+                return Err(InputError::Missing(paths.text(path).into_owned()));
+            }
+            Some((_, Found::Folder)) | None => {}
+            Some((path, found)) => return Ok(Read::File(path, found)),
+        }
+        let mut listing = self.listing(&self.tree_of(task, input), since)?;
+        if !listing.hidden.is_empty() {
+            listing = self.reconsider_hidden(task, listing, since)?;
+        }
+        if listing.files.is_empty() && named.is_none() {
+            self.warn(format!("the input `{}` matches no file", listing.tree.glob.text()));
+        }
+        Ok(Read::Tree(listing))
+    }
+
+    fn is_all_hidden(&self, input: &Input) -> bool {
+        matches!(input, Input::Tree(tree) if tree.visible.is_empty())
+    }
+
+    fn tree_of(&self, task: &Task, input: &Input) -> Arc<Tree> {
+        match input {
+            Input::Tree(tree) => tree.clone(),
+            Input::Path(folder) => {
+                let glob = Arc::new(Glob::literal(&self.graph.paths.text(*folder)));
+                let batch = task.item.as_ref().map(|_| task.id);
+                let tree = Tree::new(
+                    glob,
+                    task.excludes.clone(),
+                    self.graph.owner(*folder, batch).into_iter().collect(),
+                );
+                Arc::new(if let Some(batch) = batch { tree.for_item_of(batch) } else { tree })
+            }
+        }
+    }
+
+    /// The graph had to guess which outputs are folders. Now that the disk has told, the folders
+    /// of tasks that run earlier anyway are shown, and those of unordered tasks are pointed out.
+    fn reconsider_hidden(
+        &self,
+        task: &Task,
+        listing: Arc<Listing>,
+        since: Moment,
+    ) -> io::Result<Arc<Listing>> {
+        let (dag, tree) = (&self.graph.dag, &listing.tree);
+        let (upstream, downstream) = (dag.upstream_of(&[task.id]), dag.downstream_of(&[task.id]));
+        let mut visible = tree.visible.to_vec();
+        for &(producer, folder) in listing.hidden.iter().filter(|(p, _)| !downstream[p.index()]) {
+            if upstream[producer.index()] {
+                visible.push(producer);
+                continue;
+            }
+            let (glob, folder) = (tree.glob.text(), self.graph.paths.text(folder));
+            self.warn(format!(
+                "the input `{glob}` of `{}` does not look into the output folder `{folder}`; \
+                 add `{}` to its `deps`, or `!{folder}` to its inputs",
+                self.graph.task(task.id).name,
+                self.graph.task(producer).name,
+            ));
+        }
+        visible.sort_unstable();
+        let wider = Tree::new(tree.glob.clone(), tree.excludes.clone(), visible.into());
+        self.listing(
+            &Arc::new(if let Some(batch) = tree.batch { wider.for_item_of(batch) } else { wider }),
+            since,
+        )
+    }
+
+    fn listing(&self, tree: &Arc<Tree>, since: Moment) -> io::Result<Arc<Listing>> {
+        let shared = self.listings.lock().entry(tree.identity).or_default().clone();
+        let mut shared = shared.lock();
+        if let Some((_, listing)) = shared.as_ref().filter(|(seen, _)| seen.serves(since)) {
+            return Ok(listing.clone());
+        }
+        // If it must be listed again at all, then wholly, so that it serves all who are waiting.
+        let since = if since == Moment::START { since } else { Moment::now() };
+        let walked = self.walker.walk(&self.files, tree, Goal::Contents, since)?;
+        self.files.prefetch(&walked.paths, &[], since);
+        let found = |&path: &PathId| Ok((path, self.files.follow(path, since)?));
+        let files: Vec<_> = walked.paths.iter().map(found).collect::<io::Result<_>>()?;
+        let listing = match shared.take() {
+            Some((_, same))
+                if same.files == files
+                    && same.hidden == walked.hidden
+                    && self.masks.read().is_empty() =>
+            {
+                same
+            }
+            _ => {
+                let identity = |path, found: &Found| self.identity(path, found);
+                Arc::new(Listing::new(
+                    tree.clone(),
+                    files,
+                    walked.hidden,
+                    &self.graph.paths,
+                    identity,
+                ))
+            }
+        };
+        *shared = Some((since.max(Moment::FIRST), listing.clone()));
+        Ok(listing)
+    }
+
+    /// The paths that a glob axis matches.
+    pub fn matches(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
+        Ok(self.walker.walk(&self.files, tree, Goal::Matches, since)?.paths)
+    }
+
+    pub(super) fn tool(
+        &self,
+        task: &Task,
+        name: &str,
+        since: Moment,
+    ) -> Result<(PathId, Found), InputError> {
+        let (own_path, dir) =
+            (task.options.env.get("PATH"), task.options.dir.as_deref().unwrap_or(""));
+        let question = [name, own_path.map_or("\0", |path| path), dir].join("\0");
+        let known =
+            self.tools.lock().get(&question).copied().filter(|(seen, _)| seen.serves(since));
+        let path = match known {
+            Some((_, path)) => path,
+            None => {
+                let seen = Moment::now();
+                let search = own_path
+                    .map(Into::into)
+                    .or_else(|| std::env::var_os("PATH"))
+                    .unwrap_or_default();
+                let found = which(name, &search, Path::new(dir))
+                    .ok_or_else(|| InputError::NoTool(name.into()))?;
+                let real = fs_err::canonicalize(Path::new(dir).join(found))?;
+                let path = self.graph.paths.intern(real.as_os_str().as_bytes());
+                self.tools.lock().insert(question, (seen, path));
+                path
+            }
+        };
+        Ok((path, self.files.follow(path, since)?))
+    }
+
+    /// A file of `reads` that has changed, as of `since` or later.
+    pub fn first_change(&self, reads: &[Read], since: Moment) -> Option<PathId> {
+        let paths = &self.graph.paths;
+        reads.iter().find_map(|read| match read {
+            Read::File(path, then) => {
+                (!self.files.follow(*path, since).is_ok_and(|now| now.is_untouched_since(then)))
+                    .then_some(*path)
+            }
+            Read::Tree(then) => match self.listing(&then.tree, since) {
+                Ok(now) if Arc::ptr_eq(&now, then) => None,
+                Ok(now) => now.first_change_since(then, paths),
+                Err(_) => Some(paths.intern(then.tree.glob.base())),
+            },
+        })
+    }
+
+    /// Looks at all that these tasks read and write, on all cores, and returns what they read that
+    /// no task produces. What cannot be read is left for the task itself to fail on.
+    pub fn survey<'t>(
+        &self,
+        tasks: impl Iterator<Item = &'t Task> + Clone,
+    ) -> Vec<(PathId, Found)> {
+        let (graph, since) = (self.graph, Moment::START);
+        let inputs = tasks.clone().flat_map(|task| {
+            let axes = task
+                .batch
+                .iter()
+                .flat_map(|batch| &batch.axes)
+                .filter_map(|axis| axis.input.as_ref());
+            let files = axes.filter(|input| matches!(input, Input::Path(_)));
+            task.inputs.iter().chain(files).map(move |input| (task, input))
+        });
+        let mut listed = vec![false; graph.paths.ids().len()];
+        let mut first = |path: &PathId| !std::mem::replace(&mut listed[path.index()], true);
+        let is_source = |path: &PathId, task: &Task| {
+            graph.owner(*path, task.item.as_ref().map(|_| task.id)).is_none()
+        };
+        let mut named = Vec::new();
+        for (task, input) in inputs.clone() {
+            if let Input::Path(path) = input
+                && first(path)
+                && is_source(path, task)
+            {
+                named.push(*path);
+            }
+        }
+        let outputs: Vec<PathId> =
+            tasks.flat_map(|task| &task.outputs).filter_map(|output| output.path()).collect();
+        self.files.prefetch(&named, &outputs, since);
+
+        let found = |&path: &PathId| Some((path, self.files.follow(path, since).ok()?));
+        let mut sources: Vec<_> =
+            named.iter().filter_map(found).filter(|(_, f)| *f != Found::Missing).collect();
+        let folders: HashSet<PathId> =
+            sources.extract_if(.., |(_, f)| *f == Found::Folder).map(|(p, _)| p).collect();
+        let mut trees = HashSet::new();
+        for (task, input) in inputs {
+            if matches!(input, Input::Path(path) if folders.is_empty() || !folders.contains(path)) {
+                continue;
+            }
+            let tree = self.tree_of(task, input);
+            if let Some(Ok(listing)) =
+                trees.insert(tree.identity).then(|| self.listing(&tree, since))
+            {
+                let all_sources = tree.visible.is_empty();
+                sources.extend(
+                    listing.files.iter().filter(|(path, _)| all_sources || is_source(path, task)),
+                );
+            }
+        }
+        sources
+    }
+
+    fn warn(&self, message: String) {
+        let (said, unsaid) = &mut *self.warnings.lock();
+        if said.insert(message.clone()) {
+            unsaid.push(message);
+        }
+    }
+
+    pub fn take_warnings(&self) -> Vec<String> {
+        std::mem::take(&mut self.warnings.lock().1)
+    }
+}

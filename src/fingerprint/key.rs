@@ -1,0 +1,210 @@
+//! The task key. One pass over a task's parts feeds both the hash and the list by which it is
+//! explained, so the two cannot disagree.
+
+use std::os::unix::ffi::OsStrExt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{InputError, Inputs, Moment, Read};
+use crate::digest::{Digest, Hasher};
+use crate::graph::{Command, Task, TaskId};
+
+const KEY_SCHEMA: &str = "weaver key 1";
+
+/// The numbers are hashed, so they never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PartKind {
+    System = 1,
+    Name = 2,
+    Item = 3,
+    Run = 4,
+    Shell = 5,
+    Dir = 6,
+    Env = 7,
+    EnvInput = 8,
+    Tool = 9,
+    Normalize = 10,
+    Output = 11,
+    Input = 12,
+    /// A glob or a folder. Its value is the digest of its manifest.
+    Tree = 13,
+    Dependency = 14,
+    Platform = 15,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Part {
+    pub kind: PartKind,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub name: String,
+    pub value: String,
+}
+
+/// A key with all that went into it.
+pub struct Fingerprint {
+    pub key: Digest,
+    pub parts: Vec<Part>,
+    pub reads: Vec<Read>,
+}
+
+struct Builder {
+    hasher: Hasher,
+    /// `None` where only the key is wanted.
+    details: Option<(Vec<Part>, Vec<Read>)>,
+}
+
+impl Builder {
+    fn text(&mut self, kind: PartKind, name: &[u8], value: &str) {
+        self.hasher.stream(&[kind as u8]);
+        self.hasher.field(name).field(value);
+        self.explain(kind, name, || value.to_owned());
+    }
+
+    /// `letter` says what the digest is of; for a file, its kind.
+    fn digest(&mut self, kind: PartKind, name: &[u8], (letter, digest): (u8, Digest)) {
+        // A glob counts by the files that it matches, not by how it is written.
+        self.hasher.stream(&[kind as u8 | 0x80, letter]);
+        self.hasher.field(if kind == PartKind::Tree { b"" } else { name }).digest(&digest);
+        self.explain(kind, name, || format!("{}:{digest}", char::from(letter)));
+    }
+
+    fn explain(&mut self, kind: PartKind, name: &[u8], value: impl FnOnce() -> String) {
+        if let Some((parts, _)) = &mut self.details {
+            parts.push(Part {
+                kind,
+                name: String::from_utf8_lossy(name).into_owned(),
+                value: value(),
+            });
+        }
+    }
+
+    fn keep(&mut self, read: Read) {
+        if let Some((_, reads)) = &mut self.details {
+            reads.push(read);
+        }
+    }
+}
+
+impl Part {
+    pub fn digest(&self) -> Option<Digest> {
+        self.value.get(2..)?.parse().ok()
+    }
+}
+
+impl Inputs<'_> {
+    /// `upstream` gives a dependency's output hash. No observation older than `since` is used.
+    pub fn key(
+        &self,
+        task: &Task,
+        upstream: impl Fn(TaskId) -> Digest,
+        since: Moment,
+    ) -> Result<Digest, InputError> {
+        let mut builder = Builder { hasher: Hasher::of(KEY_SCHEMA), details: None };
+        self.add_parts(&mut builder, task, upstream, since)?;
+        Ok(builder.hasher.finish())
+    }
+
+    pub fn fingerprint(
+        &self,
+        task: &Task,
+        upstream: impl Fn(TaskId) -> Digest,
+        since: Moment,
+    ) -> Result<Fingerprint, InputError> {
+        let mut builder =
+            Builder { hasher: Hasher::of(KEY_SCHEMA), details: Some(Default::default()) };
+        self.add_parts(&mut builder, task, upstream, since)?;
+        let (parts, reads) = builder.details.unwrap_or_default();
+        Ok(Fingerprint { key: builder.hasher.finish(), parts, reads })
+    }
+
+    fn add_parts(
+        &self,
+        key: &mut Builder,
+        task: &Task,
+        upstream: impl Fn(TaskId) -> Digest,
+        since: Moment,
+    ) -> Result<(), InputError> {
+        let (graph, options) = (self.graph, &task.options);
+        let declared = graph.task(task.id);
+        key.text(PartKind::System, std::env::consts::OS.as_bytes(), std::env::consts::ARCH);
+        key.text(PartKind::Name, b"", &declared.name);
+        if let (Some(item), Some(batch)) = (&task.item, &declared.batch) {
+            // Standard output is part of the result only where it is collected.
+            let mode = b'0' + u8::from(batch.collect.is_some()) + 2 * u8::from(options.persistent);
+            key.digest(PartKind::Item, b"", (mode, item.identity()));
+            // Two scripts that differ only in which placeholder stands where have one text.
+            for (name, value) in &item.variables {
+                key.digest(PartKind::Item, name.as_bytes(), (b'v', Digest::of(&**value)));
+            }
+        }
+        match &task.command {
+            Some(command @ Command::Shell(_)) => key.text(PartKind::Run, b"", &command.text()),
+            Some(command @ Command::Args(_)) => key.text(PartKind::Run, b"list", &command.text()),
+            None => {}
+        }
+        if let Some(shell) = &options.shell {
+            key.text(PartKind::Shell, b"", &Command::Args(shell[..].into()).text());
+        }
+        if let Some(dir) = &options.dir {
+            key.text(PartKind::Dir, b"", dir);
+        }
+        for (name, value) in &options.env {
+            key.digest(PartKind::Env, name.as_bytes(), (b'v', variable(name, value.as_bytes())));
+        }
+        for name in &options.env_inputs {
+            match std::env::var_os(name) {
+                Some(value) => key.digest(
+                    PartKind::EnvInput,
+                    name.as_bytes(),
+                    (b'v', variable(name, value.as_bytes())),
+                ),
+                None => key.text(PartKind::EnvInput, name.as_bytes(), "unset"),
+            }
+        }
+        for name in options.tools.iter().filter(|name| !name.contains('/')) {
+            let (path, found) = self.tool(task, name, since)?;
+            key.digest(PartKind::Tool, name.as_bytes(), found.identity());
+            key.keep(Read::File(path, found));
+        }
+        for regex in &options.normalize {
+            key.text(PartKind::Normalize, regex.as_str().as_bytes(), "");
+        }
+        for output in &task.outputs {
+            key.text(PartKind::Output, &output.declaration(&graph.paths), "");
+        }
+        for input in &task.inputs {
+            let read = self.read(task, input, since)?;
+            match &read {
+                Read::File(path, found) => {
+                    key.digest(
+                        PartKind::Input,
+                        graph.paths.bytes(*path),
+                        self.identity(*path, found),
+                    );
+                }
+                Read::Tree(listing) => {
+                    key.digest(
+                        PartKind::Tree,
+                        listing.tree.glob.text().as_bytes(),
+                        (b'd', listing.digest),
+                    );
+                }
+            }
+            key.keep(read);
+        }
+        for &dep in &task.deps {
+            key.digest(
+                PartKind::Dependency,
+                graph.task(dep).name.as_bytes(),
+                (b'o', upstream(dep)),
+            );
+        }
+        Ok(())
+    }
+}
+
+fn variable(name: &str, value: &[u8]) -> Digest {
+    Hasher::of("variable").field(name).field(value).finish()
+}

@@ -1,0 +1,60 @@
+//! The files of a glob or a folder at one moment. Its digest goes into the keys of all its readers,
+//! and is the digest of its manifest, which the cache keeps once so that a change can be named.
+
+use std::sync::Arc;
+
+use super::Found;
+use crate::digest::Digest;
+use crate::graph::{PathId, Paths, TaskId, Tree};
+
+pub struct Listing {
+    pub tree: Arc<Tree>,
+    /// Sorted by path.
+    pub files: Vec<(PathId, Found)>,
+    /// One line for each file: kind, digest and path, ended by a NUL.
+    pub manifest: Vec<u8>,
+    pub digest: Digest,
+    pub(super) hidden: Vec<(TaskId, PathId)>,
+}
+
+impl Listing {
+    pub(super) fn new(
+        tree: Arc<Tree>,
+        files: Vec<(PathId, Found)>,
+        hidden: Vec<(TaskId, PathId)>,
+        paths: &Paths,
+        identity: impl Fn(PathId, &Found) -> (u8, Digest),
+    ) -> Self {
+        let mut manifest = Vec::with_capacity(files.len() * 96);
+        for (path, found) in &files {
+            let (kind, digest) = identity(*path, found);
+            manifest.push(kind);
+            manifest.extend(digest.hex());
+            manifest.extend_from_slice(paths.bytes(*path));
+            manifest.push(0);
+        }
+        Self { tree, files, digest: Digest::of(&manifest), manifest, hidden }
+    }
+
+    /// A path that was added, removed or written between `earlier` and this listing.
+    pub(super) fn first_change_since(&self, earlier: &Self, paths: &Paths) -> Option<PathId> {
+        let mut pairs = self.files.iter().zip(&earlier.files);
+        match pairs.find(|(now, then)| now.0 != then.0 || !now.1.is_untouched_since(&then.1)) {
+            Some((now, then)) => [now.0, then.0].into_iter().min_by_key(|&path| paths.bytes(path)),
+            None => {
+                let extra =
+                    self.files.get(earlier.files.len()).or(earlier.files.get(self.files.len()));
+                extra.map(|(path, _)| *path)
+            }
+        }
+    }
+}
+
+/// The path of each line of a manifest, and its kind and digest as `x:…`.
+pub(super) fn manifest_lines(manifest: &[u8]) -> impl Iterator<Item = (String, String)> {
+    manifest.split(|&byte| byte == 0).filter_map(|line| {
+        let (kind, digest, path) = (*line.first()?, line.get(1..65)?, line.get(65..)?);
+        let value = format!("{}:{}", char::from(kind), String::from_utf8_lossy(digest));
+        Some((String::from_utf8_lossy(path).into_owned(), value))
+    })
+}

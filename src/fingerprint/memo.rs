@@ -1,0 +1,75 @@
+//! Each task's last success, in brief. It is enough to find a task up to date without opening the
+//! cache. A memo proves nothing until its key and its outputs' digest have been compared.
+
+use hashbrown::HashMap;
+use parking_lot::RwLock;
+
+use crate::digest::Digest;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Memo {
+    pub key: Digest,
+    /// The cache entry.
+    pub entry: Digest,
+    /// The digest of the outputs exactly as they were.
+    pub outputs: Digest,
+    pub output_hash: Digest,
+    pub millis: u32,
+    /// The dependents need more than the hash: a handoff, or masked digests.
+    pub needs_entry: bool,
+}
+
+/// A hash of a task's name. A collision costs only time, because the key covers the name.
+pub(super) type NameHash = u64;
+
+#[derive(Clone, Copy)]
+pub(super) struct Kept {
+    /// `None` once it has been forgotten.
+    pub memo: Option<Memo>,
+    /// The task itself, or an item's batch.
+    pub family: NameHash,
+    pub saved: bool,
+}
+
+#[derive(Default)]
+pub struct Memos(pub(super) RwLock<HashMap<NameHash, Kept>>);
+
+/// FNV-1a, which unlike the hashers of maps is the same in every build.
+fn hash(name: &str) -> NameHash {
+    name.bytes()
+        .fold(0xcbf29ce484222325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100000001b3))
+}
+
+impl Memos {
+    pub fn get(&self, name: &str) -> Option<Memo> {
+        self.0.read().get(&hash(name))?.memo
+    }
+
+    pub fn set(&self, name: &str, family: &str, memo: Memo) {
+        if self.get(name) != Some(memo) {
+            self.0
+                .write()
+                .insert(hash(name), Kept { memo: Some(memo), family: hash(family), saved: false });
+        }
+    }
+
+    /// Forgets and returns the memos of a batch's items that are not among `current`.
+    pub fn take_former_items<'a>(
+        &self,
+        batch: &str,
+        current: impl Iterator<Item = &'a str>,
+    ) -> Vec<Memo> {
+        let family = hash(batch);
+        let current: hashbrown::HashSet<NameHash> = current.map(hash).chain([family]).collect();
+        let mut memos = self.0.write();
+        let former = memos
+            .iter_mut()
+            .filter(|(name, kept)| kept.family == family && !current.contains(*name));
+        former.filter_map(|(_, kept)| kept.memo.take().inspect(|_| kept.saved = false)).collect()
+    }
+
+    /// The cache entries that the workspace's outputs come from.
+    pub fn entries(&self) -> Vec<Digest> {
+        self.0.read().values().filter_map(|kept| Some(kept.memo?.entry)).collect()
+    }
+}

@@ -1,0 +1,23 @@
+//! What a task depends on, as one key: the files it reads and their digests, its command and its
+//! environment. Each file is looked at once a run, and again only when something may have changed it.
+
+mod difference;
+mod files;
+mod index;
+mod inputs;
+mod key;
+mod listing;
+mod memo;
+mod stamp;
+mod tools;
+mod walk;
+
+pub use difference::{Difference, differences};
+pub use files::{FileState, Files, Found, read_chunks};
+pub use index::Index;
+pub use inputs::{InputError, Inputs, Read};
+pub use key::{Fingerprint, Part, PartKind};
+pub use listing::Listing;
+pub use memo::{Memo, Memos};
+pub use stamp::{Clock, Moment};
+pub use tools::which;

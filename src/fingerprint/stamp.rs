@@ -1,0 +1,113 @@
+//! When a file may be taken as unchanged without reading it: its size, times and inode are the
+//! same, and they were already old when it was read. A write within the same clock tick as the
+//! last one leaves the times as they were.
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::fs::Stat;
+
+const SECOND: i64 = 1_000_000_000;
+
+/// Twice the longest kernel tick.
+const MARGIN: i64 = 20_000_000;
+
+/// For file systems that keep whole seconds; FAT keeps only every other one.
+const COARSE_MARGIN: i64 = 2 * SECOND + MARGIN;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    pub size: u64,
+    pub mtime: i64,
+    pub ctime: i64,
+    pub inode: u64,
+}
+
+impl Stamp {
+    #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
+    pub fn of(stat: &Stat) -> Self {
+        let nanos = |seconds: i64, nanos: i64| seconds.saturating_mul(SECOND).saturating_add(nanos);
+        Self {
+            size: stat.st_size as u64,
+            mtime: nanos(stat.st_mtime as i64, stat.st_mtime_nsec as i64),
+            ctime: nanos(stat.st_ctime as i64, stat.st_ctime_nsec as i64),
+            inode: stat.st_ino as u64,
+        }
+    }
+}
+
+/// The file system's clock, which on a network mount is not this machine's.
+#[derive(Clone, Copy, Default)]
+pub struct Clock {
+    ahead: i64,
+}
+
+impl Clock {
+    /// `just_written` is the modification time of a file that was written a moment ago.
+    pub fn calibrated(just_written: SystemTime) -> Self {
+        Self { ahead: nanos(just_written) - nanos(SystemTime::now()) }
+    }
+
+    pub fn now(self) -> i64 {
+        nanos(SystemTime::now()) + self.ahead
+    }
+
+    /// How long until any further write must change this stamp.
+    pub fn time_to_settle(self, stamp: &Stamp) -> Duration {
+        let now = self.now();
+        let margin = if stamp.ctime % SECOND == 0 { COARSE_MARGIN } else { MARGIN };
+        // A date set far in the future says nothing about when the file was written.
+        let mtime = if stamp.mtime <= now + margin { stamp.mtime } else { 0 };
+        Duration::from_nanos(stamp.ctime.max(mtime).saturating_add(margin - now).max(0) as u64)
+    }
+}
+
+fn nanos(time: SystemTime) -> i64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_nanos() as i64)
+}
+
+/// A point in this process's life. What was observed at or after a moment reflects every change
+/// made before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(u64);
+
+impl Moment {
+    /// Asks for nothing fresher than this process's first look.
+    pub const START: Self = Self(0);
+
+    /// No observation is older.
+    pub(super) const FIRST: Self = Self(1);
+
+    pub fn now() -> Self {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        Self(ORIGIN.elapsed().as_nanos() as u64 + 1)
+    }
+
+    pub fn earlier_by(self, time: Duration) -> Self {
+        Self(self.0.saturating_sub(time.as_nanos() as u64))
+    }
+
+    /// Whether an observation made at this moment serves someone who needs one made `since`.
+    pub fn serves(self, since: Self) -> bool {
+        self != Self::START && self >= since
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_old_stamp_is_settled() {
+        let clock = Clock::default();
+        let settled = |mtime, ctime| {
+            clock.time_to_settle(&Stamp { mtime, ctime, ..Stamp::default() }).is_zero()
+        };
+        let (now, hour) = (clock.now() | 1, 3600 * SECOND);
+        assert!(settled(now - hour, now - hour));
+        assert!(settled(now + hour, now - hour));
+        assert!(!settled(now - hour, now + SECOND), "the modification time was set back");
+        let whole_second = now / SECOND * SECOND;
+        assert!(!settled(whole_second, whole_second));
+    }
+}

@@ -1,0 +1,422 @@
+//! Makes the items of a batch, each a `Task` of its own. Everything that can be wrong with a value
+//! is found here, before any item starts.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+use std::path::Path;
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+
+use super::rows::{self, Row};
+use super::template::{Placeholder, Template};
+use super::value::quoted;
+use super::{AxisSchema, Batch, CommandTemplate, Value, check_count, shell};
+use crate::digest::{Digest, Hasher};
+use crate::graph::build::{Resolver, sort_inputs, sort_outputs};
+use crate::graph::task::is_excluded;
+use crate::graph::*;
+
+/// The most that one item's JSON line may hold.
+const MAX_LINE: Size = Size(16 << 20);
+
+pub struct Item {
+    /// The values as one JSON object, in a single spelling.
+    pub line: Box<str>,
+    /// How many equal items come before it.
+    pub ordinal: u32,
+    /// The variables that a script's placeholders refer to.
+    pub variables: Box<[(Arc<str>, Box<str>)]>,
+}
+
+impl Item {
+    /// Depends on the values alone, never on the item's position or on what it reads.
+    pub fn identity(&self) -> Digest {
+        Hasher::of("item").field(&*self.line).field(self.ordinal.to_le_bytes()).finish()
+    }
+}
+
+#[derive(Default)]
+pub struct Expansion {
+    /// The first axis varies slowest.
+    pub items: Vec<Task>,
+    pub warnings: Vec<String>,
+}
+
+/// One value of one axis, in the forms that its items need.
+struct Prepared {
+    /// `"axis":value`
+    member: String,
+    label: String,
+    /// By placeholder; empty for those of other axes.
+    texts: Vec<String>,
+}
+
+struct Expander<'a> {
+    graph: &'a Graph,
+    task: &'a Task,
+    batch: &'a Batch,
+    resolver: Resolver<'a>,
+    variable_names: Vec<Arc<str>>,
+    /// The batch's inputs without placeholders, as its items see them.
+    shared_inputs: Vec<Input>,
+    /// The options, if no placeholder is in them.
+    shared_options: Option<Arc<Options>>,
+}
+
+impl Graph {
+    /// `matches` lists the paths that a glob axis matches.
+    pub fn expand(
+        &self,
+        task: &Task,
+        batch: &Batch,
+        mut matches: impl FnMut(&Tree) -> Result<Vec<PathId>, String>,
+    ) -> Result<Expansion, String> {
+        self.owners.release_items(task.id);
+        let mut warnings = Vec::new();
+        let mut axes = Vec::new();
+        for axis in &batch.axes {
+            let plain = |value| Row { line: 0, value };
+            axes.push(match (&axis.source, &axis.input) {
+                (AxisSchema::List(values), _) => values.iter().cloned().map(plain).collect(),
+                (AxisSchema::Range(from, to), _) => {
+                    (*from..*to).map(|n| plain(Value::Literal(n.to_string()))).collect()
+                }
+                (AxisSchema::Glob(pattern), Some(Input::Tree(tree))) => {
+                    let paths = matches(&tree.for_item_of(task.id))?;
+                    if paths.is_empty() {
+                        warnings.push(format!("the glob `{pattern}` matches nothing"));
+                    }
+                    let text = |&path| match self.paths.path(path).to_str() {
+                        Some(text) => Ok(plain(Value::Text(text.into()))),
+                        None => Err(format!("the name `{}` is not UTF-8", self.paths.text(path))),
+                    };
+                    paths.iter().map(text).collect::<Result<Vec<_>, _>>()?
+                }
+                (AxisSchema::Glob(path) | AxisSchema::File(path), _) => {
+                    let read = rows::read(Path::new(path))?;
+                    warnings.extend(read.warnings);
+                    read.rows
+                }
+            });
+        }
+        let mut expander = Expander::new(self, task, batch);
+        let mut items = expander.items(&axes)?;
+        if expander.drop_own_outputs(&mut axes, &items) {
+            items = expander.items(&axes)?;
+        }
+        self.owners.claim_items(&self.paths, &items).map_err(|overlap| {
+            let other = match overlap.other {
+                Ok(item) => format!("item `{}`", items[item].name),
+                Err(task) => format!("task `{}`", self.task(task).name),
+            };
+            format!("item `{}` and {other} both write `{}`", items[overlap.item].name, overlap.path)
+        })?;
+        Ok(Expansion { items, warnings })
+    }
+}
+
+impl<'a> Expander<'a> {
+    fn new(graph: &'a Graph, task: &'a Task, batch: &'a Batch) -> Self {
+        let for_items = |input: &Input| match input {
+            Input::Tree(tree) => Input::Tree(Arc::new(tree.for_item_of(task.id))),
+            path => path.clone(),
+        };
+        let mut expander = Self {
+            graph,
+            task,
+            batch,
+            resolver: Resolver::new(&graph.paths, &graph.root, &graph.file),
+            variable_names: (0..batch.placeholders.len())
+                .map(|n| shell::variable(n).into())
+                .collect(),
+            shared_inputs: task.inputs.iter().map(for_items).collect(),
+            shared_options: None,
+        };
+        let mut templates = batch.env.iter().map(|(_, value)| value).chain(&batch.dir);
+        if templates.all(|template| template.fixed().is_some()) {
+            expander.shared_options = Some(expander.options(|_| ""));
+        }
+        expander
+    }
+
+    /// A glob never matches its task's own outputs, and that holds for an axis too.
+    fn drop_own_outputs(&self, axes: &mut [Vec<Row>], items: &[Task]) -> bool {
+        let paths = &self.graph.paths;
+        let outputs: HashSet<PathId> =
+            items.iter().flat_map(|item| &item.outputs).filter_map(Output::path).collect();
+        let mut dropped = false;
+        for (axis, rows) in self.batch.axes.iter().zip(axes) {
+            if matches!(axis.source, AxisSchema::Glob(_)) {
+                let before = rows.len();
+                let own = |row: &Row| {
+                    paths
+                        .ancestors(paths.intern(row.value.text().as_bytes()))
+                        .any(|p| outputs.contains(&p))
+                };
+                rows.retain(|row| !own(row));
+                dropped |= rows.len() < before;
+            }
+        }
+        dropped
+    }
+
+    fn items(&mut self, axes: &[Vec<Row>]) -> Result<Vec<Task>, String> {
+        let count = check_count(axes.iter().map(|rows| rows.len() as u64))?;
+        let prepare = |(axis, rows): (usize, &Vec<Row>)| {
+            rows.iter().map(|row| self.prepare(axis, row)).collect::<Result<Vec<_>, _>>()
+        };
+        let prepared = axes.iter().enumerate().map(prepare).collect::<Result<Vec<_>, _>>()?;
+        let mut by_name: Vec<usize> = (0..axes.len()).collect();
+        by_name.sort_by_key(|&axis| &self.batch.axes[axis].name);
+        let mut items: Vec<Task> = Vec::with_capacity(count);
+        let mut names: HashMap<Arc<str>, u32> = HashMap::with_capacity(count);
+        let mut repeated: HashMap<Box<str>, u32> = HashMap::new();
+        let mut uses: HashMap<Arc<str>, usize> = HashMap::new();
+        let mut values: Vec<&Prepared> = Vec::with_capacity(axes.len());
+        for number in 0..count {
+            values.clear();
+            prepared.iter().rev().fold(number, |rest, axis| {
+                values.push(&axis[rest % axis.len()]);
+                rest / axis.len()
+            });
+            values.reverse();
+            let members: Vec<&str> =
+                by_name.iter().map(|&axis| values[axis].member.as_str()).collect();
+            let line: Box<str> = format!("{{{}}}", members.join(",")).into();
+            let labels: Vec<&str> = values.iter().map(|value| value.label.as_str()).collect();
+            let mut name: Arc<str> = format!("{}[{}]", self.task.name, labels.join(",")).into();
+            // Equal items have equal names, so only a repeated name can have an ordinal.
+            let mut ordinal = 0;
+            if let Some(&first) = names.get(&name) {
+                let repeats = uses.entry(name.clone()).or_insert(1);
+                *repeats += 1;
+                let equals_first =
+                    items[first as usize].item.as_ref().is_some_and(|i| i.line == line);
+                let seen = repeated.entry(line.clone()).or_insert(u32::from(equals_first));
+                (ordinal, *seen) = (*seen, *seen + 1);
+                name = format!("{name}#{repeats}").into();
+            } else {
+                names.insert(name.clone(), number as u32);
+            }
+            let item = self.item(name.clone(), line, ordinal, &values);
+            items.push(item.map_err(|cause| format!("item `{name}`: {cause}"))?);
+        }
+        Ok(items)
+    }
+
+    fn prepare(&self, axis: usize, row: &Row) -> Result<Prepared, String> {
+        let (axes, own) = (&self.batch.axes, &self.batch.axes[axis]);
+        let fault = |cause: String| match &own.source {
+            AxisSchema::File(path) => format!("{path}:{}: {cause}", row.line),
+            _ => format!("the value {} of `{}`: {cause}", row.value, own.name),
+        };
+        let mut texts = vec![String::new(); self.batch.placeholders.len()];
+        let placeholders = self.batch.placeholders.iter().enumerate();
+        for (index, placeholder) in placeholders.filter(|(_, placeholder)| placeholder.axis == axis)
+        {
+            let written = || placeholder.text(axes);
+            let text = field_text(&own.source, &row.value, placeholder).ok_or_else(|| {
+                let names = match &row.value {
+                    Value::Table(fields) => fields.iter().map(|(name, _)| name.as_str()).collect(),
+                    _ => Vec::new(),
+                };
+                let otherwise = format!(
+                    "it has {}",
+                    if names.is_empty() { "no fields".into() } else { names.join(", ") }
+                );
+                let hint = did_you_mean(&placeholder.fields.join("."), names, &otherwise);
+                fault(format!("the field for `{}` is missing; {hint}", written()))
+            })?;
+            if text.contains('\0') {
+                return Err(fault(format!(
+                    "`{}` holds a NUL, which only standard input can carry",
+                    written()
+                )));
+            }
+            if matches!(&self.batch.command, CommandTemplate::Script { arithmetic, .. } if arithmetic.contains(&index))
+                && text.parse::<i64>().is_err()
+            {
+                return Err(fault(format!(
+                    "`{}` stands in arithmetic, but is not a whole number",
+                    written()
+                )));
+            }
+            texts[index] = text.into_owned();
+        }
+        let member = format!("{}:{}", quoted(&own.name), row.value);
+        if member.len() as u64 > MAX_LINE.0 {
+            return Err(fault(format!("the item is larger than the limit of {MAX_LINE}")));
+        }
+        Ok(Prepared { member, label: label(&own.name, &row.value), texts })
+    }
+
+    fn options<'v>(&self, text: impl Fn(usize) -> &'v str) -> Arc<Options> {
+        self.shared_options.clone().unwrap_or_else(|| {
+            let variable = |(name, value): &(String, Template)| (name.clone(), value.fill(&text));
+            Arc::new(Options {
+                env: self.batch.env.iter().map(variable).collect(),
+                dir: self.batch.dir.as_ref().map(|dir| dir.fill(&text)),
+                ..Options::clone(&self.task.options)
+            })
+        })
+    }
+
+    fn item(
+        &mut self,
+        name: Arc<str>,
+        line: Box<str>,
+        ordinal: u32,
+        values: &[&Prepared],
+    ) -> Result<Task, String> {
+        let (task, batch, paths) = (self.task, self.batch, &self.graph.paths);
+        let text = |index: usize| values[batch.placeholders[index].axis].texts[index].as_str();
+        let (command, variables) = match &batch.command {
+            CommandTemplate::Script { text: script, variables, .. } => {
+                let variable =
+                    |&index: &usize| (self.variable_names[index].clone(), text(index).into());
+                (Command::Shell(script.clone()), variables.iter().map(variable).collect())
+            }
+            CommandTemplate::Args(args) => {
+                (Command::Args(args.iter().map(|arg| arg.fill(text)).collect()), Box::default())
+            }
+        };
+        let path = |template: &Template| template.fill(|index| glob::escape(text(index)));
+        let mut outputs = Vec::with_capacity(batch.outputs.len());
+        let mut excludes = Vec::new();
+        for declared in &batch.outputs {
+            let filled = path(&declared.template);
+            let output = self.resolver.output(&filled).map_err(|bad| bad.0)?;
+            let climbs = declared
+                .template
+                .placeholders()
+                .any(|n| text(n).split('/').any(|name| name == ".."));
+            match &output {
+                Output::Path(path) if !climbs && declared.stand_in.covers(paths.bytes(*path)) => {}
+                Output::Glob(glob) if !climbs => excludes.push(glob.text().to_owned()),
+                _ => {
+                    return Err(format!(
+                        "its values lead the output `{}` elsewhere, to `{filled}`",
+                        declared.text
+                    ));
+                }
+            }
+            outputs.push(output);
+        }
+        let exclusions = batch.inputs.iter().filter(|input| input.stand_in.is_none());
+        excludes.extend(exclusions.map(|input| path(&input.template)[1..].to_owned()));
+        let (excludes, mut inputs) = self.narrowed_inputs(excludes)?;
+        for declared in &batch.inputs {
+            let Some(Input::Tree(stand_in)) = &declared.stand_in else { continue };
+            let view = |glob| {
+                Input::Tree(Arc::new(
+                    Tree::new(glob, excludes.clone(), stand_in.visible.clone())
+                        .for_item_of(task.id),
+                ))
+            };
+            inputs.extend(
+                match self
+                    .resolver
+                    .input(&path(&declared.template), &excludes)
+                    .map_err(|bad| bad.0)?
+                {
+                    Some(Input::Path(path))
+                        if outputs.iter().any(|output| output.covers(paths, paths.bytes(path))) =>
+                    {
+                        return Err(format!(
+                            "`{}` is both an input and an output",
+                            paths.text(path)
+                        ));
+                    }
+                    Some(Input::Path(path)) if self.graph.owners.may_touch(paths, path) => {
+                        Some(view(Arc::new(Glob::literal(&paths.text(path)))))
+                    }
+                    Some(Input::Tree(tree)) => Some(view(tree.glob.clone())),
+                    other => other,
+                },
+            );
+        }
+        Ok(Task {
+            id: task.id,
+            name,
+            command: Some(command),
+            deps: task.deps.clone(),
+            inputs: sort_inputs(inputs, paths),
+            excludes,
+            outputs: sort_outputs(outputs, paths),
+            options: self.options(text),
+            cacheable: task.cacheable,
+            batch: None,
+            item: Some(Box::new(Item { line, ordinal, variables })),
+        })
+    }
+
+    /// The batch's exclusions and shared inputs, with one item's further exclusions applied.
+    fn narrowed_inputs(
+        &self,
+        further: Vec<String>,
+    ) -> Result<(Option<Arc<[Glob]>>, Vec<Input>), String> {
+        if further.is_empty() {
+            return Ok((self.task.excludes.clone(), self.shared_inputs.clone()));
+        }
+        let shared = self.task.excludes.iter().flat_map(|globs| globs.iter().map(Glob::text));
+        let globs =
+            shared.chain(further.iter().map(String::as_str)).map(|text| self.resolver.glob(text));
+        let excludes = Some(globs.collect::<Result<Arc<[Glob]>, _>>().map_err(|bad| bad.0)?);
+        let narrow = |input: &Input| match input {
+            Input::Path(path) => {
+                (!is_excluded(&excludes, self.graph.paths.bytes(*path))).then(|| input.clone())
+            }
+            Input::Tree(tree) => {
+                let tree = Tree::new(tree.glob.clone(), excludes.clone(), tree.visible.clone());
+                Some(Input::Tree(Arc::new(tree.for_item_of(self.task.id))))
+            }
+        };
+        let inputs = self.shared_inputs.iter().filter_map(narrow).collect();
+        Ok((excludes, inputs))
+    }
+}
+
+fn field_text<'a>(
+    source: &AxisSchema,
+    value: &'a Value,
+    placeholder: &Placeholder,
+) -> Option<Cow<'a, str>> {
+    if let (AxisSchema::Glob(_), Value::Text(path), [field]) =
+        (source, value, &placeholder.fields[..])
+    {
+        let path = Path::new(path);
+        let part = match field.as_str() {
+            "stem" => path.file_stem(),
+            "name" => path.file_name(),
+            _ => path.parent().map(Path::as_os_str),
+        };
+        return Some(part?.to_str().filter(|part| !part.is_empty()).unwrap_or(".").into());
+    }
+    // A column may have a dot in its name.
+    let whole = value.get(&placeholder.fields.join(".")).filter(|_| !placeholder.fields.is_empty());
+    whole
+        .or_else(|| placeholder.fields.iter().try_fold(value, |value, name| value.get(name)))
+        .map(Value::text)
+}
+
+/// `axis=value` for a short plain value. Anything else is abridged, and gets a digest that keeps
+/// it apart from the others.
+fn label(axis: &str, value: &Value) -> String {
+    const LENGTH: usize = 48;
+    let plain = |c: char| !c.is_control() && !",[]".contains(c);
+    let shown = match value {
+        Value::Table(fields) => {
+            let named = ["id", "name"].into_iter().find_map(|name| value.get(name));
+            named.or(fields.first().map(|(_, value)| value)).map(Value::text).unwrap_or_default()
+        }
+        _ => value.text(),
+    };
+    let mut label = format!("{axis}=");
+    if !matches!(value, Value::Table(_)) && shown.len() <= LENGTH && shown.chars().all(plain) {
+        return label + &shown;
+    }
+    label.extend(shown.chars().map(|c| if plain(c) { c } else { '_' }).take(LENGTH / 2));
+    let _ = write!(label, "~{:.8}", Digest::of(value.to_string()));
+    label
+}

@@ -1,0 +1,343 @@
+//! Batches: a task with `foreach` stands for one item for each combination of its axes' values.
+//! Until it is expanded, the rest of the graph sees its inputs and outputs as the globs that
+//! their placeholders may match.
+
+mod axis;
+mod expand;
+mod rows;
+mod shell;
+mod template;
+mod value;
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+pub use axis::{Axis, AxisSchema};
+pub use expand::{Expansion, Item};
+pub use value::{Members, Value};
+
+use self::template::{Placeholder, Refusal, Template};
+use super::build::Resolver;
+use super::file::schema::Declared;
+use super::owners::Owners;
+use super::problem::{Problem, Site};
+use super::{Command, Glob, Input, Output, PathId, Paths, Task, Tree, glob};
+use crate::digest::Hasher;
+
+pub const MAX_ITEMS: u64 = 2_000_000;
+
+pub struct Batch {
+    pub axes: Vec<Axis>,
+    pub collect: Option<Collect>,
+    placeholders: Vec<Placeholder>,
+    command: CommandTemplate,
+    env: Vec<(String, Template)>,
+    dir: Option<Template>,
+    inputs: Vec<PathTemplate<Option<Input>>>,
+    outputs: Vec<PathTemplate<Arc<Glob>>>,
+}
+
+pub struct Collect {
+    pub file: PathId,
+    pub manifest: PathId,
+}
+
+enum CommandTemplate {
+    /// The same for every item: the values are in variables.
+    Script {
+        text: Arc<str>,
+        variables: Vec<usize>,
+        arithmetic: Vec<usize>,
+    },
+    Args(Vec<Template>),
+}
+
+/// A path with placeholders, and what stands for it in the graph.
+struct PathTemplate<T> {
+    text: String,
+    template: Template,
+    stand_in: T,
+}
+
+impl Batch {
+    /// Checks the batch fields of a task. `None` if it has no `foreach`.
+    pub(super) fn declared(
+        task: &Task,
+        given: &Declared,
+        resolver: &mut Resolver,
+    ) -> Result<Option<Self>, Problem> {
+        let Some(rest) = &given.rest else { return Ok(None) };
+        let site = Site::task(task.id);
+        let Some(foreach) = &rest.foreach else {
+            let set = [
+                rest.collect.is_some(),
+                rest.persistent == Some(true),
+                rest.max_failures.is_some(),
+            ];
+            return match ["collect", "persistent", "max_failures"]
+                .iter()
+                .zip(set)
+                .find(|(_, set)| *set)
+            {
+                None => Ok(None),
+                Some((field, _)) => Err(site.field(field).problem(
+                    format!("`{field}` is only for a batch"),
+                    "add `foreach`, or remove it",
+                )),
+            };
+        };
+        let axes = axes(task, &foreach.0, resolver)?;
+        let mut placeholders = Vec::new();
+        let refused = |site: Site| move |(message, hint): Refusal| site.problem(message, hint);
+        let mut parse = |text: &str, site: Site| {
+            Template::parse(text, &axes, &mut placeholders).map_err(refused(site.element(text)))
+        };
+        let command = match &task.command {
+            None => {
+                return Err(site
+                    .field("foreach")
+                    .problem("a batch needs `run`", "add the command for one item"));
+            }
+            Some(Command::Shell(script)) => {
+                let template = parse(script, site.field("run"))?;
+                script_template(task, &template).map_err(refused(site.field("run")))?
+            }
+            Some(Command::Args(args)) => {
+                let args = args
+                    .iter()
+                    .map(|arg| parse(arg, site.field("run")))
+                    .collect::<Result<_, _>>()?;
+                args_template(args).map_err(refused(site.field("run")))?
+            }
+        };
+        let variable = |(name, value): (&String, &String)| {
+            Ok((name.clone(), parse(value, site.field("env").field(name))?))
+        };
+        let env = task.options.env.iter().map(variable).collect::<Result<_, _>>()?;
+        let dir = task.options.dir.as_ref().map(|dir| parse(dir, site.field("dir"))).transpose()?;
+        for (field, texts) in [("inputs", &given.inputs), ("outputs", &given.outputs)] {
+            texts.iter().try_for_each(|text| parse(text, site.field(field)).map(drop))?;
+        }
+        let collect =
+            rest.collect.as_ref().map(|file| collect(task, &file.0, resolver)).transpose()?;
+        let mut batch = Self {
+            axes,
+            collect,
+            placeholders,
+            command,
+            env,
+            dir,
+            inputs: vec![],
+            outputs: vec![],
+        };
+        if task.options.persistent && batch.process_varies() {
+            return Err(site.field("persistent").problem(
+                "a persistent worker serves many items, so `run`, `env` and `dir` cannot have placeholders",
+                "read each item's values from its line on standard input",
+            ));
+        }
+        batch.add_paths(task, given, resolver)?;
+        Ok(Some(batch))
+    }
+
+    fn process_varies(&self) -> bool {
+        let varies = |template: &Template| template.fixed().is_none();
+        let command = match &self.command {
+            CommandTemplate::Script { variables, .. } => !variables.is_empty(),
+            CommandTemplate::Args(args) => args.iter().any(varies),
+        };
+        command || self.env.iter().map(|(_, value)| value).chain(&self.dir).any(varies)
+    }
+
+    fn template(&self, text: &str) -> Option<Template> {
+        Template::parse(text, &self.axes, &mut self.placeholders.clone()).ok()
+    }
+
+    /// An input or an output as it is for every item; `None` if it has a placeholder.
+    pub(super) fn fixed_text(&self, text: &str) -> Option<Cow<'static, str>> {
+        self.template(text)?.fixed().map(|text| text.to_owned().into())
+    }
+
+    fn add_paths(
+        &mut self,
+        task: &Task,
+        given: &Declared,
+        resolver: &mut Resolver,
+    ) -> Result<(), Problem> {
+        for (field, texts) in [("inputs", &given.inputs), ("outputs", &given.outputs)] {
+            let mut texts = texts.strings();
+            texts.sort();
+            texts.dedup();
+            for written in texts {
+                let bad = |bad: super::build::BadPath| bad.at(task.id, field, &written);
+                let text = resolver.spelling(&written).map_err(bad)?.into_owned();
+                let Some(template) = self.template(&text).filter(|t| t.fixed().is_none()) else {
+                    if field == "inputs" {
+                        continue;
+                    }
+                    return Err(Site::task(task.id).field(field).element(&written).problem(
+                        format!("every item would write the output `{written}`"),
+                        "put a placeholder in it, or gather the items' results with `collect`",
+                    ));
+                };
+                let pattern = template.fill(|index| {
+                    let Placeholder { axis, fields } = &self.placeholders[index];
+                    self.axes[*axis].source.stand_in(fields)
+                });
+                // Too many alternatives, or a `..` after one: fall back on all below the fixed part.
+                let everything = || format!("{}/**", fixed_folder(&template));
+                let glob = resolver.glob(&pattern).or_else(|_| resolver.glob(&everything()));
+                let glob = Arc::new(glob.map_err(bad)?);
+                if field == "outputs" {
+                    resolver.output(&template.fill(|_| "\u{1}")).map_err(|mut fault| {
+                        fault.0 = fault.0.replace('\u{1}', "…");
+                        bad(fault)
+                    })?;
+                    self.outputs.push(PathTemplate { text, template, stand_in: glob });
+                } else {
+                    let tree = Input::Tree(Arc::new(Tree::new(glob, None, [].into())));
+                    let stand_in = (!text.starts_with('!')).then_some(tree);
+                    self.inputs.push(PathTemplate { text, template, stand_in });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn claim(&self, task: &Task, paths: &Paths, owners: &mut Owners) {
+        for output in &self.outputs {
+            owners.add_template(paths, task.id, output.stand_in.clone());
+        }
+    }
+
+    /// What the axes read, and the stand-ins for what the items read.
+    pub(super) fn reads_mut(&mut self) -> impl Iterator<Item = &mut Input> {
+        let axes = self.axes.iter_mut().filter_map(|axis| axis.input.as_mut());
+        axes.chain(self.inputs.iter_mut().filter_map(|input| input.stand_in.as_mut()))
+    }
+
+    pub fn has_outputs(&self) -> bool {
+        !self.outputs.is_empty()
+    }
+
+    /// The inputs and the outputs that have placeholders, as written.
+    pub fn templates(&self) -> (Vec<&str>, Vec<&str>) {
+        let inputs = self.inputs.iter().map(|input| input.text.as_str());
+        (inputs.collect(), self.outputs.iter().map(|output| output.text.as_str()).collect())
+    }
+
+    /// Adds what the batch declares to the graph hash. The order of the axes is part of it,
+    /// because it is the order of the collect file.
+    pub(super) fn declare(&self, paths: &Paths, hasher: &mut Hasher) {
+        for axis in &self.axes {
+            let input =
+                axis.input.as_ref().map(|input| input.declaration(paths)).unwrap_or_default();
+            hasher.field(&axis.name).field(input).field(match &axis.source {
+                AxisSchema::List(values) => Value::List(values.clone()).to_string(),
+                AxisSchema::Range(from, to) => format!("{from}..{to}"),
+                AxisSchema::Glob(_) => "glob".into(),
+                AxisSchema::File(_) => "file".into(),
+            });
+        }
+        let (inputs, outputs) = self.templates();
+        hasher.list(inputs.iter()).list(outputs.iter());
+        hasher.list(self.collect.iter().map(|collect| paths.bytes(collect.file)));
+    }
+}
+
+fn fixed_folder(template: &Template) -> String {
+    let text = template.fill(|_| "\0");
+    let fixed = text.split('\0').next().unwrap_or_default();
+    fixed.rsplit_once('/').map_or(".", |(folder, _)| folder).to_owned()
+}
+
+fn axes(
+    task: &Task,
+    given: &[(String, AxisSchema)],
+    resolver: &mut Resolver,
+) -> Result<Vec<Axis>, Problem> {
+    let site = Site::task(task.id).field("foreach");
+    if given.is_empty() {
+        return Err(site.problem("`foreach` has no axis", "write it like { n = [1, 2, 3] }"));
+    }
+    let lengths = given.iter().filter_map(|(_, source)| source.known_length());
+    check_count(lengths)
+        .map_err(|message| site.problem(message, "split the batch into several"))?;
+    let axis = |(name, source): &(String, AxisSchema)| {
+        let site = site.field(name);
+        if name.is_empty() || name.trim() != name || name.contains(['.', '{', '}']) {
+            let hint = "a placeholder could not name it; use no `.`, `{`, `}` or outer space";
+            return Err(site.problem(format!("`{name}` cannot be the name of an axis"), hint));
+        }
+        let input = match source {
+            AxisSchema::List(_) | AxisSchema::Range(..) => Ok(None),
+            AxisSchema::File(path) => resolver.input(&glob::escape(path), &None),
+            AxisSchema::Glob(pattern) => resolver.glob(pattern).map(|glob| {
+                Some(Input::Tree(Arc::new(Tree::new(Arc::new(glob), None, [].into()))))
+            }),
+        };
+        let input = input.map_err(|bad| site.problem(bad.0, bad.1))?;
+        Ok(Axis { name: name.clone(), source: source.clone(), input })
+    };
+    given.iter().map(axis).collect()
+}
+
+fn check_count(lengths: impl Iterator<Item = u64>) -> Result<usize, String> {
+    match lengths.fold(1, u64::saturating_mul) {
+        count @ ..=MAX_ITEMS => Ok(count as usize),
+        _ => Err(format!("the axes make more than the limit of {MAX_ITEMS} items")),
+    }
+}
+
+fn collect(task: &Task, text: &str, resolver: &mut Resolver) -> Result<Collect, Problem> {
+    let site = Site::task(task.id).field("collect");
+    if text.contains("{{") {
+        return Err(
+            site.problem("`collect` cannot have a placeholder", "it is one file for all items")
+        );
+    }
+    match resolver.output(&glob::escape(text)).map_err(|bad| site.problem(bad.0, bad.1))? {
+        Output::Glob(_) => Err(site.problem("`collect` is not one file", "give it a plain path")),
+        Output::Path(file) => {
+            let manifest = [resolver.paths.bytes(file), b".manifest.json"].concat();
+            Ok(Collect { file, manifest: resolver.paths.intern(manifest) })
+        }
+    }
+}
+
+fn is_posix_shell(program: &str) -> bool {
+    shell::POSIX_SHELLS.contains(&program.rsplit('/').next().unwrap_or(program))
+}
+
+fn script_template(task: &Task, template: &Template) -> Result<CommandTemplate, Refusal> {
+    let mut variables: Vec<usize> = template.placeholders().collect();
+    variables.sort_unstable();
+    variables.dedup();
+    let foreign = |shell: &Vec<String>| !shell.iter().any(|word| is_posix_shell(word));
+    if !variables.is_empty() && task.options.shell.as_ref().is_some_and(foreign) {
+        return Err((
+            "placeholders in a `run` string need a POSIX shell".into(),
+            "pass the value in `env`, or read the item from standard input".into(),
+        ));
+    }
+    let script = shell::reference_variables(template)?;
+    Ok(CommandTemplate::Script {
+        text: script.text.into(),
+        variables,
+        arithmetic: script.arithmetic,
+    })
+}
+
+fn args_template(args: Vec<Template>) -> Result<CommandTemplate, Refusal> {
+    let is_dash_c =
+        |arg: &str| arg.starts_with('-') && !arg.starts_with("--") && arg.ends_with('c');
+    let script = args.iter().skip_while(|arg| !arg.fixed().is_some_and(is_dash_c)).nth(1);
+    if args[0].fixed().is_some_and(is_posix_shell) && script.is_some_and(|s| s.fixed().is_none()) {
+        return Err((
+            "this placeholder would make a value part of a shell script".into(),
+            "write `run` as a string, or pass the value as a further argument and use `\"$1\"`"
+                .into(),
+        ));
+    }
+    Ok(CommandTemplate::Args(args))
+}

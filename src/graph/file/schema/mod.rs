@@ -1,0 +1,179 @@
+//! The fields of a graph file. The comments on them are what editors show, by `weaver schema`.
+
+mod values;
+
+use std::borrow::Cow;
+use std::num::{NonZeroU32, NonZeroU64};
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+pub use values::{Declared, Run, Scalar, Table, Tasks, Word, Words};
+
+use crate::graph::batch::AxisSchema;
+use crate::graph::{OnInterrupt, Retention, Size, Span};
+
+/// Separates a message from its hint in an error that passes through serde as one string.
+pub const HINT: &str = "\u{1f}";
+
+/// A weaver graph.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, expecting = "a table with `tasks`")]
+#[schemars(title = "weaver graph")]
+pub struct GraphSchema<'a> {
+    /// Ignored; for editors.
+    #[serde(rename = "$schema", default)]
+    _schema: Option<String>,
+    /// The tasks: a table keyed by name, or a list whose entries have `name`.
+    #[serde(borrow)]
+    pub tasks: Tasks<'a>,
+    /// Settings for every task that does not have its own.
+    #[serde(borrow)]
+    pub defaults: Option<TaskSchema<'a>>,
+    /// The targets of a bare `weaver run`. Without it, every task.
+    #[serde(borrow)]
+    pub default: Option<Words<'a>>,
+    /// Further dependencies.
+    #[serde(borrow, default)]
+    pub edges: Vec<Edge<'a>>,
+    /// How many tasks of each pool may run at once.
+    #[serde(default)]
+    pub pools: Table<NonZeroU32>,
+    /// How much history is kept.
+    pub retention: Option<RetentionSchema>,
+}
+
+/// `to` runs after `from`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, expecting = "a table with `from` and `to`")]
+pub struct Edge<'a> {
+    #[serde(borrow)]
+    pub from: Word<'a>,
+    #[serde(borrow)]
+    pub to: Word<'a>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, expecting = "a table")]
+#[schemars(rename = "Retention")]
+pub struct RetentionSchema {
+    /// The size to which the cache is held. Default: 10GiB.
+    max_size: Option<Size>,
+    /// How many runs' records are kept. Default: 50.
+    keep_runs: Option<usize>,
+    /// How long displaced files are kept. Default: 30d.
+    keep_displaced: Option<Span>,
+}
+
+impl RetentionSchema {
+    pub fn over(self, defaults: Retention) -> Retention {
+        Retention {
+            max_size: self.max_size.unwrap_or(defaults.max_size),
+            keep_runs: self.keep_runs.unwrap_or(defaults.keep_runs),
+            keep_displaced: self.keep_displaced.map_or(defaults.keep_displaced, |span| span.0),
+        }
+    }
+}
+
+#[derive(Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, expecting = "a task: a table with `run`")]
+#[schemars(rename = "Task")]
+pub struct TaskSchema<'a> {
+    /// The task's name, in a list of tasks.
+    #[serde(borrow)]
+    pub name: Option<Word<'a>>,
+    /// A string, run by `sh -e -c`, or an argument list. Absent: the task only groups its `deps`.
+    #[serde(borrow)]
+    pub run: Option<Run<'a>>,
+    /// Tasks that must succeed first.
+    #[serde(borrow)]
+    pub deps: Option<Words<'a>>,
+    /// Files, folders, globs and `!` exclusions that the command reads.
+    #[serde(borrow)]
+    pub inputs: Option<Words<'a>>,
+    /// Files, folders and globs that the command writes, inside the workspace.
+    #[serde(borrow)]
+    pub outputs: Option<Words<'a>>,
+    /// The argument list that replaces `sh -e -c`.
+    #[serde(borrow)]
+    pub shell: Option<Words<'a>>,
+    /// The command's working folder.
+    #[serde(borrow)]
+    pub dir: Option<Word<'a>>,
+    /// Variables to set.
+    pub env: Option<Table<Scalar>>,
+    /// The caller's variables that are passed on and count as inputs.
+    #[serde(borrow)]
+    pub env_inputs: Option<Words<'a>>,
+    /// Names or `PREFIX_*` of variables that are passed on and never stored.
+    #[serde(borrow)]
+    pub pass_env: Option<Words<'a>>,
+    /// Programs on `PATH` whose content counts as an input.
+    #[serde(borrow)]
+    pub tools: Option<Words<'a>>,
+    /// Regular expressions that are masked in text outputs when their hash is computed.
+    #[serde(borrow)]
+    pub normalize: Option<Words<'a>>,
+    /// May a fresh run use an earlier result? Default: true if the task declares any file.
+    pub cache: Option<bool>,
+    /// `false` records only the digests of the outputs, and keeps no copy.
+    pub store_outputs: Option<bool>,
+    /// `true` leaves existing outputs for the command to continue from.
+    pub keep_outputs: Option<bool>,
+    /// `false`: running the task twice does harm, so weaver asks before it repeats it.
+    pub idempotent: Option<bool>,
+    /// Further attempts in one run.
+    pub retries: Option<u32>,
+    /// The wait before the first retry. It doubles each time.
+    pub retry_delay: Option<Span>,
+    /// The limit on one attempt.
+    pub timeout: Option<Span>,
+    /// `finish`: on an interrupt the task is not signalled until the grace period ends.
+    pub on_interrupt: Option<OnInterrupt>,
+    /// How many slots of `-j` the task takes.
+    pub cpus: Option<NonZeroU32>,
+    /// The memory that is reserved for the task.
+    pub memory: Option<Size>,
+    /// A name from `pools`.
+    #[serde(borrow)]
+    pub pool: Option<Word<'a>>,
+    /// Shown in listings.
+    pub description: Option<String>,
+    /// Makes the task a batch, with one item for each combination of these axes' values.
+    pub foreach: Option<Table<AxisSchema>>,
+    /// A JSON Lines file that gets each item's standard output.
+    #[serde(borrow)]
+    pub collect: Option<Word<'a>>,
+    /// `true` starts long-lived processes that each answer an item line with one output line.
+    pub persistent: Option<bool>,
+    /// The number of failed items after which no further item starts.
+    pub max_failures: Option<NonZeroU64>,
+}
+
+impl<'a> TaskSchema<'a> {
+    /// A field that is set and makes no sense as a default.
+    pub fn own_field(&self) -> Option<&'static str> {
+        [
+            ("name", self.name.is_some()),
+            ("run", self.run.is_some()),
+            ("deps", self.deps.is_some()),
+            ("inputs", self.inputs.is_some()),
+            ("outputs", self.outputs.is_some()),
+            ("foreach", self.foreach.is_some()),
+            ("collect", self.collect.is_some()),
+        ]
+        .into_iter()
+        .find_map(|(field, set)| set.then_some(field))
+    }
+
+    fn declare(mut self, name: Cow<'a, str>) -> Declared<'a> {
+        Declared {
+            name,
+            run: self.run.take(),
+            deps: self.deps.take().unwrap_or_default(),
+            inputs: self.inputs.take().unwrap_or_default(),
+            outputs: self.outputs.take().unwrap_or_default(),
+            rest: (self != Self::default()).then(|| Box::new(self)),
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! The value types of the schema. They take what people write (one string for a list, a number
+//! for a string), borrow from the file's text where they can, and refuse a repeated key.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+
+use super::{HINT, TaskSchema};
+use crate::graph::batch::{Members, Value};
+use crate::graph::{Size, Span};
+
+const MAX_TASKS: usize = 2_000_000;
+
+/// A string with no NUL in it, which no path, argument or variable can hold.
+#[derive(PartialEq)]
+pub struct Word<'a>(pub Cow<'a, str>);
+
+/// A list of strings, or one string that stands for a list of one.
+#[derive(Default, PartialEq)]
+pub struct Words<'a>(pub Vec<Word<'a>>);
+
+#[derive(PartialEq)]
+pub enum Run<'a> {
+    Script(Cow<'a, str>),
+    Args(Words<'a>),
+}
+
+/// A string, or a number or a boolean as it was written.
+#[derive(PartialEq)]
+pub struct Scalar(pub String);
+
+/// A table in the order of the file.
+#[derive(PartialEq)]
+pub struct Table<T>(pub Vec<(String, T)>);
+
+pub struct Tasks<'a>(pub Vec<Declared<'a>>);
+
+/// A task's fields, with the rarer ones apart so that a large graph stays small in memory.
+pub struct Declared<'a> {
+    pub name: Cow<'a, str>,
+    pub run: Option<Run<'a>>,
+    pub deps: Words<'a>,
+    pub inputs: Words<'a>,
+    pub outputs: Words<'a>,
+    pub rest: Option<Box<TaskSchema<'a>>>,
+}
+
+impl Words<'_> {
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|word| word.0.as_ref())
+    }
+
+    pub fn strings(&self) -> Vec<String> {
+        self.iter().map(str::to_owned).collect()
+    }
+}
+
+impl<T> Default for Table<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+/// JSON can only spell a NUL as an escape, so text that is borrowed has none.
+fn without_nul<E: de::Error>(text: &str) -> Result<String, E> {
+    match text.contains('\0') {
+        true => Err(E::custom(format!("the string holds a NUL character{HINT}remove it"))),
+        false => Ok(text.to_owned()),
+    }
+}
+
+/// Reads a string, and if `lists` is set a list of strings too.
+struct RunVisitor {
+    lists: bool,
+}
+
+impl<'de> Visitor<'de> for RunVisitor {
+    type Value = Run<'de>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(if self.lists { "a string or a list of strings" } else { "a string" })
+    }
+
+    fn visit_borrowed_str<E>(self, text: &'de str) -> Result<Run<'de>, E> {
+        Ok(Run::Script(text.into()))
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Run<'de>, E> {
+        Ok(Run::Script(without_nul(text)?.into()))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Run<'de>, A::Error> {
+        let mut words = Vec::with_capacity(1);
+        while let Some(word) = list.next_element()? {
+            words.push(word);
+        }
+        Ok(Run::Args(Words(words)))
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Run<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(RunVisitor { lists: true })
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Word<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match deserializer.deserialize_str(RunVisitor { lists: false })? {
+            Run::Script(text) => Ok(Self(text)),
+            Run::Args(_) => Err(de::Error::invalid_type(de::Unexpected::Seq, &"a string")),
+        }
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Words<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Ok(match Run::deserialize(deserializer)? {
+            Run::Script(text) => Self(vec![Word(text)]),
+            Run::Args(words) => words,
+        })
+    }
+}
+
+impl<'de> Deserialize<'de> for Scalar {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let raw = <&RawValue>::deserialize(deserializer)?;
+        match Value::parse(raw.get()).map_err(de::Error::custom)? {
+            Value::Text(text) => without_nul(&text).map(Self),
+            Value::Literal(text) if text != "null" => Ok(Self(text)),
+            _ => Err(de::Error::custom("invalid type, expected a string or a number")),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let hint =
+            |message| de::Error::custom(format!("{message}{HINT}write it in quotes, with a unit"));
+        Scalar::deserialize(deserializer)?.0.parse().map_err(hint)
+    }
+}
+
+impl<'de> Deserialize<'de> for Size {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let hint =
+            |message| de::Error::custom(format!("{message}{HINT}write it in quotes, with a unit"));
+        Scalar::deserialize(deserializer)?.0.parse().map_err(hint)
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Table<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let members = Members::<String, T>::deserialize(deserializer)?;
+        match members.repeated() {
+            Some(key) => Err(de::Error::custom(format!("duplicate key `{key}`"))),
+            None => Ok(Self(members.0)),
+        }
+    }
+}
+
+struct TasksVisitor;
+
+impl<'de> TasksVisitor {
+    fn add<E: de::Error>(tasks: &mut Vec<Declared<'de>>, task: Declared<'de>) -> Result<(), E> {
+        tasks.push(task);
+        match tasks.len() > MAX_TASKS {
+            true => Err(E::custom(format!(
+                "the graph has more than {MAX_TASKS} tasks{HINT}use a batch (`foreach`) for similar ones"
+            ))),
+            false => Ok(()),
+        }
+    }
+}
+
+impl<'de> Visitor<'de> for TasksVisitor {
+    type Value = Tasks<'de>;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a table or a list of tasks")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut table: A) -> Result<Tasks<'de>, A::Error> {
+        let mut tasks = Vec::new();
+        while let Some((Word(name), mut task)) = table.next_entry::<Word, TaskSchema>()? {
+            if task.name.take().is_some_and(|own| own.0 != name) {
+                let hint = "in a table of tasks the key is the name; remove `name`";
+                return Err(de::Error::custom(format!("`{name}` has a second name{HINT}{hint}")));
+            }
+            Self::add(&mut tasks, task.declare(name))?;
+        }
+        Ok(Tasks(tasks))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Tasks<'de>, A::Error> {
+        let mut tasks = Vec::new();
+        while let Some(mut task) = list.next_element::<TaskSchema>()? {
+            let name = task.name.take().map(|name| name.0).unwrap_or_default();
+            Self::add(&mut tasks, task.declare(name))?;
+        }
+        Ok(Tasks(tasks))
+    }
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Tasks<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(TasksVisitor)
+    }
+}
+
+macro_rules! described_as {
+    ($($type:ty $(where $parameter:ident)?, $generator:pat => $schema:tt;)*) => {$(
+        impl$(<$parameter: JsonSchema>)? JsonSchema for $type {
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn json_schema($generator: &mut SchemaGenerator) -> Schema {
+                json_schema!($schema)
+            }
+        }
+    )*};
+}
+
+described_as! {
+    Word<'_>, _ => {"type": "string"};
+    Words<'_>, _ => {"type": ["array", "string"], "items": {"type": "string"}};
+    Run<'_>, _ => {"type": ["array", "string"], "items": {"type": "string"}, "minItems": 1};
+    Scalar, _ => {"type": ["string", "number", "boolean"]};
+    Span, _ => {"type": "string", "examples": ["500ms", "90s", "2h"]};
+    Size, _ => {"type": ["string", "integer"], "examples": ["512MiB", "2GiB"]};
+    Table<T> where T, generator => {
+        "type": "object",
+        "additionalProperties": generator.subschema_for::<T>(),
+    };
+    Tasks<'_>, generator => {
+        "type": ["object", "array"],
+        "additionalProperties": generator.subschema_for::<TaskSchema>(),
+        "items": {"allOf": [generator.subschema_for::<TaskSchema>(), {"required": ["name"]}]},
+    };
+}

@@ -1,0 +1,450 @@
+//! Globs, matched one path segment at a time. That lets a walk skip the folders in which nothing
+//! can match, and lets the graph ask whether a glob reaches an output that does not exist yet.
+//! A glob that matches a folder covers all that is in it.
+
+use std::borrow::Cow;
+
+use hashbrown::HashSet;
+
+use super::paths::below;
+
+const MAX_ALTERNATIVES: usize = 1024;
+const MAX_LENGTH: usize = 4096;
+
+#[derive(Debug)]
+pub struct Glob {
+    text: Box<str>,
+    /// The longest leading path that is free of wildcards.
+    base: Box<str>,
+    /// The segments below `base` of each `{a,b}` alternative, one after another.
+    segments: Vec<Segment>,
+    start: Cursor,
+}
+
+#[derive(Debug)]
+enum Segment {
+    Name(Box<str>),
+    Wild {
+        pattern: glob::Pattern,
+        prefix: Box<str>,
+        suffix: Box<str>,
+    },
+    /// `**`
+    Deep,
+    End,
+}
+
+/// How far a path has got in a glob: the segments that its next name may match.
+#[derive(Clone, Debug, Default)]
+pub struct Cursor {
+    positions: Vec<usize>,
+    matched: bool,
+    /// The last name was matched by a segment of its own, not swallowed by `**`.
+    named: bool,
+}
+
+impl Cursor {
+    pub fn is_match(&self) -> bool {
+        self.matched
+    }
+
+    pub fn is_dead(&self) -> bool {
+        !self.matched && self.positions.is_empty()
+    }
+}
+
+/// Whether a glob covers a path or something in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    No,
+    /// Only if the path turns out to be a folder.
+    IfFolder,
+    Yes,
+}
+
+pub fn has_wildcards(text: &str) -> bool {
+    text.bytes().any(|byte| matches!(byte, b'*' | b'?' | b'[' | b'{' | b'\\'))
+}
+
+/// The glob that matches exactly `text`.
+pub fn escape(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        if matches!(c, '*' | '?' | '[' | ']' | '{' | '}' | ',' | '\\' | '!') {
+            escaped.push('\\');
+        }
+        escaped.push(c);
+    }
+    escaped
+}
+
+impl Glob {
+    /// `text` is a normalized path.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        if text.len() > MAX_LENGTH {
+            return Err(format!("it is longer than {MAX_LENGTH} bytes"));
+        }
+        let (literal, wildcard) = literal_prefix(text);
+        let (base, rest) = match (wildcard, literal.rfind('/')) {
+            (None, _) => (&literal[..], ""),
+            (Some(_), None) => (".", text),
+            (Some(at), Some(slash)) => {
+                (&literal[..slash.max(1)], &text[text[..at].rfind('/').map_or(0, |s| s + 1)..])
+            }
+        };
+        let mut glob = Self {
+            text: text.into(),
+            base: base.into(),
+            segments: vec![],
+            start: Cursor::default(),
+        };
+        let mut starts = Vec::new();
+        for alternative in alternatives(rest)? {
+            starts.push(glob.segments.len());
+            for name in alternative.split('/').filter(|name| !matches!(*name, "" | ".")) {
+                glob.segments.push(Segment::parse(name)?);
+            }
+            glob.segments.push(Segment::End);
+        }
+        let mut start = Cursor::default();
+        starts.into_iter().for_each(|position| glob.enter(&mut start, position));
+        Ok(Self { start, ..glob })
+    }
+
+    /// The glob that covers one path.
+    pub fn literal(path: &str) -> Self {
+        let start = Cursor { matched: true, ..Cursor::default() };
+        Self { text: escape(path).into(), base: path.into(), segments: vec![Segment::End], start }
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub fn base(&self) -> &str {
+        &self.base
+    }
+
+    pub fn is_literal(&self) -> bool {
+        self.segments.len() == 1
+    }
+
+    /// The text with which every covered path below the base begins.
+    pub fn prefix(&self) -> String {
+        literal_prefix(&self.text).0
+    }
+
+    /// Whether it takes every file of some folder, whatever its name.
+    pub fn is_catch_all(&self) -> bool {
+        let last = self.text.rsplit('/').next().unwrap_or_default();
+        self.is_literal() || matches!(last, "*" | "**" | "*}")
+    }
+
+    /// Whether it is the stand-in for a path that is all placeholders.
+    pub fn is_vague(&self) -> bool {
+        self.text.contains('{') && self.text.chars().all(|c| "*/{},.".contains(c))
+    }
+
+    /// The cursor of the base.
+    pub fn start(&self) -> &Cursor {
+        &self.start
+    }
+
+    pub fn step(&self, from: &Cursor, name: &[u8]) -> Cursor {
+        let mut next = Cursor { matched: from.matched, ..Cursor::default() };
+        if from.matched {
+            return next;
+        }
+        let name = String::from_utf8_lossy(name);
+        for &position in &from.positions {
+            match &self.segments[position] {
+                Segment::Deep => self.enter(&mut next, position),
+                segment if segment.matches(&name) => {
+                    next.named = true;
+                    self.enter(&mut next, position + 1);
+                }
+                _ => {}
+            }
+        }
+        next
+    }
+
+    fn enter(&self, cursor: &mut Cursor, mut position: usize) {
+        loop {
+            match self.segments[position] {
+                Segment::End => return cursor.matched = true,
+                _ if cursor.positions.contains(&position) => return,
+                Segment::Deep => cursor.positions.push(position),
+                _ => return cursor.positions.push(position),
+            }
+            position += 1;
+        }
+    }
+
+    /// The cursor of a path at or below the base.
+    fn cursor(&self, path: &[u8]) -> Option<Cow<'_, Cursor>> {
+        let names = below(path, self.base.as_bytes())?.split(|&byte| byte == b'/');
+        let names = names.filter(|name| !name.is_empty());
+        Some(names.fold(Cow::Borrowed(&self.start), |at, name| Cow::Owned(self.step(&at, name))))
+    }
+
+    /// Whether it matches the path or a folder above it.
+    pub fn covers(&self, path: &[u8]) -> bool {
+        self.cursor(path).is_some_and(|cursor| cursor.matched)
+    }
+
+    /// `**` enters every folder, so taking each output for one would tie most graphs in knots. It
+    /// is held to enter only a path that is `marked` as a folder or has no file extension.
+    pub fn reach(&self, path: &[u8], marked: bool) -> Reach {
+        match self.cursor(path) {
+            _ if below(self.base.as_bytes(), path).is_some() => Reach::Yes,
+            Some(cursor) if cursor.matched || (marked && !cursor.is_dead()) => Reach::Yes,
+            Some(cursor) if !cursor.is_dead() && (cursor.named || !has_extension(path)) => {
+                Reach::IfFolder
+            }
+            _ => Reach::No,
+        }
+    }
+
+    /// Whether some path may be covered by both globs. Two wildcard segments are compared by their
+    /// fixed beginnings and ends, which errs towards yes.
+    pub fn meets(&self, other: &Self) -> Reach {
+        let (outer, inner) = match below(other.base.as_bytes(), self.base.as_bytes()) {
+            Some(_) => (self, other),
+            None => (other, self),
+        };
+        let Some(cursor) = outer.cursor(inner.base.as_bytes()) else { return Reach::No };
+        if cursor.matched || (inner.start.matched && !cursor.is_dead()) {
+            return Reach::Yes;
+        }
+        let pair_with_inner = |&a: &usize| inner.start.positions.iter().map(move |&b| (a, b));
+        let mut pending: Vec<_> = cursor.positions.iter().flat_map(pair_with_inner).collect();
+        let mut seen = HashSet::new();
+        let mut reach = Reach::No;
+        while let Some((a, b)) = pending.pop() {
+            if !seen.insert((a, b)) {
+                continue;
+            }
+            match (&outer.segments[a], &inner.segments[b]) {
+                (Segment::End, Segment::End) => return Reach::Yes,
+                (Segment::Deep, Segment::End) => pending.push((a + 1, b)),
+                (Segment::End, Segment::Deep) => pending.push((a, b + 1)),
+                (Segment::Deep, _) | (_, Segment::Deep) => pending.extend([(a + 1, b), (a, b + 1)]),
+                (Segment::End, _) if outer.segments[a - 1].may_be_folder() => {
+                    reach = Reach::IfFolder
+                }
+                (_, Segment::End) if inner.segments[b - 1].may_be_folder() => {
+                    reach = Reach::IfFolder
+                }
+                (left, right) if left.meets(right) => pending.push((a + 1, b + 1)),
+                _ => {}
+            }
+        }
+        reach
+    }
+}
+
+impl Segment {
+    fn parse(text: &str) -> Result<Self, String> {
+        let (prefix, wildcard) = literal_prefix(text);
+        match text {
+            "**" => return Ok(Self::Deep),
+            ".." => return Err("`..` cannot follow a wildcard".into()),
+            _ if wildcard.is_none() => return Ok(Self::Name(prefix.into())),
+            _ => {}
+        }
+        let (mut pattern, mut suffix, mut in_class) = (String::new(), String::new(), false);
+        let mut chars = text.chars().peekable();
+        while let Some(c) = chars.next() {
+            match c {
+                '\\' if !in_class => {
+                    let escaped = chars.next().unwrap_or('\\').to_string();
+                    pattern += &glob::Pattern::escape(&escaped);
+                    suffix += &escaped;
+                    continue;
+                }
+                '*' if !in_class && chars.peek() == Some(&'*') => continue,
+                '[' if !in_class => in_class = true,
+                '^' if pattern.ends_with('[') => {
+                    pattern.push('!');
+                    continue;
+                }
+                ']' => in_class = false,
+                _ => {}
+            }
+            pattern.push(c);
+            if in_class || matches!(c, '*' | '?' | ']') { suffix.clear() } else { suffix.push(c) }
+        }
+        let pattern = glob::Pattern::new(&pattern).map_err(|error| error.msg.to_owned())?;
+        Ok(Self::Wild { pattern, prefix: prefix.into(), suffix: suffix.into() })
+    }
+
+    fn matches(&self, name: &str) -> bool {
+        match self {
+            Self::Name(own) => **own == *name,
+            // A file that is really called `[id].tsx` is matched by that text too.
+            Self::Wild { pattern, prefix, suffix } => {
+                name.starts_with(&**prefix)
+                    && name.ends_with(&**suffix)
+                    && (pattern.matches(name) || pattern.as_str() == name)
+            }
+            Self::Deep | Self::End => false,
+        }
+    }
+
+    fn meets(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Name(name), other) | (other, Self::Name(name)) => other.matches(name),
+            (Self::Wild { prefix: p, suffix: s, .. }, Self::Wild { prefix: q, suffix: t, .. }) => {
+                (p.starts_with(&**q) || q.starts_with(&**p))
+                    && (s.ends_with(&**t) || t.ends_with(&**s))
+            }
+            _ => false,
+        }
+    }
+
+    fn may_be_folder(&self) -> bool {
+        match self {
+            Self::Name(name) => !has_extension(name.as_bytes()),
+            Self::Wild { suffix, .. } => !suffix.contains('.'),
+            Self::Deep | Self::End => true,
+        }
+    }
+}
+
+fn has_extension(path: &[u8]) -> bool {
+    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
+    let dot = name.iter().rposition(|&byte| byte == b'.');
+    dot.is_some_and(|dot| dot > 0 && name[dot..].iter().any(u8::is_ascii_alphabetic))
+}
+
+/// The unescaped text before the first wildcard, and that wildcard's offset.
+fn literal_prefix(text: &str) -> (String, Option<usize>) {
+    let mut literal = String::new();
+    let mut chars = text.char_indices();
+    while let Some((at, c)) = chars.next() {
+        match c {
+            '\\' => literal.push(chars.next().map_or('\\', |(_, escaped)| escaped)),
+            '*' | '?' | '[' => return (literal, Some(at)),
+            '{' if brace_group(&text[at..]).is_some() => return (literal, Some(at)),
+            c => literal.push(c),
+        }
+    }
+    (literal, None)
+}
+
+/// The offsets of the commas and the closing brace of the `{a,b}` at the start of `text`. As in a
+/// shell, braces without a comma are plain text.
+fn brace_group(text: &str) -> Option<Vec<usize>> {
+    let (mut depth, mut marks) = (0, Vec::new());
+    let mut bytes = text.bytes().enumerate();
+    while let Some((at, byte)) = bytes.next() {
+        match byte {
+            b'\\' => drop(bytes.next()),
+            b'{' => depth += 1,
+            b',' if depth == 1 => marks.push(at),
+            b'}' if depth > 1 => depth -= 1,
+            b'}' if marks.is_empty() => return None,
+            b'}' => return Some([marks, vec![at]].concat()),
+            _ => {}
+        }
+    }
+    None
+}
+
+fn alternatives(text: &str) -> Result<Vec<String>, String> {
+    let (mut pending, mut done) = (vec![text.to_owned()], Vec::new());
+    while let Some(text) = pending.pop() {
+        let mut escaped = false;
+        let group = text.bytes().enumerate().find_map(|(at, byte)| {
+            let opens = byte == b'{' && !escaped;
+            escaped = byte == b'\\' && !escaped;
+            opens.then(|| brace_group(&text[at..])).flatten().map(|marks| (at, marks))
+        });
+        let Some((open, marks)) = group else {
+            done.push(text);
+            continue;
+        };
+        let (head, group) = text.split_at(open);
+        let tail = &group[marks.last().map_or(0, |close| close + 1)..];
+        let starts = std::iter::once(0).chain(marks.iter().copied());
+        pending.extend(starts.zip(&marks).map(|(a, &b)| [head, &group[a + 1..b], tail].concat()));
+        if pending.len() + done.len() > MAX_ALTERNATIVES {
+            return Err(format!("its braces make more than {MAX_ALTERNATIVES} patterns"));
+        }
+    }
+    Ok(done)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn glob(text: &str) -> Glob {
+        Glob::parse(text).unwrap()
+    }
+
+    #[test]
+    fn covers() {
+        for (pattern, path, expected) in [
+            ("src/*.c", "src/a.c", true),
+            ("src/*.c", "src/sub/a.c", false),
+            ("src/**/*.c", "src/a.c", true),
+            ("src/**/*.c", "src/x/y/.a.c", true),
+            ("src/*", "src/sub/a.c", true),
+            ("**/*.c", "../a.c", false),
+            ("../*.c", "../a.c", true),
+            ("/usr/*.h", "/usr/a.h", true),
+            ("/*.h", "/a.h", true),
+            ("{a,b/{c,d}}/?.txt", "b/d/é.txt", true),
+            ("x.{c,h}", "x.o", false),
+            ("[^a].txt", "a.txt", false),
+            ("pages/[id].tsx", "pages/[id].tsx", true),
+            (r"a\*b/*.c", "a*b/x.c", true),
+            (r"a\*b/*.c", "aXb/x.c", false),
+            ("{plain}/*", "{plain}/x", true),
+        ] {
+            assert_eq!(glob(pattern).covers(path.as_bytes()), expected, "{pattern} on {path}");
+        }
+    }
+
+    #[test]
+    fn escaped_text_is_a_literal() {
+        let name = r"we{i,r}d/[a]*?\!";
+        let parsed = glob(&escape(name));
+        assert!(parsed.is_literal());
+        assert_eq!(parsed.base(), name);
+    }
+
+    #[test]
+    fn reaches_outputs() {
+        for (pattern, path, expected) in [
+            ("gen/**/*.c", "gen", Reach::Yes),
+            ("gen.d/x/*.c", "gen.d", Reach::Yes),
+            ("**/*.c", "gen/a.c", Reach::Yes),
+            ("**/*.c", "gen", Reach::IfFolder),
+            ("**/*.c", "build/a.o", Reach::No),
+            ("out/*/r.json", "out/run.x", Reach::IfFolder),
+            ("*.c", "gen", Reach::No),
+        ] {
+            assert_eq!(glob(pattern).reach(path.as_bytes(), false), expected, "{pattern} {path}");
+        }
+        assert_eq!(glob("**/*.c").reach(b"gen.d", true), Reach::Yes);
+    }
+
+    #[test]
+    fn meets_other_globs() {
+        for (a, b, expected) in [
+            ("out/*.o", "out/*.d", Reach::No),
+            ("out/**/*.o", "**/*.d", Reach::No),
+            ("out/a*", "out/*.d", Reach::Yes),
+            ("**/*.c", "gen/*.c", Reach::Yes),
+            ("out/**", "out/x/*.c", Reach::Yes),
+            ("a/*.c", "b/*.c", Reach::No),
+            ("out/run-*", "out/*/r.json", Reach::IfFolder),
+        ] {
+            assert_eq!(glob(a).meets(&glob(b)), expected, "{a} and {b}");
+            assert_eq!(glob(b).meets(&glob(a)), expected, "{b} and {a}");
+        }
+    }
+}

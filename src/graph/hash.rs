@@ -1,0 +1,46 @@
+//! The graph hash: what every task declares, and nothing about the order or the syntax in which
+//! it was written. Inferred edges follow from the declarations, so they need no part of their own.
+
+use super::{Command, Glob, Graph, Task};
+use crate::digest::{Digest, Hasher};
+
+pub fn graph_hash(graph: &Graph) -> Digest {
+    let mut hasher = Hasher::default();
+    let mut declarations: Vec<[u8; 32]> =
+        graph.tasks.iter().map(|task| declaration(graph, task, &mut hasher).0).collect();
+    declarations.sort_unstable();
+    Hasher::of("weaver graph 1").field(declarations.as_flattened()).finish()
+}
+
+impl Task {
+    /// The digest of all that the graph hash covers of this task.
+    pub fn declaration(&self, graph: &Graph) -> Digest {
+        declaration(graph, self, &mut Hasher::default())
+    }
+}
+
+fn declaration(graph: &Graph, task: &Task, hasher: &mut Hasher) -> Digest {
+    let options = &task.options;
+    hasher.field(&*task.name);
+    match &task.command {
+        None => hasher.field(""),
+        Some(Command::Shell(script)) => hasher.field("s").field(&**script),
+        Some(Command::Args(args)) => hasher.field("a").list(args.iter()),
+    };
+    hasher
+        .list(options.shell.as_deref().unwrap_or_default().iter())
+        .field(options.dir.as_deref().unwrap_or_default())
+        .list(task.deps.iter().map(|&dep| &*graph.task(dep).name))
+        .list(task.inputs.iter().map(|input| input.declaration(&graph.paths)))
+        .list(task.excludes.as_deref().unwrap_or_default().iter().map(Glob::text))
+        .list(task.outputs.iter().map(|output| output.declaration(&graph.paths)))
+        .list(options.env.keys())
+        .list(options.env.values())
+        .list(options.env_inputs.iter())
+        .list(options.tools.iter())
+        .list(options.normalize.iter().map(|regex| regex.as_str()));
+    if let Some(batch) = &task.batch {
+        batch.declare(&graph.paths, hasher.field([u8::from(options.persistent)]));
+    }
+    hasher.finish()
+}

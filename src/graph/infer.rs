@@ -1,0 +1,253 @@
+//! Inferred edges: a task runs after the producers of what it reads. A named input always makes an
+//! edge. A glob or a folder makes one unless the producer is downstream, in which case it does not
+//! show that producer's outputs.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::glob::Reach;
+use super::owners::Owners;
+use super::problem::{Problem, Site};
+use super::{Dag, Glob, Input, Paths, Task, TaskId, Tree};
+use crate::digest::Digest;
+
+/// Producers that some readers would run after, if that makes no cycle.
+#[derive(Clone)]
+struct Offer {
+    /// The view of the glob with no producer in it.
+    tree: Digest,
+    producers: Arc<[TaskId]>,
+    readers: Vec<TaskId>,
+    strength: Strength,
+}
+
+/// Where offers contradict each other, the stronger one is taken.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Strength {
+    /// The output matches only if it turns out to be a folder.
+    Guess,
+    /// The glob takes all of a folder at this depth.
+    CatchAll(usize),
+    Specific,
+}
+
+pub fn connect(tasks: &mut [Task], paths: &Paths, owners: &Owners) -> Result<Dag, Problem> {
+    let mut dag = Dag::new(tasks.len());
+    let mut trees: HashMap<Digest, (Arc<Tree>, Vec<TaskId>)> = HashMap::new();
+    let mut producers = Vec::new();
+    for task in tasks.iter_mut() {
+        let (id, excludes) = (task.id, task.excludes.clone());
+        producers.clear();
+        producers.extend_from_slice(&task.deps);
+        for input in task.reads_mut() {
+            if let Input::Path(path) = *input {
+                match owners.writer(paths, path) {
+                    Some(writer) if writer == id => {
+                        return Err(reads_itself(id, &paths.text(path)));
+                    }
+                    Some(writer) => producers.push(writer),
+                    None if owners.holds_outputs(path)
+                        || (owners.has_patterns() && owners.may_touch(paths, path)) =>
+                    {
+                        let glob = Arc::new(Glob::literal(&paths.text(path)));
+                        *input =
+                            Input::Tree(Arc::new(Tree::new(glob, excludes.clone(), [].into())));
+                    }
+                    None => {}
+                }
+            }
+            if let Input::Tree(tree) = input {
+                let readers = &mut trees.entry(tree.identity).or_insert((tree.clone(), vec![])).1;
+                if readers.last() != Some(&id) {
+                    readers.push(id);
+                }
+            }
+        }
+        producers.sort_unstable();
+        producers.dedup();
+        producers.iter().for_each(|&producer| dag.add(producer, id));
+    }
+    dag.sort().map_err(|cycle| cycle_problem(tasks, paths, owners, &cycle))?;
+
+    let mut trees: Vec<_> = trees.into_values().collect();
+    trees.sort_unstable_by_key(|(tree, _)| tree.identity);
+    let offers: Vec<Offer> =
+        trees.iter().flat_map(|(tree, readers)| offers(tree, readers, paths, owners)).collect();
+    if offers.is_empty() {
+        return Ok(dag);
+    }
+    let (dag, taken) = take(dag, offers).map_err(|c| cycle_problem(tasks, paths, owners, &c))?;
+    show_producers(tasks, &taken);
+    Ok(dag)
+}
+
+fn offers(tree: &Tree, readers: &[TaskId], paths: &Paths, owners: &Owners) -> Vec<Offer> {
+    let mut reached = BTreeMap::new();
+    let excludes = tree.excludes.as_deref().unwrap_or_default();
+    for (producer, reach) in owners.reached_by(paths, &tree.glob, excludes) {
+        reached
+            .entry(producer)
+            .and_modify(|best: &mut Reach| *best = reach.max(*best))
+            .or_insert(reach);
+    }
+    let sure = match tree.glob.base() {
+        _ if tree.glob.is_vague() => Strength::Guess,
+        _ if !tree.glob.is_catch_all() => Strength::Specific,
+        "." => Strength::CatchAll(0),
+        base => Strength::CatchAll(base.split('/').count()),
+    };
+    let offer = |(wanted, strength)| {
+        let producers: Arc<[TaskId]> =
+            reached.iter().filter(|&(_, &reach)| reach == wanted).map(|(&task, _)| task).collect();
+        (!producers.is_empty()).then(|| Offer {
+            tree: tree.identity,
+            producers,
+            readers: readers.to_vec(),
+            strength,
+        })
+    };
+    [(Reach::Yes, sure), (Reach::IfFolder, Strength::Guess)].into_iter().filter_map(offer).collect()
+}
+
+fn with(dag: &Dag, offers: &[Offer]) -> Dag {
+    let mut dag = dag.clone();
+    offers.iter().for_each(|offer| dag.join(&offer.producers, &offer.readers));
+    dag
+}
+
+/// Takes as much of the offers as makes no cycle, the strongest first.
+fn take(mut dag: Dag, mut offers: Vec<Offer>) -> Result<(Dag, Vec<Offer>), Vec<TaskId>> {
+    let mut all = with(&dag, &offers);
+    if all.sort().is_ok() {
+        return Ok((all, offers));
+    }
+    offers.sort_by_key(|offer| Reverse(offer.strength));
+    let mut taken = Vec::new();
+    for equals in offers.chunk_by(|a, b| a.strength == b.strength) {
+        let knots = with(&dag, equals).knots();
+        let mut cut = Vec::new();
+        for offer in equals {
+            cut.extend(narrow(offer, &knots, &dag, false)?);
+        }
+        // Guesses that still contradict each other are all dropped; anything surer is a cycle.
+        if equals[0].strength == Strength::Guess {
+            let knots = with(&dag, &cut).knots();
+            let narrowed = cut.iter().map(|offer| narrow(offer, &knots, &dag, true));
+            cut = narrowed.collect::<Result<Vec<_>, _>>()?.concat();
+        }
+        dag = with(&dag, &cut);
+        dag.sort()?;
+        taken.extend(cut);
+    }
+    Ok((dag, taken))
+}
+
+/// Splits an offer so that no reader waits for a producer that is downstream of it in `dag`.
+fn narrow(
+    offer: &Offer,
+    knots: &[Option<usize>],
+    dag: &Dag,
+    drop_unordered: bool,
+) -> Result<Vec<Offer>, Vec<TaskId>> {
+    let mut views: BTreeMap<Vec<TaskId>, Vec<TaskId>> = BTreeMap::new();
+    let (knotted, free): (Vec<TaskId>, _) =
+        offer.readers.iter().partition(|reader| knots[reader.index()].is_some());
+    for reader in knotted {
+        let (upstream, downstream) = (dag.upstream_of(&[reader]), dag.downstream_of(&[reader]));
+        let produces = offer.producers.binary_search(&reader).is_ok();
+        let mut kept = Vec::new();
+        for &producer in offer.producers.iter().filter(|producer| !downstream[producer.index()]) {
+            let unordered =
+                knots[producer.index()] == knots[reader.index()] && !upstream[producer.index()];
+            // Settled here, because n such tasks would otherwise need n views of n producers.
+            let mutual = unordered && produces && offer.readers.binary_search(&producer).is_ok();
+            if mutual && offer.strength != Strength::Guess {
+                return Err(vec![reader, producer]);
+            }
+            if !(mutual || (unordered && drop_unordered)) {
+                kept.push(producer);
+            }
+        }
+        views.entry(kept).or_default().push(reader);
+    }
+    let (tree, strength) = (offer.tree, offer.strength);
+    let views = views.into_iter().map(|(kept, readers)| (kept.into(), readers));
+    Ok(views
+        .chain([(offer.producers.clone(), free)])
+        .filter(|(producers, readers)| !producers.is_empty() && !readers.is_empty())
+        .map(|(producers, readers)| Offer { tree, producers, readers, strength })
+        .collect())
+}
+
+/// Replaces each tree with the view that its reader was granted.
+fn show_producers(tasks: &mut [Task], taken: &[Offer]) {
+    let mut granted: HashMap<(TaskId, Digest), Vec<usize>> = HashMap::new();
+    for (number, offer) in taken.iter().enumerate() {
+        for &reader in &offer.readers {
+            granted.entry((reader, offer.tree)).or_default().push(number);
+        }
+    }
+    let mut views: HashMap<&[usize], Arc<Tree>> = HashMap::new();
+    for task in tasks {
+        let id = task.id;
+        for input in task.reads_mut() {
+            let Input::Tree(tree) = input else { continue };
+            let Some(offers) = granted.get(&(id, tree.identity)) else { continue };
+            let view = views.entry(offers).or_insert_with(|| {
+                let mut visible: Vec<TaskId> =
+                    offers.iter().flat_map(|&n| taken[n].producers.iter().copied()).collect();
+                visible.sort_unstable();
+                Arc::new(Tree::new(tree.glob.clone(), tree.excludes.clone(), visible.into()))
+            });
+            *tree = view.clone();
+        }
+    }
+}
+
+impl Task {
+    /// Its inputs, and for a batch all that its items may read.
+    fn reads_mut(&mut self) -> impl Iterator<Item = &mut Input> {
+        let of_items = self.batch.iter_mut().flat_map(|batch| batch.reads_mut());
+        self.inputs.iter_mut().chain(of_items)
+    }
+}
+
+fn reads_itself(task: TaskId, path: &str) -> Problem {
+    Site::task(task).field("inputs").element(path).problem(
+        format!("dependency cycle: `{path}` is both an input and an output of this task"),
+        "outputs are cleared before a task runs; write to another path, or declare it as one only",
+    )
+}
+
+fn cycle_problem(tasks: &[Task], paths: &Paths, owners: &Owners, cycle: &[TaskId]) -> Problem {
+    let name = |id: &TaskId| &*tasks[id.index()].name;
+    let mut names: Vec<&str> = cycle.iter().chain(&cycle[..1]).map(name).collect();
+    if names.len() > 40 {
+        names.splice(20..names.len() - 19, ["…"]);
+    }
+    let message = format!("dependency cycle: {}", names.join(" -> "));
+    let (first, next) = (&tasks[cycle[0].index()], cycle[1 % cycle.len()]);
+    let site = Site::task(first.id);
+    if first.deps.contains(&next) {
+        let hint = "each of these tasks waits for the next; remove one of the dependencies";
+        return site.field("deps").element(name(&next)).problem(message, hint);
+    }
+    let covers = |input: &&Input| match input {
+        Input::Path(path) => owners.writer(paths, *path) == Some(next),
+        Input::Tree(tree) => {
+            owners.reached_by(paths, &tree.glob, &[]).any(|(task, _)| task == next)
+        }
+    };
+    let input = first.inputs.iter().find(covers).map(|input| input.declaration(paths));
+    let hint = format!(
+        "`{}` reads an output of `{}`; leave that out with a `!` entry, or say with `deps` which runs first",
+        first.name,
+        name(&next)
+    );
+    site.field("inputs")
+        .element(&String::from_utf8_lossy(&input.unwrap_or_default()))
+        .problem(message, hint)
+}

@@ -1,0 +1,160 @@
+//! The graph: read from a file, checked, and held as vectors that integer ids index. A `Graph`
+//! that exists is valid: its names are unique, its outputs are disjoint and it has no cycle.
+
+pub mod batch;
+mod build;
+mod dag;
+pub mod file;
+mod glob;
+mod hash;
+mod infer;
+mod nearest;
+mod options;
+mod owners;
+mod paths;
+mod problem;
+mod task;
+mod text;
+mod units;
+
+use std::time::Duration;
+
+use hashbrown::HashMap;
+
+pub use self::glob::{Cursor, Glob};
+pub use dag::{Dag, Node};
+pub use nearest::{did_you_mean, nearest};
+pub use options::{OnInterrupt, Options, PoolId};
+pub use paths::{PathId, Paths};
+pub use problem::GraphError;
+pub use task::{Command, Input, Output, Task, TaskId, Tree};
+pub use units::{Size, Span};
+
+use crate::digest::Digest;
+
+/// The folder, at the top of the workspace, in which weaver keeps its state.
+pub const STATE_DIR: &str = ".weaver";
+
+/// Names that no glob matches, at any depth.
+pub const RESERVED_NAMES: [&str; 2] = [STATE_DIR, ".git"];
+
+pub struct Graph {
+    /// The graph file, relative to the workspace if it lies inside it.
+    pub file: String,
+    /// In the order of the file.
+    pub tasks: Vec<Task>,
+    pub paths: Paths,
+    pub dag: Dag,
+    pub pools: Vec<Pool>,
+    pub retention: Retention,
+    /// The workspace's absolute path; empty if that is not UTF-8.
+    root: String,
+    default: Option<Vec<TaskId>>,
+    names: HashMap<task::Name, TaskId>,
+    owners: owners::Owners,
+}
+
+pub struct Pool {
+    pub name: String,
+    pub size: u32,
+}
+
+/// How much history weaver keeps.
+#[derive(Clone, Copy, Debug)]
+pub struct Retention {
+    pub max_size: Size,
+    pub keep_runs: usize,
+    pub keep_displaced: Duration,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        let keep_displaced = Duration::from_secs(30 * 24 * 3600);
+        Self { max_size: Size(10 << 30), keep_runs: 50, keep_displaced }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("there is no task `{name}` in {file}")]
+pub struct UnknownTask {
+    pub name: String,
+    pub file: String,
+    pub nearest: Option<String>,
+}
+
+/// The targets of a run and all that they depend on.
+pub struct Selection {
+    /// Each node comes after those it depends on.
+    pub order: Vec<Node>,
+    included: Vec<bool>,
+}
+
+impl Selection {
+    pub fn contains(&self, node: impl Into<Node>) -> bool {
+        self.included[node.into().index()]
+    }
+}
+
+impl Graph {
+    pub fn task(&self, id: TaskId) -> &Task {
+        &self.tasks[id.index()]
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = TaskId> + use<> {
+        (0..self.tasks.len()).map(TaskId::new)
+    }
+
+    pub fn lookup(&self, name: &str) -> Option<TaskId> {
+        self.names.get(name).copied()
+    }
+
+    pub fn find(&self, name: &str) -> Result<TaskId, UnknownTask> {
+        self.lookup(name).ok_or_else(|| UnknownTask {
+            name: name.to_owned(),
+            file: self.file.clone(),
+            nearest: nearest(name, self.tasks.iter().map(|task| &*task.name)).map(str::to_owned),
+        })
+    }
+
+    /// Selects the named tasks, or with no names the graph's default.
+    pub fn select(&self, targets: &[String]) -> Result<Selection, UnknownTask> {
+        let named = targets.iter().map(|name| self.find(name)).collect::<Result<Vec<_>, _>>()?;
+        let included = match (&named[..], &self.default) {
+            ([], None) => vec![true; self.dag.len()],
+            ([], Some(default)) => self.dag.upstream_of(default),
+            (named, _) => self.dag.upstream_of(named),
+        };
+        let order = self.dag.order().iter().copied().filter(|n| included[n.index()]).collect();
+        Ok(Selection { order, included })
+    }
+
+    /// The selected tasks, each after those it depends on.
+    pub fn tasks_of<'a>(&'a self, selection: &'a Selection) -> impl Iterator<Item = TaskId> + 'a {
+        selection.order.iter().filter_map(|&node| self.dag.task(node))
+    }
+
+    /// The task that declares exactly this path, or a glob that matches it, as an output.
+    /// Of the batch `expanded`, only the outputs that its items really have count.
+    pub fn producer(&self, path: PathId, expanded: Option<TaskId>) -> Option<TaskId> {
+        self.owners.producer(&self.paths, path, expanded)
+    }
+
+    /// The task that names exactly this path as an output.
+    pub fn named_producer(&self, path: PathId) -> Option<TaskId> {
+        self.owners.named(path)
+    }
+
+    /// The task whose output the path is, or lies inside.
+    pub fn owner(&self, path: PathId, expanded: Option<TaskId>) -> Option<TaskId> {
+        self.paths.ancestors(path).find_map(|path| self.producer(path, expanded))
+    }
+
+    /// Whether weaver creates this folder for the outputs below it.
+    pub fn holds_outputs(&self, folder: PathId) -> bool {
+        self.owners.holds_outputs(folder)
+    }
+
+    pub fn hash(&self) -> Digest {
+        hash::graph_hash(self)
+    }
+}

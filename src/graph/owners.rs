@@ -1,0 +1,312 @@
+//! Which task produces which path. No path has two producers: that is checked as outputs are
+//! added. Lookups go by path id and by fixed prefix, never through all outputs.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::{Arc, OnceLock};
+
+use hashbrown::{HashMap, HashSet};
+use parking_lot::RwLock;
+
+use super::glob::Reach;
+use super::{Glob, Output, PathId, Paths, Task, TaskId};
+
+#[derive(Default)]
+pub struct Owners {
+    /// By path id.
+    claims: Vec<Claim>,
+    /// Outputs written with a trailing slash.
+    folders: HashSet<PathId>,
+    /// The named outputs by their text, sorted when a glob first asks.
+    sorted: OnceLock<Vec<PathId>>,
+    /// The glob outputs by their fixed prefix.
+    patterns: BTreeMap<Vec<u8>, Vec<Pattern>>,
+    prefix_lengths: Vec<usize>,
+    /// The named outputs of the batches that have been expanded: the batch, and the item's number.
+    items: RwLock<HashMap<PathId, (TaskId, usize)>>,
+}
+
+/// An item's output that another item of its batch (`Ok`) or another task (`Err`) has too.
+pub struct ItemOverlap {
+    pub item: usize,
+    pub other: Result<usize, TaskId>,
+    pub path: String,
+}
+
+#[derive(Clone, Copy, Default)]
+enum Claim {
+    #[default]
+    None,
+    Output(TaskId),
+    /// A folder above an output.
+    Above,
+}
+
+struct Pattern {
+    task: TaskId,
+    glob: Arc<Glob>,
+    /// It stands for the outputs of a batch's items, which are only some of the paths it matches.
+    loose: bool,
+}
+
+/// Two tasks' outputs that share a path.
+pub struct Overlap {
+    pub first: (TaskId, String),
+    pub second: (TaskId, String),
+}
+
+impl Owners {
+    pub fn add(&mut self, paths: &Paths, task: TaskId, output: &Output) -> Result<(), Overlap> {
+        match output {
+            Output::Glob(glob) => {
+                self.add_pattern(paths, Pattern { task, glob: glob.clone(), loose: false })
+            }
+            Output::Path(path) => {
+                if let Some(other) = self.named(*path).filter(|&other| other != task) {
+                    let text = paths.text(*path).into_owned();
+                    return Err(Overlap { first: (other, text.clone()), second: (task, text) });
+                }
+                *self.claim(*path) = Claim::Output(task);
+                self.mark_above(paths, paths.parent(*path));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn add_template(&mut self, paths: &Paths, task: TaskId, glob: Arc<Glob>) {
+        self.add_pattern(paths, Pattern { task, glob, loose: true });
+    }
+
+    pub fn mark_as_folder(&mut self, path: PathId) {
+        self.folders.insert(path);
+    }
+
+    fn add_pattern(&mut self, paths: &Paths, pattern: Pattern) {
+        self.mark_above(paths, Some(paths.intern(pattern.glob.base())));
+        let prefix = pattern.glob.prefix().into_bytes();
+        if let Err(at) = self.prefix_lengths.binary_search(&prefix.len()) {
+            self.prefix_lengths.insert(at, prefix.len());
+        }
+        self.patterns.entry(prefix).or_default().push(pattern);
+    }
+
+    fn mark_above(&mut self, paths: &Paths, mut folder: Option<PathId>) {
+        while let Some(path) = folder {
+            match self.claim(path) {
+                claim @ Claim::None => *claim = Claim::Above,
+                _ => return,
+            }
+            folder = paths.parent(path);
+        }
+    }
+
+    fn claim(&mut self, path: PathId) -> &mut Claim {
+        if self.claims.len() <= path.index() {
+            self.claims.resize(path.index() + 1, Claim::None);
+        }
+        &mut self.claims[path.index()]
+    }
+
+    /// Looks for an output inside another task's output, once all have been added.
+    pub fn check(&self, paths: &Paths) -> Result<(), Overlap> {
+        for (path, task) in self.all_named(paths) {
+            if let Some(first) = self.clash(paths, task, path) {
+                return Err(Overlap { first, second: (task, paths.text(path).into_owned()) });
+            }
+        }
+        for pattern in self.patterns.values().flatten() {
+            let second = || (pattern.task, pattern.glob.text().to_owned());
+            for above in paths.ancestors(paths.intern(pattern.glob.base())) {
+                if let Some(other) = self.named(above).filter(|&other| other != pattern.task) {
+                    return Err(Overlap {
+                        first: (other, paths.text(above).into()),
+                        second: second(),
+                    });
+                }
+            }
+            let clashes = |other: &&Pattern| {
+                other.task != pattern.task
+                    && !(other.loose || pattern.loose)
+                    && other.glob.meets(&pattern.glob) == Reach::Yes
+            };
+            if let Some(other) =
+                self.patterns_before(pattern.glob.prefix().as_bytes()).find(clashes)
+            {
+                return Err(Overlap {
+                    first: (other.task, other.glob.text().into()),
+                    second: second(),
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// An output of another task that is `path` or covers it.
+    fn clash(&self, paths: &Paths, task: TaskId, path: PathId) -> Option<(TaskId, String)> {
+        for above in paths.ancestors(path) {
+            if let Some(other) = self.named(above).filter(|&other| other != task) {
+                return Some((other, paths.text(above).into_owned()));
+            }
+        }
+        self.patterns_over(paths.bytes(path))
+            .find(|pattern| pattern.task != task && !pattern.loose)
+            .map(|pattern| (pattern.task, pattern.glob.text().to_owned()))
+    }
+
+    pub fn release_items(&self, batch: TaskId) {
+        self.items.write().retain(|_, (owner, _)| *owner != batch);
+    }
+
+    pub fn claim_items(&self, paths: &Paths, items: &[Task]) -> Result<(), ItemOverlap> {
+        let mut claimed = self.items.write();
+        let mut globs = HashMap::new();
+        let outputs = || {
+            let numbered = items.iter().enumerate();
+            numbered
+                .flat_map(|(number, item)| item.outputs.iter().map(move |o| (number, item.id, o)))
+        };
+        let overlap = |item, batch, (owner, other), output: &Output| {
+            let path = String::from_utf8_lossy(&output.declaration(paths)).into_owned();
+            Err(ItemOverlap {
+                item,
+                other: if owner == batch { Ok(other) } else { Err(owner) },
+                path,
+            })
+        };
+        for (item, batch, output) in outputs() {
+            let earlier = match output {
+                Output::Path(path) => claimed.insert(*path, (batch, item)),
+                Output::Glob(glob) => globs.insert(glob.text(), (batch, item)),
+            };
+            if let Some(earlier) = earlier {
+                return overlap(item, batch, earlier, output);
+            }
+        }
+        for (item, batch, output) in outputs() {
+            let Output::Path(path) = *output else { continue };
+            let mut above = paths.ancestors(path).filter_map(|above| claimed.get(&above));
+            if let Some(&other) = above.find(|&&other| other != (batch, item)) {
+                return overlap(item, batch, other, output);
+            }
+            let inside = self.holds_outputs(path).then(|| {
+                let mut inside = self.reached_by(paths, &Glob::literal(&paths.text(path)), &[]);
+                inside
+                    .find(|&(task, reach)| task != batch && reach == Reach::Yes)
+                    .map(|(task, _)| task)
+            });
+            if let Some(task) = self.writer(paths, path).or(inside.flatten()) {
+                let path = paths.text(path).into_owned();
+                return Err(ItemOverlap { item, other: Err(task), path });
+            }
+        }
+        Ok(())
+    }
+
+    fn all_named(&self, paths: &Paths) -> impl Iterator<Item = (PathId, TaskId)> {
+        paths.ids().filter_map(|path| Some((path, self.named(path)?)))
+    }
+
+    pub fn named(&self, path: PathId) -> Option<TaskId> {
+        match self.claims.get(path.index()) {
+            Some(Claim::Output(task)) => Some(*task),
+            _ => None,
+        }
+    }
+
+    pub fn holds_outputs(&self, path: PathId) -> bool {
+        matches!(self.claims.get(path.index()), Some(Claim::Above))
+    }
+
+    pub fn has_patterns(&self) -> bool {
+        !self.patterns.is_empty()
+    }
+
+    pub fn producer(
+        &self,
+        paths: &Paths,
+        path: PathId,
+        expanded: Option<TaskId>,
+    ) -> Option<TaskId> {
+        if !self.has_patterns() {
+            return self.named(path);
+        }
+        let of_item = || self.items.read().get(&path).map(|&(batch, _)| batch);
+        self.named(path).or_else(|| expanded.filter(|&batch| of_item() == Some(batch))).or_else(
+            || {
+                // A template with no fixed text at all would claim the whole workspace.
+                let claims = |pattern: &&Pattern| {
+                    !pattern.loose || !(pattern.glob.is_vague() || expanded == Some(pattern.task))
+                };
+                let patterns = self.patterns_over(paths.bytes(path)).filter(claims);
+                patterns.min_by_key(|pattern| pattern.loose).map(|pattern| pattern.task)
+            },
+        )
+    }
+
+    /// The task that certainly writes `path`, or the folder it lies in.
+    pub fn writer(&self, paths: &Paths, path: PathId) -> Option<TaskId> {
+        paths.ancestors(path).find_map(|above| self.named(above)).or_else(|| {
+            self.patterns_over(paths.bytes(path)).find(|p| !p.loose).map(|pattern| pattern.task)
+        })
+    }
+
+    /// The glob outputs whose fixed prefix begins `text`.
+    fn patterns_before(&self, text: &[u8]) -> impl Iterator<Item = &Pattern> {
+        let prefixes = self.prefix_lengths.iter().map_while(|&length| text.get(..length));
+        prefixes.filter_map(|prefix| self.patterns.get(prefix)).flatten()
+    }
+
+    fn patterns_over(&self, path: &[u8]) -> impl Iterator<Item = &Pattern> {
+        self.patterns_before(path).filter(|pattern| pattern.glob.covers(path))
+    }
+
+    /// Whether a path that no task certainly writes may still be, or hold, an output.
+    pub fn may_touch(&self, paths: &Paths, path: PathId) -> bool {
+        let text = paths.bytes(path);
+        self.holds_outputs(path)
+            || self
+                .patterns_before(text)
+                .any(|pattern| pattern.glob.reach(text, false) != Reach::No)
+    }
+
+    /// The tasks with an output that `glob` may cover, and how surely.
+    pub fn reached_by(
+        &self,
+        paths: &Paths,
+        glob: &Glob,
+        excludes: &[Glob],
+    ) -> impl Iterator<Item = (TaskId, Reach)> + use<> {
+        let excluded = |path: &[u8]| excludes.iter().any(|exclude| exclude.covers(path));
+        let prefix = if glob.text() == "." { Vec::new() } else { glob.prefix().into_bytes() };
+        let sorted = self.sorted.get_or_init(|| {
+            let mut sorted: Vec<PathId> = self.all_named(paths).map(|(path, _)| path).collect();
+            sorted.sort_unstable_by_key(|&path| paths.bytes(path));
+            sorted
+        });
+        let first = sorted.partition_point(|&path| paths.bytes(path) < &prefix[..]);
+        let inside = sorted[first..].iter().copied();
+        let inside = inside.take_while(|&path| paths.bytes(path).starts_with(&prefix));
+        let mut found = Vec::new();
+        for path in inside.chain(paths.ancestors(paths.intern(glob.base()))) {
+            if let Some(task) = self.named(path).filter(|_| !excluded(paths.bytes(path))) {
+                found.push((task, glob.reach(paths.bytes(path), self.folders.contains(&path))));
+            }
+        }
+        let longer =
+            self.patterns.range::<[u8], _>((Bound::Excluded(&prefix[..]), Bound::Unbounded));
+        let longer =
+            longer.take_while(|(own, _)| own.starts_with(&prefix)).flat_map(|(_, all)| all);
+        for pattern in self.patterns_before(&prefix).chain(longer) {
+            let same = |exclude: &Glob| exclude.text() == pattern.glob.text();
+            if !excluded(pattern.glob.base().as_bytes()) && !excludes.iter().any(same) {
+                let reach = match glob.is_literal() {
+                    true => pattern.glob.reach(glob.base().as_bytes(), false),
+                    false => pattern.glob.meets(glob),
+                };
+                let vague = pattern.loose && pattern.glob.is_vague();
+                found.push((pattern.task, if vague { reach.min(Reach::IfFolder) } else { reach }));
+            }
+        }
+        found.into_iter().filter(|&(_, reach)| reach != Reach::No)
+    }
+}

@@ -1,0 +1,183 @@
+//! Interned paths. Each has one spelling (no `./`, no doubled or trailing slash), one id, and
+//! knows its parent. The table only grows, and any thread may add to it.
+
+use std::borrow::Cow;
+use std::ffi::OsStr;
+use std::hash::BuildHasher;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+use parking_lot::Mutex;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PathId(u32);
+
+impl PathId {
+    /// The workspace itself, spelled `.`.
+    pub const ROOT: Self = Self(0);
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+pub struct Paths {
+    entries: boxcar::Vec<Entry>,
+    lookup: Mutex<HashTable<PathId>>,
+    hasher: DefaultHashBuilder,
+}
+
+struct Entry {
+    bytes: Box<[u8]>,
+    parent: Option<PathId>,
+}
+
+impl Paths {
+    pub fn with_capacity(capacity: usize) -> Self {
+        let paths = Self {
+            entries: boxcar::Vec::new(),
+            lookup: Mutex::new(HashTable::with_capacity(capacity)),
+            hasher: DefaultHashBuilder::default(),
+        };
+        paths.intern(".");
+        paths
+    }
+
+    /// `path` must be in its one spelling already; see [`normalize`].
+    pub fn intern(&self, path: impl AsRef<[u8]>) -> PathId {
+        let path = path.as_ref();
+        let mut lookup = self.lookup.lock();
+        let mut missing = 0;
+        let mut known = None;
+        for ancestor in std::iter::successors(Some(path), |path| parent(path)) {
+            known = self.find(&lookup, ancestor);
+            if known.is_some() {
+                break;
+            }
+            missing += 1;
+        }
+        for depth in (0..missing).rev() {
+            let bytes = (0..depth).fold(path, |path, _| parent(path).unwrap_or(path));
+            let id = PathId(self.entries.push(Entry { bytes: bytes.into(), parent: known }) as u32);
+            let hash = |bytes: &[u8]| self.hasher.hash_one(bytes);
+            lookup.insert_unique(hash(bytes), id, |&id| hash(self.bytes(id)));
+            known = Some(id);
+        }
+        known.unwrap_or(PathId::ROOT)
+    }
+
+    fn find(&self, lookup: &HashTable<PathId>, path: &[u8]) -> Option<PathId> {
+        lookup.find(self.hasher.hash_one(path), |&id| self.bytes(id) == path).copied()
+    }
+
+    pub fn child(&self, folder: PathId, name: &[u8]) -> PathId {
+        match self.bytes(folder) {
+            b"." => self.intern(name),
+            b"/" => self.intern([b"/", name].concat()),
+            folder => self.intern([folder, b"/", name].concat()),
+        }
+    }
+
+    pub fn bytes(&self, id: PathId) -> &[u8] {
+        &self.entries[id.index()].bytes
+    }
+
+    pub fn path(&self, id: PathId) -> &Path {
+        Path::new(OsStr::from_bytes(self.bytes(id)))
+    }
+
+    pub fn text(&self, id: PathId) -> Cow<'_, str> {
+        String::from_utf8_lossy(self.bytes(id))
+    }
+
+    pub fn parent(&self, id: PathId) -> Option<PathId> {
+        self.entries[id.index()].parent
+    }
+
+    /// The path itself, then the folders above it.
+    pub fn ancestors(&self, id: PathId) -> impl Iterator<Item = PathId> {
+        std::iter::successors(Some(id), |&id| self.parent(id))
+    }
+
+    /// Every id so far, in order.
+    pub fn ids(&self) -> impl ExactSizeIterator<Item = PathId> + use<> {
+        // Under the lock no entry is half added.
+        let _lookup = self.lookup.lock();
+        (0..self.entries.count() as u32).map(PathId)
+    }
+}
+
+fn parent(path: &[u8]) -> Option<&[u8]> {
+    if matches!(path, b"." | b"/" | b"..") || path.ends_with(b"/..") {
+        return None;
+    }
+    Some(match memchr::memrchr(b'/', path) {
+        None => b".",
+        Some(0) => b"/",
+        Some(slash) => &path[..slash],
+    })
+}
+
+/// The one spelling of a path. `..` is resolved by its text, without a look at the disk.
+pub fn normalize(path: &str) -> Cow<'_, str> {
+    if path.as_bytes().split(|&b| b == b'/').all(|name| !matches!(name, b"" | b"." | b"..")) {
+        return Cow::Borrowed(path);
+    }
+    let absolute = path.starts_with('/');
+    let mut names: Vec<&str> = Vec::new();
+    for name in path.split('/') {
+        match (name, names.last()) {
+            ("" | ".", _) => {}
+            ("..", Some(&last)) if last != ".." && last != "**" => drop(names.pop()),
+            ("..", None) if absolute => {}
+            _ => names.push(name),
+        }
+    }
+    Cow::Owned(match (absolute, names.is_empty()) {
+        (true, _) => format!("/{}", names.join("/")),
+        (false, true) => ".".into(),
+        (false, false) => names.join("/"),
+    })
+}
+
+pub fn is_outside(path: &[u8]) -> bool {
+    path.starts_with(b"/") || path == b".." || path.starts_with(b"../")
+}
+
+/// What follows `folder/` in `path`; empty if the two are the same.
+pub fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
+    if path == folder {
+        return Some(b"");
+    }
+    match folder {
+        b"." => (!is_outside(path)).then_some(path),
+        b"/" => path.strip_prefix(b"/"),
+        _ => path.strip_prefix(folder)?.strip_prefix(b"/"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_one_path_agree() {
+        for spelling in ["a/b", "./a//b/", "a/./b", "a/c/../b"] {
+            assert_eq!(normalize(spelling), "a/b");
+        }
+        assert_eq!(normalize("a/.."), ".");
+        assert_eq!(normalize("a/../../b"), "../b");
+        assert_eq!(normalize("/../a/"), "/a");
+    }
+
+    #[test]
+    fn a_path_knows_the_folders_above_it() {
+        let paths = Paths::with_capacity(0);
+        let above =
+            |path| paths.ancestors(paths.intern(path)).map(|id| paths.text(id)).collect::<Vec<_>>();
+        assert_eq!(above("a/b/c"), ["a/b/c", "a/b", "a", "."]);
+        assert_eq!(above("../x"), ["../x", ".."]);
+        assert_eq!(above("/usr/x"), ["/usr/x", "/usr", "/"]);
+    }
+}

@@ -1,0 +1,82 @@
+//! Text files as people save them. A byte-order mark picks the encoding, and UTF-16 is known
+//! without one; anything else must be UTF-8, because a legacy code page can only be guessed.
+
+use std::io::{self, Read};
+use std::path::Path;
+
+use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::Size;
+
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("the file is larger than the limit of {0}")]
+    TooLarge(Size),
+    #[error(
+        "the text is not valid {encoding}; it may be in a legacy code page such as Windows-1252"
+    )]
+    Malformed { encoding: &'static str, line: usize },
+    #[error("the file holds NUL bytes: it is binary, or UTF-32")]
+    Binary { line: usize },
+}
+
+impl TextError {
+    pub fn line(&self) -> Option<usize> {
+        match self {
+            Self::Malformed { line, .. } | Self::Binary { line } => Some(*line),
+            Self::Io(_) | Self::TooLarge(_) => None,
+        }
+    }
+}
+
+/// Reads a file as UTF-8 with `\n` for every line break.
+pub fn read(path: &Path, limit: Size) -> Result<String, TextError> {
+    let file = fs_err::File::open(path)?;
+    let length = file.metadata()?.len();
+    if length > limit.0 {
+        return Err(TextError::TooLarge(limit));
+    }
+    let mut bytes = Vec::with_capacity(length as usize + 1);
+    file.take(limit.0 + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > limit.0 { Err(TextError::TooLarge(limit)) } else { decode(bytes) }
+}
+
+pub fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
+    let marked = Encoding::for_bom(&bytes).or(match bytes[..] {
+        [1..=255, 0, ..] => Some((UTF_16LE, 0)),
+        [0, 1..=255, ..] => Some((UTF_16BE, 0)),
+        _ => None,
+    });
+    let text = match marked {
+        Some((encoding, mark)) => transcode(encoding, &bytes[mark..])?,
+        None => String::from_utf8(bytes).or_else(|error| transcode(UTF_8, error.as_bytes()))?,
+    };
+    if memchr::memchr2(0, b'\r', text.as_bytes()).is_none() {
+        return Ok(text);
+    }
+    if let Some(nul) = text.find('\0') {
+        return Err(TextError::Binary { line: line_at(&text, nul) });
+    }
+    // A lone CR ends a line only in a file that has no other line break.
+    Ok(if text.contains('\n') { text.replace("\r\n", "\n") } else { text.replace('\r', "\n") })
+}
+
+fn transcode(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, TextError> {
+    let mut decoder = encoding.new_decoder_without_bom_handling();
+    let capacity = decoder.max_utf8_buffer_length_without_replacement(bytes.len());
+    let mut text = String::with_capacity(capacity.unwrap_or(0));
+    match decoder.decode_to_string_without_replacement(bytes, &mut text, true).0 {
+        DecoderResult::InputEmpty => Ok(text),
+        _ => Err(TextError::Malformed {
+            encoding: encoding.name(),
+            line: line_at(&text, text.len()),
+        }),
+    }
+}
+
+/// The number, from 1, of the line that holds a byte offset.
+pub fn line_at(text: &str, offset: usize) -> usize {
+    memchr::memchr_iter(b'\n', &text.as_bytes()[..offset.min(text.len())]).count() + 1
+}

@@ -1,0 +1,28 @@
+//! weaver runs a graph of commands and can be killed at any moment. Its stable interface is the
+//! command line and its files; this library exports only the binary's entry point.
+//!
+//! Each module imports only from those listed before it.
+
+mod digest;
+
+mod durable;
+
+mod graph;
+
+mod fingerprint;
+
+mod cache;
+
+mod runs;
+
+mod runner;
+
+mod resume;
+
+mod engine;
+
+mod report;
+
+mod cli;
+
+pub use cli::main;

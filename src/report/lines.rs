@@ -1,0 +1,215 @@
+//! Weaver's own words about a run, as plain lines.
+
+use std::fmt::Write;
+
+use hashbrown::HashMap;
+
+use super::text::millis;
+use super::{Settings, Verbosity, printable};
+use crate::runs::{Choice, ErrorCode, Event, Failure, Outcome, RunId, Status, Workspace, tail};
+
+pub struct Lines {
+    settings: Settings,
+    /// The progress display shows what is running, so a task gets one line, when it ends.
+    has_progress: bool,
+    /// Why the run is a fresh one. It is said once there is work, so that a no-op has one line.
+    verdict: Option<String>,
+    /// The batches, whose own line sums up their items'.
+    batches: HashMap<std::sync::Arc<str>, usize>,
+}
+
+/// The first few of many, and how many more there are.
+pub(super) fn some_of(all: &[String]) -> String {
+    let shown: Vec<_> = all.iter().take(5).map(|text| printable(text)).collect();
+    match all.len() - shown.len() {
+        0 => shown.join(", "),
+        more => format!("{}, and {more} more", shown.join(", ")),
+    }
+}
+
+impl Lines {
+    pub fn new(settings: Settings, has_progress: bool) -> Self {
+        Self { settings, has_progress, verdict: None, batches: HashMap::new() }
+    }
+
+    pub fn render(&mut self, event: &Event) -> String {
+        let paint = self.settings.paint;
+        let (needs, line) = match event {
+            Event::RunStarted { reason, notable, .. } => {
+                self.verdict = Some(format!("weaver: {}\n", printable(reason)));
+                return if *notable || self.settings.verbosity == Verbosity::Verbose {
+                    self.take_verdict()
+                } else {
+                    String::new()
+                };
+            }
+            Event::RunFinished { run_id, status, duration_ms, counts, failure, .. } => {
+                let mut text = failure
+                    .as_ref()
+                    .map(|failure| self.failure(*run_id, failure))
+                    .unwrap_or_default();
+                if *status != Status::Completed || self.settings.verbosity > Verbosity::Quiet {
+                    let status = match (status, failure.as_ref().map(|failure| failure.error_code))
+                    {
+                        (Status::Completed, _) => paint.good(status),
+                        (_, Some(ErrorCode::Incomplete)) => paint.notice("stopped as asked"),
+                        _ => paint.bad(status),
+                    };
+                    let _ =
+                        writeln!(text, "weaver: {status} in {}: {counts}", millis(*duration_ms));
+                }
+                return text;
+            }
+            Event::BatchExpanded { task, items, .. } => {
+                self.batches.insert(task.clone(), *items);
+                (
+                    Verbosity::Verbose,
+                    format!("{:>11} {} into {items} items", "expanded", printable(task)),
+                )
+            }
+            Event::Drift { changes } => {
+                (Verbosity::Normal, format!("weaver: since that run, {}", some_of(changes)))
+            }
+            Event::TaskStarted { subject, attempt, reason } => {
+                let detail = if *attempt > 1 {
+                    format!("attempt {attempt}")
+                } else {
+                    printable(reason).into_owned()
+                };
+                let line = format!(
+                    "{} {} {}",
+                    paint.dim(format!("{:>11}", "start")),
+                    printable(subject.name()),
+                    paint.dim(format!("({detail})"))
+                );
+                (if self.has_progress { Verbosity::Verbose } else { Verbosity::Normal }, line)
+            }
+            Event::TaskRetrying { subject, attempt, reason, delay_ms } => {
+                let (word, name) =
+                    (paint.notice(format!("{:>11}", "retrying")), printable(subject.name()));
+                (
+                    Verbosity::Normal,
+                    format!(
+                        "{word} {name} in {}: attempt {attempt} {}",
+                        millis(*delay_ms),
+                        printable(reason)
+                    ),
+                )
+            }
+            Event::TaskFinished { subject, outcome, reason, duration_ms, .. } => {
+                let (took, reason) = (millis(*duration_ms), printable(reason));
+                let is_batch = subject.item.is_none() && self.batches.contains_key(&subject.task);
+                let (needs, detail) = match outcome {
+                    Outcome::Failed | Outcome::Interrupted => {
+                        (Verbosity::Quiet, format!(": {reason}"))
+                    }
+                    Outcome::Executed if is_batch => {
+                        (Verbosity::Normal, paint.dim(format!(" ({reason})")))
+                    }
+                    Outcome::Executed if self.has_progress => (
+                        if subject.item.is_some() { Verbosity::Verbose } else { Verbosity::Normal },
+                        paint.dim(format!(" in {took} ({reason})")),
+                    ),
+                    Outcome::Executed => (Verbosity::Normal, paint.dim(format!(" in {took}"))),
+                    Outcome::Restored if subject.item.is_none() => {
+                        (Verbosity::Normal, paint.dim(format!(" ({reason})")))
+                    }
+                    _ => (Verbosity::Verbose, paint.dim(format!(" ({reason})"))),
+                };
+                (
+                    needs,
+                    format!(
+                        "{} {}{detail}",
+                        paint.outcome(*outcome, format!("{outcome:>11}")),
+                        printable(subject.name())
+                    ),
+                )
+            }
+            Event::Displaced { subject, files, to } => {
+                let (files, name) = (some_of(files), printable(subject.name()));
+                (
+                    Verbosity::Quiet,
+                    format!(
+                        "{} moved to {to}/, as no recorded result of `{name}` has it: {files}",
+                        paint.notice("warning:")
+                    ),
+                )
+            }
+            Event::InDoubtDecided { subject, decision } => {
+                let what =
+                    if *decision == Choice::Skip { "taken as done" } else { "executed again" };
+                (
+                    Verbosity::Normal,
+                    format!(
+                        "weaver: `{}` was in doubt, and is {what} as asked",
+                        printable(subject.name())
+                    ),
+                )
+            }
+            Event::Stopping { reason, grace_ms } => (
+                Verbosity::Quiet,
+                format!(
+                    "weaver: stopping on {reason}; tasks have {} to end, or until a second signal",
+                    millis(*grace_ms)
+                ),
+            ),
+            Event::Note { message } => {
+                (Verbosity::Normal, format!("{} {}", paint.calm("note:"), printable(message)))
+            }
+            Event::Warning { message } => {
+                (Verbosity::Quiet, format!("{} {}", paint.notice("warning:"), printable(message)))
+            }
+            Event::Heartbeat { .. } => return String::new(),
+        };
+        match (self.settings.verbosity >= needs, event) {
+            (true, Event::Warning { .. }) => line + "\n",
+            (true, _) => self.take_verdict() + &line + "\n",
+            (false, Event::TaskStarted { .. }) => self.take_verdict(),
+            (false, _) => String::new(),
+        }
+    }
+
+    fn take_verdict(&mut self) -> String {
+        self.verdict
+            .take()
+            .filter(|_| self.settings.verbosity > Verbosity::Quiet)
+            .unwrap_or_default()
+    }
+
+    fn failure(&self, run: RunId, failure: &Failure) -> String {
+        let (paint, mut text) = (self.settings.paint, String::new());
+        if !matches!(
+            failure.error_code,
+            ErrorCode::Incomplete | ErrorCode::Signal | ErrorCode::Aborted
+        ) {
+            let task = failure
+                .node_id
+                .as_ref()
+                .map_or(String::new(), |task| format!("task `{}`: ", printable(task)));
+            let _ = writeln!(
+                text,
+                "{} {task}{}",
+                paint.bad("error:"),
+                printable(&failure.error_message)
+            );
+        }
+        if let Some(log) =
+            failure.log.as_ref().map(|log| Workspace::here().run(run).path().join(log))
+        {
+            text += &quoted_log(&tail(&log, 15));
+            let _ = writeln!(text, "  {}", paint.dim(format!("full log: {}", log.display())));
+        }
+        if failure.resumable {
+            let _ = writeln!(text, "weaver: to go on, run: {} resume {run}", self.settings.command);
+        }
+        text
+    }
+}
+
+/// Lines of a log inside a message of weaver's own.
+pub(super) fn quoted_log(lines: &[String]) -> String {
+    let plain = |line: &String| {
+        printable(&console::strip_ansi_codes(line).replace('\t', "    ")).into_owned()
+    };
+    lines.iter().map(|line| format!("  | {}\n", plain(line))).collect()
+}

@@ -1,0 +1,49 @@
+//! Whether a task that is about to execute may already have had its effect.
+
+use std::fmt;
+
+use crate::runs::{Kept, RunId, Start};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Doubt {
+    /// It started in this run, and has no checkpoint of that start here.
+    Started(RunId),
+    /// It finished in this run, but that result cannot be reused.
+    Finished(RunId),
+    /// It has a start record that cannot be read.
+    Unreadable,
+}
+
+/// `start` is its start record, and `kept` its checkpoint in the lineage being resumed. A start
+/// record counts even if the graph now calls the task idempotent.
+pub fn doubt(
+    idempotent: bool,
+    start: Option<&Option<Start>>,
+    kept: Option<&Kept>,
+) -> Option<Doubt> {
+    let finished_in =
+        kept.map(|kept| kept.checkpoint.as_ref().map_or(kept.run, |checkpoint| checkpoint.run_id));
+    match start {
+        Some(None) => Some(Doubt::Unreadable),
+        Some(Some(start)) if start.run_id.0.is_nil() => Some(Doubt::Unreadable),
+        Some(Some(start)) if finished_in == Some(start.run_id) => {
+            Some(Doubt::Finished(start.run_id))
+        }
+        Some(Some(start)) => Some(Doubt::Started(start.run_id)),
+        None => finished_in.filter(|_| !idempotent).map(Doubt::Finished),
+    }
+}
+
+impl fmt::Display for Doubt {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Started(run) => write!(f, "it started in run {run}, and may have taken effect"),
+            Self::Finished(run) => {
+                write!(f, "it finished in run {run}, but that result cannot be reused")
+            }
+            Self::Unreadable => {
+                write!(f, "it has been started before, and the record of that is damaged")
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Whether the previous run may be resumed. The workspace has been validated before this is asked,
+//! and the checkpoints' results are verified after it.
+
+use crate::digest::Digest;
+use crate::runs::{Failure, Run, RunId, Status};
+
+pub struct Terms {
+    pub graph_hash: Digest,
+    pub allow_graph_change: bool,
+    pub max_retries: Option<u32>,
+}
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("there is no earlier run of this graph and these targets")]
+    NoPreviousRun,
+    #[error("run {0} completed")]
+    Completed(RunId),
+    #[error("run {0} was aborted")]
+    Aborted(RunId),
+    #[error("the graph has changed since run {0} (its graph hash differs)")]
+    GraphChanged(RunId),
+    #[error("run {0} has no resumable failure record")]
+    NotResumable(RunId),
+    #[error("resuming run {run} would be retry {next}, past the limit of {limit} (--max-retries)")]
+    TooManyRetries { run: RunId, next: u64, limit: u32 },
+}
+
+/// The new run's `retry_count`. A run still marked `running` is taken to have crashed.
+pub fn eligibility(
+    previous: Option<&Run>,
+    failure: Option<&Failure>,
+    terms: &Terms,
+) -> Result<u32, Refusal> {
+    let previous = previous.ok_or(Refusal::NoPreviousRun)?;
+    let run = previous.run_id;
+    match previous.status {
+        Status::Completed => return Err(Refusal::Completed(run)),
+        Status::Aborted => return Err(Refusal::Aborted(run)),
+        _ if !previous.counts() => return Err(Refusal::NotResumable(run)),
+        _ => {}
+    }
+    if previous.graph_hash != Some(terms.graph_hash) && !terms.allow_graph_change {
+        return Err(Refusal::GraphChanged(run));
+    }
+    if !failure.map_or(previous.status == Status::Running, |failure| failure.resumable) {
+        return Err(Refusal::NotResumable(run));
+    }
+    let limit = terms.max_retries.unwrap_or(u32::MAX);
+    let next = previous.retry_count.checked_add(1).filter(|&next| next <= limit);
+    next.ok_or(Refusal::TooManyRetries { run, next: u64::from(previous.retry_count) + 1, limit })
+}

@@ -1,0 +1,12 @@
+//! The decisions of a resume, as functions of values: which run comes before this one, whether it
+//! may be resumed, and what each task does about its checkpoint. Nothing here touches a disk.
+
+mod doubt;
+mod eligibility;
+mod planner;
+mod previous;
+
+pub use doubt::{Doubt, doubt};
+pub use eligibility::{Refusal, Terms, eligibility};
+pub use planner::{Decision, Facts, Why, decide, is_invalidated};
+pub use previous::previous_run;

@@ -1,0 +1,43 @@
+//! A command line that is only a program and plain words means the same with or without a shell,
+//! and starts in about half the time without one.
+
+/// Words that some `sh` treats as its own, whatever is on `PATH`.
+const SHELL_WORDS: &str = ". : alias autoload bg bind break builtin caller case cd chdir command compgen complete \
+    compopt continue coproc declare dirs disown do done echo elif else enable esac eval exec exit export false fc fg \
+    fi for function getopts hash help history if in jobs kill let local logout mapfile newgrp popd print printf pushd \
+    pwd read readarray readonly return select set shift shopt source suspend test then time times trap true type \
+    typeset ulimit umask unalias unset until wait whence while";
+
+/// The arguments of `script`, if no shell would do anything with it but split it at spaces.
+pub fn plain_words(script: &str) -> Option<Vec<&str>> {
+    let script = script.trim_matches([' ', '\t', '\n']);
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b" \t_-./,:+@%=".contains(&byte);
+    let words: Vec<&str> =
+        script.bytes().all(is_plain).then(|| script.split_ascii_whitespace().collect())?;
+    let program = *words.first()?;
+    let is_special = program.contains('=') || program.starts_with(['-', '+', '%']);
+    (!is_special && !SHELL_WORDS.split(' ').any(|word| word == program)).then_some(words)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_commands_are_split() {
+        assert_eq!(
+            plain_words(" cc  -DX=1 a.c\t-o b/a.o\n").unwrap(),
+            ["cc", "-DX=1", "a.c", "-o", "b/a.o"]
+        );
+    }
+
+    #[test]
+    fn anything_a_shell_would_interpret_is_left_to_it() {
+        let special =
+            ["", "A=1 cc", "cd x", "echo -e x", "exit 3", "time cc", "-x", "a\nb", "cat é"];
+        let marks = "|&;<>()$`\\\"'*?[]#~!{}^\r".chars().map(|mark| format!("cat a{mark}b"));
+        for script in marks.chain(special.map(String::from)) {
+            assert_eq!(plain_words(&script), None, "{script:?}");
+        }
+    }
+}

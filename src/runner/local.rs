@@ -1,0 +1,186 @@
+//! Runs tasks as processes on this machine, each in a process group of its own, and keeps the
+//! workers of persistent batches between their items.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use super::group::Group;
+use super::guardian::Guardian;
+use super::supervise::{Process, Until};
+use super::{Cut, Ended, Environment, Job, Runner, Stop, direct};
+use crate::fingerprint::which;
+use crate::graph::{Command, Task, TaskId};
+use crate::runs::{Lock, LogWriter, RunId, Workspace};
+
+const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+
+pub struct Local<'a> {
+    environment: Environment,
+    root: PathBuf,
+    groups: PathBuf,
+    run: RunId,
+    lock: &'a Lock,
+    stop: &'a Stop,
+    grace: Duration,
+    idle: Mutex<HashMap<TaskId, Vec<Process>>>,
+    /// Started with the first task, so that a run which executes nothing has none.
+    guardian: Mutex<Option<Arc<Guardian>>>,
+}
+
+impl Runner for Local<'_> {
+    fn run(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+        let task = job.task;
+        let is_worker = task.item.is_some() && task.options.persistent;
+        let mut idle = std::iter::from_fn(|| self.idle.lock().get_mut(&task.id)?.pop());
+        let ready =
+            is_worker.then(|| idle.find_map(|mut worker| (!worker.is_spent()).then_some(worker)));
+        let mut process = match ready.flatten() {
+            Some(worker) => worker,
+            None => match self.spawn(job, is_worker)? {
+                Ok(process) => process,
+                Err(cause) => return Ok(Ended::cut(Cut::NotStarted(cause))),
+            },
+        };
+        let input = task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line));
+        let ended = process.supervise(
+            job,
+            input.as_bytes(),
+            if is_worker { Until::Line } else { Until::Exit },
+            log,
+        )?;
+        if is_worker && ended.succeeded() {
+            if !job.collects {
+                log.write(&ended.stdout);
+            }
+            self.idle.lock().entry(task.id).or_default().push(process);
+        }
+        Ok(ended)
+    }
+
+    /// A worker is told to finish by the end of its input, and has the grace period to do so.
+    fn release(&self, batch: TaskId) {
+        let mut workers = self.idle.lock().remove(&batch).unwrap_or_default();
+        workers.iter_mut().for_each(|worker| worker.stdin = None);
+        let started = Instant::now();
+        while !workers.is_empty() && started.elapsed() < self.grace && !self.stop.is_killing() {
+            std::thread::sleep(Duration::from_millis(1));
+            workers.retain_mut(|worker| matches!(worker.group.status(), Ok(None)));
+        }
+    }
+}
+
+impl<'a> Local<'a> {
+    pub fn new(
+        workspace: &Workspace,
+        run: RunId,
+        lock: &'a Lock,
+        stop: &'a Stop,
+        grace: Duration,
+    ) -> io::Result<Self> {
+        let (environment, root, groups) =
+            (Environment::of_caller(), std::env::current_dir()?, workspace.groups());
+        Ok(Self {
+            environment,
+            root,
+            groups,
+            run,
+            lock,
+            stop,
+            grace,
+            idle: Mutex::default(),
+            guardian: Mutex::default(),
+        })
+    }
+
+    fn guardian(&self) -> io::Result<Arc<Guardian>> {
+        let mut guardian = self.guardian.lock();
+        match &*guardian {
+            Some(guardian) => Ok(guardian.clone()),
+            None => Ok(guardian
+                .insert(Arc::new(Guardian::start(&self.groups, self.run, self.lock.share()?)?))
+                .clone()),
+        }
+    }
+
+    /// The inner error says why the command did not start.
+    fn spawn(&self, job: &Job, is_worker: bool) -> io::Result<Result<Process, String>> {
+        let options = &job.task.options;
+        if let Some(dir) = options.dir.as_ref().filter(|dir| !Path::new(dir).is_dir()) {
+            return Ok(Err(format!("its folder `{dir}` does not exist")));
+        }
+        let plain = match &job.task.command {
+            Some(Command::Shell(script)) if options.shell.is_none() => direct::plain_words(script),
+            _ => None,
+        };
+        // If the program cannot be started directly, the shell knows what to do or to say.
+        if let Some(Ok(process)) =
+            plain.map(|words| self.start(job, &words, is_worker)).transpose()?
+        {
+            return Ok(Ok(process));
+        }
+        self.start(job, &arguments(job.task), is_worker)
+    }
+
+    fn start(
+        &self,
+        job: &Job,
+        arguments: &[&str],
+        is_worker: bool,
+    ) -> io::Result<Result<Process, String>> {
+        let Some((&name, arguments)) = arguments.split_first() else {
+            return Ok(Err("it has no command".into()));
+        };
+        let dir =
+            job.task.options.dir.as_ref().map_or(self.root.clone(), |dir| self.root.join(dir));
+        let variables: Vec<(&OsStr, &OsStr)> = self.environment.of_job(job, true).collect();
+        let search = variables
+            .iter()
+            .rfind(|(name, _)| *name == "PATH")
+            .map_or(OsStr::new(DEFAULT_PATH), |(_, path)| path);
+        // Given a bare name and a changed `PATH`, the standard library would fall back on `fork`.
+        let program = match name {
+            _ if name.contains('/') => Some(PathBuf::from(name)),
+            "sh" => which(name, search, &dir).or(Some("/bin/sh".into())),
+            _ => which(name, search, &dir),
+        };
+        let Some(program) = program else {
+            return Ok(Err(format!("the program `{name}` is not on PATH")));
+        };
+        let mut command = std::process::Command::new(program);
+        command.arg0(name).args(arguments).env_clear().envs(variables).env("PWD", &dir);
+        if job.task.options.dir.is_some() {
+            command.current_dir(&dir);
+        }
+        let (log, log_end) = io::pipe()?;
+        let (collected, collected_end) =
+            (job.collects || is_worker).then(io::pipe).transpose()?.unzip();
+        let (stdin_end, stdin) = job.task.item.is_some().then(io::pipe).transpose()?.unzip();
+        stdin.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
+        command.stdin(stdin_end.map_or(Stdio::null(), Stdio::from));
+        command.stdout(collected_end.map_or_else(|| log_end.try_clone(), Ok)?).stderr(log_end);
+        Ok(match Group::spawn(&mut command, &self.guardian()?)? {
+            Ok(group) => Ok(Process { group, stdin, log: Some(log), collected }),
+            Err(error) => Err(format!("the program `{name}` could not be started: {error}")),
+        })
+    }
+}
+
+/// The argument list that runs a task's command.
+pub fn arguments(task: &Task) -> Vec<&str> {
+    match (&task.command, &task.options.shell) {
+        (None, _) => Vec::new(),
+        (Some(Command::Args(arguments)), _) => arguments.iter().map(String::as_str).collect(),
+        (Some(Command::Shell(script)), None) => vec!["sh", "-e", "-c", script],
+        (Some(Command::Shell(script)), Some(shell)) => {
+            shell.iter().map(String::as_str).chain([&**script]).collect()
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! What `/proc` says of other processes. Where there is none, nothing is known, and so nothing can
+//! be proved about them.
+
+use rustix::process::Pid;
+
+pub struct Process {
+    pub pid: i32,
+    pub group: i32,
+    pub session: i32,
+    /// In clock ticks since the machine started.
+    pub started: u64,
+    ignored_signals: u64,
+}
+
+impl Process {
+    fn read(pid: i32) -> Option<Self> {
+        let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
+        // The name, in parentheses, may hold anything. The fields after it are numbered from 3.
+        let after_name = str::from_utf8(&stat[memchr::memrchr(b')', &stat)? + 1..]).ok()?;
+        let fields: Vec<&str> = after_name.split_ascii_whitespace().collect();
+        let field = |number: usize| fields.get(number - 3).copied();
+        let is_dead = matches!(field(3)?, "Z" | "X") && field(20)? <= "1";
+        (!is_dead).then_some(Self {
+            pid,
+            group: field(5)?.parse().ok()?,
+            session: field(6)?.parse().ok()?,
+            started: field(22)?.parse().ok()?,
+            ignored_signals: field(33)?.parse().ok()?,
+        })
+    }
+
+    pub fn ignores(&self, signal: i32) -> bool {
+        self.ignored_signals >> (signal - 1) & 1 == 1
+    }
+
+    /// `None` if it cannot be read; empty for a moment while a program is being loaded.
+    pub fn environment(&self) -> Option<Vec<u8>> {
+        std::fs::read(format!("/proc/{}/environ", self.pid)).ok()
+    }
+}
+
+/// Every process that has not ended; `None` without `/proc`.
+pub fn all() -> Option<Vec<Process>> {
+    // A `/proc` that was mounted for another namespace speaks of other processes.
+    let own = std::fs::read_link("/proc/self").ok()?;
+    (own.to_str()?.parse() == Ok(std::process::id())).then_some(())?;
+    let pids = std::fs::read_dir("/proc")
+        .ok()?
+        .flatten()
+        .filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    Some(pids.filter_map(Process::read).collect())
+}
+
+pub fn members(group: Pid) -> Option<Vec<Process>> {
+    all().map(|all| all.into_iter().filter(|process| process.group == group.as_raw_pid()).collect())
+}
+
+/// Process ids mean the same only within one boot and one namespace.
+pub fn realm() -> String {
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    format!(
+        "{}/{}",
+        boot.trim(),
+        std::fs::read_link("/proc/self/ns/pid").unwrap_or_default().display()
+    )
+}
+
+/// Now, on the clock of [`Process::started`].
+pub fn ticks() -> u64 {
+    #[cfg(target_os = "linux")]
+    {
+        let now = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+        let rate = rustix::param::clock_ticks_per_second();
+        now.tv_sec as u64 * rate + now.tv_nsec as u64 * rate / 1_000_000_000
+    }
+    #[cfg(not(target_os = "linux"))]
+    0
+}

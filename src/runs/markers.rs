@@ -1,0 +1,140 @@
+//! Markers outlive runs and graphs. One kind says that a task was invalidated by hand; the other
+//! that a task which must not run twice has been started. A marker counts by its file's name, so
+//! damage to its content never makes weaver forget it.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use hashbrown::HashMap;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{FileStem, Record, RecordError, RunId, Version, Workspace};
+use crate::digest::Hasher;
+use crate::durable::{self, Commit};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Invalidation {
+    pub schema_version: Version,
+    pub node_id: String,
+    pub timestamp: Timestamp,
+    /// The latest run when it was made. A batch's items that later runs finished have obeyed it.
+    pub after: Option<RunId>,
+}
+
+impl Record for Invalidation {}
+
+impl Invalidation {
+    pub fn new(name: &str, after: Option<RunId>) -> Self {
+        Self {
+            schema_version: Version,
+            node_id: name.to_owned(),
+            timestamp: Timestamp::now(),
+            after,
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Start {
+    pub schema_version: Version,
+    pub node_id: String,
+    /// The task itself, or an item's batch.
+    pub task: String,
+    pub timestamp: Timestamp,
+    pub run_id: RunId,
+    pub lineage: RunId,
+    pub checksum: String,
+}
+
+impl Record for Start {
+    fn flaw(&self) -> Option<&'static str> {
+        (self.checksum != self.compute_checksum()).then_some("its checksum is wrong")
+    }
+}
+
+impl Start {
+    pub fn new(node_id: &str, task: &str, run_id: RunId, lineage: RunId) -> Self {
+        let (node_id, task, timestamp) = (node_id.to_owned(), task.to_owned(), Timestamp::now());
+        let start = Self {
+            schema_version: Version,
+            node_id,
+            task,
+            timestamp,
+            run_id,
+            lineage,
+            checksum: String::new(),
+        };
+        Self { checksum: start.compute_checksum(), ..start }
+    }
+
+    fn compute_checksum(&self) -> String {
+        let ids = [self.run_id, self.lineage].map(|id| id.0.to_bytes());
+        Hasher::of("start").field(&self.node_id).field(&self.task).list(ids.iter()).finish().short()
+    }
+}
+
+/// A marker whose file is damaged is `None`.
+#[derive(Default)]
+pub struct Markers {
+    pub invalidated: HashMap<FileStem, Option<Invalidation>>,
+    pub started: HashMap<FileStem, Option<Start>>,
+    /// Start records that no longer count, and are yet to be removed.
+    pub settled: Vec<FileStem>,
+}
+
+impl Markers {
+    pub fn read(workspace: &Workspace) -> Result<Self, RecordError> {
+        let (invalidated, started) =
+            (read_all(&workspace.invalidated())?, read_all(&workspace.started())?);
+        Ok(Self { invalidated, started, settled: Vec::new() })
+    }
+
+    pub fn invalidation(&self, name: &str) -> Option<&Option<Invalidation>> {
+        if self.invalidated.is_empty() { None } else { self.invalidated.get(&FileStem::of(name)) }
+    }
+
+    pub fn start(&self, name: &str) -> Option<&Option<Start>> {
+        if self.started.is_empty() { None } else { self.started.get(&FileStem::of(name)) }
+    }
+
+    /// In memory only.
+    pub fn add_invalidation(&mut self, name: &str, after: Option<RunId>) {
+        self.invalidated.insert(FileStem::of(name), Some(Invalidation::new(name, after)));
+    }
+}
+
+fn read_all<T: Record>(folder: &Path) -> Result<HashMap<FileStem, Option<T>>, RecordError> {
+    let mut markers = HashMap::new();
+    for entry in durable::list(folder)? {
+        let Some(stem) = FileStem::of_record(&entry.file_name()) else { continue };
+        match T::read(&entry.path()) {
+            Ok(None) => {}
+            Ok(marker) => _ = markers.insert(stem, marker),
+            Err(RecordError::Damaged { .. }) => _ = markers.insert(stem, None),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(markers)
+}
+
+impl Workspace {
+    pub fn invalidation_path(&self, name: &str) -> PathBuf {
+        self.invalidated().join(FileStem::of(name).json())
+    }
+
+    pub fn start_path(&self, name: &str) -> PathBuf {
+        self.started().join(FileStem::of(name).json())
+    }
+
+    pub fn invalidate(&self, names: &[String], after: Option<RunId>) -> io::Result<()> {
+        durable::create_dir(&self.invalidated())?;
+        let mut commit = Commit::default();
+        for name in names {
+            commit.put(&self.invalidation_path(name), &Invalidation::new(name, after).encode())?;
+        }
+        commit.finish()
+    }
+}

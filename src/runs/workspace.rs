@@ -1,0 +1,220 @@
+//! The layout of `.weaver/`: where each thing lies, and what may lie there at all.
+
+use std::ffi::OsStr;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::{Failure, FileStem, Record, Run, RunId};
+use crate::digest::Digest;
+use crate::durable::{self, Commit, is_temporary};
+use crate::graph::STATE_DIR;
+
+const FOLDERS: [&str; 5] = ["tmp", "cache", "markers", "snapshots", "runs"];
+const FILES: [&str; 3] = [".gitignore", "lock", "run-id"];
+
+#[derive(Clone)]
+pub struct Workspace {
+    dir: PathBuf,
+}
+
+#[derive(Clone)]
+pub struct RunDir(PathBuf);
+
+impl Workspace {
+    /// The workspace of the current folder.
+    pub fn here() -> Self {
+        Self { dir: STATE_DIR.into() }
+    }
+
+    pub fn at(state_dir: PathBuf) -> Self {
+        Self { dir: state_dir }
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// Creates what is missing. Says nothing of what should not be there.
+    pub fn prepare(&self) -> io::Result<()> {
+        let mut commit = Commit::default();
+        for folder in [self.dir.clone(), self.tmp(), self.runs(), self.snapshots()] {
+            if !folder.is_dir() {
+                commit.make_dir(&folder)?;
+            }
+        }
+        let ignore = self.dir.join(".gitignore");
+        if !ignore.exists() {
+            commit.put(&ignore, b"*\n")?;
+        }
+        commit.finish()
+    }
+
+    /// The entries that weaver does not know, and apart from them its own abandoned temporary files.
+    pub fn strangers(&self) -> io::Result<(Vec<PathBuf>, Vec<PathBuf>)> {
+        let (mut strangers, mut temporary) = (Vec::new(), Vec::new());
+        for entry in durable::list(&self.dir)? {
+            let (name, is_folder) = (entry.file_name(), entry.file_type()?.is_dir());
+            let is_known = match name.to_str() {
+                Some(name) if FOLDERS.contains(&name) => is_folder || entry.path().is_dir(),
+                Some(name) if FILES.contains(&name) || name.starts_with("index") => !is_folder,
+                _ => is_litter(&name),
+            };
+            match is_known {
+                true => {}
+                false if is_temporary(&name) => temporary.push(entry.path()),
+                false => strangers.push(entry.path()),
+            }
+        }
+        strangers.sort();
+        Ok((strangers, temporary))
+    }
+
+    pub fn lock(&self) -> PathBuf {
+        self.dir.join("lock")
+    }
+
+    pub fn latest(&self) -> PathBuf {
+        self.dir.join("run-id")
+    }
+
+    pub fn index(&self) -> PathBuf {
+        self.dir.join("index")
+    }
+
+    /// A large TOML graph as JSON.
+    pub fn parsed_graph(&self) -> PathBuf {
+        self.dir.join("index.graph")
+    }
+
+    pub fn cache(&self) -> PathBuf {
+        self.dir.join("cache")
+    }
+
+    pub fn tmp(&self) -> PathBuf {
+        self.dir.join("tmp")
+    }
+
+    pub fn live(&self) -> PathBuf {
+        self.dir.join("tmp/live")
+    }
+
+    /// The process groups of the tasks that are running.
+    pub fn groups(&self) -> PathBuf {
+        self.dir.join("tmp/groups")
+    }
+
+    /// A run that finds this file stops.
+    pub fn abort_request(&self, run: RunId) -> PathBuf {
+        self.tmp().join(format!("abort-{run}"))
+    }
+
+    /// Where `weaver fsck --repair` puts what is damaged.
+    pub fn set_aside(&self) -> PathBuf {
+        self.dir.join("tmp/damaged")
+    }
+
+    /// Removes what an earlier run left in `tmp/`. The caller holds the lock.
+    pub fn clear_tmp(&self, also: &[PathBuf]) -> io::Result<usize> {
+        let kept = [self.live(), self.groups(), self.set_aside()];
+        let mut stale: Vec<PathBuf> =
+            durable::list(&self.tmp())?.iter().map(|entry| entry.path()).collect();
+        stale.retain(|path| !kept.contains(path));
+        for path in stale.iter().chain(also) {
+            if path.is_dir() { durable::remove_tree(path)? } else { durable::remove(path)? }
+        }
+        Ok(stale.len() + also.len())
+    }
+
+    pub fn invalidated(&self) -> PathBuf {
+        self.dir.join("markers/invalidated")
+    }
+
+    pub fn started(&self) -> PathBuf {
+        self.dir.join("markers/started")
+    }
+
+    pub fn snapshots(&self) -> PathBuf {
+        self.dir.join("snapshots")
+    }
+
+    pub fn snapshot(&self, id: Digest) -> PathBuf {
+        self.snapshots().join(format!("{id}.json"))
+    }
+
+    pub fn runs(&self) -> PathBuf {
+        self.dir.join("runs")
+    }
+
+    pub fn run(&self, id: RunId) -> RunDir {
+        RunDir(self.runs().join(id.to_string()))
+    }
+
+    /// Writes how a run ended. The failure is durable first, so a run that is no longer `running`
+    /// always has one if it should.
+    pub fn close_run(
+        &self,
+        mut commit: Commit,
+        run: &Run,
+        failure: Option<&Failure>,
+    ) -> io::Result<()> {
+        let dir = self.run(run.run_id);
+        if let Some(failure) = failure {
+            commit.put(&dir.failure(), &failure.encode())?;
+            commit.barrier();
+        }
+        commit.put(&dir.record(), &run.encode())?;
+        commit.finish()
+    }
+}
+
+/// What file managers and network mounts leave in any folder that they see.
+fn is_litter(name: &OsStr) -> bool {
+    let name = name.to_string_lossy();
+    [".DS_Store", "Thumbs.db", "desktop.ini", ".directory", ".localized", "Icon\r"]
+        .contains(&&*name)
+        || name.starts_with("._")
+        || name.starts_with(".nfs")
+}
+
+impl RunDir {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn record(&self) -> PathBuf {
+        self.0.join("run.json")
+    }
+
+    pub fn failure(&self) -> PathBuf {
+        self.0.join("failure.json")
+    }
+
+    pub fn ledger(&self) -> PathBuf {
+        self.0.join("events.ndjson")
+    }
+
+    pub fn checkpoints(&self) -> PathBuf {
+        self.0.join("checkpoints")
+    }
+
+    pub fn checkpoint(&self, task: &FileStem) -> PathBuf {
+        self.checkpoints().join(task.json())
+    }
+
+    pub fn receipts(&self) -> PathBuf {
+        self.0.join("receipts")
+    }
+
+    pub fn logs(&self) -> PathBuf {
+        self.0.join("logs")
+    }
+
+    /// Relative to the run's folder.
+    pub fn log_name(task: &FileStem, attempt: u32) -> String {
+        format!("logs/{}", task.of_attempt(attempt, "log"))
+    }
+
+    pub fn displaced(&self) -> PathBuf {
+        self.0.join("displaced")
+    }
+}
