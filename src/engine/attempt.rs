@@ -37,7 +37,7 @@ pub struct Executor<'e, 'c> {
 
 /// An attempt, or a look at a task, that did not succeed.
 pub struct Setback {
-    pub failure: Failure,
+    pub failure: Box<Failure>,
     pub key: Option<Digest>,
     pub may_retry: bool,
     pub duration: Duration,
@@ -45,7 +45,12 @@ pub struct Setback {
 
 impl<E: Into<Failure>> From<E> for Setback {
     fn from(failure: E) -> Self {
-        Self { failure: failure.into(), key: None, may_retry: false, duration: Duration::ZERO }
+        Self {
+            failure: Box::new(failure.into()),
+            key: None,
+            may_retry: false,
+            duration: Duration::ZERO,
+        }
     }
 }
 
@@ -157,7 +162,7 @@ impl<'c> Executor<'_, 'c> {
                 self.leave_receipt(task, attempt, &failure, &ended, start_time, is_guarded)?;
                 let may_retry = failure.failure_class == FailureClass::Execution
                     && (task.options.idempotent || ended.failed_by_itself());
-                Err(Setback { failure, key: None, may_retry, duration })
+                Err(Setback { failure: Box::new(failure), key: None, may_retry, duration })
             }
         }
     }

@@ -38,6 +38,7 @@ pub struct ToCommit<'c> {
     pub _lease: Option<Lease>,
 }
 
+#[allow(clippy::large_enum_variant, reason = "it is only ever returned, and taken apart at once")]
 pub enum Settled<'c> {
     Finished(Finished<'c>),
     MustExecute(Why),

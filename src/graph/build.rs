@@ -12,7 +12,7 @@ use super::options::Context;
 use super::owners::{Overlap, Owners};
 use super::paths::{self, Paths};
 use super::problem::{Problem, Site};
-use super::task::{Name, is_excluded};
+use super::task::{Excludes, Name, is_excluded};
 use super::*;
 
 const MAX_NAME: usize = 4096;
@@ -82,11 +82,7 @@ impl<'a> Resolver<'a> {
     }
 
     /// `None` for a named file that an exclusion takes out again.
-    pub fn input(
-        &mut self,
-        text: &str,
-        excludes: &Option<Arc<[Glob]>>,
-    ) -> Result<Option<Input>, BadPath> {
+    pub fn input(&mut self, text: &str, excludes: &Excludes) -> Result<Option<Input>, BadPath> {
         Ok(match self.pattern(text)? {
             Pattern::Path(path) if is_excluded(excludes, self.paths.bytes(path)) => None,
             Pattern::Path(path) => Some(Input::Path(path)),

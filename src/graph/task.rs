@@ -22,6 +22,9 @@ impl TaskId {
 
 pub type Name = Arc<str>;
 
+/// The `!` entries of a task's inputs.
+pub type Excludes = Option<Arc<[Glob]>>;
+
 pub struct Task {
     /// For an item of a batch, the id of the batch.
     pub id: TaskId,
@@ -31,8 +34,7 @@ pub struct Task {
     /// The declared dependencies, sorted by name. Inferred edges are in the graph's `dag`.
     pub deps: Box<[TaskId]>,
     pub inputs: Box<[Input]>,
-    /// The `!` entries of `inputs`.
-    pub excludes: Option<Arc<[Glob]>>,
+    pub excludes: Excludes,
     pub outputs: Box<[Output]>,
     pub options: Arc<Options>,
     /// Whether a fresh run may use an earlier result.
@@ -63,7 +65,7 @@ pub enum Output {
 /// A glob or a folder as its readers see it. Readers with the same view share one.
 pub struct Tree {
     pub glob: Arc<Glob>,
-    pub excludes: Option<Arc<[Glob]>>,
+    pub excludes: Excludes,
     /// The tasks whose outputs it shows, sorted. The outputs of all others are left out.
     pub visible: Arc<[TaskId]>,
     /// The batch whose axis or item reads it.
@@ -73,7 +75,7 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn new(glob: Arc<Glob>, excludes: Option<Arc<[Glob]>>, visible: Arc<[TaskId]>) -> Self {
+    pub fn new(glob: Arc<Glob>, excludes: Excludes, visible: Arc<[TaskId]>) -> Self {
         let identity = Hasher::of("tree")
             .field(glob.text())
             .list(excludes.as_deref().unwrap_or_default().iter().map(Glob::text))
@@ -100,7 +102,7 @@ impl Tree {
     }
 }
 
-pub(super) fn is_excluded(excludes: &Option<Arc<[Glob]>>, path: &[u8]) -> bool {
+pub(super) fn is_excluded(excludes: &Excludes, path: &[u8]) -> bool {
     excludes.as_ref().is_some_and(|globs| globs.iter().any(|glob| glob.covers(path)))
 }
 

@@ -68,7 +68,7 @@ fn write_all(target: impl std::os::fd::AsFd + Write, mut bytes: &[u8]) -> io::Re
         match rustix::io::write(&target, bytes) {
             Ok(written) => bytes = &bytes[written..],
             Err(rustix::io::Errno::INTR | rustix::io::Errno::AGAIN) => {
-                drop(poll(&mut [PollFd::new(&target, PollFlags::OUT)], None))
+                _ = poll(&mut [PollFd::new(&target, PollFlags::OUT)], None)
             }
             Err(errno) => return Err(errno.into()),
         }

@@ -86,9 +86,9 @@ impl Collection<'_> {
         }
         let limit = self.retention.max_size;
         match self.cache.update_tally()? {
-            Some(Size(u64::MAX)) => drop(self.evict(limit, false)?),
+            Some(Size(u64::MAX)) => _ = self.evict(limit, false)?,
             // Well below the limit, so that the next runs need not look at the whole cache again.
-            Some(total) if total > limit => drop(self.evict(Size(limit.0 / 10 * 8), false)?),
+            Some(total) if total > limit => _ = self.evict(Size(limit.0 / 10 * 8), false)?,
             _ => {}
         }
         Ok(())

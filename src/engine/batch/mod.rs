@@ -41,6 +41,9 @@ pub struct OpenBatch<'c> {
     touched: bool,
 }
 
+/// Each item, with its result if it needs nothing.
+pub type Items<'c> = Vec<(&'c Task, Option<Finished<'c>>)>;
+
 /// The collect files of the open batches, for the commit that appends to them.
 #[derive(Default)]
 pub struct Collectors(Mutex<HashMap<TaskId, Arc<Mutex<CollectFile>>>>);
@@ -125,13 +128,13 @@ impl<'c> OpenBatch<'c> {
         Ok(assessment)
     }
 
-    /// Returns, for each item, its result if it needs nothing. The collect file is left with the
-    /// lines of those items only, so that no id can be appended a second time.
+    /// The collect file is left with the lines of the items that need nothing and no others,
+    /// so that no id can be appended a second time.
     pub fn open(
         &mut self,
         recorder: &Recorder,
         collectors: &Collectors,
-    ) -> Result<Vec<(&'c Task, Option<Finished<'c>>)>, Failure> {
+    ) -> Result<Items<'c>, Failure> {
         let (context, task) = (self.context, self.task);
         let warnings =
             self.expansion.warnings.iter().cloned().chain(foreign_manifest(context, task));

@@ -23,11 +23,10 @@ pub use self::ending::{Ending, panic_failure};
 use self::pool::Pool;
 use self::slots::Slots;
 use super::attempt::{Executor, Setback};
-use super::batch::{Collectors, OpenBatch};
+use super::batch::{Collectors, Items, OpenBatch};
 use super::finished::Finished;
 use super::signals;
 use crate::digest::Digest;
-use crate::graph::Task;
 use crate::runs::{Counts, Event, Failure, Stamped};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
@@ -55,7 +54,7 @@ enum Report<'c> {
     Exited(UnitId),
     /// `None` if the run was stopped before it started.
     Attempted(UnitId, Result<Option<Finished<'c>>, Setback>),
-    Opened(UnitId, Result<(OpenBatch<'c>, Vec<(&'c Task, Option<Finished<'c>>)>), Failure>),
+    Opened(UnitId, Result<(OpenBatch<'c>, Items<'c>), Failure>),
     Closed(UnitId, Result<Finished<'c>, Failure>),
     Committed(Vec<UnitId>, Vec<Finished<'c>>, io::Result<Vec<Stamped>>),
     Panicked(Failure),

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::board::{State, UnitId};
 use super::{Progress, Report, Scheduler};
 use crate::engine::attempt::Setback;
-use crate::engine::batch::OpenBatch;
+use crate::engine::batch::{Items, OpenBatch};
 use crate::engine::finished::Finished;
 use crate::graph::Task;
 use crate::runs::{Counts, ErrorCode, Event, Failure, FailureClass, Outcome, Stamped};
@@ -201,12 +201,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
         self.progress_of(task).into_iter().for_each(|progress| progress.counts.add(outcome));
     }
 
-    fn opened(
-        &mut self,
-        id: UnitId,
-        batch: OpenBatch<'c>,
-        items: Vec<(&'c Task, Option<Finished<'c>>)>,
-    ) {
+    fn opened(&mut self, id: UnitId, batch: OpenBatch<'c>, items: Items<'c>) {
         self.warn_of_inputs();
         self.board[id].state = State::Open;
         let is_settled = |finished: &Option<Finished>| {

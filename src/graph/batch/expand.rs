@@ -14,7 +14,7 @@ use super::value::quoted;
 use super::{AxisSchema, Batch, CommandTemplate, Value, check_count, shell};
 use crate::digest::{Digest, Hasher};
 use crate::graph::build::{Resolver, sort_inputs, sort_outputs};
-use crate::graph::task::is_excluded;
+use crate::graph::task::{Excludes, is_excluded};
 use crate::graph::*;
 
 /// The most that one item's JSON line may hold.
@@ -352,10 +352,7 @@ impl<'a> Expander<'a> {
     }
 
     /// The batch's exclusions and shared inputs, with one item's further exclusions applied.
-    fn narrowed_inputs(
-        &self,
-        further: Vec<String>,
-    ) -> Result<(Option<Arc<[Glob]>>, Vec<Input>), String> {
+    fn narrowed_inputs(&self, further: Vec<String>) -> Result<(Excludes, Vec<Input>), String> {
         if further.is_empty() {
             return Ok((self.task.excludes.clone(), self.shared_inputs.clone()));
         }

@@ -1,0 +1,239 @@
+//! Axes, placeholders, collect files and persistent workers.
+
+use crate::harness::*;
+
+#[test]
+fn items_are_the_product_of_the_axes_with_the_first_slowest() {
+    let project = Project::new(
+        r#"[tasks.b]
+        foreach = { z = ["x", "y"], n = { range = [1, 3] }, f = { glob = "in/*.txt" } }
+        run = 'printf "%s " {{z}} {{n}} {{f.stem}} {{f.name}} {{f.parent}} $E "{{{{" $(( {{n}} + 1 )) $WEAVER_ITEM_ID; cat'
+        env = { E = "e{{n}}" }
+        collect = "out.jsonl""#,
+    );
+    let ran = project.write("in/a.b.txt", "").run("").ok();
+    let lines = project.lines("out.jsonl");
+    assert_eq!(
+        lines.iter().map(|line| &line["output"].as_str().unwrap()[..3]).collect::<Vec<_>>(),
+        ["x 1", "x 2", "y 1", "y 2"]
+    );
+    let (id, item) =
+        (lines[1]["id"].as_str().unwrap(), json!({"z": "x", "n": 2, "f": "in/a.b.txt"}));
+    assert_eq!(
+        lines[1],
+        json!({"id": id, "item": item, "output": format!("x 2 a.b a.b.txt in e2 {{{{ 3 {id} {item}")})
+    );
+    assert!(
+        ran.events("task_finished")
+            .iter()
+            .any(|event| event["task"] == "b" && event["item_id"] == id)
+    );
+    let manifest = project.json("out.jsonl.manifest.json");
+    assert_eq!(
+        json!([
+            manifest["completed_count"],
+            manifest["failed_count"],
+            manifest["completed_ids_sample"][1]
+        ]),
+        json!([4, 0, id])
+    );
+}
+
+#[test]
+fn a_value_arrives_intact_wherever_its_placeholder_stands() {
+    let values = [
+        "it's \"quoted\"",
+        "$(touch hacked)",
+        "`touch hacked`",
+        "two\nlines",
+        "*",
+        "../up",
+        "a  b\\n$HOME",
+        "; touch hacked #",
+        "EOF",
+        "{{v}}",
+        "",
+    ];
+    for run in [
+        json!("printf '<%s>' {{v}}"),
+        json!("printf %s \"<{{v}}>\""),
+        json!("printf %s '<{{v}}>'"),
+        json!("# it's a comment {{v}}\nprintf %s \"$(printf '<%s>' {{v}})\""),
+        json!("cat <<EOF\n<{{v}}>\nEOF"),
+        json!("cat <<-'A' >/dev/null\n\t\"'\n\tA\nx={{v}}; printf '<%s>' \"${x}\""),
+        json!(["printf", "<%s>", "{{v}}"]),
+    ] {
+        let project = Project::empty();
+        project.write(
+            "weaver.json",
+            json!({"tasks": {"b": {"foreach": {"v": values}, "run": run, "collect": "out.jsonl"}}})
+                .to_string(),
+        );
+        project.run("").ok();
+        let seen: Vec<Value> =
+            project.lines("out.jsonl").iter().map(|line| line["output"].clone()).collect();
+        assert_eq!(seen, values.map(|value| format!("<{value}>")), "{run}");
+        assert!(!project.exists("hacked"));
+    }
+}
+
+#[test]
+fn a_place_where_a_value_could_become_code_is_refused() {
+    for (fields, cause) in [
+        (json!({"run": "cat <<'EOF'\n{{v}}\nEOF"}), "quoted here-document"),
+        (json!({"run": "echo `echo {{v}}`"}), "backticks"),
+        (json!({"run": "echo ${x:-{{v}}}"}), "inside `${"),
+        (json!({"run": ["sh", "-c", "echo {{v}}"]}), "part of a shell script"),
+        (json!({"run": "print({{v}})", "shell": ["python3", "-c"]}), "POSIX shell"),
+        (json!({"run": "echo {{w}}"}), "names no axis"),
+        (json!({"run": "echo {{v}}", "persistent": true}), "persistent worker"),
+        (json!({"run": "true", "outputs": ["same"]}), "every item would write"),
+        (
+            json!({"run": "true", "foreach": {"a": {"range": [0, 99999]}, "b": {"range": [0, 99999]}}}),
+            "limit of 2000000 items",
+        ),
+    ] {
+        let mut task = json!({"foreach": {"v": ["a"]}});
+        task.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        Project::empty()
+            .write("weaver.json", json!({"tasks": {"b": task}}).to_string())
+            .run("")
+            .exits(2)
+            .says(cause);
+    }
+    Project::new("[tasks.b]\nforeach = { v = [1, 'a[$(x)]'] }\nrun = 'echo $(( {{v}} ))'")
+        .run("")
+        .exits(1)
+        .executes(&[])
+        .says("arithmetic");
+}
+
+#[test]
+fn in_a_path_a_value_is_no_glob_and_leads_nowhere_else() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { v = ['*', 'x'] }\nrun = 'cp in/{{v}} out/{{v}}'\ninputs = 'in/{{v}}'\noutputs = 'out/{{v}}'",
+    );
+    project.write("in/*", "star").write("in/x", "1").run("").ok();
+    project.write("in/x", "2").run("").ok().executes(&["b[v=x]"]);
+    for (value, cause) in [
+        ("'../../up'", "leaves the workspace"),
+        ("'../in/x'", "elsewhere"),
+        ("''", "elsewhere"),
+        ("'x'", "both write `out/x`"),
+    ] {
+        let project = Project::new(&project.read("weaver.toml").replace("'*'", value));
+        project.run("").exits(1).executes(&[]).says(cause);
+    }
+}
+
+#[test]
+fn a_list_from_upstream_fans_out_and_downstream_reads_the_results() {
+    let project = Project::new(
+        "[tasks.count]\nrun = 'wc -l < all.jsonl > count; cat out/* >> count'\ninputs = ['all.jsonl', 'out/*']\noutputs = 'count'\n\
+         [tasks.b]\nforeach = { n = { file = 'list' } }\nrun = 'echo {{n}} | tee out/{{n}}'\noutputs = 'out/{{n}}'\ncollect = 'all.jsonl'\n\
+         [tasks.list]\nrun = 'seq $(cat size) > list'\ninputs = 'size'\noutputs = 'list'",
+    );
+    let words = |size: &str| {
+        project.write("size", size).run("").ok().started().len().to_string()
+            + ":"
+            + &project.sh("echo $(cat count)")
+    };
+    assert_eq!(words("2"), "4:2 1 2\n");
+    assert_eq!(words("3"), "3:3 1 2 3\n");
+    assert_eq!(words("1"), "2:1 1\n", "the outputs of items that are gone go too");
+}
+
+#[test]
+fn a_glob_axis_does_not_take_its_own_outputs_for_items() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { f = { glob = 'd/*.csv' } }\nrun = 'cp {{f}} d/{{f.stem}}_x.csv'\noutputs = 'd/{{f.stem}}_x.csv'",
+    );
+    project
+        .write("d/a.csv", "")
+        .write("d/real_x.csv", "")
+        .run("")
+        .ok()
+        .executes(&["b[f=d/a.csv]", "b[f=d/real_x.csv]"]);
+    project.run("").ok().executes(&[]);
+}
+
+#[test]
+fn an_empty_list_succeeds_with_an_empty_file() {
+    let project =
+        Project::new("[tasks.b]\nforeach = { n = [] }\nrun = 'false'\ncollect = 'deep/out.jsonl'");
+    project.run("").ok();
+    assert_eq!(project.read("deep/out.jsonl"), "");
+}
+
+#[test]
+fn output_is_parsed_if_it_is_json_and_keeps_its_digits() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { f = ['a', 'b'] }\nrun = 'cat {{f}}; echo noise >&2'\ncollect = 'out.jsonl'",
+    );
+    project
+        .write("a", "{\n  \"n\": 123456789012345678901234567890,\n  \"s\": \"a \\\" b\"\n}\n")
+        .write("b", "1 2\n")
+        .run("")
+        .ok();
+    let text = project.read("out.jsonl");
+    assert!(
+        text.contains(r#""output":{"n":123456789012345678901234567890,"s":"a \" b"}}"#)
+            && text.contains(r#""output":"1 2"}"#),
+        "{text}"
+    );
+}
+
+#[test]
+fn a_failed_item_stops_no_other_until_max_failures() {
+    let graph = "[tasks.b]\nforeach = { n = { range = [0, 6] } }\nrun = '[ $(( {{n}} % 2 )) = 1 ] || [ -e ok ]'\ncollect = 'out.jsonl'\n";
+    let project = Project::new(&format!("{graph}[tasks.after]\nrun = 'true'\ndeps = 'b'"));
+    project.run("").exits(1).outcome("b", "failed").outcome("after", "skipped");
+    assert_eq!(
+        (
+            project.lines("out.jsonl").len(),
+            &project.json("out.jsonl.manifest.json")["failed_count"]
+        ),
+        (3, &json!(3))
+    );
+    project.write("ok", "").run("").ok().executes(&["b[n=0]", "b[n=2]", "b[n=4]", "after"]);
+    Project::new(&format!("{graph}max_failures = 2"))
+        .run("-j1")
+        .exits(1)
+        .executes(&["b[n=0]", "b[n=1]", "b[n=2]"]);
+}
+
+fn workers(on_three: &str, more: &str) -> Project {
+    let run = format!(
+        "mark start; while read -r item; do case $item in *3*) {on_three};; esac; echo \"$item\"; done; mark end"
+    );
+    Project::new(&format!(
+        "[tasks.b]\nforeach = {{ n = {{ range = [0, 8] }} }}\nrun = '{run}'\npersistent = true\ncollect = 'out.jsonl'\n{more}"
+    ))
+}
+
+#[test]
+fn a_worker_starts_once_and_ends_when_its_input_does() {
+    let project = workers(":", "");
+    project.run("-j2").ok();
+    assert!(project.lines("out.jsonl").iter().all(|line| line["item"] == line["output"]));
+    assert!(project.count("start") <= 2 && project.count("end") == project.count("start"));
+}
+
+#[test]
+fn a_worker_that_dies_hangs_or_babbles_fails_one_item_and_is_replaced() {
+    for (on_three, more, cause) in [
+        ("exit 9", "", "exited with code 9"),
+        ("exit 0", "", "without an answer"),
+        ("gate never", "timeout = '2s'", "timed out"),
+        ("printf \"1\\n2\\n\"", "", "more than one line"),
+    ] {
+        let project = workers(on_three, more);
+        project.run("-j1").exits(1).outcome("b[n=3]", "failed").says(cause);
+        assert_eq!(
+            (project.lines("out.jsonl").len(), project.count("start")),
+            (7, 2),
+            "{on_three}"
+        );
+    }
+    workers("[ -e again ] || { touch again; exit 1; }", "retries = 1").run("").ok();
+}

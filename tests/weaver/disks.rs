@@ -1,0 +1,138 @@
+//! Real disks that fill up or lose their power.
+#![cfg(target_os = "linux")]
+
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::process::Command;
+
+use crate::harness::*;
+
+/// A project whose workspace is a file system of its own.
+struct Mounted(Project);
+
+impl Mounted {
+    fn outside(&self, script: &str) {
+        let status = Command::new("sh")
+            .args(["-ec", script])
+            .current_dir(self.0.home.path())
+            .status()
+            .unwrap();
+        assert!(status.success(), "{script}");
+    }
+
+    fn tmpfs(options: &str) -> Self {
+        let own = Self(Project::empty());
+        own.outside(&format!("mount -t tmpfs -o {options} tmpfs 'work space'"));
+        own
+    }
+
+    fn ext4() -> Self {
+        let own = Self(Project::empty());
+        own.outside("truncate -s 64M image; mkfs.ext4 -q -b 4096 -N 8192 image");
+        own.mount_image();
+        own
+    }
+
+    /// The default options would hide a missing sync before a rename.
+    fn mount_image(&self) {
+        self.outside("mount -o loop,noauto_da_alloc,commit=300 image 'work space'");
+    }
+
+    /// Returns once the machine is "up" again.
+    #[allow(unsafe_code)]
+    fn cut_power(&self, live: Live) -> Ran {
+        const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004587D_u32 as libc::Ioctl;
+        const NO_LOG_FLUSH: u32 = 2;
+        let root = std::fs::File::open(&self.0.root).unwrap();
+        // This stops whichever file system it reaches, so it must be this test's own image.
+        let device = root.metadata().unwrap().dev();
+        assert_ne!(device, std::fs::metadata("/").unwrap().dev());
+        let backing = format!(
+            "/sys/dev/block/{}:{}/loop/backing_file",
+            libc::major(device),
+            libc::minor(device)
+        );
+        let image = self.0.home.path().join("image").canonicalize().unwrap();
+        assert_eq!(std::fs::read_to_string(backing).unwrap().trim_end(), image.to_str().unwrap());
+        // SAFETY: the descriptor is open, and the request reads one `u32` through the pointer.
+        assert_eq!(unsafe { libc::ioctl(root.as_raw_fd(), EXT4_IOC_SHUTDOWN, &NO_LOG_FLUSH) }, 0);
+        drop(root);
+        let ran = live.kill();
+        eventually("the tasks' end", || self.unmount());
+        self.mount_image();
+        ran
+    }
+
+    fn unmount(&self) -> bool {
+        Command::new("umount").arg(&self.0.root).output().unwrap().status.success()
+    }
+}
+
+impl Drop for Mounted {
+    fn drop(&mut self) {
+        if !self.unmount() {
+            let _ = Command::new("umount").arg("--lazy").arg(&self.0.root).status();
+        }
+    }
+}
+
+fn power_cut(seed: u64, fault: &str) -> Result<(), String> {
+    let (disk, mut random) = (Mounted::ext4(), fastrand::Rng::with_seed(seed));
+    survivor::set_up(&disk.0);
+    disk.outside("sync -f 'work space'");
+    let mut live = Live::of(&disk.0, disk.0.command("run --json").env("WEAVER_TEST_FAULT", fault));
+    crate::kills::let_run(&mut live, &mut random);
+    survivor::recover(&disk.0, &[&disk.cut_power(live)])
+}
+
+#[test]
+#[ignore = "needs root, to mount an ext4 image"]
+fn fifty_power_cuts() {
+    (0..50).for_each(|seed| {
+        power_cut(seed, "").unwrap_or_else(|broken| panic!("seed {seed}: {broken}"))
+    });
+}
+
+#[test]
+#[cfg(debug_assertions)]
+#[ignore = "needs root, to mount an ext4 image"]
+fn without_the_syncs_a_power_cut_loses_finished_work() {
+    assert!((0..50).any(|seed| {
+        power_cut(seed, "nosync").is_err_and(|broken| broken.contains("executed again"))
+    }));
+}
+
+#[test]
+#[ignore = "needs root, to mount an ext4 image"]
+fn a_batch_under_power_cuts() {
+    for (persistent, jobs) in [(false, 1), (false, 4), (true, 1), (true, 4)] {
+        let disk = Mounted::ext4();
+        disk.0.write("weaver.toml", crate::batch_resume::graph(1000, persistent));
+        disk.outside("sync -f 'work space'");
+        crate::batch_resume::disturb(&disk.0, (1000, persistent, jobs), 12, |live| {
+            disk.cut_power(live)
+        });
+    }
+}
+
+#[test]
+#[ignore = "needs root, to mount a tmpfs"]
+fn a_full_disk_is_a_system_failure_that_keeps_every_earlier_checkpoint() {
+    let chain: String =
+        (1..40).map(|n| format!("[tasks.t{n}]\nrun = 'mark'\ndeps = 't{}'\n", n - 1)).collect();
+    for limit in (0..6)
+        .flat_map(|step| [format!("size={}k", 120 + 4 * step), format!("nr_inodes={}", 40 + step)])
+    {
+        let disk = Mounted::tmpfs(&limit);
+        let full = disk
+            .0
+            .write("weaver.toml", format!("[tasks.t0]\n{chain}"))
+            .run("")
+            .exits(4)
+            .says("No space left on device");
+        assert!(full.finished().len() > 3, "{limit}{full}");
+        disk.outside("mount -o remount,size=8m,nr_inodes=4000 'work space'");
+        disk.0.run("--mode resume-only").ok();
+        assert!(full.finished().iter().skip(1).all(|task| disk.0.count(task) == 1), "{limit}");
+    }
+}

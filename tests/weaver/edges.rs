@@ -1,0 +1,109 @@
+//! Edges that are inferred from inputs and outputs, and what globs leave out.
+
+use crate::harness::*;
+
+/// Each task is a name, its inputs, its outputs and its deps.
+fn edges(tasks: &[(&str, &[&str], &[&str], &[&str])]) -> Vec<String> {
+    let task = |&(name, inputs, outputs, deps): &(_, _, _, _)| json!({"name": name, "run": "true", "inputs": inputs, "outputs": outputs, "deps": deps});
+    let project = Project::empty();
+    project.write(
+        "weaver.json",
+        json!({"tasks": tasks.iter().map(task).collect::<Vec<_>>()}).to_string(),
+    );
+    let graph = project.weaver("graph --json").ok().json();
+    let edge = |edge: &Value| {
+        format!("{}>{}", edge["from"].as_str().unwrap(), edge["to"].as_str().unwrap())
+    };
+    graph["edges"].as_array().unwrap().iter().map(edge).collect()
+}
+
+#[test]
+fn an_input_that_covers_an_output_makes_an_edge() {
+    for (input, output, expected) in [
+        ("a/b.o", "./a//b.o", true),
+        ("a/b.o", "a", true),
+        ("a", "a/b/c.o", true),
+        ("a/*.o", "a/b.o", true),
+        ("a/b.o", "a/*.o", true),
+        ("**/*.o", "a/*.o", true),
+        ("gen/**/*.c", "gen", true),
+        ("**/*.c", "gen", true),
+        ("**/*.c", "gen.d/", true),
+        ("**/*.c", "a/b.o", false),
+        ("a/*.c", "a/*.o", false),
+        ("ab", "a", false),
+    ] {
+        let found = edges(&[("r", &[input], &[], &[]), ("w", &[], &[output], &[])]);
+        assert_eq!(found, if expected { vec!["w>r"] } else { vec![] }, "{input} and {output}");
+    }
+    assert!(
+        edges(&[("r", &["a/**", "!a/gen"], &[], &[]), ("w", &[], &["a/gen/x"], &[])]).is_empty()
+    );
+}
+
+#[test]
+fn a_glob_yields_to_a_producer_that_is_downstream() {
+    assert_eq!(
+        edges(&[("lint", &["**"], &[], &[]), ("build", &[], &["a.o"], &["lint"])]),
+        ["lint>build"]
+    );
+    assert_eq!(
+        edges(&[("cc", &["**/*"], &["a.o"], &[]), ("link", &["*.o"], &["app"], &[])]),
+        ["cc>link"]
+    );
+    assert!(
+        edges(&[("one", &["**/*.c"], &["one"], &[]), ("two", &["**/*.c"], &["two"], &[])])
+            .is_empty()
+    );
+}
+
+#[test]
+fn a_glob_matches_neither_its_own_outputs_nor_those_downstream_nor_state() {
+    let project = Project::new(
+        "[tasks.scan]\nrun = 'date > out/scan/own'\ninputs = '**/*'\noutputs = 'out/scan/own'\n\
+         [tasks.later]\nrun = 'mkdir later; date > later/f'\ndeps = 'scan'\noutputs = 'later'",
+    );
+    project.run("").ok();
+    project.write(".git/HEAD", "x").run("").ok().executes(&[]);
+    project.write("new", "x").run("scan").ok().executes(&["scan"]).says("input new was added");
+}
+
+#[test]
+fn an_inferred_edge_only_orders() {
+    let project = Project::new(
+        "[tasks.reader]\nrun = 'cp a c'\ninputs = 'a'\noutputs = 'c'\n\
+         [tasks.writer]\nrun = 'echo same > a; cp in b'\ninputs = 'in'\noutputs = ['a', 'b']",
+    );
+    project.write("in", "1").run("reader").ok().executes(&["reader", "writer"]);
+    project.write("in", "2").run("").ok().executes(&["writer"]);
+}
+
+#[test]
+fn a_folder_with_a_dot_in_its_name_is_seen_once_it_is_ordered() {
+    let graph = "[tasks.site]\nrun = 'mkdir site.v1; cp in site.v1/a.js'\ninputs = 'in'\noutputs = 'site.v1'\n\
+                 [tasks.lint]\nrun = 'true'\ninputs = '**/*.js'\n";
+    let project = Project::new(graph);
+    project.write("in", "1").run("site").ok();
+    project.run("lint").ok().says("does not look into the output folder `site.v1`");
+    project
+        .write("weaver.toml", format!("{graph}deps = 'site'"))
+        .run("")
+        .ok()
+        .says("input site.v1/a.js was added");
+}
+
+#[test]
+fn a_chain_of_100_000_tasks_loads() {
+    let task = |n: usize| json!({"name": format!("t{n}"), "run": "true", "inputs": [format!("f{n}")], "outputs": [format!("f{}", n + 1)]});
+    let project = Project::empty();
+    project.write(
+        "weaver.json",
+        json!({"tasks": (0..100_000).map(task).collect::<Vec<_>>()}).to_string(),
+    );
+    project.weaver("validate").ok().prints("100000 task(s)");
+    project
+        .edit("weaver.json", r#"["f0"]"#, r#"["f100000"]"#)
+        .weaver("validate")
+        .exits(2)
+        .says("cycle");
+}

@@ -1,0 +1,81 @@
+//! A weaver that is still running. Dropped, it is killed.
+
+use std::process::{Child, Command};
+
+use rustix::process::{Pid, kill_process};
+use tempfile::NamedTempFile;
+
+use super::{Project, Ran, Signal, eventually};
+
+pub struct Live {
+    child: Child,
+    stdout: NamedTempFile,
+    stderr: NamedTempFile,
+}
+
+fn text(file: &NamedTempFile) -> String {
+    String::from_utf8_lossy(&std::fs::read(file.path()).unwrap()).into_owned()
+}
+
+impl Live {
+    pub fn of(project: &Project, command: &mut Command) -> Self {
+        let file = || NamedTempFile::new_in(project.home.path()).unwrap();
+        let (stdout, stderr) = (file(), file());
+        let child = command
+            .stdout(stdout.reopen().unwrap())
+            .stderr(stderr.reopen().unwrap())
+            .spawn()
+            .unwrap();
+        Self { child, stdout, stderr }
+    }
+
+    pub fn pid(&self) -> i32 {
+        self.child.id() as i32
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    /// Waits until either stream has held `wanted` so many times, or weaver has ended.
+    pub fn until(&mut self, times: usize, wanted: &str) {
+        let is_there = |live: &Self| {
+            [&live.stdout, &live.stderr]
+                .iter()
+                .any(|file| text(file).matches(wanted).count() >= times)
+        };
+        eventually(wanted, || is_there(self) || !self.is_running());
+    }
+
+    pub fn wait(mut self) -> Ran {
+        eventually("weaver's end", || !self.is_running());
+        Ran {
+            code: self.child.wait().unwrap().code(),
+            stdout: text(&self.stdout),
+            stderr: text(&self.stderr),
+        }
+    }
+
+    pub fn kill(mut self) -> Ran {
+        self.child.kill().unwrap();
+        self.wait()
+    }
+}
+
+impl Drop for Live {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// A process that has ended and waits to be reaped is not alive.
+pub fn is_alive(pid: i32) -> bool {
+    let state =
+        Command::new("ps").args(["-o", "stat=", "-p", &pid.to_string()]).output().unwrap().stdout;
+    !matches!(state.trim_ascii().first(), None | Some(b'Z'))
+}

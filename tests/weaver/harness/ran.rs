@@ -1,0 +1,113 @@
+//! A command that has ended, and what can be asserted of it.
+
+use std::process::Command;
+
+use super::Value;
+
+pub struct Ran {
+    /// `None` if a signal ended it.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl std::fmt::Display for Ran {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let end = |text: &str| {
+            text[text.floor_char_boundary(text.len().saturating_sub(3000))..].to_owned()
+        };
+        write!(
+            f,
+            "\nexit {:?}\n--- stdout\n{}--- stderr\n{}",
+            self.code,
+            end(&self.stdout),
+            end(&self.stderr)
+        )
+    }
+}
+
+impl Ran {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            code: output.status.code(),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
+    }
+
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Self {
+        assert_eq!(self.code, Some(code), "{self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        self.exits(0)
+    }
+
+    #[track_caller]
+    pub fn says(self, text: &str) -> Self {
+        assert!(self.stderr.contains(text), "standard error lacks {text:?}{self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn prints(self, text: &str) -> Self {
+        assert!(self.stdout.contains(text), "standard output lacks {text:?}{self}");
+        self
+    }
+
+    /// Exactly these tasks and items had their command started.
+    #[track_caller]
+    pub fn executes(self, names: &[&str]) -> Self {
+        let mut names = names.to_vec();
+        names.sort_unstable();
+        assert_eq!(self.started(), names, "{self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn outcome(self, name: &str, outcome: &str) -> Self {
+        let event = self.events("task_finished").into_iter().find(|event| name_of(event) == name);
+        assert_eq!(event.unwrap_or_default()["outcome"], outcome, "{name}{self}");
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}{self}"))
+    }
+
+    /// A line that a kill cut short is no event.
+    #[track_caller]
+    pub fn events(&self, kind: &str) -> Vec<Value> {
+        let lines = self.stdout.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        let events = lines.map(|line| {
+            serde_json::from_str::<Value>(line).expect("only events on standard output")
+        });
+        events.filter(|event| event["event"] == kind).collect()
+    }
+
+    /// Sorted.
+    pub fn started(&self) -> Vec<String> {
+        let mut names: Vec<String> = self.events("task_started").iter().map(name_of).collect();
+        names.sort();
+        names
+    }
+
+    /// What was reported as finished.
+    pub fn finished(&self) -> Vec<String> {
+        let succeeded = |event: &&Value| {
+            ["executed", "restored", "reused", "up_to_date"]
+                .contains(&event["outcome"].as_str().unwrap())
+        };
+        self.events("task_finished").iter().filter(succeeded).map(name_of).collect()
+    }
+}
+
+fn name_of(event: &Value) -> String {
+    event.get("item").unwrap_or(&event["task"]).as_str().unwrap().to_owned()
+}

@@ -1,0 +1,28 @@
+//! Tests of the real binary, with real processes, signals and disks. One file a feature.
+
+mod harness;
+
+mod bad_graphs;
+mod batch_items;
+mod batch_resume;
+mod batches;
+mod cache;
+mod checkpoints;
+mod ci_reports;
+#[cfg(debug_assertions)]
+mod crash_sweep;
+mod damage;
+mod disks;
+mod edges;
+mod examples;
+mod histories;
+mod in_doubt;
+mod inspect;
+mod kills;
+mod lua;
+mod processes;
+mod real_readers;
+mod resume;
+mod scheduling;
+mod tasks;
+mod upkeep;
