@@ -7,7 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::{Memo, Part, PartKind};
+use crate::fingerprint::{Found, Memo, Part, PartKind};
 
 pub const SCHEMA_VERSION: u32 = 1;
 const MAGIC: &[u8] = b"weaver-result ";
@@ -50,6 +50,9 @@ pub struct Blob {
 pub struct Produced {
     pub path: StoredPath,
     pub content: Content,
+    /// It was there before the command ran, under `keep_outputs`, so it may be anyone's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inherited: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -169,8 +172,17 @@ impl Entry {
     }
 
     pub fn output(&self, path: &[u8]) -> Option<&Content> {
-        let at = self.outputs.binary_search_by(|file| file.path.0[..].cmp(path)).ok()?;
-        Some(&self.outputs[at].content)
+        self.produced(path).map(|file| &file.content)
+    }
+
+    fn produced(&self, path: &[u8]) -> Option<&Produced> {
+        Some(&self.outputs[self.outputs.binary_search_by(|file| file.path.0[..].cmp(path)).ok()?])
+    }
+
+    /// Whether weaver saw the task write exactly this.
+    pub fn made(&self, path: &[u8], found: &Found) -> bool {
+        self.produced(path)
+            .is_some_and(|file| !file.inherited && file.content.identity() == found.identity())
     }
 
     /// The separate blobs without which it cannot be restored.

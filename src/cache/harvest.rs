@@ -16,7 +16,7 @@ use super::{
 use crate::digest::{Digest, Hasher};
 use crate::durable::{self, Commit, Staged};
 use crate::fingerprint::{Files, Fingerprint, Found, Inputs, Moment, read_chunks};
-use crate::graph::Task;
+use crate::graph::{PathId, Task};
 
 /// A blob up to this size goes inside the result's file, until that holds `INLINE_TOTAL`.
 const INLINE_BLOB: usize = 16 << 10;
@@ -67,7 +67,12 @@ impl<'c> Harvest<'c> {
         Ok(Self { cache, _lease: cache.lease()?, entry, payload, staged, taken, has_blobs: false })
     }
 
-    pub fn take_outputs(&mut self, inputs: &Inputs, task: &Task) -> Result<(), OutputError> {
+    pub fn take_outputs(
+        &mut self,
+        inputs: &Inputs,
+        task: &Task,
+        is_inherited: impl Fn(PathId, &Found) -> bool,
+    ) -> Result<(), OutputError> {
         let (paths, files) = (&inputs.graph.paths, &inputs.files);
         let (listed, missing) = outputs::list(inputs, task, Moment::now())?;
         if let Some(output) = missing {
@@ -103,9 +108,11 @@ impl<'c> Harvest<'c> {
                     .skip(1)
                     .for_each(|folder| in_place.sync_folder(paths.path(folder)));
             }
-            self.entry
-                .outputs
-                .push(Produced { path: StoredPath(paths.bytes(id).to_vec()), content });
+            self.entry.outputs.push(Produced {
+                path: StoredPath(paths.bytes(id).to_vec()),
+                content,
+                inherited: is_inherited(id, &found),
+            });
         }
         Ok(in_place.finish()?)
     }

@@ -13,6 +13,6 @@ pub use clear::{Clearing, displace_copy, make_folders, make_room};
 pub use entry::{Blob, Content, Entry, Handoff, Produced, Stored, StoredPath, memo_of_line};
 pub use evict::{Evicted, Usage};
 pub use harvest::Harvest;
-pub use outputs::{InPlace, OutputError, in_place, missing_output};
+pub use outputs::{InPlace, OutputError, glance, in_place, missing_output};
 pub use restore::{RestoreError, restore};
 pub use store::{Cache, Lease, Lookup};

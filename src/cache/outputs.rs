@@ -3,6 +3,7 @@
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 
+use hashbrown::HashMap;
 use walkdir::WalkDir;
 
 use super::entry::tree_digest;
@@ -47,6 +48,16 @@ pub fn in_place(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<InPla
     let mut files: Vec<_> = paths.into_iter().map(found).collect::<io::Result<_>>()?;
     files.retain(|(_, found)| *found != Found::Missing);
     Ok(InPlace { files })
+}
+
+/// What lies at the outputs, without reading any of it.
+pub fn glance(inputs: &Inputs, task: &Task) -> io::Result<HashMap<PathId, Found>> {
+    let now = Moment::now();
+    list(inputs, task, now)?
+        .0
+        .into_iter()
+        .map(|path| Ok((path, inputs.files.glance(path, now)?)))
+        .collect()
 }
 
 /// A declared output that does not exist.

@@ -38,6 +38,7 @@ impl Args {
         )?;
         global.say(match (findings.len(), self.repair) {
             (0, _) => "the records and the cache are sound".into(),
+            (count, _) if findings.iter().all(|finding| finding.remedy.is_none()) => format!("found {count} record(s) that only a newer weaver can read"),
             (count, true) => format!("found {count} problem(s); what was damaged is in {}", history.workspace.set_aside().display()),
             (count, false) => format!("found {count} problem(s); a run works around damage, and `weaver fsck --repair` sets it aside"),
         });

@@ -43,7 +43,9 @@ impl Args {
             |name: String| Viewer { global, history: &history, stem: FileStem::of(&name), name };
         // The name is checked against the graph only if the run does not know it: it may be gone by now.
         let mut own = viewer(self.task);
-        if own.attempts(run.run_id) == 0 && own.checkpoint(run.run_id).is_none() {
+        if own.attempts(run.run_id) == 0
+            && own.checkpoint(run.run_id).is_none_or(|checkpoint| checkpoint.batch)
+        {
             let request = Request { no_resume: true, ..Request::default() };
             let context = &preview(place.load(Some(&run))?, &request, &cache, &history)?.context;
             let task = context.find(&own.name)?;
@@ -136,7 +138,7 @@ impl Viewer<'_> {
 
     fn note_origin(&self, asked: RunId, made_by: RunId) {
         if asked != made_by {
-            self.global.say(format!("`{}` last ran in run {made_by}", self.name));
+            self.global.say(format!("this log of `{}` is from run {made_by}", self.name));
         }
     }
 

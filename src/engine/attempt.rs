@@ -1,11 +1,13 @@
 //! One attempt at a task, in its job slot: clear its outputs, run its command, and harvest what it
 //! made or leave a receipt of how it failed.
 
+use std::cell::LazyCell;
 use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use hashbrown::HashMap;
 use jiff::Timestamp;
 
 use super::batch::collect_line;
@@ -13,11 +15,11 @@ use super::context::{Context, Passed, Upstream};
 use super::doubts::Answers;
 use super::finished::{Finished, Settled, ToCommit};
 use super::recorder::Recorder;
-use crate::cache::{Handoff, Harvest};
+use crate::cache::{self, Handoff, Harvest};
 use crate::digest::{Digest, Hasher};
 use crate::durable::{self, Commit, Staged, if_present};
-use crate::fingerprint::{Fingerprint, Moment};
-use crate::graph::{Span, Task};
+use crate::fingerprint::{Fingerprint, Found, Moment};
+use crate::graph::{PathId, Span, Task};
 use crate::resume::Why;
 use crate::runner::{Cut, Ended, Job, Runner, Stop};
 use crate::runs::*;
@@ -52,6 +54,17 @@ impl<E: Into<Failure>> From<E> for Setback {
             duration: Duration::ZERO,
         }
     }
+}
+
+/// What a command left besides its outputs.
+#[derive(Default)]
+struct Made<'a> {
+    stdout: &'a [u8],
+    handoff: Option<Handoff>,
+    log: Option<PathBuf>,
+    duration: Duration,
+    /// What lay at the outputs when it started.
+    kept: HashMap<PathId, Found>,
 }
 
 /// The files through which a command and weaver exchange values. The next run removes what is left.
@@ -108,15 +121,18 @@ impl<'c> Executor<'_, 'c> {
             self.recorder.emit(Event::InDoubtDecided { subject: subject(), decision })?;
             if decision == Choice::Skip {
                 self.record_start(task)?;
-                let mut finished =
-                    self.harvest(task, fingerprint, &Ended::default(), None, None, Duration::ZERO)?;
+                let mut finished = self.harvest(
+                    task,
+                    fingerprint,
+                    Made { kept: cache::glance(&context.inputs, task)?, ..Made::default() },
+                )?;
                 (finished.outcome, finished.reason) =
                     (Outcome::Reused, "in doubt, and taken as done on request".into());
                 return Ok(finished);
             }
         }
         let reason = context.reason(task, why, &fingerprint);
-        context.clear_outputs(self.recorder, task)?;
+        let kept = context.clear_outputs(self.recorder, task)?;
         let exchange = Exchange::new(context, task)?;
         let job = self.job(task, key, attempt, &exchange);
         let log_name = RunDir::log_name(&FileStem::of(&task.name), attempt);
@@ -136,7 +152,7 @@ impl<'c> Executor<'_, 'c> {
         let duration = started.elapsed();
         let (log, ended) = (log.close()?, ended?);
         if ended.succeeded()
-            && crate::cache::missing_output(&context.inputs, task, Moment::now())
+            && cache::missing_output(&context.inputs, task, Moment::now())
                 .is_ok_and(|missing| missing.is_none())
         {
             exited();
@@ -144,17 +160,21 @@ impl<'c> Executor<'_, 'c> {
         let log_name = log.as_ref().map(|_| log_name);
         let harvested = match ended.succeeded() {
             true => exchange.take_handoff().and_then(|handoff| {
-                self.harvest(task, fingerprint, &ended, handoff, log.as_deref(), duration)
+                self.harvest(
+                    task,
+                    fingerprint,
+                    Made { stdout: &ended.stdout, handoff, log, duration, kept },
+                )
             }),
             false => Err(failure_of(task, &ended)),
         };
         match harvested {
             Ok(mut finished) => {
                 (finished.reason, finished.effect.marked) = (reason.into(), why.marks_downstream());
-                finished
-                    .to_commit
-                    .iter_mut()
-                    .for_each(|to_commit| to_commit.log = log_name.clone());
+                if let Some(to_commit) = &mut finished.to_commit {
+                    (to_commit.log, to_commit.forced) =
+                        (log_name, matches!(why, Why::Clean | Why::Invalidated));
+                }
                 Ok(finished)
             }
             Err(failure) => {
@@ -216,11 +236,9 @@ impl<'c> Executor<'_, 'c> {
         &self,
         task: &'c Task,
         mut fingerprint: Fingerprint,
-        ended: &Ended,
-        handoff: Option<Handoff>,
-        log: Option<&Path>,
-        duration: Duration,
+        made: Made,
     ) -> Result<Finished<'c>, Failure> {
+        let Made { stdout, handoff, log, duration, kept } = made;
         let (context, key, since) = (self.context, fingerprint.key, Moment::now());
         let mut harvest = Harvest::new(
             context.cache,
@@ -230,15 +248,21 @@ impl<'c> Executor<'_, 'c> {
             context.run.run_id.0,
         )?;
         harvest.entry.duration_ms = duration.as_millis() as u64;
-        harvest.take_outputs(&context.inputs, task)?;
+        let last = LazyCell::new(|| context.last_success(task));
+        harvest.take_outputs(&context.inputs, task, |path, found| {
+            kept.get(&path).is_some_and(|before| found.has_stamp_of(before))
+                && !last
+                    .as_ref()
+                    .is_some_and(|last| last.entry.made(context.graph.paths.bytes(path), found))
+        })?;
         harvest.take_parts(&mut fingerprint)?;
-        log.map(|log| harvest.take_log(&context.inputs.files, log)).transpose()?;
+        log.map(|log| harvest.take_log(&context.inputs.files, &log)).transpose()?;
         let line = task
             .item
             .as_ref()
             .filter(|_| context.collects(task))
-            .map(|item| collect_line(key, item, &ended.stdout));
-        if line.is_some() && str::from_utf8(&ended.stdout).is_err() {
+            .map(|item| collect_line(key, item, stdout));
+        if line.is_some() && str::from_utf8(stdout).is_err() {
             self.recorder.warn(format!(
                 "the output of `{}` is not UTF-8; its bad bytes are collected as U+FFFD",
                 task.name

@@ -116,6 +116,7 @@ fn add_checkpoint(
         valid,
         run_id: context.run.run_id,
         batch: task.batch.is_some(),
+        forced: finished.to_commit.as_ref().is_some_and(|to_commit| to_commit.forced),
         checksum: String::new(),
     };
     commit.put(&path, &checkpoint.sealed().encode())

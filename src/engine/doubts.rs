@@ -8,7 +8,7 @@ use crate::durable::Commit;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::{Doubt, doubt};
-use crate::runs::{Choice, ErrorCode, Failure, Markers, RunId, Status};
+use crate::runs::{Choice, ErrorCode, Failure, FileStem, Markers, RunId, Status};
 
 const HOW_TO_DECIDE: &str =
     "check whether it took effect, then run with --in-doubt retry, skip or abort";
@@ -23,11 +23,16 @@ pub struct Answers {
 
 impl Context<'_> {
     pub(super) fn doubt(&self, task: &Task) -> Option<Doubt> {
-        doubt(
+        let has_finished =
+            |run| self.workspace().run(run).checkpoint(&FileStem::of(&task.name)).exists();
+        match doubt(
             task.options.idempotent,
             self.markers.start(&task.name),
             self.checkpoints.get(&task.name),
-        )
+        )? {
+            Doubt::Started(run) if has_finished(run) => Some(Doubt::Finished(run)),
+            doubt => Some(doubt),
+        }
     }
 
     /// Whether any task could be in doubt, which spares most runs the making of a plan.

@@ -4,6 +4,8 @@
 use std::borrow::Cow;
 use std::cell::LazyCell;
 
+use hashbrown::HashMap;
+
 use super::assess::{Assessment, Need};
 use super::context::{Context, Passed, Upstream, file_failure};
 use super::recorder::Recorder;
@@ -34,6 +36,8 @@ pub struct ToCommit<'c> {
     pub line: Option<Vec<u8>>,
     /// Relative to the run's folder.
     pub log: Option<String>,
+    /// It executed because a person asked for that.
+    pub forced: bool,
     /// Keeps an existing result from being evicted before its checkpoint protects it.
     pub _lease: Option<Lease>,
 }
@@ -166,7 +170,8 @@ impl<'c> Context<'c> {
         let read = |id: Option<Digest>| id.and_then(|id| self.cache.lookup(id).hit());
         // From the cheapest to the dearest, and each only if those before it do not know the file.
         let all_match = LazyCell::new(|| {
-            memo.is_some_and(|memo| memo.outputs == current.digest(&self.inputs, None))
+            !task.options.keep_outputs
+                && memo.is_some_and(|memo| memo.outputs == current.digest(&self.inputs, None))
         });
         let remembered = LazyCell::new(|| read(memo.map(|memo| memo.entry)));
         let checkpointed = LazyCell::new(|| {
@@ -174,10 +179,7 @@ impl<'c> Context<'c> {
         });
         let is_recorded = |path: &[u8], found: &Found| {
             let has = |stored: &Option<Box<Stored>>| {
-                stored
-                    .as_ref()
-                    .and_then(|stored| stored.entry.output(path))
-                    .is_some_and(|file| file.identity() == found.identity())
+                stored.as_ref().is_some_and(|stored| stored.entry.made(path, found))
             };
             *all_match || has(&remembered) || has(&checkpointed)
         };
@@ -185,22 +187,28 @@ impl<'c> Context<'c> {
         clear(&Clearing { is_recorded: &is_recorded, displace_to: folder.as_deref() })
     }
 
-    /// Empties a task's outputs and makes their folders, for an execution.
-    pub(super) fn clear_outputs(&self, recorder: &Recorder, task: &Task) -> Result<(), Failure> {
+    /// Empties a task's outputs and makes their folders, for an execution. Returns what
+    /// `keep_outputs` has left there.
+    pub(super) fn clear_outputs(
+        &self,
+        recorder: &Recorder,
+        task: &Task,
+    ) -> Result<HashMap<PathId, Found>, Failure> {
         cache::make_room(&self.inputs, task, true)?;
         if task.options.keep_outputs {
-            return Ok(());
+            return cache::glance(&self.inputs, task).map_err(file_failure);
         }
         let current = cache::in_place(&self.inputs, task, Moment::now()).map_err(file_failure)?;
         if current.files.is_empty() {
-            return Ok(());
+            return Ok(HashMap::new());
         }
         let displaced = self.with_clearing(task, &current, true, |clearing| {
             clearing.clear(&self.inputs, &current.files)
         });
         self.report_displaced(recorder, task, &displaced.map_err(file_failure)?)?;
         // One output's folder may have been another output.
-        Ok(cache::make_room(&self.inputs, task, true)?)
+        cache::make_room(&self.inputs, task, true)?;
+        Ok(HashMap::new())
     }
 
     pub(super) fn report_displaced(

@@ -107,6 +107,9 @@ impl<'c> Planner<'c> {
         } else {
             (action, reason.into())
         };
+        let doubt = (action == Action::Execute).then(|| self.context.doubt(task)).flatten();
+        let reason =
+            doubt.map_or(reason, |doubt| format!("only if asked, as it is in doubt: {doubt}"));
         self.steps.push(Step { task, action, reason, key });
         let id = Some(task.id);
         match action {

@@ -157,8 +157,13 @@ impl<'g> Prepared<'g> {
             allow_graph_change: request.allow_graph_change,
             max_retries: request.max_retries,
         };
+        let lineage = previous
+            .as_ref()
+            .filter(|run| run.is_unfinished())
+            .map(|run| history.lineage(run.lineage))
+            .unwrap_or_default();
         let (retry_count, previous) =
-            match (eligibility(previous.as_ref(), failure.as_ref(), &terms), previous) {
+            match (eligibility(previous.as_ref(), failure.as_ref(), &lineage, &terms), previous) {
                 (Ok(retry_count), Some(previous)) => (retry_count, previous),
                 (refusal, _) => {
                     return Ok(Resume::Refused(refusal.err().unwrap_or(Refusal::NoPreviousRun)));
@@ -167,9 +172,12 @@ impl<'g> Prepared<'g> {
         let run = &mut self.context.run;
         (run.previous_run_id, run.retry_count, run.lineage) =
             (Some(previous.run_id), retry_count, previous.lineage);
-        let lineage: Vec<RunId> =
-            history.lineage(previous.lineage).iter().map(|run| run.run_id).collect();
+        let lineage: Vec<RunId> = lineage.iter().map(|run| run.run_id).collect();
         self.context.checkpoints = Checkpoints::read(&history.workspace, &lineage)?;
+        let later = history.ids().iter().copied().take_while(|&id| id > previous.lineage);
+        self.context
+            .checkpoints
+            .yield_to(&history.workspace, later.filter(|id| !lineage.contains(id)))?;
         self.context.checkpoints.verify(self.context.cache);
         Ok(Resume::Resumes { previous: Box::new(previous), failure })
     }
@@ -180,6 +188,9 @@ impl<'g> Prepared<'g> {
             Resume::Resumes { previous, failure } => {
                 let ending = match failure {
                     Some(Failure { node_id: Some(task), .. }) => format!("stopped at {task}"),
+                    None if Lock::holder(self.context.workspace()).is_some() => {
+                        "is still running".into()
+                    }
                     None | Some(Failure { error_code: ErrorCode::Crashed, .. }) => "crashed".into(),
                     Some(Failure { error_code: ErrorCode::Signal, .. }) => "was interrupted".into(),
                     Some(_) => "did not finish".into(),
@@ -273,7 +284,7 @@ impl<'g> Prepared<'g> {
         });
         let refuse = |message| {
             Error::new(Exit::Refused, message)
-                .hint("undo the change, or run without --strict-resume")
+                .hint("undo the change, close that run with `weaver abort RUN`, or run without --strict-resume")
         };
         for earlier in named.into_iter().chain(latest).filter(Run::is_unfinished) {
             let mut drift = self.drift(&earlier).unwrap_or(vec!["a source input changed".into()]);

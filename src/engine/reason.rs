@@ -46,6 +46,9 @@ impl Context<'_> {
             return fixed.to_owned();
         }
         let memo = self.memos.get(&task.name);
+        if task.cacheable && memo.is_some_and(|memo| memo.key == now.key && memo.entry != now.key) {
+            return "its last result was not cached".into();
+        }
         let Some(last) = self.last_success(task) else {
             return match memo {
                 Some(memo) if memo.key == now.key => {

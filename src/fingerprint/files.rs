@@ -55,6 +55,14 @@ impl Found {
         }
     }
 
+    /// Whether it looks as it did at a glance, when its content was not read.
+    pub fn has_stamp_of(&self, glanced: &Self) -> bool {
+        match (self, glanced) {
+            (Self::File(now), Self::File(then)) => now.stamp == then.stamp,
+            _ => self == glanced,
+        }
+    }
+
     /// Whether nothing can have been written between the two observations. A file that was edited
     /// and put back has the same digest, but not the same stamp.
     pub fn is_untouched_since(&self, earlier: &Self) -> bool {

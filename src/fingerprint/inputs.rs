@@ -20,6 +20,10 @@ pub enum InputError {
     Missing(String),
     #[error("the tool `{0}` is not on PATH")]
     NoTool(String),
+    #[error(
+        "`{path}` leads to `{real}`, an output of `{producer}`, but nothing orders the two tasks; add `{producer}` to `deps`"
+    )]
+    Unordered { path: String, real: String, producer: String },
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -106,6 +110,11 @@ impl<'g> Inputs<'g> {
             Some(found) => Ok((path, found)),
             None => self.files.follow(path, since).map(|found| (path, found)),
         };
+        if let Some(link) =
+            named.filter(|&path| matches!(self.files.glance(path, since), Ok(Found::Link(_))))
+        {
+            self.check_order(task, &paths.text(link), self.files.target(link))?;
+        }
         match named.map(find).transpose()? {
             // A folder that weaver will create for outputs is as good as empty.
             Some((path, Found::Missing))
@@ -120,10 +129,32 @@ impl<'g> Inputs<'g> {
         if !listing.hidden.is_empty() {
             listing = self.reconsider_hidden(task, listing, since)?;
         }
+        for &(link, real) in &listing.aliases {
+            self.check_order(task, &paths.text(link), Some(real))?;
+        }
         if listing.files.is_empty() && named.is_none() {
             self.warn(format!("the input `{}` matches no file", listing.tree.glob.text()));
         }
         Ok(Read::Tree(listing))
+    }
+
+    /// Edges are inferred from how paths are written, so a symlink or `PATH` can reach an output
+    /// that the task does not wait for. Its key would then race with the producer.
+    fn check_order(&self, task: &Task, path: &str, real: Option<PathId>) -> Result<(), InputError> {
+        let (graph, dag) = (self.graph, &self.graph.dag);
+        let Some((producer, real)) = real.and_then(|real| graph.owner_of_real(real)) else {
+            return Ok(());
+        };
+        let is_among = |nodes: Vec<bool>| nodes[producer.index()];
+        if task.deps.contains(&producer)
+            || is_among(dag.upstream_of(&[task.id]))
+            || is_among(dag.downstream_of(&[task.id]))
+        {
+            return Ok(());
+        }
+        let (real, producer) =
+            (graph.paths.text(real).into(), graph.task(producer).name.to_string());
+        Err(InputError::Unordered { path: path.into(), real, producer })
     }
 
     fn is_all_hidden(&self, input: &Input) -> bool {
@@ -200,13 +231,7 @@ impl<'g> Inputs<'g> {
             }
             _ => {
                 let identity = |path, found: &Found| self.identity(path, found);
-                Arc::new(Listing::new(
-                    tree.clone(),
-                    files,
-                    walked.hidden,
-                    &self.graph.paths,
-                    identity,
-                ))
+                Arc::new(Listing::new(tree.clone(), files, walked, &self.graph.paths, identity))
             }
         };
         *shared = Some((since.max(Moment::FIRST), listing.clone()));
@@ -245,6 +270,7 @@ impl<'g> Inputs<'g> {
                 path
             }
         };
+        self.check_order(task, name, Some(path))?;
         Ok((path, self.files.follow(path, since)?))
     }
 

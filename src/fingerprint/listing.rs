@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use super::Found;
+use super::walk::Walked;
 use crate::digest::Digest;
 use crate::graph::{PathId, Paths, TaskId, Tree};
 
@@ -15,13 +16,14 @@ pub struct Listing {
     pub manifest: Vec<u8>,
     pub digest: Digest,
     pub(super) hidden: Vec<(TaskId, PathId)>,
+    pub(super) aliases: Vec<(PathId, PathId)>,
 }
 
 impl Listing {
     pub(super) fn new(
         tree: Arc<Tree>,
         files: Vec<(PathId, Found)>,
-        hidden: Vec<(TaskId, PathId)>,
+        Walked { hidden, aliases, .. }: Walked,
         paths: &Paths,
         identity: impl Fn(PathId, &Found) -> (u8, Digest),
     ) -> Self {
@@ -33,7 +35,7 @@ impl Listing {
             manifest.extend_from_slice(paths.bytes(*path));
             manifest.push(0);
         }
-        Self { tree, files, digest: Digest::of(&manifest), manifest, hidden }
+        Self { tree, files, digest: Digest::of(&manifest), manifest, hidden, aliases }
     }
 
     /// A path that was added, removed or written between `earlier` and this listing.

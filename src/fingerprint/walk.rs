@@ -27,6 +27,8 @@ pub struct Walked {
     pub paths: Vec<PathId>,
     /// The producers of folders that might hold a match, and that the view leaves out.
     pub hidden: Vec<(TaskId, PathId)>,
+    /// The symlinks that lead to an output whose producer the view does not wait for, and where to.
+    pub aliases: Vec<(PathId, PathId)>,
 }
 
 type Entries = Arc<[(Box<[u8]>, std::fs::FileType)]>;
@@ -114,7 +116,16 @@ impl<'g> Walker<'g> {
                     continue;
                 }
                 let mut followed_from = followed_from.clone();
-                let is_folder = match kind.is_symlink().then(|| files.target(path)).flatten() {
+                let target = kind.is_symlink().then(|| files.target(path)).flatten();
+                let is_alias = |real: &PathId| {
+                    graph.owner_of_real(*real).is_some_and(|(producer, _)| hides(&producer))
+                };
+                walked.aliases.extend(
+                    target
+                        .filter(|real| cursor.is_match() && is_alias(real))
+                        .map(|real| (path, real)),
+                );
+                let is_folder = match target {
                     Some(target) if files.glance(target, since)? == Found::Folder => {
                         followed_from.push(fs_err::canonicalize(paths.path(folder))?);
                         if followed_from.iter().any(|from| from.starts_with(paths.path(target))) {

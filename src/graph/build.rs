@@ -50,9 +50,11 @@ impl<'a> Resolver<'a> {
             return Err(BadPath(format!("a path is longer than {MAX_NAME} bytes"), "shorten it"));
         }
         let path = paths::normalize(text);
-        if path.starts_with('/')
+        if paths::is_outside(path.as_bytes())
             && !self.root.is_empty()
-            && let Some(inside) = paths::below(path.as_bytes(), self.root.as_bytes())
+            && let absolute = Path::new(self.root).join(&*path)
+            && let absolute = paths::normalize(absolute.to_str().unwrap_or_default())
+            && let Some(inside) = paths::below(absolute.as_bytes(), self.root.as_bytes())
         {
             return Ok(paths::normalize(&String::from_utf8_lossy(inside)).into_owned().into());
         }

@@ -149,6 +149,14 @@ impl Graph {
         self.paths.ancestors(path).find_map(|path| self.producer(path, expanded))
     }
 
+    /// The same for an absolute path, and the path as the graph spells it.
+    pub fn owner_of_real(&self, path: PathId) -> Option<(TaskId, PathId)> {
+        let inside = paths::below(self.paths.bytes(path), self.root.as_bytes());
+        let inside =
+            self.paths.intern(inside.filter(|inside| !inside.is_empty() && !self.root.is_empty())?);
+        Some((self.owners.writer(&self.paths, inside)?, inside))
+    }
+
     /// Whether weaver creates this folder for the outputs below it.
     pub fn holds_outputs(&self, folder: PathId) -> bool {
         self.owners.holds_outputs(folder)

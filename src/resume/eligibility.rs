@@ -27,9 +27,11 @@ pub enum Refusal {
 }
 
 /// The new run's `retry_count`. A run still marked `running` is taken to have crashed.
+/// `lineage` is newest first; naming an older run of it escapes neither an abort nor the bound.
 pub fn eligibility(
     previous: Option<&Run>,
     failure: Option<&Failure>,
+    lineage: &[Run],
     terms: &Terms,
 ) -> Result<u32, Refusal> {
     let previous = previous.ok_or(Refusal::NoPreviousRun)?;
@@ -40,6 +42,9 @@ pub fn eligibility(
         _ if !previous.counts() => return Err(Refusal::NotResumable(run)),
         _ => {}
     }
+    if let Some(last) = lineage.first().filter(|last| last.status == Status::Aborted) {
+        return Err(Refusal::Aborted(last.run_id));
+    }
     if previous.graph_hash != Some(terms.graph_hash) && !terms.allow_graph_change {
         return Err(Refusal::GraphChanged(run));
     }
@@ -47,6 +52,9 @@ pub fn eligibility(
         return Err(Refusal::NotResumable(run));
     }
     let limit = terms.max_retries.unwrap_or(u32::MAX);
-    let next = previous.retry_count.checked_add(1).filter(|&next| next <= limit);
-    next.ok_or(Refusal::TooManyRetries { run, next: u64::from(previous.retry_count) + 1, limit })
+    let next = (u64::from(previous.retry_count) + 1).max(lineage.len() as u64);
+    if next > u64::from(limit) {
+        return Err(Refusal::TooManyRetries { run, next, limit });
+    }
+    Ok(previous.retry_count + 1)
 }

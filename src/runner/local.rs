@@ -56,10 +56,10 @@ impl Runner for Local<'_> {
             if is_worker { Until::Line } else { Until::Exit },
             log,
         )?;
+        if !(job.collects && ended.succeeded()) {
+            log.write(&ended.stdout);
+        }
         if is_worker && ended.succeeded() {
-            if !job.collects {
-                log.write(&ended.stdout);
-            }
             self.idle.lock().entry(task.id).or_default().push(process);
         }
         Ok(ended)

@@ -81,10 +81,16 @@ impl Process {
             if until == Until::Line && attempt.sent.is_none() && stdout[searched..].contains(&b'\n')
             {
                 self.drain(stdout, log)?;
-                if input.is_empty() && memchr::memchr(b'\n', stdout) == Some(stdout.len() - 1) {
+                // One byte may be left: a reader of JSON need not take the line break.
+                let has_read = input.is_empty()
+                    && self
+                        .stdin
+                        .as_ref()
+                        .is_none_or(|pipe| !matches!(rustix::io::ioctl_fionread(pipe), Ok(2..)));
+                if has_read && memchr::memchr(b'\n', stdout) == Some(stdout.len() - 1) {
                     return Ok(Ended { exit_code: Some(0), ..attempt.ended });
                 }
-                let cause = "the worker printed more than one line for an item; anything else belongs on standard error";
+                let cause = "the worker printed more than one line for an item, or a line before it had read the item; all but its answers belong on standard error";
                 attempt.ended.cut = Some(Cut::Broken(cause.into()));
                 break;
             }

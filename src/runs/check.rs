@@ -199,10 +199,18 @@ impl Checker<'_> {
             }
             (_, _) => return self.set_aside(&dir.record(), "it is damaged, and so is the ledger"),
         };
-        if let Err(RecordError::Damaged { cause, .. }) = self.history.failure(id) {
-            let failure = Failure::new(ErrorCode::Crashed, "the record of the failure was damaged");
-            let failure = Failure { resumable: run.is_unfinished(), ..failure };
-            self.replace(&dir.failure(), cause, Some(failure.encode()))?;
+        match self.history.failure(id) {
+            Err(RecordError::Damaged { cause, .. }) => {
+                let failure =
+                    Failure::new(ErrorCode::Crashed, "the record of the failure was damaged");
+                let failure = Failure { resumable: run.is_unfinished(), ..failure };
+                self.replace(&dir.failure(), cause, Some(failure.encode()))?;
+            }
+            Err(RecordError::Newer { version, .. }) => {
+                self.note(&dir.failure(), newer(version), None)
+            }
+            Err(RecordError::Io(error)) => return Err(error),
+            Ok(_) => {}
         }
         let is_needed = run.is_unfinished()
             && self.history.lineage(run.lineage).first().is_some_and(Run::is_unfinished)

@@ -29,6 +29,9 @@ pub struct Checkpoint {
     /// It sums up a batch, whose results are those of its items.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub batch: bool,
+    /// The task was invalidated, or the run was a clean one: any earlier result is unwanted.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub forced: bool,
     pub checksum: String,
 }
 
@@ -51,7 +54,7 @@ impl Checkpoint {
             .list(self.cache_keys.iter().map(|key| key.0))
             .digest(&self.output_hash)
             .field(self.run_id.0.to_bytes())
-            .field([u8::from(self.valid), u8::from(self.batch)])
+            .field([u8::from(self.valid), u8::from(self.batch), u8::from(self.forced)])
             .finish()
             .short()
     }
@@ -109,6 +112,30 @@ impl Checkpoints {
             );
         }
         Ok(Self(all))
+    }
+
+    /// Where a later run of another lineage has executed a task on request, its result takes the
+    /// place of this lineage's. `others` is newest first.
+    pub fn yield_to(
+        &mut self,
+        workspace: &Workspace,
+        others: impl Iterator<Item = RunId>,
+    ) -> io::Result<()> {
+        for run in others {
+            let dir = workspace.run(run);
+            for stem in dir.checkpointed()? {
+                let made_in =
+                    |kept: &Kept| kept.checkpoint.as_ref().map_or(kept.run, |own| own.run_id);
+                let Some(kept) = self.0.get_mut(&stem).filter(|kept| made_in(kept) < run) else {
+                    continue;
+                };
+                let Ok(Some(other)) = Checkpoint::read(&dir.checkpoint(&stem)) else { continue };
+                if other.forced && other.run_id > made_in(kept) {
+                    *kept = Kept { run, checkpoint: Some(other), lost: None };
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Reads every checkpoint's result, and notes those that cannot be restored.

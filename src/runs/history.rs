@@ -131,9 +131,29 @@ impl History {
         record.into_iter().chain(ledger).collect()
     }
 
-    /// A task's newest checkpoint in any run. The first call lists every run's checkpoints.
+    /// A task's newest checkpoint in any run.
     pub fn last_checkpoint(&self, task: &str) -> Option<Checkpoint> {
-        let newest = self.checkpointed.get_or_init(|| {
+        self.newest_checkpoint(&FileStem::of(task))
+    }
+
+    pub fn last_checkpoints(
+        &self,
+        wanted: impl Fn(&FileStem) -> bool,
+    ) -> impl Iterator<Item = Checkpoint> {
+        self.checkpointed()
+            .keys()
+            .filter(move |stem| wanted(stem))
+            .filter_map(|stem| self.newest_checkpoint(stem))
+    }
+
+    fn newest_checkpoint(&self, stem: &FileStem) -> Option<Checkpoint> {
+        Checkpoint::read(&self.workspace.run(*self.checkpointed().get(stem)?).checkpoint(stem))
+            .ok()?
+    }
+
+    /// The first call lists every run's checkpoints.
+    fn checkpointed(&self) -> &HashMap<FileStem, RunId> {
+        self.checkpointed.get_or_init(|| {
             let of_run = |&id: &RunId| {
                 self.workspace
                     .run(id)
@@ -143,9 +163,7 @@ impl History {
                     .map(move |stem| (stem, id))
             };
             self.ids.iter().rev().flat_map(of_run).collect()
-        });
-        let stem = FileStem::of(task);
-        Checkpoint::read(&self.workspace.run(*newest.get(&stem)?).checkpoint(&stem)).ok().flatten()
+        })
     }
 
     /// Gives a run that is still marked `running` its failure. The caller holds the lock, so that

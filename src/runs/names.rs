@@ -8,15 +8,25 @@ use crate::digest::Digest;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileStem(String);
 
+fn is_plain(c: char) -> bool {
+    c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | '.')
+}
+
+fn made_safe(name: &str) -> String {
+    name.chars().map(|c| if is_plain(c) && c != '.' { c } else { '_' }).take(80).collect()
+}
+
 impl FileStem {
     pub fn of(name: &str) -> Self {
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | '.');
         if name.len() <= 200 && name.chars().all(is_plain) && !matches!(name, "" | "." | "..") {
             return Self(name.to_owned());
         }
-        let safe: String =
-            name.chars().map(|c| if is_plain(c) && c != '.' { c } else { '_' }).take(80).collect();
-        Self(format!("{safe}~{:.32}", Digest::of(name)))
+        Self(format!("{}~{:.32}", made_safe(name), Digest::of(name)))
+    }
+
+    /// Whether it may be the stem of a name that begins with this text, which is not plain.
+    pub fn may_begin_with(&self, text: &str) -> bool {
+        self.0.starts_with(&made_safe(text))
     }
 
     /// The stem of a record's file; `None` for any other file.

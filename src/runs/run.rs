@@ -130,7 +130,9 @@ impl FromStr for Shard {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.split_once('/').map(|(index, of)| (index.parse(), of.parse())) {
             Some((Ok(index), Ok(of @ 1..))) if index <= of => Ok(Self { index, of }),
-            _ => Err(format!("`{text}` is not a shard; write I/N with I from 1 to N, as in 2/4")),
+            _ => Err(format!(
+                "`{text}` is not a shard; write I/N as in 2/4, counting from 0 or from 1"
+            )),
         }
     }
 }

@@ -69,6 +69,7 @@ fn what_is_broken_is_refused_with_file_line_and_cause_before_any_item_starts() {
         ("r.jsonl", b"{\"id\": 1}\n{\"di\": 2}\n", "r.jsonl:2:", "`{{r.id}}` is missing"),
         ("r.jsonl", b"{\"id\": 1}\n{\"id\": \n", "r.jsonl:2:", "invalid JSON"),
         ("r.jsonl", b"{\"id\": 1, \"id\": 2}\n", "r.jsonl:1:", "duplicate key"),
+        ("r.tsv", b"id\tb\n1\t\"x\n2\t5\"\n", "r.tsv:2:", "join several rows"),
         ("r.json", b"{\"id\": 1}", "r.json:1:", "holds one array"),
     ] {
         project(file, content, "echo {{r.id}}")
@@ -76,7 +77,8 @@ fn what_is_broken_is_refused_with_file_line_and_cause_before_any_item_starts() {
             .exits(1)
             .executes(&[])
             .says(place)
-            .says(cause);
+            .says(cause)
+            .says("1 failed");
     }
 }
 

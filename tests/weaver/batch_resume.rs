@@ -211,3 +211,14 @@ fn an_item_is_in_doubt_retried_and_invalidated_by_itself() {
     project.weaver("invalidate b[row=x]").exits(2).says("did you mean `b[row=a]`?");
     assert_eq!(outputs(&project), "abc");
 }
+
+#[test]
+fn shards_in_one_workspace_replace_only_their_own_lines() {
+    let project = rows();
+    project.run("").ok();
+    for shard in ["1/2", "2/2"] {
+        project.write("model", "2").run(&format!("--shard {shard}")).ok();
+        assert_eq!(project.lines("out.jsonl").len(), 3);
+    }
+    project.run("").ok().executes(&[]);
+}

@@ -237,3 +237,33 @@ fn a_worker_that_dies_hangs_or_babbles_fails_one_item_and_is_replaced() {
     }
     workers("[ -e again ] || { touch again; exit 1; }", "retries = 1").run("").ok();
 }
+
+#[test]
+fn a_line_that_a_worker_prints_before_reading_is_no_answer() {
+    let project = workers(":", "max_failures = 1");
+    project
+        .edit("weaver.toml", "mark start", "echo loading; gate never")
+        .run("-j1")
+        .exits(1)
+        .says("before it had read the item");
+    assert_eq!(project.read("out.jsonl"), "");
+}
+
+#[test]
+fn an_item_reads_the_file_that_its_glob_matched_and_a_failure_shows_its_output() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { f = { glob = 'in/*' } }\nrun = 'cat {{f}}; ! grep -q bad {{f}}'\ncollect = 'out.jsonl'",
+    );
+    project.write("in/a", "1").write("in/b", "1").run("").ok();
+    project.write("in/a", "bad news").run("").exits(1).executes(&["b[f=in/a]"]).says("| bad news");
+}
+
+#[test]
+fn a_former_items_output_goes_after_a_crash_too_unless_it_was_edited() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { x = { file = 'list' } }\nrun = 'touch out/{{x}}'\noutputs = 'out/{{x}}'\n[tasks.z]\nrun = 'gate z'\ndeps = 'b'",
+    );
+    project.write("list", "a\nb\nc").kill_at("z");
+    project.write("list", "a").write("out/c", "edited").run("").ok().says("out/c stays");
+    assert_eq!(project.files("out"), ["out/a", "out/c"]);
+}

@@ -253,3 +253,14 @@ fn a_symlinked_folder_cannot_lead_outputs_out_of_the_workspace() {
     project.run("").exits(1).says("out of the workspace");
     assert_eq!(project.read("../elsewhere/f"), "precious");
 }
+
+#[test]
+fn a_file_that_keep_outputs_only_found_there_is_never_deleted() {
+    let project = built(
+        "[tasks.t]\nrun = 'mkdir -p o; cp in o/f'\ninputs = 'in'\noutputs = 'o'\nkeep_outputs = true",
+    );
+    project.write("o/notes", "mine").write("in", "B").run("").ok();
+    project.write("in", "C").run("").ok();
+    project.write("in", "A").run("").ok().outcome("t", "restored");
+    assert_eq!(project.files(&project.in_run("displaced")), [project.in_run("displaced/o/notes")]);
+}

@@ -2,8 +2,10 @@
 
 use crate::harness::*;
 
-/// Each task is a name, its inputs, its outputs and its deps.
-fn edges(tasks: &[(&str, &[&str], &[&str], &[&str])]) -> Vec<String> {
+/// A name, its inputs, its outputs and its deps.
+type Task<'a> = (&'a str, &'a [&'a str], &'a [&'a str], &'a [&'a str]);
+
+fn edges(tasks: &[Task]) -> Vec<String> {
     let task = |&(name, inputs, outputs, deps): &(_, _, _, _)| json!({"name": name, "run": "true", "inputs": inputs, "outputs": outputs, "deps": deps});
     let project = Project::empty();
     project.write(
@@ -106,4 +108,18 @@ fn a_chain_of_100_000_tasks_loads() {
         .weaver("validate")
         .exits(2)
         .says("cycle");
+}
+
+#[test]
+fn an_output_that_is_reached_by_a_symlink_or_on_path_needs_an_order() {
+    for reads in ["inputs = 'link'", "inputs = 'l*'", "tools = 'x'\nenv = { PATH = 'bin:/bin' }"] {
+        let graph = format!(
+            "[tasks.gen]\nrun = 'touch bin/x; chmod +x bin/x'\noutputs = 'bin/x'\n[tasks.use]\nrun = 'true'\n{reads}\n"
+        );
+        let project = Project::new(&graph);
+        project.sh("ln -s bin/x link; weaver run gen");
+        project.run("").exits(1).says("add `gen` to `deps`");
+        project.write("weaver.toml", graph + "deps = 'gen'").run("").ok();
+    }
+    assert_eq!(edges(&[("r", &["../work space/x"], &[], &[]), ("w", &[], &["x"], &[])]), ["w>r"]);
 }

@@ -256,3 +256,24 @@ fn one_run_at_a_time_holds_the_workspace() {
     first.wait().ok();
     second.wait().ok().executes(&[]);
 }
+
+#[test]
+fn a_result_made_on_request_meanwhile_is_not_rolled_back() {
+    for request in ["weaver invalidate a; weaver run a", "weaver run a --mode clean"] {
+        let project = Project::new(&CHAIN.replace("inputs = 'in'", "cache = false"));
+        project.write("in", "1").run("").exits(1);
+        project.write("in", "2").write("ok", "").sh(request);
+        project.run("").ok().executes(&["b", "c"]);
+        assert_eq!(project.read("a"), "2");
+    }
+}
+
+#[test]
+fn an_older_id_escapes_neither_the_bound_nor_an_abort() {
+    let project = failed();
+    let first = project.run_id();
+    project.sh("rm ok; ! weaver run");
+    project.weaver(&format!("resume {first} --max-retries 1")).exits(5);
+    project.weaver("abort").ok();
+    project.weaver(&format!("resume {first}")).exits(5).says("aborted");
+}

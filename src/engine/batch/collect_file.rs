@@ -61,7 +61,7 @@ impl CollectFile {
             let start = raw.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&raw).trim_ascii_start();
             let (line, before) = (start.trim_ascii_end(), own.lines.len());
             let digest = Digest::of(line);
-            match ItemId::of_line(line).zip(u32::try_from(line.len()).ok()) {
+            match ItemId::of_line(line).map(|(id, _)| id).zip(u32::try_from(line.len()).ok()) {
                 Some((id, length)) if !own.positions.contains_key(&id) => {
                     own.add(Line {
                         id,
@@ -95,6 +95,18 @@ impl CollectFile {
 
     pub fn ids(&self) -> Vec<ItemId> {
         self.lines.iter().map(|line| line.id).collect()
+    }
+
+    /// The ids of the lines whose item's JSON is `wanted`.
+    pub fn ids_with(&self, wanted: impl Fn(&str) -> bool) -> io::Result<Vec<ItemId>> {
+        let Some(file) = if_present(fs_err::File::open(&self.path))? else { return Ok(Vec::new()) };
+        let (mut ids, mut bytes) = (Vec::new(), Vec::new());
+        for line in &self.lines {
+            bytes.clear();
+            self.read_line(&file, line.id, &mut bytes)?;
+            ids.extend(ItemId::of_line(&bytes).filter(|(_, item)| wanted(item)).map(|(id, _)| id));
+        }
+        Ok(ids)
     }
 
     pub fn digest_of(&self, id: ItemId) -> Option<Digest> {

@@ -19,19 +19,19 @@ impl ItemId {
         Self(key.0.iter().take(8).fold(0, |id, &byte| id << 8 | u64::from(byte)))
     }
 
-    /// `None` for a line that is torn or bad.
-    pub fn of_line(line: &[u8]) -> Option<Self> {
+    /// The id and the item's JSON; `None` for a line that is torn or bad.
+    pub fn of_line(line: &[u8]) -> Option<(Self, &str)> {
         #[derive(Deserialize)]
         struct Line<'a> {
             id: &'a str,
-            #[serde(borrow, rename = "item")]
-            _item: &'a RawValue,
+            #[serde(borrow)]
+            item: &'a RawValue,
             #[serde(borrow, rename = "output")]
             _output: &'a RawValue,
         }
-        let Line { id, .. } =
+        let Line { id, item, .. } =
             serde_json::from_slice(line).ok().filter(|_| line.starts_with(b"{"))?;
-        u64::from_str_radix(id, 16).ok().filter(|_| id.len() == 16).map(Self)
+        Some((Self(u64::from_str_radix(id, 16).ok().filter(|_| id.len() == 16)?), item.get()))
     }
 }
 

@@ -2,6 +2,7 @@
 //! the collect file in order. In between, its items are scheduled like any task.
 
 mod collect_file;
+mod former;
 mod line;
 mod manifest;
 
@@ -20,10 +21,10 @@ use super::context::{Context, Passed, Upstream, file_failure};
 use super::finished::{Finished, ToCommit};
 use super::recorder::Recorder;
 use super::tidy::Cleaned;
-use crate::cache::{self, Clearing, Harvest};
+use crate::cache::{self, Harvest};
 use crate::digest::{Digest, Hasher};
 use crate::durable;
-use crate::fingerprint::{Found, Memo, Moment};
+use crate::fingerprint::{Memo, Moment};
 use crate::graph::batch::{Collect, Expansion};
 use crate::graph::{Task, TaskId};
 use crate::resume::Why;
@@ -140,7 +141,8 @@ impl<'c> OpenBatch<'c> {
             self.expansion.warnings.iter().cloned().chain(foreign_manifest(context, task));
         let warnings = warnings.chain(self.file.as_ref().and_then(|file| file.lock().warning()));
         warnings.into_iter().try_for_each(|warning| recorder.warn(warning))?;
-        self.remove_former_outputs().map_err(file_failure)?;
+        self.touched |= former::remove_outputs(context, recorder, task, &self.expansion.items)
+            .map_err(file_failure)?;
         let (mut items, mut done, mut pending) = (Vec::new(), HashSet::new(), HashSet::new());
         for item in self.items() {
             let assessment = self.assess(item).ok();
@@ -164,15 +166,27 @@ impl<'c> OpenBatch<'c> {
         }
         if let (Some(file), Some(collect)) = (self.file.clone(), collect_of(task)) {
             if items.iter().any(|(_, finished)| finished.is_none()) {
-                let is_shard = context.request.shard.is_some();
+                let foreign: HashSet<ItemId> = self.lines_of_other_shards()?.into_iter().collect();
                 let mut kept = file.lock().ids();
-                kept.retain(|id| done.contains(id) || (is_shard && !pending.contains(id)));
+                kept.retain(|id| {
+                    done.contains(id) || (foreign.contains(id) && !pending.contains(id))
+                });
                 self.arrange(recorder, &kept)?;
                 manifest::update(context, task, collect, &kept, 0)?;
             }
             collectors.0.lock().insert(task.id, file);
         }
         Ok(items)
+    }
+
+    /// A shard leaves the other shards' lines as they are. It knows them by their items, because
+    /// their inputs may not be on this machine.
+    fn lines_of_other_shards(&self) -> io::Result<Vec<ItemId>> {
+        let others = self.expansion.items.iter().filter(|item| !self.context.in_shard(item));
+        let others: HashSet<&str> =
+            others.filter_map(|task| Some(&*task.item.as_ref()?.line)).collect();
+        let file = self.file.as_ref().filter(|_| !others.is_empty());
+        file.map_or(Ok(Vec::new()), |file| file.lock().ids_with(|item| others.contains(item)))
     }
 
     /// An item that is not cached is remembered only by a checkpoint, so its line becomes a result.
@@ -194,40 +208,6 @@ impl<'c> OpenBatch<'c> {
             ..ToCommit::default()
         }));
         Ok(finished)
-    }
-
-    /// A clean run would not have the outputs of items that are no longer in the list. Those that
-    /// are unchanged, and can be restored, are removed.
-    fn remove_former_outputs(&mut self) -> io::Result<()> {
-        let (context, graph) = (self.context, self.context.graph);
-        let former = context.memos.take_former_items(
-            &self.task.name,
-            self.expansion.items.iter().map(|item| &*item.name),
-        );
-        let has_outputs = self.task.batch.as_ref().is_some_and(|batch| batch.has_outputs());
-        let entries = former
-            .iter()
-            .filter(|_| has_outputs)
-            .filter_map(|memo| context.cache.lookup(memo.entry).hit());
-        for stored in entries.filter(|stored| stored.entry.outputs_stored) {
-            let mut files = Vec::new();
-            for file in &stored.entry.outputs {
-                let path = graph.paths.intern(&file.path.0);
-                let is_orphan = graph.owner(path, Some(self.task.id)).is_none()
-                    && graph.owner(path, None) == Some(self.task.id);
-                let found = if is_orphan {
-                    context.inputs.files.look(path, Moment::now())?
-                } else {
-                    Found::Missing
-                };
-                files
-                    .extend((found.identity() == file.content.identity()).then_some((path, found)));
-            }
-            self.touched |= !files.is_empty();
-            Clearing { is_recorded: &|_, _| true, displace_to: None }
-                .clear(&context.inputs, &files)?;
-        }
-        Ok(())
     }
 
     /// Leaves exactly these lines in the collect file, in this order. If that drops anything that
@@ -273,7 +253,10 @@ impl<'c> OpenBatch<'c> {
             let mut ids: Vec<ItemId> = results.iter().map(|(key, _)| ItemId::of(*key)).collect();
             if context.request.shard.is_some() {
                 let own: HashSet<ItemId> = ids.iter().copied().collect();
-                ids.splice(0..0, file.lock().ids().into_iter().filter(|id| !own.contains(id)));
+                ids.splice(
+                    0..0,
+                    self.lines_of_other_shards()?.into_iter().filter(|id| !own.contains(id)),
+                );
             }
             self.arrange(recorder, &ids)?;
             self.touched |= manifest::update(context, task, collect, &ids, counts.failed)?;

@@ -160,6 +160,10 @@ impl<'c> Scheduler<'_, '_, 'c> {
             _ if failure.failure_class == FailureClass::Execution => Outcome::Failed,
             _ => Outcome::Interrupted,
         };
+        // A batch or a group is not counted, unless it is the very thing that failed.
+        self.board.counts.failed += usize::from(
+            outcome == Outcome::Failed && (task.batch.is_some() || task.command.is_none()),
+        );
         self.give_up(id, outcome, reason.into(), Some(setback));
         match self.progress_of(task) {
             Some(progress) if failure.failure_class == FailureClass::Execution => {

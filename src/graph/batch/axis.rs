@@ -51,7 +51,8 @@ impl AxisSchema {
             (Self::List(values), _) => {
                 let field = |value| fields.iter().try_fold(value, |value: &Value, f| value.get(f));
                 let texts: Vec<_> = values.iter().filter_map(field).map(Value::text).collect();
-                let plain = |text: &Cow<str>| !text.contains('/') && !matches!(&**text, "." | "..");
+                let plain =
+                    |text: &Cow<str>| !text.contains('/') && !matches!(&**text, "" | "." | "..");
                 match texts.len() {
                     _ if !texts.iter().all(plain) => ANY_PATH.into(),
                     2..=4 => {

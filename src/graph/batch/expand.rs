@@ -50,6 +50,8 @@ struct Prepared {
     label: String,
     /// By placeholder; empty for those of other axes.
     texts: Vec<String>,
+    /// The file that a glob matched, which its item reads whether or not that is declared.
+    file: Option<PathId>,
 }
 
 struct Expander<'a> {
@@ -235,10 +237,10 @@ impl<'a> Expander<'a> {
                 )));
             }
             if matches!(&self.batch.command, CommandTemplate::Script { arithmetic, .. } if arithmetic.contains(&index))
-                && text.parse::<i64>().is_err()
+                && !text.parse::<i64>().is_ok_and(|number| number.to_string() == text)
             {
                 return Err(fault(format!(
-                    "`{}` stands in arithmetic, but is not a whole number",
+                    "`{}` stands in arithmetic, but is not a whole number without leading zeros",
                     written()
                 )));
             }
@@ -248,7 +250,10 @@ impl<'a> Expander<'a> {
         if member.len() as u64 > MAX_LINE.0 {
             return Err(fault(format!("the item is larger than the limit of {MAX_LINE}")));
         }
-        Ok(Prepared { member, label: label(&own.name, &row.value), texts })
+        let path = row.value.text();
+        let is_file = matches!(own.source, AxisSchema::Glob(_)) && Path::new(&*path).is_file();
+        let file = is_file.then(|| self.graph.paths.intern(path.as_bytes()));
+        Ok(Prepared { member, label: label(&own.name, &row.value), texts, file })
     }
 
     fn options<'v>(&self, text: impl Fn(usize) -> &'v str) -> Arc<Options> {
@@ -306,6 +311,17 @@ impl<'a> Expander<'a> {
         let exclusions = batch.inputs.iter().filter(|input| input.stand_in.is_none());
         excludes.extend(exclusions.map(|input| path(&input.template)[1..].to_owned()));
         let (excludes, mut inputs) = self.narrowed_inputs(excludes)?;
+        let matched = values
+            .iter()
+            .filter_map(|value| value.file)
+            .filter(|&file| !is_excluded(&excludes, paths.bytes(file)));
+        inputs.extend(
+            matched
+                .filter(|&file| {
+                    !outputs.iter().any(|output| output.covers(paths, paths.bytes(file)))
+                })
+                .map(Input::Path),
+        );
         for declared in &batch.inputs {
             let Some(Input::Tree(stand_in)) = &declared.stand_in else { continue };
             let view = |glob| {

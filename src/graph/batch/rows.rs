@@ -96,7 +96,7 @@ fn table(text: &str, tabs: bool) -> Result<Rows, Fault> {
     let seen: Vec<u8> =
         b",;\t".iter().copied().filter(|d| unquoted.as_bytes().contains(d)).collect();
     match seen[..] {
-        _ if tabs => rows(records(text, b'\t')?),
+        _ if tabs && (seen.is_empty() || seen.contains(&b'\t')) => rows(records(text, b'\t')?),
         [] => rows(records(text, b',')?),
         [only] => rows(records(text, only)?),
         _ => {
@@ -115,8 +115,16 @@ fn table(text: &str, tabs: bool) -> Result<Rows, Fault> {
 }
 
 fn records(text: &str, delimiter: u8) -> Result<Vec<Record>, Fault> {
+    let tabs_in = |line: &str| line.matches('\t').count();
+    let lines = || text.lines().filter(|line| !line.trim().is_empty());
     let quoting = match check_quotes(text, delimiter) {
-        Ok(()) => true,
+        Ok(Some(line))
+            if delimiter == b'\t' && lines().map(tabs_in).min() == lines().map(tabs_in).max() =>
+        {
+            let cause = "a quote here would join several rows into one cell; use JSON Lines or CSV for such text";
+            return Err((line, cause.into()));
+        }
+        Ok(_) => true,
         // Tab-separated text is often written with no quoting at all.
         Err(_) if delimiter == b'\t' => false,
         Err(fault) => return Err(fault),
@@ -143,7 +151,9 @@ fn records(text: &str, delimiter: u8) -> Result<Vec<Record>, Fault> {
 }
 
 /// The CSV reader accepts any text: an unclosed quote would silently swallow the rows after it.
-fn check_quotes(text: &str, delimiter: u8) -> Result<(), Fault> {
+/// Returns the line of the first cell that has a line break.
+fn check_quotes(text: &str, delimiter: u8) -> Result<Option<usize>, Fault> {
+    let mut multiline = None;
     let bytes = text.as_bytes();
     let ends_cell = |byte: &u8| *byte == delimiter || *byte == b'\n';
     let mut at = 0;
@@ -167,9 +177,11 @@ fn check_quotes(text: &str, delimiter: u8) -> Result<(), Fault> {
                 "text follows a cell's closing quote; write a quote inside a cell as `\"\"`";
             return Err((line_at(text, open), cause.into()));
         }
+        multiline =
+            multiline.or_else(|| bytes[open..at].contains(&b'\n').then(|| line_at(text, open)));
         at += 1;
     }
-    Ok(())
+    Ok(multiline)
 }
 
 fn rows(records: Vec<Record>) -> Result<Rows, Fault> {

@@ -109,7 +109,7 @@ fn reword(message: &str) -> (String, String) {
         [
             ("a nonzero u32", "a whole number from 1"),
             ("a nonzero u64", "a whole number from 1"),
-            ("u32", "a whole number from 0"),
+            ("u32", "a whole number from 0 to 4294967295"),
             ("usize", "a whole number from 0"),
             ("i64", "a whole number"),
             ("a boolean", "true or false"),

@@ -138,16 +138,18 @@ impl<'de> Deserialize<'de> for Scalar {
 
 impl<'de> Deserialize<'de> for Span {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let hint =
-            |message| de::Error::custom(format!("{message}{HINT}write it in quotes, with a unit"));
+        let hint = |message| {
+            de::Error::custom(format!("{message}{HINT}write a string with a number and its unit"))
+        };
         Scalar::deserialize(deserializer)?.0.parse().map_err(hint)
     }
 }
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let hint =
-            |message| de::Error::custom(format!("{message}{HINT}write it in quotes, with a unit"));
+        let hint = |message| {
+            de::Error::custom(format!("{message}{HINT}write a string with a number and its unit"))
+        };
         Scalar::deserialize(deserializer)?.0.parse().map_err(hint)
     }
 }

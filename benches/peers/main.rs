@@ -1,0 +1,45 @@
+//! Runs weaver, make, Ninja, xargs and GNU parallel in turn on the same work, as whole processes at
+//! the same `-j`, checks what they made, and prints medians and ratios as a Markdown table.
+//!
+//! `cargo bench` runs every group, and `cargo bench -- cold batch` only those that it names.
+
+mod batches;
+mod builds;
+mod graph;
+#[path = "../../tests/weaver/harness/lua_sources.rs"]
+mod lua_sources;
+mod measure;
+
+use std::path::Path;
+
+type Group = (&'static str, fn(&Path));
+
+const GROUPS: [Group; 8] = [
+    ("small", builds::small),
+    ("no-op", builds::no_op),
+    ("cold", builds::cold),
+    ("shapes", builds::shapes),
+    ("lua", builds::lua),
+    ("output", builds::large_output),
+    ("batch", batches::all),
+    ("large", builds::large),
+];
+
+fn main() {
+    let named: Vec<String> =
+        std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    if let Some(unknown) = named.iter().find(|name| GROUPS.iter().all(|(known, _)| known != name)) {
+        panic!("there is no group `{unknown}`; there are {:?}", GROUPS.map(|(name, _)| name));
+    }
+    // Under `target`, because the system's temporary folder may be in memory, where a sync is free.
+    let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    println!(
+        "-j {}\n\n| case | weaver | compared with | ratio |\n|---|--:|---|--:|",
+        measure::jobs()
+    );
+    for (name, group) in
+        GROUPS.iter().filter(|(name, _)| named.is_empty() || named.iter().any(|n| n == name))
+    {
+        group(&scratch.path().join(name));
+    }
+}
