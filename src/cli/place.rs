@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::{Fault, Global};
 use crate::cache::Cache;
 use crate::engine::{Error, Exit, Prepared, Request, Session};
-use crate::fingerprint::Clock;
+use crate::fingerprint::{Clock, Index};
 use crate::graph::file::{self, Source};
 use crate::graph::{Graph, STATE_DIR};
 use crate::report::shell_word;
@@ -175,7 +175,7 @@ pub fn preview<'g>(
         graph,
         request,
         (cache, history),
-        (RunId::after(history.newest()), Clock::default()),
+        (RunId::after(history.newest()), Clock::default(), Index::read(&history.workspace.index())),
     )?;
     Ok(Box::leak(Box::new(prepared)))
 }

@@ -151,7 +151,8 @@ impl Options {
             return Ok(0);
         };
         let (request, cache) = (self.complete(place, request), place.cache(earlier.as_ref()));
-        let (graph, source) = place.load_file(&file).inspect_err(|fault| {
+        let (index, loaded) = session.index_beside(|| place.load_file(&file));
+        let (graph, source) = loaded.inspect_err(|fault| {
             if let Fault::Graph(error) = fault {
                 record_graph_failure(&session, &file, &request, error);
             }
@@ -161,7 +162,7 @@ impl Options {
         let code = engine::launch(
             &session,
             Box::leak(Box::new(graph)),
-            (&request, &cache),
+            (&request, &cache, index),
             &console,
             started,
         );

@@ -15,6 +15,7 @@ use super::*;
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::{self, Commit};
+use crate::fingerprint::Index;
 use crate::graph::Graph;
 use crate::runner::{Local, Stop};
 use crate::runs::*;
@@ -23,7 +24,7 @@ use crate::runs::*;
 pub fn launch(
     session: &Session,
     graph: &Graph,
-    (request, cache): (&Request, &Cache),
+    (request, cache, index): (&Request, &Cache, Index),
     observer: &dyn Observer,
     started: Instant,
 ) -> Result<u8, Error> {
@@ -33,7 +34,7 @@ pub fn launch(
             graph,
             request,
             (cache, &session.history),
-            (session.run_id, session.clock),
+            (session.run_id, session.clock, index),
         )?;
         let code = Launch { session, prepared: &prepared, observer, started }.run();
         // The process is about to end, and freeing a large graph's state piece by piece takes time.

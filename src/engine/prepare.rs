@@ -40,12 +40,11 @@ impl<'g> Prepared<'g> {
         graph: &'g Graph,
         request: &'g Request,
         (cache, history): (&'g Cache, &'g History),
-        (run_id, clock): (RunId, Clock),
+        (run_id, clock, mut index): (RunId, Clock, Index),
     ) -> Result<Self, Error> {
         let workspace = &history.workspace;
         let selection = graph.select(&request.targets)?;
         let inputs = Inputs::new(graph, clock, cache.dir());
-        let mut index = Index::read(&workspace.index());
         let memos = index.recall(Some(&inputs.files));
         let mut run = Run::new(run_id, &graph.file, &request.targets, request.mode);
         run.shard = request.shard;

@@ -30,7 +30,6 @@ impl<'a> Recorder<'a> {
     ) -> io::Result<Self> {
         let (dir, workspace) = (context.dir(), context.workspace().clone());
         commit.make_dir(dir.path())?;
-        commit.make_dir(&dir.checkpoints())?;
         let (ledger, root, no_upstream) =
             (Ledger::open(&dir)?, std::env::current_dir()?, workspace.tmp().join("upstream.json"));
         Ok(Self {
@@ -45,14 +44,14 @@ impl<'a> Recorder<'a> {
 
     /// Makes what only a run with work to do needs.
     pub fn make_room_for_tasks(&self, context: &Context, commit: &mut Commit) -> io::Result<()> {
+        commit.make_dir(&context.dir().checkpoints())?;
         commit.make_dir(&context.dir().logs())?;
         commit.make_dir(&context.dir().receipts())?;
         fs_err::write(&self.no_upstream, "{}\n")
     }
 
     /// Writes `run.json` for the first time, and then points `run-id` at it.
-    pub fn open<'s>(&'s self, run: &Run, mut commit: Commit<'s>) -> io::Result<()> {
-        commit.sync_log(self.ledger.file());
+    pub fn open(&self, run: &Run, mut commit: Commit) -> io::Result<()> {
         commit.put(&self.workspace.run(run.run_id).record(), &run.encode())?;
         commit.barrier();
         commit.put(&self.workspace.latest(), format!("{}\n", run.run_id).as_bytes())?;

@@ -2,10 +2,11 @@
 //! ended, the crashed run given its failure, temporary files removed.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{Error, Exit};
 use crate::durable::{self, Commit};
-use crate::fingerprint::Clock;
+use crate::fingerprint::{Clock, Index};
 use crate::runner::guardian;
 use crate::runs::*;
 
@@ -43,6 +44,19 @@ impl Session {
             Self { history, clock, run_id, after_crash: false, warnings, strangers, lock };
         session.close_crashed()?;
         Ok(session)
+    }
+
+    /// Reads the index, and looks at its files, on another core for as long as `load` takes.
+    pub fn index_beside<T>(&self, load: impl FnOnce() -> T) -> (Index, T) {
+        let (path, loaded) = (self.workspace().index(), AtomicBool::new(false));
+        let mut index = None;
+        let graph = rayon::in_place_scope(|scope| {
+            scope.spawn(|_| index.insert(Index::read(&path)).scout(&loaded));
+            let graph = load();
+            loaded.store(true, Ordering::Relaxed);
+            graph
+        });
+        (index.unwrap_or_else(|| Index::read(&path)), graph)
     }
 
     pub fn workspace(&self) -> &Workspace {

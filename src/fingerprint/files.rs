@@ -13,7 +13,7 @@ use rayon::prelude::*;
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::stamp::{Clock, Moment, Stamp};
+use super::stamp::{Clock, Moment, Stamp, mode_and_links};
 use crate::digest::{Digest, Hasher};
 use crate::graph::{PathId, Paths};
 
@@ -99,12 +99,19 @@ pub struct Files<'g> {
     /// By path id.
     slots: boxcar::Vec<Mutex<Slot>>,
     pub(super) clock: Clock,
+    has_read: AtomicBool,
     given_up: AtomicBool,
 }
 
 impl<'g> Files<'g> {
     pub fn new(paths: &'g Paths, clock: Clock) -> Self {
-        Self { paths, slots: boxcar::Vec::new(), clock, given_up: AtomicBool::new(false) }
+        Self {
+            paths,
+            slots: boxcar::Vec::new(),
+            clock,
+            has_read: AtomicBool::new(false),
+            given_up: AtomicBool::new(false),
+        }
     }
 
     fn slot(&self, id: PathId) -> MutexGuard<'_, Slot> {
@@ -178,6 +185,10 @@ impl<'g> Files<'g> {
                 false
             }
         };
+        // A thread of the pool that waited here could be handed a job that needs a lock it holds.
+        if rayon::current_thread_index().is_some() {
+            return;
+        }
         let large: Vec<&PathId> = if read.len() + glance.len() < 2 * SHARE {
             read.iter().filter(is_large).collect()
         } else {
@@ -205,13 +216,8 @@ impl<'g> Files<'g> {
             }
             Ok(stat) => match FileType::from_raw_mode(stat.st_mode) {
                 FileType::RegularFile => {
-                    let (stamp, mode) = (Stamp::of(&stat), stat.st_mode as u16 & 0o777);
-                    let mut file = FileState {
-                        digest: Digest([0; 32]),
-                        mode,
-                        links: stat.st_nlink as u16,
-                        stamp,
-                    };
+                    let (stamp, (mode, links)) = (Stamp::of(&stat), mode_and_links(&stat));
+                    let mut file = FileState { digest: Digest([0; 32]), mode, links, stamp };
                     if let (Found::File(known), Trust::Settled | Trust::Saved) =
                         (slot.found, before)
                         && known.stamp == stamp
@@ -244,6 +250,7 @@ impl<'g> Files<'g> {
             if settles && !wait.is_zero() {
                 std::thread::sleep(wait);
             }
+            self.has_read.store(true, Ordering::Relaxed);
             file.digest = digest(self.paths.path(id), file.size())?;
             slot.trust = if settles { Trust::Settled } else { Trust::Young };
         }
@@ -273,9 +280,26 @@ impl<'g> Files<'g> {
         self.prefetch(&self.paths.ids().filter(aged).collect::<Vec<_>>(), &[], Moment::now());
     }
 
-    pub(super) fn recall(&self, id: PathId, stamp: Stamp, digest: Digest) {
-        let found = Found::File(FileState { digest, mode: 0, links: 0, stamp });
-        *self.slot(id) = Slot { found, trust: Trust::Saved, seen: Moment::START };
+    /// `seen` is the file's mode and link count, if this process has found the stamp unchanged.
+    pub(super) fn recall(
+        &self,
+        id: PathId,
+        stamp: Stamp,
+        digest: Digest,
+        seen: Option<(u16, u16)>,
+    ) {
+        let ((mode, links), seen) =
+            seen.map_or(((0, 0), Moment::START), |seen| (seen, Moment::FIRST));
+        *self.slot(id) = Slot {
+            found: Found::File(FileState { digest, mode, links, stamp }),
+            trust: Trust::Saved,
+            seen,
+        };
+    }
+
+    /// Whether any file has been read.
+    pub(super) fn has_news(&self) -> bool {
+        self.has_read.load(Ordering::Relaxed)
     }
 
     /// The files whose digests may go into the index; with `all`, those that are in it too.

@@ -4,9 +4,12 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustix::fs::{FileType, Stat};
 
 use super::memo::Kept;
-use super::stamp::Stamp;
+use super::stamp::{Stamp, mode_and_links};
 use super::{Files, Memo, Memos};
 use crate::digest::Digest;
 use crate::durable::{self, Appender, Staged};
@@ -28,6 +31,8 @@ pub struct Index {
     bytes: Vec<u8>,
     frames: Vec<std::ops::Range<usize>>,
     damaged: bool,
+    /// For the first files of the first frame: the mode and the link count, if the stamp still holds.
+    scouted: Vec<Option<(u16, u16)>>,
 }
 
 impl Index {
@@ -48,7 +53,24 @@ impl Index {
                 None => damaged = true,
             }
         }
-        Self { path: path.to_owned(), boot, bytes, frames, damaged }
+        Self { path: path.to_owned(), boot, bytes, frames, damaged, scouted: Vec::new() }
+    }
+
+    /// Looks at the listed files until `enough` is set. A run does this on a core that would
+    /// otherwise idle while the graph is parsed, and need not look at those files again.
+    pub fn scout(&mut self, enough: &AtomicBool) {
+        let mut frame = Reader(self.frames.first().map_or(&[], |frame| &self.bytes[frame.clone()]));
+        frame.bytes(32 + 8);
+        while let Some((path, stamp, _)) =
+            (frame.take() == Some([FILE])).then(|| frame.file()).flatten()
+        {
+            let stat = rustix::fs::lstat(path).ok().filter(|stat| Stamp::of(stat) == stamp);
+            let is_file = |stat: &Stat| FileType::from_raw_mode(stat.st_mode).is_file();
+            self.scouted.push(stat.filter(is_file).as_ref().map(mode_and_links));
+            if enough.load(Ordering::Relaxed) {
+                return;
+            }
+        }
     }
 
     pub fn is_damaged(&self) -> bool {
@@ -58,15 +80,27 @@ impl Index {
     /// Hands the entries over, and keeps only what [`Self::save`] needs.
     pub fn recall(&mut self, files: Option<&Files>) -> Memos {
         let mut memos = Memos::default();
+        // A task with one input and one output takes about this many bytes.
+        memos.0.get_mut().reserve(self.bytes.len() / 320);
         let bytes = std::mem::take(&mut self.bytes);
+        let mut scouted = std::mem::take(&mut self.scouted).into_iter();
         for frame in &self.frames {
-            self.damaged |=
-                recall_frame(Reader(&bytes[frame.clone()]), self.boot, files, &mut memos).is_none();
+            self.damaged |= recall_frame(
+                Reader(&bytes[frame.clone()]),
+                self.boot,
+                files,
+                &mut memos,
+                &mut scouted,
+            )
+            .is_none();
         }
         memos
     }
 
     pub fn save(&self, files: &Files, memos: &Memos) -> io::Result<()> {
+        if !(files.has_news() || memos.has_news() || self.damaged) {
+            return Ok(());
+        }
         files.settle();
         let Some(news) = self.frame(files, memos, false) else { return Ok(()) };
         let appended: usize = self.frames.iter().skip(1).map(|frame| frame.len()).sum();
@@ -124,21 +158,18 @@ fn recall_frame(
     boot: Digest,
     files: Option<&Files>,
     memos: &mut Memos,
+    scouted: &mut impl Iterator<Item = Option<(u16, u16)>>,
 ) -> Option<()> {
     let (same_boot, written) = (frame.digest()? == boot, frame.u64()? as i64);
     let memos = memos.0.get_mut();
     while let Some([tag]) = frame.take() {
         match tag {
             FILE => {
-                let length = u32::from_le_bytes(frame.take()?);
-                let path = frame.bytes(length as usize)?;
-                let (size, mtime, ctime) = (frame.u64()?, frame.u64()? as i64, frame.u64()? as i64);
-                let (stamp, digest) =
-                    (Stamp { size, mtime, ctime, inode: frame.u64()? }, frame.digest()?);
+                let ((path, stamp, digest), seen) = (frame.file()?, scouted.next().flatten());
                 if let Some(files) = files
-                    && (same_boot || ctime < written.saturating_sub(MAY_BE_UNWRITTEN))
+                    && (same_boot || stamp.ctime < written.saturating_sub(MAY_BE_UNWRITTEN))
                 {
-                    files.recall(files.paths.intern(path), stamp, digest);
+                    files.recall(files.paths.intern(path), stamp, digest, seen);
                 }
             }
             MEMO => {
@@ -179,6 +210,13 @@ impl<'a> Reader<'a> {
         self.take().map(Digest)
     }
 
+    fn file(&mut self) -> Option<(&'a [u8], Stamp, Digest)> {
+        let length = u32::from_le_bytes(self.take()?);
+        let path = self.bytes(length as usize)?;
+        let (size, mtime, ctime) = (self.u64()?, self.u64()? as i64, self.u64()? as i64);
+        Some((path, Stamp { size, mtime, ctime, inode: self.u64()? }, self.digest()?))
+    }
+
     /// Passes over one whole frame, and returns the length of its content.
     fn frame(&mut self) -> Option<usize> {
         let (length, checksum) =
@@ -204,8 +242,14 @@ mod tests {
         }
         let paths = Paths::with_capacity(0);
         let files = Files::new(&paths, Clock::default());
-        recall_frame(Reader(&frame), Digest::of(boot), Some(&files), &mut Memos::default())
-            .unwrap();
+        recall_frame(
+            Reader(&frame),
+            Digest::of(boot),
+            Some(&files),
+            &mut Memos::default(),
+            &mut std::iter::empty(),
+        )
+        .unwrap();
         paths.ids().skip(1).map(|id| paths.text(id).into_owned()).collect()
     }
 

@@ -7,8 +7,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
+use super::overlay::Overlay;
 use super::walk::{Goal, Walker};
 use super::{Clock, FileState, Files, Found, Listing, Moment, which};
 use crate::digest::Digest;
@@ -46,9 +47,9 @@ pub struct Inputs<'g> {
     /// By the tool's name, the task's own `PATH` and its folder.
     tools: Mutex<HashMap<String, (Moment, PathId)>>,
     /// For an output with `normalize`: its exact digest, and the one that its readers see.
-    masks: RwLock<HashMap<PathId, (Digest, Digest)>>,
+    masks: Overlay<(Digest, Digest)>,
     /// For a plan: files as they will be once they have been restored.
-    assumed: RwLock<HashMap<PathId, Found>>,
+    assumed: Overlay<Found>,
     warnings: Mutex<(HashSet<String>, Vec<String>)>,
 }
 
@@ -62,35 +63,35 @@ impl<'g> Inputs<'g> {
             walker: Walker::new(graph, cache),
             listings: Mutex::default(),
             tools: Mutex::default(),
-            masks: RwLock::default(),
-            assumed: RwLock::default(),
+            masks: Overlay::default(),
+            assumed: Overlay::default(),
             warnings: Mutex::default(),
         }
     }
 
     pub fn mask(&self, path: PathId, exact: Digest, masked: Digest) {
-        self.masks.write().insert(path, (exact, masked));
+        self.masks.insert(path, (exact, masked));
     }
 
     /// Until [`Self::assume_nothing`], a task that names this input sees this file there.
     pub fn assume(&self, path: PathId, digest: Digest, mode: u16) {
         let file = FileState { digest, mode, links: 1, stamp: Default::default() };
-        self.assumed.write().insert(path, Found::File(file));
+        self.assumed.insert(path, Found::File(file));
     }
 
     pub fn is_assumed(&self, path: PathId) -> bool {
-        self.assumed.read().contains_key(&path)
+        self.assumed.get(path).is_some()
     }
 
     pub fn assume_nothing(&self) {
-        self.assumed.write().clear();
+        self.assumed.clear();
     }
 
     /// The kind and the digest by which readers know a file.
     pub(super) fn identity(&self, path: PathId, found: &Found) -> (u8, Digest) {
         let (kind, digest) = found.identity();
-        match self.masks.read().get(&path) {
-            Some(&(exact, masked)) if exact == digest => (kind, masked),
+        match self.masks.get(path) {
+            Some((exact, masked)) if exact == digest => (kind, masked),
             _ => (kind, digest),
         }
     }
@@ -106,7 +107,7 @@ impl<'g> Inputs<'g> {
             Input::Path(path) => Some(*path),
             Input::Tree(tree) => tree.glob.is_literal().then(|| paths.intern(tree.glob.base())),
         };
-        let find = |path| match self.assumed.read().get(&path).copied() {
+        let find = |path| match self.assumed.get(path) {
             Some(found) => Ok((path, found)),
             None => self.files.follow(path, since).map(|found| (path, found)),
         };
@@ -223,9 +224,7 @@ impl<'g> Inputs<'g> {
         let files: Vec<_> = walked.paths.iter().map(found).collect::<io::Result<_>>()?;
         let listing = match shared.take() {
             Some((_, same))
-                if same.files == files
-                    && same.hidden == walked.hidden
-                    && self.masks.read().is_empty() =>
+                if same.files == files && same.hidden == walked.hidden && self.masks.is_empty() =>
             {
                 same
             }

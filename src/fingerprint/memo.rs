@@ -53,6 +53,10 @@ impl Memos {
         }
     }
 
+    pub(super) fn has_news(&self) -> bool {
+        self.0.read().values().any(|kept| !kept.saved)
+    }
+
     /// Forgets and returns the memos of a batch's items that are not among `current`.
     pub fn take_former_items<'a>(
         &self,

@@ -8,6 +8,7 @@ mod inputs;
 mod key;
 mod listing;
 mod memo;
+mod overlay;
 mod stamp;
 mod tools;
 mod walk;

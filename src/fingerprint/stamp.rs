@@ -36,6 +36,11 @@ impl Stamp {
     }
 }
 
+#[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
+pub(super) fn mode_and_links(stat: &Stat) -> (u16, u16) {
+    (stat.st_mode as u16 & 0o777, stat.st_nlink as u16)
+}
+
 /// The file system's clock, which on a network mount is not this machine's.
 #[derive(Clone, Copy, Default)]
 pub struct Clock {

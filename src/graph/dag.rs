@@ -27,13 +27,15 @@ pub struct Dag {
     edges: DiGraph<(), ()>,
     tasks: usize,
     order: Vec<Node>,
+    /// By node: the length of the longest way to it.
+    depths: Vec<u32>,
 }
 
 impl Dag {
     pub(super) fn new(tasks: usize) -> Self {
         let mut edges = DiGraph::with_capacity(tasks, tasks);
         (0..tasks).for_each(|_| _ = edges.add_node(()));
-        Self { edges, tasks, order: Vec::new() }
+        Self { edges, tasks, order: Vec::new(), depths: Vec::new() }
     }
 
     /// `to` runs after `from`.
@@ -54,17 +56,18 @@ impl Dag {
     pub(super) fn sort(&mut self) -> Result<(), Vec<TaskId>> {
         let mut waiting: Vec<usize> = self.nodes().map(|node| self.before(node).count()).collect();
         let mut order: Vec<Node> = self.nodes().filter(|n| waiting[n.index()] == 0).collect();
-        let mut next = 0;
+        let (mut next, mut depths) = (0, vec![0; self.len()]);
         while let Some(&node) = order.get(next) {
             next += 1;
             for after in self.after(node) {
                 waiting[after.index()] -= 1;
                 if waiting[after.index()] == 0 {
+                    depths[after.index()] = depths[node.index()] + 1;
                     order.push(after);
                 }
             }
         }
-        self.order = order;
+        (self.order, self.depths) = (order, depths);
         // Every node that is left waits for another that is left, so going back must loop.
         let stuck = |node: &Node| waiting[node.index()] > 0;
         let Some(mut node) = self.nodes().find(stuck) else { return Ok(()) };
@@ -102,6 +105,11 @@ impl Dag {
     /// Every node, each after those it depends on.
     pub fn order(&self) -> &[Node] {
         &self.order
+    }
+
+    /// Cuts the order, or a selection from it, into runs within which no node depends on another.
+    pub fn layers<'a>(&'a self, order: &'a [Node]) -> impl Iterator<Item = &'a [Node]> {
+        order.chunk_by(|a, b| self.depths[a.index()] == self.depths[b.index()])
     }
 
     /// `None` for a junction.

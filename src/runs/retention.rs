@@ -64,23 +64,23 @@ impl Collection<'_> {
         Ok(collected)
     }
 
-    /// What a run does as it ends. `current` is not in the history yet. Most runs remove one old
-    /// run and add to the cache's running total, and that is all.
+    /// What a run does as it ends. `current` is not in the history yet. Most runs only add to the
+    /// cache's running total.
     pub fn routine(&self, current: &Run) -> io::Result<()> {
-        let mut collected = Collected::default();
-        let gone = self.history.ids().iter().skip(self.retention.keep_runs.saturating_sub(1));
-        let orphans = |run: Run| run.snapshot_id != current.snapshot_id;
-        let frees_snapshot =
-            gone.filter_map(|&id| self.history.run(id).ok().flatten()).any(orphans);
-        let kept = self.remove_runs(self.retention.keep_runs.saturating_sub(1), &mut collected)?;
-        if collected.runs > 0 && frees_snapshot {
-            self.remove_snapshots(&kept, current.snapshot_id, &mut collected)?;
+        let (ids, keep) = (self.history.ids(), self.retention.keep_runs);
+        // Old runs go several at a time, because the snapshots that stay must then be found.
+        if ids.len() >= keep.saturating_add(keep / 10) {
+            let mut collected = Collected::default();
+            let kept = self.remove_runs(keep.saturating_sub(1), &mut collected)?;
+            if collected.runs > 0 {
+                self.remove_snapshots(&kept, current.snapshot_id, &mut collected)?;
+            }
         }
         let is_long = |run: &Run| {
             run.end_time.is_some_and(|end| end.duration_since(run.start_time).as_mins() >= 10)
         };
         if let Some(previous) =
-            kept.first().and_then(|&id| self.history.run(id).ok().flatten()).filter(is_long)
+            ids.first().and_then(|&id| self.history.run(id).ok().flatten()).filter(is_long)
         {
             self.compact(&previous)?;
         }

@@ -87,8 +87,8 @@ mod with_faults {
 
     #[test]
     fn the_ledger_must_have_its_completion() {
-        // The ledger's first three operations are the run's start, its sync, and the task's start.
-        for fault in ["fail:4:events.ndjson", "fail:5:events.ndjson"] {
+        // The ledger's first two operations write the run's start and the task's.
+        for fault in ["fail:3:events.ndjson", "fail:4:events.ndjson"] {
             let (project, ran) = struck(fault);
             assert_no_checkpoint(&project, &ran.executes(&["t"]));
         }

@@ -4,8 +4,10 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use rayon::prelude::*;
+
 use crate::digest::Digest;
-use crate::engine::assess::{Assessment, Need};
+use crate::engine::assess::Need;
 use crate::engine::context::{Context, Upstream};
 use crate::engine::finished::Finished;
 use crate::engine::{Observer, Prepared};
@@ -74,44 +76,38 @@ impl<'c> Board<'c> {
             counts: Counts::default(),
             saved_ms: 0,
         };
-        for &node in &prepared.selection.order {
-            let (waits, task) =
-                (board.nodes[node.index()].0 > 0, graph.dag.task(node).map(|id| graph.task(id)));
-            match task
-                .map(|task| (task, (!waits).then(|| board.plainly_up_to_date(task)).flatten()))
-            {
-                None if !waits => continue,
-                None => {}
-                Some((task, Some(finished))) => {
-                    board.succeed(UnitId(task.id.index() as u32), finished);
-                    continue;
-                }
-                Some((task, None)) => {
-                    board.units[task.id.index()].state = State::Waiting;
-                    board.ready.extend((!waits).then_some(node));
-                }
-            }
-            graph.dag.after(node).for_each(|after| board.nodes[after.index()].0 += 1);
+        for layer in graph.dag.layers(&prepared.selection.order) {
+            let unblocked =
+                |node: &Node| graph.dag.task(*node).filter(|_| board.nodes[node.index()].0 == 0);
+            let look = |node: &Node| {
+                unblocked(node).and_then(|id| plainly_up_to_date(context, graph.task(id)))
+            };
+            let settled: Vec<_> = match layer.len() {
+                ..256 => layer.iter().map(look).collect(),
+                _ => layer.par_iter().with_min_len(64).map(look).collect(),
+            };
+            layer.iter().zip(settled).for_each(|(&node, settled)| board.begin(node, settled));
         }
         board.ready.sort_unstable();
         board
     }
 
-    fn plainly_up_to_date(&self, task: &'c Task) -> Option<Finished<'c>> {
-        let context = self.context;
-        if task.command.is_none() {
-            return context.key(task, Moment::START).ok().map(|key| Finished::group(task, key));
-        }
-        let is_plain =
-            task.cacheable && task.batch.is_none() && context.checkpoints.get(&task.name).is_none();
-        let memo = context.memos.get(&task.name).filter(|_| is_plain)?;
-        let key = context.key(task, Moment::START).ok().filter(|&key| key == memo.key)?;
-        match context.assess(task, key, Upstream::default(), None).ok()? {
-            Assessment { need: Need::Nothing { memo, stored }, .. } => {
-                Some(context.found(task, (false, false), memo, stored.as_deref()))
+    /// `settled` is the reason and the time saved, if the node is a task that is up to date.
+    fn begin(&mut self, node: Node, settled: Option<(&'static str, u32)>) {
+        let (dag, waits) = (&self.context.graph.dag, self.nodes[node.index()].0 > 0);
+        match (dag.task(node).map(|id| UnitId(id.index() as u32)), settled) {
+            (None, _) if !waits => return,
+            (None, _) => {}
+            (Some(id), Some((reason, millis))) => {
+                self.saved_ms += u64::from(millis);
+                return self.end(id, Outcome::UpToDate, reason.into());
             }
-            _ => None,
+            (Some(id), None) => {
+                self[id].state = State::Waiting;
+                self.ready.extend((!waits).then_some(node));
+            }
         }
+        dag.after(node).for_each(|after| self.nodes[after.index()].0 += 1);
     }
 
     pub fn is_done(&self) -> bool {
@@ -245,6 +241,30 @@ impl<'c> Board<'c> {
             _ => None,
         })
     }
+}
+
+/// If the task is up to date, passes its result on, and returns the reason and the time it took.
+fn plainly_up_to_date<'c>(context: &Context<'c>, task: &'c Task) -> Option<(&'static str, u32)> {
+    let finished = if task.command.is_none() {
+        Finished::group(task, context.key(task, Moment::START).ok()?)
+    } else {
+        let is_plain =
+            task.cacheable && task.batch.is_none() && context.checkpoints.get(&task.name).is_none();
+        let known = context.memos.get(&task.name).filter(|_| is_plain)?;
+        let key = context.key(task, Moment::START).ok().filter(|&key| key == known.key)?;
+        let Need::Nothing { memo, stored } =
+            context.assess(task, key, Upstream::default(), None).ok()?.need
+        else {
+            return None;
+        };
+        if memo != known {
+            context.memos.set(&task.name, &task.name, memo);
+        }
+        context.found(task, (false, false), memo, stored.as_deref())
+    };
+    context.pass(task.id, finished.passed);
+    let Cow::Borrowed(reason) = finished.reason else { return None };
+    Some((reason, finished.memo.millis))
 }
 
 /// A group has no command, and a batch counts as its items.
