@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use super::{Appender, Staged, disk};
 
 /// How many files wait for their sync with an open descriptor.
-const OPEN_FILES: usize = 48;
+const OPEN_FILES: usize = 40;
 
 #[derive(Default)]
 pub struct Commit<'a> {

@@ -118,7 +118,6 @@ impl fmt::Display for Difference {
                 write!(f, "the result of {name}")
             }
             PartKind::Dependency => write!(f, "dependency {name}"),
-            PartKind::Platform => write!(f, "platform property {name}"),
         }?;
         f.write_str(match self.change {
             Change::Added => " was added",

@@ -30,7 +30,6 @@ pub enum PartKind {
     /// A glob or a folder. Its value is the digest of its manifest.
     Tree = 13,
     Dependency = 14,
-    Platform = 15,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

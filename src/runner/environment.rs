@@ -46,27 +46,17 @@ impl Environment {
     }
 
     /// The caller's variables that a task with these options gets. Later ones win.
-    fn passed<'a>(
-        &'a self,
-        options: &'a Options,
-        base: bool,
-    ) -> impl Iterator<Item = (&'a OsStr, &'a OsStr)> {
+    fn passed<'a>(&'a self, options: &'a Options) -> impl Iterator<Item = (&'a OsStr, &'a OsStr)> {
         let is_declared = |name: &OsStr| {
             options.env_inputs.iter().chain(&options.pass_env).any(|p| matches(p, name))
         };
-        let passed = self
-            .caller
-            .iter()
-            .filter(move |(name, _, is_base)| (base && *is_base) || is_declared(name));
+        let passed =
+            self.caller.iter().filter(move |(name, _, is_base)| *is_base || is_declared(name));
         passed.map(|(name, value, _)| (name.as_os_str(), value.as_os_str()))
     }
 
-    /// All variables of a job; later ones win. A job on another machine has no `base` set.
-    pub fn of_job<'a>(
-        &'a self,
-        job: &'a Job,
-        base: bool,
-    ) -> impl Iterator<Item = (&'a OsStr, &'a OsStr)> {
+    /// All variables of a job; later ones win.
+    pub fn of_job<'a>(&'a self, job: &'a Job) -> impl Iterator<Item = (&'a OsStr, &'a OsStr)> {
         let options = &job.task.options;
         let text = |(name, value): (&'a str, &'a str)| (OsStr::new(name), OsStr::new(value));
         let declared = options.env.iter().map(|(name, value)| (name.as_str(), value.as_str()));
@@ -77,6 +67,6 @@ impl Environment {
             .flat_map(|item| &item.variables)
             .map(|(name, value)| (&**name, &**value));
         let own = job.variables.iter().map(|(name, value)| (OsStr::new(name), value.as_os_str()));
-        self.passed(options, base).chain(declared.chain(values).map(text)).chain(own)
+        self.passed(options).chain(declared.chain(values).map(text)).chain(own)
     }
 }

@@ -140,7 +140,7 @@ impl<'a> Local<'a> {
         };
         let dir =
             job.task.options.dir.as_ref().map_or(self.root.clone(), |dir| self.root.join(dir));
-        let variables: Vec<(&OsStr, &OsStr)> = self.environment.of_job(job, true).collect();
+        let variables: Vec<(&OsStr, &OsStr)> = self.environment.of_job(job).collect();
         let search = variables
             .iter()
             .rfind(|(name, _)| *name == "PATH")

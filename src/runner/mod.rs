@@ -1,4 +1,4 @@
-//! Runs one attempt of a task's command, wherever that happens, and says how it ended. When `run`
+//! Runs one attempt of a task's command, and says how it ended. When `run`
 //! returns, nothing of the attempt is left running.
 
 mod direct;
@@ -56,7 +56,7 @@ pub enum Cut {
     NotStarted(String),
     TimedOut,
     Interrupted,
-    /// It broke the rules of its kind, or its machine failed under it.
+    /// It broke the rules of its kind.
     Broken(String),
 }
 

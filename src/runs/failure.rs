@@ -48,7 +48,6 @@ pub enum ErrorCode {
     InvalidWorkspace,
     Io,
     DiskFull,
-    Remote,
     Panic,
     Crashed,
     Signal,
@@ -71,7 +70,6 @@ impl ErrorCode {
             Self::InvalidWorkspace => FailureClass::Workspace,
             Self::Io
             | Self::DiskFull
-            | Self::Remote
             | Self::Panic
             | Self::Crashed
             | Self::Signal

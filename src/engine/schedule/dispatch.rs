@@ -17,7 +17,10 @@ use crate::runs::{Failure, Outcome};
 /// finished task waits this long for company.
 const LINGER: Duration = Duration::from_millis(40);
 const WORTH_A_COMMIT: usize = 48;
-const LARGEST_COMMIT: usize = 512;
+const LARGEST_COMMIT: usize = 128;
+
+/// When tasks finish faster than one commit takes them, another works while it waits for the disk.
+const COMMITS_AT_ONCE: usize = 3;
 
 /// No further work starts while this many finished tasks are not durable, which bounds both the
 /// memory they hold and the work that a crash can cost.
@@ -163,7 +166,8 @@ impl<'c> Scheduler<'_, '_, 'c> {
     }
 
     fn start_commit(&mut self) -> Option<Instant> {
-        let due = self.to_commit.front().filter(|_| !self.committing)?.2 + LINGER;
+        let room = if self.to_commit.len() < WORTH_A_COMMIT { 1 } else { COMMITS_AT_ONCE };
+        let due = self.to_commit.front().filter(|_| self.committing < room)?.2 + LINGER;
         let has_other_work = self.slots.is_saturated() || !self.to_assess.is_empty();
         if has_other_work && self.to_commit.len() < WORTH_A_COMMIT && Instant::now() < due {
             return Some(due);
@@ -172,14 +176,14 @@ impl<'c> Scheduler<'_, '_, 'c> {
         let (ids, mut group): (Vec<_>, Vec<_>) =
             group.map(|(id, finished, _)| (id, finished)).unzip();
         let (executor, collectors) = (self.executor, self.collectors);
-        self.committing = true;
+        self.committing += 1;
         self.pool.start(move || {
             let events = commit(executor.context, executor.recorder, collectors, &mut group);
             // What is heavy is freed here, not on the scheduler's thread.
             group.iter_mut().for_each(|finished| finished.to_commit = None);
             Report::Committed(ids, group, events)
         });
-        None
+        self.start_commit()
     }
 }
 

@@ -56,7 +56,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
             Report::Opened(id, Err(failure)) => self.set_back(id, failure.into()),
             Report::Closed(id, result) => self.closed(id, result),
             Report::Committed(ids, group, events) => {
-                self.committing = false;
+                self.committing -= 1;
                 match events {
                     Ok(events) => ids
                         .into_iter()
