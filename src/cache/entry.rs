@@ -119,12 +119,10 @@ fn output_hash(base: Digest, handoff: Option<&Handoff>, line: Option<Digest>) ->
 pub fn memo_of_line(key: Digest, line: Digest) -> Memo {
     let outputs = tree_digest(std::iter::empty()).list([line.0].iter()).finish();
     Memo {
-        key,
-        entry: key,
         outputs,
         output_hash: output_hash(key, None, Some(line)),
-        millis: 0,
-        needs_entry: false,
+        adopted: true,
+        ..Memo::of_hash(key)
     }
 }
 
@@ -157,7 +155,10 @@ impl Entry {
             outputs: self.outputs_digest(),
             output_hash: self.output_hash,
             millis: self.duration_ms.try_into().unwrap_or(u32::MAX),
-            needs_entry: self.handoff.is_some() || self.masks().next().is_some(),
+            needs_entry: self.handoff.is_some()
+                || self.masks().next().is_some()
+                || self.outputs.iter().any(|file| file.inherited),
+            adopted: false,
         }
     }
 

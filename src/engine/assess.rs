@@ -39,7 +39,14 @@ pub struct Assessment {
 impl Context<'_> {
     pub(super) fn decide(&self, task: &Task, key: Digest, upstream: Upstream) -> Decision {
         let checkpoint = self.checkpoints.get(&task.name);
-        let marked = |name: &str| is_invalidated(self.markers.invalidation(name), checkpoint);
+        let finished_in = || {
+            let of_lineage =
+                checkpoint.and_then(|kept| kept.checkpoint.as_ref()).map(|own| own.run_id);
+            let of_any_run =
+                || task.item.as_ref().and_then(|_| self.history.last_checkpoint(&task.name));
+            of_lineage.or_else(|| of_any_run().map(|last| last.run_id))
+        };
+        let marked = |name: &str| is_invalidated(self.markers.invalidation(name), finished_in);
         decide(&Facts {
             key,
             clean: self.request.mode == Mode::Clean,

@@ -137,13 +137,14 @@ impl Answers {
         }
     }
 
-    /// Once a lineage has completed, its tasks may run again in another.
+    /// Once a lineage has completed, the tasks that it finished may run again in another.
     pub fn forget_starts(&self, context: &Context) -> std::io::Result<()> {
         let workspace = context.workspace();
         let mut commit = Commit::default();
         for (stem, start) in Markers::read(workspace).unwrap_or_default().started {
             if start.is_some_and(|start| {
-                start.lineage == context.run.lineage || self.given.contains_key(&start.node_id)
+                (start.lineage == context.run.lineage && workspace.has_finished(&stem, &start))
+                    || self.given.contains_key(&start.node_id)
             }) {
                 commit.remove(workspace.started().join(stem.json()));
             }

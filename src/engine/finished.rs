@@ -64,9 +64,7 @@ impl<'c> Finished<'c> {
 
     /// A task with no command passes on its key.
     pub fn group(task: &'c Task, key: Digest) -> Self {
-        let memo =
-            Memo { key, entry: key, outputs: key, output_hash: key, millis: 0, needs_entry: false };
-        Self::up_to_date(task, memo, "it only groups its dependencies")
+        Self::up_to_date(task, Memo::of_hash(key), "it only groups its dependencies")
     }
 
     pub fn event(&self, context: &Context) -> Event {
@@ -170,8 +168,9 @@ impl<'c> Context<'c> {
         let read = |id: Option<Digest>| id.and_then(|id| self.cache.lookup(id).hit());
         // From the cheapest to the dearest, and each only if those before it do not know the file.
         let all_match = LazyCell::new(|| {
-            !task.options.keep_outputs
-                && memo.is_some_and(|memo| memo.outputs == current.digest(&self.inputs, None))
+            memo.is_some_and(|memo| {
+                !memo.needs_entry && memo.outputs == current.digest(&self.inputs, None)
+            })
         });
         let remembered = LazyCell::new(|| read(memo.map(|memo| memo.entry)));
         let checkpointed = LazyCell::new(|| {

@@ -346,10 +346,11 @@ fn live_markers(history: &History) -> Result<Markers, RecordError> {
             .find(|run| run.status == Status::Completed)
             .map(|run| run.run_id)
     };
-    let is_settled = |_: &_, start: &mut Option<Start>| {
+    let is_settled = |stem: &FileStem, start: &mut Option<Start>| {
         start.as_ref().is_some_and(|start| {
-            *completed.entry(start.lineage).or_insert_with(|| completed_in(start.lineage))
-                >= Some(start.run_id)
+            history.workspace.has_finished(stem, start)
+                && *completed.entry(start.lineage).or_insert_with(|| completed_in(start.lineage))
+                    >= Some(start.run_id)
         })
     };
     markers.settled = markers.started.extract_if(is_settled).map(|(stem, _)| stem).collect();

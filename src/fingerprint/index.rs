@@ -144,7 +144,7 @@ impl Index {
                 .iter()
                 .for_each(|d| out.extend(d.0));
             out.extend(memo.millis.to_le_bytes());
-            out.push(u8::from(memo.needs_entry));
+            out.push(u8::from(memo.needs_entry) | u8::from(memo.adopted) << 1);
         }
         let (length, checksum) = (out.len() as u64 - 12, crc32fast::hash(&out[12..]));
         out[..8].copy_from_slice(&length.to_le_bytes());
@@ -174,14 +174,11 @@ fn recall_frame(
             }
             MEMO => {
                 let (name, family) = (frame.u64()?, frame.u64()?);
-                let memo = Memo {
-                    key: frame.digest()?,
-                    entry: frame.digest()?,
-                    outputs: frame.digest()?,
-                    output_hash: frame.digest()?,
-                    millis: u32::from_le_bytes(frame.take()?),
-                    needs_entry: frame.take()? != [0],
-                };
+                let (key, entry) = (frame.digest()?, frame.digest()?);
+                let (outputs, output_hash) = (frame.digest()?, frame.digest()?);
+                let (millis, [flags]) = (u32::from_le_bytes(frame.take()?), frame.take()?);
+                let (needs_entry, adopted) = (flags & 1 != 0, flags & 2 != 0);
+                let memo = Memo { key, entry, outputs, output_hash, millis, needs_entry, adopted };
                 memos.insert(name, Kept { memo: Some(memo), family, saved: true });
             }
             FORGOTTEN => drop(memos.remove(&frame.u64()?)),

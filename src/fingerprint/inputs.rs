@@ -36,14 +36,20 @@ pub enum Read {
     Tree(Arc<Listing>),
 }
 
-type SharedListing = Arc<Mutex<Option<(Moment, Arc<Listing>)>>>;
+#[derive(Default)]
+struct SharedListing {
+    /// With the moment of its making, and the number of masks that there were.
+    latest: Mutex<Option<(Moment, usize, Arc<Listing>)>>,
+    /// Held while a newer one is made. Those whom the latest serves do not wait for that.
+    making: Mutex<()>,
+}
 
 pub struct Inputs<'g> {
     pub graph: &'g Graph,
     pub files: Files<'g>,
     walker: Walker<'g>,
     /// By the tree's identity.
-    listings: Mutex<HashMap<Digest, SharedListing>>,
+    listings: Mutex<HashMap<Digest, Arc<SharedListing>>>,
     /// By the tool's name, the task's own `PATH` and its folder.
     tools: Mutex<HashMap<String, (Moment, PathId)>>,
     /// For an output with `normalize`: its exact digest, and the one that its readers see.
@@ -212,9 +218,18 @@ impl<'g> Inputs<'g> {
 
     fn listing(&self, tree: &Arc<Tree>, since: Moment) -> io::Result<Arc<Listing>> {
         let shared = self.listings.lock().entry(tree.identity).or_default().clone();
-        let mut shared = shared.lock();
-        if let Some((_, listing)) = shared.as_ref().filter(|(seen, _)| seen.serves(since)) {
-            return Ok(listing.clone());
+        // Only outputs have masks. Each is published when its producer is found up to date or ends.
+        let masks = if tree.visible.is_empty() { 0 } else { self.masks.changes() };
+        let serving = || {
+            let latest = shared.latest.lock().clone();
+            latest.filter(|(seen, then, _)| seen.serves(since) && *then == masks).map(|(.., it)| it)
+        };
+        if let Some(listing) = serving() {
+            return Ok(listing);
+        }
+        let _making = shared.making.lock();
+        if let Some(listing) = serving() {
+            return Ok(listing);
         }
         // If it must be listed again at all, then wholly, so that it serves all who are waiting.
         let since = if since == Moment::START { since } else { Moment::now() };
@@ -222,9 +237,10 @@ impl<'g> Inputs<'g> {
         self.files.prefetch(&walked.paths, &[], since);
         let found = |&path: &PathId| Ok((path, self.files.follow(path, since)?));
         let files: Vec<_> = walked.paths.iter().map(found).collect::<io::Result<_>>()?;
-        let listing = match shared.take() {
-            Some((_, same))
-                if same.files == files && same.hidden == walked.hidden && self.masks.is_empty() =>
+        let earlier = shared.latest.lock().clone();
+        let listing = match earlier {
+            Some((_, then, same))
+                if same.files == files && same.hidden == walked.hidden && then == masks =>
             {
                 same
             }
@@ -233,7 +249,7 @@ impl<'g> Inputs<'g> {
                 Arc::new(Listing::new(tree.clone(), files, walked, &self.graph.paths, identity))
             }
         };
-        *shared = Some((since.max(Moment::FIRST), listing.clone()));
+        *shared.latest.lock() = Some((since.max(Moment::FIRST), masks, listing.clone()));
         Ok(listing)
     }
 

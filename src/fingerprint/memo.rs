@@ -15,8 +15,25 @@ pub struct Memo {
     pub outputs: Digest,
     pub output_hash: Digest,
     pub millis: u32,
-    /// The dependents need more than the hash: a handoff, or masked digests.
+    /// It does not tell all: the result has a handoff, masked digests or inherited files.
     pub needs_entry: bool,
+    /// The result is a line that was found in a collect file, and the cache has no copy of it.
+    pub adopted: bool,
+}
+
+impl Memo {
+    /// For a task that has no result of its own, and only passes a hash on.
+    pub fn of_hash(hash: Digest) -> Self {
+        Self {
+            key: hash,
+            entry: hash,
+            outputs: hash,
+            output_hash: hash,
+            millis: 0,
+            needs_entry: false,
+            adopted: false,
+        }
+    }
 }
 
 /// A hash of a task's name. A collision costs only time, because the key covers the name.

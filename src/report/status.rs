@@ -259,9 +259,7 @@ fn cut_off(history: &History) -> Vec<InDoubt> {
         .started
         .iter()
         .filter(|(stem, start)| {
-            !start
-                .as_ref()
-                .is_some_and(|start| history.workspace.run(start.run_id).checkpoint(stem).exists())
+            !start.as_ref().is_some_and(|start| history.workspace.has_finished(stem, start))
         })
         .map(|(stem, start)| InDoubt {
             task: start.as_ref().map_or(stem.to_string(), |start| start.node_id.clone()),

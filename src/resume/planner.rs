@@ -2,7 +2,7 @@
 //! task's key becomes known, and a dry run asks the same of every task whose key can be known.
 
 use crate::digest::Digest;
-use crate::runs::{Invalidation, Kept};
+use crate::runs::{Invalidation, Kept, RunId};
 
 pub struct Facts<'a> {
     pub key: Digest,
@@ -69,12 +69,13 @@ pub fn decide(facts: &Facts) -> Decision {
 
 /// Whether a marker still applies to a task or an item. One that has been executed since the
 /// marker was made has obeyed it, although the marker of its batch stays until all items have.
-pub fn is_invalidated(marker: Option<&Option<Invalidation>>, checkpoint: Option<&Kept>) -> bool {
-    let finished_in =
-        checkpoint.and_then(|kept| kept.checkpoint.as_ref()).map(|checkpoint| checkpoint.run_id);
+pub fn is_invalidated(
+    marker: Option<&Option<Invalidation>>,
+    finished_in: impl FnOnce() -> Option<RunId>,
+) -> bool {
     match marker {
         None => false,
         Some(None) => true,
-        Some(Some(marker)) => finished_in.is_none() || finished_in <= marker.after,
+        Some(Some(marker)) => finished_in() <= marker.after,
     }
 }

@@ -121,6 +121,11 @@ fn read_all<T: Record>(folder: &Path) -> Result<HashMap<FileStem, Option<T>>, Re
 }
 
 impl Workspace {
+    /// Whether the task finished in the run that started it.
+    pub fn has_finished(&self, task: &FileStem, start: &Start) -> bool {
+        self.run(start.run_id).checkpoint(task).exists()
+    }
+
     pub fn invalidation_path(&self, name: &str) -> PathBuf {
         self.invalidated().join(FileStem::of(name).json())
     }

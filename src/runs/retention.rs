@@ -99,7 +99,8 @@ impl Collection<'_> {
         let (workspace, ids) = (&self.history.workspace, self.history.ids());
         let (newest, old) = ids.split_at(keep.min(ids.len()));
         let (mut kept, mut needed) = (newest.to_vec(), None);
-        for &id in old {
+        // Oldest first: while a run is there, so is the one that completed or superseded it.
+        for &id in old.iter().rev() {
             let dir = workspace.run(id);
             let stays = match self.history.run(id) {
                 Ok(Some(run)) if run.is_unfinished() => needed
@@ -108,8 +109,15 @@ impl Collection<'_> {
                 Err(RecordError::Newer { .. } | RecordError::Io(_)) => true,
                 _ => false,
             };
-            if stays || self.is_recent(&dir.displaced()) {
+            if stays {
                 kept.push(id);
+                continue;
+            }
+            // Only the files stay. With its record, a run could outlive the one that superseded it.
+            if self.is_recent(&dir.displaced()) {
+                [dir.record(), dir.checkpoints(), dir.logs()]
+                    .iter()
+                    .try_for_each(|path| self.remove(path))?;
                 continue;
             }
             collected.runs += 1;

@@ -222,3 +222,20 @@ fn shards_in_one_workspace_replace_only_their_own_lines() {
     }
     project.run("").ok().executes(&[]);
 }
+
+#[test]
+fn lines_that_only_the_file_has_are_displaced_not_deleted() {
+    let project = rows();
+    project.sh("weaver run; rm -r .weaver; weaver run; weaver run; weaver clean");
+    let adopted = project.read("out.jsonl");
+    project.write("model", "2").run("").ok();
+    assert_eq!(project.read(&project.in_run("displaced/out.jsonl")), adopted);
+}
+
+#[test]
+fn an_item_obeys_its_batchs_invalidation_once() {
+    let project = rows();
+    project.sh("weaver run; weaver invalidate b");
+    assert_eq!(project.run("--shard 1/1").ok().started().len(), 3);
+    project.run("--shard 1/1").ok().executes(&[]);
+}

@@ -152,6 +152,7 @@ fn normalize_hides_a_stamp_from_dependents_and_stores_exact_bytes() {
          [tasks.reads]\nrun = 'cp gen a'\ninputs = 'g*'\noutputs = 'a'\n\
          [tasks.depends]\nrun = 'cp gen b'\ndeps = 'gen'\noutputs = 'b'",
     );
+    project.run("").ok().executes(&[]);
     project.write("in", "B").run("").ok().executes(&["gen"]);
     let exact = project.read("gen");
     project.sh("rm gen");

@@ -179,3 +179,18 @@ fn on_a_terminal_it_asks() {
         );
     }
 }
+
+#[test]
+fn a_lineage_that_completes_without_it_does_not_settle_it() {
+    let project = cut_off();
+    project.run(&format!("build --resume {}", project.run_id())).ok();
+    assert_in_doubt(&project, "");
+}
+
+#[test]
+fn an_output_that_was_placed_by_hand_is_displaced_not_deleted() {
+    let project = cut_off();
+    project.write("receipt", "by hand").run("--in-doubt skip").ok();
+    project.run("").ok();
+    assert_eq!(project.read(&project.in_run("displaced/receipt")), "by hand");
+}

@@ -115,3 +115,11 @@ fn clean_removes_only_what_weaver_produced_and_is_unchanged() {
         .says("kept out/small.txt");
     assert_eq!(project.files("out"), ["out/large/mine", "out/small.txt"]);
 }
+
+#[test]
+fn a_run_that_stays_for_its_displaced_files_is_not_resumed_again() {
+    let project = Project::new(VARIANTS);
+    project.write("precious", "mine").run("fails").exits(1);
+    project.write("ok", "").sh("weaver run fails; weaver gc --keep-runs 0");
+    project.run("fails").ok().executes(&["precious", "fails"]);
+}

@@ -40,6 +40,8 @@ pub struct OpenBatch<'c> {
     adopts: bool,
     /// Something in the workspace has been changed for it.
     touched: bool,
+    /// The collect file has a line that this workspace did not make, and so must never just be deleted.
+    has_adopted: bool,
 }
 
 /// Each item, with its result if it needs nothing.
@@ -101,6 +103,7 @@ impl<'c> OpenBatch<'c> {
             file: file.map(|file| Arc::new(Mutex::new(file))),
             adopts,
             touched: false,
+            has_adopted: false,
         })
     }
 
@@ -156,6 +159,7 @@ impl<'c> OpenBatch<'c> {
                 }
                 _ => None,
             };
+            self.has_adopted |= finished.as_ref().is_some_and(|finished| finished.memo.adopted);
             let ids = if finished.is_some() { &mut done } else { &mut pending };
             ids.extend(
                 assessment
@@ -241,14 +245,7 @@ impl<'c> OpenBatch<'c> {
     ) -> Result<Finished<'c>, Failure> {
         let (context, task) = (self.context, self.task);
         let hash = output_hash(results.iter().map(|(_, hash)| *hash));
-        let mut memo = Memo {
-            key: hash,
-            entry: hash,
-            outputs: hash,
-            output_hash: hash,
-            millis: 0,
-            needs_entry: false,
-        };
+        let mut memo = Memo::of_hash(hash);
         if let (Some(file), Some(collect)) = (self.file.clone(), collect_of(task)) {
             let mut ids: Vec<ItemId> = results.iter().map(|(key, _)| ItemId::of(*key)).collect();
             if context.request.shard.is_some() {
@@ -260,7 +257,8 @@ impl<'c> OpenBatch<'c> {
             }
             self.arrange(recorder, &ids)?;
             self.touched |= manifest::update(context, task, collect, &ids, counts.failed)?;
-            memo.outputs = file.lock().digest().unwrap_or(hash);
+            let is_own = !self.has_adopted && ids.len() == results.len();
+            memo.outputs = file.lock().digest().filter(|_| is_own).unwrap_or(hash);
         }
         // A memo whose key is not its hash says that the batch was left incomplete.
         if results.len() < counts.total() || context.request.shard.is_some() {
