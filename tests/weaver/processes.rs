@@ -2,6 +2,7 @@
 
 use std::io::Read;
 use std::process::Stdio;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, kill_process};
@@ -87,6 +88,8 @@ fn a_recorded_group_whose_id_was_reused_is_left_alone() {
 
 #[test]
 fn a_signal_is_passed_on_and_the_handler_is_waited_for() {
+    // Under `nohup` weaver would inherit, and honour, an ignored SIGHUP. A handler is not inherited.
+    signal_hook::flag::register(libc::SIGHUP, std::sync::Arc::new(AtomicBool::new(false))).unwrap();
     for (signal, name, code) in
         [(Signal::INT, "INT", 130), (Signal::TERM, "TERM", 143), (Signal::HUP, "HUP", 129)]
     {

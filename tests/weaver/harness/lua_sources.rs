@@ -6,7 +6,7 @@ use std::process::Command;
 /// Copies them into `folder`, and returns the names of the C files without `.c`.
 pub fn copy_to(folder: &Path) -> Vec<String> {
     let repository = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let arguments = ["metadata", "--format-version=1", "--offline", "--filter-platform=host-tuple"];
+    let arguments = ["metadata", "--format-version=1", "--locked", "--filter-platform=host-tuple"];
     let output =
         Command::new(env!("CARGO")).args(arguments).current_dir(repository).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
