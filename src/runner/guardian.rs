@@ -10,7 +10,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, getpgrp, getsid, kill_process_group};
+use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::processes::{self, Process};
 use crate::durable::if_present;
@@ -41,7 +41,7 @@ pub(super) struct Watch {
 impl Guardian {
     pub fn start(path: &Path, run: RunId, lock: std::fs::File) -> io::Result<Self> {
         let table = fs_err::File::create(path)?;
-        let (session, group) = (getsid(None)?.as_raw_pid(), getpgrp().as_raw_pid());
+        let (session, group) = processes::own_session_and_group();
         write_line(&table, 0, &format!("{run} {session} {group} {}", processes::realm()))?;
         let (reader, writer) = io::pipe()?;
         // This path still works after the binary has been replaced, as a build may well do.
@@ -131,7 +131,7 @@ fn end_groups(table: &str, fresh: bool) -> usize {
         return 0;
     }
     let mark = format!("WEAVER_RUN_ID={run}");
-    let spared = [weavers_group.parse().unwrap_or(0), getpgrp().as_raw_pid()];
+    let spared = [weavers_group.parse().unwrap_or(0), processes::own_session_and_group().1];
     let mut ours: Vec<i32> = listed.iter().filter(|_| fresh).map(|&(group, ..)| group).collect();
     let kill = |group: i32| {
         Pid::from_raw(group).filter(|_| group > 1).map(|pid| kill_process_group(pid, Signal::KILL))

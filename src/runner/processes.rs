@@ -55,6 +55,14 @@ pub fn members(group: Pid) -> Option<Vec<Process>> {
     all().map(|all| all.into_iter().filter(|process| process.group == group.as_raw_pid()).collect())
 }
 
+/// Each is 0 where its leader is outside this PID namespace, as in many containers. The wrappers
+/// of `rustix` take that for impossible.
+#[allow(unsafe_code)]
+pub fn own_session_and_group() -> (i32, i32) {
+    // SAFETY: neither call touches memory, and neither can fail for the caller's own process.
+    unsafe { (libc::getsid(0), libc::getpgrp()) }
+}
+
 /// Process ids mean the same only within one boot and one namespace.
 pub fn realm() -> String {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();

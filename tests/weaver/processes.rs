@@ -235,3 +235,17 @@ fn the_run_goes_on_when_its_reader_closes_the_pipe() {
     }
     assert_eq!(project.count("u"), 2);
 }
+
+/// There the leaders of weaver's session and process group are outside, and their ids read as 0.
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs root, for a PID namespace"]
+fn in_a_container_a_task_runs_and_does_not_outlive_weaver() {
+    let project = one("gate t", "");
+    let script = "weaver run & while [ ! -e ~/at-t ]; do sleep 0.01; kill -0 $!; done
+        kill -9 $!; while ps -o stat= -p $(cat ~/at-t) | grep -qv Z; do sleep 0.01; done
+        touch ~/go-t; weaver run";
+    let mut unshare = project.program("unshare");
+    unshare.args(["--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-ec", script]);
+    Live::of(&project, &mut unshare).wait().ok().says("crashed").says("1 executed");
+}
