@@ -128,6 +128,30 @@ impl Hasher {
     }
 }
 
+/// A file that vouches for itself: a line with `magic` and the digest of the rest, a line of JSON,
+/// and any bytes.
+pub fn seal(magic: &str, head: &impl Serialize, payload: &[u8]) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(1024 + payload.len());
+    bytes.extend(magic.bytes().chain([b' ']).chain([b'\n'; 65]));
+    let body = bytes.len();
+    // Writing to memory cannot fail, and every map in a head has strings for keys.
+    let _ = serde_json::to_writer(&mut bytes, head);
+    bytes.push(b'\n');
+    bytes.extend_from_slice(payload);
+    let checksum = Digest::of(&bytes[body..]).hex();
+    bytes[magic.len() + 1..body - 1].copy_from_slice(&checksum);
+    bytes
+}
+
+/// The JSON and the payload of what [`seal`] made.
+pub fn unseal<'a>(magic: &str, bytes: &'a [u8]) -> Result<(&'a [u8], &'a [u8]), &'static str> {
+    let rest = bytes.strip_prefix(magic.as_bytes()).and_then(|rest| rest.strip_prefix(b" "));
+    let (checksum, body) = rest.and_then(|rest| rest.split_at_checked(65)).unwrap_or_default();
+    let is_whole = checksum.strip_suffix(b"\n") == Some(&Digest::of(body).hex());
+    let end = memchr::memchr(b'\n', body).filter(|_| is_whole).ok_or("its checksum is wrong")?;
+    Ok((&body[..end], &body[end + 1..]))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -15,6 +15,8 @@ mod cache;
 
 mod runs;
 
+mod remote;
+
 mod runner;
 
 mod resume;

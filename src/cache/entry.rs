@@ -6,11 +6,11 @@ use std::sync::Arc;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
-use crate::digest::{Digest, Hasher};
+use crate::digest::{self, Digest, Hasher};
 use crate::fingerprint::{Found, Memo, Part, PartKind};
 
 pub const SCHEMA_VERSION: u32 = 1;
-const MAGIC: &[u8] = b"weaver-result ";
+const MAGIC: &str = "weaver-result";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -38,7 +38,7 @@ pub struct Entry {
     pub inline: Vec<Blob>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Blob {
     pub digest: Digest,
@@ -197,6 +197,15 @@ impl Entry {
         files.chain(self.collected).filter(|blob| !inline.contains(&blob.digest)).collect()
     }
 
+    /// The separate blobs that go with it to another machine: those it needs, and its log.
+    pub fn portable_blobs(&self) -> Vec<Blob> {
+        let mut blobs = self.needed_blobs();
+        blobs.extend(self.log.filter(|log| !self.inline.contains(log)));
+        blobs.sort_unstable_by_key(|blob| blob.digest);
+        blobs.dedup();
+        blobs
+    }
+
     /// Every separate blob that it names: those it needs, its log, and its globs' manifests.
     pub fn blobs(&self) -> Vec<Digest> {
         let trees =
@@ -207,36 +216,22 @@ impl Entry {
     }
 
     pub(super) fn encode(&self, payload: &[u8]) -> Vec<u8> {
-        let mut bytes = [MAGIC, &[b'\n'; 65]].concat();
-        let body = bytes.len();
-        bytes.reserve(1024 + payload.len());
-        // Writing to memory cannot fail, and every map in an entry has strings for keys.
-        let _ = serde_json::to_writer(&mut bytes, self);
-        bytes.push(b'\n');
-        bytes.extend_from_slice(payload);
-        let checksum = Digest::of(&bytes[body..]).hex();
-        bytes[MAGIC.len()..body - 1].copy_from_slice(&checksum);
-        bytes
+        digest::seal(MAGIC, self, payload)
     }
 }
 
 impl Stored {
     pub fn decode(id: Digest, bytes: Vec<u8>) -> Result<Self, String> {
-        let (checksum, body) = bytes
-            .strip_prefix(MAGIC)
-            .and_then(|rest| rest.split_at_checked(65))
-            .unwrap_or_default();
-        if checksum.strip_suffix(b"\n") != Some(&Digest::of(body).hex()) {
-            return Err("its checksum is wrong".into());
-        }
-        let json = body.split(|&byte| byte == b'\n').next().unwrap_or_default();
+        let (json, payload) = digest::unseal(MAGIC, &bytes)?;
         let entry: Entry = serde_json::from_slice(json).map_err(|error| error.to_string())?;
-        let payload = bytes.len() - body.len().saturating_sub(json.len() + 1);
+        let payload = bytes.len() - payload.len();
         let inline = entry.inline.iter().fold(0, |sum: u64, blob| sum.saturating_add(blob.size));
         if entry.schema_version != SCHEMA_VERSION {
             Err(format!("it has schema version {}", entry.schema_version))
         } else if entry.id != id {
             Err("it is filed under another key".into())
+        } else if let Some(file) = entry.outputs.iter().find(|file| !file.path.is_plain()) {
+            Err(format!("it names `{}`, which is no path inside a workspace", file.path))
         } else if inline != (bytes.len() - payload) as u64
             || entry.output_hash != entry.compute_output_hash()
         {
@@ -244,6 +239,11 @@ impl Stored {
         } else {
             Ok(Self { entry, bytes, payload })
         }
+    }
+
+    /// The whole file.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     /// A blob that is inside the file, if its content is right.
@@ -275,6 +275,23 @@ impl TryFrom<String> for Handoff {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         Ok(Self(serde_json::from_str::<&RawValue>(&text)?.get().into()))
+    }
+}
+
+impl StoredPath {
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.split(|&byte| byte == b'/')
+    }
+
+    /// Whether it is relative, and only ever leads down.
+    pub fn is_plain(&self) -> bool {
+        self.names().all(|name| !matches!(name, b"" | b"." | b"..") && !name.contains(&0))
+    }
+}
+
+impl std::fmt::Display for StoredPath {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        String::from_utf8_lossy(&self.0).fmt(f)
     }
 }
 

@@ -6,13 +6,19 @@ mod entry;
 mod evict;
 mod harvest;
 mod outputs;
+mod receive;
 mod restore;
 mod store;
+mod vet;
 
 pub use clear::{Clearing, displace_copy, make_folders, make_room};
 pub use entry::{Blob, Content, Entry, Handoff, Produced, Stored, StoredPath, memo_of_line};
 pub use evict::{Evicted, Usage};
 pub use harvest::Harvest;
 pub use outputs::{InPlace, OutputError, glance, in_place, missing_output};
+pub use receive::{Sink, receive};
 pub use restore::{RestoreError, restore};
 pub use store::{Cache, Lease, Lookup};
+pub use vet::check_entry;
+#[cfg(feature = "reapi")]
+pub use {restore::install, vet::is_declared};

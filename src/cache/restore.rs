@@ -8,12 +8,13 @@ use std::path::Path;
 
 use fs_err::os::unix::fs::OpenOptionsExt;
 
+use super::vet::{check_entry, check_way};
 use super::{
-    Blob, Cache, Clearing, Content, Entry, InPlace, OutputError, Stored, harvest, make_room,
+    Blob, Cache, Clearing, Content, InPlace, OutputError, Produced, Stored, harvest, make_room,
 };
 use crate::durable::{Staged, is_absent};
 use crate::fingerprint::Inputs;
-use crate::graph::{Output, PathId, RESERVED_NAMES, Task};
+use crate::graph::{Output, PathId, Task};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RestoreError {
@@ -58,12 +59,11 @@ pub fn restore(
         |path: &[u8]| right.binary_search_by_key(&path, |(id, _)| paths.bytes(*id)).is_ok();
     let (mut missing, mut held) = (Vec::new(), 0);
     for file in entry.outputs.iter().filter(|file| !is_right(&file.path.0)) {
-        let name = || String::from_utf8_lossy(&file.path.0);
+        let name = &file.path;
         let source = match file.content {
             Content::File { .. } if !entry.outputs_stored => {
                 return Err(RestoreError::Unusable(format!(
-                    "output {} is missing or changed, and no copy is kept",
-                    name()
+                    "output {name} is missing or changed, and no copy is kept"
                 )));
             }
             Content::File { blob, mode, .. } => {
@@ -71,8 +71,7 @@ pub fn restore(
                 fetch(cache, inputs, stored, (blob, mode), (held > IN_MEMORY).then_some(scratch))?
                     .ok_or_else(|| {
                     RestoreError::Unusable(format!(
-                        "the cached copy of {} is missing or damaged",
-                        name()
+                        "the cached copy of {name} is missing or damaged"
                     ))
                 })?
             }
@@ -80,39 +79,59 @@ pub fn restore(
         };
         missing.push((file, source));
     }
+    let is_in_the_way = |folder: PathId| wrong.iter().any(|(path, _)| *path == folder);
+    check_way(inputs, task, missing.iter().map(|(file, _)| *file), is_in_the_way)
+        .map_err(RestoreError::Unusable)?;
     make_room(inputs, task, true)?;
     let displaced = clearing.clear(inputs, &wrong)?;
-    let has_globs = task.outputs.iter().any(|output| matches!(output, Output::Glob(_)));
     for (file, source) in missing {
-        let id = paths.intern(&file.path.0);
-        let path = paths.path(id);
-        if has_globs {
-            make_folders_below_glob(inputs, task, id)?;
-        }
-        match (&file.content, source) {
-            (Content::File { mode, .. }, Source::Bytes(bytes)) => {
-                create(path, *mode)?.write_all(&bytes)?
-            }
-            (Content::File { mode, .. }, Source::Copy(mut staged)) => {
-                match staged.rename_to(path) {
-                    Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
-                        io::copy(
-                            &mut fs_err::File::open(staged.path())?,
-                            &mut create(path, *mode)?,
-                        )?;
-                    }
-                    result => result?,
-                }
-            }
-            (Content::Link(target), _) => {
-                fs_err::os::unix::fs::symlink(OsStr::from_bytes(&target.0), path)?
-            }
-            _ => fs_err::create_dir_all(path)?,
-        }
-        inputs.files.learn(id, |_, _| Ok(file.content.identity().1))?;
+        put_in_place(inputs, task, file, source)?;
     }
     cache.touch(entry.id);
     Ok(displaced)
+}
+
+/// Puts what a task made elsewhere at its outputs, which have been cleared. `files` is sorted, and
+/// has the staged content of each regular file.
+#[cfg(feature = "reapi")]
+pub fn install(
+    inputs: &Inputs,
+    task: &Task,
+    files: Vec<(Produced, Option<Staged>)>,
+) -> Result<(), RestoreError> {
+    let (outputs, staged): (Vec<_>, Vec<_>) = files.into_iter().unzip();
+    super::vet::check_outputs(inputs, task, &outputs).map_err(RestoreError::Unusable)?;
+    check_way(inputs, task, outputs.iter(), |_| false).map_err(RestoreError::Unusable)?;
+    make_room(inputs, task, true)?;
+    for (file, staged) in outputs.iter().zip(staged) {
+        put_in_place(inputs, task, file, staged.map_or(Source::Nothing, Source::Copy))?;
+    }
+    Ok(())
+}
+
+fn put_in_place(inputs: &Inputs, task: &Task, file: &Produced, source: Source) -> io::Result<()> {
+    let paths = &inputs.graph.paths;
+    let id = paths.intern(&file.path.0);
+    let path = paths.path(id);
+    if task.outputs.iter().any(|output| matches!(output, Output::Glob(_))) {
+        fs_err::create_dir_all(paths.path(paths.parent(id).unwrap_or(PathId::ROOT)))?;
+    }
+    match (&file.content, source) {
+        (Content::File { mode, .. }, Source::Bytes(bytes)) => {
+            create(path, *mode)?.write_all(&bytes)?
+        }
+        (Content::File { mode, .. }, Source::Copy(mut staged)) => match staged.rename_to(path) {
+            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                io::copy(&mut fs_err::File::open(staged.path())?, &mut create(path, *mode)?)?;
+            }
+            result => result?,
+        },
+        (Content::Link(target), _) => {
+            fs_err::os::unix::fs::symlink(OsStr::from_bytes(&target.0), path)?
+        }
+        _ => fs_err::create_dir_all(path)?,
+    }
+    inputs.files.learn(id, |_, _| Ok(file.content.identity().1)).map(drop)
 }
 
 /// `None` if the cache has no good copy.
@@ -149,67 +168,4 @@ fn permissions(mode: u16) -> u32 {
 
 fn create(path: &Path, mode: u16) -> io::Result<fs_err::File> {
     fs_err::OpenOptions::new().write(true).create_new(true).mode(permissions(mode)).open(path)
-}
-
-/// The folders between a glob's base and its match are no outputs, so nothing has vouched for them.
-fn make_folders_below_glob(inputs: &Inputs, task: &Task, file: PathId) -> Result<(), OutputError> {
-    let paths = &inputs.graph.paths;
-    let is_declared = |folder: PathId| {
-        task.outputs.iter().any(|output| match output {
-            Output::Glob(glob) => glob.base().as_bytes() == paths.bytes(folder),
-            Output::Path(path) => paths.parent(*path) == Some(folder),
-        })
-    };
-    let mut between = paths.ancestors(file).skip(1).take_while(|&folder| !is_declared(folder));
-    if let Some(link) = between.find(|&folder| paths.path(folder).is_symlink()) {
-        return Err(OutputError::Escapes(paths.text(link).into_owned()));
-    }
-    Ok(fs_err::create_dir_all(paths.path(paths.parent(file).unwrap_or(PathId::ROOT)))?)
-}
-
-/// A result may come from anywhere. It may name only paths inside the task's declared outputs, and
-/// none of them below one of its own symlinks or files.
-fn check_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(), String> {
-    let (graph, paths) = (inputs.graph, &inputs.graph.paths);
-    if !entry.outputs.is_sorted_by(|a, b| a.path < b.path) {
-        return Err("the cached result lists its outputs out of order".into());
-    }
-    for file in &entry.outputs {
-        let path = &file.path.0[..];
-        let names = || path.split(|&byte| byte == b'/');
-        let is_plain =
-            names().all(|name| !matches!(name, b"" | b"." | b"..") && !name.contains(&0));
-        let is_reserved = names()
-            .any(|name| RESERVED_NAMES.iter().any(|r| name.eq_ignore_ascii_case(r.as_bytes())));
-        let covers = |output: &Output| {
-            output.covers(paths, path) && !(is_reserved && output.path().is_none())
-        };
-        let is_declared = is_plain
-            && (graph.named_producer(paths.intern(path)) == Some(task.id)
-                || task.outputs.iter().any(covers));
-        let is_sound = |folder: PathId| match entry.output(paths.bytes(folder)) {
-            Some(content) => matches!(content, Content::Folder),
-            None => {
-                graph.named_producer(folder).is_none()
-                    && !task.outputs.iter().any(|output| output.path() == Some(folder))
-            }
-        };
-        if !is_declared || !paths.ancestors(paths.intern(path)).skip(1).all(is_sound) {
-            let path = String::from_utf8_lossy(path);
-            return Err(format!(
-                "the cached result names `{path}`, which is not one of the task's outputs"
-            ));
-        }
-    }
-    let is_listed = |output: &&Output| match output {
-        Output::Path(path) => entry.output(paths.bytes(*path)).is_some(),
-        Output::Glob(glob) => entry.outputs.iter().any(|file| glob.covers(&file.path.0)),
-    };
-    match task.outputs.iter().find(|output| !is_listed(output)) {
-        Some(output) => Err(format!(
-            "the cached result lacks `{}`",
-            String::from_utf8_lossy(&output.declaration(paths))
-        )),
-        None => Ok(()),
-    }
 }

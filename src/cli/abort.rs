@@ -1,22 +1,28 @@
 use std::time::Duration;
 
 use super::place::Place;
+use super::remote::Headers;
 use super::{Global, Outcome};
-use crate::runs::{Lock, Run, Status};
+use crate::durable;
+use crate::engine::cancel_jobs;
+use crate::runner::Stop;
+use crate::runs::{Lock, Run, Status, Submissions};
 
-/// Stop a live run, or close an unfinished one, so that it is not resumed
+/// Stop a live run, or close an unfinished one and cancel its jobs, so that it is not resumed
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver abort")]
 pub struct Args {
     /// The run; the beginning of its id will do [default: the live or the latest one]
     #[arg(value_name = "RUN")]
     run: Option<String>,
+    #[command(flatten)]
+    headers: Headers,
 }
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
         let place = Place::of_runs(global)?;
-        let history = place.history()?;
+        let (history, headers) = (place.history()?, self.headers.parse()?);
         let workspace = &history.workspace;
         let live = || Lock::holder(workspace).and_then(|holder| holder.run());
         let id = match (&self.run, live()) {
@@ -31,6 +37,15 @@ impl Args {
         if history.run(id)?.is_some_and(|run| run.is_unfinished()) {
             let session = place.session(Some("abort"), false)?;
             if let Some(mut run) = session.history.run(id)?.filter(Run::is_unfinished) {
+                let lineage = session.history.lineage(run.lineage);
+                let mut jobs = Submissions::read(workspace)?.all();
+                jobs.retain(|job| lineage.iter().any(|run| run.run_id == job.run_id));
+                let warnings =
+                    cancel_jobs(workspace, &jobs, (&run.executor, &headers), &Stop::new()?)?;
+                warnings.iter().for_each(|warning| global.warn(warning));
+                jobs.iter().try_for_each(|job| {
+                    durable::remove(&workspace.submission_path(&job.node_id))
+                })?;
                 session.history.close_aborted(&mut run)?;
             }
         }

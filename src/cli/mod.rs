@@ -13,6 +13,7 @@ mod invalidate;
 mod list;
 mod logs;
 mod place;
+mod remote;
 mod report;
 mod resume;
 mod run;

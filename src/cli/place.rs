@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::{Fault, Global};
 use crate::cache::Cache;
-use crate::engine::{Error, Exit, Prepared, Request, Session};
+use crate::engine::{Error, Exit, Prepared, Request, Session, Stores};
 use crate::fingerprint::{Clock, Index};
 use crate::graph::file::{self, Source};
 use crate::graph::{Graph, STATE_DIR};
+use crate::remote::Remote;
 use crate::report::shell_word;
 use crate::runs::{History, LockError, Run, RunId, UnknownRun, Workspace};
 
@@ -171,11 +172,15 @@ pub fn preview<'g>(
     cache: &'g Cache,
     history: &'g History,
 ) -> Result<&'g Prepared<'g>, Fault> {
-    let prepared = Prepared::new(
-        graph,
-        request,
-        (cache, history),
-        (RunId::after(history.newest()), Clock::default(), Index::read(&history.workspace.index())),
-    )?;
-    Ok(Box::leak(Box::new(prepared)))
+    preview_with(graph, request, Stores { cache, history, remote: Remote::NONE })
+}
+
+pub fn preview_with<'g>(
+    graph: &'g Graph,
+    request: &'g Request,
+    stores: Stores<'g>,
+) -> Result<&'g Prepared<'g>, Fault> {
+    let (run_id, workspace) = (RunId::after(stores.history.newest()), &stores.history.workspace);
+    let start = (run_id, Clock::default(), Index::read(&workspace.index()));
+    Ok(Box::leak(Box::new(Prepared::new(graph, request, stores, start)?)))
 }

@@ -3,10 +3,11 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use super::place::{Place, preview};
+use super::place::{Place, preview_with};
 use super::{Fault, Global, Outcome};
-use crate::engine::{self, Error, Exit, Request, Session};
-use crate::graph::{GraphError, Size, Span};
+use crate::engine::{self, Error, Exit, Request, Session, Stores};
+use crate::graph::{Size, Span};
+use crate::remote::SharedCache;
 use crate::report::{self, Console, OutputMode, Settings, Verbosity, github};
 use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Shard, Workspace};
 
@@ -38,7 +39,8 @@ pub struct Args {
 /// What `run`, `resume` and `retry` share.
 #[derive(clap::Args)]
 pub struct Options {
-    /// How many slots tasks may take at once [default: the cores available]
+    /// How many slots tasks may take at once [default: the cores available]; with an executor, how
+    /// many jobs may be in flight [default: 100]
     #[arg(short, long, value_name = "N")]
     jobs: Option<NonZeroU32>,
     /// After a failure, run all that does not depend on it
@@ -77,9 +79,13 @@ pub struct Options {
     /// Write a JUnit XML report to this file
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
+    #[command(flatten)]
+    remote: super::remote::Options,
 }
 
-fn seconds_or_span(text: &str) -> Result<Span, String> {
+const JOBS_IN_FLIGHT: u32 = 100;
+
+pub fn seconds_or_span(text: &str) -> Result<Span, String> {
     text.parse().or_else(|error| format!("{text}s").parse().map_err(|_| error))
 }
 
@@ -140,21 +146,27 @@ impl Options {
         global: &Global,
         intend: impl FnOnce(&History) -> Result<Option<Intent>, Fault>,
     ) -> Outcome {
+        self.remote.check()?;
         if self.dry_run {
             let history = place.history()?;
             return intend(&history)?
                 .map_or(Ok(0), |intent| self.dry_run(place, global, &history, intent));
         }
-        let session = place.session(None, self.wait)?;
+        let mut session = place.session(None, self.wait)?;
+        let remote = self.remote.open(global, Some((&mut session, &place.cache(None), self.wait)));
+        let remote = remote.inspect_err(|fault| record_refusal(&session, place, fault))?;
         let started = Instant::now();
         let Some(Intent { file, request, earlier }) = intend(&session.history)? else {
             return Ok(0);
         };
-        let (request, cache) = (self.complete(place, request), place.cache(earlier.as_ref()));
+        let request = self.complete(place, request, earlier.as_ref())?;
+        // A key's results have been imported into the cache that is named.
+        let cache = place.cache(earlier.as_ref().filter(|_| remote.claim.is_none()));
         let (index, loaded) = session.index_beside(|| place.load_file(&file));
         let (graph, source) = loaded.inspect_err(|fault| {
             if let Fault::Graph(error) = fault {
-                record_graph_failure(&session, &file, &request, error);
+                let run = Run::new(session.run_id, &file, &request.targets, request.mode);
+                record(&session, run, &Failure::new(ErrorCode::InvalidGraph, error.to_string()));
             }
         })?;
         source.keep(&Workspace::here().parsed_graph());
@@ -162,29 +174,42 @@ impl Options {
         let code = engine::launch(
             &session,
             Box::leak(Box::new(graph)),
-            (&request, &cache, index),
+            (&request, Stores { cache: &cache, history: &session.history, remote: &remote }, index),
             &console,
             started,
         );
-        drop(session);
+        drop((remote, session));
         console.finish(code.as_ref().is_ok_and(|&code| code > 128));
         Ok(code?)
     }
 
-    fn complete(&self, place: &Place, request: Request) -> Request {
+    fn complete(
+        &self,
+        place: &Place,
+        request: Request,
+        earlier: Option<&Run>,
+    ) -> Result<Request, Error> {
+        let request = self.remote.complete(request, earlier)?;
         let cores = || std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32);
-        Request {
+        let (jobs, local_jobs) = match (self.jobs.map(u32::from), request.executor.is_local()) {
+            (jobs, true) => [jobs.unwrap_or_else(cores); 2].into(),
+            (jobs, false) => {
+                (jobs.unwrap_or(JOBS_IN_FLIGHT), cores().min(jobs.unwrap_or(u32::MAX)))
+            }
+        };
+        Ok(Request {
             max_retries: self.max_retries,
             allow_graph_change: self.allow_graph_change,
             strict: self.strict_resume,
             in_doubt: self.in_doubt,
-            jobs: self.jobs.map_or_else(cores, u32::from),
+            jobs,
+            local_jobs,
             memory: self.memory,
             keep_going: self.keep_going,
             grace: self.grace.0,
             trace: self.trace.as_ref().map(|path| place.given(path)),
             ..request
-        }
+        })
     }
 
     fn settings(&self, place: &Place, global: &Global) -> Settings {
@@ -204,6 +229,7 @@ impl Options {
             junit: self.junit.as_ref().map(|path| place.given(path)),
             github,
             command: place.command(),
+            resume_flags: self.remote.flags_to_go_on(),
         }
     }
 
@@ -214,16 +240,19 @@ impl Options {
         history: &History,
         intent: Intent,
     ) -> Outcome {
-        let (request, cache) =
-            (self.complete(place, intent.request), place.cache(intent.earlier.as_ref()));
+        let request = self.complete(place, intent.request, intent.earlier.as_ref())?;
+        let (cache, remote) =
+            (place.cache(intent.earlier.as_ref()), self.remote.open(global, None)?);
         let (graph, _) = place.load_file(&intent.file)?;
-        let prepared = preview(&graph, &request, &cache, history)?;
-        let plan = prepared.plan();
+        let prepared =
+            preview_with(&graph, &request, Stores { cache: &cache, history, remote: &remote })?;
+        let plan = prepared.plan_with_remote();
         let refusal = prepared.check().and_then(|()| prepared.check_plan(&plan)).err();
         prepared
             .warnings
             .iter()
             .chain(&prepared.context.inputs.take_warnings())
+            .chain(&remote.cache.as_ref().map(SharedCache::take_warnings).unwrap_or_default())
             .for_each(|warning| global.warn(warning));
         match global.json {
             true => super::print(format!(
@@ -237,8 +266,16 @@ impl Options {
     }
 }
 
+/// For a run that ends before it has looked at its graph.
+fn record_refusal(session: &Session, place: &Place, fault: &Fault) {
+    if let (Fault::Other(error), Ok(file)) = (fault, place.graph_file(None))
+        && let Some(failure) = error.failure()
+    {
+        record(session, Run::new(session.run_id, &file, &[], Mode::default()), &failure);
+    }
+}
+
 /// The error itself is what the person needs, so a record that cannot be written is passed over.
-fn record_graph_failure(session: &Session, file: &str, request: &Request, error: &GraphError) {
-    let run = Run::new(session.run_id, file, &request.targets, request.mode);
-    let _ = session.record_refusal(run, &Failure::new(ErrorCode::InvalidGraph, error.to_string()));
+fn record(session: &Session, run: Run, failure: &Failure) {
+    let _ = session.record_refusal(run, failure);
 }

@@ -6,6 +6,7 @@ use crate::cache::{self, InPlace, Lookup, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::Memo;
 use crate::graph::Task;
+use crate::remote::SharedCache;
 use crate::resume::{Decision, Facts, Why, decide, is_invalidated};
 use crate::runs::{Failure, Mode};
 
@@ -57,6 +58,23 @@ impl Context<'_> {
         })
     }
 
+    /// The shared cache, if a result from it could spare the task an execution.
+    pub(super) fn shared_cache_for(
+        &self,
+        task: &Task,
+        key: Digest,
+        upstream: Upstream,
+    ) -> Option<&SharedCache> {
+        let may_answer = || match self.decide(task, key, upstream) {
+            Decision::Execute { cache_may_answer, .. } => cache_may_answer,
+            Decision::ReuseCache { entry } => entry == key,
+        };
+        self.remote
+            .cache
+            .as_ref()
+            .filter(|_| may_answer() && self.submissions.get(&task.name).is_none())
+    }
+
     /// `line` is the digest of an item's line in its collect file.
     pub(super) fn assess(
         &self,
@@ -80,11 +98,16 @@ impl Context<'_> {
                 unknown,
             })
         };
+        if self.submissions.get(&task.name).is_some() {
+            // Its job may be writing the outputs, so nothing is said of them before that is dealt with.
+            return execute(Some(Why::Lost("an earlier run left a job of it".into())), false);
+        }
         let Some(entry) = entry else { return execute(why, false) };
         let in_place = || cache::in_place(&self.inputs, task, upstream.since).map_err(file_failure);
         let memo = self.memos.get(&task.name).filter(|memo| memo.key == key && memo.entry == entry);
-        if let Some(memo) = memo.filter(|memo| !memo.needs_entry && !outdated)
-            && in_place()?.digest(&self.inputs, line) == memo.outputs
+        if let Some(memo) = memo.filter(|memo| {
+            !memo.needs_entry && !outdated && (memo.adopted || !self.checkpoints_all())
+        }) && in_place()?.digest(&self.inputs, line) == memo.outputs
         {
             return assessed(Need::Nothing { memo, stored: None });
         }

@@ -1,7 +1,9 @@
 //! Makes a group of finished tasks durable, in the order that a crash must find them: blobs, then
-//! results and the ledger's lines, then checkpoints. Only then may any of them be reported.
+//! results and the ledger's lines, then checkpoints, and under a run key the same on the remote.
+//! Only then may any of them be reported.
 
 use std::io;
+use std::path::PathBuf;
 
 use jiff::Timestamp;
 
@@ -10,7 +12,7 @@ use super::context::Context;
 use super::finished::Finished;
 use super::recorder::Recorder;
 use crate::digest::Hasher;
-use crate::durable::Commit;
+use crate::durable::{self, Commit};
 use crate::fingerprint::Moment;
 use crate::runs::*;
 
@@ -42,18 +44,41 @@ pub fn commit(
     recorder.ledger.append(&events)?;
     commit.sync_log(recorder.ledger.file());
     commit.barrier();
-    for (finished, valid) in group.iter().zip(valid) {
+    for (finished, &valid) in group.iter().zip(&valid) {
         add_checkpoint(context, finished, valid, &mut commit)?;
     }
     commit.barrier();
-    for finished in
-        group.iter().filter(|finished| context.markers.invalidation(&finished.task.name).is_some())
-    {
-        commit.remove(context.workspace().invalidation_path(&finished.task.name));
-    }
+    let settled: Vec<PathBuf> =
+        group.iter().flat_map(|finished| markers_of(context, finished)).collect();
+    settled.iter().for_each(|marker| commit.remove(marker.clone()));
     commit.finish()?;
+    if let Some(claim) = &context.remote.claim {
+        let has_result =
+            |(finished, valid): &(&Finished, &bool)| **valid && finished.task.batch.is_none();
+        let results = group.iter().zip(&valid).filter(has_result).map(|(it, _)| it.memo.entry);
+        let checkpoints =
+            group.iter().map(|it| context.dir().checkpoint(&FileStem::of(&it.task.name)));
+        claim.mirror_finished(
+            context.cache,
+            &Vec::from_iter(results),
+            &Vec::from_iter(checkpoints.chain(settled)),
+        )?;
+    }
+    for ticket in group.iter().filter_map(|finished| finished.to_commit.as_ref()?.job.as_ref()) {
+        // One that stays is removed by the next run.
+        let _ = durable::remove_tree(&context.workspace().job_folder(ticket));
+    }
     collectors.append(group)?;
     Ok(events)
+}
+
+/// The markers that a task's checkpoint makes an end of.
+fn markers_of(context: &Context, finished: &Finished) -> impl Iterator<Item = PathBuf> {
+    let (workspace, name) = (context.workspace(), &finished.task.name);
+    let job = finished.to_commit.as_ref().and_then(|to_commit| to_commit.job.as_ref());
+    let invalidation =
+        context.markers.invalidation(name).map(|_| workspace.invalidation_path(name));
+    invalidation.into_iter().chain(job.map(|_| workspace.submission_path(name)))
 }
 
 /// A result made from inputs that changed meanwhile belongs to no key, and is not cached.
@@ -65,7 +90,11 @@ fn check_inputs(
 ) -> io::Result<bool> {
     let Some(to_commit) = &mut finished.to_commit else { return Ok(true) };
     let reads = to_commit.harvest.as_ref().map_or(&[][..], |(_, reads)| reads);
-    let Some(changed) = context.inputs.first_change(reads, since) else { return Ok(true) };
+    let Some(changed) =
+        to_commit.changed_input.or_else(|| context.inputs.first_change(reads, since))
+    else {
+        return Ok(true);
+    };
     let (name, changed) = (&finished.task.name, context.graph.paths.text(changed));
     recorder.warn(format!(
         "the input `{changed}` changed while `{name}` ran, so its result is not cached"

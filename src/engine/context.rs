@@ -12,6 +12,7 @@ use crate::digest::{Digest, Hasher};
 use crate::fingerprint::{Fingerprint, InputError, Inputs, Memos, Moment};
 use crate::graph::batch::Expansion;
 use crate::graph::{Graph, Task, TaskId};
+use crate::remote::Remote;
 use crate::runs::*;
 
 pub struct Context<'g> {
@@ -19,12 +20,14 @@ pub struct Context<'g> {
     pub request: &'g Request,
     pub cache: &'g Cache,
     pub history: &'g History,
+    pub remote: &'g Remote,
     pub inputs: Inputs<'g>,
     pub memos: Memos,
     pub run: Run,
     /// Those of the lineage that is resumed.
     pub checkpoints: Checkpoints,
     pub markers: Markers,
+    pub submissions: Submissions,
     /// By task.
     pub(super) passed: Vec<Mutex<Passed>>,
     /// With the moment as of which each was made. An earlier one stays, because it is borrowed.
@@ -61,6 +64,17 @@ impl<'g> Context<'g> {
 
     pub fn dir(&self) -> RunDir {
         self.workspace().run(self.run.run_id)
+    }
+
+    /// Under a run key, makes these records durable on the remote as they are now.
+    pub(super) fn mirror(&self, records: &[std::path::PathBuf]) -> io::Result<()> {
+        self.remote.claim.as_ref().map_or(Ok(()), |claim| claim.mirror(records))
+    }
+
+    /// Another machine has none of this one's outputs, so there even a task that is up to date needs
+    /// its result and a checkpoint.
+    pub(super) fn checkpoints_all(&self) -> bool {
+        self.remote.claim.is_some()
     }
 
     pub(super) fn pass(&self, task: TaskId, passed: Passed) {

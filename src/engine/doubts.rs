@@ -22,7 +22,11 @@ pub struct Answers {
 }
 
 impl Context<'_> {
+    /// A task whose job can be reattached to is in no doubt until that has failed.
     pub(super) fn doubt(&self, task: &Task) -> Option<Doubt> {
+        if self.submissions.get(&task.name).is_some() {
+            return None;
+        }
         let has_finished =
             |run| self.workspace().run(run).checkpoint(&FileStem::of(&task.name)).exists();
         match doubt(
@@ -48,12 +52,10 @@ impl Context<'_> {
         for step in plan {
             match (&step.action, self.doubt(step.task)) {
                 (Action::Unknown, _) if step.task.batch.is_some() => {
-                    let starts = self
-                        .markers
-                        .started
-                        .values()
-                        .flatten()
-                        .filter(|start| start.task == *step.task.name);
+                    let starts = self.markers.started.values().flatten().filter(|start| {
+                        start.task == *step.task.name
+                            && self.submissions.get(&start.node_id).is_none()
+                    });
                     for start in starts {
                         let found = doubt(
                             false,
@@ -140,16 +142,18 @@ impl Answers {
     /// Once a lineage has completed, the tasks that it finished may run again in another.
     pub fn forget_starts(&self, context: &Context) -> std::io::Result<()> {
         let workspace = context.workspace();
-        let mut commit = Commit::default();
+        let (mut commit, mut forgotten) = (Commit::default(), Vec::new());
         for (stem, start) in Markers::read(workspace).unwrap_or_default().started {
             if start.is_some_and(|start| {
                 (start.lineage == context.run.lineage && workspace.has_finished(&stem, &start))
                     || self.given.contains_key(&start.node_id)
             }) {
-                commit.remove(workspace.started().join(stem.json()));
+                forgotten.push(workspace.started().join(stem.json()));
             }
         }
-        commit.finish()
+        forgotten.iter().for_each(|path| commit.remove(path.clone()));
+        commit.finish()?;
+        if forgotten.is_empty() { Ok(()) } else { context.mirror(&forgotten) }
     }
 }
 
@@ -173,7 +177,11 @@ fn abort(context: &Context, name: &str, doubt: Doubt) -> Error {
     let last = lineage.and_then(|root| history.lineage(root).into_iter().next());
     let mut message = format!("nothing was run, because `{name}` is in doubt");
     if let Some(mut run) = last.filter(|run| run.status != Status::Completed) {
-        if let Err(error) = history.close_aborted(&mut run) {
+        let dir = context.workspace().run(run.run_id);
+        if let Err(error) = history
+            .close_aborted(&mut run)
+            .and_then(|()| context.mirror(&[dir.failure(), dir.record()]))
+        {
             return error.into();
         }
         message = format!("run {} is aborted; {message}", run.run_id);

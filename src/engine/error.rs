@@ -3,7 +3,8 @@
 use std::io;
 
 use crate::graph::UnknownTask;
-use crate::runs::{Failure, LockError, RecordError, UnknownRun};
+use crate::remote::ClaimError;
+use crate::runs::{ErrorCode, Failure, LockError, RecordError, RemoteFault, UnknownRun};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Exit {
@@ -20,8 +21,8 @@ pub struct Error {
     pub exit: Exit,
     pub message: String,
     pub hint: Option<String>,
-    /// It leaves a failure record.
-    pub recorded: bool,
+    /// The code of the failure record that it leaves, if it leaves one.
+    pub(super) recorded: Option<ErrorCode>,
 }
 
 impl Error {
@@ -30,7 +31,11 @@ impl Error {
             exit,
             message: message.into(),
             hint: None,
-            recorded: matches!(exit, Exit::Workspace | Exit::System),
+            recorded: match exit {
+                Exit::Workspace => Some(ErrorCode::InvalidWorkspace),
+                Exit::System => Some(ErrorCode::Io),
+                _ => None,
+            },
         }
     }
 
@@ -38,12 +43,8 @@ impl Error {
         Self { hint: Some(hint.into()), ..self }
     }
 
-    pub(super) fn failure(&self) -> Failure {
-        use crate::runs::ErrorCode::{InvalidWorkspace, Io};
-        Failure::new(
-            if self.exit == Exit::Workspace { InvalidWorkspace } else { Io },
-            &self.message,
-        )
+    pub fn failure(&self) -> Option<Failure> {
+        self.recorded.map(|code| Failure::new(code, &self.message))
     }
 }
 
@@ -51,6 +52,9 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::*;
         let (exit, hint) = match error.kind() {
+            _ if RemoteFault::is(&error) => {
+                (Exit::System, "run again once it answers; finished work is kept")
+            }
             PermissionDenied | ReadOnlyFilesystem => (
                 Exit::Workspace,
                 "weaver must be able to write there; check the owner and the permissions",
@@ -63,7 +67,15 @@ impl From<io::Error> for Error {
             }
             _ => (Exit::System, "run again once the cause is mended; finished work is kept"),
         };
-        Self::new(exit, error.to_string()).hint(hint)
+        let own = Self::new(exit, error.to_string()).hint(hint);
+        Self {
+            recorded: if exit == Exit::System {
+                Some(Failure::from(error).error_code)
+            } else {
+                own.recorded
+            },
+            ..own
+        }
     }
 }
 
@@ -85,6 +97,24 @@ impl From<LockError> for Error {
             held => Self::new(Exit::Workspace, held.to_string())
                 .hint("queue for it with --wait, or stop it with `weaver abort`"),
         }
+    }
+}
+
+impl From<ClaimError> for Error {
+    fn from(error: ClaimError) -> Self {
+        let hint = match error {
+            ClaimError::Held { .. } => {
+                "queue for it with --wait; jobs that run side by side need a key each"
+            }
+            ClaimError::Record(RecordError::Io(error)) => return error.into(),
+            ClaimError::Record(RecordError::Newer { .. }) => {
+                "upgrade weaver, or use another --run-key"
+            }
+            ClaimError::Record(RecordError::Damaged { .. }) => {
+                "it may be the only sign of a task that must not run twice; check those, then use another --run-key"
+            }
+        };
+        Self { recorded: None, ..Self::new(Exit::Workspace, error.to_string()).hint(hint) }
     }
 }
 

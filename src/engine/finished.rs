@@ -11,10 +11,13 @@ use super::context::{Context, Passed, Upstream, file_failure};
 use super::recorder::Recorder;
 use crate::cache::{self, Clearing, Harvest, InPlace, Lease, RestoreError, Stored};
 use crate::digest::Digest;
-use crate::fingerprint::{Found, Memo, Moment, Read};
+use crate::fingerprint::{Found, Memo, Moment, PartKind, Read};
 use crate::graph::{PathId, Task};
+use crate::remote::SharedCache;
 use crate::resume::Why;
-use crate::runs::{Event, Failure, Outcome};
+use crate::runs::{Event, Failure, Outcome, Ticket};
+
+pub const FROM_REMOTE: &str = "the remote cache has its result";
 
 pub struct Finished<'c> {
     pub task: &'c Task,
@@ -38,6 +41,10 @@ pub struct ToCommit<'c> {
     pub log: Option<String>,
     /// It executed because a person asked for that.
     pub forced: bool,
+    /// The job that it ran as, whose record is now to go.
+    pub job: Option<Ticket>,
+    /// An input that changed before this run had reattached to that job.
+    pub changed_input: Option<PathId>,
     /// Keeps an existing result from being evicted before its checkpoint protects it.
     pub _lease: Option<Lease>,
 }
@@ -99,11 +106,44 @@ impl<'c> Context<'c> {
             (finished.outcome, finished.reason) = (Outcome::Reused, "its checkpoint holds".into());
         }
         finished.effect.marked = outdated;
-        finished.to_commit = (reused || outdated).then(Box::default);
+        finished.to_commit =
+            (reused || outdated || (self.checkpoints_all() && !memo.adopted)).then(Box::default);
         finished
     }
 
-    /// Does all that a task needs short of executing it.
+    /// Does all that a task needs short of executing it, with the shared cache's help if need be.
+    pub(super) fn settle_or_fetch(
+        &self,
+        recorder: &Recorder,
+        task: &'c Task,
+        upstream: Upstream,
+    ) -> Result<Option<Finished<'c>>, Failure> {
+        let key = self.key(task, upstream.since)?;
+        if task.command.is_none() {
+            return Ok(Some(Finished::group(task, key)));
+        }
+        let settle =
+            || match self.settle(recorder, task, self.assess(task, key, upstream, None)?)? {
+                Settled::Finished(finished) => Ok::<_, Failure>(Some(finished)),
+                Settled::MustExecute(_) => Ok(None),
+            };
+        let shared = match settle()? {
+            None => self.shared_cache_for(task, key, upstream),
+            finished => return Ok(finished),
+        };
+        let fetch = |shared: &SharedCache| shared.fetch((self.cache, &self.inputs), task, key);
+        let Some(stored) = shared.map(fetch).transpose()?.flatten() else { return Ok(None) };
+        if stored.entry.parts.iter().any(|part| part.kind == PartKind::Tree) {
+            self.cache.add_manifests(&stored, &self.fingerprint(task, upstream.since)?)?;
+        }
+        let mut finished = settle()?;
+        if let Some(finished) = finished.as_mut().filter(|it| it.outcome == Outcome::Restored) {
+            finished.reason = FROM_REMOTE.into();
+        }
+        Ok(finished)
+    }
+
+    /// The same with what is on this machine.
     pub(super) fn settle(
         &self,
         recorder: &Recorder,

@@ -6,36 +6,31 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::attempt::Executor;
+use super::attempt::{Means, Placement};
 use super::doubts::Answers;
 use super::prepare::beside;
 use super::recorder::Recorder;
 use super::schedule::{self, Board, Ending, panic_failure};
 use super::*;
-use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::{self, Commit};
 use crate::fingerprint::Index;
 use crate::graph::Graph;
-use crate::runner::{Local, Stop};
+use crate::runner::{Local, Stop, runner_of};
 use crate::runs::*;
 
 /// Runs a graph, and returns the exit code. `started` is when the command began.
 pub fn launch(
     session: &Session,
     graph: &Graph,
-    (request, cache, index): (&Request, &Cache, Index),
+    (request, stores, index): (&Request, Stores, Index),
     observer: &dyn Observer,
     started: Instant,
 ) -> Result<u8, Error> {
     let launch = || {
         session.validate()?;
-        let prepared = Prepared::new(
-            graph,
-            request,
-            (cache, &session.history),
-            (session.run_id, session.clock, index),
-        )?;
+        let prepared =
+            Prepared::new(graph, request, stores, (session.run_id, session.clock, index))?;
         let code = Launch { session, prepared: &prepared, observer, started }.run();
         // The process is about to end, and freeing a large graph's state piece by piece takes time.
         std::mem::forget(prepared);
@@ -49,11 +44,13 @@ pub fn launch(
         }
         Err(panic) => {
             let failure = panic_failure(&*panic);
-            (Error::new(Exit::System, &failure.error_message), failure)
+            (Error::new(Exit::System, &failure.error_message), Some(failure))
         }
     };
     // A run that has its record already is found as crashed by the next.
-    if error.recorded && !session.workspace().run(session.run_id).record().exists() {
+    if let Some(failure) =
+        failure.filter(|_| !session.workspace().run(session.run_id).record().exists())
+    {
         let _ = session.record_refusal(
             Run::new(session.run_id, &graph.file, &request.targets, request.mode),
             &failure,
@@ -85,6 +82,10 @@ impl<'c> Launch<'c> {
             context.workspace().invalidate(&prepared.asked, context.history.newest())?;
         }
 
+        let stop = Stop::new()?;
+        let mut warnings = self.cancel_jobs(&prepared.unwanted_jobs(), &stop, true)?;
+        warnings.extend(jobs::sweep(context, &stop)?);
+
         let take_snapshot = || {
             let sources = Sources::new(&context.graph.paths, &prepared.sources);
             let id = sources.id();
@@ -95,15 +96,16 @@ impl<'c> Launch<'c> {
         let mut commit = Commit::default();
         let recorder = Recorder::create(context, self.observer, &mut commit)?;
         let mut run = self.with_snapshot(snapshot, &mut commit)?;
-        let mut events = self.opening_events(&run, &board);
+        let mut events = self.opening_events(&run, &board, warnings);
         if board.is_done() {
             // With nothing to do, the record is opened and closed in one commit.
             self.upkeep(&run, &mut |message| events.push(Event::Warning { message }.into()));
-            self.write_trace(&board, &plan, true)?;
+            trace::write(&board, &plan, true)?;
             (run.status, run.end_time) = (Status::Completed, Some(Timestamp::now()));
             let last = self.closing_event(&run, &board, &Ending::COMPLETED);
             recorder.ledger.append(events.iter().chain([&last]))?;
             recorder.open(&run, commit)?;
+            self.mirror_opening(&run)?;
             events.into_iter().for_each(|event| self.observer.event(event));
             board.report_settled(self.observer);
             return self.conclude(&answers, last, &Ending::COMPLETED);
@@ -114,39 +116,67 @@ impl<'c> Launch<'c> {
             context.workspace().register_with(context.cache)?;
         }
         recorder.make_room_for_tasks(context, &mut commit)?;
-        let stop = Stop::new()?;
         let inbox = schedule::Inbox::listening()?;
         recorder.ledger.append(&events)?;
         recorder.open(&run, commit)?;
         events.into_iter().for_each(|event| self.observer.event(event));
         board.report_settled(self.observer);
         let ending = catch_unwind(AssertUnwindSafe(|| {
-            let local = Local::new(
-                context.workspace(),
-                run.run_id,
-                &self.session.lock,
-                &stop,
-                request.grace,
-            )?;
-            let executor = Executor {
-                context,
-                recorder: &recorder,
-                runner: &local,
-                stop: &stop,
-                answers: &answers,
-            };
-            io::Result::Ok(schedule::run(&mut board, &executor, &inbox))
+            self.mirror_opening(&run)?;
+            let (workspace, lock) = (context.workspace(), &self.session.lock);
+            let here = Local::new(workspace, run.run_id, lock, &stop, request.grace)?;
+            let away = runner_of(&request.executor, workspace, &request.headers)?;
+            let placement = Placement::new(&here, away.as_deref());
+            let means =
+                Means { context, recorder: &recorder, placement, stop: &stop, answers: &answers };
+            io::Result::Ok(schedule::run(&mut board, &means, &inbox))
         }));
         let mut ending = match ending {
             Ok(ending) => ending.unwrap_or_else(|error| Ending::failed(error.into())),
             Err(panic) => Ending::failed(panic_failure(&*panic)),
         };
+        // These are of items that have left their batch, or of tasks that a signal came before.
+        let is_completed = ending.status == Status::Completed && request.shard.is_none();
+        if is_completed || (stop.signal().is_some() && !stop.is_abandoning()) {
+            let warnings = self.cancel_jobs(&prepared.jobs_left(), &stop, is_completed);
+            let warnings = warnings
+                .unwrap_or_else(|error| vec![format!("some jobs may still be running: {error}")]);
+            warnings.into_iter().for_each(|message| drop(recorder.warn(message)));
+        }
         self.upkeep(&run, &mut |message| drop(recorder.warn(message)));
-        if let Err(error) = self.write_trace(&board, &plan, ending.ran_to_the_end) {
+        if let Err(error) = trace::write(&board, &plan, ending.ran_to_the_end) {
             let _ = recorder.warn(format!("the trace was not written: {error}"));
         }
         let last = self.close(&recorder, &mut run, &board, &mut ending);
         self.conclude(&answers, last, &ending)
+    }
+
+    /// Returns warnings.
+    fn cancel_jobs(
+        &self,
+        jobs: &[Submission],
+        stop: &Stop,
+        forget: bool,
+    ) -> io::Result<Vec<String>> {
+        let (context, request) = (&self.prepared.context, self.prepared.context.request);
+        let warnings =
+            jobs::cancel(context.workspace(), jobs, (&request.executor, &request.headers), stop)?;
+        jobs.iter().filter(|_| forget).try_for_each(|job| jobs::forget(context, job, false))?;
+        Ok(warnings)
+    }
+
+    /// Under a run key: the run's record, and what this workspace alone may know of its lineage.
+    fn mirror_opening(&self, run: &Run) -> io::Result<()> {
+        let (context, workspace) = (&self.prepared.context, self.session.workspace());
+        let Markers { invalidated, started, .. } = &context.markers;
+        let is_own =
+            |start: &Option<Start>| start.as_ref().is_some_and(|it| it.lineage == run.lineage);
+        let started = started.iter().filter(|(_, start)| is_own(start));
+        let mut records = vec![context.dir().record()];
+        records.extend(run.snapshot_id.map(|id| workspace.snapshot(id)));
+        records.extend(invalidated.keys().map(|stem| workspace.invalidated().join(stem.json())));
+        records.extend(started.map(|(stem, _)| workspace.started().join(stem.json())));
+        context.mirror(&records)
     }
 
     fn with_snapshot(
@@ -161,7 +191,7 @@ impl<'c> Launch<'c> {
         Ok(Run { snapshot_id: Some(id), ..context.run.clone() })
     }
 
-    fn opening_events(&self, run: &Run, board: &Board) -> Vec<Stamped> {
+    fn opening_events(&self, run: &Run, board: &Board, warnings: Vec<String>) -> Vec<Stamped> {
         let (prepared, context) = (self.prepared, &self.prepared.context);
         let (reason, notable) = prepared.verdict();
         let (run_id, resumed, tasks, jobs) =
@@ -176,9 +206,13 @@ impl<'c> Launch<'c> {
             jobs,
             run: Box::new(run.clone()),
         }];
-        let mut warnings =
-            [&self.session.warnings[..], &prepared.warnings, &context.inputs.take_warnings()]
-                .concat();
+        let mut warnings = [
+            &self.session.warnings[..],
+            &prepared.warnings,
+            &warnings,
+            &context.inputs.take_warnings(),
+        ]
+        .concat();
         if let Resume::Resumes { previous, .. } = &prepared.resume {
             events.extend(
                 prepared
@@ -231,45 +265,6 @@ impl<'c> Launch<'c> {
         }
     }
 
-    /// Which tasks start before a failure stops the run depends on `-j`. So a run that was stopped
-    /// traces its plan, and only one that ran to its end traces what came of each task.
-    fn write_trace(&self, board: &Board, plan: &[Step], ran_to_the_end: bool) -> Result<(), Error> {
-        let Some(path) = &self.prepared.context.request.trace else { return Ok(()) };
-        let planned = || {
-            plan.iter()
-                .map(|step| {
-                    (
-                        &*step.task.name,
-                        serde_json::json!({"action": step.action}),
-                        step.reason.as_str(),
-                    )
-                })
-                .collect()
-        };
-        let mut decisions: Vec<_> = match ran_to_the_end {
-            true => board
-                .decisions()
-                .map(|(name, outcome, reason)| {
-                    (name, serde_json::json!({"outcome": outcome}), reason)
-                })
-                .collect(),
-            false => planned(),
-        };
-        decisions.sort_by_key(|(name, ..)| *name);
-        let mut lines = format!(
-            "{}\n",
-            serde_json::json!({"resumed": self.prepared.context.run.previous_run_id.is_some()})
-        );
-        for (name, mut line, reason) in decisions {
-            (line["task"], line["reason"]) = (name.into(), without_run_ids(reason).into());
-            lines += &format!("{line}\n");
-        }
-        fs_err::write(path, lines).map_err(|error| {
-            Error::new(Exit::Usage, error.to_string())
-                .hint("give --trace a file that can be written")
-        })
-    }
-
     fn closing_event(&self, run: &Run, board: &Board, ending: &Ending) -> Stamped {
         Stamped::from(Event::RunFinished {
             run_id: run.run_id,
@@ -298,12 +293,11 @@ impl<'c> Launch<'c> {
                 commit.sync_log(recorder.ledger.file());
             }
             let logged = if with_ledger { logged } else { Ok(()) };
-            (
-                logged.and_then(|()| {
-                    self.session.workspace().close_run(commit, run, ending.failure.as_ref())
-                }),
-                last,
-            )
+            let (context, dir) = (&self.prepared.context, self.prepared.context.dir());
+            let closed = logged
+                .and_then(|()| context.workspace().close_run(commit, run, ending.failure.as_ref()))
+                .and_then(|()| context.mirror(&[dir.failure(), dir.record()]));
+            (closed, last)
         };
         let is_system = ending
             .failure
@@ -326,17 +320,4 @@ impl<'c> Launch<'c> {
         self.observer.event(last);
         Ok(ending.exit_code)
     }
-}
-
-fn without_run_ids(text: &str) -> String {
-    let words = text.split_inclusive(|c: char| !c.is_ascii_alphanumeric());
-    words
-        .map(|word| {
-            if word.get(..26).is_some_and(|id| id.parse::<RunId>().is_ok()) {
-                format!("RUN{}", &word[26..])
-            } else {
-                word.into()
-            }
-        })
-        .collect()
 }

@@ -10,6 +10,7 @@ mod context;
 mod doubts;
 mod error;
 mod finished;
+mod jobs;
 mod launch;
 mod plan;
 mod prepare;
@@ -20,14 +21,16 @@ mod schedule;
 mod session;
 mod signals;
 mod tidy;
+mod trace;
 
 use std::sync::Arc;
 
 pub use context::Context;
 pub use error::{Error, Exit};
+pub use jobs::cancel as cancel_jobs;
 pub use launch::launch;
 pub use plan::{Action, Step};
-pub use prepare::{Prepared, Resume};
+pub use prepare::{Prepared, Resume, Stores};
 pub use request::{Again, Request};
 pub use session::Session;
 pub use tidy::resolve_names;

@@ -6,8 +6,9 @@ use serde::Serialize;
 use super::assess::Need;
 use super::batch::OpenBatch;
 use super::context::{Context, Passed, Upstream};
+use super::finished::FROM_REMOTE;
 use super::prepare::Prepared;
-use crate::cache::Content;
+use crate::cache::{Content, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::graph::{Input, Task, TaskId};
@@ -59,6 +60,7 @@ impl Foresight {
 struct Planner<'c> {
     prepared: &'c Prepared<'c>,
     context: &'c Context<'c>,
+    asks_remote: bool,
     steps: Vec<Step<'c>>,
     /// By task.
     restoring: Vec<bool>,
@@ -67,10 +69,20 @@ struct Planner<'c> {
 impl<'c> Prepared<'c> {
     /// Each step comes after those it depends on, and a batch after its items.
     pub fn plan(&'c self) -> Vec<Step<'c>> {
+        self.plan_with(false)
+    }
+
+    /// The same, at the cost of a request for each task that the shared cache might have.
+    pub fn plan_with_remote(&'c self) -> Vec<Step<'c>> {
+        self.plan_with(true)
+    }
+
+    fn plan_with(&'c self, asks_remote: bool) -> Vec<Step<'c>> {
         let (context, graph) = (&self.context, self.context.graph);
         let mut planner = Planner {
             prepared: self,
             context,
+            asks_remote,
             steps: Vec::new(),
             restoring: vec![false; graph.tasks.len()],
         };
@@ -198,33 +210,43 @@ impl<'c> Planner<'c> {
     fn assessed(&mut self, task: &'c Task, assessment: super::assess::Assessment) -> Foresight {
         let (context, key) = (self.context, Some(assessment.key));
         let standing = (assessment.reused, assessment.outdated);
-        let (finished, restores) = match assessment.need {
-            Need::Execute { why, .. } => return self.execute(task, &why, key),
-            Need::Nothing { memo, stored } => {
-                (context.found(task, standing, memo, stored.as_deref()), false)
-            }
-            Need::Restore { stored, .. } => {
-                if let Some(cause) = context.cache.cannot_restore(&stored.entry) {
-                    return self.execute(task, &Why::Lost(cause), key);
+        let restored = |stored: &Stored| {
+            for file in &stored.entry.outputs {
+                if let Content::File { blob, mode, .. } = file.content {
+                    context.inputs.assume(
+                        context.graph.paths.intern(&file.path.0),
+                        blob.digest,
+                        mode,
+                    );
                 }
-                for file in &stored.entry.outputs {
-                    if let Content::File { blob, mode, .. } = file.content {
-                        context.inputs.assume(
-                            context.graph.paths.intern(&file.path.0),
-                            blob.digest,
-                            mode,
-                        );
-                    }
-                }
-                (context.found(task, standing, stored.entry.memo(), Some(&stored)), true)
             }
+            context.found(task, standing, stored.entry.memo(), Some(stored))
         };
+        let (finished, source) = match assessment.need {
+            Need::Execute { why, unknown } => {
+                let shared = context.remote.cache.as_ref().filter(|_| self.asks_remote && unknown);
+                let stored =
+                    shared.and_then(|it| it.look_up(&context.inputs, task, assessment.key));
+                match stored.filter(|stored| stored.entry.outputs_stored) {
+                    Some(stored) => (restored(&stored), Some(FROM_REMOTE)),
+                    None => return self.execute(task, &why, key),
+                }
+            }
+            Need::Nothing { memo, stored } => {
+                (context.found(task, standing, memo, stored.as_deref()), None)
+            }
+            Need::Restore { stored, .. } => match context.cache.cannot_restore(&stored.entry) {
+                Some(cause) => return self.execute(task, &Why::Lost(cause), key),
+                None => (restored(&stored), Some("the cache has its result")),
+            },
+        };
+        let restores = source.is_some();
         context.pass(task.id, finished.passed);
         self.restoring[task.id.index()] |= restores;
-        let own = match (assessment.reused, restores) {
+        let own = match (assessment.reused, source) {
             (true, _) => self.add(task, Action::Reuse, finished.reason, key),
-            (false, true) => self.add(task, Action::Restore, "the cache has its result", key),
-            (false, false) => self.add(task, Action::UpToDate, finished.reason, key),
+            (false, Some(source)) => self.add(task, Action::Restore, source, key),
+            (false, None) => self.add(task, Action::UpToDate, finished.reason, key),
         };
         Foresight { marked: assessment.outdated, restoring: restores.then_some(task.id), ..own }
     }

@@ -1,5 +1,6 @@
 //! All that is settled before a task starts: the selection, the sources' digests, and whether this
-//! run resumes another. It writes nothing, so a dry run prepares in the same way.
+//! run resumes another. Without a claim on a run key it writes nothing, so a dry run prepares in
+//! the same way.
 
 use parking_lot::Mutex;
 
@@ -9,6 +10,7 @@ use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::fingerprint::{Clock, Found, Index, Inputs, Moment};
 use crate::graph::{Graph, Input, PathId, Selection, Task};
+use crate::remote::Remote;
 use crate::resume::{Refusal, Terms, eligibility, previous_run};
 use crate::runs::*;
 
@@ -25,6 +27,14 @@ pub struct Prepared<'g> {
     pub(super) index: Index,
 }
 
+/// Where earlier runs have left things.
+#[derive(Clone, Copy)]
+pub struct Stores<'g> {
+    pub cache: &'g Cache,
+    pub history: &'g History,
+    pub remote: &'g Remote,
+}
+
 pub enum Resume {
     Resumes {
         previous: Box<Run>,
@@ -39,7 +49,7 @@ impl<'g> Prepared<'g> {
     pub fn new(
         graph: &'g Graph,
         request: &'g Request,
-        (cache, history): (&'g Cache, &'g History),
+        Stores { cache, history, remote }: Stores<'g>,
         (run_id, clock, mut index): (RunId, Clock, Index),
     ) -> Result<Self, Error> {
         let workspace = &history.workspace;
@@ -48,19 +58,21 @@ impl<'g> Prepared<'g> {
         let memos = index.recall(Some(&inputs.files));
         let mut run = Run::new(run_id, &graph.file, &request.targets, request.mode);
         run.shard = request.shard;
-        run.cache_dir =
-            (cache.dir() != workspace.cache()).then(|| cache.dir().display().to_string());
+        run.cache_dir = workspace.name_of(cache);
+        (run.run_key, run.executor) = (request.run_key.clone(), request.executor.clone());
         let nothing = || Mutex::new(Passed { output_hash: Digest([0; 32]), handoff: None });
         let context = Context {
             graph,
             request,
             cache,
             history,
+            remote,
             inputs,
             memos,
             run,
             checkpoints: Checkpoints::default(),
             markers: live_markers(history)?,
+            submissions: Submissions::read(workspace)?,
             passed: std::iter::repeat_with(nothing).take(graph.tasks.len()).collect(),
             expansions: boxcar::Vec::new(),
         };
@@ -177,7 +189,14 @@ impl<'g> Prepared<'g> {
         self.context
             .checkpoints
             .yield_to(&history.workspace, later.filter(|id| !lineage.contains(id)))?;
-        self.context.checkpoints.verify(self.context.cache);
+        let Context { checkpoints, cache, remote, .. } = &mut self.context;
+        checkpoints.verify(cache);
+        if let Some(claim) = &remote.claim {
+            let lost = checkpoints.iter().map(|(_, kept)| kept).filter(|kept| kept.lost.is_some());
+            let lost: Vec<_> = lost.filter_map(|kept| kept.checkpoint.as_ref()?.entry()).collect();
+            claim.complete(cache, &lost)?;
+            checkpoints.verify_lost(cache);
+        }
         Ok(Resume::Resumes { previous: Box::new(previous), failure })
     }
 
@@ -216,6 +235,7 @@ impl<'g> Prepared<'g> {
         if request.strict {
             self.check_drift()?;
         }
+        self.check_jobs()?;
         let insists = request.must_resume || request.mode == Mode::ResumeOnly;
         match (&self.resume, self.context.checkpoints.lost().first()) {
             (Resume::Refused(refusal), _)

@@ -2,7 +2,7 @@
 //! and close it.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
@@ -13,12 +13,11 @@ use crate::runs::*;
 pub struct Recorder<'a> {
     pub observer: &'a dyn Observer,
     pub ledger: Ledger,
-    /// The workspace's absolute path.
-    pub root: PathBuf,
-    /// What `$WEAVER_UPSTREAM` names when no dependency has a handoff.
-    pub no_upstream: PathBuf,
+    /// The absolute path of the folder for temporary files.
+    pub scratch: PathBuf,
     workspace: Workspace,
-    has_start_records: Mutex<bool>,
+    /// The folders of markers that are known to be durable.
+    prepared: Mutex<Vec<PathBuf>>,
 }
 
 impl<'a> Recorder<'a> {
@@ -30,16 +29,14 @@ impl<'a> Recorder<'a> {
     ) -> io::Result<Self> {
         let (dir, workspace) = (context.dir(), context.workspace().clone());
         commit.make_dir(dir.path())?;
-        let (ledger, root, no_upstream) =
-            (Ledger::open(&dir)?, std::env::current_dir()?, workspace.tmp().join("upstream.json"));
-        Ok(Self {
-            observer,
-            ledger,
-            root,
-            no_upstream,
-            workspace,
-            has_start_records: Mutex::new(false),
-        })
+        let (ledger, scratch) =
+            (Ledger::open(&dir)?, std::env::current_dir()?.join(workspace.tmp()));
+        Ok(Self { observer, ledger, scratch, workspace, prepared: Mutex::default() })
+    }
+
+    /// What `$WEAVER_UPSTREAM` names when no dependency has a handoff.
+    pub fn no_upstream(&self) -> PathBuf {
+        self.scratch.join("upstream.json")
     }
 
     /// Makes what only a run with work to do needs.
@@ -47,7 +44,7 @@ impl<'a> Recorder<'a> {
         commit.make_dir(&context.dir().checkpoints())?;
         commit.make_dir(&context.dir().logs())?;
         commit.make_dir(&context.dir().receipts())?;
-        fs_err::write(&self.no_upstream, "{}\n")
+        fs_err::write(self.no_upstream(), "{}\n")
     }
 
     /// Writes `run.json` for the first time, and then points `run-id` at it.
@@ -70,13 +67,12 @@ impl<'a> Recorder<'a> {
     }
 
     /// One thread makes the folder, and no other goes on before it is durable.
-    pub fn prepare_start_records(&self) -> io::Result<()> {
-        let mut prepared = self.has_start_records.lock();
-        if !*prepared {
-            let folder = self.workspace.started();
-            durable::create_dir(&folder)?;
+    pub fn prepare_markers(&self, folder: &Path) -> io::Result<()> {
+        let mut prepared = self.prepared.lock();
+        if !prepared.iter().any(|done| done == folder) {
+            durable::create_dir(folder)?;
             folder.ancestors().skip(1).take(2).try_for_each(durable::sync_path)?;
-            *prepared = true;
+            prepared.push(folder.to_owned());
         }
         Ok(())
     }

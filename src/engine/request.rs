@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::graph::Size;
-use crate::runs::{Choice, Mode, RunId, Shard};
+use crate::runner::Header;
+use crate::runs::{Choice, Executor, Mode, RunId, Shard};
 
 pub struct Request {
     /// Sorted; empty for the graph's default.
@@ -21,7 +22,12 @@ pub struct Request {
     pub again: Option<Again>,
     pub in_doubt: Option<Choice>,
     pub shard: Option<Shard>,
+    pub run_key: Option<String>,
+    pub executor: Executor,
+    pub headers: Vec<Header>,
+    /// How many tasks may be under way, and how many slots those on this machine may take.
     pub jobs: u32,
+    pub local_jobs: u32,
     pub memory: Option<Size>,
     pub keep_going: bool,
     pub grace: Duration,
@@ -50,7 +56,11 @@ impl Default for Request {
             again: None,
             in_doubt: None,
             shard: None,
+            run_key: None,
+            executor: Executor::Local,
+            headers: Vec::new(),
             jobs: 1,
+            local_jobs: 1,
             memory: None,
             keep_going: false,
             grace: Duration::from_secs(10),

@@ -5,8 +5,10 @@ use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{Error, Exit};
+use crate::cache::Cache;
 use crate::durable::{self, Commit};
 use crate::fingerprint::{Clock, Index};
+use crate::remote::{Address, Claim, ClaimError, Terms};
 use crate::runner::guardian;
 use crate::runs::*;
 
@@ -44,6 +46,26 @@ impl Session {
             Self { history, clock, run_id, after_crash: false, warnings, strangers, lock };
         session.close_crashed()?;
         Ok(session)
+    }
+
+    /// Claims a run key, and makes its earlier runs the workspace's own.
+    pub fn join(
+        &mut self,
+        address: &Address,
+        terms: &Terms,
+        cache: &Cache,
+    ) -> Result<Claim, Error> {
+        self.validate()?;
+        let claim = Claim::take(address, terms, (&self.history, self.lock.identity()?))?;
+        self.run_id = claim.run_id;
+        self.lock.announce(&self.run_id.to_string())?;
+        let imported = claim.import(cache).map_err(ClaimError::Record)?;
+        self.warnings.extend(imported.warnings);
+        self.history = History::list(self.workspace())?;
+        for mut run in imported.runs.into_iter().filter(|run| run.status == Status::Running) {
+            self.history.close_crashed(&mut run)?;
+        }
+        Ok(claim)
     }
 
     /// Reads the index, and looks at its files, on another core for as long as `load` takes.

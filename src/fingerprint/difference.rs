@@ -110,6 +110,7 @@ impl fmt::Display for Difference {
             PartKind::Dir => write!(f, "`dir`"),
             PartKind::Env | PartKind::EnvInput => write!(f, "variable {name}"),
             PartKind::Tool => write!(f, "tool {name}"),
+            PartKind::Platform => write!(f, "platform property {name}"),
             PartKind::Normalize => write!(f, "normalize rule {name}"),
             PartKind::Output => write!(f, "declared output {name}"),
             PartKind::Input => write!(f, "input {name}"),

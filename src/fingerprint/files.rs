@@ -98,7 +98,7 @@ pub struct Files<'g> {
     pub paths: &'g Paths,
     /// By path id.
     slots: boxcar::Vec<Mutex<Slot>>,
-    pub(super) clock: Clock,
+    pub clock: Clock,
     has_read: AtomicBool,
     given_up: AtomicBool,
 }

@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{InputError, Inputs, Moment, Read};
+use super::{Found, InputError, Inputs, Moment, Read};
 use crate::digest::{Digest, Hasher};
-use crate::graph::{Command, Task, TaskId};
+use crate::graph::{Command, PathId, Task, TaskId};
 
 const KEY_SCHEMA: &str = "weaver key 1";
 
@@ -30,6 +30,7 @@ pub enum PartKind {
     /// A glob or a folder. Its value is the digest of its manifest.
     Tree = 13,
     Dependency = 14,
+    Platform = 15,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,6 +43,7 @@ pub struct Part {
 }
 
 /// A key with all that went into it.
+#[derive(Clone)]
 pub struct Fingerprint {
     pub key: Digest,
     pub parts: Vec<Part>,
@@ -83,6 +85,25 @@ impl Builder {
         if let Some((_, reads)) = &mut self.details {
             reads.push(read);
         }
+    }
+}
+
+impl Fingerprint {
+    /// Every file that went into the key, as it was found.
+    pub fn files(&self) -> impl Iterator<Item = (PathId, Found)> {
+        self.reads.iter().flat_map(|read| {
+            let (file, listed) = match read {
+                Read::File(path, found) => (Some((*path, *found)), &[][..]),
+                Read::Tree(listing) => (None, &listing.files[..]),
+            };
+            file.into_iter().chain(listed.iter().copied())
+        })
+    }
+
+    /// One of them that was changed after this time on the file system's clock.
+    pub fn written_after(&self, time: jiff::Timestamp) -> Option<PathId> {
+        let is_newer = |(_, found): &(PathId, Found)| matches!(found, Found::File(file) if file.stamp.is_newer_than(time));
+        self.files().find(is_newer).map(|(path, _)| path)
     }
 }
 
@@ -166,6 +187,9 @@ impl Inputs<'_> {
             let (path, found) = self.tool(task, name, since)?;
             key.digest(PartKind::Tool, name.as_bytes(), found.identity());
             key.keep(Read::File(path, found));
+        }
+        for (name, value) in &options.platform {
+            key.text(PartKind::Platform, name.as_bytes(), value);
         }
         for regex in &options.normalize {
             key.text(PartKind::Normalize, regex.as_str().as_bytes(), "");

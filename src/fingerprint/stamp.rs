@@ -34,6 +34,10 @@ impl Stamp {
             inode: stat.st_ino as u64,
         }
     }
+
+    pub fn is_newer_than(&self, time: jiff::Timestamp) -> bool {
+        i128::from(self.ctime) > time.as_nanosecond() + i128::from(MARGIN)
+    }
 }
 
 #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
@@ -55,6 +59,10 @@ impl Clock {
 
     pub fn now(self) -> i64 {
         nanos(SystemTime::now()) + self.ahead
+    }
+
+    pub fn timestamp(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_nanosecond(self.now().into()).unwrap_or_default()
     }
 
     /// How long until any further write must change this stamp.

@@ -39,6 +39,9 @@ fn declaration(graph: &Graph, task: &Task, hasher: &mut Hasher) -> Digest {
         .list(options.env_inputs.iter())
         .list(options.tools.iter())
         .list(options.normalize.iter().map(|regex| regex.as_str()));
+    if !options.platform.is_empty() {
+        hasher.field("platform").list(options.platform.keys()).list(options.platform.values());
+    }
     if let Some(batch) = &task.batch {
         batch.declare(&graph.paths, hasher.field([u8::from(options.persistent)]));
     }

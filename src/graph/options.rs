@@ -44,6 +44,9 @@ pub struct Options {
     pub cpus: u32,
     pub memory: Size,
     pub pool: Option<PoolId>,
+    pub local: bool,
+    pub platform: BTreeMap<String, String>,
+    pub slurm: BTreeMap<String, String>,
     pub description: Option<String>,
     pub persistent: bool,
     pub max_failures: Option<u64>,
@@ -70,6 +73,9 @@ impl Default for Options {
             cpus: 1,
             memory: Size(0),
             pool: None,
+            local: false,
+            platform: BTreeMap::new(),
+            slurm: BTreeMap::new(),
             description: None,
             persistent: false,
             max_failures: None,
@@ -84,7 +90,7 @@ pub(super) struct Context<'a> {
 }
 
 impl Options {
-    /// These options with the fields that `given` sets replaced. `env` is merged by name.
+    /// These options with the fields that `given` sets replaced. Tables are merged by name.
     pub(super) fn with(
         &self,
         given: &TaskSchema,
@@ -108,6 +114,13 @@ impl Options {
         for (name, value) in given.env.iter().flat_map(|env| &env.0) {
             check_variable(name, &site.field("env").field(name))?;
             options.env.insert(name.clone(), value.0.clone());
+        }
+        for (name, value) in given.platform.iter().flat_map(|platform| &platform.0) {
+            options.platform.insert(name.clone(), value.0.clone());
+        }
+        for (name, value) in given.slurm.iter().flat_map(|slurm| &slurm.0) {
+            let option = slurm_option(name, &site.field("slurm").field(name))?;
+            options.slurm.insert(option, value.0.clone());
         }
         for (field, given, list) in [
             ("env_inputs", &given.env_inputs, &mut options.env_inputs),
@@ -143,6 +156,7 @@ impl Options {
             on_interrupt: given.on_interrupt.unwrap_or(self.on_interrupt),
             cpus: given.cpus.map_or(self.cpus, u32::from),
             memory: given.memory.unwrap_or(self.memory),
+            local: given.local.unwrap_or(self.local),
             description: given.description.clone().or(options.description),
             persistent: given.persistent.unwrap_or(self.persistent),
             max_failures: given.max_failures.map(u64::from).or(self.max_failures),
@@ -195,6 +209,23 @@ fn check_name(field: &str, name: &str, site: &Site) -> Result<(), Problem> {
         )),
         _ => check_variable(name, &site),
     }
+}
+
+/// The option's long name, without its dashes.
+fn slurm_option(name: &str, site: &Site) -> Result<String, Problem> {
+    const TAKEN: &str = "array chdir clusters error export export-file help input job-name no-requeue \
+        output parsable requeue test-only usage version wait wrap";
+    let option = name.trim_start_matches('-').replace('_', "-");
+    if option.len() < 2 || !option.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    {
+        let message = format!("`{name}` is not the long name of an option of sbatch");
+        return Err(site.problem(message, r#"write it like slurm = { partition = "gpu" }"#));
+    }
+    if TAKEN.split(' ').any(|taken| taken == option) {
+        let message = format!("weaver could not follow a job that is given `--{option}`");
+        return Err(site.problem(message, "remove it"));
+    }
+    Ok(option)
 }
 
 fn check_variable(name: &str, site: &Site) -> Result<(), Problem> {

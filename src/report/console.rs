@@ -45,6 +45,8 @@ pub struct Settings {
     pub github: bool,
     /// How to call weaver in this workspace, as in `weaver -C project`.
     pub command: String,
+    /// What a resume must be given, each flag behind a space.
+    pub resume_flags: String,
 }
 
 enum Message {

@@ -84,6 +84,12 @@ impl Lines {
                 );
                 (if self.has_progress { Verbosity::Verbose } else { Verbosity::Normal }, line)
             }
+            Event::TaskSubmitted { subject, executor, job } => {
+                let (word, name) =
+                    (paint.dim(format!("{:>11}", "submitted")), printable(subject.name()));
+                let detail = paint.dim(format!("(job {} on {executor})", printable(job)));
+                (Verbosity::Verbose, format!("{word} {name} {detail}"))
+            }
             Event::TaskRetrying { subject, attempt, reason, delay_ms } => {
                 let (word, name) =
                     (paint.notice(format!("{:>11}", "retrying")), printable(subject.name()));
@@ -200,7 +206,8 @@ impl Lines {
             let _ = writeln!(text, "  {}", paint.dim(format!("full log: {}", log.display())));
         }
         if failure.resumable {
-            let _ = writeln!(text, "weaver: to go on, run: {} resume {run}", self.settings.command);
+            let Settings { command, resume_flags, .. } = &self.settings;
+            let _ = writeln!(text, "weaver: to go on, run: {command} resume {run}{resume_flags}");
         }
         text
     }

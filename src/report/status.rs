@@ -255,11 +255,15 @@ impl Overview {
 /// The tasks with a start record and no checkpoint of that start.
 fn cut_off(history: &History) -> Vec<InDoubt> {
     let markers = Markers::read(&history.workspace).unwrap_or_default();
+    // A job that can be reattached to will say itself how it ended.
+    let jobs = Submissions::read(&history.workspace).unwrap_or_default();
     let mut in_doubt: Vec<InDoubt> = markers
         .started
         .iter()
         .filter(|(stem, start)| {
-            !start.as_ref().is_some_and(|start| history.workspace.has_finished(stem, start))
+            !start.as_ref().is_some_and(|start| {
+                history.workspace.has_finished(stem, start) || jobs.get(&start.node_id).is_some()
+            })
         })
         .map(|(stem, start)| InDoubt {
             task: start.as_ref().map_or(stem.to_string(), |start| start.node_id.clone()),

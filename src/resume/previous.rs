@@ -4,7 +4,7 @@ use crate::runs::{Run, Status};
 
 /// The newest run with `new`'s graph hash and targets, unless a later run of the same graph file
 /// and targets completed. With none, the newest run of that file and targets. `earlier` is newest
-/// first, and is read no further than needed.
+/// first, and is read no further than needed. A run with a run key sees only that key's runs.
 pub fn previous_run<E>(
     new: &Run,
     earlier: impl Iterator<Item = Result<Run, E>>,
@@ -12,7 +12,8 @@ pub fn previous_run<E>(
     let mut of_same_file = None;
     for run in earlier {
         let run = run?;
-        if !run.counts() || !run.has_same_goal(new) {
+        let is_foreign = new.run_key.is_some() && run.run_key != new.run_key;
+        if !run.counts() || !run.has_same_goal(new) || is_foreign {
             continue;
         }
         if run.graph_hash == new.graph_hash {

@@ -49,16 +49,12 @@ impl Runner for Local<'_> {
                 Err(cause) => return Ok(Ended::cut(Cut::NotStarted(cause))),
             },
         };
-        let input = task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line));
         let ended = process.supervise(
             job,
-            input.as_bytes(),
+            job.stdin().as_bytes(),
             if is_worker { Until::Line } else { Until::Exit },
             log,
         )?;
-        if !(job.collects && ended.succeeded()) {
-            log.write(&ended.stdout);
-        }
         if is_worker && ended.succeeded() {
             self.idle.lock().entry(task.id).or_default().push(process);
         }
@@ -174,7 +170,7 @@ impl<'a> Local<'a> {
 }
 
 /// The argument list that runs a task's command.
-pub fn arguments(task: &Task) -> Vec<&str> {
+pub(super) fn arguments(task: &Task) -> Vec<&str> {
     match (&task.command, &task.options.shell) {
         (None, _) => Vec::new(),
         (Some(Command::Args(arguments)), _) => arguments.iter().map(String::as_str).collect(),

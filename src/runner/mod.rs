@@ -1,44 +1,89 @@
-//! Runs one attempt of a task's command, and says how it ended. When `run`
-//! returns, nothing of the attempt is left running.
+//! Runs one attempt of a task's command, here or on an executor, and says how it ended. When `run`
+//! returns, nothing of the attempt is left running, unless it says so or fails.
 
 mod direct;
 mod environment;
+mod executors;
 mod group;
 pub mod guardian;
 mod local;
 mod processes;
+#[cfg(feature = "reapi")]
+mod reapi;
+mod slurm;
 mod stop;
 mod supervise;
 
+use std::ffi::{OsStr, OsString};
 use std::io;
+use std::path::PathBuf;
 use std::time::Duration;
 
 pub use environment::Environment;
+pub use executors::{Header, runner_of};
 pub use local::Local;
 pub use stop::Stop;
 
-use crate::graph::{Size, Task, TaskId};
-use crate::runs::LogWriter;
+use crate::fingerprint::{Found, Inputs};
+use crate::graph::{Graph, PathId, Size, Task, TaskId};
+use crate::runs::{Handle, LogWriter};
 
 /// The most that is collected of one item's standard output.
 pub const MAX_COLLECTED: Size = Size(64 << 20);
 
 pub trait Runner: Sync {
-    /// An error is a fault of weaver's own. Whatever goes wrong with the task is an `Ended`.
+    /// An error is a fault of weaver's own, or of the way to an executor. Whatever goes wrong with
+    /// the task is an `Ended`.
     fn run(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended>;
 
     /// No further item of this batch will come.
     fn release(&self, _batch: TaskId) {}
+
+    /// Why it cannot run this task.
+    fn objection(&self, _graph: &Graph, _task: &Task) -> Option<String> {
+        None
+    }
+
+    /// Ends a job that an earlier run left. Afterwards that job cannot write to the workspace.
+    fn cancel(&self, _job: &Handle, _stop: &Stop) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 pub struct Job<'a> {
     pub task: &'a Task,
-    /// The `WEAVER_*` variables.
-    pub variables: Vec<(&'static str, std::ffi::OsString)>,
+    pub inputs: &'a Inputs<'a>,
+    /// The `WEAVER_*` variables, but for those that name the two files below.
+    pub variables: Vec<(&'static str, OsString)>,
+    /// Where the command's handoff is expected; `None` for a worker.
+    pub handoff: Option<PathBuf>,
+    pub upstream: PathBuf,
     /// Standard output is the item's result, and no part of the log.
     pub collects: bool,
     pub stop: &'a Stop,
     pub grace: Duration,
+    /// All that it may read, for a machine that does not see the workspace.
+    #[cfg_attr(not(feature = "reapi"), expect(dead_code))]
+    pub files: &'a dyn Fn() -> io::Result<Vec<(PathId, Found)>>,
+    /// The job to reattach to, in place of submitting one.
+    pub earlier: Option<&'a Handle>,
+    /// Makes a handle durable: before its job can start, and again once that has an id.
+    pub record: &'a dyn Fn(&Handle) -> io::Result<()>,
+}
+
+impl Job<'_> {
+    fn stdin(&self) -> String {
+        self.task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line))
+    }
+
+    /// The variables that do not come from the caller; later ones win.
+    fn own_variables(&self) -> impl Iterator<Item = (&OsStr, &OsStr)> {
+        let declared = self.task.options.env.iter().map(|(name, value)| (&**name, &**value));
+        let values = self.task.item.iter().flat_map(|item| &item.variables);
+        let texts = declared.chain(values.map(|(name, value)| (&**name, &**value)));
+        let own = self.variables.iter().map(|(name, value)| (OsStr::new(name), &**value));
+        texts.map(|(name, value)| (OsStr::new(name), OsStr::new(value))).chain(own)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -48,6 +93,10 @@ pub struct Ended {
     /// Why it did not simply run to its end.
     pub cut: Option<Cut>,
     pub stdout: Vec<u8>,
+    /// How long the command took, where that is not how long it was waited for.
+    pub duration: Option<Duration>,
+    /// Its job may still be running, so its record stays.
+    pub is_left: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -56,8 +105,24 @@ pub enum Cut {
     NotStarted(String),
     TimedOut,
     Interrupted,
-    /// It broke the rules of its kind.
+    /// It was interrupted while it waited in a queue, and never started.
+    Withdrawn,
+    /// It broke the rules of its kind, or its executor ended it.
     Broken(String),
+    /// There was no job left to reattach to.
+    Lost {
+        cause: String,
+        may_have_run: bool,
+    },
+    /// The executor cannot take it after all.
+    #[cfg_attr(not(feature = "reapi"), expect(dead_code))]
+    Declined(String),
+}
+
+impl Cut {
+    fn too_much_output() -> Self {
+        Self::Broken(format!("printed more than the {MAX_COLLECTED} that can be collected"))
+    }
 }
 
 impl Ended {
@@ -73,7 +138,7 @@ impl Ended {
     /// was hung up on, interrupted, killed or terminated as 128 plus the signal.
     pub fn failed_by_itself(&self) -> bool {
         match (&self.cut, self.exit_code) {
-            (Some(Cut::NotStarted(_)), _) => true,
+            (Some(Cut::NotStarted(_) | Cut::Withdrawn), _) => true,
             (None, Some(code)) => !matches!(code, 0 | 129 | 130 | 137 | 143),
             _ => false,
         }

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 pub struct Stop {
     signal: AtomicI32,
     killing: AtomicBool,
+    abandoning: AtomicBool,
     /// Each becomes readable, for all who poll it, when its writing end is closed.
     asked: (PipeReader, Mutex<Option<PipeWriter>>),
     killed: (PipeReader, Mutex<Option<PipeWriter>>),
@@ -20,6 +21,7 @@ impl Stop {
         Ok(Self {
             signal: AtomicI32::new(0),
             killing: AtomicBool::new(false),
+            abandoning: AtomicBool::new(false),
             asked: latch()?,
             killed: latch()?,
         })
@@ -34,6 +36,16 @@ impl Stop {
         self.killing.store(true, Ordering::SeqCst);
         self.ask(libc::SIGTERM);
         self.killed.1.lock().take();
+    }
+
+    /// Ends local tasks, and leaves an executor's jobs to the run that comes next.
+    pub fn abandon(&self) {
+        self.abandoning.store(true, Ordering::SeqCst);
+        self.ask(libc::SIGTERM);
+    }
+
+    pub fn is_abandoning(&self) -> bool {
+        self.abandoning.load(Ordering::SeqCst)
     }
 
     /// The signal to pass on, once tasks have been asked to end.

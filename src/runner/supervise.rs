@@ -73,9 +73,7 @@ impl Process {
             self.read(ready, &mut attempt.ended.stdout, log)?;
             let stdout = &mut attempt.ended.stdout;
             if stdout.len() as u64 > MAX_COLLECTED.0 {
-                attempt.ended.cut = Some(Cut::Broken(format!(
-                    "printed more than the {MAX_COLLECTED} that can be collected"
-                )));
+                attempt.ended.cut = Some(Cut::too_much_output());
                 break;
             }
             if until == Until::Line && attempt.sent.is_none() && stdout[searched..].contains(&b'\n')

@@ -66,6 +66,11 @@ pub fn check(history: &History, cache: &Cache, repair: bool) -> io::Result<Vec<F
     checker.markers(&workspace.started(), "the task stays in doubt", |name| {
         Start::new(name, name, unknown, unknown)
     })?;
+    for entry in durable::list(&workspace.submissions())? {
+        if FileStem::of_record(&entry.file_name()).is_some() {
+            checker.record::<Submission>(&entry.path())?;
+        }
+    }
     let latest = if_present(fs_err::read(workspace.latest()))?;
     if latest.is_some_and(|text| String::from_utf8_lossy(&text).trim().parse::<RunId>().is_err()) {
         let newest = history.newest().map(|id| format!("{id}\n").into_bytes());

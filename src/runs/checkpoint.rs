@@ -140,7 +140,16 @@ impl Checkpoints {
 
     /// Reads every checkpoint's result, and notes those that cannot be restored.
     pub fn verify(&mut self, cache: &Cache) {
-        self.0.values_mut().collect::<Vec<_>>().into_par_iter().for_each(|kept| {
+        Self::verify_each(self.0.values_mut().collect(), cache);
+    }
+
+    /// The same once more, for those that could not.
+    pub fn verify_lost(&mut self, cache: &Cache) {
+        Self::verify_each(self.0.values_mut().filter(|kept| kept.lost.is_some()).collect(), cache);
+    }
+
+    fn verify_each(all: Vec<&mut Kept>, cache: &Cache) {
+        all.into_par_iter().for_each(|kept| {
             if let Some(entry) = kept.checkpoint.as_ref().and_then(Checkpoint::entry) {
                 kept.lost = cache.verify(entry).err();
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Failure, Run, RunId, Status, Version};
+use super::{Executor, Failure, Run, RunId, Status, Version};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stamped {
@@ -61,6 +61,13 @@ pub enum Event {
         subject: Subject,
         attempt: u32,
         reason: String,
+    },
+    /// An executor has accepted the attempt's job, under this id.
+    TaskSubmitted {
+        #[serde(flatten)]
+        subject: Subject,
+        executor: Executor,
+        job: String,
     },
     /// An attempt failed, and another will follow.
     TaskRetrying {

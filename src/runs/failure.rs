@@ -48,6 +48,8 @@ pub enum ErrorCode {
     InvalidWorkspace,
     Io,
     DiskFull,
+    /// The store of a run key, or an executor, failed or was lost to another run.
+    Remote,
     Panic,
     Crashed,
     Signal,
@@ -70,6 +72,7 @@ impl ErrorCode {
             Self::InvalidWorkspace => FailureClass::Workspace,
             Self::Io
             | Self::DiskFull
+            | Self::Remote
             | Self::Panic
             | Self::Crashed
             | Self::Signal
@@ -109,11 +112,27 @@ impl Failure {
     }
 }
 
+/// Inside an I/O error, it says that the cause is a server or the way to it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct RemoteFault(pub String);
+
+impl RemoteFault {
+    pub fn error(message: impl Into<String>) -> std::io::Error {
+        std::io::Error::other(Self(message.into()))
+    }
+
+    pub fn is(error: &std::io::Error) -> bool {
+        error.get_ref().is_some_and(|inner| inner.is::<Self>())
+    }
+}
+
 /// An error in weaver's own reading or writing.
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
         use std::io::ErrorKind::{Interrupted, QuotaExceeded, StorageFull};
         let code = match error.kind() {
+            _ if RemoteFault::is(&error) => ErrorCode::Remote,
             StorageFull | QuotaExceeded => ErrorCode::DiskFull,
             Interrupted => ErrorCode::Signal,
             _ => ErrorCode::Io,

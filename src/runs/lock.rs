@@ -7,7 +7,7 @@
 use std::fmt;
 use std::fs::TryLockError;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -16,6 +16,7 @@ use rustix::fs::FlockOperation;
 use rustix::process::{Flock, FlockType};
 
 use super::{RunId, Workspace};
+use crate::digest::{Digest, Hasher};
 use crate::fingerprint::Clock;
 
 /// How long a holder that is alive gets to go away: it may have been killed a moment ago.
@@ -111,6 +112,16 @@ impl Lock {
     pub fn announce(&self, label: &str) -> io::Result<Clock> {
         self.live.file().write_all_at(format!("{label:LABEL$.LABEL$}").as_bytes(), 0)?;
         Ok(Clock::calibrated(self.live.metadata()?.modified()?))
+    }
+
+    /// The same for every process that holds this very lock, until the machine restarts.
+    pub fn identity(&self) -> io::Result<Digest> {
+        let meta = self.file.metadata()?;
+        // Where the boot cannot be told, no two holders are taken for the same.
+        let boot = std::fs::read("/proc/sys/kernel/random/boot_id")
+            .unwrap_or_else(|_| ulid::Ulid::generate().to_bytes().into());
+        let file = [meta.dev(), meta.ino()].map(u64::to_le_bytes);
+        Ok(Hasher::of("lock").field(boot).list(file.iter()).finish())
     }
 
     /// A second handle, which keeps the lock held for as long as it is open.

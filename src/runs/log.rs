@@ -66,13 +66,13 @@ impl<'a> LogWriter<'a> {
         }
     }
 
-    /// The file, if anything was written.
-    pub fn close(mut self) -> io::Result<Option<PathBuf>> {
+    /// Returns whether anything was written.
+    pub fn close(mut self) -> io::Result<bool> {
         self.log.closed.store(true, Ordering::SeqCst);
         if self.file.is_some() {
             self.tell();
         }
-        self.error.take().map_or(Ok(self.file.is_some().then(|| self.log.path.clone())), Err)
+        self.error.take().map_or(Ok(self.file.is_some()), Err)
     }
 }
 

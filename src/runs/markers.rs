@@ -106,7 +106,9 @@ impl Markers {
     }
 }
 
-fn read_all<T: Record>(folder: &Path) -> Result<HashMap<FileStem, Option<T>>, RecordError> {
+pub(super) fn read_all<T: Record>(
+    folder: &Path,
+) -> Result<HashMap<FileStem, Option<T>>, RecordError> {
     let mut markers = HashMap::new();
     for entry in durable::list(folder)? {
         let Some(stem) = FileStem::of_record(&entry.file_name()) else { continue };

@@ -40,7 +40,12 @@ impl Collection<'_> {
         let mut collected = Collected::default();
         let kept = self.remove_runs(self.retention.keep_runs, &mut collected)?;
         self.remove_snapshots(&kept, None, &mut collected)?;
-        let mut folders = vec![workspace.snapshots(), workspace.invalidated(), workspace.started()];
+        let mut folders = vec![
+            workspace.snapshots(),
+            workspace.invalidated(),
+            workspace.started(),
+            workspace.submissions(),
+        ];
         for run in kept.iter().filter_map(|&id| self.history.run(id).ok().flatten()) {
             collected.compacted_ledgers += usize::from(self.compact(&run)?);
             let dir = workspace.run(run.run_id);

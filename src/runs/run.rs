@@ -6,7 +6,7 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Record, RunId, Version};
+use super::{Executor, Record, RunId, Version};
 use crate::digest::Digest;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +34,10 @@ pub struct Run {
     /// If it was not the workspace's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cache_dir: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run_key: Option<String>,
+    #[serde(default, skip_serializing_if = "Executor::is_local")]
+    pub executor: Executor,
 }
 
 impl Record for Run {}
@@ -57,6 +61,8 @@ impl Run {
             lineage: run_id,
             shard: None,
             cache_dir: None,
+            run_key: None,
+            executor: Executor::Local,
         }
     }
 

@@ -5,6 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::{Failure, FileStem, Record, Run, RunId};
+use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::{self, Commit, is_temporary};
 use crate::graph::STATE_DIR;
@@ -90,6 +91,11 @@ impl Workspace {
         self.dir.join("cache")
     }
 
+    /// What a run records of its cache: nothing, if that is the workspace's own.
+    pub fn name_of(&self, cache: &Cache) -> Option<String> {
+        (cache.dir() != self.cache()).then(|| cache.dir().display().to_string())
+    }
+
     pub fn tmp(&self) -> PathBuf {
         self.dir.join("tmp")
     }
@@ -115,7 +121,7 @@ impl Workspace {
 
     /// Removes what an earlier run left in `tmp/`. The caller holds the lock.
     pub fn clear_tmp(&self, also: &[PathBuf]) -> io::Result<usize> {
-        let kept = [self.live(), self.groups(), self.set_aside()];
+        let kept = [self.live(), self.groups(), self.set_aside(), self.job_folders()];
         let mut stale: Vec<PathBuf> =
             durable::list(&self.tmp())?.iter().map(|entry| entry.path()).collect();
         stale.retain(|path| !kept.contains(path));
@@ -131,6 +137,14 @@ impl Workspace {
 
     pub fn started(&self) -> PathBuf {
         self.dir.join("markers/started")
+    }
+
+    pub fn submissions(&self) -> PathBuf {
+        self.dir.join("markers/jobs")
+    }
+
+    pub fn job_folders(&self) -> PathBuf {
+        self.dir.join("tmp/jobs")
     }
 
     pub fn snapshots(&self) -> PathBuf {

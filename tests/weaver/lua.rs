@@ -9,16 +9,8 @@ inputs = ["build/*.o"]
 outputs = ["lua"]
 "#;
 
-fn check(project: &Project) {
-    project.write(
-        "fib.lua",
-        "local a, b = 0, 1 for _ = 1, 30 do a, b = b, a + b end print(_VERSION, a)",
-    );
-    assert_eq!(project.sh("./lua fib.lua"), "Lua 5.4\t832040\n");
-}
-
-#[test]
-fn builds_fails_midway_and_resumes_without_repeating_anything() {
+/// With a task for each C file, and the names of those.
+pub fn project() -> (Project, Vec<String>) {
     let project = Project::empty();
     let units = lua_sources::copy_to(&project.path("src"));
     let compile = |unit: &String| {
@@ -28,6 +20,20 @@ fn builds_fails_midway_and_resumes_without_repeating_anything() {
         )
     };
     project.write("weaver.toml", units.iter().map(compile).collect::<String>() + LINK);
+    (project, units)
+}
+
+pub fn check(project: &Project) {
+    project.write(
+        "fib.lua",
+        "local a, b = 0, 1 for _ = 1, 30 do a, b = b, a + b end print(_VERSION, a)",
+    );
+    assert_eq!(project.sh("./lua fib.lua"), "Lua 5.4\t832040\n");
+}
+
+#[test]
+fn builds_fails_midway_and_resumes_without_repeating_anything() {
+    let (project, units) = project();
 
     let source = project.read("src/lparser.c");
     project.write("src/lparser.c", format!("{source}this is no C"));

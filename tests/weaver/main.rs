@@ -22,6 +22,8 @@ mod kills;
 mod lua;
 mod processes;
 mod real_readers;
+#[cfg(all(feature = "remote", feature = "reapi"))]
+mod remote;
 mod resume;
 mod scheduling;
 mod tasks;

@@ -248,8 +248,10 @@ fn plainly_up_to_date<'c>(context: &Context<'c>, task: &'c Task) -> Option<(&'st
     let finished = if task.command.is_none() {
         Finished::group(task, context.key(task, Moment::START).ok()?)
     } else {
-        let is_plain =
-            task.cacheable && task.batch.is_none() && context.checkpoints.get(&task.name).is_none();
+        let is_plain = task.cacheable
+            && task.batch.is_none()
+            && context.checkpoints.get(&task.name).is_none()
+            && !context.checkpoints_all();
         let known = context.memos.get(&task.name).filter(|_| is_plain)?;
         let key = context.key(task, Moment::START).ok().filter(|&key| key == known.key)?;
         let Need::Nothing { memo, stored } =

@@ -4,14 +4,13 @@ use std::cmp::Reverse;
 use std::time::{Duration, Instant};
 
 use super::board::{State, UnitId};
+use super::slots::Needs;
 use super::{Report, Scheduler};
-use crate::engine::attempt::Executor;
 use crate::engine::batch::OpenBatch;
 use crate::engine::commit::commit;
 use crate::engine::context::Upstream;
-use crate::engine::finished::{Finished, Settled};
 use crate::graph::Task;
-use crate::runs::{Failure, Outcome};
+use crate::runs::Outcome;
 
 /// A commit costs about as much for one task as for ten. While every slot has work anyway, a
 /// finished task waits this long for company.
@@ -26,6 +25,10 @@ const COMMITS_AT_ONCE: usize = 3;
 /// memory they hold and the work that a crash can cost.
 const BACKLOG: usize = 1024;
 
+/// With a shared cache an assessment mostly waits for the network, and so does an upload.
+const DOWNLOADS_AT_ONCE: usize = 32;
+const UPLOADS_AT_ONCE: usize = 16;
+
 impl<'c> Scheduler<'_, '_, 'c> {
     /// Returns when the next commit is due, if one is being held back.
     pub(super) fn dispatch(&mut self) -> Option<Instant> {
@@ -38,11 +41,12 @@ impl<'c> Scheduler<'_, '_, 'c> {
         }
         self.start_attempts();
         self.close_batches();
+        self.start_uploads();
         self.start_commit()
     }
 
     fn take_ready(&mut self) {
-        let dag = &self.executor.context.graph.dag;
+        let dag = &self.means.context.graph.dag;
         while !self.board.ready.is_empty() {
             for node in std::mem::take(&mut self.board.ready) {
                 match dag.task(node).map(|id| UnitId(id.index() as u32)) {
@@ -87,22 +91,37 @@ impl<'c> Scheduler<'_, '_, 'c> {
     pub(super) fn queue(&mut self, id: UnitId) {
         let task = self.board[id].task;
         self.board[id].state = State::Queued;
-        self.slots.push(id, &task.options, self.board.priority(task));
+        self.slots.push(id, self.needs_of(task), self.board.priority(task));
+    }
+
+    pub(super) fn needs_of(&self, task: &Task) -> Needs {
+        self.slots
+            .needs(&task.options, self.means.placement.is_away(self.means.context.graph, task))
     }
 
     fn start_assessments(&mut self) {
-        let limit = self.executor.context.request.jobs.min(16) as usize;
+        let context = self.means.context;
+        let (limit, largest_share) = match context.remote.cache {
+            Some(_) => (DOWNLOADS_AT_ONCE, 1),
+            None => (context.request.local_jobs.min(16) as usize, 32),
+        };
         while self.assessing < limit && !self.to_assess.is_empty() && self.to_commit.len() < BACKLOG
         {
             // Most take microseconds, so when many wait they go a few at a time.
-            let share = (self.to_assess.len() / (4 * limit)).clamp(1, 32);
+            let share = (self.to_assess.len() / (4 * limit)).clamp(1, largest_share);
             let work = |id| (id, self.board[id].task, self.board.upstream(self.board[id].task));
             let share: Vec<_> = self.to_assess.drain(..share).map(work).collect();
-            let executor = self.executor;
+            let means = self.means;
             self.assessing += 1;
             self.pool.start(move || {
                 let assess = |(id, task, upstream)| {
-                    (id, assess(executor, task, upstream).map_err(Into::into))
+                    (
+                        id,
+                        means
+                            .context
+                            .settle_or_fetch(means.recorder, task, upstream)
+                            .map_err(Into::into),
+                    )
                 };
                 Report::Assessed(share.into_iter().map(assess).collect())
             });
@@ -110,13 +129,12 @@ impl<'c> Scheduler<'_, '_, 'c> {
     }
 
     fn start_attempts(&mut self) {
-        let jobs = self.executor.context.request.jobs as usize;
+        let jobs = self.means.context.request.jobs as usize;
         while self.harvesting <= 2 * jobs && self.to_commit.len() < BACKLOG {
             let Some(id) = self.slots.pop() else { return };
-            let (task, executor, reports) =
-                (self.board[id].task, self.executor, self.reports.clone());
+            let (task, means, reports) = (self.board[id].task, self.means, self.reports.clone());
             if self.board[id].attempts == 0 && self.has_given_up_on(task) {
-                self.slots.release(&task.options);
+                self.slots.release(self.needs_of(task));
                 self.skip(id);
                 continue;
             }
@@ -125,7 +143,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
             let (attempt, upstream) = (unit.attempts, self.board.upstream(task));
             self.pool.start(move || {
                 let exited = || drop(reports.send(Report::Exited(id)));
-                Report::Attempted(id, executor.attempt(task, upstream, attempt, exited))
+                Report::Attempted(id, means.attempt(task, upstream, attempt, &exited))
             });
         }
     }
@@ -140,14 +158,14 @@ impl<'c> Scheduler<'_, '_, 'c> {
     }
 
     fn open_batch(&mut self, id: UnitId) {
-        let (task, executor, collectors) = (self.board[id].task, self.executor, self.collectors);
+        let (task, means, collectors) = (self.board[id].task, self.means, self.collectors);
         let upstream = self.board.upstream(task);
         self.board[id].state = State::Assessing;
         self.pool.start(move || {
             let open = |mut batch: OpenBatch<'c>| {
-                batch.open(executor.recorder, collectors).map(|items| (batch, items))
+                batch.open(means.recorder, collectors).map(|items| (batch, items))
             };
-            Report::Opened(id, OpenBatch::read(executor.context, task, upstream).and_then(open))
+            Report::Opened(id, OpenBatch::read(means.context, task, upstream).and_then(open))
         });
     }
 
@@ -157,10 +175,22 @@ impl<'c> Scheduler<'_, '_, 'c> {
             let Some(mut batch) = progress.batch.take_if(|_| is_over) else { continue };
             let (results, counts) =
                 (progress.results.iter().flatten().copied().collect::<Vec<_>>(), progress.counts);
-            let executor = self.executor;
+            let means = self.means;
             self.pool.start(move || {
-                executor.runner.release(batch.task.id);
-                Report::Closed(id, batch.close(executor.recorder, &results, counts))
+                means.placement.here.release(batch.task.id);
+                Report::Closed(id, batch.close(means.recorder, &results, counts))
+            });
+        }
+    }
+
+    fn start_uploads(&mut self) {
+        let context = self.means.context;
+        let Some(shared) = &context.remote.cache else { return };
+        while let Some(offer) = self.to_upload.pop_front_if(|_| self.uploading < UPLOADS_AT_ONCE) {
+            self.uploading += 1;
+            self.pool.start(move || {
+                shared.store(context.cache, offer);
+                Report::Uploaded
             });
         }
     }
@@ -175,31 +205,14 @@ impl<'c> Scheduler<'_, '_, 'c> {
         let group = self.to_commit.drain(..self.to_commit.len().min(LARGEST_COMMIT));
         let (ids, mut group): (Vec<_>, Vec<_>) =
             group.map(|(id, finished, _)| (id, finished)).unzip();
-        let (executor, collectors) = (self.executor, self.collectors);
+        let (means, collectors) = (self.means, self.collectors);
         self.committing += 1;
         self.pool.start(move || {
-            let events = commit(executor.context, executor.recorder, collectors, &mut group);
+            let events = commit(means.context, means.recorder, collectors, &mut group);
             // What is heavy is freed here, not on the scheduler's thread.
             group.iter_mut().for_each(|finished| finished.to_commit = None);
             Report::Committed(ids, group, events)
         });
         self.start_commit()
-    }
-}
-
-/// `None` for a task that must execute.
-fn assess<'c>(
-    executor: &Executor<'_, 'c>,
-    task: &'c Task,
-    upstream: Upstream,
-) -> Result<Option<Finished<'c>>, Failure> {
-    let context = executor.context;
-    let key = context.key(task, upstream.since)?;
-    if task.command.is_none() {
-        return Ok(Some(Finished::group(task, key)));
-    }
-    match context.settle(executor.recorder, task, context.assess(task, key, upstream, None)?)? {
-        Settled::Finished(finished) => Ok(Some(finished)),
-        Settled::MustExecute(_) => Ok(None),
     }
 }

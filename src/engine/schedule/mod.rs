@@ -22,16 +22,17 @@ use self::ending::Halt;
 pub use self::ending::{Ending, panic_failure};
 use self::pool::Pool;
 use self::slots::Slots;
-use super::attempt::{Executor, Setback};
+use super::attempt::{Means, Setback};
 use super::batch::{Collectors, Items, OpenBatch};
 use super::finished::Finished;
 use super::signals;
 use crate::digest::Digest;
+use crate::remote::{Claim, Offer, SharedCache};
 use crate::runs::{Counts, Event, Failure, Stamped};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
-/// How often `weaver abort`'s request is looked for.
+/// How often `weaver abort`'s request, and the loss of a run key, are looked for.
 const TICK: Duration = Duration::from_millis(100);
 
 /// Where signals wait. It listens from before the run's record is opened until after it is closed.
@@ -57,6 +58,7 @@ enum Report<'c> {
     Opened(UnitId, Result<(OpenBatch<'c>, Items<'c>), Failure>),
     Closed(UnitId, Result<Finished<'c>, Failure>),
     Committed(Vec<UnitId>, Vec<Finished<'c>>, io::Result<Vec<Stamped>>),
+    Uploaded,
     Panicked(Failure),
 }
 
@@ -75,7 +77,7 @@ struct Progress<'c> {
 
 struct Scheduler<'s, 'e, 'c> {
     board: &'e mut Board<'c>,
-    executor: &'e Executor<'e, 'c>,
+    means: &'e Means<'e, 'c>,
     collectors: &'e Collectors,
     pool: Pool<'s, 'e, Report<'c>>,
     reports: Sender<Report<'c>>,
@@ -88,22 +90,24 @@ struct Scheduler<'s, 'e, 'c> {
     delayed: BinaryHeap<Reverse<(Instant, UnitId)>>,
     to_commit: VecDeque<(UnitId, Finished<'c>, Instant)>,
     committing: usize,
+    to_upload: VecDeque<Offer>,
+    uploading: usize,
     batches: HashMap<UnitId, Progress<'c>>,
     halt: Halt,
     kill_at: Option<Instant>,
     said_edits_are_unseen: bool,
 }
 
-pub fn run<'c>(board: &mut Board<'c>, executor: &Executor<'_, 'c>, inbox: &Inbox) -> Ending {
+pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> Ending {
     let collectors = Collectors::default();
     let (reports, received) = crossbeam_channel::unbounded();
-    let context = executor.context;
+    let context = means.context;
     board.rank();
     std::thread::scope(|scope| {
         let mut scheduler = Scheduler {
             slots: Slots::new(context.request, context.graph),
             board,
-            executor,
+            means,
             collectors: &collectors,
             pool: Pool::new(scope, reports.clone(), |panic| Report::Panicked(panic_failure(panic))),
             reports,
@@ -113,6 +117,8 @@ pub fn run<'c>(board: &mut Board<'c>, executor: &Executor<'_, 'c>, inbox: &Inbox
             delayed: BinaryHeap::new(),
             to_commit: VecDeque::new(),
             committing: 0,
+            to_upload: VecDeque::new(),
+            uploading: 0,
             batches: HashMap::new(),
             halt: Halt::default(),
             kill_at: None,
@@ -124,8 +130,8 @@ pub fn run<'c>(board: &mut Board<'c>, executor: &Executor<'_, 'c>, inbox: &Inbox
 
 impl<'c> Scheduler<'_, '_, 'c> {
     fn run(&mut self, reports: &Receiver<Report<'c>>, signals: &Receiver<i32>) -> Ending {
-        let context = self.executor.context;
-        self.executor.recorder.observer.expect(&mut self.board.expected());
+        let context = self.means.context;
+        self.means.recorder.observer.expect(&mut self.board.expected());
         let (mut next_tick, mut next_heartbeat) =
             (Instant::now() + TICK, Instant::now() + HEARTBEAT);
         loop {
@@ -154,6 +160,9 @@ impl<'c> Scheduler<'_, '_, 'c> {
                 {
                     self.interrupt(None);
                 }
+                if let Some(Err(lost)) = context.remote.claim.as_ref().map(Claim::check) {
+                    self.abandon(lost);
+                }
             }
             if now >= next_heartbeat {
                 next_heartbeat = now + HEARTBEAT;
@@ -165,7 +174,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
     }
 
     fn emit(&mut self, event: Event) {
-        if let Err(error) = self.executor.recorder.emit(event) {
+        if let Err(error) = self.means.recorder.emit(event) {
             self.halt.fail(error.into(), false);
         }
     }
@@ -174,7 +183,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
     fn interrupt(&mut self, signal: Option<i32>) {
         // `timeout` and some CI runners send one signal twice: to the process, and to its group.
         const ECHO: Duration = Duration::from_millis(30);
-        let grace = self.executor.context.request.grace;
+        let grace = self.means.context.request.grace;
         self.halt.aborted |= signal.is_none();
         match self.halt.interrupted {
             Some((first, at))
@@ -187,16 +196,29 @@ impl<'c> Scheduler<'_, '_, 'c> {
                 let reason = signal.map_or("`weaver abort`".into(), signals::name);
                 let signal = signal.unwrap_or(libc::SIGTERM);
                 self.halt.interrupted = Some((signal, Instant::now()));
-                self.executor.stop.ask(signal);
+                self.means.stop.ask(signal);
+                self.means.context.remote.cache.iter().for_each(SharedCache::give_up);
                 self.kill_at = Some(Instant::now() + grace);
                 self.emit(Event::Stopping { reason, grace_ms: grace.as_millis() as u64 });
             }
         }
     }
 
+    /// Another run may be executing the same tasks by now.
+    fn abandon(&mut self, lost: io::Error) {
+        if !self.means.stop.is_abandoning() {
+            let (reason, grace) = (lost.to_string(), self.means.context.request.grace);
+            self.halt.fail(lost.into(), false);
+            self.means.stop.abandon();
+            self.kill_at.get_or_insert(Instant::now() + grace);
+            self.emit(Event::Stopping { reason, grace_ms: grace.as_millis() as u64 });
+        }
+    }
+
     fn kill(&mut self) {
-        self.executor.stop.kill();
-        self.executor.context.inputs.files.give_up();
+        self.means.context.remote.give_up();
+        self.means.stop.kill();
+        self.means.context.inputs.files.give_up();
     }
 }
 

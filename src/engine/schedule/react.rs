@@ -10,6 +10,7 @@ use crate::engine::attempt::Setback;
 use crate::engine::batch::{Items, OpenBatch};
 use crate::engine::finished::Finished;
 use crate::graph::Task;
+use crate::remote::{Offer, SharedCache};
 use crate::runs::{Counts, ErrorCode, Event, Failure, FailureClass, Outcome, Stamped};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(24 * 3600);
@@ -22,7 +23,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
         match report {
             Report::Assessed(results) => {
                 self.assessing -= 1;
-                self.warn_of_inputs();
+                self.pass_on_warnings();
                 for (id, result) in results {
                     let is_held = self.board.prepared.holds_back(self.board[id].task);
                     match result {
@@ -34,14 +35,14 @@ impl<'c> Scheduler<'_, '_, 'c> {
                 }
             }
             Report::Exited(id) => {
-                self.slots.release(&self.board[id].task.options);
+                self.slots.release(self.needs_of(self.board[id].task));
                 self.board[id].state = State::Harvesting;
                 self.harvesting += 1;
             }
             Report::Attempted(id, result) => {
                 match self.board[id].state {
                     State::Harvesting => self.harvesting -= 1,
-                    _ => self.slots.release(&self.board[id].task.options),
+                    _ => self.slots.release(self.needs_of(self.board[id].task)),
                 }
                 match result {
                     Ok(Some(finished)) => self.finish(id, finished),
@@ -76,6 +77,10 @@ impl<'c> Scheduler<'_, '_, 'c> {
                     }
                 }
             }
+            Report::Uploaded => {
+                self.uploading -= 1;
+                self.pass_on_warnings();
+            }
             Report::Panicked(failure) => {
                 self.halt.fail(failure, false);
                 self.kill();
@@ -83,8 +88,10 @@ impl<'c> Scheduler<'_, '_, 'c> {
         }
     }
 
-    fn warn_of_inputs(&mut self) {
-        for message in self.executor.context.inputs.take_warnings() {
+    fn pass_on_warnings(&mut self) {
+        let context = self.means.context;
+        let of_remote = context.remote.cache.iter().flat_map(SharedCache::take_warnings);
+        for message in context.inputs.take_warnings().into_iter().chain(of_remote) {
             self.emit(Event::Warning { message });
         }
     }
@@ -96,7 +103,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
             self.board[id].state = State::Committing;
             return self.to_commit.push_back((id, finished, Instant::now()));
         }
-        let (context, observer) = (self.executor.context, self.executor.recorder.observer);
+        let (context, observer) = (self.means.context, self.means.recorder.observer);
         let event =
             (observer.wants_every_task() || !was_counted).then(|| finished.event(context).into());
         self.report(id, finished, event);
@@ -105,7 +112,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
     /// The task is durable, or needs nothing to be.
     fn report(&mut self, id: UnitId, finished: Finished<'c>, event: Option<Stamped>) {
         let (task, outcome, effect) = (finished.task, finished.outcome, finished.effect);
-        event.into_iter().for_each(|event| self.executor.recorder.observer.event(event));
+        event.into_iter().for_each(|event| self.means.recorder.observer.event(event));
         let is_blind = outcome == Outcome::Reused
             && task.inputs.is_empty()
             && task.item.is_none()
@@ -117,8 +124,19 @@ impl<'c> Scheduler<'_, '_, 'c> {
             );
             self.emit(Event::Note { message });
         }
+        let (memo, shared) = (finished.memo, self.means.context.remote.cache.as_ref());
+        let has_result = task.cacheable && task.batch.is_none() && memo.entry == memo.key;
+        if has_result && outcome != Outcome::UpToDate && shared.is_some_and(SharedCache::is_writing)
+        {
+            let is_new = outcome == Outcome::Executed;
+            self.to_upload.push_back(if is_new {
+                Offer::New(memo.key)
+            } else {
+                Offer::Earlier(memo.key)
+            });
+        }
         let hashes = self.board.succeed(id, finished);
-        let is_shard = task.batch.is_some() && self.executor.context.request.shard.is_some();
+        let is_shard = task.batch.is_some() && self.means.context.request.shard.is_some();
         match self.progress_of(task) {
             Some(progress) => {
                 progress.results[(id.0 - progress.first.0) as usize] = Some(hashes);
@@ -135,7 +153,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
     }
 
     fn set_back(&mut self, id: UnitId, setback: Setback) {
-        let (context, unit) = (self.executor.context, &self.board[id]);
+        let (context, unit) = (self.means.context, &self.board[id]);
         let (task, attempt, reason) =
             (unit.task, unit.attempts, setback.failure.error_message.clone());
         if setback.may_retry && attempt <= task.options.retries && self.halt.lets_retries_finish() {
@@ -192,7 +210,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
         let task = self.board[id].task;
         self.emit(Event::TaskFinished {
             subject: self
-                .executor
+                .means
                 .context
                 .subject(task, setback.as_ref().and_then(|setback| setback.key)),
             outcome,
@@ -206,7 +224,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
     }
 
     fn opened(&mut self, id: UnitId, batch: OpenBatch<'c>, items: Items<'c>) {
-        self.warn_of_inputs();
+        self.pass_on_warnings();
         self.board[id].state = State::Open;
         let is_settled = |finished: &Option<Finished>| {
             finished.as_ref().is_some_and(|finished| finished.to_commit.is_none())
@@ -229,11 +247,11 @@ impl<'c> Scheduler<'_, '_, 'c> {
                 first_failure: None,
             },
         );
-        let context = self.executor.context;
+        let context = self.means.context;
         let pending = items.iter().filter(|(_, finished)| !is_settled(finished));
         let mut expected = pending
             .map(|(item, _)| (&item.name, context.memos.get(&item.name).map(|memo| memo.millis)));
-        self.executor.recorder.observer.expect(&mut expected);
+        self.means.recorder.observer.expect(&mut expected);
         for (item, finished) in items {
             let id = self.board.add_item(item);
             match finished {
@@ -266,7 +284,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
                     summary(),
                     None,
                 );
-                self.halt.fail(failure, self.executor.context.request.keep_going);
+                self.halt.fail(failure, self.means.context.request.keep_going);
             }
             (Ok(_), None) if results.contains(&None) => {
                 let began = counts.executed + counts.interrupted > 0 && self.halt.is_halted();

@@ -9,7 +9,7 @@ use crate::engine::Request;
 use crate::graph::{Graph, Options, PoolId};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Needs {
+pub struct Needs {
     cpus: u32,
     memory: u64,
     pool: Option<PoolId>,
@@ -19,6 +19,7 @@ pub struct Slots {
     queues: BTreeMap<Needs, BinaryHeap<(u64, Reverse<UnitId>)>>,
     queued: usize,
     running: usize,
+    most_running: usize,
     cpus: u32,
     free_cpus: u32,
     memory: u64,
@@ -35,11 +36,12 @@ impl Slots {
             .or_else(|| reserves.then(machine_memory)?)
             .unwrap_or(u64::MAX);
         let free_in_pool = graph.pools.iter().map(|pool| pool.size).collect();
-        let cpus = request.jobs;
+        let cpus = request.local_jobs;
         Self {
             queues: BTreeMap::new(),
             queued: 0,
             running: 0,
+            most_running: request.jobs as usize,
             cpus,
             free_cpus: cpus,
             memory,
@@ -48,23 +50,20 @@ impl Slots {
         }
     }
 
-    /// A task that asks for more than there is gets all of it.
-    fn needs(&self, options: &Options) -> Needs {
-        Needs {
-            cpus: options.cpus.min(self.cpus),
-            memory: options.memory.0.min(self.memory),
-            pool: options.pool,
-        }
+    /// A task that asks for more than there is gets all of it. On an executor, it takes none.
+    pub fn needs(&self, options: &Options, is_away: bool) -> Needs {
+        let (cpus, memory) = if is_away { (0, 0) } else { (options.cpus, options.memory.0) };
+        Needs { cpus: cpus.min(self.cpus), memory: memory.min(self.memory), pool: options.pool }
     }
 
-    pub fn push(&mut self, unit: UnitId, options: &Options, priority: u64) {
+    pub fn push(&mut self, unit: UnitId, needs: Needs, priority: u64) {
         self.queued += 1;
-        self.queues.entry(self.needs(options)).or_default().push((priority, Reverse(unit)));
+        self.queues.entry(needs).or_default().push((priority, Reverse(unit)));
     }
 
     /// Takes the most urgent task that fits, and reserves what it needs.
     pub fn pop(&mut self) -> Option<UnitId> {
-        if self.free_cpus == 0 {
+        if self.running == self.most_running {
             return None;
         }
         let fits = |needs: &Needs| {
@@ -89,8 +88,7 @@ impl Slots {
         Some(unit)
     }
 
-    pub fn release(&mut self, options: &Options) {
-        let needs = self.needs(options);
+    pub fn release(&mut self, needs: Needs) {
         self.running -= 1;
         (self.free_cpus, self.free_memory) =
             (self.free_cpus + needs.cpus, self.free_memory + needs.memory);
@@ -113,7 +111,7 @@ impl Slots {
 
     /// Every slot is taken, and there is more to fill them with.
     pub fn is_saturated(&self) -> bool {
-        self.free_cpus == 0 && self.queued > 0
+        (self.free_cpus == 0 || self.running == self.most_running) && self.queued > 0
     }
 }
 

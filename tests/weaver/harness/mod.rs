@@ -22,6 +22,8 @@ pub struct Project {
     /// The tasks' `HOME`, for what must lie outside the workspace.
     pub home: tempfile::TempDir,
     pub root: PathBuf,
+    /// Set for every command.
+    pub variables: Vec<(String, String)>,
 }
 
 impl Project {
@@ -29,13 +31,18 @@ impl Project {
         let home = tempfile::tempdir().unwrap();
         let root = home.path().canonicalize().unwrap().join("work space");
         std::fs::create_dir(&root).unwrap();
-        Self { home, root }
+        Self { home, root, variables: Vec::new() }
     }
 
     pub fn new(graph: &str) -> Self {
         let project = Self::empty();
         project.write("weaver.toml", graph);
         project
+    }
+
+    pub fn with(mut self, name: &str, value: impl ToString) -> Self {
+        self.variables.push((name.to_owned(), value.to_string()));
+        self
     }
 
     pub fn path(&self, path: &str) -> PathBuf {
@@ -82,6 +89,13 @@ impl Project {
             .collect()
     }
 
+    /// Whether any file at or below a path holds this text.
+    pub fn holds(&self, path: &str, text: &str) -> bool {
+        self.files(path)
+            .iter()
+            .any(|file| self.path(file).is_file() && self.read(file).contains(text))
+    }
+
     /// Flips one bit in the middle of a file.
     pub fn damage(&self, path: &str) {
         let mut bytes = std::fs::read(self.path(path)).unwrap();
@@ -102,7 +116,7 @@ impl Project {
         let path = format!("{REPOSITORY}/testdata/bin:{folder}:{}", std::env::var("PATH").unwrap());
         let mut command = Command::new(program);
         command.env_clear().env("PATH", path).env("HOME", self.home.path()).env("LANG", "C.UTF-8");
-        command.current_dir(&self.root).stdin(Stdio::null());
+        command.envs(self.variables.clone()).current_dir(&self.root).stdin(Stdio::null());
         command
     }
 

@@ -137,6 +137,12 @@ pub struct TaskSchema<'a> {
     /// A name from `pools`.
     #[serde(borrow)]
     pub pool: Option<Word<'a>>,
+    /// `true` keeps the task on this machine, whatever `--executor` says.
+    pub local: Option<bool>,
+    /// The properties that a worker of the Remote Execution API must have. Part of the key.
+    pub platform: Option<Table<Scalar>>,
+    /// Further options of `sbatch`, by their long names; `true` for one that takes no value.
+    pub slurm: Option<Table<Scalar>>,
     /// Shown in listings.
     pub description: Option<String>,
     /// Makes the task a batch, with one item for each combination of these axes' values.

@@ -1,0 +1,89 @@
+//! A result may come from anywhere. It may name only paths inside the task's declared outputs, and
+//! none of them below a symlink or a file. All of that is checked before anything is written.
+
+use super::{Content, Entry, Produced, StoredPath};
+use crate::fingerprint::Inputs;
+use crate::graph::{Output, PathId, RESERVED_NAMES, Task};
+
+pub fn check_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(), String> {
+    check_outputs(inputs, task, &entry.outputs)?;
+    let paths = &inputs.graph.paths;
+    let is_listed = |output: &&Output| match output {
+        Output::Path(path) => entry.output(paths.bytes(*path)).is_some(),
+        Output::Glob(glob) => entry.outputs.iter().any(|file| glob.covers(&file.path.0)),
+    };
+    let Some(output) = task.outputs.iter().find(|output| !is_listed(output)) else { return Ok(()) };
+    Err(format!("the result lacks `{}`", String::from_utf8_lossy(&output.declaration(paths))))
+}
+
+pub fn is_declared(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
+    let (graph, paths) = (inputs.graph, &inputs.graph.paths);
+    let is_reserved = path
+        .names()
+        .any(|name| RESERVED_NAMES.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes())));
+    let covers = |output: &Output| {
+        output.covers(paths, &path.0) && !(is_reserved && output.path().is_none())
+    };
+    let is_anothers = |path| graph.named_producer(path).is_some_and(|other| other != task.id);
+    path.is_plain()
+        && (graph.named_producer(paths.intern(&path.0)) == Some(task.id)
+            || task.outputs.iter().any(covers))
+        && !paths.ancestors(paths.intern(&path.0)).any(is_anothers)
+}
+
+pub(super) fn check_outputs(
+    inputs: &Inputs,
+    task: &Task,
+    files: &[Produced],
+) -> Result<(), String> {
+    let paths = &inputs.graph.paths;
+    if !files.is_sorted_by(|a, b| a.path < b.path) {
+        return Err("the result lists its outputs out of order".into());
+    }
+    let is_sound = |folder: PathId| match files
+        .binary_search_by(|file| file.path.0[..].cmp(paths.bytes(folder)))
+    {
+        Ok(at) => matches!(files[at].content, Content::Folder),
+        Err(_) => !task.outputs.iter().any(|output| output.path() == Some(folder)),
+    };
+    for Produced { path, .. } in files {
+        if !is_declared(inputs, task, path) {
+            return Err(format!(
+                "the result names `{path}`, which is not one of the task's outputs"
+            ));
+        }
+        if !paths.ancestors(paths.intern(&path.0)).skip(1).all(is_sound) {
+            return Err(format!("the result names `{path}`, below something that is not a folder"));
+        }
+    }
+    Ok(())
+}
+
+/// The folders between a glob's base and its match are no outputs, so nothing has vouched for them.
+pub(super) fn check_way<'f>(
+    inputs: &Inputs,
+    task: &Task,
+    files: impl Iterator<Item = &'f Produced>,
+    will_be_cleared: impl Fn(PathId) -> bool,
+) -> Result<(), String> {
+    let paths = &inputs.graph.paths;
+    let is_base = |folder: PathId| {
+        task.outputs.iter().any(|output| match output {
+            Output::Glob(glob) => glob.base().as_bytes() == paths.bytes(folder),
+            Output::Path(path) => paths.parent(*path) == Some(folder),
+        })
+    };
+    let has_globs = task.outputs.iter().any(|output| output.path().is_none());
+    for Produced { path, .. } in files.take_while(|_| has_globs) {
+        let between = paths.ancestors(paths.intern(&path.0)).skip(1).take_while(|&it| !is_base(it));
+        // What lies behind the uppermost link is no longer there once that is cleared.
+        let link = between.filter(|&folder| paths.path(folder).is_symlink()).last();
+        if let Some(link) = link.filter(|&link| !will_be_cleared(link)) {
+            return Err(format!(
+                "the result names `{path}`, behind the symlink `{}`",
+                paths.text(link)
+            ));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! One attempt at a task, in its job slot: clear its outputs, run its command, and harvest what it
+//! made or leave a receipt of how it failed.
+
+mod command;
+mod exchange;
+mod outcome;
+mod placement;
+
+use std::time::Duration;
+
+use self::outcome::Made;
+pub use self::placement::Placement;
+use super::context::{Context, Upstream};
+use super::doubts::Answers;
+use super::finished::{Finished, Settled};
+use super::jobs;
+use super::recorder::Recorder;
+use crate::cache;
+use crate::digest::Digest;
+use crate::fingerprint::{Fingerprint, Moment};
+use crate::graph::Task;
+use crate::resume::{Decision, Why};
+use crate::runner::{Cut, Stop};
+use crate::runs::*;
+
+/// A task may have waited long for its slot. Files that were looked at longer ago than this are
+/// looked at again, so that it starts from the key of what it will really read.
+const FRESH: Duration = Duration::from_secs(1);
+
+/// The means to execute tasks.
+pub struct Means<'e, 'c> {
+    pub context: &'c Context<'c>,
+    pub recorder: &'e Recorder<'e>,
+    pub placement: Placement<'e>,
+    pub stop: &'e Stop,
+    pub answers: &'e Answers,
+}
+
+struct Attempt<'c> {
+    task: &'c Task,
+    /// Counted from 1 in each run.
+    number: u32,
+    fingerprint: Fingerprint,
+    why: Why,
+    reason: String,
+}
+
+/// An attempt, or a look at a task, that did not succeed.
+pub struct Setback {
+    pub failure: Box<Failure>,
+    pub key: Option<Digest>,
+    pub may_retry: bool,
+    pub duration: Duration,
+}
+
+impl<E: Into<Failure>> From<E> for Setback {
+    fn from(failure: E) -> Self {
+        Self {
+            failure: Box::new(failure.into()),
+            key: None,
+            may_retry: false,
+            duration: Duration::ZERO,
+        }
+    }
+}
+
+/// What became of a job that an earlier run left.
+enum Leftover<'c> {
+    Finished(Box<Finished<'c>>),
+    Gone { may_have_run: bool },
+}
+
+impl<'c> Means<'_, 'c> {
+    /// `exited` is called when the command has succeeded, and frees its slot. One that fails keeps
+    /// it, so that no other task starts before the failure is known. `None` if the run was stopped
+    /// before the command could start.
+    pub fn attempt(
+        &self,
+        task: &'c Task,
+        upstream: Upstream,
+        number: u32,
+        exited: &dyn Fn(),
+    ) -> Result<Option<Finished<'c>>, Setback> {
+        let context = self.context;
+        let upstream =
+            Upstream { since: upstream.since.max(Moment::now().earlier_by(FRESH)), ..upstream };
+        let fingerprint = context.fingerprint(task, upstream.since)?;
+        let key = fingerprint.key;
+        let of_key = |setback| Setback { key: Some(key), ..setback };
+        let mut is_in_question = number == 1;
+        if let Some(earlier) = context.submissions.get(&task.name) {
+            let why = match context.decide(task, key, upstream) {
+                Decision::Execute { why, .. } => why,
+                Decision::ReuseCache { .. } => Why::NoCheckpoint,
+            };
+            let reason = jobs::reattaching(&earlier);
+            let attempt = Attempt { task, number, fingerprint: fingerprint.clone(), why, reason };
+            match self.take_over(attempt, &earlier, exited).map_err(of_key)? {
+                Leftover::Finished(finished) => return Ok(Some(*finished)),
+                Leftover::Gone { may_have_run } => is_in_question &= may_have_run,
+            }
+        }
+        let assessment = context.assess(task, key, upstream, None)?;
+        let why = match context.settle(self.recorder, task, assessment)? {
+            Settled::Finished(finished) => return Ok(Some(finished)),
+            Settled::MustExecute(why) => why,
+        };
+        if self.stop.signal().is_some() {
+            return Ok(None);
+        }
+        let reason = context.reason(task, &why, &fingerprint);
+        let attempt = Attempt { task, number, fingerprint, why, reason };
+        self.execute(attempt, is_in_question, exited).map(Some).map_err(of_key)
+    }
+
+    fn execute(
+        &self,
+        attempt: Attempt<'c>,
+        is_in_question: bool,
+        exited: &dyn Fn(),
+    ) -> Result<Finished<'c>, Setback> {
+        let (context, task) = (self.context, attempt.task);
+        let answer = is_in_question.then(|| self.answers.decide(context, task));
+        if let Some(decision) = answer.transpose()?.flatten() {
+            let subject = context.subject(task, Some(attempt.fingerprint.key));
+            self.recorder.emit(Event::InDoubtDecided { subject, decision })?;
+            if decision == Choice::Skip {
+                self.record_start(task, None)?;
+                let made = Made { kept: cache::glance(&context.inputs, task)?, ..Made::default() };
+                let mut finished = self.harvest(task, attempt.fingerprint, made)?;
+                (finished.outcome, finished.reason) =
+                    (Outcome::Reused, "in doubt, and taken as done on request".into());
+                return Ok(finished);
+            }
+        }
+        let kept = context.clear_outputs(self.recorder, task)?;
+        let ran = self.run_command(&attempt, None)?;
+        self.conclude(attempt, ran, kept, exited)
+    }
+
+    /// Reattaches to the job, or if its result would not do, cancels it.
+    fn take_over(
+        &self,
+        attempt: Attempt<'c>,
+        earlier: &Submission,
+        exited: &dyn Fn(),
+    ) -> Result<Leftover<'c>, Setback> {
+        let (context, task) = (self.context, attempt.task);
+        context.submissions.remove(&task.name);
+        let (cause, may_have_run) = match context.outdates(task, attempt.fingerprint.key, earlier) {
+            Some(cause) => {
+                let cancel =
+                    |runner: &dyn crate::runner::Runner| runner.cancel(&earlier.job, self.stop);
+                self.placement.away.map(cancel).transpose()?;
+                (format!("its earlier job is cancelled, because {cause}"), true)
+            }
+            None => {
+                // Outputs that are downloaded may be half there. A job on this file system owns them.
+                let shares_files = earlier.executor == Executor::Slurm;
+                (!shares_files).then(|| context.clear_outputs(self.recorder, task)).transpose()?;
+                let ran = self.run_command(&attempt, Some(earlier))?;
+                let Some(Cut::Lost { cause, may_have_run }) = ran.ended.cut else {
+                    let kept =
+                        task.options.keep_outputs.then(|| cache::glance(&context.inputs, task));
+                    let changed = attempt.fingerprint.written_after(earlier.timestamp);
+                    let mut finished =
+                        self.conclude(attempt, ran, kept.transpose()?.unwrap_or_default(), exited)?;
+                    if let Some(to_commit) = &mut finished.to_commit {
+                        to_commit.changed_input = changed.filter(|_| shares_files);
+                    }
+                    return Ok(Leftover::Finished(Box::new(finished)));
+                };
+                (cause, may_have_run)
+            }
+        };
+        jobs::forget(context, earlier, !may_have_run)?;
+        self.recorder
+            .emit(Event::Note { message: format!("`{}` is not reattached: {cause}", task.name) })?;
+        Ok(Leftover::Gone { may_have_run })
+    }
+}

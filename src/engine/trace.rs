@@ -1,0 +1,44 @@
+//! `--trace`: a run's decisions, sorted and free of times and ids.
+
+use serde_json::json;
+
+use super::schedule::Board;
+use super::{Error, Exit, Step};
+use crate::runs::RunId;
+
+/// Which tasks start before a failure stops the run depends on `-j`. So a run that was stopped
+/// traces its plan, and only one that ran to its end traces what came of each task.
+pub fn write(board: &Board, plan: &[Step], ran_to_the_end: bool) -> Result<(), Error> {
+    let context = &board.prepared.context;
+    let Some(path) = &context.request.trace else { return Ok(()) };
+    let mut decisions: Vec<_> = match ran_to_the_end {
+        true => board
+            .decisions()
+            .map(|(name, outcome, reason)| (name, json!({"outcome": outcome}), reason))
+            .collect(),
+        false => plan
+            .iter()
+            .map(|step| (&*step.task.name, json!({"action": step.action}), &*step.reason))
+            .collect(),
+    };
+    decisions.sort_by_key(|(name, ..)| *name);
+    let mut lines = format!("{}\n", json!({"resumed": context.run.previous_run_id.is_some()}));
+    for (name, mut line, reason) in decisions {
+        (line["task"], line["reason"]) = (name.into(), without_ids(reason).into());
+        lines += &format!("{line}\n");
+    }
+    fs_err::write(path, lines).map_err(|error| {
+        Error::new(Exit::Usage, error.to_string()).hint("give --trace a file that can be written")
+    })
+}
+
+fn without_ids(text: &str) -> String {
+    if text.starts_with("reattaching to ") {
+        return "reattaching to its job".into();
+    }
+    let word = |word: &str| match word.split_at_checked(26) {
+        Some((id, rest)) if id.parse::<RunId>().is_ok() => format!("RUN{rest}"),
+        _ => word.into(),
+    };
+    text.split_inclusive(|c: char| !c.is_ascii_alphanumeric()).map(word).collect()
+}

@@ -1,0 +1,117 @@
+//! Replays the journals of a key's earlier runs into the workspace, after which they are runs like
+//! any other there. A run's own record is written last, so an import that is killed is done again.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use super::Claim;
+use super::claiming::Claimant;
+use super::piece::{Change, Kind, Piece};
+use crate::cache::{Cache, Stored};
+use crate::digest::Digest;
+use crate::durable::{self, Commit, Staged};
+use crate::remote::store::at_once;
+use crate::runs::{Record, RecordError, Run, RunId};
+
+const PIECES_AT_ONCE: usize = 32;
+
+#[derive(Default)]
+pub struct Imported {
+    /// Oldest first.
+    pub runs: Vec<Run>,
+    pub warnings: Vec<String>,
+}
+
+impl Claim {
+    pub fn import(&self, cache: &Cache) -> Result<Imported, RecordError> {
+        self.replay_all(cache).map_err(|error| match error {
+            RecordError::Io(error) => self.seat.place.blame(error).into(),
+            error => error,
+        })
+    }
+
+    fn replay_all(&self, cache: &Cache) -> Result<Imported, RecordError> {
+        let place = &self.seat.place;
+        // A run that is here already has imported those before it, or was imported with them.
+        let mut unknown = Vec::new();
+        for number in (0..self.seat.number).rev() {
+            let Some(Claimant { run_id, .. }) = place.read(&place.claim(number))? else { continue };
+            if matches!(Run::read(&self.workspace.run(run_id).record()), Ok(Some(run)) if run.counts())
+            {
+                break;
+            }
+            unknown.push((number, run_id));
+        }
+        let (mut imported, mut runs) = (Imported::default(), BTreeMap::new());
+        for (number, run) in unknown.into_iter().rev() {
+            cache.prepare()?;
+            self.replay(cache, (number, run), &mut runs, &mut imported.warnings)?;
+        }
+        for (path, bytes) in runs {
+            let run =
+                Run { cache_dir: self.workspace.name_of(cache), ..Run::decode(&path, &bytes)? };
+            durable::write(&path, &run.encode())?;
+            imported.runs.push(run);
+        }
+        Ok(imported)
+    }
+
+    /// The runs' own records are left in `runs`.
+    fn replay(
+        &self,
+        cache: &Cache,
+        (number, run): (u32, RunId),
+        runs: &mut BTreeMap<PathBuf, Vec<u8>>,
+        warnings: &mut Vec<String>,
+    ) -> Result<(), RecordError> {
+        let (place, _lease) = (&self.seat.place, cache.lease()?);
+        let folder = place.journal(number);
+        let names: Vec<String> =
+            place.store.list(&folder)?.iter().map(|name| format!("{folder}/{name}")).collect();
+        let mut ledger = Staged::create(&self.workspace.tmp())?;
+        for names in names.chunks(PIECES_AT_ONCE) {
+            let (mut files, mut results) = (BTreeMap::new(), BTreeMap::new());
+            for (name, bytes) in names.iter().zip(at_once(names, |name| place.store.get(name))?) {
+                let url = format!("{}/{name}", place.address);
+                let piece = match Piece::decode(&url, &bytes.unwrap_or_default()) {
+                    Err(error @ RecordError::Damaged { .. }) if Kind::of(name) == Kind::Results => {
+                        warnings.push(format!("{error}; the results in it are lost"));
+                        continue;
+                    }
+                    piece => piece?,
+                };
+                for (change, content) in piece.changes() {
+                    match change {
+                        Change::Write(path) => {
+                            _ = files.insert(path.clone(), Some(content.to_vec()))
+                        }
+                        Change::Remove(path) => _ = files.insert(path.clone(), None),
+                        Change::Events => ledger.write(content)?,
+                        Change::Result(id) => {
+                            self.held.lock().insert(Digest::of(content));
+                            results
+                                .extend(Stored::decode(*id, content.to_vec()).map(|it| (*id, it)));
+                        }
+                    }
+                }
+            }
+            cache.admit(Vec::new(), &results.into_values().collect::<Vec<_>>())?;
+            let mut commit = Commit::default();
+            for (name, content) in files {
+                let path = self.workspace.dir().join(&name);
+                durable::create_dir(path.parent().unwrap_or(Path::new(".")))?;
+                let is_run = name.matches('/').count() == 2 && name.starts_with("runs/");
+                match content {
+                    Some(content) if is_run && name.ends_with("/run.json") => {
+                        _ = runs.insert(path, content)
+                    }
+                    Some(content) => commit.put(&path, &content)?,
+                    None => commit.remove(path),
+                }
+            }
+            commit.finish()?;
+        }
+        let dir = self.workspace.run(run);
+        Ok(if dir.path().is_dir() { durable::place(ledger, &dir.ledger()) } else { Ok(()) }?)
+    }
+}

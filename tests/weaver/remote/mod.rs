@@ -1,0 +1,30 @@
+//! Beyond one machine. What needs no server runs against a folder; the rest needs `.ci/install`.
+
+mod executors;
+mod reapi;
+mod run_keys;
+mod servers;
+mod shared_cache;
+mod slurm;
+mod stores;
+mod unwell_caches;
+
+/// One scenario as a test for each store.
+macro_rules! on_stores {
+    ($scenario:ident: folder $(, $store:ident)*) => {
+        mod $scenario {
+            #[test]
+            fn folder() {
+                super::$scenario(&super::Store::folder());
+            }
+            $(
+                #[test]
+                #[ignore = "needs a server from .ci/install"]
+                fn $store() {
+                    super::$scenario(&super::Store::$store());
+                }
+            )*
+        }
+    };
+}
+use on_stores;

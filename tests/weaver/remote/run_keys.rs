@@ -1,0 +1,244 @@
+//! `--run-key`: a lineage that goes on from one machine to the next.
+
+use super::on_stores;
+use super::stores::Store;
+use crate::harness::*;
+
+const GRAPH: &str = r#"
+    [tasks.build]
+    run = "seq 9000 > built"
+    outputs = "built"
+    [tasks.stamp]
+    run = 'echo $WEAVER_RUN_ID > stamp; echo 7 > "$WEAVER_HANDOFF"'
+    outputs = "stamp"
+    cache = false
+    [tasks.items]
+    foreach = { n = [1, 2] }
+    run = "echo {{n}}"
+    collect = "items.jsonl"
+    [tasks.publish]
+    run = 'gate publish; cat stamp "$WEAVER_UPSTREAM" > published'
+    deps = ["build", "stamp", "items"]
+    outputs = "published"
+    idempotent = false
+    [tasks.announce]
+    run = "gate announce; echo said; test ! -e ~/fail"
+    deps = "publish"
+"#;
+
+const KEY: &str = "--run-key pipeline/7 --stale-after 3s";
+
+fn machine(store: &Store, open: &[&str]) -> Project {
+    let project = store.project(GRAPH);
+    open.iter().for_each(|gate| _ = project.open(gate));
+    project
+}
+
+fn killed_at(project: &Project, gate: &str) -> String {
+    let live = project.start(KEY);
+    project.reach(gate);
+    live.kill();
+    project.run_id()
+}
+
+on_stores!(a_fresh_machine_finishes_what_a_killed_one_began: folder, s3);
+fn a_fresh_machine_finishes_what_a_killed_one_began(store: &Store) {
+    let first = killed_at(&machine(store, &["publish"]), "announce");
+    let second = machine(store, &["announce"]);
+    second
+        .write("../fail", "")
+        .run(&format!("{KEY} --mode resume-only"))
+        .exits(1)
+        .executes(&["announce"])
+        .says("crashed");
+    assert_eq!(second.read("published"), format!("{first}\n{{\"stamp\":7}}\n"));
+    assert_eq!(
+        (second.record("run.json")["previous_run_id"].as_str(), second.lines("items.jsonl").len()),
+        (Some(&*first), 2)
+    );
+
+    let third = machine(store, &["announce"]);
+    third.run(&format!("{KEY} --max-retries 1")).exits(5).says("past the limit");
+    third.weaver("status").ok().prints("said");
+    third
+        .weaver(&format!("resume --json {KEY}"))
+        .ok()
+        .executes(&["announce"])
+        .outcome("publish", "reused");
+    assert_eq!(third.record("run.json")["retry_count"], 2);
+    third.weaver("report").ok().prints(&first);
+    third.weaver("fsck").ok();
+    machine(store, &[]).weaver(&format!("resume {KEY}")).ok().says("nothing to resume");
+}
+
+on_stores!(a_fresh_machine_stops_at_a_task_in_doubt: folder, s3);
+fn a_fresh_machine_stops_at_a_task_in_doubt(store: &Store) {
+    killed_at(&machine(store, &[]), "publish");
+    let open = ["publish", "announce"];
+    machine(store, &open).run(KEY).exits(5).executes(&[]).says("`publish` is in doubt");
+    let edited = machine(store, &open);
+    edited
+        .edit("weaver.toml", "echo said", "echo told")
+        .run(KEY)
+        .exits(5)
+        .says("`publish` is in doubt");
+    machine(store, &open)
+        .run(&format!("{KEY} --in-doubt retry"))
+        .ok()
+        .executes(&["publish", "announce"]);
+}
+
+on_stores!(of_several_that_start_at_once_one_runs: folder, s3);
+fn of_several_that_start_at_once_one_runs(store: &Store) {
+    let machines = [(); 3].map(|()| machine(store, &["announce"]));
+    let mut lives = Vec::from_iter(machines.iter().map(|machine| machine.start("--run-key k")));
+    eventually("two refusals", || {
+        lives.iter_mut().filter_map(|live| live.is_running().then_some(())).count() <= 1
+    });
+    machines.iter().for_each(|machine| _ = machine.open("publish"));
+    let mut ran = Vec::from_iter(lives.into_iter().map(Live::wait));
+    ran.sort_by_key(|ran| ran.code);
+    assert_eq!(ran.remove(0).ok().started().len(), 6);
+    ran.into_iter().for_each(|ran| drop(ran.exits(3).executes(&[]).says("is held by")));
+}
+
+on_stores!(a_run_that_has_lost_its_claim_stops: folder, s3);
+fn a_run_that_has_lost_its_claim_stops(store: &Store) {
+    let graph = "[tasks.slow]\nrun = 'gate slow'\n[tasks.once]\nrun = 'mark'\ndeps = 'slow'\nidempotent = false\n[tasks.long]\nrun = 'gate long'";
+    let (first, second) = (store.project(graph), store.project(graph));
+    let asleep = first.start(&format!("{KEY} -j2"));
+    let (_, long) = (first.reach("slow"), first.reach("long"));
+    asleep.signal(Signal::STOP);
+    first.open("slow");
+    second.open("slow").open("long").run(KEY).ok();
+    asleep.signal(Signal::CONT);
+    let woken = asleep.wait().exits(4).says("another run has taken over");
+    assert_eq!((woken.finished(), first.count("once"), second.count("once")), (vec![], 0, 1));
+    assert!(!is_alive(long));
+}
+
+on_stores!(a_remote_out_of_reach_is_a_resumable_failure: folder, s3);
+fn a_remote_out_of_reach_is_a_resumable_failure(store: &Store) {
+    let project = machine(store, &["announce"]);
+    let live = project.start("--run-key k --stale-after 20s");
+    project.reach("publish");
+    store.set_reachable(false);
+    project.open("publish");
+    let failed = live.wait().exits(4).says("which holds the run key `k`").says("--run-key k");
+    assert!(!failed.finished().contains(&"publish".into()), "{failed}");
+    let failure = project.record("failure.json");
+    assert_eq!((&failure["error_code"], &failure["resumable"]), (&json!("remote"), &json!(true)));
+    project
+        .run("--run-key k --stale-after 3s")
+        .exits(4)
+        .executes(&[])
+        .says("finished work is kept");
+    store.set_reachable(true);
+    project.run("--run-key k").ok().executes(&["announce"]);
+}
+
+#[test]
+fn what_a_warm_workspace_found_up_to_date_reaches_the_key_too() {
+    let store = Store::folder();
+    let warm = machine(&store, &["publish"]);
+    warm.run("build items --remote-read-only").ok();
+    killed_at(&warm, "announce");
+    store.names("results/").iter().for_each(|name| store.remove(name));
+    machine(&store, &["announce"]).run(KEY).ok().executes(&["announce"]);
+}
+
+#[test]
+fn the_same_workspace_need_not_wait_and_another_key_is_another_lineage() {
+    let store = Store::folder();
+    let project = machine(&store, &["publish"]);
+    killed_at(&project, "announce");
+    project.open("announce").write("../fail", "");
+    let resumed =
+        project.run("--run-key pipeline/7 --stale-after 1h").exits(1).executes(&["announce"]);
+    assert!(!resumed.stderr.contains("waiting"));
+    project
+        .run("--run-key other --in-doubt retry")
+        .exits(1)
+        .executes(&["stamp", "publish", "announce"]);
+}
+
+#[test]
+fn wait_queues_behind_a_live_run_and_resumes_it() {
+    let store = Store::folder();
+    let (first, second) = (machine(&store, &["publish"]), machine(&store, &["announce"]));
+    let live = first.start("--run-key k");
+    first.reach("announce");
+    let mut queued = second.start("--run-key k --wait");
+    queued.until(1, "waiting");
+    first.write("../fail", "").open("announce");
+    live.wait().exits(1);
+    queued.wait().ok().executes(&["announce"]);
+}
+
+#[test]
+fn an_abort_and_an_invalidation_reach_the_next_machine() {
+    let store = Store::folder();
+    let first = machine(&store, &["publish", "announce"]);
+    first.write("../fail", "").run(KEY).exits(1);
+    first.sh("rm ~/go-publish");
+    let live = Live::of(&first, &mut first.command(&format!("retry publish {KEY}")));
+    first.reach("publish");
+    live.kill();
+    machine(&store, &[]).run(&format!("{KEY} --in-doubt abort")).exits(5).says("is aborted");
+    machine(&store, &[]).weaver(&format!("resume {KEY}")).exits(5).says("was aborted");
+}
+
+#[test]
+fn damage_to_a_journal_costs_its_results_and_never_hides_a_start() {
+    let store = Store::folder();
+    killed_at(&machine(&store, &[]), "publish");
+    let damage = |kind: &str| {
+        let names = store
+            .names("keys/")
+            .into_iter()
+            .filter(|name| name.contains("journals/000000") && name.ends_with(kind));
+        names.for_each(|name| store.put(&name, &store.get(&name)[..90]));
+    };
+    damage(".results");
+    machine(&store, &[]).run(KEY).exits(5).says("`publish` is in doubt");
+    damage(".records");
+    machine(&store, &[]).run(KEY).exits(3).executes(&[]).says("is damaged");
+}
+
+/// Weaver dies at each write of its own, and the next run is on another machine.
+#[test]
+#[cfg(debug_assertions)]
+fn dying_anywhere_repeats_nothing_that_was_reported() {
+    let one = |nth: usize| {
+        let store = Store::folder();
+        let [first, second] = [(); 2].map(|()| store.project(survivor::GRAPH));
+        [&first, &second].into_iter().for_each(survivor::set_up);
+        let struck = Ran::of(
+            first
+                .command("run --json -j1 --run-key k")
+                .env("WEAVER_TEST_FAULT", format!("die:{nth}")),
+        );
+        // Rather than wait for the heartbeat to grow old, say that it has.
+        store.names("keys/").iter().filter(|name| name.contains("/claims/")).for_each(|claim| {
+            store.put(
+                &claim.replace("claims", "heartbeats"),
+                br#"{"schema_version":1,"count":0,"ended":true}"#,
+            )
+        });
+        let mut next = second.weaver("resume --json --run-key k");
+        let is_in_doubt = next.stderr.contains("`once` is in doubt")
+            && !struck.finished().contains(&"once".into());
+        if is_in_doubt || next.stderr.contains("there is no run to resume") {
+            next = second
+                .run(&format!("--run-key k --in-doubt {}", ["retry", "skip"][first.count("once")]));
+        }
+        let again = second.marks().into_iter().find(|name| struck.finished().contains(name));
+        assert_eq!(
+            (next.code, again, first.count("once") + second.count("once")),
+            (Some(0), None, 1),
+            "{nth}{struck}{next}"
+        );
+        struck.code.is_none()
+    };
+    assert!((1..).take_while(|&nth| one(nth)).count() > 50);
+}

@@ -1,0 +1,152 @@
+//! What is particular to Slurm.
+
+use super::executors::{Cluster, Engine};
+use crate::harness::*;
+
+fn cluster(graph: &str) -> Cluster {
+    Cluster::slurm(Project::new(graph))
+}
+
+/// Puts a script in the place of one of Slurm's commands, for weaver alone.
+fn wrap(cluster: Cluster, command: &str, script: &str) -> Cluster {
+    let project = cluster.project;
+    project
+        .write(&format!("../bin/{command}"), format!("#!/bin/sh\n{script}\n"))
+        .sh("chmod +x ~/bin/*");
+    let path = project.sh("echo ~/bin:$PATH");
+    Cluster { project: project.with("PATH", path.trim()), ..cluster }
+}
+
+#[test]
+fn without_slurm_a_task_fails_by_name_and_is_in_no_doubt() {
+    let project = Project::new("[tasks.t]\nrun = 'true'\nidempotent = false");
+    Ran::of(project.command("run --executor slurm").env("PATH", "/nowhere"))
+        .exits(1)
+        .says("`sbatch` could not be started");
+    project.run("").ok().executes(&["t"]);
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn settings_become_the_jobs_options_and_secrets_are_not_stored() {
+    let cluster = cluster(
+        r#"[tasks.t]
+        run = 'squeue -h -j $SLURM_JOB_ID -o "%c %m %l %P %k" > job; test "$TOKEN" = sec"ret"'
+        pass_env = "TOKEN"
+        cpus = 2
+        memory = "100MiB"
+        timeout = "90s"
+        slurm = { partition = "urgent", comment = "a b; c", contiguous = true, hold = false }
+        [tasks.refused]
+        run = "true"
+        slurm = { partition = "none" }"#,
+    );
+    let mut command = cluster.project.command("run --json -k --executor slurm");
+    let ran = Ran::of(command.env("TOKEN", "secret").env("SQUEUE_PARTITION", "none"));
+    ran.exits(1).outcome("t", "executed").says("nvalid partition");
+    assert_eq!(cluster.project.read("job"), "2 100M 2:00 urgent a b; c\n");
+    assert!(!cluster.project.holds(".weaver", "secret"));
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn items_go_as_one_array_and_one_poll_covers_them() {
+    let cluster = cluster(
+        "[tasks.b]\nforeach = { n = { range = [0, 24] } }\nrun = 'echo {{n}}'\ncollect = 'out'",
+    );
+    let cluster = wrap(cluster, "squeue", "mark \"poll $*\"; exec /usr/bin/squeue \"$@\"");
+    let ran = cluster.run("").ok();
+    let jobs = ran
+        .events("task_submitted")
+        .into_iter()
+        .map(|it| it["job"].as_str().unwrap().split_once('_').unwrap().0.to_owned());
+    assert!(jobs.collect::<std::collections::HashSet<_>>().len() <= 3, "{ran}");
+    let outputs = cluster.project.lines("out").into_iter().map(|line| line["output"].clone());
+    assert_eq!(Value::from_iter(outputs), Value::from_iter(0..24));
+    let (polls, millis) =
+        (cluster.project.marks(), ran.events("run_finished")[0]["duration_ms"].as_u64().unwrap());
+    assert!(
+        polls.iter().all(|poll| poll.contains("--me")) && polls.len() as u64 <= millis / 250 + 1,
+        "{polls:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn a_node_failure_and_a_preemption_are_failed_attempts_with_their_cause() {
+    let cluster = cluster("[tasks.t]\nrun = 'gate t$WEAVER_ATTEMPT'\nretries = 2");
+    let (project, live) = (&cluster.project, cluster.start(""));
+    project.reach("t1");
+    project.sh("scontrol update NodeName=$(squeue -h -o %N) State=DOWN Reason=test");
+    project.reach("t2");
+    project.open("t3").sh("sbatch -p urgent -c2 -o /dev/null --wrap true");
+    let causes =
+        live.wait().ok().events("task_retrying").into_iter().map(|it| it["reason"].clone());
+    assert_eq!(
+        Vec::from_iter(causes),
+        ["job 1 ended because its node failed", "job 2 was preempted"]
+    );
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn a_job_that_never_left_the_queue_is_in_no_doubt() {
+    let cluster = cluster("[tasks.t]\nrun = 'mark'\nidempotent = false\nslurm = { hold = true }");
+    let mut live = cluster.start("");
+    live.until(1, "task_submitted");
+    live.signal(Signal::TERM);
+    live.wait().exits(143);
+    assert_eq!(cluster.project.sh("squeue -h -t all -o %T"), "CANCELLED\n");
+    cluster.kill_at(1, &[]);
+    cluster.project.edit("weaver.toml", "true", "false").sh("scancel 2");
+    cluster.run("").ok().says("cancelled outside weaver");
+    assert_eq!(cluster.project.count("t"), 1);
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn an_sbatch_that_is_heard_only_after_the_resume_runs_nothing() {
+    let cluster = cluster("[tasks.t]\nrun = 'mark; gate t'\nidempotent = false");
+    let late = "if mkdir ~/first; then cat > ~/script; gate sbatch; exec < ~/script; fi; exec /usr/bin/sbatch \"$@\"";
+    let cluster = wrap(cluster, "sbatch", late);
+    let (project, Engine::Slurm(slurm)) = (&cluster.project, &cluster.engine) else {
+        unreachable!()
+    };
+    cluster.kill_at(0, &["sbatch"]);
+    let live = cluster.start("");
+    project.reach("t");
+    project.open("sbatch");
+    slurm.until("squeue -h -t all -j 2 -o %T", "FAILED\n");
+    project.open("t");
+    live.wait().ok();
+    assert_eq!(project.count("t"), 1);
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn a_job_that_the_controller_has_forgotten_speaks_through_its_result() {
+    let cluster =
+        cluster("[tasks.t]\nrun = 'mark; gate t; cp in out'\ninputs = 'in'\noutputs = 'out'");
+    cluster.project.write("in", "same");
+    cluster.kill_at(1, &["t"]);
+    let Engine::Slurm(slurm) = &cluster.engine else { unreachable!() };
+    cluster.project.open("t");
+    slurm.until("squeue -h -t all -o %T", "COMPLETED\n");
+    let cluster = wrap(cluster, "squeue", "");
+    cluster.run("").ok().outcome("t", "executed");
+    assert_eq!((cluster.project.count("t"), cluster.project.read("out")), (1, "same".into()));
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn an_input_that_was_edited_and_put_back_while_no_weaver_ran_is_noticed() {
+    let cluster =
+        cluster("[tasks.t]\nrun = 'gate t; cp in out; gate u'\ninputs = 'in'\noutputs = 'out'");
+    let project = cluster.project.write("in", "right");
+    cluster.kill_at(1, &["t"]);
+    project.write("in", "wrong").open("t").reach("u");
+    project.write("in", "right").open("u");
+    cluster.run("").ok().says("changed while `t` ran");
+    cluster.run("").ok().executes(&["t"]);
+    assert_eq!(project.read("out"), "right");
+}
