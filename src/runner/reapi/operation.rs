@@ -22,6 +22,9 @@ use crate::runs::{Handle, Ticket};
 
 const TIME_TO_CANCEL: Duration = Duration::from_secs(5);
 
+/// How long the result of an action is waited for, if it may or may not have been submitted.
+const TIME_FOR_A_RESULT: Duration = Duration::from_secs(5);
+
 pub enum Answer {
     Response(Box<api::ExecuteResponse>),
     Cut(Ended),
@@ -85,21 +88,29 @@ impl Connection {
 
     pub fn reattach(&self, job: &Job, handle: &Handle) -> io::Result<Answer> {
         self.greet(job.stop)?;
-        match (&handle.id, job.task.options.idempotent) {
-            (Some(_), _) => self.follow(job, handle, None),
-            // A server answers from its cache, or joins an execution that is under way.
-            (None, true) => match self.execute(job, &mut handle.clone())? {
-                Answer::Response(it) if super::code_of(&it) == Code::FailedPrecondition => {
-                    Ok(lost("the server no longer has its action"))
-                }
-                answer => Ok(answer),
-            },
-            (None, false) => self.look_up(
-                job,
-                handle,
-                lost("the server has no result of its action, and cannot say whether it ran"),
-            ),
+        if handle.id.is_some() {
+            return self.follow(job, handle, None);
         }
+        // The API has no way to find an operation by its action. Only its result can be asked for.
+        let began = Instant::now();
+        while began.elapsed() < TIME_FOR_A_RESULT {
+            if let Some(answer) = self.look_up(job, handle)? {
+                return Ok(answer);
+            }
+            std::thread::sleep(TIME_FOR_A_RESULT / 25);
+        }
+        if !job.task.options.idempotent {
+            return Ok(lost(
+                "the server has no result of its action, and cannot say whether it ran",
+            ));
+        }
+        // Most servers join an execution of the same action that is under way.
+        Ok(match self.execute(job, &mut handle.clone())? {
+            Answer::Response(it) if super::code_of(&it) == Code::FailedPrecondition => {
+                lost("the server no longer has its action")
+            }
+            answer => answer,
+        })
     }
 
     fn follow(
@@ -164,14 +175,16 @@ impl Connection {
             Some(Err(status))
                 if matches!(status.code(), Code::NotFound | Code::InvalidArgument) =>
             {
-                self.look_up(job, handle, gone("the server no longer knows its operation", at_once))
+                Ok(self
+                    .look_up(job, handle)?
+                    .unwrap_or(gone("the server no longer knows its operation", at_once)))
             }
             Some(Err(status)) => Err(self.fault(&status)),
         }
     }
 
     /// Asks the server's cache for the action's result.
-    fn look_up(&self, job: &Job, handle: &Handle, otherwise: Answer) -> io::Result<Answer> {
+    fn look_up(&self, job: &Job, handle: &Handle) -> io::Result<Option<Answer>> {
         let ask = async || {
             let (instance_name, action_digest) = (self.instance.clone(), action_of(handle));
             let request =
@@ -186,12 +199,12 @@ impl Connection {
             .await
         };
         match self.call(|| job.stop.signal().is_some(), ask)? {
-            Ok(result) => Ok(Answer::Response(Box::new(api::ExecuteResponse {
+            Ok(result) => Ok(Some(Answer::Response(Box::new(api::ExecuteResponse {
                 result: Some(result.into_inner()),
                 ..Default::default()
-            }))),
+            })))),
             Err(status) if matches!(status.code(), Code::NotFound | Code::Unimplemented) => {
-                Ok(otherwise)
+                Ok(None)
             }
             Err(status) => Err(self.fault(&status)),
         }

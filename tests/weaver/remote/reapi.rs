@@ -75,7 +75,7 @@ fn tls_and_headers() {
         casd.port
     );
     let nginx = Nginx::start("ssl http2", &format!("location / {{ {gate} }}"));
-    let flag = format!("--executor grpcs://127.0.0.1:{}", nginx.port);
+    let flag = format!("--executor grpcs://127.0.0.1:{}/main", nginx.port);
     project.run(&flag).exits(4).says("certificate");
     let project = project.with("SSL_CERT_FILE", nginx.home.path("ca.pem").display());
     project.run(&flag).exits(4).says("401");

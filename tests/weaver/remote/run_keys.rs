@@ -180,7 +180,7 @@ fn an_abort_and_an_invalidation_reach_the_next_machine() {
     let store = Store::folder();
     let first = machine(&store, &["publish", "announce"]);
     first.write("../fail", "").run(KEY).exits(1);
-    first.sh("rm ~/go-publish");
+    first.sh("rm ~/go-publish ~/at-publish");
     let live = Live::of(&first, &mut first.command(&format!("retry publish {KEY}")));
     first.reach("publish");
     live.kill();
