@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use crate::graph::{Graph, kibibyte};
-use crate::lua_sources;
+use crate::harness::lua_sources;
 use crate::measure::*;
 
 fn build(graph: &Graph, tools: &[Tool]) -> Vec<(&'static str, f64)> {

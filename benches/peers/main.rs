@@ -6,15 +6,23 @@
 mod batches;
 mod builds;
 mod graph;
-#[path = "../../tests/weaver/harness/lua_sources.rs"]
-mod lua_sources;
+#[allow(unused, reason = "it is the tests' own")]
+#[path = "../../tests/weaver/harness/mod.rs"]
+mod harness;
 mod measure;
+mod remotes;
+#[allow(unused, reason = "it is the tests' own")]
+#[path = "../../tests/weaver/remote/servers.rs"]
+mod servers;
+#[allow(unused, reason = "it is the tests' own")]
+#[path = "../../tests/weaver/remote/stores.rs"]
+mod stores;
 
 use std::path::Path;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 8] = [
+const GROUPS: [Group; 9] = [
     ("small", builds::small),
     ("no-op", builds::no_op),
     ("cold", builds::cold),
@@ -22,6 +30,7 @@ const GROUPS: [Group; 8] = [
     ("lua", builds::lua),
     ("output", builds::large_output),
     ("batch", batches::all),
+    ("remote", remotes::all),
     ("large", builds::large),
 ];
 

@@ -16,6 +16,7 @@ pub struct Tool {
     pub name: &'static str,
     pub dir: PathBuf,
     pub words: Vec<String>,
+    pub variables: Vec<(String, String)>,
 }
 
 impl Tool {
@@ -25,6 +26,7 @@ impl Tool {
             name,
             dir: dir.to_owned(),
             words: words.iter().map(|word| word.to_string()).collect(),
+            variables: Vec::new(),
         }
     }
 
@@ -37,6 +39,7 @@ impl Tool {
         let mut command = Command::new(&self.words[0]);
         command.args(&self.words[1..]).current_dir(&self.dir).stdin(Stdio::null());
         command.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").env("HOME", &self.dir);
+        command.envs(self.variables.clone());
         command
     }
 

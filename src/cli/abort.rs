@@ -2,11 +2,11 @@ use std::time::Duration;
 
 use super::place::Place;
 use super::remote::Headers;
-use super::{Global, Outcome};
+use super::{Fault, Global, Outcome};
 use crate::durable;
 use crate::engine::cancel_jobs;
-use crate::runner::Stop;
-use crate::runs::{Lock, Run, Status, Submissions};
+use crate::runner::{Header, Stop};
+use crate::runs::{History, Lock, Run, Status, Submissions};
 
 /// Stop a live run, or close an unfinished one and cancel its jobs, so that it is not resumed
 #[derive(clap::Args)]
@@ -34,19 +34,11 @@ impl Args {
             fs_err::write(workspace.abort_request(id), "")?;
             std::thread::sleep(Duration::from_millis(20));
         }
-        if history.run(id)?.is_some_and(|run| run.is_unfinished()) {
+        let has_jobs = !Submissions::read(workspace)?.all().is_empty();
+        if has_jobs || history.run(id)?.is_some_and(|run| run.is_unfinished()) {
             let session = place.session(Some("abort"), false)?;
-            if let Some(mut run) = session.history.run(id)?.filter(Run::is_unfinished) {
-                let lineage = session.history.lineage(run.lineage);
-                let mut jobs = Submissions::read(workspace)?.all();
-                jobs.retain(|job| lineage.iter().any(|run| run.run_id == job.run_id));
-                let warnings =
-                    cancel_jobs(workspace, &jobs, (&run.executor, &headers), &Stop::new()?)?;
-                warnings.iter().for_each(|warning| global.warn(warning));
-                jobs.iter().try_for_each(|job| {
-                    durable::remove(&workspace.submission_path(&job.node_id))
-                })?;
-                session.history.close_aborted(&mut run)?;
+            if let Some(run) = session.history.run(id)? {
+                close(global, &session.history, run, &headers)?;
             }
         }
         global.say(match history.run(id)?.map(|run| run.status) {
@@ -56,4 +48,26 @@ impl Args {
         });
         Ok(0)
     }
+}
+
+/// The caller holds the lock.
+fn close(
+    global: &Global,
+    history: &History,
+    mut run: Run,
+    headers: &[Header],
+) -> Result<(), Fault> {
+    let (workspace, lineage) = (&history.workspace, history.lineage(run.lineage));
+    let mut jobs = Submissions::read(workspace)?.all();
+    jobs.retain(|job| lineage.iter().any(|run| run.run_id == job.run_id));
+    let warnings = cancel_jobs(workspace, &jobs, (&run.executor, headers), &Stop::new()?)?;
+    warnings.iter().for_each(|warning| global.warn(warning));
+    jobs.iter().try_for_each(|job| durable::remove(&workspace.submission_path(&job.node_id)))?;
+    if run.is_unfinished() {
+        history.close_aborted(&mut run)?;
+        run.run_key.inspect(|key| {
+            global.warn(format!("on another machine, the run key `{key}` can still resume it"))
+        });
+    }
+    Ok(())
 }

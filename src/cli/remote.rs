@@ -7,7 +7,7 @@ use crate::graph::Span;
 use crate::remote::{Address, Remote, SharedCache, Terms};
 use crate::report::shell_word;
 use crate::runner::Header;
-use crate::runs::{Executor, Run};
+use crate::runs::{Executor, Run, Shard};
 
 const KEY_VARIABLE: &str = "WEAVER_RUN_KEY";
 
@@ -89,15 +89,17 @@ impl Options {
         }
     }
 
-    fn has_key(&self) -> bool {
-        given(&self.run_key).is_some()
+    /// Shards run side by side, so each has a key of its own.
+    pub fn key(&self, shard: Option<Shard>) -> Option<String> {
+        let shard = shard.map_or(String::new(), |shard| format!("@{}", String::from(shard)));
+        given(&self.run_key).map(|key| format!("{key}{shard}"))
     }
 
     /// Comes first, so that a mistake here changes nothing.
     pub fn check(&self) -> Result<(), Error> {
         let (address, _, _) = (self.address()?, self.executor()?, self.headers.parse()?);
         let (cause, hint) = match address {
-            _ if !self.has_key() => return Ok(()),
+            _ if given(&self.run_key).is_none() => return Ok(()),
             None => ("there is no remote to keep it on", "give --remote, or set WEAVER_REMOTE"),
             Some(address) if !address.can_hold_run_keys() => (
                 "HTTP has no create-only writes and no listings",
@@ -118,10 +120,11 @@ impl Options {
     pub fn open(
         &self,
         global: &Global,
+        key: Option<&str>,
         claiming: Option<(&mut Session, &Cache, bool)>,
     ) -> Result<Remote, Fault> {
         let Some(address) = self.address()? else { return Ok(Remote::default()) };
-        let claim = match (given(&self.run_key), claiming) {
+        let claim = match (key, claiming) {
             (Some(key), Some((session, cache, wait))) => {
                 let terms = Terms {
                     key,
@@ -146,19 +149,18 @@ impl Options {
     pub fn complete(&self, request: Request, earlier: Option<&Run>) -> Result<Request, Error> {
         let executor =
             self.executor()?.or(earlier.map(|run| run.executor.clone())).unwrap_or_default();
-        let run_key = given(&self.run_key).map(str::to_owned);
-        Ok(Request { executor, run_key, headers: self.headers.parse()?, ..request })
+        Ok(Request { executor, headers: self.headers.parse()?, ..request })
     }
 
     /// What `weaver resume` needs in order to go on under the same key, each flag behind a space.
-    pub fn flags_to_go_on(&self) -> String {
+    pub fn flags_to_go_on(&self, key: Option<&str>) -> String {
         let mut flags = String::new();
         let mut add = |flag: &str, value: &str, variable: &str, given: Option<&str>| {
             if std::env::var(variable).ok().as_deref() != given {
                 flags += &format!(" {flag} {}", shell_word(value));
             }
         };
-        if let (Some(key), Ok(Some(address))) = (given(&self.run_key), self.address()) {
+        if let (Some(key), Ok(Some(address))) = (key, self.address()) {
             add("--remote", &address.to_string(), "WEAVER_REMOTE", given(&self.remote));
             add("--run-key", key, KEY_VARIABLE, Some(key));
         }

@@ -1,8 +1,8 @@
 use super::place::Place;
 use super::run::{Intent, Options};
 use super::{Global, Outcome};
-use crate::engine::{Again, Request};
-use crate::runs::Status;
+use crate::engine::{Again, Error, Exit, Request};
+use crate::runs::{Run, Status};
 
 /// Resume a run, with that run's graph and targets
 #[derive(clap::Args)]
@@ -53,15 +53,21 @@ fn resume(
     options: &Options,
 ) -> Outcome {
     let place = Place::of_runs(global)?;
-    options.start(&place, global, |history| {
-        if name.is_none() && !history.readable().any(|run| run.counts()) {
-            let error = crate::engine::Error::new(
-                crate::engine::Exit::Refused,
-                "there is no run to resume",
-            );
-            return Err(error.hint("start one with `weaver run`").into());
-        }
-        let named = place.run(history, name.as_deref(), true)?;
+    let key = options.remote.key(None);
+    let key = key.as_deref();
+    options.start(&place, global, None, |history| {
+        let is_of_key = |run: &Run| key.is_none() || run.run_key.as_deref() == key;
+        let latest = history
+            .runs()
+            .find(|run| run.as_ref().map_or(true, |run| run.counts() && is_of_key(run)));
+        let named = match (name, latest) {
+            (Some(name), _) => place.run(history, Some(&name), true)?,
+            (None, Some(latest)) => latest?,
+            (None, None) => {
+                let error = Error::new(Exit::Refused, "there is no run to resume");
+                return Err(error.hint("start one with `weaver run`").into());
+            }
+        };
         // An id from an old message still stands for its lineage, if that has completed since.
         let last = history.lineage(named.lineage).into_iter().next();
         let run = last.filter(|last| last.status == Status::Completed).unwrap_or(named);

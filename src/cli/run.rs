@@ -80,7 +80,7 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
     #[command(flatten)]
-    remote: super::remote::Options,
+    pub remote: super::remote::Options,
 }
 
 const JOBS_IN_FLIGHT: u32 = 100;
@@ -100,7 +100,7 @@ impl Args {
                 .into());
         }
         let file = place.graph_file(None)?;
-        self.options.start(&place, global, |history| {
+        self.options.start(&place, global, self.shard, |history| {
             let previous = self
                 .resume
                 .as_deref()
@@ -144,22 +144,29 @@ impl Options {
         &self,
         place: &Place,
         global: &Global,
+        shard: Option<Shard>,
         intend: impl FnOnce(&History) -> Result<Option<Intent>, Fault>,
     ) -> Outcome {
         self.remote.check()?;
+        let key = self.remote.key(shard);
         if self.dry_run {
             let history = place.history()?;
             return intend(&history)?
-                .map_or(Ok(0), |intent| self.dry_run(place, global, &history, intent));
+                .map_or(Ok(0), |intent| self.dry_run(place, global, &history, intent, key));
         }
         let mut session = place.session(None, self.wait)?;
-        let remote = self.remote.open(global, Some((&mut session, &place.cache(None), self.wait)));
+        let remote = self.remote.open(
+            global,
+            key.as_deref(),
+            Some((&mut session, &place.cache(None), self.wait)),
+        );
         let remote = remote.inspect_err(|fault| record_refusal(&session, place, fault))?;
         let started = Instant::now();
         let Some(Intent { file, request, earlier }) = intend(&session.history)? else {
             return Ok(0);
         };
-        let request = self.complete(place, request, earlier.as_ref())?;
+        let request =
+            self.complete(place, Request { run_key: key, ..request }, earlier.as_ref())?;
         // A key's results have been imported into the cache that is named.
         let cache = place.cache(earlier.as_ref().filter(|_| remote.claim.is_none()));
         let (index, loaded) = session.index_beside(|| place.load_file(&file));
@@ -170,7 +177,7 @@ impl Options {
             }
         })?;
         source.keep(&Workspace::here().parsed_graph());
-        let console = Console::start(self.settings(place, global))?;
+        let console = Console::start(self.settings(place, global, &request))?;
         let code = engine::launch(
             &session,
             Box::leak(Box::new(graph)),
@@ -212,7 +219,7 @@ impl Options {
         })
     }
 
-    fn settings(&self, place: &Place, global: &Global) -> Settings {
+    fn settings(&self, place: &Place, global: &Global, request: &Request) -> Settings {
         let github = github::is_active();
         let (verbosity, output) = match (global.quiet, global.verbose) {
             (true, _) => (Verbosity::Quiet, OutputMode::Errors),
@@ -229,7 +236,7 @@ impl Options {
             junit: self.junit.as_ref().map(|path| place.given(path)),
             github,
             command: place.command(),
-            resume_flags: self.remote.flags_to_go_on(),
+            resume_flags: self.remote.flags_to_go_on(request.run_key.as_deref()),
         }
     }
 
@@ -239,10 +246,14 @@ impl Options {
         global: &Global,
         history: &History,
         intent: Intent,
+        run_key: Option<String>,
     ) -> Outcome {
-        let request = self.complete(place, intent.request, intent.earlier.as_ref())?;
-        let (cache, remote) =
-            (place.cache(intent.earlier.as_ref()), self.remote.open(global, None)?);
+        let request =
+            self.complete(place, Request { run_key, ..intent.request }, intent.earlier.as_ref())?;
+        let (cache, remote) = (
+            place.cache(intent.earlier.as_ref()),
+            self.remote.open(global, request.run_key.as_deref(), None)?,
+        );
         let (graph, _) = place.load_file(&intent.file)?;
         let prepared =
             preview_with(&graph, &request, Stores { cache: &cache, history, remote: &remote })?;

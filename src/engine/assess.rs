@@ -58,6 +58,23 @@ impl Context<'_> {
         })
     }
 
+    /// The memo of a task that is up to date, and lacks only the result that a run key needs of it.
+    pub(super) fn outlived_its_result(
+        &self,
+        task: &Task,
+        key: Digest,
+        upstream: Upstream,
+    ) -> Option<Memo> {
+        let memo = self.checkpoints_all().then(|| self.memos.get(&task.name))??;
+        let may_stand = matches!(
+            self.decide(task, key, upstream),
+            Decision::Execute { cache_may_answer: true, .. }
+        );
+        let current = cache::in_place(&self.inputs, task, upstream.since).ok()?;
+        let is_in_place = !memo.needs_entry && current.digest(&self.inputs, None) == memo.outputs;
+        (may_stand && memo.entry == key && is_in_place).then_some(memo)
+    }
+
     /// The shared cache, if a result from it could spare the task an execution.
     pub(super) fn shared_cache_for(
         &self,

@@ -90,9 +90,7 @@ fn check_inputs(
 ) -> io::Result<bool> {
     let Some(to_commit) = &mut finished.to_commit else { return Ok(true) };
     let reads = to_commit.harvest.as_ref().map_or(&[][..], |(_, reads)| reads);
-    let Some(changed) =
-        to_commit.changed_input.or_else(|| context.inputs.first_change(reads, since))
-    else {
+    let Some(changed) = context.inputs.first_change(reads, since) else {
         return Ok(true);
     };
     let (name, changed) = (&finished.task.name, context.graph.paths.text(changed));

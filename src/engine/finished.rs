@@ -43,8 +43,6 @@ pub struct ToCommit<'c> {
     pub forced: bool,
     /// The job that it ran as, whose record is now to go.
     pub job: Option<Ticket>,
-    /// An input that changed before this run had reattached to that job.
-    pub changed_input: Option<PathId>,
     /// Keeps an existing result from being evicted before its checkpoint protects it.
     pub _lease: Option<Lease>,
 }

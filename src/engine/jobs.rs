@@ -110,7 +110,8 @@ impl Prepared<'_> {
 }
 
 /// Cancels jobs, and returns a warning for each that may go on. An error if that one could still
-/// write to the workspace. `headers` are for the executor `known` alone.
+/// write to the workspace. Once `stop` is killing, their ends are not waited for. `headers` are for
+/// the executor `known` alone.
 pub fn cancel(
     workspace: &Workspace,
     jobs: &[Submission],
@@ -128,6 +129,7 @@ pub fn cancel(
             Err(error) => Err(RemoteFault::error(error.to_string())),
         };
         match cancelled {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(None),
             Err(error) if job.executor == Executor::Slurm => Err(RemoteFault::error(format!(
                 "the job of `{}` was not cancelled: {error}; if it is over, remove {}",
                 job.node_id,
@@ -140,6 +142,18 @@ pub fn cancel(
         }
     })?;
     Ok(warnings.into_iter().flatten().collect())
+}
+
+/// Cancels jobs whose results nobody wants, and removes their records. Returns warnings.
+pub(super) fn discard(
+    context: &Context,
+    jobs: &[Submission],
+    stop: &Stop,
+) -> io::Result<Vec<String>> {
+    let request = context.request;
+    let warnings = cancel(context.workspace(), jobs, (&request.executor, &request.headers), stop)?;
+    jobs.iter().filter(|_| !stop.is_killing()).try_for_each(|job| forget(context, job, false))?;
+    Ok(warnings)
 }
 
 /// Removes the record of a job that is over; with `never_ran`, also its task's start record.
@@ -177,7 +191,7 @@ pub(super) fn sweep(context: &Context, stop: &Stop) -> io::Result<Option<String>
         .transpose()?
         .flatten();
     for (slurm, ticket) in slurm.iter().flat_map(|slurm| std::iter::repeat(slurm).zip(&strays)) {
-        if let Err(error) = slurm.cancel(&Handle { ticket: ticket.clone(), id: None }, stop) {
+        if let Err(error) = slurm.cancel(&ticket.clone().into(), stop) {
             return Ok(Some(format!(
                 "a job that has lost its record may still be running: {error}"
             )));

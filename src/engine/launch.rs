@@ -83,7 +83,7 @@ impl<'c> Launch<'c> {
         }
 
         let stop = Stop::new()?;
-        let mut warnings = self.cancel_jobs(&prepared.unwanted_jobs(), &stop, true)?;
+        let mut warnings = jobs::discard(context, &prepared.unwanted_jobs(), &stop)?;
         warnings.extend(jobs::sweep(context, &stop)?);
 
         let take_snapshot = || {
@@ -135,10 +135,10 @@ impl<'c> Launch<'c> {
             Ok(ending) => ending.unwrap_or_else(|error| Ending::failed(error.into())),
             Err(panic) => Ending::failed(panic_failure(&*panic)),
         };
-        // These are of items that have left their batch, or of tasks that a signal came before.
-        let is_completed = ending.status == Status::Completed && request.shard.is_none();
-        if is_completed || (stop.signal().is_some() && !stop.is_abandoning()) {
-            let warnings = self.cancel_jobs(&prepared.jobs_left(), &stop, is_completed);
+        if stop.signal().is_some() && !stop.is_abandoning() {
+            // The signal came before these were reattached to. Their ends are not waited for.
+            stop.kill();
+            let warnings = jobs::discard(context, &prepared.jobs_left(), &stop);
             let warnings = warnings
                 .unwrap_or_else(|error| vec![format!("some jobs may still be running: {error}")]);
             warnings.into_iter().for_each(|message| drop(recorder.warn(message)));
@@ -149,20 +149,6 @@ impl<'c> Launch<'c> {
         }
         let last = self.close(&recorder, &mut run, &board, &mut ending);
         self.conclude(&answers, last, &ending)
-    }
-
-    /// Returns warnings.
-    fn cancel_jobs(
-        &self,
-        jobs: &[Submission],
-        stop: &Stop,
-        forget: bool,
-    ) -> io::Result<Vec<String>> {
-        let (context, request) = (&self.prepared.context, self.prepared.context.request);
-        let warnings =
-            jobs::cancel(context.workspace(), jobs, (&request.executor, &request.headers), stop)?;
-        jobs.iter().filter(|_| forget).try_for_each(|job| jobs::forget(context, job, false))?;
-        Ok(warnings)
     }
 
     /// Under a run key: the run's record, and what this workspace alone may know of its lineage.

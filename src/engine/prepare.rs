@@ -236,6 +236,7 @@ impl<'g> Prepared<'g> {
             self.check_drift()?;
         }
         self.check_jobs()?;
+        self.check_key()?;
         let insists = request.must_resume || request.mode == Mode::ResumeOnly;
         match (&self.resume, self.context.checkpoints.lost().first()) {
             (Resume::Refused(refusal), _)
@@ -262,6 +263,23 @@ impl<'g> Prepared<'g> {
             }
             _ => Ok(()),
         }
+    }
+
+    /// What a run does outside its lineage's key, the key's next run will do again.
+    fn check_key(&self) -> Result<(), Error> {
+        let (graph, own) = (self.context.graph, &self.context.run.run_key);
+        let Resume::Resumes { previous, .. } = &self.resume else { return Ok(()) };
+        let Some(key) = previous.run_key.as_ref().filter(|&key| own.as_ref() != Some(key)) else {
+            return Ok(());
+        };
+        let mut tasks = graph.tasks_of(&self.selection).map(|id| graph.task(id));
+        let Some(task) = tasks.find(|task| !task.options.idempotent) else { return Ok(()) };
+        let message = format!(
+            "cannot resume: run {} has the run key `{key}`, and outside that `{}` could run twice",
+            previous.run_id, task.name
+        );
+        Err(Error::new(Exit::Refused, message)
+            .hint("give that --run-key and its --remote, or start afresh with --no-resume"))
     }
 
     /// `resume-only` also refuses a resume that would spare nothing.

@@ -99,12 +99,6 @@ impl Fingerprint {
             file.into_iter().chain(listed.iter().copied())
         })
     }
-
-    /// One of them that was changed after this time on the file system's clock.
-    pub fn written_after(&self, time: jiff::Timestamp) -> Option<PathId> {
-        let is_newer = |(_, found): &(PathId, Found)| matches!(found, Found::File(file) if file.stamp.is_newer_than(time));
-        self.files().find(is_newer).map(|(path, _)| path)
-    }
 }
 
 impl Part {

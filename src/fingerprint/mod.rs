@@ -20,5 +20,5 @@ pub use inputs::{InputError, Inputs, Read};
 pub use key::{Fingerprint, Part, PartKind};
 pub use listing::Listing;
 pub use memo::{Memo, Memos};
-pub use stamp::{Clock, Moment};
+pub use stamp::{Clock, Moment, changed_after};
 pub use tools::which;

@@ -2,6 +2,7 @@
 //! same, and they were already old when it was read. A write within the same clock tick as the
 //! last one leaves the times as they were.
 
+use std::path::Path;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -34,10 +35,12 @@ impl Stamp {
             inode: stat.st_ino as u64,
         }
     }
+}
 
-    pub fn is_newer_than(&self, time: jiff::Timestamp) -> bool {
-        i128::from(self.ctime) > time.as_nanosecond() + i128::from(MARGIN)
-    }
+/// Whether what is at a path, or what that leads to, has changed since a time on its file system's clock.
+pub fn changed_after(path: &Path, time: jiff::Timestamp) -> bool {
+    let is_newer = |stat: &Stat| i128::from(Stamp::of(stat).ctime) > time.as_nanosecond();
+    rustix::fs::lstat(path).iter().chain(&rustix::fs::stat(path)).any(is_newer)
 }
 
 #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]

@@ -25,7 +25,9 @@ pub use self::glob::{Cursor, Glob};
 pub use dag::{Dag, Node};
 pub use nearest::{did_you_mean, nearest};
 pub use options::{OnInterrupt, Options, PoolId};
-pub use paths::{PathId, Paths, is_outside};
+#[cfg(feature = "reapi")]
+pub use paths::is_outside;
+pub use paths::{PathId, Paths};
 pub use problem::GraphError;
 pub use task::{Command, Input, Output, Task, TaskId, Tree};
 pub use units::{Size, Span};

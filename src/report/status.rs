@@ -147,7 +147,9 @@ impl Overview {
         let next = (last.is_unfinished() && !is_live).then(|| {
             let change = if graph_changed { " --allow-graph-change" } else { "" };
             let choice = if in_doubt.is_empty() { "" } else { " --in-doubt retry|skip|abort" };
-            format!("{command} resume {}{change}{choice}", last.run_id)
+            let key =
+                last.run_key.as_deref().map(|key| format!(" --run-key {}", super::shell_word(key)));
+            format!("{command} resume {}{}{change}{choice}", last.run_id, key.unwrap_or_default())
         });
         let name = |entry: &super::Entry| entry.subject.name().to_string();
         let log = story.failure.as_ref().and_then(|failure| failure.log.as_ref());

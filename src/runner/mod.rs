@@ -62,8 +62,7 @@ pub struct Job<'a> {
     pub collects: bool,
     pub stop: &'a Stop,
     pub grace: Duration,
-    /// All that it may read, for a machine that does not see the workspace.
-    #[cfg_attr(not(feature = "reapi"), expect(dead_code))]
+    /// Its inputs and its dependencies' outputs.
     pub files: &'a dyn Fn() -> io::Result<Vec<(PathId, Found)>>,
     /// The job to reattach to, in place of submitting one.
     pub earlier: Option<&'a Handle>,

@@ -25,7 +25,6 @@ pub struct Submission {
     pub key: Digest,
     /// The run that submitted it, or last reattached to it.
     pub run_id: RunId,
-    /// When it was submitted, by the file system's clock.
     pub timestamp: Timestamp,
     pub executor: Executor,
     pub job: Handle,
@@ -39,6 +38,15 @@ pub struct Handle {
     pub ticket: Ticket,
     /// The executor's own name for the job, once it has answered.
     pub id: Option<String>,
+    /// The name that it was submitted under, where an id alone proves nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+}
+
+impl From<Ticket> for Handle {
+    fn from(ticket: Ticket) -> Self {
+        Self { ticket, id: None, name: None }
+    }
 }
 
 /// What weaver knows a job by before it has been submitted. It is safe as a file's name.

@@ -159,14 +159,13 @@ impl Means<'_, '_> {
         recorded: &mut Option<Submission>,
     ) -> io::Result<()> {
         let (context, task) = (self.context, attempt.task);
-        let since = recorded.as_ref().or(earlier).map(|it| it.timestamp);
         let submission = Submission {
             schema_version: Version,
             node_id: task.name.to_string(),
             task: context.family(task).to_string(),
             key: attempt.fingerprint.key,
             run_id: context.run.run_id,
-            timestamp: since.unwrap_or(context.inputs.files.clock.timestamp()),
+            timestamp: Timestamp::now(),
             executor: context.request.executor.clone(),
             job: handle.clone(),
         };

@@ -6,6 +6,7 @@ mod exchange;
 mod outcome;
 mod placement;
 
+use std::io;
 use std::time::Duration;
 
 use self::outcome::Made;
@@ -105,6 +106,12 @@ impl<'c> Means<'_, 'c> {
             Settled::Finished(finished) => return Ok(Some(finished)),
             Settled::MustExecute(why) => why,
         };
+        if let Some(memo) = context.outlived_its_result(task, key, upstream) {
+            let duration = Duration::from_millis(memo.millis.into());
+            let finished = self.harvest(task, fingerprint, Made { duration, ..Made::default() })?;
+            let reason = "its outputs are in place".into();
+            return Ok(Some(Finished { outcome: Outcome::UpToDate, reason, ..finished }));
+        }
         if self.stop.signal().is_some() {
             return Ok(None);
         }
@@ -138,6 +145,19 @@ impl<'c> Means<'_, 'c> {
         self.conclude(attempt, ran, kept, exited)
     }
 
+    /// Cancels the jobs of items that have left a batch, which may write the outputs of others.
+    pub fn cancel_former_items(&self, batch: &Task, items: &[Task]) -> io::Result<()> {
+        let (context, mut former) = (self.context, self.context.submissions.all());
+        former.retain(|job| job.task == *batch.name);
+        if !former.is_empty() {
+            let current: hashbrown::HashSet<&str> = items.iter().map(|item| &*item.name).collect();
+            former.retain(|job| !current.contains(&*job.node_id));
+        }
+        jobs::discard(context, &former, self.stop)?
+            .into_iter()
+            .try_for_each(|it| self.recorder.warn(it))
+    }
+
     /// Reattaches to the job, or if its result would not do, cancels it.
     fn take_over(
         &self,
@@ -162,12 +182,8 @@ impl<'c> Means<'_, 'c> {
                 let Some(Cut::Lost { cause, may_have_run }) = ran.ended.cut else {
                     let kept =
                         task.options.keep_outputs.then(|| cache::glance(&context.inputs, task));
-                    let changed = attempt.fingerprint.written_after(earlier.timestamp);
-                    let mut finished =
+                    let finished =
                         self.conclude(attempt, ran, kept.transpose()?.unwrap_or_default(), exited)?;
-                    if let Some(to_commit) = &mut finished.to_commit {
-                        to_commit.changed_input = changed.filter(|_| shares_files);
-                    }
                     return Ok(Leftover::Finished(Box::new(finished)));
                 };
                 (cause, may_have_run)

@@ -34,7 +34,7 @@ pub struct OpenBatch<'c> {
     context: &'c Context<'c>,
     pub task: &'c Task,
     upstream: Upstream,
-    expansion: &'c Expansion,
+    pub expansion: &'c Expansion,
     file: Option<Arc<Mutex<CollectFile>>>,
     /// A line of the collect file may stand for an item that nothing else knows of.
     adopts: bool,

@@ -163,6 +163,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
         self.board[id].state = State::Assessing;
         self.pool.start(move || {
             let open = |mut batch: OpenBatch<'c>| {
+                means.cancel_former_items(task, &batch.expansion.items)?;
                 batch.open(means.recorder, collectors).map(|items| (batch, items))
             };
             Report::Opened(id, OpenBatch::read(means.context, task, upstream).and_then(open))

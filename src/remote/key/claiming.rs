@@ -79,9 +79,9 @@ impl Claim {
         let blobs = Blobs::new(place.store.clone());
         let (stale_after, workspace) = (terms.stale_after, history.workspace.clone());
         let seat = Arc::new(Seat { place, number, stale_after, lost: None.into() });
-        let (written, held) = Default::default();
+        let (written, held, waiting, turn) = Default::default();
         let _heartbeat = Heartbeat::start(seat.clone())?;
-        Ok(Self { run_id, seat, blobs, workspace, written, held, _heartbeat })
+        Ok(Self { run_id, seat, blobs, workspace, written, held, waiting, turn, _heartbeat })
     }
 }
 

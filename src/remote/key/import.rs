@@ -56,6 +56,19 @@ impl Claim {
         Ok(imported)
     }
 
+    /// Whether this is a start record or a job's that a run outside the key has left here. Such a run
+    /// has its record, which the runs that are being imported do not have yet.
+    fn is_anothers(&self, path: &Path, name: &str) -> bool {
+        #[derive(serde::Deserialize)]
+        struct Marker {
+            run_id: RunId,
+        }
+        let marker = name.starts_with("markers/").then(|| std::fs::read(path).ok()).flatten();
+        let marker = marker.and_then(|bytes| serde_json::from_slice::<Marker>(&bytes).ok());
+        let run = marker.and_then(|it| Run::read(&self.workspace.run(it.run_id).record()).ok()?);
+        run.is_some_and(|run| run.run_key.as_ref() != Some(&self.seat.place.key))
+    }
+
     /// The runs' own records are left in `runs`.
     fn replay(
         &self,
@@ -102,6 +115,7 @@ impl Claim {
                 durable::create_dir(path.parent().unwrap_or(Path::new(".")))?;
                 let is_run = name.matches('/').count() == 2 && name.starts_with("runs/");
                 match content {
+                    _ if self.is_anothers(&path, &name) => {}
                     Some(content) if is_run && name.ends_with("/run.json") => {
                         _ = runs.insert(path, content)
                     }

@@ -11,7 +11,7 @@ mod piece;
 
 use std::io::{self, Read, Seek};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use hashbrown::HashSet;
@@ -39,7 +39,16 @@ pub struct Claim {
     written: Mutex<(u64, u64)>,
     /// The digests of the results' files that earlier journals hold.
     held: Mutex<HashSet<Digest>>,
+    waiting: Mutex<Waiting>,
+    turn: Mutex<()>,
     _heartbeat: Heartbeat,
+}
+
+/// The records of the next piece, and how writing that went.
+#[derive(Default)]
+struct Waiting {
+    records: Vec<PathBuf>,
+    outcome: Arc<OnceLock<io::Result<()>>>,
 }
 
 /// Where a key's objects are.
@@ -114,7 +123,21 @@ impl Claim {
 
     /// Makes these files of `.weaver/` durable on the remote as they are now, present or absent.
     pub fn mirror(&self, records: &[PathBuf]) -> io::Result<()> {
-        self.write(Kind::Records, Piece::default(), records)
+        // Those who come while a piece is being written share the next one.
+        let outcome = {
+            let mut waiting = self.waiting.lock();
+            waiting.records.extend_from_slice(records);
+            waiting.outcome.clone()
+        };
+        let _turn = self.turn.lock();
+        let write = || {
+            let records = std::mem::take(&mut *self.waiting.lock()).records;
+            self.write(Kind::Records, Piece::default(), &records)
+        };
+        outcome.get_or_init(write).as_ref().copied().map_err(|error| match RemoteFault::is(error) {
+            true => RemoteFault::error(error.to_string()),
+            false => io::Error::new(error.kind(), error.to_string()),
+        })
     }
 
     /// The same for finished tasks: their results' blobs, and then the results and the records.

@@ -126,7 +126,7 @@ impl Connection {
         match refused {
             None => Ok(Ok(())),
             Some((blob, status)) if status.code() == Code::InvalidArgument => {
-                Ok(Err(contents[&blob].refusal(&status)))
+                Ok(Err(self.redacted(&contents[&blob].refusal(&status))))
             }
             Some((_, status)) => Err(self.fault(&status)),
         }
@@ -245,7 +245,13 @@ impl Connection {
                 (self.instance.clone(), batch.iter().copied().map(digest_of).collect());
             let request =
                 api::BatchReadBlobsRequest { instance_name, digests, ..Default::default() };
-            in_time(SILENCE, self.cas().batch_read_blobs(self.request(request))).await
+            let answer =
+                in_time(SILENCE, self.cas().batch_read_blobs(self.request(request))).await?;
+            let statuses = answer.get_ref().responses.iter().filter_map(|it| it.status.as_ref());
+            let mut faults = statuses.map(|it| Status::new(it.code.into(), &it.message));
+            faults
+                .find(|it| !matches!(it.code(), Code::Ok | Code::NotFound))
+                .map_or(Ok(answer), Err)
         };
         let answer = self.call(|| stop.is_killing(), ask)?.map_err(|status| self.fault(&status))?;
         Ok(answer

@@ -161,22 +161,22 @@ impl Connection {
         self.until(is_called_off, tries).ok_or_else(interrupted)
     }
 
-    /// A server's words may repeat a header, so those are taken out.
     pub fn fault(&self, status: &Status) -> io::Error {
-        let mut cause =
+        let cause =
             std::error::Error::source(status).map_or(status.message().to_owned(), innermost);
+        let (code, cause) = (status.code(), self.redacted(&cause));
+        RemoteFault::error(format!("the executor {} failed ({code:?}): {cause}", self.name))
+    }
+
+    /// A server's words may repeat a header.
+    pub fn redacted(&self, text: &str) -> String {
         let secrets = self
             .headers
             .iter()
             .filter_map(|(_, value)| value.to_str().ok()?.split(' ').next_back());
-        for secret in secrets.filter(|secret| secret.len() >= 4) {
-            cause = cause.replace(secret, "…");
-        }
-        RemoteFault::error(format!(
-            "the executor {} failed ({:?}): {cause}",
-            self.name,
-            status.code()
-        ))
+        secrets
+            .filter(|secret| secret.len() >= 4)
+            .fold(text.into(), |text, it| text.replace(it, "…"))
     }
 
     /// Checks, once, that the server can be used. Returns the most that one batch may hold.

@@ -33,6 +33,12 @@ impl Runner for Reapi {
             None => self.submit(job),
         };
         let ended = answer.and_then(|answer| match answer {
+            Answer::Refused(status) => {
+                Ok(Ended::cut(Cut::NotStarted(self.connection.fault(&status).to_string())))
+            }
+            _ if answer.lacks_blobs() => Ok(Ended::cut(Cut::NotStarted(
+                "the server does not keep the blobs that it was sent".into(),
+            ))),
             Answer::Response(response) => self.conclude(job, *response, log),
             Answer::Cut(ended) => Ok(ended),
         });
@@ -83,7 +89,7 @@ impl Reapi {
             Ok(built) => built,
             Err(objection) => return Ok(Answer::Cut(Ended::cut(Cut::Declined(objection)))),
         };
-        let mut handle = Handle { ticket: operation::ticket_of(action)?, id: None };
+        let mut handle = Handle::from(operation::ticket_of(action)?);
         let mut is_first_try = true;
         loop {
             if let Err(cause) = self.connection.upload(&contents, job.stop)? {
@@ -93,9 +99,7 @@ impl Reapi {
             (job.record)(&handle)?;
             // The server may have evicted an input between the upload and the start.
             match self.connection.execute(job, &mut handle)? {
-                Answer::Response(response)
-                    if code_of(&response) == Code::FailedPrecondition
-                        && std::mem::take(&mut is_first_try) => {}
+                answer if answer.lacks_blobs() && std::mem::take(&mut is_first_try) => {}
                 answer => return Ok(answer),
             }
         }
@@ -109,11 +113,7 @@ impl Reapi {
         log: &mut LogWriter,
     ) -> io::Result<Ended> {
         let (code, result) = (code_of(&response), response.result.as_ref());
-        let said = response.status.as_ref().map_or("", |status| &status.message);
-        let cause = |what: &str| match said {
-            "" => format!("{what} ({code:?})"),
-            said => format!("{what} ({code:?}): {said}"),
-        };
+        let said = self.connection.redacted(response.status.as_ref().map_or("", |it| &it.message));
         let mut ended = match (code, result) {
             (Code::Ok, Some(result)) => {
                 Ended { exit_code: Some(result.exit_code), ..Ended::default() }
@@ -121,10 +121,7 @@ impl Reapi {
             (Code::DeadlineExceeded, _) if job.task.options.timeout.is_some() => {
                 Ended::cut(Cut::TimedOut)
             }
-            (Code::InvalidArgument | Code::FailedPrecondition | Code::Unavailable, _) => {
-                Ended::cut(Cut::NotStarted(cause("the server did not start it")))
-            }
-            _ => Ended::cut(Cut::Broken(cause("the server ended it"))),
+            _ => Ended::cut(Cut::Broken(format!("the server ended it ({code:?}): {said}"))),
         };
         let Some(result) = result else { return Ok(ended) };
         let download =
@@ -134,7 +131,12 @@ impl Reapi {
             taken => taken,
         };
         if let (Err(cause), true) = (taken, ended.succeeded()) {
-            ended.cut = Some(Cut::Broken(cause));
+            // The outputs of a job that ended long ago may have been evicted since.
+            ended.cut = Some(if job.earlier.is_some() {
+                Cut::Lost { cause, may_have_run: true }
+            } else {
+                Cut::Broken(cause)
+            });
         }
         ended.duration = result.execution_metadata.as_ref().and_then(|times| {
             let (from, to) = (

@@ -27,7 +27,25 @@ const TIME_FOR_A_RESULT: Duration = Duration::from_secs(5);
 
 pub enum Answer {
     Response(Box<api::ExecuteResponse>),
+    /// No operation came of the request.
+    Refused(Status),
     Cut(Ended),
+}
+
+impl Answer {
+    /// Whether the command did not start, because the server lacks one of its blobs. The same code is
+    /// also given for faults that are found after the command has run.
+    pub fn lacks_blobs(&self) -> bool {
+        let names_one = |details: &[u8]| memchr::memmem::find(details, b"MISSING").is_some();
+        match self {
+            Self::Refused(status) => status.code() == Code::FailedPrecondition,
+            Self::Response(response) => response.status.as_ref().is_some_and(|status| {
+                Code::from(status.code) == Code::FailedPrecondition
+                    && status.details.iter().any(|it| names_one(&it.value))
+            }),
+            Self::Cut(_) => false,
+        }
+    }
 }
 
 /// The action's digest, by which the server's cache can be asked about a job that has no name yet.
@@ -40,7 +58,7 @@ fn action_of(handle: &Handle) -> Option<api::Digest> {
     Some(digest_of(Blob { digest: digest.parse().ok()?, size: size.parse().ok()? }))
 }
 
-fn refusal(status: &Status) -> Answer {
+fn failure(status: &Status) -> Answer {
     let (code, message) = (status.code() as i32, status.message().to_owned());
     let status =
         Some(bazel_remote_apis::google::rpc::Status { code, message, details: Vec::new() });
@@ -78,9 +96,15 @@ impl Connection {
                 self.follow(job, handle, Some((first, updates)))
             }
             Err(status)
-                if matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition) =>
+                if matches!(
+                    status.code(),
+                    Code::InvalidArgument
+                        | Code::FailedPrecondition
+                        | Code::PermissionDenied
+                        | Code::Unauthenticated
+                ) =>
             {
-                Ok(refusal(&status))
+                Ok(Answer::Refused(status))
             }
             Err(status) => Err(self.fault(&status)),
         }
@@ -106,9 +130,7 @@ impl Connection {
         }
         // Most servers join an execution of the same action that is under way.
         Ok(match self.execute(job, &mut handle.clone())? {
-            Answer::Response(it) if super::code_of(&it) == Code::FailedPrecondition => {
-                lost("the server no longer has its action")
-            }
+            answer if answer.lacks_blobs() => lost("the server no longer has its action"),
             answer => answer,
         })
     }
@@ -237,13 +259,13 @@ fn answer_of(operation: Operation) -> Answer {
         Some(operation::Result::Response(any)) => {
             match api::ExecuteResponse::decode(&any.value[..]) {
                 Ok(response) => Answer::Response(Box::new(response)),
-                Err(error) => refusal(&Status::internal(error.to_string())),
+                Err(error) => failure(&Status::internal(error.to_string())),
             }
         }
         // The API forbids this, and servers use it for an operation that was cancelled.
         Some(operation::Result::Error(status)) => {
-            refusal(&Status::new(status.code.into(), status.message))
+            failure(&Status::new(status.code.into(), status.message))
         }
-        None => refusal(&Status::internal("the operation has no result")),
+        None => failure(&Status::internal("the operation has no result")),
     }
 }

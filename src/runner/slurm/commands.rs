@@ -20,7 +20,7 @@ pub fn tool(name: &str) -> Command {
         ["PATH", "HOME", "USER", "SLURM_CONF", "SLURM_CONF_SERVER"].contains(&&*name)
             || FOR_SBATCH_ALONE.contains(&&*name)
             || (name.starts_with("SBATCH_")
-                && !["SBATCH_WAIT", "SBATCH_ARRAY_INX"].contains(&&*name))
+                && !["SBATCH_WAIT", "SBATCH_ARRAY_INX", "SBATCH_CLUSTERS"].contains(&&*name))
     };
     let mut command = Command::new(name);
     // In a group of its own, a Ctrl-C does not end it halfway.

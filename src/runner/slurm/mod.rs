@@ -11,17 +11,24 @@ use std::io;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
+
 use self::folder::Folder;
 use self::queue::{Queue, State};
 use super::{Cut, Ended, Environment, Job, Runner, Stop};
-use crate::graph::{OnInterrupt, Output};
-use crate::runs::{Handle, LogWriter, Ticket, Workspace};
+use crate::cache;
+use crate::fingerprint::{Found, Moment, changed_after};
+use crate::graph::{OnInterrupt, Output, PathId};
+use crate::runs::{Handle, LogWriter, RemoteFault, Ticket, Workspace};
 
 /// How often a job's folder is looked at.
 const TICK: Duration = Duration::from_millis(50);
 
 /// How long a network file system may take to show what a job wrote as it ended.
 const TIME_TO_APPEAR: Duration = Duration::from_secs(30);
+
+/// How long a job that has been cancelled is waited for.
+const TIME_TO_END: Duration = Duration::from_secs(300);
 
 pub struct Slurm {
     workspace: Workspace,
@@ -39,55 +46,51 @@ struct Gone {
 
 impl Runner for Slurm {
     fn run(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended> {
-        let mut handle =
-            job.earlier.cloned().unwrap_or(Handle { ticket: Ticket::fresh(), id: None });
+        let mut handle = job.earlier.cloned().unwrap_or_else(|| Ticket::fresh().into());
         let folder = self.folder(&handle);
         // The seat is durable before `sbatch` starts.
-        let is_unsent = handle.id.is_none() && folder.path().is_dir() && folder.seat().is_none();
-        let mut is_out = job.earlier.is_some() && (!is_unsent || folder.is_cancelled());
-        if !is_out {
-            folder
-                .create(&script::of_task(job, &self.root, folder.path(), &self.environment), job)?;
-        } else if folder.seat().is_none_or(|seat| seat.root != self.root) || folder.is_cancelled() {
-            let is_own = folder.is_cancelled();
+        let is_unsent = folder.path().is_dir() && folder.seat().is_none() && !folder.is_cancelled();
+        if job.earlier.is_none() || (is_unsent && handle.id.is_none()) {
+            let script = script::of_task(job, &self.root, folder.path(), &self.environment);
+            folder.create(&script, job)?;
+        } else if let Some(cause) = self.flaw(job, &folder)? {
+            let is_own = folder.seat().is_some_and(|seat| seat.root == self.root);
             self.cancel(&handle, job.stop)?;
-            let cause =
-                if is_own { "its job was cancelled" } else { "its job is another workspace's" };
             let may_have_run = !(is_own && folder.withdraw()?);
-            return Ok(Ended::cut(Cut::Lost { cause: cause.into(), may_have_run }));
+            return Ok(Ended::cut(Cut::Lost { cause, may_have_run }));
         } else if handle.id.is_none() {
             // It may never have reached Slurm. If it does after all, only one of the two will run.
-            let listed = self.queue.find(&folder, job.stop)?.map(|listed| listed.id);
-            handle.id = folder.claim().map(|claim| claim.id).or(listed);
-            is_out = handle.id.is_some();
+            let listed = self.queue.find(&folder, job.stop)?.map(|listed| (listed.name, listed.id));
+            (handle.name, handle.id) = folder.claim().map(|it| (it.name, it.id)).or(listed).unzip();
         }
         (job.record)(&handle)?;
-        if !is_out {
+        let reattached = handle.id.is_some();
+        if !reattached {
             match self.queue.submit(job, &folder, &self.environment) {
-                Ok(id) => handle.id = Some(id),
+                Ok(id) => (handle.id, handle.name) = (Some(id), folder.seat().map(|it| it.name)),
                 // An `sbatch` that timed out may have been heard all the same.
                 Err(cause) if folder.withdraw()? => return Ok(Ended::cut(Cut::NotStarted(cause))),
                 Err(_) => {}
             }
             (job.record)(&handle)?;
         }
-        self.watch(job, &folder, (&handle, job.earlier.is_some() && is_out), log)
+        self.watch(job, &folder, (&handle, reattached), log)
     }
 
     fn cancel(&self, handle: &Handle, stop: &Stop) -> io::Result<()> {
-        let folder = self.folder(handle);
-        let Some(seat) = folder.seat() else {
-            folder.withdraw()?;
-            let find = |id| self.queue.find_by_id(id, stop);
-            while let Some(listed) = handle.id.as_deref().map(find).transpose()?.flatten() {
-                self.queue.cancel(listed.name, listed.id);
-            }
-            return Ok(());
-        };
-        if seat.root != self.root || folder.result().is_some() || self.withdraw(&folder, handle)? {
+        let (folder, began) = (self.folder(handle), Instant::now());
+        // A copy of a workspace leaves the original's jobs alone.
+        if folder.seat().is_some_and(|seat| seat.root != self.root) || folder.result().is_some() {
             return Ok(());
         }
-        while self.queue.find(&folder, stop)?.is_some_and(|listed| listed.state == State::Live) {}
+        while let (false, Some((name, id))) = self.withdraw(&folder, handle)? {
+            if !self.queue.is_live(&name, &id, stop)? {
+                break;
+            }
+            if began.elapsed() > TIME_TO_END {
+                return Err(RemoteFault::error(format!("Slurm has not ended job {id}")));
+            }
+        }
         Ok(())
     }
 }
@@ -102,16 +105,45 @@ impl Slurm {
         Folder::at(self.root.join(self.workspace.job_folder(&handle.ticket)))
     }
 
-    /// Has Slurm end the job. Returns whether it has not started, and now never will.
-    fn withdraw(&self, folder: &Folder, handle: &Handle) -> io::Result<bool> {
+    /// Why the result of an earlier run's job would not do. Nobody has watched its files meanwhile,
+    /// so their change times have to vouch for them.
+    fn flaw(&self, job: &Job, folder: &Folder) -> io::Result<Option<String>> {
+        let paths = &job.inputs.graph.paths;
+        let changed = |files: Vec<PathId>, since: Timestamp| {
+            let is_newer = |&file: &PathId| changed_after(paths.path(file), since);
+            files.into_iter().find(is_newer).map(|file| paths.text(file))
+        };
+        if folder.is_cancelled() {
+            return Ok(Some("its job was cancelled".into()));
+        }
+        if folder.seat().is_none_or(|seat| seat.root != self.root) {
+            return Ok(Some("its job is another workspace's".into()));
+        }
+        let Some(claim) = folder.claim() else { return Ok(None) };
+        let inputs = (job.files)()?.into_iter().filter(|(_, found)| *found != Found::Folder);
+        if let Some(input) = changed(inputs.map(|(path, _)| path).collect(), claim.time) {
+            return Ok(Some(format!("`{input}` has been written since its job started")));
+        }
+        let Some((0, ended)) = folder.result() else { return Ok(None) };
+        let output = match cache::missing_output(job.inputs, job.task, Moment::now())? {
+            None => changed(cache::glance(job.inputs, job.task)?.into_keys().collect(), ended),
+            missing => missing.map(Into::into),
+        };
+        Ok(output.map(|output| format!("`{output}` is not as its job left it")))
+    }
+
+    /// Has Slurm end the job. Returns whether it never started and now never will; and its name and
+    /// its id, if those are known.
+    fn withdraw(
+        &self,
+        folder: &Folder,
+        handle: &Handle,
+    ) -> io::Result<(bool, Option<(String, String)>)> {
         let never_ran = folder.withdraw()?;
         let running = folder.claim().map(|claim| (claim.name, claim.id));
-        if let Some((name, id)) =
-            running.or(folder.seat().map(|seat| seat.name).zip(handle.id.clone()))
-        {
-            self.queue.cancel(name, id);
-        }
-        Ok(never_ran)
+        let job = running.or(handle.name.clone().zip(handle.id.clone()));
+        job.clone().into_iter().for_each(|(name, id)| self.queue.cancel(name, id));
+        Ok((never_ran, job))
     }
 
     /// Follows a job until it is over, and cancels it when it is due.
@@ -133,7 +165,7 @@ impl Slurm {
                 return Ok(Ended { is_left: true, ..Ended::cut(Cut::Interrupted) });
             }
             if let Some(due) = (cut.is_none() && !has_result).then(|| due(job, folder)).flatten() {
-                if self.withdraw(folder, handle)? {
+                if self.withdraw(folder, handle)?.0 {
                     return Ok(Ended::cut(Cut::Withdrawn));
                 }
                 cut = Some(due);
@@ -149,7 +181,8 @@ impl Slurm {
                 }
                 Err(_) if job.stop.is_killing() => {}
                 Ok(Some(State::Live)) => at_once = false,
-                Ok(state) => break state.unwrap_or(State::Forgotten),
+                Ok(None) => {}
+                Ok(Some(state)) => break state,
                 Err(error) => return Err(error),
             }
             std::thread::sleep(TICK);

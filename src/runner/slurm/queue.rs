@@ -44,7 +44,6 @@ pub struct Listed {
     pub id: String,
     pub state: State,
     pub name: String,
-    folder: PathBuf,
 }
 
 #[derive(Default)]
@@ -130,7 +129,7 @@ impl Queue {
         id.map(|id| id.to_string()).ok_or(format!("`sbatch` answered `{}`", answer.trim()))
     }
 
-    /// The job's state, from a poll that began after `since` and is recent enough.
+    /// The job's state, from a poll that began after `since` and is recent enough, if there is one.
     pub fn look(
         &self,
         folder: &Folder,
@@ -139,24 +138,17 @@ impl Queue {
     ) -> io::Result<Option<State>> {
         let recent = Instant::now().checked_sub(if is_ending { SOON } else { IN_A_WHILE });
         let mut listing = self.listing.lock();
-        match listing.renew(since.max(recent.unwrap_or(since)), stop)? {
-            true => Ok(listing.of(folder).map(|listed| listed.state)),
-            false => Ok(Some(State::Live)),
-        }
+        let is_recent = listing.renew(since.max(recent.unwrap_or(since)), stop)?;
+        Ok(is_recent.then(|| listing.of(folder).map_or(State::Forgotten, |listed| listed.state)))
     }
 
     pub fn find(&self, folder: &Folder, stop: &Stop) -> io::Result<Option<Listed>> {
         self.poll(stop, |listing| listing.of(folder))
     }
 
-    /// A live job whose folder is gone. Ids are used again, so it must look like this workspace's.
-    pub fn find_by_id(&self, id: &str, stop: &Stop) -> io::Result<Option<Listed>> {
-        let is_own = |listed: &&Listed| {
-            let ticket = listed.name.rsplit_once('.').map(|(_, end)| end.parse::<ulid::Ulid>());
-            listed.id == id && listed.folder == self.root && matches!(ticket, Some(Ok(_)))
-        };
-        let listed = self.poll(stop, |listing| listing.jobs.values().find(is_own).cloned())?;
-        Ok(listed.filter(|listed| listed.state == State::Live))
+    pub fn is_live(&self, name: &str, id: &str, stop: &Stop) -> io::Result<bool> {
+        let seat = (name.to_owned(), index_of(id).flatten());
+        self.poll(stop, |listing| listing.jobs.get(&seat).is_some_and(|it| it.state == State::Live))
     }
 
     /// Waits for a poll that begins after this call.
@@ -203,7 +195,7 @@ impl Listing {
             "--array",
             "--states=all",
             "--noheader",
-            "--format=%i|%T|%j|%Z",
+            "--format=%i|%T|%j",
         ]);
         let answer = run(&mut squeue, b"", || stop.is_killing());
         self.asked = Some(Instant::now());
@@ -231,7 +223,7 @@ fn index_of(id: &str) -> Option<Option<u32>> {
 }
 
 fn parse(line: &str) -> Option<((String, Option<u32>), Listed)> {
-    let [id, state, name, folder] = line.splitn(4, '|').collect::<Vec<_>>()[..] else {
+    let [id, state, name] = line.splitn(3, '|').collect::<Vec<_>>()[..] else {
         return None;
     };
     let state = match state {
@@ -246,7 +238,7 @@ fn parse(line: &str) -> Option<((String, Option<u32>), Listed)> {
         "DEADLINE" => State::Ended("missed its deadline"),
         _ => State::Live,
     };
-    let listed = Listed { id: id.to_owned(), state, name: name.to_owned(), folder: folder.into() };
+    let listed = Listed { id: id.to_owned(), state, name: name.to_owned() };
     Some(((name.to_owned(), index_of(id)?), listed))
 }
 

@@ -142,7 +142,10 @@ fn what_a_warm_workspace_found_up_to_date_reaches_the_key_too() {
     let store = Store::folder();
     let warm = machine(&store, &["publish"]);
     warm.run("build items --remote-read-only").ok();
+    warm.sh("rm $(grep -l '\"task\":\"build\"' .weaver/cache/results/*)");
     killed_at(&warm, "announce");
+    let ledger = warm.lines(&warm.in_run("events.ndjson"));
+    assert_eq!(ledger.iter().filter(|event| event["outcome"] == "up_to_date").count(), 3);
     store.names("results/").iter().for_each(|name| store.remove(name));
     machine(&store, &["announce"]).run(KEY).ok().executes(&["announce"]);
 }
@@ -160,6 +163,42 @@ fn the_same_workspace_need_not_wait_and_another_key_is_another_lineage() {
         .run("--run-key other --in-doubt retry")
         .exits(1)
         .executes(&["stamp", "publish", "announce"]);
+}
+
+#[test]
+fn keys_that_meet_in_one_workspace_keep_their_own_runs_and_doubts() {
+    let store = Store::folder();
+    let graph = "[tasks.t]\nrun = 'mark; test ! -e ~/fail; gate t'\nidempotent = false";
+    let (elsewhere, here) = (store.project(graph), store.project(graph));
+    elsewhere.write("../fail", "").run("--run-key one").exits(1);
+    let live = here.start("--run-key two");
+    here.reach("t");
+    live.kill();
+    here.open("t").run("").exits(5).says("has the run key `two`");
+    here.run("--run-key one --max-retries 0").exits(5);
+    here.run("--run-key two").exits(5).says("in doubt");
+    here.run("--run-key two --in-doubt skip").ok();
+    here.weaver("resume --json --run-key one").ok().executes(&["t"]);
+}
+
+#[test]
+fn shards_of_one_key_run_side_by_side() {
+    let store = Store::folder();
+    let graph =
+        "[tasks.b]\nforeach = { n = { range = [0, 20] } }\nrun = 'gate b; test ! -e ~/fail'";
+    let (first, second) = (store.project(graph), store.project(graph));
+    let live = first.start("--run-key k --shard 1/2 -j1");
+    first.reach("b");
+    second
+        .open("b")
+        .write("../fail", "")
+        .run("--run-key k --shard 2/2 -j1")
+        .exits(1)
+        .says("--run-key k@2/2");
+    first.open("b");
+    let done = live.wait().ok().started().len();
+    let rest = store.project(graph).open("b").weaver("resume --json --run-key k@2/2").ok();
+    assert_eq!(done + rest.started().len(), 20);
 }
 
 #[test]

@@ -145,8 +145,51 @@ fn an_input_that_was_edited_and_put_back_while_no_weaver_ran_is_noticed() {
     let project = cluster.project.write("in", "right");
     cluster.kill_at(1, &["t"]);
     project.write("in", "wrong").open("t").reach("u");
-    project.write("in", "right").open("u");
-    cluster.run("").ok().says("changed while `t` ran");
-    cluster.run("").ok().executes(&["t"]);
+    project.write("in", "right");
+    let live = cluster.start("");
+    project.reach("u");
+    project.open("u");
+    live.wait().ok().says("`in` has been written since its job started");
     assert_eq!(project.read("out"), "right");
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn an_output_that_was_edited_after_its_job_ended_is_displaced() {
+    let cluster = cluster("[tasks.t]\nrun = 'gate t; echo made > out'\noutputs = 'out'");
+    let (project, Engine::Slurm(slurm)) = (&cluster.project, &cluster.engine) else {
+        unreachable!()
+    };
+    cluster.kill_at(1, &["t"]);
+    project.open("t");
+    slurm.until("squeue -h -t all -o %T", "COMPLETED\n");
+    project.write("out", "edited");
+    cluster.run("").ok().says("is not as its job left it");
+    assert_eq!(
+        (project.read("out"), project.read(&project.in_run("displaced/out"))),
+        ("made\n".into(), "edited".into())
+    );
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn the_job_of_an_edited_row_ends_before_its_successor_starts() {
+    let cluster =
+        cluster("[tasks.b]\nforeach = { v = ['old'] }\nrun = 'flock -n ~/lock gate {{v}}'");
+    cluster.kill_at(1, &["old"]);
+    cluster.project.open("new").edit("weaver.toml", "old", "new");
+    cluster.run("").ok();
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn under_a_run_key_the_job_of_another_workspace_is_cancelled_and_made_again() {
+    let store = super::stores::Store::folder();
+    let graph = "[tasks.t]\nrun = 'flock ~/t gate t'";
+    let cluster = Cluster::slurm(store.project(graph).with("WEAVER_RUN_KEY", "k"));
+    cluster.kill_at(1, &["t"]);
+    let mut second = Project::new(graph);
+    second.variables.clone_from(&cluster.project.variables);
+    second.open("t").weaver("resume --stale-after 3s").ok().says("another workspace's");
+    cluster.outlive("t");
 }
