@@ -113,8 +113,14 @@ pub fn cold(dir: &Path) {
 
 pub fn large(dir: &Path) {
     let graph = Graph::main(100_000);
-    let (cold, tools) = cold_builds(&graph, dir, 1);
-    row("cold, 100,000 tasks (one run)", &cold);
+    let tools = graph.tools(dir);
+    let (seconds, peak) = tools[0].time_and_megabytes();
+    row(
+        "cold, 100,000 tasks (one run)",
+        &[vec![("weaver", seconds)], build(&graph, &tools[1..])].concat(),
+    );
+    graph.check(&tools);
+    figure("peak memory, cold, 100,000", format!("{peak:.0} MB"));
     figure("peak memory, no-op, 100,000", format!("{:.0} MB", tools[0].megabytes()));
     let first_toml = Tool::weaver(&tools[0].dir, "graph.toml").megabytes();
     no_op_rows(&graph, &tools, "100,000", 5);

@@ -67,13 +67,16 @@ impl Tool {
         seconds
     }
 
-    /// The peak resident memory of one run, in MB, by GNU time.
-    pub fn megabytes(&self) -> f64 {
+    /// The seconds of one run, and its peak resident memory by GNU time.
+    pub fn time_and_megabytes(&self) -> (f64, f64) {
         let words =
             ["time", "-f", "%M"].map(String::from).into_iter().chain(self.words.clone()).collect();
-        Self { words, ..self.clone() }.run().1.lines().last().unwrap().parse::<f64>().unwrap()
-            * 1024.0
-            / 1e6
+        let (seconds, said) = Self { words, ..self.clone() }.run();
+        (seconds, said.lines().last().unwrap().parse::<f64>().unwrap() * 1024.0 / 1e6)
+    }
+
+    pub fn megabytes(&self) -> f64 {
+        self.time_and_megabytes().1
     }
 
     /// Runs a script in the tool's folder, and lets the disk catch up with it.

@@ -74,7 +74,9 @@ struct Global {
     color: ColorChoice,
 }
 
+// Only the command that is given has its arguments built.
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Command {
     Run(run::Args),
     Resume(resume::ResumeArgs),

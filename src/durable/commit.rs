@@ -9,7 +9,10 @@ use std::path::{Path, PathBuf};
 use super::{Appender, Staged, disk};
 
 /// How many files wait for their sync with an open descriptor.
-const OPEN_FILES: usize = 40;
+const OPEN_FILES: usize = 50;
+
+/// From this many files on, syncing their whole file system may be cheaper than syncing each.
+const WORTH_A_SWEEP: usize = 12;
 
 #[derive(Default)]
 pub struct Commit<'a> {
@@ -110,6 +113,9 @@ impl<'a> Commit<'a> {
             .iter_mut()
             .filter_map(|step| if let Step::Place(staged, _) = step { Some(staged) } else { None })
             .collect();
+        if files.len() >= WORTH_A_SWEEP {
+            Staged::sync_together(&mut files)?;
+        }
         if files.len() > 1 {
             files.iter().for_each(|staged| staged.start_writeback());
         }

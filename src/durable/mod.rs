@@ -7,6 +7,7 @@ mod commit;
 mod disk;
 pub mod faults;
 mod staged;
+mod sweep;
 
 pub use appender::Appender;
 pub use commit::Commit;

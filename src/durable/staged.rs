@@ -92,6 +92,15 @@ impl Staged {
         Ok(())
     }
 
+    /// Syncs the open ones among these files in one sweep, if that can be done cheaply and safely.
+    pub fn sync_together(all: &mut [&mut Self]) -> io::Result<()> {
+        let open: Vec<&File> = all.iter().filter_map(|staged| staged.file.as_ref()).collect();
+        if super::sweep::sync_all(&open)? {
+            all.iter_mut().for_each(|staged| staged.synced |= staged.file.take().is_some());
+        }
+        Ok(())
+    }
+
     /// Gives the file its final name. On its own this is atomic, but not durable.
     pub fn rename_to(&mut self, target: &Path) -> io::Result<()> {
         self.close();

@@ -100,6 +100,17 @@ impl Context<'_> {
         upstream: Upstream,
         line: Option<Digest>,
     ) -> Result<Assessment, Failure> {
+        self.assess_with(task, (key, self.memos.get(&task.name)), upstream, line)
+    }
+
+    /// The same, for one who has the task's memo at hand.
+    pub(super) fn assess_with(
+        &self,
+        task: &Task,
+        (key, memo): (Digest, Option<Memo>),
+        upstream: Upstream,
+        line: Option<Digest>,
+    ) -> Result<Assessment, Failure> {
         let (entry, why) = match self.decide(task, key, upstream) {
             Decision::ReuseCache { entry } => (Some(entry), None),
             Decision::Execute { why, cache_may_answer } => {
@@ -121,7 +132,7 @@ impl Context<'_> {
         }
         let Some(entry) = entry else { return execute(why, false) };
         let in_place = || cache::in_place(&self.inputs, task, upstream.since).map_err(file_failure);
-        let memo = self.memos.get(&task.name).filter(|memo| memo.key == key && memo.entry == entry);
+        let memo = memo.filter(|memo| memo.key == key && memo.entry == entry);
         if let Some(memo) = memo.filter(|memo| {
             !memo.needs_entry && !outdated && (memo.adopted || !self.checkpoints_all())
         }) && in_place()?.digest(&self.inputs, line) == memo.outputs

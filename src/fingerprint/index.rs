@@ -102,11 +102,12 @@ impl Index {
             return Ok(());
         }
         files.settle();
-        let Some(news) = self.frame(files, memos, false) else { return Ok(()) };
         let appended: usize = self.frames.iter().skip(1).map(|frame| frame.len()).sum();
-        let first = self.frames.first().map_or(0, |frame| frame.len());
-        if !self.damaged && appended + news.len() < first / 2 + 4096 && first > 0 {
-            return Appender::open(&self.path)?.append(&news);
+        if let Some(first) = self.frames.first().filter(|_| !self.damaged) {
+            let Some(news) = self.frame(files, memos, false) else { return Ok(()) };
+            if appended + news.len() < first.len() / 2 + 4096 {
+                return Appender::open(&self.path)?.append(&news);
+            }
         }
         let mut staged = Staged::holding(self.path.parent().unwrap_or(&self.path), HEADER)?;
         staged.write(&self.frame(files, memos, true).unwrap_or_default())?;
@@ -117,7 +118,11 @@ impl Index {
 
     /// `None` if there is nothing to write.
     fn frame(&self, files: &Files, memos: &Memos, all: bool) -> Option<Vec<u8>> {
-        let mut out = vec![0; 12];
+        // Growing it would hold two copies at the moment when a large run's memory peaks.
+        let room = files.paths.ids().map(|id| files.paths.bytes(id).len() + 69).sum::<usize>()
+            + memos.0.read().len() * 150;
+        let mut out = Vec::with_capacity(if all { room + 64 } else { 0 });
+        out.extend([0; 12]);
         out.extend(self.boot.0);
         out.extend(files.clock.now().to_le_bytes());
         let empty = out.len();

@@ -58,12 +58,18 @@ enum Message {
 pub struct Console {
     settings: Settings,
     messages: Sender<Message>,
+    /// Closed to end the thread's pause.
+    hurry: Sender<()>,
     /// Closed when the thread has written all.
     done: Receiver<()>,
     shows_progress: bool,
 }
 
 const REDRAW: Duration = Duration::from_millis(80);
+
+/// After writing, the thread lets messages gather for this long: waking it for each costs a task
+/// more than showing it does.
+const PAUSE: Duration = Duration::from_millis(10);
 
 impl Console {
     pub fn start(settings: Settings) -> io::Result<Self> {
@@ -72,17 +78,17 @@ impl Console {
         let shows_progress = io::stderr().is_terminal()
             && settings.verbosity == Verbosity::Normal
             && std::env::var_os("TERM").is_some_and(|term| term != "dumb");
-        let own = settings.clone();
+        let (own, (hurry, hurried)) = (settings.clone(), crossbeam_channel::bounded(0));
         std::thread::Builder::new().spawn(move || {
-            Screen::new(own, shows_progress).show(&inbox);
+            Screen::new(own, shows_progress).show(&inbox, &hurried);
             drop(finished);
         })?;
-        Ok(Self { settings, messages, done, shows_progress })
+        Ok(Self { settings, messages, hurry, done, shows_progress })
     }
 
     /// Waits until all has been shown. An interrupted run does not wait long for a stuck reader.
     pub fn finish(self, interrupted: bool) {
-        drop(self.messages);
+        drop((self.messages, self.hurry));
         let patience = Duration::from_millis(if interrupted { 2000 } else { 100 });
         if self.done.recv_timeout(patience) == Err(RecvTimeoutError::Timeout) && !interrupted {
             for signal in [SIGINT, SIGTERM] {
@@ -158,7 +164,7 @@ impl Screen {
         }
     }
 
-    fn show(mut self, inbox: &Receiver<Message>) {
+    fn show(mut self, inbox: &Receiver<Message>, hurried: &Receiver<()>) {
         loop {
             let first = match inbox.recv_timeout(if self.outlet.progress.is_some() {
                 REDRAW
@@ -176,6 +182,9 @@ impl Screen {
                 }
             }
             self.outlet.flush();
+            if started.elapsed() < PAUSE {
+                let _ = hurried.recv_timeout(PAUSE);
+            }
         }
         self.outlet.progress = None;
         self.outlet.flush();

@@ -163,7 +163,10 @@ impl<'a> Local<'a> {
         command.stdin(stdin_end.map_or(Stdio::null(), Stdio::from));
         command.stdout(collected_end.map_or_else(|| log_end.try_clone(), Ok)?).stderr(log_end);
         Ok(match Group::spawn(&mut command, &self.guardian()?)? {
-            Ok(group) => Ok(Process { group, stdin, log: Some(log), collected }),
+            Ok(group) => {
+                let _ends = (stdin.is_none() && group.exit_notice.is_some()).then_some(command);
+                Ok(Process { group, stdin, log: Some(log), collected, _ends })
+            }
             Err(error) => Err(format!("the program `{name}` could not be started: {error}")),
         })
     }

@@ -28,6 +28,8 @@ pub struct Process {
     /// Standard error, and standard output unless that is collected.
     pub log: Option<PipeReader>,
     pub collected: Option<PipeReader>,
+    /// Holds the pipes' other ends open, so that the exit alone wakes the watcher, and not their closing too.
+    pub _ends: Option<std::process::Command>,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -72,7 +72,7 @@ enum Leftover<'c> {
 }
 
 impl<'c> Means<'_, 'c> {
-    /// `exited` is called when the command has succeeded, and frees its slot. One that fails keeps
+    /// `exited` frees the slot, before a harvest that will take a while. An attempt that fails keeps
     /// it, so that no other task starts before the failure is known. `None` if the run was stopped
     /// before the command could start.
     pub fn attempt(

@@ -17,7 +17,7 @@ use crate::engine::context::{Passed, Upstream};
 use crate::engine::finished::{Finished, ToCommit};
 use crate::engine::signals;
 use crate::fingerprint::{Fingerprint, Found, Moment};
-use crate::graph::{PathId, Span, Task};
+use crate::graph::{Output, PathId, Span, Task};
 use crate::resume::Why;
 use crate::runner::{Cut, Ended};
 use crate::runs::*;
@@ -46,8 +46,9 @@ impl<'c> Means<'_, 'c> {
             if !ended.succeeded() {
                 return Err(failure_of(task, ended));
             }
-            if matches!(cache::missing_output(&context.inputs, task, Moment::now()), Ok(None)) {
-                exited();
+            if ran.submission.is_some() || !self.is_quick_to_harvest(task) {
+                matches!(cache::missing_output(&context.inputs, task, Moment::now()), Ok(None))
+                    .then(exited);
             }
             let handoff = ran.handoff.as_deref().map(exchange::take_handoff).transpose()?.flatten();
             let log = ran.log.as_ref().map(|log| context.dir().path().join(log));
@@ -75,6 +76,16 @@ impl<'c> Means<'_, 'c> {
                 Err(Setback { failure: Box::new(failure), key: None, may_retry, duration })
             }
         }
+    }
+
+    /// A few small files are harvested sooner than another thread could be woken for the slot.
+    fn is_quick_to_harvest(&self, task: &Task) -> bool {
+        let is_small = |output: &Output| {
+            let found =
+                output.path().map(|path| self.context.inputs.files.glance(path, Moment::now()));
+            matches!(found, Some(Ok(Found::File(file))) if file.size() <= 16 << 10)
+        };
+        task.options.store_outputs && task.outputs.len() <= 4 && task.outputs.iter().all(is_small)
     }
 
     pub(super) fn harvest(

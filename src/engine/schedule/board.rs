@@ -255,7 +255,7 @@ fn plainly_up_to_date<'c>(context: &Context<'c>, task: &'c Task) -> Option<(&'st
         let known = context.memos.get(&task.name).filter(|_| is_plain)?;
         let key = context.key(task, Moment::START).ok().filter(|&key| key == known.key)?;
         let Need::Nothing { memo, stored } =
-            context.assess(task, key, Upstream::default(), None).ok()?.need
+            context.assess_with(task, (key, Some(known)), Upstream::default(), None).ok()?.need
         else {
             return None;
         };
