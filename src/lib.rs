@@ -5,6 +5,9 @@
 
 mod digest;
 
+#[cfg(test)]
+mod fuzz;
+
 mod durable;
 
 mod graph;

@@ -1,6 +1,8 @@
 //! Tasks that may already have had their effect. They are asked about before anything runs, and
 //! again, for the few that cannot be foreseen, at the moment they would start.
 
+use std::collections::BTreeMap;
+
 use hashbrown::HashMap;
 
 use super::{Action, Context, Error, Exit, Observer, Step};
@@ -8,7 +10,7 @@ use crate::durable::Commit;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::{Doubt, doubt};
-use crate::runs::{Choice, ErrorCode, Failure, FileStem, Markers, RunId, Status};
+use crate::runs::{Choice, ErrorCode, Failure, FileStem, Markers, RunId, Start, Status};
 
 const HOW_TO_DECIDE: &str =
     "check whether it took effect, then run with --in-doubt retry, skip or abort";
@@ -27,14 +29,16 @@ impl Context<'_> {
         if self.submissions.get(&task.name).is_some() {
             return None;
         }
-        let has_finished =
-            |run| self.workspace().run(run).checkpoint(&FileStem::of(&task.name)).exists();
         match doubt(
             task.options.idempotent,
             self.markers.start(&task.name),
             self.checkpoints.get(&task.name),
         )? {
-            Doubt::Started(run) if has_finished(run) => Some(Doubt::Finished(run)),
+            Doubt::Started(run)
+                if self.workspace().has_finished(&FileStem::of(&task.name), run) =>
+            {
+                Some(Doubt::Finished(run))
+            }
             doubt => Some(doubt),
         }
     }
@@ -44,6 +48,20 @@ impl Context<'_> {
         !self.markers.started.is_empty()
             || (self.run.previous_run_id.is_some()
                 && self.graph.tasks.iter().any(|task| !task.options.idempotent))
+    }
+
+    /// Items that were cut off and have left the batch. One that is new may be the same, edited.
+    fn former_items_in_doubt(&self, batch: &Task) -> Vec<(&str, Option<&Task>, Doubt)> {
+        let is_cut_off = |(stem, start): &(&FileStem, &Start)| {
+            start.task == *batch.name && !self.workspace().has_finished(stem, start.run_id)
+        };
+        let starts =
+            self.markers.started.iter().filter_map(|(stem, it)| Some((stem, it.as_ref()?)));
+        let mut starts: BTreeMap<&str, RunId> =
+            starts.filter(is_cut_off).map(|(_, it)| (&*it.node_id, it.run_id)).collect();
+        let items = self.expand(batch, Moment::START).map_or(&[][..], |expansion| &expansion.items);
+        items.iter().for_each(|item| _ = starts.remove(&*item.name));
+        starts.into_iter().map(|(name, run)| (name, None, Doubt::Started(run))).collect()
     }
 
     /// The tasks and items that the plan will, or may, start although they are in doubt.
@@ -68,6 +86,9 @@ impl Context<'_> {
                                 .map(|d| (&*start.node_id, None, d)),
                         );
                     }
+                }
+                (Action::Execute, _) if step.task.batch.is_some() => {
+                    doubts.extend(self.former_items_in_doubt(step.task))
                 }
                 _ if step.task.batch.is_some() => {}
                 (Action::Unknown, Some(Doubt::Finished(_))) | (_, None) => {}
@@ -145,7 +166,8 @@ impl Answers {
         let (mut commit, mut forgotten) = (Commit::default(), Vec::new());
         for (stem, start) in Markers::read(workspace).unwrap_or_default().started {
             if start.is_some_and(|start| {
-                (start.lineage == context.run.lineage && workspace.has_finished(&stem, &start))
+                (start.lineage == context.run.lineage
+                    && workspace.has_finished(&stem, start.run_id))
                     || self.given.contains_key(&start.node_id)
             }) {
                 forgotten.push(workspace.started().join(stem.json()));

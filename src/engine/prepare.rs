@@ -5,7 +5,7 @@
 use parking_lot::Mutex;
 
 use super::context::Passed;
-use super::{Action, Again, Context, Error, Exit, Request, Step, resolve_names};
+use super::{Again, Context, Error, Exit, Request, resolve_names};
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::fingerprint::{Clock, Found, Index, Inputs, Moment};
@@ -176,6 +176,12 @@ impl<'g> Prepared<'g> {
         let (retry_count, previous) =
             match (eligibility(previous.as_ref(), failure.as_ref(), &lineage, &terms), previous) {
                 (Ok(retry_count), Some(previous)) => (retry_count, previous),
+                (Err(Refusal::Completed(id)), Some(completed)) if request.again.is_some() => {
+                    // Only the named tasks are asked for, so what the cache does not answer for is
+                    // carried into the new lineage rather than executed again.
+                    self.read_checkpoints(&history.lineage(completed.lineage), false)?;
+                    return Ok(Resume::Refused(Refusal::Completed(id)));
+                }
                 (refusal, _) => {
                     return Ok(Resume::Refused(refusal.err().unwrap_or(Refusal::NoPreviousRun)));
                 }
@@ -183,12 +189,21 @@ impl<'g> Prepared<'g> {
         let run = &mut self.context.run;
         (run.previous_run_id, run.retry_count, run.lineage) =
             (Some(previous.run_id), retry_count, previous.lineage);
+        self.read_checkpoints(&lineage, true)?;
+        Ok(Resume::Resumes { previous: Box::new(previous), failure })
+    }
+
+    /// `lineage` is newest first.
+    fn read_checkpoints(&mut self, lineage: &[Run], also_cached: bool) -> Result<(), Error> {
+        let (history, root) = (self.context.history, lineage.first().map(|run| run.lineage));
         let lineage: Vec<RunId> = lineage.iter().map(|run| run.run_id).collect();
-        self.context.checkpoints = Checkpoints::read(&history.workspace, &lineage)?;
-        let later = history.ids().iter().copied().take_while(|&id| id > previous.lineage);
-        self.context
-            .checkpoints
-            .yield_to(&history.workspace, later.filter(|id| !lineage.contains(id)))?;
+        let mut checkpoints = Checkpoints::read(&history.workspace, &lineage)?;
+        let later = history.ids().iter().copied().take_while(|&id| Some(id) > root);
+        checkpoints.yield_to(&history.workspace, later.filter(|id| !lineage.contains(id)))?;
+        checkpoints.retain(|checkpoint| {
+            also_cached || checkpoint.entry().is_some_and(|id| Some(id) != checkpoint.key())
+        });
+        self.context.checkpoints = checkpoints;
         let Context { checkpoints, cache, remote, .. } = &mut self.context;
         checkpoints.verify(cache);
         if let Some(claim) = &remote.claim {
@@ -197,7 +212,7 @@ impl<'g> Prepared<'g> {
             claim.complete(cache, &lost)?;
             checkpoints.verify_lost(cache);
         }
-        Ok(Resume::Resumes { previous: Box::new(previous), failure })
+        Ok(())
     }
 
     /// Why the run resumes another or does not, and whether a person would care to know.
@@ -229,72 +244,6 @@ impl<'g> Prepared<'g> {
         }
     }
 
-    /// The refusals that need no plan.
-    pub fn check(&self) -> Result<(), Error> {
-        let request = self.context.request;
-        if request.strict {
-            self.check_drift()?;
-        }
-        self.check_jobs()?;
-        self.check_key()?;
-        let insists = request.must_resume || request.mode == Mode::ResumeOnly;
-        match (&self.resume, self.context.checkpoints.lost().first()) {
-            (Resume::Refused(refusal), _)
-                if insists || matches!(refusal, Refusal::TooManyRetries { .. }) =>
-            {
-                Err(Error::new(Exit::Refused, format!("cannot resume: {refusal}")).hint(
-                    match refusal {
-                        Refusal::GraphChanged(_) => {
-                            "--allow-graph-change keeps the checkpoints whose keys still match"
-                        }
-                        Refusal::TooManyRetries { .. } => {
-                            "raise --max-retries, or start a new lineage with --no-resume"
-                        }
-                        _ => "a plain `weaver run` starts afresh, and uses the cache",
-                    },
-                ))
-            }
-            (_, Some((task, cause))) if request.mode == Mode::ResumeOnly => {
-                let error = Error::new(
-                    Exit::Workspace,
-                    format!("cannot resume: the checkpoint of `{task}` is not intact: {cause}"),
-                );
-                Err(error.hint("a plain `weaver run` executes only what is lost"))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// What a run does outside its lineage's key, the key's next run will do again.
-    fn check_key(&self) -> Result<(), Error> {
-        let (graph, own) = (self.context.graph, &self.context.run.run_key);
-        let Resume::Resumes { previous, .. } = &self.resume else { return Ok(()) };
-        let Some(key) = previous.run_key.as_ref().filter(|&key| own.as_ref() != Some(key)) else {
-            return Ok(());
-        };
-        let mut tasks = graph.tasks_of(&self.selection).map(|id| graph.task(id));
-        let Some(task) = tasks.find(|task| !task.options.idempotent) else { return Ok(()) };
-        let message = format!(
-            "cannot resume: run {} has the run key `{key}`, and outside that `{}` could run twice",
-            previous.run_id, task.name
-        );
-        Err(Error::new(Exit::Refused, message)
-            .hint("give that --run-key and its --remote, or start afresh with --no-resume"))
-    }
-
-    /// `resume-only` also refuses a resume that would spare nothing.
-    pub fn check_plan(&self, plan: &[Step]) -> Result<(), Error> {
-        let is_kept = |step: &Step| step.task.command.is_some() && step.action <= Action::Restore;
-        if self.context.request.mode == Mode::ResumeOnly && !plan.iter().any(is_kept) {
-            let error = Error::new(
-                Exit::Refused,
-                "cannot resume: nothing of the previous run can be reused",
-            );
-            return Err(error.hint("a plain `weaver run` executes it all"));
-        }
-        Ok(())
-    }
-
     /// The source inputs that differ from an earlier run's; `None` if its snapshot is lost.
     pub fn drift(&self, earlier: &Run) -> Option<Vec<String>> {
         let (context, id) = (&self.context, earlier.snapshot_id?);
@@ -308,41 +257,6 @@ impl<'g> Prepared<'g> {
         }
         let snapshot = Snapshot::read(&context.workspace().snapshot(id)).ok()??;
         Some(now.drift_from(&snapshot.sources(id)?))
-    }
-
-    fn check_drift(&self) -> Result<(), Error> {
-        let (context, run) = (&self.context, &self.context.run);
-        let named = context.request.previous.and_then(|id| context.history.run(id).ok().flatten());
-        let mut goals = hashbrown::HashSet::new();
-        let latest = context.history.readable().filter(|earlier| {
-            earlier.counts()
-                && earlier.graph == run.graph
-                && goals.insert((earlier.targets.clone(), earlier.shard))
-        });
-        let refuse = |message| {
-            Error::new(Exit::Refused, message)
-                .hint("undo the change, close that run with `weaver abort RUN`, or run without --strict-resume")
-        };
-        for earlier in named.into_iter().chain(latest).filter(Run::is_unfinished) {
-            let mut drift = self.drift(&earlier).unwrap_or(vec!["a source input changed".into()]);
-            if earlier.graph_hash != run.graph_hash {
-                drift.insert(0, format!("the graph in {} changed", run.graph));
-            }
-            if drift.len() > 20 {
-                drift.splice(20.., [format!("and {} more", drift.len() - 20)]);
-            }
-            if !drift.is_empty() {
-                return Err(refuse(format!(
-                    "--strict-resume: since the unfinished run {}:\n  {}",
-                    earlier.run_id,
-                    drift.join("\n  ")
-                )));
-            }
-        }
-        let mut batches = context.graph.tasks_of(&self.selection).map(|id| context.graph.task(id));
-        batches
-            .find_map(|task| super::batch::foreign_manifest(context, task))
-            .map_or(Ok(()), |message| Err(refuse(message)))
     }
 }
 
@@ -386,7 +300,7 @@ fn live_markers(history: &History) -> Result<Markers, RecordError> {
     };
     let is_settled = |stem: &FileStem, start: &mut Option<Start>| {
         start.as_ref().is_some_and(|start| {
-            history.workspace.has_finished(stem, start)
+            history.workspace.has_finished(stem, start.run_id)
                 && *completed.entry(start.lineage).or_insert_with(|| completed_in(start.lineage))
                     >= Some(start.run_id)
         })

@@ -256,6 +256,31 @@ mod tests {
     }
 
     #[test]
+    fn fuzz_any_frame_is_read_and_damage_is_noticed() {
+        let mut frame =
+            [&Digest::of("a").0[..], &[0; 8], &[FILE, 3, 0, 0, 0], b"a/b", &[1; 64]].concat();
+        frame.extend([&[MEMO][..], &[2; 149], &[FORGOTTEN], &[3; 8]].concat());
+        let file = |vouched: &[u8], frame: &[u8]| {
+            let (length, checksum) = (vouched.len() as u64, crc32fast::hash(vouched));
+            [HEADER, &length.to_le_bytes(), &checksum.to_le_bytes(), frame].concat()
+        };
+        let is_damaged = |bytes: Vec<u8>| {
+            let (mut index, paths) = (
+                Index::from_bytes("index".as_ref(), Digest::of("a"), bytes),
+                Paths::with_capacity(0),
+            );
+            index.scout(&AtomicBool::new(false));
+            index.recall(Some(&Files::new(&paths, Clock::default())));
+            index.is_damaged()
+        };
+        assert!(!is_damaged(file(&frame, &frame)));
+        crate::fuzz::check(3000, crate::fuzz::mutations_of(frame.clone()), |other| {
+            is_damaged(file(&other, &other));
+            assert_eq!(is_damaged(file(&frame, &other)), other != frame);
+        });
+    }
+
+    #[test]
     fn after_a_restart_recently_written_files_are_read_again() {
         assert_eq!(recalled_in("a"), ["old", "new"]);
         assert_eq!(recalled_in("b"), ["old"]);

@@ -25,6 +25,10 @@ pub enum InputError {
         "`{path}` leads to `{real}`, an output of `{producer}`, but nothing orders the two tasks; add `{producer}` to `deps`"
     )]
     Unordered { path: String, real: String, producer: String },
+    #[error(
+        "`{glob}` would look into `{folder}`, an output of `{producer}`, but nothing orders the two tasks; add `{producer}` to `deps`, or `!{folder}` to `inputs`"
+    )]
+    UnorderedFolder { glob: String, folder: String, producer: String },
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -185,13 +189,13 @@ impl<'g> Inputs<'g> {
     }
 
     /// The graph had to guess which outputs are folders. Now that the disk has told, the folders
-    /// of tasks that run earlier anyway are shown, and those of unordered tasks are pointed out.
+    /// of tasks that run earlier anyway are shown, and those of unordered tasks are refused.
     fn reconsider_hidden(
         &self,
         task: &Task,
         listing: Arc<Listing>,
         since: Moment,
-    ) -> io::Result<Arc<Listing>> {
+    ) -> Result<Arc<Listing>, InputError> {
         let (dag, tree) = (&self.graph.dag, &listing.tree);
         let (upstream, downstream) = (dag.upstream_of(&[task.id]), dag.downstream_of(&[task.id]));
         let mut visible = tree.visible.to_vec();
@@ -200,20 +204,14 @@ impl<'g> Inputs<'g> {
                 visible.push(producer);
                 continue;
             }
-            let (glob, folder) = (tree.glob.text(), self.graph.paths.text(folder));
-            self.warn(format!(
-                "the input `{glob}` of `{}` does not look into the output folder `{folder}`; \
-                 add `{}` to its `deps`, or `!{folder}` to its inputs",
-                self.graph.task(task.id).name,
-                self.graph.task(producer).name,
-            ));
+            let (glob, folder) = (tree.glob.text().into(), self.graph.paths.text(folder).into());
+            let producer = self.graph.task(producer).name.to_string();
+            return Err(InputError::UnorderedFolder { glob, folder, producer });
         }
         visible.sort_unstable();
         let wider = Tree::new(tree.glob.clone(), tree.excludes.clone(), visible.into());
-        self.listing(
-            &Arc::new(if let Some(batch) = tree.batch { wider.for_item_of(batch) } else { wider }),
-            since,
-        )
+        let wider = if let Some(batch) = tree.batch { wider.for_item_of(batch) } else { wider };
+        Ok(self.listing(&Arc::new(wider), since)?)
     }
 
     fn listing(&self, tree: &Arc<Tree>, since: Moment) -> io::Result<Arc<Listing>> {

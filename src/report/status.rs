@@ -264,7 +264,8 @@ fn cut_off(history: &History) -> Vec<InDoubt> {
         .iter()
         .filter(|(stem, start)| {
             !start.as_ref().is_some_and(|start| {
-                history.workspace.has_finished(stem, start) || jobs.get(&start.node_id).is_some()
+                history.workspace.has_finished(stem, start.run_id)
+                    || jobs.get(&start.node_id).is_some()
             })
         })
         .map(|(stem, start)| InDoubt {

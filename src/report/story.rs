@@ -265,3 +265,34 @@ impl Story {
 pub fn millis_between(from: Timestamp, to: Timestamp) -> u64 {
     to.duration_since(from).as_millis().max(0) as u64
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzz_a_damaged_ledger_costs_only_its_damaged_lines() {
+        let runs = concat!(env!("CARGO_MANIFEST_DIR"), "/testdata/formats/1/workspace/state/runs");
+        let oldest =
+            std::fs::read_dir(runs).unwrap().map(|entry| entry.unwrap().path()).min().unwrap();
+        let whole = std::fs::read(oldest.join("events.ndjson")).unwrap();
+        let run = Run::read(&oldest.join("run.json")).unwrap().unwrap();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let lines = |bytes: &[u8]| {
+            Vec::from_iter(bytes.split_inclusive(|&byte| byte == b'\n').map(<[u8]>::to_vec))
+        };
+        let original = lines(&whole);
+        crate::fuzz::check(500, crate::fuzz::mutations_of(whole), |bytes| {
+            std::os::unix::fs::FileExt::write_all_at(file.as_file(), &bytes, 0).unwrap();
+            file.as_file().set_len(bytes.len() as u64).unwrap();
+            let mut story = Story::of(run.clone());
+            let bad = read_ledger(file.path(), |event| story.take(event)).unwrap();
+            assert!(bad.iter().all(|number| !original.contains(&lines(&bytes)[number - 1])));
+            let _ = (
+                story.counts.total(),
+                story.duration_ms(),
+                crate::report::chrome_trace::render(&[story]),
+            );
+        });
+    }
+}

@@ -32,6 +32,24 @@ mod tests {
     }
 
     #[test]
+    fn fuzz_a_shell_makes_the_same_words_and_looks_the_program_up() {
+        const PIECES: &[&str] = &[
+            "a", "1", "if", "in", "cd", "t", "do", "exec", "local", " ", " ", "\t", "\n", "\r",
+            "\x0c", "_", "-", ".", "/", ",", ":", "+", "@", "%", "=", "~", "#", "!", "é",
+        ];
+        crate::fuzz::check(400, crate::fuzz::text_of(PIECES, 6), |script| {
+            let Some(words) = plain_words(&script) else { return };
+            let shown: String = words.iter().map(|word| format!("[{word}]")).collect();
+            let asked = format!(
+                "printf '[%s]' {}\nPATH=/nowhere; command -V \"$program\" 2>&1",
+                script.trim_start()
+            );
+            let said = crate::fuzz::shell(&asked, &[("program", words[0])]);
+            assert!(said.starts_with(&shown) && !said.contains(" shell "), "{said}");
+        });
+    }
+
+    #[test]
     fn anything_a_shell_would_interpret_is_left_to_it() {
         let special =
             ["", "A=1 cc", "cd x", "echo -e x", "exit 3", "time cc", "-x", "a\nb", "cat é"];

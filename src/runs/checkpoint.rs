@@ -156,6 +156,11 @@ impl Checkpoints {
         });
     }
 
+    /// Those that are damaged stay.
+    pub fn retain(&mut self, is_wanted: impl Fn(&Checkpoint) -> bool) {
+        self.0.retain(|_, kept| kept.checkpoint.as_ref().is_none_or(&is_wanted));
+    }
+
     pub fn get(&self, task: &str) -> Option<&Kept> {
         if self.0.is_empty() { None } else { self.0.get(&FileStem::of(task)) }
     }

@@ -123,9 +123,8 @@ pub(super) fn read_all<T: Record>(
 }
 
 impl Workspace {
-    /// Whether the task finished in the run that started it.
-    pub fn has_finished(&self, task: &FileStem, start: &Start) -> bool {
-        self.run(start.run_id).checkpoint(task).exists()
+    pub fn has_finished(&self, task: &FileStem, run: RunId) -> bool {
+        self.run(run).checkpoint(task).exists()
     }
 
     pub fn invalidation_path(&self, name: &str) -> PathBuf {

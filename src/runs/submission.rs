@@ -154,9 +154,7 @@ impl Submissions {
         let all = read_all::<Submission>(&workspace.submissions())?.into_iter();
         let open: HashMap<_, _> = all
             .filter_map(|(stem, submission)| Some((stem, submission?)))
-            .filter(|(stem, submission)| {
-                !workspace.run(submission.run_id).checkpoint(stem).exists()
-            })
+            .filter(|(stem, submission)| !workspace.has_finished(stem, submission.run_id))
             .collect();
         Ok(Self((!open.is_empty()).then(|| open.into())))
     }

@@ -86,12 +86,9 @@ fn a_folder_with_a_dot_in_its_name_is_seen_once_it_is_ordered() {
                  [tasks.lint]\nrun = 'true'\ninputs = '**/*.js'\n";
     let project = Project::new(graph);
     project.write("in", "1").run("site").ok();
-    project.run("lint").ok().says("does not look into the output folder `site.v1`");
-    project
-        .write("weaver.toml", format!("{graph}deps = 'site'"))
-        .run("")
-        .ok()
-        .says("input site.v1/a.js was added");
+    project.run("lint").exits(1).says("would look into `site.v1`").says("add `site` to `deps`");
+    project.write("weaver.toml", format!("{graph}deps = 'site'")).run("").ok().executes(&["lint"]);
+    project.write("in", "2").run("").ok().says("input site.v1/a.js changed");
 }
 
 #[test]

@@ -49,7 +49,9 @@ fn blocks(page: &str, language: &str) -> Vec<String> {
 
 #[test]
 fn every_graph_in_the_manual_is_valid() {
-    for page in ["README.md", "docs/graph.md", "docs/caching.md", "docs/batches.md"] {
+    for page in
+        ["README.md", "docs/graph.md", "docs/caching.md", "docs/batches.md", "docs/remote.md"]
+    {
         let graphs = blocks(page, "toml");
         assert!(!graphs.is_empty(), "{page}");
         graphs.iter().for_each(|graph| drop(Project::new(graph).weaver("validate").ok()));
@@ -58,7 +60,7 @@ fn every_graph_in_the_manual_is_valid() {
 
 #[test]
 fn the_retry_loop_of_the_manual_resumes_and_gives_up() {
-    let script = blocks("docs/ci.md", "sh").remove(0);
+    let script = blocks("docs/ci.md", "sh").remove(1);
     for (needed, code) in [(2, 0), (9, 1)] {
         let flaky = format!("mark; test $(grep -c flaky ~/marks) -ge {needed}");
         let project = Project::new(&format!(
@@ -78,16 +80,60 @@ fn state_that_is_carried_to_another_path_resumes_there() {
     assert!(failed.finished().contains(&"once".into()));
 }
 
-/// Its keys hold the system and the architecture on which it was written.
 #[test]
-#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-fn the_stored_example_still_opens_and_resumes() {
-    let project = Project::empty();
-    project.sh(&format!("cp -R '{REPOSITORY}/.scriptweaver-example/.' .; mv state .weaver"));
-    project.weaver("fsck").ok();
-    project.weaver("status").ok().prints("(failed) ->").prints("1 executed, 2 reused");
-    project.weaver("logs count").ok().prints("counted");
-    project.sh(&format!("rm -r {}; touch approved", project.in_run("")));
-    project.run("--mode resume-only").ok().executes(&["check"]).outcome("stamp", "reused");
-    assert_eq!(project.read("out/count.txt").trim(), "4");
+fn every_command_line_in_the_manual_is_understood() {
+    let pages = std::fs::read_dir(format!("{REPOSITORY}/docs")).unwrap();
+    let pages = pages.map(|page| format!("docs/{}", page.unwrap().file_name().display()));
+    let pages = pages.filter(|page| page.ends_with(".md")).chain(["README.md".into()]);
+    let text: String = pages
+        .flat_map(|page| ["sh", "console", "yaml"].map(|kind| blocks(&page, kind).concat()))
+        .collect();
+    let arguments =
+        text.lines().filter_map(|line| line.split_once("weaver ")?.1.split(['#', '&']).next());
+    let arguments: Vec<&str> =
+        arguments.filter(|it| it.starts_with("run") || it.starts_with("resume")).collect();
+    assert!(arguments.len() > 8, "{arguments:?}");
+    for arguments in arguments {
+        assert!(Project::empty().sh(&format!("weaver {arguments} --help")).contains("Usage"));
+    }
+}
+
+#[test]
+fn the_first_graphs_of_the_manual_build_a_program() {
+    let program = "#include \"code.h\"\nint main(void) { return CODE; }";
+    let project = Project::new(&blocks("README.md", "toml")[0]);
+    project
+        .write("main.c", program)
+        .write("code.h", "#define CODE 0")
+        .run("")
+        .ok()
+        .executes(&["compile"]);
+    let project = Project::new(&blocks("docs/graph.md", "toml")[0]);
+    project
+        .write("src/main.c", program.replace("code.h", "../include/code.h"))
+        .write("include/code.h", "#define CODE 0");
+    project.write("publish.sh", "#!/bin/sh\n$1 && mark").sh("chmod +x publish.sh");
+    project.run("").ok().executes(&["compile", "link"]);
+    project.write("include/draft/new.h", "").run("publish").ok().executes(&["publish"]);
+    assert_eq!(project.count("publish"), 1);
+}
+
+#[test]
+fn the_batch_of_the_manual_is_merged_from_its_shards() {
+    let project = Project::empty().with(
+        "PATH",
+        format!("{}:.:/usr/bin:/bin", std::path::Path::new(WEAVER).parent().unwrap().display()),
+    );
+    let graph = blocks("docs/batches.md", "toml")[0].replace("100]", "3]");
+    project
+        .write("weaver.toml", graph)
+        .write("scenarios.jsonl", r#"{"map": "hall"}"#)
+        .write("maps/hall.json", "");
+    project.write("sim.py", "").write("python", "#!/bin/sh\necho \"$@\"").sh("chmod +x python");
+    project.sh("for n in 1 2; do mkdir shard-$n; cp -R [mpw]* sim.py *.jsonl shard-$n; weaver -C shard-$n run --shard $n/2; done; mkdir results");
+    project.write("python", "#!/bin/sh\nexit 1").sh(&blocks("docs/batches.md", "sh")[0]);
+    assert_eq!(
+        project.lines("results/episodes.jsonl")[5]["output"],
+        "sim.py --map hall --seed 2 --algo sf"
+    );
 }

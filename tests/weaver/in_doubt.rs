@@ -194,3 +194,45 @@ fn an_output_that_was_placed_by_hand_is_displaced_not_deleted() {
     project.run("").ok();
     assert_eq!(project.read(&project.in_run("displaced/receipt")), "by hand");
 }
+
+const BATCH: &str = r#"
+[tasks.b]
+foreach = { x = [1, 2], y = ["a"] }
+run = "mark {{x}}; echo {{x}}; test {{x}} = 1 || gate b"
+idempotent = false
+collect = "out"
+[tasks.after]
+run = "mark"
+deps = "b"
+"#;
+
+#[test]
+fn an_item_stays_in_doubt_when_its_batchs_axes_are_edited() {
+    let project = Project::new(BATCH);
+    let live = project.start("-j1");
+    project.reach("b");
+    live.kill();
+    project.open("b").edit(
+        "weaver.toml",
+        r#"x = [1, 2], y = ["a"]"#,
+        r#"y = ["other"], x = [1, 2]"#,
+    );
+    project.run("").exits(5).says("`b[x=2,y=a]` is in doubt");
+    project.edit("weaver.toml", "other", "a").run("").exits(5).says("`b[x=2,y=a]` is in doubt");
+    project.run("--in-doubt skip").ok();
+    assert_eq!(
+        (project.count("1"), project.count("2"), &project.lines("out")[1]["output"]),
+        (1, 1, &Value::Null)
+    );
+}
+
+#[test]
+fn a_retry_after_a_completed_run_repeats_only_what_it_names() {
+    let project = Project::new(BATCH);
+    project.open("b").run("").ok();
+    project.weaver("retry after --json").ok().executes(&["after"]);
+    assert_eq!(project.record("run.json")["previous_run_id"], Value::Null);
+    project.weaver("retry b[x=2,y=a] --json").ok().executes(&["b[x=2,y=a]"]);
+    project.run("").ok().executes(&["after"]);
+    assert_eq!((project.count("1"), project.lines("out").len()), (1, 2));
+}

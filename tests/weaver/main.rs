@@ -15,10 +15,13 @@ mod damage;
 mod disks;
 mod edges;
 mod examples;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod formats;
 mod histories;
 mod in_doubt;
 mod inspect;
 mod kills;
+mod limits;
 mod lua;
 mod processes;
 mod real_readers;

@@ -133,7 +133,8 @@ impl<'c> Means<'_, 'c> {
             self.recorder.emit(Event::InDoubtDecided { subject, decision })?;
             if decision == Choice::Skip {
                 self.record_start(task, None)?;
-                let made = Made { kept: cache::glance(&context.inputs, task)?, ..Made::default() };
+                let (kept, stdout) = (cache::glance(&context.inputs, task)?, b"null");
+                let made = Made { kept, stdout, ..Made::default() };
                 let mut finished = self.harvest(task, attempt.fingerprint, made)?;
                 (finished.outcome, finished.reason) =
                     (Outcome::Reused, "in doubt, and taken as done on request".into());

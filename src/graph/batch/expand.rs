@@ -18,7 +18,7 @@ use crate::graph::task::{Excludes, is_excluded};
 use crate::graph::*;
 
 /// The most that one item's JSON line may hold.
-const MAX_LINE: Size = Size(16 << 20);
+pub(super) const MAX_LINE: Size = Size(16 << 20);
 
 pub struct Item {
     /// The values as one JSON object, in a single spelling.
@@ -186,7 +186,9 @@ impl<'a> Expander<'a> {
             let members: Vec<&str> =
                 by_name.iter().map(|&axis| values[axis].member.as_str()).collect();
             let line: Box<str> = format!("{{{}}}", members.join(",")).into();
-            let labels: Vec<&str> = values.iter().map(|value| value.label.as_str()).collect();
+            // By the axes' names too, because a start record knows its item by name.
+            let labels: Vec<&str> =
+                by_name.iter().map(|&axis| values[axis].label.as_str()).collect();
             let mut name: Arc<str> = format!("{}[{}]", self.task.name, labels.join(",")).into();
             // Equal items have equal names, so only a repeated name can have an ordinal.
             let mut ordinal = 0;

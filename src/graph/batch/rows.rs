@@ -5,7 +5,8 @@ use std::path::Path;
 
 use serde_json::value::RawValue;
 
-use super::Value;
+use super::expand::MAX_LINE;
+use super::{MAX_ITEMS, Value};
 use crate::graph::Size;
 use crate::graph::text::{self, line_at};
 
@@ -43,6 +44,10 @@ pub fn parse(text: &str, extension: &str) -> Result<Rows, Fault> {
     let lines =
         text.split('\n').zip(1..).map(|(text, line)| (text.trim_start_matches('\u{feff}'), line));
     let lines = lines.filter(|(text, _)| !text.trim().is_empty());
+    let is_whole = matches!(extension, "csv" | "tsv" | "json");
+    if let Some((_, line)) = lines.clone().take_while(|_| !is_whole).nth(MAX_ITEMS as usize) {
+        return Err(too_many(line));
+    }
     let rows = match extension {
         "csv" | "tsv" => return table(text, extension == "tsv"),
         "json" => array(text)?,
@@ -54,12 +59,27 @@ pub fn parse(text: &str, extension: &str) -> Result<Rows, Fault> {
     Ok(Rows { rows, warnings: Vec::new() })
 }
 
+/// Limits are checked before values are built, which take many times the memory of their text.
+fn too_many(line: usize) -> Fault {
+    (line, format!("there are more values than the limit of {MAX_ITEMS}; split the file"))
+}
+
+fn check_size(bytes: usize, line: usize) -> Result<(), Fault> {
+    let too_large = || (line, format!("the item is larger than the limit of {MAX_LINE}"));
+    (bytes as u64 <= MAX_LINE.0).then_some(()).ok_or_else(too_large)
+}
+
 fn json_row(json: &str, line: usize) -> Result<Row, Fault> {
+    check_size(json.len(), line)?;
     let value = Value::parse(json).map_err(|cause| (line, format!("invalid JSON: {cause}")))?;
     Ok(Row { line, value })
 }
 
 fn array(text: &str) -> Result<Vec<Row>, Fault> {
+    let counted = serde_json::from_str::<Vec<serde::de::IgnoredAny>>(text);
+    if counted.is_ok_and(|all| all.len() as u64 > MAX_ITEMS) {
+        return Err(too_many(1));
+    }
     let elements: Vec<&RawValue> = serde_json::from_str(text).map_err(|error| {
         let advice = "a `.json` file holds one array; for one value a line, name it `.jsonl`";
         (error.line().max(1), format!("{error}; {advice}"))
@@ -143,6 +163,10 @@ fn records(text: &str, delimiter: u8) -> Result<Vec<Record>, Fault> {
         let own = rest.trim_start_matches('\n');
         let is_blank = record.len() == 1 && !own.starts_with('"') && record[0].trim().is_empty();
         if !is_blank {
+            check_size(record.as_slice().len() + record.len(), line)?;
+            if records.len() as u64 > MAX_ITEMS {
+                return Err(too_many(line));
+            }
             let cells = record.iter().map(str::to_owned).collect();
             records.push(Record { line: line + rest.len() - own.len(), cells });
         }
@@ -239,4 +263,27 @@ fn rows(records: Vec<Record>) -> Result<Rows, Fault> {
         rows.rows.push(Row { line, value: Value::table(fields) });
     }
     Ok(rows)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn fuzz_any_text_is_read_or_refused_at_one_of_its_lines() {
+        const PIECES: &[&str] = &[
+            "a", "b", "é", "1", ",", ";", "\t", "\n", "\"", " ", "sep=", "[", "]", "{\"a\":", "}",
+            "\u{feff}",
+        ];
+        crate::fuzz::check(3000, crate::fuzz::text_of(PIECES, 14), |text| {
+            for extension in ["csv", "tsv", "json", "jsonl", "txt"] {
+                let lines = match super::parse(&text, extension) {
+                    Ok(read) => read.rows.iter().map(|row| row.line).collect(),
+                    Err((line, _)) => vec![line],
+                };
+                assert!(
+                    lines.iter().all(|line| (1..=text.split('\n').count()).contains(line)),
+                    "{extension}"
+                );
+            }
+        });
+    }
 }

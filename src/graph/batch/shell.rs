@@ -24,8 +24,10 @@ enum Token {
 
 #[derive(Clone, Debug, PartialEq)]
 enum Place {
-    /// `$( … )` or `( … )`.
+    /// `( … )`
     Parentheses,
+    /// `$( … )`
+    Substitution,
     Single,
     Double,
     /// `$'…'`
@@ -53,6 +55,8 @@ struct Reader {
     places: Vec<Place>,
     /// Here-documents whose text begins on the next line.
     announced: Vec<Document>,
+    /// The next character would begin a word.
+    starts_word: bool,
     /// A `case` inside `$( … )` has parentheses that do not pair.
     lost: bool,
     script: Script,
@@ -69,6 +73,7 @@ pub fn reference_variables(template: &Template) -> Result<Script, Refusal> {
         at: 0,
         places: vec![],
         announced: vec![],
+        starts_word: true,
         lost: false,
         script,
     };
@@ -92,7 +97,9 @@ impl Reader {
         let name = variable(index);
         let reference = match self.places.last() {
             _ if self.lost => return refuse("after a `case` inside `$( … )`", ASSIGN_FIRST),
-            None | Some(Place::Parentheses | Place::Comment) => format!("\"${{{name}}}\""),
+            None | Some(Place::Parentheses | Place::Substitution | Place::Comment) => {
+                format!("\"${{{name}}}\"")
+            }
             Some(Place::Single) => format!("'\"${{{name}}}\"'"),
             Some(Place::Double | Place::Document(Document { quoted: false, .. })) => {
                 format!("${{{name}}}")
@@ -112,17 +119,22 @@ impl Reader {
             return refuse("inside `${ … }`", ASSIGN_FIRST);
         }
         self.script.text += &reference;
-        self.at += 1;
+        (self.at, self.starts_word) = (self.at + 1, false);
         Ok(())
     }
 
     fn read(&mut self, c: char) -> Result<(), Refusal> {
         let place = self.places.last().cloned();
-        let is_code = matches!(place, None | Some(Place::Parentheses));
-        let starts_word = self.at == 0
-            || matches!(self.tokens[self.at - 1], Token::Char(c) if " \t\n;&|(".contains(c));
-        if is_code && starts_word && place.is_some() && self.sees("case ") {
-            self.lost |= self.script.text.contains("$(");
+        let is_code = matches!(place, None | Some(Place::Parentheses | Place::Substitution));
+        let starts_word = self.starts_word;
+        self.starts_word = match c {
+            '\\' => starts_word && self.sees("\\\n"),
+            ')' => is_code && place != Some(Place::Substitution),
+            '\n' if place == Some(Place::Comment) => true,
+            c => is_code && " \t\n;&|(<>".contains(c),
+        };
+        if is_code && starts_word && (self.sees("case ") || self.sees("case\t")) {
+            self.lost |= self.places.contains(&Place::Substitution);
         }
         self.copy(1);
         match (&place, c) {
@@ -135,7 +147,9 @@ impl Reader {
             | (Some(Place::Double), '"')
             | (Some(Place::Backticks), '`')
             | (Some(Place::Parameter), '}')
-            | (Some(Place::Parentheses | Place::Arithmetic), ')') => drop(self.places.pop()),
+            | (Some(Place::Parentheses | Place::Substitution | Place::Arithmetic), ')') => {
+                drop(self.places.pop())
+            }
             (
                 Some(
                     Place::Single | Place::Comment | Place::Document(Document { quoted: true, .. }),
@@ -176,7 +190,8 @@ impl Reader {
         } else if self.take("((") {
             self.places.extend([Place::Arithmetic, Place::Arithmetic]);
         } else if self.take("(") {
-            self.places.push(Place::Parentheses);
+            self.places.push(Place::Substitution);
+            self.starts_word = true;
         } else if self.take("{") {
             self.places.push(Place::Parameter);
         } else if is_code && self.take("'") {
@@ -228,6 +243,7 @@ impl Reader {
                 return;
             }
             self.places.pop();
+            self.starts_word = true;
         }
     }
 
@@ -254,5 +270,86 @@ impl Reader {
                 self.at += 1;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::select;
+
+    use super::*;
+    use crate::fuzz;
+    use crate::graph::batch::{Axis, AxisSchema};
+
+    fn rewritten(text: &str) -> Option<Script> {
+        let axes = [Axis { name: "v".into(), source: AxisSchema::List(Vec::new()), input: None }];
+        reference_variables(&Template::parse(text, &axes, &mut Vec::new()).ok()?).ok()
+    }
+
+    #[test]
+    fn a_hash_begins_a_comment_only_where_a_word_would() {
+        for (text, is_comment) in [
+            ("x\\ #", false),
+            ("$(:)#", false),
+            ("x\\\n#", false),
+            ("(:)#", true),
+            (" \\\n#", true),
+        ] {
+            let script = rewritten(&format!("{text}'{{{{v}}}}'")).unwrap().text;
+            assert_eq!(script.contains("''"), !is_comment, "{script}");
+        }
+    }
+
+    #[test]
+    fn fuzz_any_text_is_rewritten_or_refused() {
+        const PIECES: &[&str] = &[
+            "{{v}}", "{{v.a}}", "{{", "}}", "{", "}", "'", "\"", "`", "\\", "$", "(", ")", "<<",
+            "-", "E", "é", "#", "\n", "\t", " ", "case ", ";",
+        ];
+        fuzz::check(5000, fuzz::text_of(PIECES, 16), |text| {
+            let script = rewritten(&text).map(|script| script.text);
+            assert!(text.contains("{{") || script.as_ref() == Some(&text), "{script:?}");
+        });
+    }
+
+    /// Commands that only print, nested in all the ways that a shell quotes.
+    fn printing() -> impl Strategy<Value = String> {
+        let of = |texts: &'static [&'static str]| select(texts).prop_map(String::from);
+        let some = |piece: BoxedStrategy<String>| {
+            prop::collection::vec(piece, 1..4).prop_map(|all| all.concat())
+        };
+        Just("printf '[%s]' {{v}}".to_owned()).prop_recursive(4, 24, 3, move |command| {
+            let inside = command.clone().prop_map(|it| format!("$( {it}\n)"));
+            let double = some(prop_oneof![of(&["{{v}}", "'", "\\\"", " #", ")", "(", "<<E", "${u:-')'}", "${u:-\"}\"}"]), inside.clone()].boxed());
+            let word = prop_oneof![
+                of(&["{{v}}", "\\'", "\\\"", "a#", "\\ #", "\\)", "${u}#", "$((1<<2))", "$(:)#", "`:`", " ", "\\\n"]),
+                some(of(&["{{v}}", "\"", "\\", "$(", ")", "#", "`"]).boxed()).prop_map(|it| format!("'{it}'")),
+                double.prop_map(|it| format!("\"{it}\"")),
+            ];
+            let document = some(prop_oneof![of(&["{{v}}", "'", "\"", " # ", "\n E\n", "\\\nE\n", "\\$"]), inside].boxed());
+            prop_oneof![
+                3 => some(word.boxed()).prop_map(|it| format!("printf '[%s]' x{it}x")),
+                2 => (document, 0..99).prop_map(|(it, n)| format!("cat <<E{n}\n{it}.\nE{n}\n:")),
+                1 => (command.clone(), of(&[";", " &&\n", " # it's (\n", ";: <<'E'\n\"\nE\n", " ;(:)# '\n"]), command.clone()).prop_map(|(a, b, c)| a + &b + &c),
+                1 => (of(&["case a in a) @;; esac", "case\ta in (a) @;; esac", "( @ )", "{ @; }", "f() { @; }; f"]), command).prop_map(|(outer, it)| outer.replace('@', &it)),
+            ]
+        })
+    }
+
+    #[test]
+    fn fuzz_a_value_is_printed_as_a_plain_word_in_its_place_would_be() {
+        const VALUE: &str = "a  'b\" $(echo c) `echo d` /* \\e";
+        fuzz::check(150, printing(), |text| {
+            if let Some(script) = rewritten(&text) {
+                let plain = fuzz::shell(&text.replace("{{v}}", "QQ"), &[]);
+                assert_eq!(
+                    fuzz::shell(&script.text, &[(&variable(0), VALUE)]),
+                    plain.replace("QQ", VALUE),
+                    "{}",
+                    script.text
+                );
+            }
+        });
     }
 }

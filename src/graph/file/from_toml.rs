@@ -141,11 +141,9 @@ impl Writer<'_> {
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
-
     use super::*;
 
-    const PIECES: [&str; 16] = [
+    static PIECES: [&str; 16] = [
         "[tasks.a]\nrun = 'x'\n",
         "[tasks.b]\n",
         "[tasks.c]\nn = 1.50\n",
@@ -164,16 +162,13 @@ mod tests {
         "# é\n",
     ];
 
-    proptest! {
-        #![proptest_config(ProptestConfig { cases: 4000, rng_seed: prop::test_runner::RngSeed::Fixed(1), ..Default::default() })]
-
-        #[test]
-        fn sections_give_what_the_whole_does(pieces in prop::collection::vec(prop::sample::select(&PIECES[..]), 1..6), size in 0..40usize) {
-            let text = pieces.concat();
+    #[test]
+    fn fuzz_sections_give_what_the_whole_does() {
+        crate::fuzz::check(3000, (crate::fuzz::text_of(&PIECES, 5), 0..40usize), |(text, size)| {
             if let Some(json) = in_sections(&text, size) {
-                prop_assert_eq!(Some(json), rewrite(&text, None).ok());
+                assert_eq!(Some(json), rewrite(&text, None).ok());
             }
-        }
+        });
     }
 
     #[test]

@@ -31,6 +31,7 @@ pub fn toml(file: &str, text: &str, error: &toml::de::Error) -> GraphError {
             format!("duplicate key `{}`", text.get(span.clone()).unwrap_or_default()),
             "rename or remove one of the two",
         ),
+        _ if message.contains("recurs") => ("the value is nested too deeply".into(), "flatten it"),
         _ if message.contains("escape") => {
             (format!("invalid TOML: {message}"), "in 'single quotes' a backslash is plain text")
         }

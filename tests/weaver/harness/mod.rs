@@ -22,7 +22,6 @@ pub struct Project {
     /// The tasks' `HOME`, for what must lie outside the workspace.
     pub home: tempfile::TempDir,
     pub root: PathBuf,
-    /// Set for every command.
     pub variables: Vec<(String, String)>,
 }
 
@@ -40,6 +39,7 @@ impl Project {
         project
     }
 
+    /// Sets a variable for every command.
     pub fn with(mut self, name: &str, value: impl ToString) -> Self {
         self.variables.push((name.to_owned(), value.to_string()));
         self

@@ -2,13 +2,17 @@
 //! can match, and lets the graph ask whether a glob reaches an output that does not exist yet.
 //! A glob that matches a folder covers all that is in it.
 
+mod segment;
+mod syntax;
+
 use std::borrow::Cow;
 
 use hashbrown::HashSet;
 
+use self::segment::{Segment, has_extension};
+use self::syntax::{alternatives, literal_prefix};
 use super::paths::below;
 
-const MAX_ALTERNATIVES: usize = 1024;
 const MAX_LENGTH: usize = 4096;
 
 #[derive(Debug)]
@@ -19,19 +23,6 @@ pub struct Glob {
     /// The segments below `base` of each `{a,b}` alternative, one after another.
     segments: Vec<Segment>,
     start: Cursor,
-}
-
-#[derive(Debug)]
-enum Segment {
-    Name(Box<str>),
-    Wild {
-        pattern: glob::Pattern,
-        prefix: Box<str>,
-        suffix: Box<str>,
-    },
-    /// `**`
-    Deep,
-    End,
 }
 
 /// How far a path has got in a glob: the segments that its next name may match.
@@ -244,144 +235,30 @@ impl Glob {
     }
 }
 
-impl Segment {
-    fn parse(text: &str) -> Result<Self, String> {
-        let (prefix, wildcard) = literal_prefix(text);
-        match text {
-            "**" => return Ok(Self::Deep),
-            ".." => return Err("`..` cannot follow a wildcard".into()),
-            _ if wildcard.is_none() => return Ok(Self::Name(prefix.into())),
-            _ => {}
-        }
-        let (mut pattern, mut suffix, mut in_class) = (String::new(), String::new(), false);
-        let mut chars = text.chars().peekable();
-        while let Some(c) = chars.next() {
-            match c {
-                '\\' if !in_class => {
-                    let escaped = chars.next().unwrap_or('\\').to_string();
-                    pattern += &glob::Pattern::escape(&escaped);
-                    suffix += &escaped;
-                    continue;
-                }
-                '*' if !in_class && chars.peek() == Some(&'*') => continue,
-                '[' if !in_class => in_class = true,
-                '^' if pattern.ends_with('[') => {
-                    pattern.push('!');
-                    continue;
-                }
-                ']' => in_class = false,
-                _ => {}
-            }
-            pattern.push(c);
-            if in_class || matches!(c, '*' | '?' | ']') { suffix.clear() } else { suffix.push(c) }
-        }
-        let pattern = glob::Pattern::new(&pattern).map_err(|error| error.msg.to_owned())?;
-        Ok(Self::Wild { pattern, prefix: prefix.into(), suffix: suffix.into() })
-    }
-
-    fn matches(&self, name: &str) -> bool {
-        match self {
-            Self::Name(own) => **own == *name,
-            // A file that is really called `[id].tsx` is matched by that text too.
-            Self::Wild { pattern, prefix, suffix } => {
-                name.starts_with(&**prefix)
-                    && name.ends_with(&**suffix)
-                    && (pattern.matches(name) || pattern.as_str() == name)
-            }
-            Self::Deep | Self::End => false,
-        }
-    }
-
-    fn meets(&self, other: &Self) -> bool {
-        match (self, other) {
-            (Self::Name(name), other) | (other, Self::Name(name)) => other.matches(name),
-            (Self::Wild { prefix: p, suffix: s, .. }, Self::Wild { prefix: q, suffix: t, .. }) => {
-                (p.starts_with(&**q) || q.starts_with(&**p))
-                    && (s.ends_with(&**t) || t.ends_with(&**s))
-            }
-            _ => false,
-        }
-    }
-
-    fn may_be_folder(&self) -> bool {
-        match self {
-            Self::Name(name) => !has_extension(name.as_bytes()),
-            Self::Wild { suffix, .. } => !suffix.contains('.'),
-            Self::Deep | Self::End => true,
-        }
-    }
-}
-
-fn has_extension(path: &[u8]) -> bool {
-    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
-    let dot = name.iter().rposition(|&byte| byte == b'.');
-    dot.is_some_and(|dot| dot > 0 && name[dot..].iter().any(u8::is_ascii_alphabetic))
-}
-
-/// The unescaped text before the first wildcard, and that wildcard's offset.
-fn literal_prefix(text: &str) -> (String, Option<usize>) {
-    let mut literal = String::new();
-    let mut chars = text.char_indices();
-    while let Some((at, c)) = chars.next() {
-        match c {
-            '\\' => literal.push(chars.next().map_or('\\', |(_, escaped)| escaped)),
-            '*' | '?' | '[' => return (literal, Some(at)),
-            '{' if brace_group(&text[at..]).is_some() => return (literal, Some(at)),
-            c => literal.push(c),
-        }
-    }
-    (literal, None)
-}
-
-/// The offsets of the commas and the closing brace of the `{a,b}` at the start of `text`. As in a
-/// shell, braces without a comma are plain text.
-fn brace_group(text: &str) -> Option<Vec<usize>> {
-    let (mut depth, mut marks) = (0, Vec::new());
-    let mut bytes = text.bytes().enumerate();
-    while let Some((at, byte)) = bytes.next() {
-        match byte {
-            b'\\' => drop(bytes.next()),
-            b'{' => depth += 1,
-            b',' if depth == 1 => marks.push(at),
-            b'}' if depth > 1 => depth -= 1,
-            b'}' if marks.is_empty() => return None,
-            b'}' => return Some([marks, vec![at]].concat()),
-            _ => {}
-        }
-    }
-    None
-}
-
-fn alternatives(text: &str) -> Result<Vec<String>, String> {
-    let (mut pending, mut done) = (vec![text.to_owned()], Vec::new());
-    while let Some(text) = pending.pop() {
-        let mut escaped = false;
-        let group = text.bytes().enumerate().find_map(|(at, byte)| {
-            let opens = byte == b'{' && !escaped;
-            escaped = byte == b'\\' && !escaped;
-            opens.then(|| brace_group(&text[at..])).flatten().map(|marks| (at, marks))
-        });
-        let Some((open, marks)) = group else {
-            done.push(text);
-            continue;
-        };
-        let (head, group) = text.split_at(open);
-        let tail = &group[marks.last().map_or(0, |close| close + 1)..];
-        let starts = std::iter::once(0).chain(marks.iter().copied());
-        pending.extend(starts.zip(&marks).map(|(a, &b)| [head, &group[a + 1..b], tail].concat()));
-        if pending.len() + done.len() > MAX_ALTERNATIVES {
-            return Err(format!("its braces make more than {MAX_ALTERNATIVES} patterns"));
-        }
-    }
-    Ok(done)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn glob(text: &str) -> Glob {
         Glob::parse(text).unwrap()
+    }
+
+    #[test]
+    fn fuzz_any_text_is_read_or_refused_and_its_escape_matches_it() {
+        const PIECES: &[&str] =
+            &["a", "é", ".", "/", "*", "**", "?", "[", "]", "!", "^", "-", "{", "}", ",", "\\"];
+        crate::fuzz::check(3000, crate::fuzz::text_of(PIECES, 12), |text| {
+            let text = crate::graph::paths::normalize(&text);
+            if let Ok(read) = Glob::parse(&text) {
+                let _ = (
+                    read.covers(b"a/b.a"),
+                    read.meets(&glob("*/a*")),
+                    read.prefix(),
+                    read.reach(b"a", false),
+                );
+            }
+            assert!(text.is_empty() || glob(&escape(&text)).covers(text.as_bytes()));
+        });
     }
 
     #[test]

@@ -1,0 +1,65 @@
+//! What earlier binaries wrote still opens, and its keys are still the keys. Those hold the system
+//! and the architecture on which it was written.
+
+use crate::harness::*;
+
+fn copy_of(folder: &str) -> Project {
+    let project = Project::empty();
+    project.sh(&format!("cp -R '{REPOSITORY}/{folder}/.' .; mv state .weaver"));
+    project
+}
+
+#[test]
+fn the_stored_example_resumes() {
+    let project = copy_of(".scriptweaver-example");
+    project.weaver("fsck").ok();
+    project.weaver("status").ok().prints("(failed) ->").prints("1 executed, 2 reused");
+    project.weaver("logs count").ok().prints("counted");
+    project.sh(&format!("rm -r {}; touch approved", project.in_run("")));
+    project.run("--mode resume-only").ok().executes(&["check"]).outcome("stamp", "reused");
+    assert_eq!(project.read("out/count.txt").trim(), "4");
+}
+
+#[track_caller]
+fn has_the_outputs_of_version_1(project: &Project) {
+    let script =
+        "test -x out/tree/stamp -a -d out/tree/empty; tail -n1 out/tree/link; cat out/upstream";
+    assert_eq!(project.sh(script), "4000\n{\"tree\":{\"count\": 4000}}\n");
+    assert_eq!(project.lines("out/rows.jsonl")[0]["output"], "size 007");
+}
+
+#[test]
+fn a_workspace_of_version_1_opens_with_its_job_its_doubt_and_its_results() {
+    let project = copy_of("testdata/formats/1/workspace");
+    project.weaver("fsck").ok();
+    project.weaver("report").ok().prints("not yet");
+    project.weaver("logs tree").ok().prints("planted");
+    project.weaver("explain publish").ok().prints("left a job");
+    project.run("").exits(5).says("`publish` may still be running on slurm");
+    project.sh("rm -r .weaver/markers/jobs");
+    project
+        .edit("weaver.toml", "idempotent = false", "")
+        .run("")
+        .exits(5)
+        .says("`publish` is in doubt");
+    let resumed = project.run("--mode resume-only --in-doubt retry").ok().executes(&["publish"]);
+    assert_eq!(resumed.events("task_started")[0]["reason"], "invalidated by hand");
+    has_the_outputs_of_version_1(&project);
+}
+
+#[test]
+#[cfg(feature = "remote")]
+fn a_remote_of_version_1_serves_as_a_cache_and_holds_its_run_key() {
+    let fresh = || {
+        let project = copy_of("testdata/formats/1/workspace");
+        project.sh(&format!("rm -r .weaver; cp -R '{REPOSITORY}/testdata/formats/1/remote' ~; find ~/remote -exec touch -d 2020-01-01 {{}} +"));
+        let remote = format!("file://{}/remote", project.home.path().display());
+        project.with("WEAVER_REMOTE", remote)
+    };
+    fresh().run("").ok().executes(&["not cached", "flaky", "publish"]);
+    let project = fresh().with("WEAVER_RUN_KEY", "pipeline");
+    project.run("").exits(5).says("may still be running on slurm");
+    project.weaver("resume --json").exits(5).says("in doubt").outcome("not cached", "reused");
+    project.weaver("resume --json --executor local --in-doubt retry").ok().executes(&["publish"]);
+    has_the_outputs_of_version_1(&project);
+}
