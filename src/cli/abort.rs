@@ -8,7 +8,6 @@ use crate::engine::cancel_jobs;
 use crate::runner::{Header, Stop};
 use crate::runs::{History, Lock, Run, Status, Submissions};
 
-/// Stop a live run, or close an unfinished one and cancel its jobs, so that it is not resumed
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver abort")]
 pub struct Args {

@@ -3,7 +3,6 @@ use super::{Global, Outcome};
 use crate::engine::{Error, Exit, Request, resolve_names};
 use crate::graph::Task;
 
-/// Remove the outputs that weaver produced and that are unchanged since
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver clean\n  weaver clean link")]
 pub struct Args {

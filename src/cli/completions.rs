@@ -3,7 +3,6 @@ use clap_complete::Shell;
 
 use super::{Cli, Outcome, print};
 
-/// Print a script that completes weaver's commands and options in a shell
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  weaver completions bash > ~/.local/share/bash-completion/completions/weaver"

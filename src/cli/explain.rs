@@ -3,7 +3,6 @@ use super::{Global, Outcome};
 use crate::engine::{Request, Step};
 use crate::report::explanation::Explanation;
 
-/// Say what differs from a task's last success, and why it last ran
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver explain compile")]
 pub struct Args {

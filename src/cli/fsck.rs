@@ -6,7 +6,6 @@ use crate::engine::Exit;
 use crate::report::printable;
 use crate::runs::{self, Finding};
 
-/// Verify the records and the cache; exits 3 if anything is damaged
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver fsck --repair")]
 pub struct Args {

@@ -3,7 +3,6 @@ use super::{Global, Outcome};
 use crate::graph::{Retention, Size};
 use crate::runs::{Collected, Collection};
 
-/// Evict old results, and remove old runs and stale temporary files
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver gc --max-size 2GiB --keep-runs 10 --dry-run")]
 pub struct Args {

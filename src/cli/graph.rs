@@ -2,7 +2,6 @@ use super::place::Place;
 use super::{Global, Outcome, print};
 use crate::report::diagram::{self, Format};
 
-/// Print the tasks and their edges; inferred edges are dashed
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver graph | dot -Tsvg > graph.svg")]
 pub struct Args {

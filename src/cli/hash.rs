@@ -1,7 +1,6 @@
 use super::place::Place;
 use super::{Global, Outcome};
 
-/// Print the graph hash, which order, comments, syntax, timeouts and retries do not change
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver hash")]
 pub struct Args {}

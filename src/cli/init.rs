@@ -21,7 +21,6 @@ inputs = ["build/greeting.txt"]
 outputs = ["build/loud.txt"]
 "#;
 
-/// Write a starter weaver.toml in the current folder; never overwrites
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver init && weaver run")]
 pub struct Args {}

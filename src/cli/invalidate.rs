@@ -2,7 +2,6 @@ use super::place::{Place, preview};
 use super::{Global, Outcome};
 use crate::engine::{Request, resolve_names};
 
-/// Make tasks execute in their next run, whatever the cache and the checkpoints say
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver invalidate fetch")]
 pub struct Args {

@@ -3,7 +3,6 @@ use super::{Global, Outcome, print};
 use crate::graph::Task;
 use crate::report::{diagram, printable, table};
 
-/// List the tasks, with their descriptions
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver list")]
 pub struct Args {}

@@ -12,7 +12,6 @@ use crate::engine::{Error, Exit, Request};
 use crate::fingerprint::Index;
 use crate::runs::{Checkpoint, FileStem, History, Lock, Record, Run, RunDir, RunId, Status};
 
-/// Print what a task printed; for a cached task, what it printed when its result was made
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver logs compile\n  weaver logs train --follow")]
 pub struct Args {

@@ -78,25 +78,45 @@ struct Global {
 #[derive(Subcommand)]
 #[command(defer = true)]
 enum Command {
+    /// Run the graph, doing only what is left
     Run(run::Args),
+    /// Resume a run, with that run's graph and targets
     Resume(resume::ResumeArgs),
+    /// Execute one task or item again, and nothing downstream
     Retry(resume::RetryArgs),
+    /// Make tasks execute in their next run, whatever the cache and the checkpoints say
     Invalidate(invalidate::Args),
+    /// Stop a live run, or close an unfinished one and cancel its jobs, so that it is not resumed
     Abort(abort::Args),
+    /// Show where a run stands: what broke, what is safe, and how to go on
     Status(status::Args),
+    /// List the runs on record, newest first
     Runs(runs::Args),
+    /// Print what a task printed; for a cached task, what it printed when its result was made
     Logs(logs::Args),
+    /// Say what differs from a task's last success, and why it last ran
     Explain(explain::Args),
+    /// Write a report of a run and the runs that it resumed
     Report(report::Args),
+    /// List the tasks, with their descriptions
     List(list::Args),
+    /// Print the tasks and their edges; inferred edges are dashed
     Graph(graph::Args),
+    /// Check the graph file, and run nothing
     Validate(validate::Args),
+    /// Print the graph hash, which order, comments, syntax, timeouts and retries do not change
     Hash(hash::Args),
+    /// Remove the outputs that weaver produced and that are unchanged since
     Clean(clean::Args),
+    /// Evict old results, and remove old runs and stale temporary files
     Gc(gc::Args),
+    /// Verify the records and the cache; exits 3 if anything is damaged
     Fsck(fsck::Args),
+    /// Write a starter weaver.toml in the current folder; never overwrites
     Init(init::Args),
+    /// Print the JSON Schema of a graph file, for editors
     Schema(schema::Args),
+    /// Print a script that completes weaver's commands and options in a shell
     Completions(completions::Args),
 }
 

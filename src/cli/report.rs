@@ -5,7 +5,6 @@ use super::{Global, Outcome, print};
 use crate::engine::{Error, Exit};
 use crate::report::{Story, chrome_trace, html};
 
-/// Write a report of a run and the runs that it resumed
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weaver report -o report.html\n  weaver report --format chrome-trace -o trace.json"

@@ -4,7 +4,6 @@ use super::{Global, Outcome};
 use crate::engine::{Again, Error, Exit, Request};
 use crate::runs::{Run, Status};
 
-/// Resume a run, with that run's graph and targets
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver resume\n  weaver resume 01JF8 --from compile")]
 pub struct ResumeArgs {
@@ -21,7 +20,6 @@ pub struct ResumeArgs {
     options: Options,
 }
 
-/// Execute one task or item again, and nothing downstream
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver retry test\n  weaver retry 'episode[seed=3]'")]
 pub struct RetryArgs {
@@ -74,6 +72,9 @@ fn resume(
         let is_completed = run.status == Status::Completed;
         if is_completed && again.is_none() {
             global.say(format!("run {} completed; there is nothing to resume", run.run_id));
+            if key.is_some() {
+                global.warn("its outputs may be on another machine; `weaver run` restores those that are cached");
+            }
             return Ok(None);
         }
         let (targets, shard, previous) = (run.targets.clone(), run.shard, Some(run.run_id));

@@ -11,7 +11,6 @@ use crate::remote::SharedCache;
 use crate::report::{self, Console, OutputMode, Settings, Verbosity, github};
 use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Shard, Workspace};
 
-/// Run the graph, doing only what is left
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weaver run\n  weaver run test docs -j 8 --keep-going\n  weaver run --dry-run"
@@ -36,7 +35,7 @@ pub struct Args {
     options: Options,
 }
 
-/// What `run`, `resume` and `retry` share.
+// What `run`, `resume` and `retry` share. A doc comment would become their description.
 #[derive(clap::Args)]
 pub struct Options {
     /// How many slots tasks may take at once [default: the cores available]; with an executor, how

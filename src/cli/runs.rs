@@ -2,7 +2,6 @@ use super::place::Place;
 use super::{Global, Outcome};
 use crate::report::status::{Brief, runs_table};
 
-/// List the runs on record, newest first
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver runs --json")]
 pub struct Args {}

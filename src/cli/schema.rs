@@ -1,7 +1,6 @@
 use super::{Outcome, print};
 use crate::graph::file::schema::GraphSchema;
 
-/// Print the JSON Schema of a graph file, for editors
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver schema > weaver.schema.json")]
 pub struct Args {}

@@ -5,7 +5,6 @@ use crate::report::Story;
 use crate::report::status::Overview;
 use crate::runs::{History, Run};
 
-/// Show where a run stands: what broke, what is safe, and how to go on
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver status\n  weaver status 01JF8 --json")]
 pub struct Args {

@@ -3,7 +3,6 @@ use serde_json::json;
 use super::place::Place;
 use super::{Fault, Global, Outcome, print};
 
-/// Check the graph file, and run nothing
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver validate --graph ci.toml")]
 pub struct Args {}

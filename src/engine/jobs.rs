@@ -93,8 +93,9 @@ impl Prepared<'_> {
         };
         let error =
             Error::new(Exit::Refused, format!("`{node_id}` may still be running on {executor}"));
+        let abort = if request.run_key.is_some() { "" } else { "`weaver abort` or " };
         Err(error.hint(format!(
-            "reattach with --executor {executor}, or cancel it with `weaver abort` or --no-resume"
+            "go on with --executor {executor}, or cancel it with {abort}--no-resume"
         )))
     }
 

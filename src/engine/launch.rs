@@ -125,7 +125,7 @@ impl<'c> Launch<'c> {
             let (workspace, lock) = (context.workspace(), &self.session.lock);
             let here = Local::new(workspace, run.run_id, lock, &stop, request.grace)?;
             let away = runner_of(&request.executor, workspace, &request.headers)?;
-            let placement = Placement::new(&here, away.as_deref());
+            let placement = Placement { here: &here, away: away.as_deref() };
             let means =
                 Means { context, recorder: &recorder, placement, stop: &stop, answers: &answers };
             io::Result::Ok(schedule::run(&mut board, &means, &inbox))

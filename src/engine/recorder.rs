@@ -18,6 +18,7 @@ pub struct Recorder<'a> {
     workspace: Workspace,
     /// The folders of markers that are known to be durable.
     prepared: Mutex<Vec<PathBuf>>,
+    said: Mutex<hashbrown::HashSet<String>>,
 }
 
 impl<'a> Recorder<'a> {
@@ -31,7 +32,14 @@ impl<'a> Recorder<'a> {
         commit.make_dir(dir.path())?;
         let (ledger, scratch) =
             (Ledger::open(&dir)?, std::env::current_dir()?.join(workspace.tmp()));
-        Ok(Self { observer, ledger, scratch, workspace, prepared: Mutex::default() })
+        Ok(Self {
+            observer,
+            ledger,
+            scratch,
+            workspace,
+            prepared: Mutex::default(),
+            said: Mutex::default(),
+        })
     }
 
     /// What `$WEAVER_UPSTREAM` names when no dependency has a handoff.
@@ -64,6 +72,13 @@ impl<'a> Recorder<'a> {
 
     pub fn warn(&self, message: String) -> io::Result<()> {
         self.emit(Event::Warning { message })
+    }
+
+    /// A ledger that cannot be written will fail the next event that matters.
+    pub fn note_once(&self, message: String) {
+        if self.said.lock().insert(message.clone()) {
+            let _ = self.emit(Event::Note { message });
+        }
     }
 
     /// One thread makes the folder, and no other goes on before it is durable.

@@ -202,6 +202,12 @@ impl<'g> Files<'g> {
         }
     }
 
+    /// Whether the file was large when first seen, and will have to be read when it is asked for.
+    pub fn is_worth_reading_ahead(&self, id: PathId) -> bool {
+        let Slot { found, trust, .. } = *self.slot(id);
+        matches!((found, trust), (Found::File(file), Trust::Unread) if (1 << 20..64 << 20).contains(&file.size()))
+    }
+
     fn refresh(&self, id: PathId, slot: &mut Slot, since: Moment) -> io::Result<()> {
         if slot.seen.serves(since) {
             return Ok(());

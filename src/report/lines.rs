@@ -155,7 +155,7 @@ impl Lines {
             Event::Stopping { reason, grace_ms } => (
                 Verbosity::Quiet,
                 format!(
-                    "weaver: stopping on {reason}; tasks have {} to end, or until a second signal",
+                    "weaver: stopping on {reason}; tasks have {} to end, or until the next signal",
                     millis(*grace_ms)
                 ),
             ),

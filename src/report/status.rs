@@ -116,6 +116,8 @@ pub struct Overview {
     failed: Vec<String>,
     log_tail: Vec<String>,
     in_doubt: Vec<InDoubt>,
+    /// Those that an executor has, or may have.
+    jobs: Vec<Submission>,
     /// The graph, and the source inputs, that differ from the run's. `None` if that is not known.
     drift: Option<Vec<String>>,
     displaced: Vec<String>,
@@ -143,7 +145,8 @@ impl Overview {
         let lineage: Vec<Run> = history.lineage(run.lineage).into_iter().rev().collect();
         let last = lineage.last().unwrap_or(run);
         let is_live = State::of(history, last).0 == State::Recorded(Status::Running);
-        let in_doubt = if is_live { Vec::new() } else { cut_off(history) };
+        let jobs = Submissions::read(&history.workspace).unwrap_or_default();
+        let in_doubt = if is_live { Vec::new() } else { cut_off(history, &jobs) };
         let next = (last.is_unfinished() && !is_live).then(|| {
             let change = if graph_changed { " --allow-graph-change" } else { "" };
             let choice = if in_doubt.is_empty() { "" } else { " --in-doubt retry|skip|abort" };
@@ -179,6 +182,7 @@ impl Overview {
             displaced: story.displaced.iter().flat_map(moved).collect(),
             lineage: lineage.into_iter().map(|run| Brief::of(history, run)).collect(),
             in_doubt,
+            jobs: jobs.all(),
             next,
             warnings: story.warnings,
         }
@@ -246,6 +250,10 @@ impl Overview {
         self.in_doubt.iter().take(20).for_each(|InDoubt { task, reason }| {
             field("in doubt", format!("`{}`: {reason}", printable(task)))
         });
+        let job = |Submission { node_id, executor, job, .. }: &Submission| {
+            format!("{node_id} ({} on {executor})", job.id.as_deref().unwrap_or("perhaps"))
+        };
+        field("jobs", some_of(&Vec::from_iter(self.jobs.iter().map(job))));
         field("drift", self.drift.as_deref().map(some_of).unwrap_or_default());
         field("displaced", some_of(&self.displaced));
         self.warnings.iter().for_each(|warning| field("warning", printable(warning).into()));
@@ -255,10 +263,9 @@ impl Overview {
 }
 
 /// The tasks with a start record and no checkpoint of that start.
-fn cut_off(history: &History) -> Vec<InDoubt> {
+fn cut_off(history: &History, jobs: &Submissions) -> Vec<InDoubt> {
     let markers = Markers::read(&history.workspace).unwrap_or_default();
     // A job that can be reattached to will say itself how it ended.
-    let jobs = Submissions::read(&history.workspace).unwrap_or_default();
     let mut in_doubt: Vec<InDoubt> = markers
         .started
         .iter()

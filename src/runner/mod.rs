@@ -1,6 +1,7 @@
 //! Runs one attempt of a task's command, here or on an executor, and says how it ended. When `run`
 //! returns, nothing of the attempt is left running, unless it says so or fails.
 
+mod descriptors;
 mod direct;
 mod environment;
 mod executors;
@@ -19,6 +20,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use descriptors::room_for;
 pub use environment::Environment;
 pub use executors::{Header, runner_of};
 pub use local::Local;
@@ -66,6 +68,8 @@ pub struct Job<'a> {
     pub files: &'a dyn Fn() -> io::Result<Vec<(PathId, Found)>>,
     /// The job to reattach to, in place of submitting one.
     pub earlier: Option<&'a Handle>,
+    /// Tells the person why the job takes long. The same words are said once a run.
+    pub say: &'a dyn Fn(String),
     /// Makes a handle durable: before its job can start, and again once that has an id.
     pub record: &'a dyn Fn(&Handle) -> io::Result<()>,
 }

@@ -126,6 +126,23 @@ pub enum Event {
     },
 }
 
+impl Event {
+    /// Whether its counts and its milliseconds are small enough to be true, and so to be added up.
+    pub(super) fn is_plausible(&self) -> bool {
+        let largest = match self {
+            Self::RunStarted { tasks: count, up_to_date, .. }
+            | Self::BatchExpanded { items: count, up_to_date, .. } => *count.max(up_to_date) as u64,
+            Self::TaskFinished { duration_ms, .. } => *duration_ms,
+            Self::RunFinished { counts, duration_ms, saved_ms, .. } => counts
+                .each()
+                .iter()
+                .fold(*duration_ms.max(saved_ms), |most, it| most.max(it.1 as u64)),
+            _ => 0,
+        };
+        largest < 1 << 44
+    }
+}
+
 /// A task, or an item of the batch `task`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Subject {

@@ -25,18 +25,18 @@ impl Ledger {
 }
 
 /// Hands each event to `each`, and returns the numbers of the lines that hold none.
-pub fn read_ledger(path: &Path, each: impl FnMut(Stamped)) -> io::Result<Vec<usize>> {
-    read_lines(path, each)
+pub fn read_ledger(path: &Path, mut each: impl FnMut(Stamped)) -> io::Result<Vec<usize>> {
+    read_lines(path, |stamped: Stamped| stamped.event.is_plausible().then(|| each(stamped)))
 }
 
 /// The numbers of the lines that are not JSON, which is quicker to tell.
 pub(super) fn bad_lines(path: &Path) -> io::Result<Vec<usize>> {
-    read_lines(path, |_: serde::de::IgnoredAny| ())
+    read_lines(path, |_: serde::de::IgnoredAny| Some(()))
 }
 
 fn read_lines<T: serde::de::DeserializeOwned>(
     path: &Path,
-    mut each: impl FnMut(T),
+    mut each: impl FnMut(T) -> Option<()>,
 ) -> io::Result<Vec<usize>> {
     let Some(file) = if_present(fs_err::File::open(path))? else { return Ok(Vec::new()) };
     let (mut reader, mut line, mut bad) =
@@ -46,10 +46,8 @@ fn read_lines<T: serde::de::DeserializeOwned>(
         if reader.read_until(b'\n', &mut line)? == 0 {
             break;
         }
-        match serde_json::from_slice(&line) {
-            Ok(event) => each(event),
-            Err(_) if line == b"\n" => {}
-            Err(_) => bad.push(number),
+        if serde_json::from_slice(&line).ok().and_then(&mut each).is_none() && line != b"\n" {
+            bad.push(number);
         }
     }
     Ok(bad)

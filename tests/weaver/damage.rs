@@ -86,3 +86,15 @@ fn repair_sets_a_stranger_aside() {
     project.run("").ok();
     assert_eq!(project.read(&project.files(".weaver/tmp/damaged")[0]), "mine");
 }
+
+#[test]
+fn a_ledger_line_with_an_impossible_number_is_skipped() {
+    let project = Project::new("[tasks.t]\nrun = 'true'");
+    project.run("").ok();
+    project.edit(
+        &project.in_run("events.ndjson"),
+        r#""skipped":0"#,
+        &format!(r#""skipped":{}"#, u64::MAX),
+    );
+    project.weaver("status").ok().prints("1 executed; 1 in all").prints("bad line");
+}

@@ -235,6 +235,13 @@ fn every_help_has_an_example() {
         .collect();
     assert!(commands.len() > 15);
     for command in commands.iter().filter(|command| **command != "help") {
+        let line = help.lines().find(|line| line.starts_with(&format!("  {command} "))).unwrap();
+        let summary = line.trim_start().trim_start_matches(command).trim();
+        assert!(
+            summary.len() > 10
+                && project.weaver(&format!("{command} -h")).stdout.starts_with(summary),
+            "{line}"
+        );
         project
             .weaver(&format!("{command} --help"))
             .ok()

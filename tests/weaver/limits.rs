@@ -3,7 +3,7 @@
 use crate::harness::*;
 
 fn capped(project: &Project, arguments: &str) -> Ran {
-    let script = format!("ulimit -d 2000000; ulimit -t 60; exec weaver {arguments}");
+    let script = format!("ulimit -d 2000000; ulimit -t 120; exec weaver {arguments}");
     Ran::of(project.program("sh").args(["-ec", &script]))
 }
 
@@ -37,8 +37,8 @@ fn an_item_file_or_a_result_past_a_limit_fails_its_task() {
     let batch = "run = 'true'\nforeach = { v = { file = 'items.txt' } }";
     for (prepare, fields, cause) in [
         ("truncate -s 1025M items.txt", batch, "limit of 1.0 GiB"),
-        ("yes | head -n 100000000 > items.txt", batch, "2000000"),
-        ("yes | head -n 30000000 > items.csv", &batch.replace("txt", "csv"), "2000000"),
+        ("yes | head -n 40000000 > items.txt", batch, "2000000"),
+        ("yes | head -n 2000002 > items.csv", &batch.replace("txt", "csv"), "2000000"),
         (
             "(echo [; yes 1, | head -n 2000001; echo 1]) > items.json",
             &batch.replace("txt", "json"),

@@ -104,3 +104,19 @@ fn works_with_few_descriptors() {
     Project::new(&(0..300).map(task).collect::<String>())
         .sh("ulimit -n 256; weaver run -q -j16; rm o*; weaver run -q -j16; test -e o299");
 }
+
+#[test]
+fn more_slots_than_descriptors_are_made_room_for_or_left_unused() {
+    let graph = "[tasks.b]\nforeach = { n = { range = [0, 100] } }\nrun = 'mark; gate b; echo {{n}} | tee /dev/stderr'\ncollect = 'out'";
+    for (limit, at_once) in [("-Sn", 100), ("-n", 11)] {
+        let project = Project::new(graph);
+        let mut sh = project.program("sh");
+        let live = Live::of(
+            &project,
+            sh.args(["-c", &format!("ulimit {limit} 256; exec weaver run -j100")]),
+        );
+        eventually("the slots to fill", || project.marks().len() >= at_once);
+        project.open("b");
+        assert_eq!(live.wait().ok().stderr.contains("room for only 11"), at_once == 11);
+    }
+}

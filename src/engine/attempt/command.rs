@@ -51,6 +51,7 @@ impl Means<'_, '_> {
             grace: context.request.grace,
             files: &files,
             earlier: earlier.map(|earlier| &earlier.job),
+            say: &|message| recorder.note_once(message),
             record: &record,
         };
         let log_name = RunDir::log_name(&FileStem::of(&task.name), attempt.number);
@@ -85,9 +86,8 @@ impl Means<'_, '_> {
             },
             objection => objection.and_then(Result::err),
         };
-        if let Some(objection) = objection.filter(|_| self.placement.needs_explaining(task)) {
-            let message = format!("`{}` runs on this machine: {objection}", context.family(task));
-            self.recorder.emit(Event::Note { message })?;
+        if let Some(objection) = objection {
+            (job.say)(format!("`{}` runs on this machine: {objection}", context.family(task)));
         }
         if self.is_guarded(task) {
             self.record_start(task, None)?;

@@ -71,6 +71,9 @@ impl<'c> Means<'_, 'c> {
             Err(failure) => {
                 let failure = Failure { log: ran.log.clone(), ..failure };
                 self.leave_receipt(task, number, &failure, &ran)?;
+                if ended.is_left && ran.submission.is_some() && !self.stop.is_abandoning() {
+                    self.recorder.note_once("some jobs may still be running; `weaver status` lists them, and `weaver abort` cancels them".into());
+                }
                 let may_retry = failure.failure_class == FailureClass::Execution
                     && (task.options.idempotent || ended.failed_by_itself());
                 Err(Setback { failure: Box::new(failure), key: None, may_retry, duration })

@@ -12,7 +12,7 @@ use crate::engine::context::{Context, Upstream};
 use crate::engine::finished::Finished;
 use crate::engine::{Observer, Prepared};
 use crate::fingerprint::Moment;
-use crate::graph::{Node, Task};
+use crate::graph::{Node, Output, PathId, Task};
 use crate::runs::{Counts, Event, Outcome};
 
 /// A task by its id, or after the last of those, an item.
@@ -154,6 +154,15 @@ impl<'c> Board<'c> {
         left.map(|unit| {
             (&unit.task.name, self.context.memos.get(&unit.task.name).map(|memo| memo.millis))
         })
+    }
+
+    /// The outputs of the tasks that are left, if those are so few that a core will be idle.
+    pub fn outputs_of_few(&self) -> Vec<PathId> {
+        const FEW: usize = 16;
+        let left = self.units.iter().filter(|unit| unit.state == State::Waiting);
+        let left: Vec<&Task> = left.map(|unit| unit.task).take(FEW + 1).collect();
+        let cleared = left.iter().filter(|task| left.len() <= FEW && !task.options.keep_outputs);
+        cleared.flat_map(|task| &task.outputs).filter_map(Output::path).collect()
     }
 
     /// Longest way first. With one slot no order is faster than another, and the file's is kept.

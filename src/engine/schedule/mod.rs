@@ -27,6 +27,7 @@ use super::batch::{Collectors, Items, OpenBatch};
 use super::finished::Finished;
 use super::signals;
 use crate::digest::Digest;
+use crate::fingerprint::Moment;
 use crate::remote::{Claim, Offer, SharedCache};
 use crate::runs::{Counts, Event, Failure, Stamped};
 
@@ -102,10 +103,23 @@ pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> E
     let collectors = Collectors::default();
     let (reports, received) = crossbeam_channel::unbounded();
     let context = means.context;
+    let room = crate::runner::room_for(context.request.local_jobs);
+    if room < context.request.local_jobs {
+        means
+            .recorder
+            .note_once(format!("`ulimit -n` leaves room for only {room} task(s) at once"));
+    }
     board.rank();
     std::thread::scope(|scope| {
+        // An old output is read before it is cleared. That can be done while the tasks before it run.
+        let (files, mut old) = (&context.inputs.files, board.outputs_of_few());
+        old.retain(|&path| files.is_worth_reading_ahead(path));
+        if !old.is_empty() {
+            let read = move || old.iter().for_each(|&path| _ = files.look(path, Moment::now()));
+            let _ = std::thread::Builder::new().spawn_scoped(scope, read);
+        }
         let mut scheduler = Scheduler {
-            slots: Slots::new(context.request, context.graph),
+            slots: Slots::new(context.request, context.graph, room),
             board,
             means,
             collectors: &collectors,
@@ -207,7 +221,8 @@ impl<'c> Scheduler<'_, '_, 'c> {
     /// Another run may be executing the same tasks by now.
     fn abandon(&mut self, lost: io::Error) {
         if !self.means.stop.is_abandoning() {
-            let (reason, grace) = (lost.to_string(), self.means.context.request.grace);
+            let (reason, grace) =
+                ("the loss of its run key".into(), self.means.context.request.grace);
             self.halt.fail(lost.into(), false);
             self.means.stop.abandon();
             self.kill_at.get_or_insert(Instant::now() + grace);

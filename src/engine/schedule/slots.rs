@@ -20,6 +20,8 @@ pub struct Slots {
     queued: usize,
     running: usize,
     most_running: usize,
+    /// How many more tasks the limit on open files lets run on this machine.
+    room_here: u32,
     cpus: u32,
     free_cpus: u32,
     memory: u64,
@@ -28,7 +30,7 @@ pub struct Slots {
 }
 
 impl Slots {
-    pub fn new(request: &Request, graph: &Graph) -> Self {
+    pub fn new(request: &Request, graph: &Graph, room_here: u32) -> Self {
         let reserves = graph.tasks.iter().any(|task| task.options.memory.0 > 0);
         let memory = request
             .memory
@@ -42,6 +44,7 @@ impl Slots {
             queued: 0,
             running: 0,
             most_running: request.jobs as usize,
+            room_here,
             cpus,
             free_cpus: cpus,
             memory,
@@ -68,6 +71,7 @@ impl Slots {
         }
         let fits = |needs: &Needs| {
             needs.cpus <= self.free_cpus
+                && (needs.cpus == 0 || self.room_here > 0)
                 && needs.memory <= self.free_memory
                 && needs.pool.is_none_or(|pool| self.free_in_pool[pool.0] > 0)
         };
@@ -84,6 +88,7 @@ impl Slots {
         (self.queued, self.running) = (self.queued - 1, self.running + 1);
         (self.free_cpus, self.free_memory) =
             (self.free_cpus - needs.cpus, self.free_memory - needs.memory);
+        self.room_here -= needs.cpus.min(1);
         needs.pool.inspect(|pool| self.free_in_pool[pool.0] -= 1);
         Some(unit)
     }
@@ -92,6 +97,7 @@ impl Slots {
         self.running -= 1;
         (self.free_cpus, self.free_memory) =
             (self.free_cpus + needs.cpus, self.free_memory + needs.memory);
+        self.room_here += needs.cpus.min(1);
         needs.pool.inspect(|pool| self.free_in_pool[pool.0] += 1);
     }
 

@@ -189,9 +189,12 @@ impl Connection {
                     api::capabilities_client::CapabilitiesClient::new(self.channel.clone());
                 in_time(CONNECTING, client.get_capabilities(self.request(request))).await
             };
-            let answer = self
-                .call(|| stop.signal().is_some(), ask)?
-                .map_err(|status| self.fault(&status).to_string());
+            let answer = self.call(|| stop.signal().is_some(), ask)?.map_err(|status| {
+                format!(
+                    "{}; check its address, and whether it takes grpc:// or grpcs://",
+                    self.fault(&status)
+                )
+            });
             let _ =
                 self.greeting.set(answer.and_then(|answer| self.batch_limit(answer.into_inner())));
         }
@@ -220,5 +223,5 @@ impl Connection {
 }
 
 fn innermost(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), |source| innermost(source))
+    error.source().map_or_else(|| error.to_string(), innermost)
 }

@@ -16,7 +16,7 @@ use super::connection::{
     Connection, LARGEST_ANSWER, OUTAGE, SILENCE, in_time, interrupted, may_pass,
 };
 use crate::cache::Blob;
-use crate::graph::OnInterrupt;
+use crate::graph::{OnInterrupt, Span};
 use crate::runner::{Cut, Ended, Job};
 use crate::runs::{Handle, Ticket};
 
@@ -174,6 +174,10 @@ impl Connection {
                 };
                 match updates().await {
                     Err(status) if may_pass(&status) && heard.elapsed() < OUTAGE => {
+                        (job.say)(format!(
+                            "the executor does not answer; weaver waits up to {}",
+                            Span(OUTAGE)
+                        ));
                         tokio::time::sleep(Duration::from_secs(1)).await
                     }
                     result => return result,

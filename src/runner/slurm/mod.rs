@@ -172,7 +172,7 @@ impl Slurm {
                 since = Instant::now();
             }
             let is_ending = cut.is_some() || has_result;
-            match self.queue.look(folder, (since, is_ending), job.stop) {
+            match self.queue.look(job, folder, since, is_ending) {
                 Err(_) if job.stop.is_killing() && is_ending => {
                     return Ok(Ended {
                         is_left: true,

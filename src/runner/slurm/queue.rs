@@ -14,7 +14,7 @@ use super::folder::{Folder, Seat};
 use super::gather::Gather;
 use super::script;
 use crate::durable::Commit;
-use crate::graph::TaskId;
+use crate::graph::{Span, TaskId};
 use crate::runner::{Environment, Job, Stop};
 use crate::runs::{RemoteFault, Ticket};
 
@@ -43,6 +43,8 @@ pub enum State {
 pub struct Listed {
     pub id: String,
     pub state: State,
+    /// Why it waits, unless that is only for its turn.
+    pub obstacle: Option<String>,
     pub name: String,
 }
 
@@ -132,14 +134,23 @@ impl Queue {
     /// The job's state, from a poll that began after `since` and is recent enough, if there is one.
     pub fn look(
         &self,
+        job: &Job,
         folder: &Folder,
-        (since, is_ending): (Instant, bool),
-        stop: &Stop,
+        since: Instant,
+        is_ending: bool,
     ) -> io::Result<Option<State>> {
         let recent = Instant::now().checked_sub(if is_ending { SOON } else { IN_A_WHILE });
         let mut listing = self.listing.lock();
-        let is_recent = listing.renew(since.max(recent.unwrap_or(since)), stop)?;
-        Ok(is_recent.then(|| listing.of(folder).map_or(State::Forgotten, |listed| listed.state)))
+        let is_recent = listing.renew(since.max(recent.unwrap_or(since)), job.stop)?;
+        let listed = is_recent.then(|| listing.of(folder));
+        if listing.failing_since.is_some() {
+            (job.say)(format!("Slurm does not answer; weaver waits up to {}", Span(OUTAGE)));
+        }
+        if let Some(Some(Listed { obstacle: Some(obstacle), .. })) = &listed {
+            let family = &job.inputs.graph.task(job.task.id).name;
+            (job.say)(format!("`{family}` waits in Slurm's queue, for the reason {obstacle}"));
+        }
+        Ok(listed.map(|listed| listed.map_or(State::Forgotten, |listed| listed.state)))
     }
 
     pub fn find(&self, folder: &Folder, stop: &Stop) -> io::Result<Option<Listed>> {
@@ -195,7 +206,7 @@ impl Listing {
             "--array",
             "--states=all",
             "--noheader",
-            "--format=%i|%T|%j",
+            "--format=%i|%T|%j|%r",
         ]);
         let answer = run(&mut squeue, b"", || stop.is_killing());
         self.asked = Some(Instant::now());
@@ -223,9 +234,12 @@ fn index_of(id: &str) -> Option<Option<u32>> {
 }
 
 fn parse(line: &str) -> Option<((String, Option<u32>), Listed)> {
-    let [id, state, name] = line.splitn(3, '|').collect::<Vec<_>>()[..] else {
+    let [id, state, name, reason] = line.splitn(4, '|').collect::<Vec<_>>()[..] else {
         return None;
     };
+    let is_usual = ["None", "Priority", "Resources", "BeginTime"].contains(&reason)
+        || reason.starts_with("Nodes required");
+    let obstacle = (state == "PENDING" && !is_usual).then(|| reason.to_owned());
     let state = match state {
         "COMPLETED" => State::Completed,
         "FAILED" => State::Failed,
@@ -238,7 +252,7 @@ fn parse(line: &str) -> Option<((String, Option<u32>), Listed)> {
         "DEADLINE" => State::Ended("missed its deadline"),
         _ => State::Live,
     };
-    let listed = Listed { id: id.to_owned(), state, name: name.to_owned() };
+    let listed = Listed { id: id.to_owned(), state, obstacle, name: name.to_owned() };
     Some(((name.to_owned(), index_of(id)?), listed))
 }
 

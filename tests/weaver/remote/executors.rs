@@ -191,7 +191,7 @@ fn a_resume_reattaches_to_what_runs_and_takes_what_has_ended(cluster: &Cluster) 
     project.open("ended");
     cluster.outlive("ended");
     project.run("").exits(5).says("may still be running").says(&cluster.flag);
-    assert!(!project.weaver("status").stdout.contains("in doubt"));
+    assert!(!project.weaver("status").prints("jobs ended (").stdout.contains("in doubt"));
     let mut live = cluster.start("");
     live.until(1, r#""outcome":"executed""#);
     project.open("running");

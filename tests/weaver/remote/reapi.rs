@@ -111,6 +111,19 @@ fn after_the_server_forgot_its_operations_only_what_is_safe_runs_again() {
 
 #[test]
 #[ignore = "needs root and buildbox-casd"]
+fn a_server_that_restarts_under_a_run_costs_one_attempt() {
+    let mut cluster = Cluster::reapi(Project::empty());
+    cluster.graph("[tasks.t]\nrun = 'gate t$WEAVER_ATTEMPT'\nretries = 1").open("t2");
+    let mut live = cluster.start("");
+    live.until(1, "task_submitted");
+    cluster.project.reach("t1");
+    let Engine::Reapi(casd) = &mut cluster.engine else { unreachable!() };
+    casd.restart();
+    live.wait().ok().says("does not answer").says("no longer knows its operation");
+}
+
+#[test]
+#[ignore = "needs root and buildbox-casd"]
 fn under_a_run_key_another_machine_reattaches() {
     let store = Store::folder();
     let cluster = Cluster::reapi(store.project("").with("WEAVER_RUN_KEY", "k"));

@@ -93,7 +93,7 @@ fn a_node_failure_and_a_preemption_are_failed_attempts_with_their_cause() {
 fn a_job_that_never_left_the_queue_is_in_no_doubt() {
     let cluster = cluster("[tasks.t]\nrun = 'mark'\nidempotent = false\nslurm = { hold = true }");
     let mut live = cluster.start("");
-    live.until(1, "task_submitted");
+    live.until(1, "waits in Slurm's queue, for the reason JobHeld");
     live.signal(Signal::TERM);
     live.wait().exits(143);
     assert_eq!(cluster.project.sh("squeue -h -t all -o %T"), "CANCELLED\n");
