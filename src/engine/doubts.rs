@@ -3,14 +3,16 @@
 
 use std::collections::BTreeMap;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
-use super::{Action, Context, Error, Exit, Observer, Step};
+use super::{Action, Context, Error, Exit, Observer, Prepared, Step};
 use crate::durable::Commit;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::{Doubt, doubt};
-use crate::runs::{Choice, ErrorCode, Failure, FileStem, Markers, RunId, Start, Status};
+use crate::runs::{
+    Checkpoint, Choice, ErrorCode, Failure, FileStem, Markers, RunId, Start, Status, Submission,
+};
 
 const HOW_TO_DECIDE: &str =
     "check whether it took effect, then run with --in-doubt retry, skip or abort";
@@ -46,14 +48,16 @@ impl Context<'_> {
     /// Whether any task could be in doubt, which spares most runs the making of a plan.
     pub(super) fn may_have_doubts(&self) -> bool {
         !self.markers.started.is_empty()
-            || (self.run.previous_run_id.is_some()
+            || (self.checkpoints.iter().next().is_some()
                 && self.graph.tasks.iter().any(|task| !task.options.idempotent))
     }
 
     /// Items that were cut off and have left the batch. One that is new may be the same, edited.
     fn former_items_in_doubt(&self, batch: &Task) -> Vec<(&str, Option<&Task>, Doubt)> {
         let is_cut_off = |(stem, start): &(&FileStem, &Start)| {
-            start.task == *batch.name && !self.workspace().has_finished(stem, start.run_id)
+            start.task == *batch.name
+                && start.node_id != start.task
+                && !self.workspace().has_finished(stem, start.run_id)
         };
         let starts =
             self.markers.started.iter().filter_map(|(stem, it)| Some((stem, it.as_ref()?)));
@@ -66,8 +70,19 @@ impl Context<'_> {
 
     /// The tasks and items that the plan will, or may, start although they are in doubt.
     pub fn doubts<'p>(&'p self, plan: &[Step<'p>]) -> Vec<(&'p str, Option<&'p Task>, Doubt)> {
+        let starts = self.markers.started.values().flatten();
+        let batches: HashSet<&str> =
+            starts.filter(|it| it.node_id != it.task).map(|it| &*it.task).collect();
         let mut doubts = Vec::new();
         for step in plan {
+            let is_due = match step.action {
+                Action::Execute | Action::Fail => true,
+                Action::Unknown => step.task.batch.is_none(),
+                _ => self.request.in_doubt.is_some(),
+            };
+            if is_due && batches.contains(&*step.task.name) {
+                doubts.extend(self.former_items_in_doubt(step.task));
+            }
             match (&step.action, self.doubt(step.task)) {
                 (Action::Unknown, _) if step.task.batch.is_some() => {
                     let starts = self.markers.started.values().flatten().filter(|start| {
@@ -87,9 +102,7 @@ impl Context<'_> {
                         );
                     }
                 }
-                (Action::Execute, _) if step.task.batch.is_some() => {
-                    doubts.extend(self.former_items_in_doubt(step.task))
-                }
+
                 _ if step.task.batch.is_some() => {}
                 (Action::Unknown, Some(Doubt::Finished(_))) | (_, None) => {}
                 (Action::Execute | Action::Unknown, Some(doubt)) => {
@@ -99,6 +112,33 @@ impl Context<'_> {
             }
         }
         doubts
+    }
+}
+
+impl Prepared<'_> {
+    /// A retry after a completed run takes that run's checkpoints along, but a resume of the retry
+    /// would not. Start records keep it from repeating a finished task unasked.
+    pub(super) fn guard_carried(&mut self) {
+        let Context { graph, run, checkpoints, .. } = &self.context;
+        let carried = checkpoints.iter().filter(|_| run.previous_run_id.is_none());
+        let start = |checkpoint: &Checkpoint| {
+            let name = &checkpoint.node_id;
+            let families = name.match_indices('[').map(|(at, _)| &name[..at]);
+            let task =
+                graph.task([&**name].into_iter().chain(families).find_map(|it| graph.lookup(it))?);
+            let is_asked = self.asked.iter().any(|asked| asked == name || **asked == *task.name);
+            let is_wanted = !task.options.idempotent && !is_asked && !self.holds_back(task);
+            is_wanted.then(|| Start::new(name, &task.name, checkpoint.run_id, run.lineage))
+        };
+        let starts: Vec<Start> =
+            carried.filter_map(|(_, kept)| start(kept.checkpoint.as_ref()?)).collect();
+        let Markers { started, settled, unwritten, .. } = &mut self.context.markers;
+        for start in starts {
+            if started.try_insert(FileStem::of(&start.node_id), Some(start.clone())).is_ok() {
+                unwritten.push(start);
+            }
+        }
+        settled.retain(|stem| !started.contains_key(stem));
     }
 }
 
@@ -160,6 +200,20 @@ impl Answers {
         }
     }
 
+    /// For an item that has left its batch while its job was out.
+    pub fn decide_on_former(&self, context: &Context, job: &Submission) -> Result<(), Failure> {
+        let is_answered =
+            matches!(self.known(&job.node_id, &job.task), Some(Choice::Retry | Choice::Skip));
+        if is_answered || context.markers.start(&job.node_id).is_none() {
+            return Ok(());
+        }
+        let (name, doubt) = (&job.node_id, Doubt::Started(job.run_id));
+        Err(Failure::new(
+            ErrorCode::InDoubt,
+            format!("`{name}` is in doubt: {doubt}; {HOW_TO_DECIDE}"),
+        ))
+    }
+
     /// Once a lineage has completed, the tasks that it finished may run again in another.
     pub fn forget_starts(&self, context: &Context) -> std::io::Result<()> {
         let workspace = context.workspace();
@@ -168,7 +222,8 @@ impl Answers {
             if start.is_some_and(|start| {
                 (start.lineage == context.run.lineage
                     && workspace.has_finished(&stem, start.run_id))
-                    || self.given.contains_key(&start.node_id)
+                    // A shard may have been told about tasks that it leaves to others.
+|| (self.given.contains_key(&start.node_id) && context.request.shard.is_none())
             }) {
                 forgotten.push(workspace.started().join(stem.json()));
             }

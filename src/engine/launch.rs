@@ -78,6 +78,7 @@ impl<'c> Launch<'c> {
         let mut answers = Answers::new(context, &prepared.asked);
         answers.gather(context, &plan, self.observer)?;
         if !prepared.asked.is_empty() {
+            context.workspace().write_starts(&context.markers.unwritten)?;
             context.workspace().invalidate(&prepared.asked, context.history.newest())?;
         }
 

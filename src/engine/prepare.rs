@@ -96,6 +96,7 @@ impl<'g> Prepared<'g> {
         prepared.context.run.graph_hash = Some(graph_hash);
         prepared.take_again()?;
         prepared.resume = prepared.find_previous(graph_hash)?;
+        prepared.guard_carried();
         Ok(prepared)
     }
 
@@ -201,7 +202,9 @@ impl<'g> Prepared<'g> {
         let later = history.ids().iter().copied().take_while(|&id| Some(id) > root);
         checkpoints.yield_to(&history.workspace, later.filter(|id| !lineage.contains(id)))?;
         checkpoints.retain(|checkpoint| {
-            also_cached || checkpoint.entry().is_some_and(|id| Some(id) != checkpoint.key())
+            also_cached
+                || !checkpoint.valid
+                || checkpoint.entry().is_some_and(|id| Some(id) != checkpoint.key())
         });
         self.context.checkpoints = checkpoints;
         let Context { checkpoints, cache, remote, .. } = &mut self.context;

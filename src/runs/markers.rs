@@ -83,13 +83,15 @@ pub struct Markers {
     pub started: HashMap<FileStem, Option<Start>>,
     /// Start records that no longer count, and are yet to be removed.
     pub settled: Vec<FileStem>,
+    /// Start records that count, and are yet to be written.
+    pub unwritten: Vec<Start>,
 }
 
 impl Markers {
     pub fn read(workspace: &Workspace) -> Result<Self, RecordError> {
         let (invalidated, started) =
             (read_all(&workspace.invalidated())?, read_all(&workspace.started())?);
-        Ok(Self { invalidated, started, settled: Vec::new() })
+        Ok(Self { invalidated, started, ..Self::default() })
     }
 
     pub fn invalidation(&self, name: &str) -> Option<&Option<Invalidation>> {
@@ -133,6 +135,15 @@ impl Workspace {
 
     pub fn start_path(&self, name: &str) -> PathBuf {
         self.started().join(FileStem::of(name).json())
+    }
+
+    pub fn write_starts(&self, starts: &[Start]) -> io::Result<()> {
+        let mut commit = Commit::default();
+        for start in starts {
+            durable::create_dir(&self.started())?;
+            commit.put(&self.start_path(&start.node_id), &start.encode())?;
+        }
+        commit.finish()
     }
 
     pub fn invalidate(&self, names: &[String], after: Option<RunId>) -> io::Result<()> {

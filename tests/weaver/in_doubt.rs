@@ -236,3 +236,32 @@ fn a_retry_after_a_completed_run_repeats_only_what_it_names() {
     project.run("").ok().executes(&["after"]);
     assert_eq!((project.count("1"), project.lines("out").len()), (1, 2));
 }
+
+#[test]
+fn a_retry_after_a_completed_run_and_its_resume_ask_before_they_repeat_anything() {
+    let project = Project::new(
+        "[tasks.first]\nrun = 'gate first'\ninputs = 'a'
+        [tasks.publish]\nrun = 'mark'\ninputs = 'b'\ndeps = 'first'\nidempotent = false
+        [tasks.after]\nrun = 'true'\ndeps = 'publish'",
+    );
+    project.write("a", "1").write("b", "1").open("first").run("").ok();
+    project.write("b", "2").weaver("retry after").exits(5).says("`publish` is in doubt");
+    project.write("a", "2").sh("rm ~/at-first ~/go-first");
+    let live = Live::of(&project, &mut project.command("retry after --in-doubt skip"));
+    project.reach("first");
+    live.kill();
+    project.open("first").run("").exits(5).says("in doubt");
+    assert_eq!(project.count("publish"), 1);
+}
+
+#[test]
+fn a_former_item_is_asked_about_whatever_became_of_its_batch() {
+    for edited in ["", "foreach = { x = [3, 4] }\ninputs = '{{x}}'"] {
+        let project = Project::new(BATCH);
+        project.kill_at("b");
+        project
+            .write("3", "")
+            .write("weaver.toml", format!("[tasks.b]\nrun = 'true'\nidempotent = false\n{edited}"));
+        project.run("").exits(5).executes(&[]).says("`b[x=2,y=a]` is in doubt");
+    }
+}

@@ -6,7 +6,6 @@ mod exchange;
 mod outcome;
 mod placement;
 
-use std::io;
 use std::time::Duration;
 
 use self::outcome::Made;
@@ -147,7 +146,7 @@ impl<'c> Means<'_, 'c> {
     }
 
     /// Cancels the jobs of items that have left a batch, which may write the outputs of others.
-    pub fn cancel_former_items(&self, batch: &Task, items: &[Task]) -> io::Result<()> {
+    pub fn cancel_former_items(&self, batch: &Task, items: &[Task]) -> Result<(), Failure> {
         let (context, mut former) = (self.context, self.context.submissions.all());
         former.retain(|job| job.task == *batch.name);
         if !former.is_empty() {
@@ -156,7 +155,8 @@ impl<'c> Means<'_, 'c> {
         }
         jobs::discard(context, &former, self.stop)?
             .into_iter()
-            .try_for_each(|it| self.recorder.warn(it))
+            .try_for_each(|it| self.recorder.warn(it))?;
+        former.iter().try_for_each(|job| self.answers.decide_on_former(context, job))
     }
 
     /// Reattaches to the job, or if its result would not do, cancels it.

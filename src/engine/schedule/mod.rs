@@ -114,6 +114,8 @@ pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> E
         // An old output is read before it is cleared. That can be done while the tasks before it run.
         let (files, mut old) = (&context.inputs.files, board.outputs_of_few());
         old.retain(|&path| files.is_worth_reading_ahead(path));
+        // The run's end waits for this.
+        old.truncate(4);
         if !old.is_empty() {
             let read = move || old.iter().for_each(|&path| _ = files.look(path, Moment::now()));
             let _ = std::thread::Builder::new().spawn_scoped(scope, read);

@@ -59,8 +59,12 @@ fn in_sections(mut text: &str, size: usize) -> Option<String> {
             // Inline values and `[tasks]` itself are closed to some of what could follow.
             let header = section[..key_span.end].rsplit('\n').next().unwrap_or_default();
             let is_of_header = header == "[[tasks" || header == "[tasks";
-            (key != "tasks" || (is_of_header && !section.contains("[tasks]\n"))).then_some(())?;
+            (key != "tasks" || (is_of_header && !section.lines().any(is_bare_header)))
+                .then_some(())?;
+            let members_seen = members.len();
             match members.iter_mut().find(|(known, _)| known == key) {
+                // No graph has so many, and each is searched for.
+                None if members_seen > 16 => return None,
                 None => members.push((key.to_string(), writer.json)),
                 Some((_, json)) if is_open(json) => {
                     json.replace_range(json.len() - 1.., &format!(",{}", &writer.json[1..]))
@@ -76,6 +80,11 @@ fn in_sections(mut text: &str, size: usize) -> Option<String> {
         writer.json.extend([":", &json]);
     }
     Some(writer.json + "}")
+}
+
+fn is_bare_header(line: &str) -> bool {
+    let name = line.trim_start().strip_prefix('[').and_then(|rest| rest.split_once(']'));
+    name.is_some_and(|(name, _)| name.trim().trim_matches(['"', '\'']) == "tasks")
 }
 
 /// The first line after `from` that looks like the header of a whole task.
@@ -159,7 +168,7 @@ mod tests {
         "tasks = [{ name = 'i' }]\n",
         "tasks.j.run = 'x'\n",
         "[tasks]\nk.run = 'x'\n",
-        "# é\n",
+        "[tasks] # é\n",
     ];
 
     #[test]

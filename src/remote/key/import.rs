@@ -1,7 +1,7 @@
 //! Replays the journals of a key's earlier runs into the workspace, after which they are runs like
 //! any other there. A run's own record is written last, so an import that is killed is done again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::Claim;
@@ -42,10 +42,17 @@ impl Claim {
             }
             unknown.push((number, run_id));
         }
-        let (mut imported, mut runs) = (Imported::default(), BTreeMap::new());
+        let (mut imported, mut runs, mut contested) =
+            (Imported::default(), BTreeMap::new(), BTreeSet::new());
         for (number, run) in unknown.into_iter().rev() {
             cache.prepare()?;
-            self.replay(cache, (number, run), &mut runs, &mut imported.warnings)?;
+            self.replay(cache, (number, run), (&mut runs, &mut contested), &mut imported.warnings)?;
+        }
+        if let Some(name) = contested.first() {
+            let message = format!(
+                "the run key has its own .weaver/{name}, and a run outside the key has left one here; finish that run, or use a fresh workspace"
+            );
+            return Err(std::io::Error::new(std::io::ErrorKind::AlreadyExists, message).into());
         }
         for (path, bytes) in runs {
             let run =
@@ -69,12 +76,12 @@ impl Claim {
         run.is_some_and(|run| run.run_key.as_ref() != Some(&self.seat.place.key))
     }
 
-    /// The runs' own records are left in `runs`.
+    /// The runs' own records are left in `runs`, and the markers that cannot be written in `contested`.
     fn replay(
         &self,
         cache: &Cache,
         (number, run): (u32, RunId),
-        runs: &mut BTreeMap<PathBuf, Vec<u8>>,
+        (runs, contested): (&mut BTreeMap<PathBuf, Vec<u8>>, &mut BTreeSet<String>),
         warnings: &mut Vec<String>,
     ) -> Result<(), RecordError> {
         let (place, _lease) = (&self.seat.place, cache.lease()?);
@@ -115,7 +122,8 @@ impl Claim {
                 durable::create_dir(path.parent().unwrap_or(Path::new(".")))?;
                 let is_run = name.matches('/').count() == 2 && name.starts_with("runs/");
                 match content {
-                    _ if self.is_anothers(&path, &name) => {}
+                    Some(_) if self.is_anothers(&path, &name) => _ = contested.insert(name),
+                    None if self.is_anothers(&path, &name) => _ = contested.remove(&name),
                     Some(content) if is_run && name.ends_with("/run.json") => {
                         _ = runs.insert(path, content)
                     }

@@ -176,6 +176,11 @@ fn keys_that_meet_in_one_workspace_keep_their_own_runs_and_doubts() {
     live.kill();
     here.open("t").run("").exits(5).says("has the run key `two`");
     here.run("--run-key one --max-retries 0").exits(5);
+    let third = store.project(graph);
+    let live = third.start("--run-key three");
+    third.reach("t");
+    live.kill();
+    here.run("--run-key three --stale-after 2s").exits(3).says("a run outside the key");
     here.run("--run-key two").exits(5).says("in doubt");
     here.run("--run-key two --in-doubt skip").ok();
     here.weaver("resume --json --run-key one").ok().executes(&["t"]);
