@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http::header::{AUTHORIZATION, CONTENT_LENGTH};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderValue, Method, StatusCode};
 use http_body_util::BodyExt;
 use object_store::ClientOptions;
 use object_store::client::{
@@ -25,6 +25,9 @@ use crate::runs::RemoteFault;
 
 /// A body is handed over in pieces of this size, each of which shows that the one before has left.
 const STRIDE: usize = 64 << 10;
+
+/// A store may be silent while it joins the parts of an upload, for this much longer with each part.
+const TO_JOIN_A_PART: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Transport {
@@ -43,7 +46,18 @@ impl Transport {
         Ok(Self { client, stall, authorization })
     }
 
-    async fn send(&self, request: HttpRequest) -> Result<reqwest::Response, HttpError> {
+    /// How long the store may be silent in answer to this request.
+    fn stall_for(&self, request: &HttpRequest) -> Duration {
+        let body = request.body().as_bytes().filter(|_| request.method() == Method::POST);
+        let parts = body.map_or(0, |body| memchr::memmem::find_iter(body, "<Part>").count());
+        self.stall + TO_JOIN_A_PART * parts as u32
+    }
+
+    async fn send(
+        &self,
+        request: HttpRequest,
+        stall: Duration,
+    ) -> Result<reqwest::Response, HttpError> {
         let (parts, body) = request.into_parts();
         let mut request = self.client.request(parts.method, parts.uri.to_string());
         let mut headers = parts.headers;
@@ -60,10 +74,10 @@ impl Transport {
             let strides = strides.try_flatten().inspect(move |_| moved.notify_one());
             request = request.body(reqwest::Body::wrap_stream(strides));
         }
-        let stalled = async { while timeout(self.stall, moved.notified()).await.is_ok() {} };
+        let stalled = async { while timeout(stall, moved.notified()).await.is_ok() {} };
         tokio::select! {
             response = request.headers(headers).send() => response.map_err(of_reqwest),
-            () = stalled => Err(silence(self.stall)),
+            () = stalled => Err(silence(stall)),
         }
     }
 }
@@ -77,7 +91,8 @@ impl HttpConnector for Transport {
 #[async_trait::async_trait]
 impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        let (mut response, stall) = (self.send(request).await?, self.stall);
+        let stall = self.stall_for(&request);
+        let mut response = self.send(request, stall).await?;
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         let body = if status.is_success() {
             let chunks = stream::try_unfold(response, move |mut response| async move {

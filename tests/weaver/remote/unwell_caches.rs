@@ -1,7 +1,7 @@
 //! A shared cache that is down, hangs or refuses costs one warning and a bounded wait.
 
 use std::io::{Read, Write};
-use std::net::TcpListener;
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use super::servers::{Nginx, free_port};
@@ -79,6 +79,39 @@ fn one_that_hangs() {
         store.set_reachable(false);
         goes_on(&store.project(&chain()), "no answer in 5s");
     }
+}
+
+#[test]
+#[ignore = "needs moto"]
+fn one_that_is_slow_to_join_the_parts_of_a_blob_is_waited_for() {
+    let store = Store::s3();
+    let Store::S3 { endpoint, .. } = &store else { unreachable!() };
+    let server = endpoint.trim_start_matches("http://").to_owned();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let slow = format!("http://{}", listener.local_addr().unwrap());
+    let pass = |mut from: TcpStream, mut to: TcpStream| {
+        let mut buffer = [0; 64 << 10];
+        while let Ok(length @ 1..) = from.read(&mut buffer) {
+            let read = &buffer[..length];
+            if read.starts_with(b"POST ") && String::from_utf8_lossy(read).contains("uploadId=") {
+                std::thread::sleep(Duration::from_secs(6));
+            }
+            let _ = to.write_all(read);
+        }
+        let _ = to.shutdown(Shutdown::Write);
+    };
+    std::thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            let server = TcpStream::connect(&server).unwrap();
+            let (from, to) = (client.try_clone().unwrap(), server.try_clone().unwrap());
+            std::thread::spawn(move || pass(from, to));
+            std::thread::spawn(move || pass(server, client));
+        }
+    });
+    let graph = "[tasks.t]\nrun = 'head -c 50000000 /dev/zero > out'\noutputs = 'out'";
+    let ran = store.project(graph).with("AWS_ENDPOINT_URL", slow).run("").ok();
+    assert!(ran.events("warning").is_empty(), "{ran}");
+    store.project(graph).run("").ok().executes(&[]);
 }
 
 #[test]
