@@ -59,6 +59,12 @@ impl Mounted {
         drop(root);
         let ran = live.kill();
         eventually("the tasks' end", || self.unmount());
+        // Another test's mount namespace can keep the stopped file system alive, and `mount` would
+        // join that one.
+        eventually("the image's release", || {
+            let devices = Command::new("losetup").arg("--associated").arg(&image).output().unwrap();
+            devices.status.success() && devices.stdout.is_empty()
+        });
         self.mount_image();
         ran
     }
