@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Request;
-use crate::cache::{Cache, Entry, Handoff, OutputError};
+use crate::cache::{Cache, Entry, Handoff, Harvest, OutputError};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::{Fingerprint, InputError, Inputs, Memos, Moment};
 use crate::graph::batch::Expansion;
@@ -102,6 +102,11 @@ impl<'g> Context<'g> {
             |dep| self.passed[dep.index()].lock().output_hash,
             since,
         )?)
+    }
+
+    /// A new result of this run, still empty.
+    pub(super) fn harvest(&self, task: &Task, key: Digest) -> io::Result<Harvest<'g>> {
+        Harvest::new(self.cache, task, self.entry_id(task, key), key, self.run.run_id.0)
     }
 
     /// Where a new result is filed. One that a fresh run may not use belongs to its lineage, so

@@ -102,7 +102,6 @@ impl Context<'_> {
                         );
                     }
                 }
-
                 _ if step.task.batch.is_some() => {}
                 (Action::Unknown, Some(Doubt::Finished(_))) | (_, None) => {}
                 (Action::Execute | Action::Unknown, Some(doubt)) => {
@@ -219,12 +218,13 @@ impl Answers {
         let workspace = context.workspace();
         let (mut commit, mut forgotten) = (Commit::default(), Vec::new());
         for (stem, start) in Markers::read(workspace).unwrap_or_default().started {
-            if start.is_some_and(|start| {
-                (start.lineage == context.run.lineage
-                    && workspace.has_finished(&stem, start.run_id))
-                    // A shard may have been told about tasks that it leaves to others.
-|| (self.given.contains_key(&start.node_id) && context.request.shard.is_none())
-            }) {
+            let Some(start) = start else { continue };
+            let is_finished =
+                start.lineage == context.run.lineage && workspace.has_finished(&stem, start.run_id);
+            // A shard may have been told about tasks that it leaves to others.
+            let is_decided =
+                self.given.contains_key(&start.node_id) && context.request.shard.is_none();
+            if is_finished || is_decided {
                 forgotten.push(workspace.started().join(stem.json()));
             }
         }

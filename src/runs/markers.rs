@@ -139,8 +139,10 @@ impl Workspace {
 
     pub fn write_starts(&self, starts: &[Start]) -> io::Result<()> {
         let mut commit = Commit::default();
-        for start in starts {
+        if !starts.is_empty() {
             durable::create_dir(&self.started())?;
+        }
+        for start in starts {
             commit.put(&self.start_path(&start.node_id), &start.encode())?;
         }
         commit.finish()

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 
 use super::command::Ran;
 use super::{Attempt, Means, Setback, exchange};
-use crate::cache::{self, Handoff, Harvest};
+use crate::cache::{self, Handoff};
 use crate::durable::{self, Commit};
 use crate::engine::batch::collect_line;
 use crate::engine::context::{Passed, Upstream};
@@ -99,13 +99,7 @@ impl<'c> Means<'_, 'c> {
     ) -> Result<Finished<'c>, Failure> {
         let Made { stdout, handoff, log, duration, kept } = made;
         let (context, key, since) = (self.context, fingerprint.key, Moment::now());
-        let mut harvest = Harvest::new(
-            context.cache,
-            task,
-            context.entry_id(task, key),
-            key,
-            context.run.run_id.0,
-        )?;
+        let mut harvest = context.harvest(task, key)?;
         harvest.entry.duration_ms = duration.as_millis() as u64;
         let last = LazyCell::new(|| context.last_success(task));
         harvest.take_outputs(&context.inputs, task, |path, found| {

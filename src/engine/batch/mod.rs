@@ -21,7 +21,7 @@ use super::context::{Context, Passed, Upstream, file_failure};
 use super::finished::{Finished, ToCommit};
 use super::recorder::Recorder;
 use super::tidy::Cleaned;
-use crate::cache::{self, Harvest};
+use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::durable;
 use crate::fingerprint::{Memo, Moment};
@@ -197,13 +197,7 @@ impl<'c> OpenBatch<'c> {
     fn adopt(&self, mut finished: Finished<'c>) -> Result<Finished<'c>, Failure> {
         let (context, item, key) = (self.context, finished.task, finished.memo.key);
         let line = self.file.as_ref().map(|file| file.lock().line(ItemId::of(key))).transpose()?;
-        let mut harvest = Harvest::new(
-            context.cache,
-            item,
-            context.entry_id(item, key),
-            key,
-            context.run.run_id.0,
-        )?;
+        let mut harvest = context.harvest(item, key)?;
         harvest.seal(None, line.as_deref())?;
         (finished.memo, finished.outcome) = (harvest.entry.memo(), Outcome::Reused);
         finished.reason = "its line is in the collect file".into();
