@@ -57,9 +57,10 @@ impl Group {
     /// Until the leader is reaped, the id is ours. After that the kernel gives it to no new process
     /// while the group has members, so a process with that id shows that the group has ended.
     pub fn exists(&mut self) -> bool {
-        self.empty |= self.status.is_some()
-            && (test_kill_process_group(self.id).is_err()
-                || test_kill_process(self.id) != Err(Errno::SRCH));
+        if !self.empty && self.status.is_some() {
+            self.empty = test_kill_process_group(self.id).is_err()
+                || test_kill_process(self.id) != Err(Errno::SRCH);
+        }
         !self.empty
     }
 

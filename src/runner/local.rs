@@ -164,7 +164,8 @@ impl<'a> Local<'a> {
         command.stdout(collected_end.map_or_else(|| log_end.try_clone(), Ok)?).stderr(log_end);
         Ok(match Group::spawn(&mut command, &self.guardian()?)? {
             Ok(group) => {
-                let _ends = (stdin.is_none() && group.exit_notice.is_some()).then_some(command);
+                command.stdin(Stdio::null());
+                let _ends = (!is_worker && group.exit_notice.is_some()).then_some(command);
                 Ok(Process { group, stdin, log: Some(log), collected, _ends })
             }
             Err(error) => Err(format!("the program `{name}` could not be started: {error}")),

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::board::{State, UnitId};
 use super::slots::Needs;
-use super::{Report, Scheduler};
+use super::{Job, Report, Scheduler};
 use crate::engine::batch::OpenBatch;
 use crate::engine::commit::commit;
 use crate::engine::context::Upstream;
@@ -29,9 +29,8 @@ const BACKLOG: usize = 1024;
 const DOWNLOADS_AT_ONCE: usize = 32;
 const UPLOADS_AT_ONCE: usize = 16;
 
-impl<'c> Scheduler<'_, '_, 'c> {
-    /// Returns when the next commit is due, if one is being held back.
-    pub(super) fn dispatch(&mut self) -> Option<Instant> {
+impl<'e, 'c> Scheduler<'e, 'c> {
+    pub(super) fn dispatch(&mut self) -> Vec<Job<'e, 'c>> {
         self.wake_delayed();
         if self.halt.is_halted() {
             self.drop_queued();
@@ -42,7 +41,8 @@ impl<'c> Scheduler<'_, '_, 'c> {
         self.start_attempts();
         self.close_batches();
         self.start_uploads();
-        self.start_commit()
+        self.commit_at = self.start_commit();
+        std::mem::take(&mut self.jobs.new)
     }
 
     fn take_ready(&mut self) {
@@ -113,7 +113,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
             let share: Vec<_> = self.to_assess.drain(..share).map(work).collect();
             let means = self.means;
             self.assessing += 1;
-            self.pool.start(move || {
+            self.jobs.start(move |_| {
                 let assess = |(id, task, upstream)| {
                     (
                         id,
@@ -132,7 +132,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
         let jobs = self.means.context.request.jobs as usize;
         while self.harvesting <= 2 * jobs && self.to_commit.len() < BACKLOG {
             let Some(id) = self.slots.pop() else { return };
-            let (task, means, reports) = (self.board[id].task, self.means, self.reports.clone());
+            let (task, means) = (self.board[id].task, self.means);
             if self.board[id].attempts == 0 && self.has_given_up_on(task) {
                 self.slots.release(self.needs_of(task));
                 self.skip(id);
@@ -141,8 +141,8 @@ impl<'c> Scheduler<'_, '_, 'c> {
             let unit = &mut self.board[id];
             (unit.state, unit.attempts) = (State::Running, unit.attempts + 1);
             let (attempt, upstream) = (unit.attempts, self.board.upstream(task));
-            self.pool.start(move || {
-                let exited = || drop(reports.send(Report::Exited(id)));
+            self.jobs.start(move |report| {
+                let exited = || report(Report::Exited(id));
                 Report::Attempted(id, means.attempt(task, upstream, attempt, &exited))
             });
         }
@@ -161,7 +161,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
         let (task, means, collectors) = (self.board[id].task, self.means, self.collectors);
         let upstream = self.board.upstream(task);
         self.board[id].state = State::Assessing;
-        self.pool.start(move || {
+        self.jobs.start(move |_| {
             let open = |mut batch: OpenBatch<'c>| {
                 means.cancel_former_items(task, &batch.expansion.items)?;
                 batch.open(means.recorder, collectors).map(|items| (batch, items))
@@ -177,7 +177,7 @@ impl<'c> Scheduler<'_, '_, 'c> {
             let (results, counts) =
                 (progress.results.iter().flatten().copied().collect::<Vec<_>>(), progress.counts);
             let means = self.means;
-            self.pool.start(move || {
+            self.jobs.start(move |_| {
                 means.placement.here.release(batch.task.id);
                 Report::Closed(id, batch.close(means.recorder, &results, counts))
             });
@@ -189,13 +189,14 @@ impl<'c> Scheduler<'_, '_, 'c> {
         let Some(shared) = &context.remote.cache else { return };
         while let Some(offer) = self.to_upload.pop_front_if(|_| self.uploading < UPLOADS_AT_ONCE) {
             self.uploading += 1;
-            self.pool.start(move || {
+            self.jobs.start(move |_| {
                 shared.store(context.cache, offer);
                 Report::Uploaded
             });
         }
     }
 
+    /// Returns when the next commit is due, if one is being held back.
     fn start_commit(&mut self) -> Option<Instant> {
         let room = if self.to_commit.len() < WORTH_A_COMMIT { 1 } else { COMMITS_AT_ONCE };
         let due = self.to_commit.front().filter(|_| self.committing < room)?.2 + LINGER;
@@ -208,9 +209,9 @@ impl<'c> Scheduler<'_, '_, 'c> {
             group.map(|(id, finished, _)| (id, finished)).unzip();
         let (means, collectors) = (self.means, self.collectors);
         self.committing += 1;
-        self.pool.start(move || {
+        self.jobs.start(move |_| {
             let events = commit(means.context, means.recorder, collectors, &mut group);
-            // What is heavy is freed here, not on the scheduler's thread.
+            // What is heavy is freed here, not in a turn at the scheduler.
             group.iter_mut().for_each(|finished| finished.to_commit = None);
             Report::Committed(ids, group, events)
         });

@@ -1,5 +1,5 @@
-//! The scheduler. One thread owns every task's state, and hands all that may block to a pool. A
-//! task starts as soon as its own dependencies are durable; finished tasks are committed in groups.
+//! The scheduler. It owns every task's state, and makes a job of all that may block. A task starts
+//! as soon as its own dependencies are durable; finished tasks are committed in groups.
 
 mod board;
 mod dispatch;
@@ -7,21 +7,22 @@ mod ending;
 mod pool;
 mod react;
 mod slots;
+mod turns;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::io;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::Receiver;
 use hashbrown::HashMap;
 
 pub use self::board::Board;
 use self::board::UnitId;
 use self::ending::Halt;
 pub use self::ending::{Ending, panic_failure};
-use self::pool::Pool;
 use self::slots::Slots;
+use self::turns::Turns;
 use super::attempt::{Means, Setback};
 use super::batch::{Collectors, Items, OpenBatch};
 use super::finished::Finished;
@@ -49,7 +50,24 @@ impl Inbox {
     }
 }
 
-/// What the pool's threads tell the scheduler. Every job ends in one of these but `Exited`.
+/// Work that may block. It is given the means to report before its end.
+type Job<'e, 'c> = Box<dyn FnOnce(&dyn Fn(Report<'c>)) -> Report<'c> + Send + 'e>;
+
+#[derive(Default)]
+struct Jobs<'e, 'c> {
+    /// Those of this turn, which have no thread yet.
+    new: Vec<Job<'e, 'c>>,
+    unfinished: usize,
+}
+
+impl<'e, 'c> Jobs<'e, 'c> {
+    fn start(&mut self, job: impl FnOnce(&dyn Fn(Report<'c>)) -> Report<'c> + Send + 'e) {
+        self.unfinished += 1;
+        self.new.push(Box::new(job));
+    }
+}
+
+/// What jobs tell the scheduler. Every job ends in one of these but `Exited`.
 enum Report<'c> {
     /// `None` for a task that must execute.
     Assessed(Vec<(UnitId, Result<Option<Finished<'c>>, Setback>)>),
@@ -76,12 +94,11 @@ struct Progress<'c> {
     first_failure: Option<Failure>,
 }
 
-struct Scheduler<'s, 'e, 'c> {
+struct Scheduler<'e, 'c> {
     board: &'e mut Board<'c>,
     means: &'e Means<'e, 'c>,
     collectors: &'e Collectors,
-    pool: Pool<'s, 'e, Report<'c>>,
-    reports: Sender<Report<'c>>,
+    jobs: Jobs<'e, 'c>,
     to_assess: VecDeque<UnitId>,
     /// The jobs that are assessing or restoring.
     assessing: usize,
@@ -95,13 +112,16 @@ struct Scheduler<'s, 'e, 'c> {
     uploading: usize,
     batches: HashMap<UnitId, Progress<'c>>,
     halt: Halt,
+    /// When a commit that is being held back is due.
+    commit_at: Option<Instant>,
     kill_at: Option<Instant>,
+    next_tick: Instant,
+    next_heartbeat: Instant,
     said_edits_are_unseen: bool,
 }
 
 pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> Ending {
     let collectors = Collectors::default();
-    let (reports, received) = crossbeam_channel::unbounded();
     let context = means.context;
     let room = crate::runner::room_for(context.request.local_jobs);
     if room < context.request.local_jobs {
@@ -110,83 +130,75 @@ pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> E
             .note_once(format!("`ulimit -n` leaves room for only {room} task(s) at once"));
     }
     board.rank();
+    means.recorder.observer.expect(&mut board.expected());
+    // An old output is read before it is cleared. That can be done while the tasks before it run.
+    let (files, mut old) = (&context.inputs.files, board.outputs_of_few());
+    old.retain(|&path| files.is_worth_reading_ahead(path));
+    // The run's end waits for this.
+    old.truncate(4);
+    let scheduler = Scheduler {
+        slots: Slots::new(context.request, context.graph, room),
+        board,
+        means,
+        collectors: &collectors,
+        jobs: Jobs::default(),
+        to_assess: VecDeque::new(),
+        assessing: 0,
+        harvesting: 0,
+        delayed: BinaryHeap::new(),
+        to_commit: VecDeque::new(),
+        committing: 0,
+        to_upload: VecDeque::new(),
+        uploading: 0,
+        batches: HashMap::new(),
+        halt: Halt::default(),
+        commit_at: None,
+        kill_at: None,
+        next_tick: Instant::now() + TICK,
+        next_heartbeat: Instant::now() + HEARTBEAT,
+        said_edits_are_unseen: false,
+    };
+    let turns = Turns::new(scheduler, &inbox.signals);
     std::thread::scope(|scope| {
-        // An old output is read before it is cleared. That can be done while the tasks before it run.
-        let (files, mut old) = (&context.inputs.files, board.outputs_of_few());
-        old.retain(|&path| files.is_worth_reading_ahead(path));
-        // The run's end waits for this.
-        old.truncate(4);
         if !old.is_empty() {
             let read = move || old.iter().for_each(|&path| _ = files.look(path, Moment::now()));
             let _ = std::thread::Builder::new().spawn_scoped(scope, read);
         }
-        let mut scheduler = Scheduler {
-            slots: Slots::new(context.request, context.graph, room),
-            board,
-            means,
-            collectors: &collectors,
-            pool: Pool::new(scope, reports.clone(), |panic| Report::Panicked(panic_failure(panic))),
-            reports,
-            to_assess: VecDeque::new(),
-            assessing: 0,
-            harvesting: 0,
-            delayed: BinaryHeap::new(),
-            to_commit: VecDeque::new(),
-            committing: 0,
-            to_upload: VecDeque::new(),
-            uploading: 0,
-            batches: HashMap::new(),
-            halt: Halt::default(),
-            kill_at: None,
-            said_edits_are_unseen: false,
-        };
-        scheduler.run(&received, &inbox.signals)
-    })
+        turns.run(scope);
+    });
+    let mut scheduler = turns.into_scheduler();
+    scheduler.skip_the_rest();
+    scheduler.halt.ending(scheduler.board.counts)
 }
 
-impl<'c> Scheduler<'_, '_, 'c> {
-    fn run(&mut self, reports: &Receiver<Report<'c>>, signals: &Receiver<i32>) -> Ending {
-        let context = self.means.context;
-        self.means.recorder.observer.expect(&mut self.board.expected());
-        let (mut next_tick, mut next_heartbeat) =
-            (Instant::now() + TICK, Instant::now() + HEARTBEAT);
-        loop {
-            signals.try_iter().for_each(|signal| self.interrupt(Some(signal)));
-            let commit_at = self.dispatch();
-            if self.pool.is_idle() && self.delayed.is_empty() {
-                break;
+impl Scheduler<'_, '_> {
+    /// When something is due though no job has ended; `None` if the run is over.
+    fn next_timer(&self) -> Option<Instant> {
+        let retry_at = self.delayed.peek().map(|Reverse((at, _))| *at);
+        let timers = [self.commit_at, self.kill_at, retry_at].into_iter().flatten();
+        (self.jobs.unfinished > 0 || retry_at.is_some())
+            .then(|| timers.fold(self.next_tick, Instant::min))
+    }
+
+    fn keep_time(&mut self) {
+        let (context, now) = (self.means.context, Instant::now());
+        if self.kill_at.take_if(|at| *at <= now).is_some() {
+            self.kill();
+        }
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            if !self.halt.aborted && context.workspace().abort_request(context.run.run_id).exists()
+            {
+                self.interrupt(None);
             }
-            let timers = [commit_at, self.kill_at, self.delayed.peek().map(|Reverse((at, _))| *at)];
-            let deadline = timers.into_iter().flatten().fold(next_tick, Instant::min);
-            crossbeam_channel::select_biased! {
-                recv(signals) -> signal => self.interrupt(signal.ok()),
-                recv(reports) -> report => {
-                    report.into_iter().chain(reports.try_iter()).for_each(|report| self.react(report));
-                }
-                default(deadline.saturating_duration_since(Instant::now())) => {}
-            }
-            let now = Instant::now();
-            if self.kill_at.take_if(|at| *at <= now).is_some() {
-                self.kill();
-            }
-            if now >= next_tick {
-                next_tick = now + TICK;
-                if !self.halt.aborted
-                    && context.workspace().abort_request(context.run.run_id).exists()
-                {
-                    self.interrupt(None);
-                }
-                if let Some(Err(lost)) = context.remote.claim.as_ref().map(Claim::check) {
-                    self.abandon(lost);
-                }
-            }
-            if now >= next_heartbeat {
-                next_heartbeat = now + HEARTBEAT;
-                self.emit(Event::Heartbeat { running: self.slots.running() });
+            if let Some(Err(lost)) = context.remote.claim.as_ref().map(Claim::check) {
+                self.abandon(lost);
             }
         }
-        self.skip_the_rest();
-        std::mem::take(&mut self.halt).ending(self.board.counts)
+        if now >= self.next_heartbeat {
+            self.next_heartbeat = now + HEARTBEAT;
+            self.emit(Event::Heartbeat { running: self.slots.running() });
+        }
     }
 
     fn emit(&mut self, event: Event) {
@@ -236,14 +248,5 @@ impl<'c> Scheduler<'_, '_, 'c> {
         self.means.context.remote.give_up();
         self.means.stop.kill();
         self.means.context.inputs.files.give_up();
-    }
-}
-
-impl Drop for Scheduler<'_, '_, '_> {
-    /// The scope waits for the pool's threads, and they for their tasks.
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.kill();
-        }
     }
 }

@@ -1,4 +1,4 @@
-//! How each report from the pool moves a task to its next state.
+//! How each job's report moves a task to its next state.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
@@ -15,10 +15,10 @@ use crate::runs::{Counts, ErrorCode, Event, Failure, FailureClass, Outcome, Stam
 
 const LONGEST_DELAY: Duration = Duration::from_secs(24 * 3600);
 
-impl<'c> Scheduler<'_, '_, 'c> {
+impl<'c> Scheduler<'_, 'c> {
     pub(super) fn react(&mut self, report: Report<'c>) {
         if !matches!(report, Report::Exited(_)) {
-            self.pool.job_ended();
+            self.jobs.unfinished -= 1;
         }
         match report {
             Report::Assessed(results) => {
