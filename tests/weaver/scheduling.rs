@@ -11,37 +11,70 @@ fn a_task_starts_as_soon_as_its_own_dependencies_are_durable() {
     project.start("-j2").wait().ok();
 }
 
-/// The most of four tasks that ever run at once.
-fn peak(top: &str, each: &str, flags: &str) -> usize {
-    let task = |n| format!("[tasks.t{n}]\nrun = 'mark in; gate t{n}; mark out'\n{each}\n");
-    let project = Project::new(&format!("{top}\n{}", (0..4).map(task).collect::<String>()));
+/// The most of five tasks that ever run at once.
+fn assert_peak(top: &str, each: &str, flags: &str, expected: usize) {
+    let task = |n| format!("[tasks.t{n}]\nrun = 'mark in; gate all; mark out'\n{each}\n");
+    let project = Project::new(&format!("{top}\n{}", (0..5).map(task).collect::<String>()));
     let live = project.start(flags);
-    // All that fit are started in one step, well before the first of them has reached its gate.
-    eventually("a start", || (0..4).any(|n| project.is_at(&format!("t{n}"))));
-    (0..4).for_each(|n| _ = project.open(&format!("t{n}")));
+    eventually("the slots to fill", || project.count("in") >= expected);
+    // Time for one too many to show itself.
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    project.open("all");
     live.wait().ok();
     let step = |(now, most): (usize, usize), mark: &String| {
         if mark == "in" { (now + 1, most.max(now + 1)) } else { (now - 1, most) }
     };
-    project.marks().iter().fold((0, 0), step).1
+    assert_eq!(project.marks().iter().fold((0, 0), step).1, expected, "{each} {flags}");
 }
 
 #[test]
 fn slots_memory_and_pools_bound_what_runs_at_once() {
-    assert_eq!(peak("", "", "-j1"), 1);
-    assert!(peak("", "cpus = 2", "-j5") <= 2);
-    assert_eq!(peak("", "cpus = 64", "-j4"), 1);
-    assert_eq!(peak("", "memory = '2GiB'", "-j4 --memory 3GiB"), 1);
-    assert_eq!(peak("[pools]\ngpu = 1", "pool = 'gpu'", "-j4"), 1);
+    assert_peak("", "", "-j1", 1);
+    assert_peak("", "", "-j4", 4);
+    assert_peak("", "cpus = 2", "-j5", 2);
+    assert_peak("", "cpus = 64", "-j4", 1);
+    assert_peak("", "memory = '2GiB'", "-j4 --memory 5GiB", 2);
+    assert_peak("[pools]\ngpu = 1", "pool = 'gpu'", "-j4", 1);
 }
 
 #[test]
-fn as_many_run_at_once_as_there_are_slots() {
+fn the_defaults_are_the_machines_cores_and_memory() {
+    assert_peak("", "", "", std::thread::available_parallelism().unwrap().get().min(5));
+    assert_peak("", "memory = '1MiB'", "-j4", 4);
+    #[cfg(target_os = "linux")]
+    assert_peak("", "memory = '1000000GiB'", "-j4", 1);
+}
+
+#[test]
+fn the_longest_remaining_path_goes_first() {
     let project = Project::new(
-        &(0..4).map(|n| format!("[tasks.t{n}]\nrun = 'gate t{n}'\n")).collect::<String>(),
+        "[pools]\none = 1\n[tasks.holder]\nrun = 'gate holder'\npool = 'one'\n[tasks.first]\nrun = 'gate first'\n\
+         [tasks.short]\nrun = 'mark short'\npool = 'one'\ndeps = 'first'\n\
+         [tasks.long]\nrun = 'mark long'\npool = 'one'\ndeps = 'first'\n[tasks.tail]\nrun = 'true'\ndeps = 'long'",
     );
-    let _live = project.start("-j4");
-    (0..4).for_each(|n| _ = project.reach(&format!("t{n}")));
+    let mut live = project.start("-j2");
+    project.reach("holder");
+    project.open("first");
+    // No event says that both wait for the pool.
+    live.until(1, "heartbeat");
+    project.open("holder");
+    live.wait().ok();
+    assert_eq!(project.marks(), ["long", "short"]);
+}
+
+/// The ledger's fourth write is the failure's, which the thread that ran the task makes in its turn.
+#[cfg(debug_assertions)]
+#[test]
+fn a_panic_in_the_scheduler_ends_the_tasks_and_leaves_a_run_to_resume() {
+    let project = Project::new(&FAILING.replace("'false'", "'gate bad; test -e fixed'"));
+    let fault = ("WEAVER_TEST_FAULT", "panic:4:events.ndjson");
+    let live = Live::of(&project, project.command("run -j2").envs([fault]));
+    let running = project.reach("running");
+    project.reach("bad");
+    project.open("bad");
+    live.wait().exits(4).says("weaver panicked");
+    assert!(!is_alive(running));
+    project.write("fixed", "").open("running").run("").ok().says("resuming");
 }
 
 const FAILING: &str = "[tasks.bad]\nrun = 'false'\n[tasks.running]\nrun = 'gate running'\n\
