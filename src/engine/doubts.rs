@@ -122,9 +122,7 @@ impl Prepared<'_> {
         let carried = checkpoints.iter().filter(|_| run.previous_run_id.is_none());
         let start = |checkpoint: &Checkpoint| {
             let name = &checkpoint.node_id;
-            let families = name.match_indices('[').map(|(at, _)| &name[..at]);
-            let task =
-                graph.task([&**name].into_iter().chain(families).find_map(|it| graph.lookup(it))?);
+            let task = graph.lookup(name).map(|id| graph.task(id)).or(graph.batch_of(name))?;
             let is_asked = self.asked.iter().any(|asked| asked == name || **asked == *task.name);
             let is_wanted = !task.options.idempotent && !is_asked && !self.holds_back(task);
             is_wanted.then(|| Start::new(name, &task.name, checkpoint.run_id, run.lineage))
@@ -166,7 +164,7 @@ impl Answers {
         let mut open = Vec::new();
         for (name, task, doubt) in context.doubts(plan) {
             let family =
-                task.map_or(name.split('[').next().unwrap_or(name), |task| context.family(task));
+                task.or(context.graph.batch_of(name)).map_or(name, |it| context.family(it));
             let choice = self
                 .known(name, family)
                 .or_else(|| open.is_empty().then(|| observer.ask(name, doubt))?);

@@ -40,11 +40,8 @@ impl<'g> Context<'g> {
             Err(unknown) => unknown,
         };
         let is_id = name.len() == 16 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
-        let may_hold = |task: &&Task| {
-            task.batch.is_some()
-                && (is_id
-                    || name.strip_prefix(&*task.name).is_some_and(|rest| rest.starts_with('[')))
-        };
+        let named = self.graph.batch_of(name).map(|batch| batch.id);
+        let may_hold = |task: &&Task| task.batch.is_some() && (is_id || Some(task.id) == named);
         let mut items = Vec::new();
         for batch in self.graph.tasks.iter().filter(may_hold) {
             match self.expand(batch, Moment::START) {

@@ -110,11 +110,18 @@ impl Graph {
         self.names.get(name).copied()
     }
 
+    /// The batch whose item this name would be. A batch's own name may have brackets too.
+    pub fn batch_of(&self, item: &str) -> Option<&Task> {
+        let named = item.rmatch_indices('[').filter_map(|(at, _)| self.lookup(&item[..at]));
+        named.map(|id| self.task(id)).find(|task| task.batch.is_some())
+    }
+
     pub fn find(&self, name: &str) -> Result<TaskId, UnknownTask> {
-        self.lookup(name).ok_or_else(|| UnknownTask {
-            name: name.to_owned(),
-            file: self.file.clone(),
-            nearest: nearest(name, self.tasks.iter().map(|task| &*task.name)).map(str::to_owned),
+        self.lookup(name).ok_or_else(|| {
+            let batch = self.batch_of(name).map(|batch| &*batch.name);
+            let like = batch.or_else(|| nearest(name, self.tasks.iter().map(|task| &*task.name)));
+            let (name, file) = (name.to_owned(), self.file.clone());
+            UnknownTask { name, file, nearest: like.map(str::to_owned) }
         })
     }
 

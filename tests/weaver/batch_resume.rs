@@ -239,3 +239,25 @@ fn an_item_obeys_its_batchs_invalidation_once() {
     assert_eq!(project.run("--shard 1/1").ok().started().len(), 3);
     project.run("--shard 1/1").ok().executes(&[]);
 }
+
+#[test]
+fn an_item_and_a_task_of_one_name_keep_a_checkpoint_each() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { n = [1] }\nrun = 'true'\n[tasks.'b[n=1]']\nrun = 'true'\n\
+         [tasks.last]\nrun = 'test -e fixed'\ndeps = ['b', 'b[n=1]']",
+    );
+    project.run("").exits(1).executes(&["b[n=1]", "b[n=1]#1", "last"]);
+    project.write("fixed", "").run("").ok().executes(&["last"]);
+    project.run("b[n=2]").exits(2).says("did you mean `b`?");
+}
+
+#[test]
+fn retrying_a_batch_with_brackets_in_its_name_answers_for_its_former_items() {
+    let project = Project::new(
+        "[tasks.b]\nrun = 'true'\n\
+         [tasks.'b[x]']\nforeach = { n = { file = 'list' } }\nrun = 'gate {{n}}'\nidempotent = false",
+    );
+    project.write("list", "old").kill_at("old");
+    project.write("list", "new").open("new").run("").exits(5).says("`b[x][n=old]` is in doubt");
+    project.weaver("retry --json b[x]").ok().outcome("b[x][n=new]", "executed");
+}

@@ -203,6 +203,10 @@ impl<'a> Expander<'a> {
             } else {
                 names.insert(name.clone(), number as u32);
             }
+            // Records go by name, so an item gives way to a task that is named like it.
+            while self.graph.lookup(&name).is_some() {
+                name = format!("{name}#1").into();
+            }
             let item = self.item(name.clone(), line, ordinal, &values);
             items.push(item.map_err(|cause| format!("item `{name}`: {cause}"))?);
         }
