@@ -7,6 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Request;
+use super::batch::Listers;
 use crate::cache::{Cache, Entry, Handoff, Harvest, OutputError};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::{Fingerprint, InputError, Inputs, Memos, Moment};
@@ -30,6 +31,7 @@ pub struct Context<'g> {
     pub submissions: Submissions,
     /// By task.
     pub(super) passed: Vec<Mutex<Passed>>,
+    pub(super) listers: Listers,
     /// With the moment as of which each was made. An earlier one stays, because it is borrowed.
     pub(super) expansions: boxcar::Vec<(TaskId, Moment, Expansion)>,
 }
@@ -92,16 +94,18 @@ impl<'g> Context<'g> {
         }
     }
 
+    /// What a task's key takes from one of its `deps`.
+    fn result_of(&self, dep: TaskId, task: &Task) -> Digest {
+        let whole = || self.passed[dep.index()].lock().output_hash;
+        self.listers.seen_by(task, dep).unwrap_or_else(whole)
+    }
+
     pub(super) fn key(&self, task: &Task, since: Moment) -> Result<Digest, Failure> {
-        Ok(self.inputs.key(task, |dep| self.passed[dep.index()].lock().output_hash, since)?)
+        Ok(self.inputs.key(task, |dep| self.result_of(dep, task), since)?)
     }
 
     pub fn fingerprint(&self, task: &Task, since: Moment) -> Result<Fingerprint, Failure> {
-        Ok(self.inputs.fingerprint(
-            task,
-            |dep| self.passed[dep.index()].lock().output_hash,
-            since,
-        )?)
+        Ok(self.inputs.fingerprint(task, |dep| self.result_of(dep, task), since)?)
     }
 
     /// A new result of this run, still empty.

@@ -74,6 +74,7 @@ impl<'g> Prepared<'g> {
             markers: live_markers(history)?,
             submissions: Submissions::read(workspace)?,
             passed: std::iter::repeat_with(nothing).take(graph.tasks.len()).collect(),
+            listers: Default::default(),
             expansions: boxcar::Vec::new(),
         };
         let mut warnings = Vec::new();

@@ -98,7 +98,7 @@ impl<'g> Inputs<'g> {
     }
 
     /// The kind and the digest by which readers know a file.
-    pub(super) fn identity(&self, path: PathId, found: &Found) -> (u8, Digest) {
+    pub fn identity(&self, path: PathId, found: &Found) -> (u8, Digest) {
         let (kind, digest) = found.identity();
         match self.masks.get(path) {
             Some((exact, masked)) if exact == digest => (kind, masked),

@@ -144,6 +144,32 @@ fn a_list_from_upstream_fans_out_and_downstream_reads_the_results() {
 }
 
 #[test]
+fn a_dependency_that_writes_the_list_counts_with_all_but_the_list() {
+    let project = Project::new(
+        "[tasks.list]\nrun = 'mkdir made; cp rows model made; cp note \"$WEAVER_HANDOFF\"'\n\
+         inputs = ['rows', 'model', 'note']\noutputs = 'made'\nnormalize = ['@.*']\n\
+         [tasks.b]\nforeach = { n = { file = 'made/rows' } }\nrun = 'echo {{n}}'\ndeps = 'list'\ncollect = 'b.jsonl'\n\
+         [tasks.c]\nforeach = { r = { file = 'b.jsonl' } }\nrun = 'echo {{r.output}}'\ndeps = 'b'\ncollect = 'c.jsonl'",
+    );
+    let executed = |file, text| project.write(file, text).run("").ok().started().len();
+    project.write("model", "a@1").write("note", "1");
+    assert_eq!(executed("rows", "1\n2"), 5);
+    assert_eq!(executed("rows", "0\n1\n2"), 3, "the list, and one item of each batch");
+    assert_eq!(executed("model", "a@2"), 1, "the change is masked");
+    assert_eq!(executed("model", "b@2"), 7);
+    assert_eq!(executed("note", "2"), 7);
+    project.sh("rm -r made");
+    project.run("").ok().executes(&[]);
+    assert!(!project.weaver("run --dry-run").ok().stdout.contains("execute"));
+
+    project
+        .edit("weaver.toml", "deps = 'list'", "deps = 'list'\ninputs = 'made/rows'")
+        .run("")
+        .ok();
+    assert_eq!(executed("rows", "0\n1\n2\n3"), 9, "a list that is a declared input counts whole");
+}
+
+#[test]
 fn a_glob_axis_does_not_take_its_own_outputs_for_items() {
     let project = Project::new(
         "[tasks.b]\nforeach = { f = { glob = 'd/*.csv' } }\nrun = 'cp {{f}} d/{{f.stem}}_x.csv'\noutputs = 'd/{{f.stem}}_x.csv'",

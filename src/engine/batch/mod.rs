@@ -4,6 +4,7 @@
 mod collect_file;
 mod former;
 mod line;
+mod lists;
 mod manifest;
 
 use std::io;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 use self::collect_file::CollectFile;
 use self::line::ItemId;
 pub use self::line::{collect_line, forget_id};
+pub use self::lists::Listers;
 pub use self::manifest::foreign_manifest;
 use super::assess::{Assessment, Need};
 use super::context::{Context, Passed, Upstream, file_failure};
@@ -81,6 +83,7 @@ impl<'c> OpenBatch<'c> {
         upstream: Upstream,
     ) -> Result<Self, Failure> {
         let expansion = context.expand(task, upstream.since)?;
+        context.listers.look(context, task, upstream.since).map_err(file_failure)?;
         let read = |collect: &Collect| {
             CollectFile::read(context.graph.paths.path(collect.file)).map_err(file_failure)
         };
