@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::OutputError;
 use crate::durable::{self, Commit, if_present};
 use crate::fingerprint::{Found, Inputs};
-use crate::graph::{Output, PathId, Paths, RESERVED_NAMES, Task};
+use crate::graph::{PathId, Paths, RESERVED_NAMES, Task};
 
 pub struct Clearing<'a> {
     /// Whether weaver saw the task produce this.
@@ -99,11 +99,7 @@ fn displace(path: &Path, found: &Found, folder: &Path) -> io::Result<PathBuf> {
 /// Checks that no symlink leads the outputs elsewhere, and with `create` makes their folders.
 pub fn make_room(inputs: &Inputs, task: &Task, create: bool) -> Result<(), OutputError> {
     let paths = &inputs.graph.paths;
-    let folder_of = |output: &Output| match output {
-        Output::Path(path) => paths.parent(*path),
-        Output::Glob(glob) => Some(paths.intern(glob.base())),
-    };
-    let mut folders: Vec<PathId> = task.outputs.iter().filter_map(folder_of).collect();
+    let mut folders: Vec<PathId> = task.outputs.iter().filter_map(|it| it.folder(paths)).collect();
     folders.dedup();
     make_folders(paths, folders.into_iter(), create)
 }

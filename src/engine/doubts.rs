@@ -65,7 +65,24 @@ impl Context<'_> {
             starts.filter(is_cut_off).map(|(_, it)| (&*it.node_id, it.run_id)).collect();
         let items = self.expand(batch, Moment::START).map_or(&[][..], |expansion| &expansion.items);
         items.iter().for_each(|item| _ = starts.remove(&*item.name));
-        starts.into_iter().map(|(name, run)| (name, None, Doubt::Started(run))).collect()
+        let cut_off = starts.into_iter().map(|(name, run)| (name, Doubt::Started(run)));
+        let all = cut_off.chain(self.replaced_items(batch, items));
+        all.map(|(name, doubt)| (name, None, doubt)).collect()
+    }
+
+    /// Finished items that have left the batch since it last began, if an item may be one of them
+    /// under another name: a new one, or a repeat whose number has changed.
+    fn replaced_items(&self, batch: &Task, items: &[Task]) -> Vec<(&str, Doubt)> {
+        let roster = (!self.markers.started.is_empty() && !items.is_empty())
+            .then(|| self.workspace().roster(batch).ok()?);
+        let Some(mut left) = roster.flatten().map(|roster| roster.items) else { return Vec::new() };
+        let new = items.iter().filter(|item| left.remove(&*item.name).is_none()).count();
+        let finished = |name: &String| {
+            let start = self.markers.start(name)?.as_ref()?;
+            let is_finished = self.workspace().has_finished(&FileStem::of(name), start.run_id);
+            is_finished.then_some((&*start.node_id, Doubt::Replaced(start.run_id)))
+        };
+        left.keys().filter(|name| new > 0 || !name.ends_with(']')).filter_map(finished).collect()
     }
 
     /// The tasks and items that the plan will, or may, start although they are in doubt.
@@ -197,18 +214,24 @@ impl Answers {
         }
     }
 
-    /// For an item that has left its batch while its job was out.
-    pub fn decide_on_former(&self, context: &Context, job: &Submission) -> Result<(), Failure> {
-        let is_answered =
-            matches!(self.known(&job.node_id, &job.task), Some(Choice::Retry | Choice::Skip));
-        if is_answered || context.markers.start(&job.node_id).is_none() {
+    /// For the items that have left a batch that is about to begin, some of them with a job out.
+    pub fn decide_on_former(
+        &self,
+        context: &Context,
+        (batch, items): (&Task, &[Task]),
+        jobs: &[Submission],
+    ) -> Result<(), Failure> {
+        let started = jobs.iter().filter(|job| context.markers.start(&job.node_id).is_some());
+        let started = started.map(|job| (&*job.node_id, Doubt::Started(job.run_id)));
+        let is_open = |(name, _): &(&str, Doubt)| {
+            !matches!(self.known(name, &batch.name), Some(Choice::Retry | Choice::Skip))
+        };
+        let Some((name, doubt)) = started.chain(context.replaced_items(batch, items)).find(is_open)
+        else {
             return Ok(());
-        }
-        let (name, doubt) = (&job.node_id, Doubt::Started(job.run_id));
-        Err(Failure::new(
-            ErrorCode::InDoubt,
-            format!("`{name}` is in doubt: {doubt}; {HOW_TO_DECIDE}"),
-        ))
+        };
+        let message = format!("`{name}` is in doubt: {doubt}; {HOW_TO_DECIDE}");
+        Err(Failure::new(ErrorCode::InDoubt, message))
     }
 
     /// Once a lineage has completed, the tasks that it finished may run again in another.
@@ -246,7 +269,7 @@ fn abort(context: &Context, name: &str, doubt: Doubt) -> Error {
     let history = context.history;
     let lineage_of = |id: RunId| history.run(id).ok().flatten().map(|run| run.lineage);
     let lineage = match doubt {
-        Doubt::Started(run) | Doubt::Finished(run) => lineage_of(run),
+        Doubt::Started(run) | Doubt::Finished(run) | Doubt::Replaced(run) => lineage_of(run),
         Doubt::Unreadable => Some(context.run.lineage),
     };
     let last = lineage.and_then(|root| history.lineage(root).into_iter().next());

@@ -101,8 +101,12 @@ impl Prepared<'_> {
             }
         }
         let mut batches = context.graph.tasks_of(&self.selection).map(|id| context.graph.task(id));
-        batches
-            .find_map(|task| super::batch::foreign_manifest(context, task))
-            .map_or(Ok(()), |message| Err(refuse(message)))
+        batches.find_map(|task| super::batch::foreign_manifest(context, task)).map_or(
+            Ok(()),
+            |message| {
+                let hint = "undo the change, move that file away, or run without --strict-resume";
+                Err(Error::new(Exit::Refused, message).hint(hint))
+            },
+        )
     }
 }

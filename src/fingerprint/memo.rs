@@ -51,6 +51,14 @@ pub(super) struct Kept {
 #[derive(Default)]
 pub struct Memos(pub(super) RwLock<HashMap<NameHash, Kept>>);
 
+pub struct Former(Vec<(NameHash, Memo)>);
+
+impl Former {
+    pub fn iter(&self) -> impl Iterator<Item = &Memo> {
+        self.0.iter().map(|(_, memo)| memo)
+    }
+}
+
 /// FNV-1a, which unlike the hashers of maps is the same in every build.
 fn hash(name: &str) -> NameHash {
     name.bytes()
@@ -74,19 +82,21 @@ impl Memos {
         self.0.read().values().any(|kept| !kept.saved)
     }
 
-    /// Forgets and returns the memos of a batch's items that are not among `current`.
-    pub fn take_former_items<'a>(
-        &self,
-        batch: &str,
-        current: impl Iterator<Item = &'a str>,
-    ) -> Vec<Memo> {
+    /// The memos of a batch's items that are not among `current`.
+    pub fn former_items<'a>(&self, batch: &str, current: impl Iterator<Item = &'a str>) -> Former {
         let family = hash(batch);
         let current: hashbrown::HashSet<NameHash> = current.map(hash).chain([family]).collect();
+        let memos = self.0.read();
+        let former =
+            memos.iter().filter(|(name, kept)| kept.family == family && !current.contains(*name));
+        Former(former.filter_map(|(&name, kept)| Some((name, kept.memo?))).collect())
+    }
+
+    pub fn forget(&self, former: Former) {
         let mut memos = self.0.write();
-        let former = memos
-            .iter_mut()
-            .filter(|(name, kept)| kept.family == family && !current.contains(*name));
-        former.filter_map(|(_, kept)| kept.memo.take().inspect(|_| kept.saved = false)).collect()
+        for (name, _) in former.0 {
+            memos.entry(name).and_modify(|kept| (kept.memo, kept.saved) = (None, false));
+        }
     }
 
     /// The cache entries that the workspace's outputs come from.

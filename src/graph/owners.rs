@@ -55,6 +55,35 @@ pub struct Overlap {
     pub second: (TaskId, String),
 }
 
+/// An item's glob that holds another's, as `1*` does `10*`. Comparing all pairs would be quadratic;
+/// sorted by their beginnings and then by their ends, such globs are close to each other.
+fn overlapping_globs(items: &[Task]) -> Option<ItemOverlap> {
+    let mut globs = Vec::new();
+    for (number, item) in items.iter().enumerate() {
+        for output in &item.outputs {
+            let Output::Glob(glob) = output else { continue };
+            globs.push((
+                glob.prefix(),
+                glob.text().bytes().rev().collect::<Vec<_>>(),
+                number,
+                glob,
+            ));
+        }
+    }
+    globs.sort_by(|a, b| (&a.0, &a.1).cmp(&(&b.0, &b.1)));
+    let holds = |outer: &Glob, inner: &Glob| {
+        outer.text() == inner.text() || outer.covers(inner.text().as_bytes())
+    };
+    let close = items.first()?.outputs.len();
+    globs.iter().enumerate().find_map(|(at, &(.., other, first))| {
+        let mut next = globs[at + 1..].iter().take(close);
+        let &(.., item, second) = next.find(|(.., item, second)| {
+            *item != other && (holds(first, second) || holds(second, first))
+        })?;
+        Some(ItemOverlap { item, other: Ok(other), path: second.text().into() })
+    })
+}
+
 impl Owners {
     pub fn add(&mut self, paths: &Paths, task: TaskId, output: &Output) -> Result<(), Overlap> {
         match output {
@@ -159,7 +188,6 @@ impl Owners {
 
     pub fn claim_items(&self, paths: &Paths, items: &[Task]) -> Result<(), ItemOverlap> {
         let mut claimed = self.items.write();
-        let mut globs = HashMap::new();
         let outputs = || {
             let numbered = items.iter().enumerate();
             numbered
@@ -174,10 +202,7 @@ impl Owners {
             })
         };
         for (item, batch, output) in outputs() {
-            let earlier = match output {
-                Output::Path(path) => claimed.insert(*path, (batch, item)),
-                Output::Glob(glob) => globs.insert(glob.text(), (batch, item)),
-            };
+            let earlier = output.path().and_then(|path| claimed.insert(path, (batch, item)));
             if let Some(earlier) = earlier {
                 return overlap(item, batch, earlier, output);
             }
@@ -199,7 +224,7 @@ impl Owners {
                 return Err(ItemOverlap { item, other: Err(task), path });
             }
         }
-        Ok(())
+        overlapping_globs(items).map_or(Ok(()), Err)
     }
 
     fn all_named(&self, paths: &Paths) -> impl Iterator<Item = (PathId, TaskId)> {

@@ -138,10 +138,25 @@ impl Input {
     }
 }
 
+impl Task {
+    /// Whether an item of this batch, with some values or other, might write the path.
+    pub fn may_write_by_item(&self, path: &[u8]) -> bool {
+        self.batch.iter().flat_map(|batch| batch.output_globs()).any(|glob| glob.covers(path))
+    }
+}
+
 impl Output {
     /// `None` for a glob.
     pub fn path(&self) -> Option<PathId> {
         if let Self::Path(path) = self { Some(*path) } else { None }
+    }
+
+    /// The folder that weaver makes for it.
+    pub fn folder(&self, paths: &Paths) -> Option<PathId> {
+        match self {
+            Self::Path(path) => paths.parent(*path),
+            Self::Glob(glob) => Some(paths.intern(glob.base())),
+        }
     }
 
     pub fn declaration<'a>(&'a self, paths: &'a Paths) -> Cow<'a, [u8]> {

@@ -44,11 +44,7 @@ pub fn read(path: &Path, limit: Size) -> Result<String, TextError> {
 }
 
 pub fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
-    let marked = Encoding::for_bom(&bytes).or(match bytes[..] {
-        [1..=255, 0, ..] => Some((UTF_16LE, 0)),
-        [0, 1..=255, ..] => Some((UTF_16BE, 0)),
-        _ => None,
-    });
+    let marked = Encoding::for_bom(&bytes).or_else(|| Some((unmarked_utf16(&bytes)?, 0)));
     let text = match marked {
         Some((encoding, mark)) => transcode(encoding, &bytes[mark..])?,
         None => String::from_utf8(bytes).or_else(|error| transcode(UTF_8, error.as_bytes()))?,
@@ -59,8 +55,21 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
     if let Some(nul) = text.find('\0') {
         return Err(TextError::Binary { line: line_at(&text, nul) });
     }
-    // A lone CR ends a line only in a file that has no other line break.
-    Ok(if text.contains('\n') { text.replace("\r\n", "\n") } else { text.replace('\r', "\n") })
+    // A lone CR ends a line only in a file that has no other line break outside quotes.
+    let has_other = text.split('"').step_by(2).any(|unquoted| unquoted.contains('\n'));
+    let text = text.replace("\r\n", "\n");
+    Ok(if has_other { text } else { text.replace('\r', "\n") })
+}
+
+/// By the NUL in its first character. If it has a line feed's byte at all, it must have a line feed,
+/// or else it is a few lines of 8-bit text with a NUL in them.
+fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
+    let (encoding, line_feed) = match bytes {
+        [1..=255, 0, ..] => (UTF_16LE, b"\n\0"),
+        [0, 1..=255, ..] => (UTF_16BE, b"\0\n"),
+        _ => return None,
+    };
+    (!bytes.contains(&b'\n') || bytes.chunks(2).any(|unit| unit == line_feed)).then_some(encoding)
 }
 
 fn transcode(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, TextError> {

@@ -10,6 +10,8 @@ pub enum Doubt {
     Started(RunId),
     /// It finished in this run, but that result cannot be reused.
     Finished(RunId),
+    /// An item that finished in this run, and has left its batch as others came.
+    Replaced(RunId),
     /// It has a start record that cannot be read.
     Unreadable,
 }
@@ -41,6 +43,10 @@ impl fmt::Display for Doubt {
             Self::Finished(run) => {
                 write!(f, "it finished in run {run}, but that result cannot be reused")
             }
+            Self::Replaced(run) => write!(
+                f,
+                "it finished in run {run} and has left its batch; a new item may be the same one, edited"
+            ),
             Self::Unreadable => {
                 write!(f, "it has been started before, and the record of that is damaged")
             }

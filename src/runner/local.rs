@@ -1,5 +1,4 @@
-//! Runs tasks as processes on this machine, each in a process group of its own, and keeps the
-//! workers of persistent batches between their items.
+//! Runs tasks as processes on this machine, each in a process group of its own.
 
 use std::ffi::OsStr;
 use std::io;
@@ -7,17 +6,17 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::group::Group;
 use super::guardian::Guardian;
 use super::supervise::{Process, Until};
+use super::workers::{Worker, Workers};
 use super::{Cut, Ended, Environment, Job, Runner, Stop, direct};
 use crate::fingerprint::which;
-use crate::graph::{Command, Task, TaskId};
+use crate::graph::{Command, Task};
 use crate::runs::{Lock, LogWriter, RunId, Workspace};
 
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
@@ -28,9 +27,7 @@ pub struct Local<'a> {
     groups: PathBuf,
     run: RunId,
     lock: &'a Lock,
-    stop: &'a Stop,
-    grace: Duration,
-    idle: Mutex<HashMap<TaskId, Vec<Process>>>,
+    workers: Workers<'a>,
     /// Started with the first task, so that a run which executes nothing has none.
     guardian: Mutex<Option<Arc<Guardian>>>,
 }
@@ -39,37 +36,30 @@ impl Runner for Local<'_> {
     fn run(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended> {
         let task = job.task;
         let is_worker = task.item.is_some() && task.options.persistent;
-        let mut idle = std::iter::from_fn(|| self.idle.lock().get_mut(&task.id)?.pop());
-        let ready =
-            is_worker.then(|| idle.find_map(|mut worker| (!worker.is_spent()).then_some(worker)));
-        let mut process = match ready.flatten() {
+        let ready = is_worker.then(|| self.workers.take(task)).flatten();
+        let has_answered = ready.is_some();
+        let mut running = match ready {
             Some(worker) => worker,
-            None => match self.spawn(job, is_worker)? {
-                Ok(process) => process,
-                Err(cause) => return Ok(Ended::cut(Cut::NotStarted(cause))),
-            },
+            None => {
+                let _seat = self.workers.seat(job);
+                match self.spawn(job, is_worker)? {
+                    Ok(process) => Worker { process, _seat },
+                    Err(cause) => return Ok(Ended::cut(Cut::NotStarted(cause))),
+                }
+            }
         };
-        let ended = process.supervise(
-            job,
-            job.stdin().as_bytes(),
-            if is_worker { Until::Line } else { Until::Exit },
-            log,
-        )?;
+        let until = if is_worker { Until::Line } else { Until::Exit };
+        let ended = running.process.supervise(job, job.stdin().as_bytes(), until, log)?;
         if is_worker && ended.succeeded() {
-            self.idle.lock().entry(task.id).or_default().push(process);
+            self.workers.put(task, running);
+        } else if has_answered && ended.cut == Some(Cut::out_of_step()) {
+            self.workers.note_out_of_step(task.id);
         }
         Ok(ended)
     }
 
-    /// A worker is told to finish by the end of its input, and has the grace period to do so.
-    fn release(&self, batch: TaskId) {
-        let mut workers = self.idle.lock().remove(&batch).unwrap_or_default();
-        workers.iter_mut().for_each(|worker| worker.stdin = None);
-        let started = Instant::now();
-        while !workers.is_empty() && started.elapsed() < self.grace && !self.stop.is_killing() {
-            std::thread::sleep(Duration::from_millis(1));
-            workers.retain_mut(|worker| matches!(worker.group.status(), Ok(None)));
-        }
+    fn release(&self, batch: &Task) -> Vec<String> {
+        self.workers.release(batch)
     }
 }
 
@@ -89,9 +79,7 @@ impl<'a> Local<'a> {
             groups,
             run,
             lock,
-            stop,
-            grace,
-            idle: Mutex::default(),
+            workers: Workers::new(stop, grace),
             guardian: Mutex::default(),
         })
     }
@@ -164,8 +152,12 @@ impl<'a> Local<'a> {
         command.stdout(collected_end.map_or_else(|| log_end.try_clone(), Ok)?).stderr(log_end);
         Ok(match Group::spawn(&mut command, &self.guardian()?)? {
             Ok(group) => {
+                // While a long item is still being fed, there are no descriptors to spare.
+                let is_short =
+                    job.task.item.as_ref().is_none_or(|it| it.line.len() < libc::PIPE_BUF);
                 command.stdin(Stdio::null());
-                let _ends = (!is_worker && group.exit_notice.is_some()).then_some(command);
+                let _ends =
+                    (!is_worker && is_short && group.exit_notice.is_some()).then_some(command);
                 Ok(Process { group, stdin, log: Some(log), collected, _ends })
             }
             Err(error) => Err(format!("the program `{name}` could not be started: {error}")),

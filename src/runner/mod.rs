@@ -14,6 +14,7 @@ mod reapi;
 mod slurm;
 mod stop;
 mod supervise;
+mod workers;
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -27,7 +28,7 @@ pub use local::Local;
 pub use stop::Stop;
 
 use crate::fingerprint::{Found, Inputs};
-use crate::graph::{Graph, PathId, Size, Task, TaskId};
+use crate::graph::{Graph, PathId, Size, Task};
 use crate::runs::{Handle, LogWriter};
 
 /// The most that is collected of one item's standard output.
@@ -38,8 +39,10 @@ pub trait Runner: Sync {
     /// the task is an `Ended`.
     fn run(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended>;
 
-    /// No further item of this batch will come.
-    fn release(&self, _batch: TaskId) {}
+    /// No further item of this batch will come. Returns warnings.
+    fn release(&self, _batch: &Task) -> Vec<String> {
+        Vec::new()
+    }
 
     /// Why it cannot run this task.
     fn objection(&self, _graph: &Graph, _task: &Task) -> Option<String> {
@@ -123,6 +126,11 @@ pub enum Cut {
 }
 
 impl Cut {
+    fn out_of_step() -> Self {
+        let cause = "the worker printed more than one line for an item, or a line before it had read the item; all but its answers belong on standard error";
+        Self::Broken(cause.into())
+    }
+
     fn too_much_output() -> Self {
         Self::Broken(format!("printed more than the {MAX_COLLECTED} that can be collected"))
     }

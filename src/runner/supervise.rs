@@ -80,7 +80,7 @@ impl Process {
             }
             if until == Until::Line && attempt.sent.is_none() && stdout[searched..].contains(&b'\n')
             {
-                self.drain(stdout, log)?;
+                self.drain(stdout, |bytes| log.write(bytes))?;
                 // One byte may be left: a reader of JSON need not take the line break.
                 let has_read = input.is_empty()
                     && self
@@ -90,8 +90,7 @@ impl Process {
                 if has_read && memchr::memchr(b'\n', stdout) == Some(stdout.len() - 1) {
                     return Ok(Ended { exit_code: Some(0), ..attempt.ended });
                 }
-                let cause = "the worker printed more than one line for an item, or a line before it had read the item; all but its answers belong on standard error";
-                attempt.ended.cut = Some(Cut::Broken(cause.into()));
+                attempt.ended.cut = Some(Cut::out_of_step());
                 break;
             }
             searched = stdout.len();
@@ -101,7 +100,7 @@ impl Process {
         }
         self.group.end();
         let mut ended = attempt.ended;
-        self.drain(&mut ended.stdout, log)?;
+        self.drain(&mut ended.stdout, |bytes| log.write(bytes))?;
         let status = self.group.status()?;
         (ended.exit_code, ended.signal) =
             (status.and_then(|s| s.code()), status.and_then(|s| s.signal()));
@@ -174,9 +173,9 @@ impl Process {
     }
 
     /// Takes what is in the pipes now and no more: a process that has left the group may hold them.
-    fn drain(&mut self, stdout: &mut Vec<u8>, log: &mut LogWriter) -> io::Result<()> {
+    pub fn drain(&mut self, stdout: &mut Vec<u8>, mut log: impl FnMut(&[u8])) -> io::Result<()> {
         let mut take = |is_log: bool, bytes: &[u8]| {
-            if is_log { log.write(bytes) } else { stdout.extend_from_slice(bytes) }
+            if is_log { log(bytes) } else { stdout.extend_from_slice(bytes) }
         };
         for (is_log, pipe) in [(true, &mut self.log), (false, &mut self.collected)] {
             let mut left = pipe.as_ref().map_or(Ok(0), rustix::io::ioctl_fionread)? as usize;
@@ -228,11 +227,9 @@ impl Process {
         !job.stop.is_killing() && attempt.kill_at.is_none_or(|at| now < at)
     }
 
-    /// Whether an idle worker has exited, or printed what nobody asked for.
-    pub fn is_spent(&mut self) -> bool {
-        let is_silent =
-            self.collected.as_ref().is_some_and(|pipe| rustix::io::ioctl_fionread(pipe) == Ok(0));
-        !is_silent || !matches!(self.group.status(), Ok(None))
+    /// Whether an idle worker has printed what nobody asked for.
+    pub fn has_spoken(&self) -> bool {
+        self.collected.as_ref().is_some_and(|pipe| rustix::io::ioctl_fionread(pipe) != Ok(0))
     }
 }
 

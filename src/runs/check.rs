@@ -66,6 +66,8 @@ pub fn check(history: &History, cache: &Cache, repair: bool) -> io::Result<Vec<F
     checker.markers(&workspace.started(), "the task stays in doubt", |name| {
         Start::new(name, name, unknown, unknown)
     })?;
+    let forgotten = "the outputs of items that leave the batch before its next run will stay";
+    checker.markers(&workspace.rosters(), forgotten, |name| Roster::new(name, []))?;
     for entry in durable::list(&workspace.submissions())? {
         if FileStem::of_record(&entry.file_name()).is_some() {
             checker.record::<Submission>(&entry.path())?;

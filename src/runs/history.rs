@@ -133,21 +133,8 @@ impl History {
 
     /// A task's newest checkpoint in any run.
     pub fn last_checkpoint(&self, task: &str) -> Option<Checkpoint> {
-        self.newest_checkpoint(&FileStem::of(task))
-    }
-
-    pub fn last_checkpoints(
-        &self,
-        wanted: impl Fn(&FileStem) -> bool,
-    ) -> impl Iterator<Item = Checkpoint> {
-        self.checkpointed()
-            .keys()
-            .filter(move |stem| wanted(stem))
-            .filter_map(|stem| self.newest_checkpoint(stem))
-    }
-
-    fn newest_checkpoint(&self, stem: &FileStem) -> Option<Checkpoint> {
-        Checkpoint::read(&self.workspace.run(*self.checkpointed().get(stem)?).checkpoint(stem))
+        let stem = FileStem::of(task);
+        Checkpoint::read(&self.workspace.run(*self.checkpointed().get(&stem)?).checkpoint(&stem))
             .ok()?
     }
 

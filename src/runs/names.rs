@@ -24,11 +24,6 @@ impl FileStem {
         Self(format!("{}~{:.32}", made_safe(name), Digest::of(name)))
     }
 
-    /// Whether it may be the stem of a name that begins with this text, which is not plain.
-    pub fn may_begin_with(&self, text: &str) -> bool {
-        self.0.starts_with(&made_safe(text))
-    }
-
     /// The stem of a record's file; `None` for any other file.
     pub fn of_record(file_name: &std::ffi::OsStr) -> Option<Self> {
         Some(Self(file_name.to_str()?.strip_suffix(".json")?.to_owned()))

@@ -44,6 +44,7 @@ impl Collection<'_> {
             workspace.snapshots(),
             workspace.invalidated(),
             workspace.started(),
+            workspace.rosters(),
             workspace.submissions(),
         ];
         for run in kept.iter().filter_map(|&id| self.history.run(id).ok().flatten()) {

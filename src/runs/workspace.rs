@@ -139,6 +139,10 @@ impl Workspace {
         self.dir.join("markers/started")
     }
 
+    pub fn rosters(&self) -> PathBuf {
+        self.dir.join("markers/items")
+    }
+
     pub fn submissions(&self) -> PathBuf {
         self.dir.join("markers/jobs")
     }

@@ -45,6 +45,8 @@ fn every_way_of_saving_gives_the_same_items() {
         |delimiter: &str| CSV.replace(',', delimiter).replace(&format!("é{delimiter}"), "é,");
     assert_eq!(collected("r.csv", separated(";")), expected);
     assert_eq!(collected("r.csv", format!("sep=|\n{}", separated("|"))), expected);
+    assert_eq!(collected("r.csv", CSV.replace('\n', "\r").replace("\rlines", "\nlines")), expected);
+    assert!(collected("r.csv", "sep=,\nid\na;b\nc;d").contains(r#"{"id":"c;d"}"#));
     assert_eq!(collected("r.tsv", separated("\t")), expected);
     assert_eq!(
         collected("r.json", format!("[{}]", lines.trim().replace('\n', ","))),
@@ -62,6 +64,9 @@ fn what_is_broken_is_refused_with_file_line_and_cause_before_any_item_starts() {
         ("r.csv", b"id,id\n1,2\n", "r.csv:1:", "repeated in the header"),
         ("r.csv", b"id,b\n1,2\nid,b\n", "r.csv:3:", "header is repeated"),
         ("r.csv", b"Results\nid,b\n1,2\n", "r.csv:2:", "no title above"),
+        ("r.csv", b"Results\nid;b\n1;2\n", "r.csv:1:", "no title above"),
+        ("r.csv", b"\nResults\nid\tb\n1\t2\n", "r.csv:2:", "no title above"),
+        ("r.txt", b"a\0b\nc\n", "r.txt:1:", "NUL bytes"),
         ("r.csv", b"Results,\nid,b\n1,2\n", "r.csv:1:", "no title above"),
         ("r.csv", b"id,b\n1,\"open\n2,3\n", "r.csv:2:", "never closed"),
         ("r.csv", b"id;b,c\n1;2,3\n", "r.csv:1:", "more than one kind of delimiter"),

@@ -218,7 +218,7 @@ fn shards_in_one_workspace_replace_only_their_own_lines() {
     project.run("").ok();
     for shard in ["1/2", "2/2"] {
         project.write("model", "2").run(&format!("--shard {shard}")).ok();
-        assert_eq!(project.lines("out.jsonl").len(), 3);
+        assert_eq!(outputs(&project), "abc");
     }
     project.run("").ok().executes(&[]);
 }
@@ -260,4 +260,28 @@ fn retrying_a_batch_with_brackets_in_its_name_answers_for_its_former_items() {
     project.write("list", "old").kill_at("old");
     project.write("list", "new").open("new").run("").exits(5).says("`b[x][n=old]` is in doubt");
     project.weaver("retry --json b[x]").ok().outcome("b[x][n=new]", "executed");
+}
+
+#[test]
+fn a_missing_input_costs_no_line_that_only_the_file_has() {
+    for lost in [".weaver", ".weaver/cache"] {
+        let project = rows();
+        project.sh(&format!("weaver run; rm -r {lost}; mv model away"));
+        project.run("").exits(1).says("`model` does not exist");
+        assert_eq!(outputs(&project), "abc");
+        project.sh("mv away model");
+        project.run("").ok().executes(&[]);
+    }
+}
+
+#[test]
+fn lines_that_another_program_adds_during_a_run_are_displaced() {
+    let project = rows();
+    project.edit("weaver.toml", "echo {{row}}", "[ {{row}} != c ] || { gate c; false; }");
+    let mut live = project.start("-j1");
+    live.until(2, "task_finished");
+    project.sh("echo mine >> out.jsonl");
+    project.open("c");
+    live.wait().exits(1);
+    assert!(project.read(&project.in_run("displaced/out.jsonl")).ends_with("mine\n"));
 }

@@ -84,6 +84,12 @@ fn a_place_where_a_value_could_become_code_is_refused() {
         (json!({"run": "echo `echo {{v}}`"}), "backticks"),
         (json!({"run": "echo ${x:-{{v}}}"}), "inside `${"),
         (json!({"run": ["sh", "-c", "echo {{v}}"]}), "part of a shell script"),
+        (json!({"run": ["timeout", "5", "sh", "-c", "echo {{v}}"]}), "part of a shell script"),
+        (
+            json!({"run": ["bash", "-ce", "-o", "pipefail", "--", "{{v}}"]}),
+            "part of a shell script",
+        ),
+        (json!({"run": "docker ps --format {{.ID}}"}), "write `{{{{`"),
         (json!({"run": "print({{v}})", "shell": ["python3", "-c"]}), "POSIX shell"),
         (json!({"run": "echo {{w}}"}), "names no axis"),
         (json!({"run": "echo {{v}}", "persistent": true}), "persistent worker"),
@@ -228,53 +234,6 @@ fn a_failed_item_stops_no_other_until_max_failures() {
         .executes(&["b[n=0]", "b[n=1]", "b[n=2]"]);
 }
 
-fn workers(on_three: &str, more: &str) -> Project {
-    let run = format!(
-        "mark start; while read -r item; do case $item in *3*) {on_three};; esac; echo \"$item\"; done; mark end"
-    );
-    Project::new(&format!(
-        "[tasks.b]\nforeach = {{ n = {{ range = [0, 8] }} }}\nrun = '{run}'\npersistent = true\ncollect = 'out.jsonl'\n{more}"
-    ))
-}
-
-#[test]
-fn a_worker_starts_once_and_ends_when_its_input_does() {
-    let project = workers(":", "");
-    project.run("-j2").ok();
-    assert!(project.lines("out.jsonl").iter().all(|line| line["item"] == line["output"]));
-    assert!(project.count("start") <= 2 && project.count("end") == project.count("start"));
-}
-
-#[test]
-fn a_worker_that_dies_hangs_or_babbles_fails_one_item_and_is_replaced() {
-    for (on_three, more, cause) in [
-        ("exit 9", "", "exited with code 9"),
-        ("exit 0", "", "without an answer"),
-        ("gate never", "timeout = '2s'", "timed out"),
-        ("printf \"1\\n2\\n\"", "", "more than one line"),
-    ] {
-        let project = workers(on_three, more);
-        project.run("-j1").exits(1).outcome("b[n=3]", "failed").says(cause);
-        assert_eq!(
-            (project.lines("out.jsonl").len(), project.count("start")),
-            (7, 2),
-            "{on_three}"
-        );
-    }
-    workers("[ -e again ] || { touch again; exit 1; }", "retries = 1").run("").ok();
-}
-
-#[test]
-fn a_line_that_a_worker_prints_before_reading_is_no_answer() {
-    let project = workers(":", "max_failures = 1");
-    project
-        .edit("weaver.toml", "mark start", "echo loading; gate never")
-        .run("-j1")
-        .exits(1)
-        .says("before it had read the item");
-    assert_eq!(project.read("out.jsonl"), "");
-}
-
 #[test]
 fn an_item_reads_the_file_that_its_glob_matched_and_a_failure_shows_its_output() {
     let project = Project::new(
@@ -285,11 +244,23 @@ fn an_item_reads_the_file_that_its_glob_matched_and_a_failure_shows_its_output()
 }
 
 #[test]
-fn a_former_items_output_goes_after_a_crash_too_unless_it_was_edited() {
+fn items_whose_output_globs_hold_each_other_are_refused() {
+    let run = |output: &str| {
+        let graph = format!(
+            "[tasks.b]\nforeach = {{ n = [10, 2, 1, 21] }}\nrun = 'touch out/{{{{n}}}} out/x_{{{{n}}}}_x'\noutputs = '{output}'"
+        );
+        Project::new(&graph).run("")
+    };
+    run("out/{{n}}*").exits(1).executes(&[]).says("`b[n=10]` and item `b[n=1]` both write");
+    run("out/*{{n}}").exits(1).executes(&[]).says("`b[n=21]` and item `b[n=1]` both write");
+    run("out/*_{{n}}_*").ok();
+}
+
+#[test]
+fn only_the_script_of_a_shell_is_closed_to_values() {
     let project = Project::new(
-        "[tasks.b]\nforeach = { x = { file = 'list' } }\nrun = 'touch out/{{x}}'\noutputs = 'out/{{x}}'\n[tasks.z]\nrun = 'gate z'\ndeps = 'b'",
+        "[tasks.b]\nforeach = { v = ['a b'] }\nrun = ['env', 'sh', '-e', 'tool.sh', '-c', '{{v}}']\ncollect = 'out'",
     );
-    project.write("list", "a\nb\nc").kill_at("z");
-    project.write("list", "a").write("out/c", "edited").run("").ok().says("out/c stays");
-    assert_eq!(project.files("out"), ["out/a", "out/c"]);
+    project.write("tool.sh", "echo \"$2\"").run("").ok();
+    assert_eq!(project.lines("out")[0]["output"], "a b");
 }

@@ -3,8 +3,10 @@
 mod harness;
 
 mod bad_graphs;
+mod batch_former;
 mod batch_items;
 mod batch_resume;
+mod batch_workers;
 mod batches;
 mod cache;
 mod checkpoints;

@@ -97,7 +97,7 @@ fn progress_fits_a_narrow_and_a_wide_terminal_and_leaves_nothing_behind() {
         );
         // The server ends with its one session, and that with the gate or the project's folder.
         project.sh(&format!(
-            "tmux -S ~/tmux -u new -d -x {columns} -y 30 'NO_COLOR=1 weaver run -j3; gate done'"
+            "tmux -S ~/tmux -u new -d -x {columns} -y 30 'NO_COLOR=1 weaver run -j4; gate done'"
         ));
         let screen = || project.sh("tmux -S ~/tmux capture-pane -p -e -S -");
         eventually("the display", || {

@@ -145,7 +145,8 @@ impl<'c> Means<'_, 'c> {
         self.conclude(attempt, ran, kept, exited)
     }
 
-    /// Cancels the jobs of items that have left a batch, which may write the outputs of others.
+    /// Cancels the jobs of items that have left a batch, which may write the outputs of others, and
+    /// refuses to go on while such an item is in doubt.
     pub fn cancel_former_items(&self, batch: &Task, items: &[Task]) -> Result<(), Failure> {
         let (context, mut former) = (self.context, self.context.submissions.all());
         former.retain(|job| job.task == *batch.name);
@@ -156,7 +157,7 @@ impl<'c> Means<'_, 'c> {
         jobs::discard(context, &former, self.stop)?
             .into_iter()
             .try_for_each(|it| self.recorder.warn(it))?;
-        former.iter().try_for_each(|job| self.answers.decide_on_former(context, job))
+        self.answers.decide_on_former(context, (batch, items), &former)
     }
 
     /// Reattaches to the job, or if its result would not do, cancels it.

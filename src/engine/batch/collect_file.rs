@@ -97,14 +97,17 @@ impl CollectFile {
         self.lines.iter().map(|line| line.id).collect()
     }
 
-    /// The ids of the lines whose item's JSON is `wanted`.
-    pub fn ids_with(&self, wanted: impl Fn(&str) -> bool) -> io::Result<Vec<ItemId>> {
+    /// The ids of the lines whose item's JSON has a `place`, each with that.
+    pub fn ids_by_item(
+        &self,
+        place: impl Fn(&str) -> Option<usize>,
+    ) -> io::Result<Vec<(usize, ItemId)>> {
         let Some(file) = if_present(fs_err::File::open(&self.path))? else { return Ok(Vec::new()) };
         let (mut ids, mut bytes) = (Vec::new(), Vec::new());
         for line in &self.lines {
             bytes.clear();
             self.read_line(&file, line.id, &mut bytes)?;
-            ids.extend(ItemId::of_line(&bytes).filter(|(_, item)| wanted(item)).map(|(id, _)| id));
+            ids.extend(ItemId::of_line(&bytes).and_then(|(id, item)| Some((place(item)?, id))));
         }
         Ok(ids)
     }
@@ -125,10 +128,18 @@ impl CollectFile {
     }
 
     pub fn is_arranged(&self, ids: &[ItemId]) -> bool {
-        let is_intact = || std::fs::metadata(&self.path).ok().map(|meta| meta.len()) == self.length;
         self.holds_exactly(ids.len())
             && self.lines.iter().map(|line| &line.id).eq(ids)
-            && is_intact()
+            && self.length_on_disk() == self.length
+    }
+
+    /// Whether another program has added to it since it was read.
+    pub fn has_grown(&self) -> bool {
+        self.length_on_disk() > self.length
+    }
+
+    fn length_on_disk(&self) -> Option<u64> {
+        std::fs::metadata(&self.path).ok().map(|meta| meta.len())
     }
 
     pub fn would_lose_by(&self, ids: &[ItemId]) -> bool {

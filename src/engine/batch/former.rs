@@ -1,76 +1,167 @@
 //! The outputs of items that have left their batch's list. A clean run would not have them, and a
-//! glob downstream would read them, so those that are unchanged and can be restored are removed.
+//! glob downstream would read them. Those that the cache can restore are removed, and what an
+//! attempt left unfinished is displaced.
 
 use std::io;
 
 use hashbrown::HashSet;
 
-use crate::cache::Clearing;
-use crate::digest::Digest;
+use crate::cache::{self, Clearing};
+use crate::durable::Commit;
 use crate::engine::Context;
 use crate::engine::recorder::Recorder;
-use crate::fingerprint::{Found, Moment};
-use crate::graph::Task;
-use crate::runs::{FileStem, Run};
+use crate::fingerprint::{Found, Memo, Moment};
+use crate::graph::{Output, PathId, Task, escape};
+use crate::runs::{Record, Roster, Run};
 
-/// Returns whether anything was removed.
-pub fn remove_outputs(
+/// Clears up after the items that have left, and then records the others. Returns whether any
+/// output has gone.
+pub fn dismiss(
     context: &Context,
     recorder: &Recorder,
     batch: &Task,
     items: &[Task],
 ) -> io::Result<bool> {
-    let (graph, mut removed) = (context.graph, false);
-    for stored in former_results(context, batch, items)
-        .into_iter()
-        .filter_map(|id| context.cache.lookup(id).hit())
-    {
-        let mut files = Vec::new();
-        for path in stored.entry.outputs.iter().map(|file| graph.paths.intern(&file.path.0)) {
-            let is_orphan = graph.owner(path, Some(batch.id)).is_none()
-                && graph.owner(path, None) == Some(batch.id);
-            let found = if is_orphan {
-                context.inputs.files.look(path, Moment::now())?
-            } else {
-                Found::Missing
-            };
-            files.extend((found != Found::Missing).then_some((path, found)));
-        }
-        let is_recorded = |path: &[u8], found: &Found| {
-            stored.entry.outputs_stored && stored.entry.made(path, found)
-        };
-        let left = Clearing { is_recorded: &is_recorded, displace_to: None }
-            .clear(&context.inputs, &files)?;
-        removed |= left.len() < files.len();
-        if let Some(&path) = left.first() {
-            let (path, item) = (graph.paths.text(path), &stored.entry.task);
-            recorder.warn(format!("`{item}` has left its batch, but its output {path} stays, because the cache has no copy of it"))?;
+    let (workspace, names) = (context.workspace(), items.iter().map(|item| &*item.name));
+    let memos = context.memos.former_items(&batch.name, names);
+    let mut removed = false;
+    if Roster::is_kept_for(batch) {
+        let (now, before) =
+            (Roster::of(batch, items, &context.graph.paths), workspace.roster(batch)?);
+        if before.as_ref() != Some(&now) {
+            let before = before.unwrap_or_else(|| remembered(context, batch, memos.iter()));
+            let unfinished =
+                context.history.readable().find(Run::counts).filter(Run::is_unfinished);
+            let mut clearance =
+                Clearance { context, recorder, batch, unfinished, changed: HashSet::new() };
+            left_by(context, batch, &before, &now).try_for_each(|item| clearance.clear(&item))?;
+            removed = !clearance.changed.is_empty();
+            let mut commit = Commit::default();
+            let folders = clearance.changed.iter().map(|&folder| context.graph.paths.path(folder));
+            folders.filter(|folder| folder.is_dir()).for_each(|folder| commit.sync_folder(folder));
+            commit.barrier();
+            recorder.prepare_markers(&workspace.rosters())?;
+            commit.put(&workspace.roster_path(&batch.name), &now.encode())?;
+            commit.finish()?;
         }
     }
+    context.memos.forget(memos);
     Ok(removed)
 }
 
-fn former_results(context: &Context, batch: &Task, items: &[Task]) -> HashSet<Digest> {
-    let history = context.history;
-    let is_remembered = context.memos.get(&batch.name).is_some();
-    let former = context.memos.take_former_items(&batch.name, items.iter().map(|item| &*item.name));
-    if !batch.batch.as_ref().is_some_and(|batch| batch.has_outputs()) {
-        return HashSet::new();
+/// The paths that items of the batch's last list were to write. A glob axis must not take them for
+/// sources, though the items that they belong to may have left.
+pub fn outputs_of_last_list(context: &Context, batch: &Task) -> io::Result<HashSet<PathId>> {
+    let items = context.workspace().roster(batch)?.into_iter().flat_map(|roster| roster.items);
+    let items = items.map(|(name, outputs)| context.graph.former_item(batch, &name, &outputs));
+    Ok(items.flat_map(|item| item.outputs).filter_map(|output| output.path()).collect())
+}
+
+/// In place of a roster that is missing, the results that the index knows.
+fn remembered<'m>(
+    context: &Context,
+    batch: &Task,
+    memos: impl Iterator<Item = &'m Memo>,
+) -> Roster {
+    let results = memos.filter_map(|memo| context.cache.lookup(memo.entry).hit());
+    Roster::new(
+        &batch.name,
+        results.map(|stored| {
+            let outputs = stored.entry.outputs.iter().map(|file| escape(&file.path.to_string()));
+            (stored.entry.task.clone(), outputs.collect())
+        }),
+    )
+}
+
+/// Each earlier item, with those of its outputs that no item declares now.
+fn left_by<'a>(
+    context: &'a Context,
+    batch: &'a Task,
+    before: &'a Roster,
+    now: &'a Roster,
+) -> impl Iterator<Item = Task> + 'a {
+    let declared: HashSet<&String> = now.items.values().flatten().collect();
+    before.items.iter().filter_map(move |(name, outputs)| {
+        let left: Vec<String> =
+            outputs.iter().filter(|output| !declared.contains(output)).cloned().collect();
+        (!left.is_empty()).then(|| context.graph.former_item(batch, name, &left))
+    })
+}
+
+struct Clearance<'a, 'c> {
+    context: &'a Context<'c>,
+    recorder: &'a Recorder<'a>,
+    batch: &'a Task,
+    /// The latest run, if it did not complete.
+    unfinished: Option<Run>,
+    /// The folders from which something has gone, and those above them.
+    changed: HashSet<PathId>,
+}
+
+impl Clearance<'_, '_> {
+    fn clear(&mut self, item: &Task) -> io::Result<()> {
+        let (context, graph) = (self.context, self.context.graph);
+        if cache::make_room(&context.inputs, item, false).is_err() {
+            return Ok(());
+        }
+        let mut files = cache::in_place(&context.inputs, item, Moment::now())?.files;
+        files.retain(|&(path, _)| self.is_orphan(path));
+        let last = context.last_success(item).filter(|last| last.entry.outputs_stored);
+        let is_recorded = |path: &[u8], found: &Found| {
+            last.as_ref().is_some_and(|last| last.entry.made(path, found))
+        };
+        let displaced = self.may_be_partial(item).then(|| context.dir().displaced());
+        let others = Clearing { is_recorded: &is_recorded, displace_to: displaced.as_deref() }
+            .clear(&context.inputs, &files)?;
+        match others.first() {
+            Some(_) if displaced.is_some() => {
+                context.report_displaced(self.recorder, item, &others)?
+            }
+            Some(&path) => {
+                let (name, path) = (&item.name, graph.paths.text(path));
+                self.recorder.warn(format!("`{name}` has left its batch, but its output {path} stays, because the cache has no copy of it"))?;
+            }
+            None => {}
+        }
+        if displaced.is_some() || others.len() < files.len() {
+            let folders = files.iter().filter_map(|&(path, _)| graph.paths.parent(path));
+            self.changed.extend(folders.flat_map(|folder| graph.paths.ancestors(folder)));
+        }
+        item.outputs.iter().for_each(|output| self.remove_folders_made_for(output));
+        Ok(())
     }
-    let mut results: HashSet<Digest> = former.iter().map(|memo| memo.entry).collect();
-    // The index knows nothing of what a run that crashed has done.
-    if !is_remembered || history.readable().find(Run::counts).is_some_and(|run| run.is_unfinished())
-    {
-        let current: HashSet<FileStem> =
-            items.iter().map(|item| FileStem::of(&item.name)).collect();
-        let prefix = format!("{}[", batch.name);
-        let others = history
-            .last_checkpoints(|stem| stem.may_begin_with(&prefix) && !current.contains(stem));
-        results.extend(
-            others
-                .filter(|other| other.node_id.starts_with(&prefix))
-                .filter_map(|other| other.entry()),
-        );
+
+    /// The batch still declares such a path, and neither an item nor another task has it.
+    fn is_orphan(&self, path: PathId) -> bool {
+        let graph = self.context.graph;
+        self.batch.may_write_by_item(graph.paths.bytes(path))
+            && graph.owner(path, Some(self.batch.id)).is_none()
     }
-    results
+
+    /// Whether its last attempt may have failed or been cut off. Outputs that are too large to copy,
+    /// or that a command continues from, are never moved.
+    fn may_be_partial(&self, item: &Task) -> bool {
+        let context = self.context;
+        let finished_in = context.history.last_checkpoint(&item.name).map(|last| last.run_id);
+        let is_finished = match &self.unfinished {
+            Some(run) => finished_in.is_some_and(|id| id >= run.lineage),
+            None => finished_in.is_some() || context.memos.get(&item.name).is_some(),
+        };
+        !is_finished && item.options.store_outputs && !item.options.keep_outputs
+    }
+
+    /// Removes the folders above an output that are named after its item, if they are empty.
+    fn remove_folders_made_for(&mut self, output: &Output) {
+        let paths = &self.context.graph.paths;
+        let is_own = |folder: &PathId| {
+            let mut globs = self.batch.batch.iter().flat_map(|batch| batch.output_globs());
+            globs.any(|glob| glob.may_lead_through(paths.bytes(*folder)))
+        };
+        let folders = output.folder(paths).into_iter().flat_map(|folder| paths.ancestors(folder));
+        let gone = folders
+            .take_while(is_own)
+            .take_while(|&folder| std::fs::remove_dir(paths.path(folder)).is_ok());
+        let above: Vec<PathId> = gone.filter_map(|folder| paths.parent(folder)).collect();
+        self.changed.extend(above);
+    }
 }

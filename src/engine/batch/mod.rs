@@ -14,6 +14,7 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use self::collect_file::CollectFile;
+pub use self::former::outputs_of_last_list;
 use self::line::ItemId;
 pub use self::line::{collect_line, forget_id};
 pub use self::lists::Listers;
@@ -44,10 +45,19 @@ pub struct OpenBatch<'c> {
     touched: bool,
     /// The collect file has a line that this workspace did not make, and so must never just be deleted.
     has_adopted: bool,
+    /// The names of the items that have no key now, as an input is missing, and no result but
+    /// perhaps their line.
+    keyless: HashSet<&'c str>,
 }
 
 /// Each item, with its result if it needs nothing.
 pub type Items<'c> = Vec<(&'c Task, Option<Finished<'c>>)>;
+
+#[derive(Clone, Copy)]
+pub struct Succeeded {
+    pub key: Digest,
+    pub output_hash: Digest,
+}
 
 /// The collect files of the open batches, for the commit that appends to them.
 #[derive(Default)]
@@ -107,6 +117,7 @@ impl<'c> OpenBatch<'c> {
             adopts,
             touched: false,
             has_adopted: false,
+            keyless: HashSet::new(),
         })
     }
 
@@ -147,11 +158,14 @@ impl<'c> OpenBatch<'c> {
             self.expansion.warnings.iter().cloned().chain(foreign_manifest(context, task));
         let warnings = warnings.chain(self.file.as_ref().and_then(|file| file.lock().warning()));
         warnings.into_iter().try_for_each(|warning| recorder.warn(warning))?;
-        self.touched |= former::remove_outputs(context, recorder, task, &self.expansion.items)
+        self.touched |= former::dismiss(context, recorder, task, &self.expansion.items)
             .map_err(file_failure)?;
         let (mut items, mut done, mut pending) = (Vec::new(), HashSet::new(), HashSet::new());
         for item in self.items() {
             let assessment = self.assess(item).ok();
+            if assessment.is_none() && self.adopts && context.last_success(item).is_none() {
+                self.keyless.insert(&item.name);
+            }
             let finished = match &assessment {
                 Some(Assessment {
                     need: Need::Nothing { memo, stored }, reused, outdated, ..
@@ -173,10 +187,11 @@ impl<'c> OpenBatch<'c> {
         }
         if let (Some(file), Some(collect)) = (self.file.clone(), collect_of(task)) {
             if items.iter().any(|(_, finished)| finished.is_none()) {
-                let foreign: HashSet<ItemId> = self.lines_of_other_shards()?.into_iter().collect();
+                let spared: HashSet<ItemId> =
+                    self.spared_lines()?.into_iter().map(|(_, id)| id).collect();
                 let mut kept = file.lock().ids();
                 kept.retain(|id| {
-                    done.contains(id) || (foreign.contains(id) && !pending.contains(id))
+                    done.contains(id) || (spared.contains(id) && !pending.contains(id))
                 });
                 self.arrange(recorder, &kept)?;
                 manifest::update(context, task, collect, &kept, 0)?;
@@ -186,14 +201,34 @@ impl<'c> OpenBatch<'c> {
         Ok(items)
     }
 
-    /// A shard leaves the other shards' lines as they are. It knows them by their items, because
-    /// their inputs may not be on this machine.
-    fn lines_of_other_shards(&self) -> io::Result<Vec<ItemId>> {
-        let others = self.expansion.items.iter().filter(|item| !self.context.in_shard(item));
-        let others: HashSet<&str> =
-            others.filter_map(|task| Some(&*task.item.as_ref()?.line)).collect();
-        let file = self.file.as_ref().filter(|_| !others.is_empty());
-        file.map_or(Ok(Vec::new()), |file| file.lock().ids_with(|item| others.contains(item)))
+    /// The lines that stay though their ids cannot be checked, each with its item's place in the list:
+    /// those of items without a key, and of other shards, whose inputs may not be on this machine.
+    fn spared_lines(&self) -> io::Result<Vec<(usize, ItemId)>> {
+        let is_spared =
+            |item: &Task| !self.context.in_shard(item) || self.keyless.contains(&*item.name);
+        let spared = self.expansion.items.iter().enumerate().filter(|(_, item)| is_spared(item));
+        let places: HashMap<&str, usize> =
+            spared.filter_map(|(place, task)| Some((&*task.item.as_ref()?.line, place))).collect();
+        let file = self.file.as_ref().filter(|_| !places.is_empty());
+        file.map_or(Ok(Vec::new()), |file| file.lock().ids_by_item(|it| places.get(it).copied()))
+    }
+
+    /// The lines of the items that succeeded and those that are spared, in the order of the list.
+    fn final_lines(&self, results: &[Option<Succeeded>]) -> io::Result<Vec<ItemId>> {
+        let places = self.expansion.items.iter().enumerate();
+        let places = places.filter(|(_, item)| self.context.in_shard(item)).map(|(at, _)| at);
+        let own = |(place, result): (usize, &Option<Succeeded>)| {
+            Some((place, ItemId::of(result.as_ref()?.key)))
+        };
+        let mut lines: Vec<(usize, ItemId)> = places.zip(results).filter_map(own).collect();
+        let mut spared = self.spared_lines()?;
+        if !spared.is_empty() {
+            let (places, ids): (HashSet<usize>, HashSet<ItemId>) = lines.iter().copied().unzip();
+            spared.retain(|(place, id)| !places.contains(place) && !ids.contains(id));
+            lines.extend(spared);
+            lines.sort_by_key(|(place, _)| *place);
+        }
+        Ok(lines.into_iter().map(|(_, id)| id).collect())
     }
 
     /// An item that is not cached is remembered only by a checkpoint, so its line becomes a result.
@@ -224,7 +259,7 @@ impl<'c> OpenBatch<'c> {
         cache::make_folders(paths, paths.parent(collect.file).into_iter(), true)?;
         let is_recorded =
             context.memos.get(&task.name).is_some_and(|memo| Some(memo.outputs) == file.digest());
-        if file.would_lose_by(ids) && !is_recorded {
+        if (file.would_lose_by(ids) && !is_recorded) || file.has_grown() {
             cache::displace_copy(paths.path(collect.file), &context.dir().displaced())?;
             context.report_displaced(recorder, task, &[collect.file])?;
         }
@@ -232,33 +267,26 @@ impl<'c> OpenBatch<'c> {
         Ok(file.rewrite(ids, &context.workspace().tmp())?)
     }
 
-    /// `results` holds the key and the output hash of each item that succeeded, in order. The batch
-    /// is complete if `counts` has no other.
+    /// `results` has a place for each of [`Self::items`].
     pub fn close(
         &mut self,
         recorder: &Recorder,
-        results: &[(Digest, Digest)],
+        results: &[Option<Succeeded>],
         counts: Counts,
     ) -> Result<Finished<'c>, Failure> {
         let (context, task) = (self.context, self.task);
-        let hash = output_hash(results.iter().map(|(_, hash)| *hash));
+        let hashes: Vec<Digest> = results.iter().flatten().map(|it| it.output_hash).collect();
+        let (succeeded, hash) = (hashes.len(), output_hash(hashes.into_iter()));
         let mut memo = Memo::of_hash(hash);
         if let (Some(file), Some(collect)) = (self.file.clone(), collect_of(task)) {
-            let mut ids: Vec<ItemId> = results.iter().map(|(key, _)| ItemId::of(*key)).collect();
-            if context.request.shard.is_some() {
-                let own: HashSet<ItemId> = ids.iter().copied().collect();
-                ids.splice(
-                    0..0,
-                    self.lines_of_other_shards()?.into_iter().filter(|id| !own.contains(id)),
-                );
-            }
+            let ids = self.final_lines(results)?;
             self.arrange(recorder, &ids)?;
             self.touched |= manifest::update(context, task, collect, &ids, counts.failed)?;
-            let is_own = !self.has_adopted && ids.len() == results.len();
+            let is_own = !self.has_adopted && ids.len() == succeeded;
             memo.outputs = file.lock().digest().filter(|_| is_own).unwrap_or(hash);
         }
         // A memo whose key is not its hash says that the batch was left incomplete.
-        if results.len() < counts.total() || context.request.shard.is_some() {
+        if succeeded < counts.total() || context.request.shard.is_some() {
             memo.key = Digest([0; 32]);
         }
         context.memos.set(&task.name, &task.name, memo);

@@ -174,12 +174,13 @@ impl<'e, 'c> Scheduler<'e, 'c> {
         for (&id, progress) in &mut self.batches {
             let is_over = progress.counts.total() == progress.results.len();
             let Some(mut batch) = progress.batch.take_if(|_| is_over) else { continue };
-            let (results, counts) =
-                (progress.results.iter().flatten().copied().collect::<Vec<_>>(), progress.counts);
+            let (results, counts) = (progress.results.clone(), progress.counts);
             let means = self.means;
             self.jobs.start(move |_| {
-                means.placement.here.release(batch.task.id);
-                Report::Closed(id, batch.close(means.recorder, &results, counts))
+                let mut warnings = means.placement.here.release(batch.task).into_iter();
+                let warned = warnings.try_for_each(|warning| means.recorder.warn(warning));
+                let close = |()| batch.close(means.recorder, &results, counts);
+                Report::Closed(id, warned.map_err(Into::into).and_then(close))
             });
         }
     }

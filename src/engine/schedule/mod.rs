@@ -24,10 +24,9 @@ pub use self::ending::{Ending, panic_failure};
 use self::slots::Slots;
 use self::turns::Turns;
 use super::attempt::{Means, Setback};
-use super::batch::{Collectors, Items, OpenBatch};
+use super::batch::{Collectors, Items, OpenBatch, Succeeded};
 use super::finished::Finished;
 use super::signals;
-use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::remote::{Claim, Offer, SharedCache};
 use crate::runs::{Counts, Event, Failure, Stamped};
@@ -87,8 +86,7 @@ struct Progress<'c> {
     batch: Option<OpenBatch<'c>>,
     /// Its items are the units from this one on.
     first: UnitId,
-    /// The key and the output hash of each item that has succeeded.
-    results: Vec<Option<(Digest, Digest)>>,
+    results: Vec<Option<Succeeded>>,
     counts: Counts,
     marked: bool,
     first_failure: Option<Failure>,
@@ -123,7 +121,7 @@ struct Scheduler<'e, 'c> {
 pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> Ending {
     let collectors = Collectors::default();
     let context = means.context;
-    let room = crate::runner::room_for(context.request.local_jobs);
+    let room = crate::runner::room_for(context.request.local_jobs, context.graph);
     if room < context.request.local_jobs {
         means
             .recorder

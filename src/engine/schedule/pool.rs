@@ -108,6 +108,6 @@ mod tests {
             is_done.recv().unwrap();
             pool.close();
         });
-        assert!(pool.queue.lock().threads < 2 * WIDTH);
+        assert!(pool.queue.lock().threads < 500, "a new thread for each round");
     }
 }

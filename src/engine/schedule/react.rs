@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::board::{State, UnitId};
 use super::{Progress, Report, Scheduler};
 use crate::engine::attempt::Setback;
-use crate::engine::batch::{Items, OpenBatch};
+use crate::engine::batch::{Items, OpenBatch, Succeeded};
 use crate::engine::finished::Finished;
 use crate::graph::Task;
 use crate::remote::{Offer, SharedCache};
@@ -135,11 +135,12 @@ impl<'c> Scheduler<'_, 'c> {
                 Offer::Earlier(memo.key)
             });
         }
-        let hashes = self.board.succeed(id, finished);
+        let (key, output_hash) = self.board.succeed(id, finished);
         let is_shard = task.batch.is_some() && self.means.context.request.shard.is_some();
         match self.progress_of(task) {
             Some(progress) => {
-                progress.results[(id.0 - progress.first.0) as usize] = Some(hashes);
+                progress.results[(id.0 - progress.first.0) as usize] =
+                    Some(Succeeded { key, output_hash });
                 progress.counts.add(outcome);
                 progress.marked |= effect.marked;
             }
@@ -286,7 +287,7 @@ impl<'c> Scheduler<'_, 'c> {
                 );
                 self.halt.fail(failure, self.means.context.request.keep_going);
             }
-            (Ok(_), None) if results.contains(&None) => {
+            (Ok(_), None) if results.iter().any(Option::is_none) => {
                 let began = counts.executed + counts.interrupted > 0 && self.halt.is_halted();
                 self.give_up(
                     id,

@@ -116,6 +116,24 @@ impl Graph {
         })?;
         Ok(Expansion { items, warnings })
     }
+
+    /// An item of an earlier list, of which only the name and the outputs are known.
+    pub fn former_item(&self, batch: &Task, name: &str, outputs: &[String]) -> Task {
+        let mut resolver = Resolver::new(&self.paths, &self.root, &self.file);
+        Task {
+            id: batch.id,
+            name: name.into(),
+            command: None,
+            deps: Box::default(),
+            inputs: Box::default(),
+            excludes: None,
+            outputs: outputs.iter().filter_map(|text| resolver.output(text).ok()).collect(),
+            options: batch.options.clone(),
+            cacheable: batch.cacheable,
+            batch: None,
+            item: None,
+        }
+    }
 }
 
 impl<'a> Expander<'a> {

@@ -220,6 +220,11 @@ impl Batch {
         !self.outputs.is_empty()
     }
 
+    /// For each output, a glob that covers it whatever an item's values are.
+    pub fn output_globs(&self) -> impl Iterator<Item = &Glob> {
+        self.outputs.iter().map(|output| &*output.stand_in)
+    }
+
     /// The inputs and the outputs that have placeholders, as written.
     pub fn templates(&self) -> (Vec<&str>, Vec<&str>) {
         let inputs = self.inputs.iter().map(|input| input.text.as_str());
@@ -328,11 +333,26 @@ fn script_template(task: &Task, template: &Template) -> Result<CommandTemplate, 
     })
 }
 
+/// The script among a shell's arguments, if it is given one with `-c`.
+fn script_among(args: &[Template]) -> Option<&Template> {
+    let (mut args, mut has_script) = (args.iter(), false);
+    loop {
+        let arg = args.next()?;
+        let Some(option) = arg.fixed().filter(|text| text.starts_with(['-', '+'])) else {
+            return has_script.then_some(arg);
+        };
+        let letters = if option.starts_with("--") { "" } else { option };
+        has_script |= letters.contains('c');
+        if letters.contains(['o', 'O']) || matches!(option, "--rcfile" | "--init-file") {
+            args.next();
+        }
+    }
+}
+
 fn args_template(args: Vec<Template>) -> Result<CommandTemplate, Refusal> {
-    let is_dash_c =
-        |arg: &str| arg.starts_with('-') && !arg.starts_with("--") && arg.ends_with('c');
-    let script = args.iter().skip_while(|arg| !arg.fixed().is_some_and(is_dash_c)).nth(1);
-    if args[0].fixed().is_some_and(is_posix_shell) && script.is_some_and(|s| s.fixed().is_none()) {
+    // The shell may stand behind another program, such as `env` or `timeout`.
+    let shells = (0..args.len()).filter(|&at| args[at].fixed().is_some_and(is_posix_shell));
+    if shells.filter_map(|at| script_among(&args[at + 1..])).any(|it| it.fixed().is_none()) {
         return Err((
             "this placeholder would make a value part of a shell script".into(),
             "write `run` as a string, or pass the value as a further argument and use `\"$1\"`"

@@ -12,6 +12,8 @@ use crate::graph::text::{self, line_at};
 
 const MAX_SIZE: Size = Size(1 << 30);
 
+const TITLE: &str = "the first line must be the header, with no title above it";
+
 pub struct Row {
     /// 0 for a value that does not come from a file.
     pub line: usize,
@@ -112,9 +114,19 @@ fn table(text: &str, tabs: bool) -> Result<Rows, Fault> {
         return rows(records(&text[first.len()..], delimiter)?);
     }
     let header = text.split('\n').find(|line| !line.trim().is_empty()).unwrap_or_default();
+    let header_line = || line_at(text, header.as_ptr().addr() - text.as_ptr().addr());
     let unquoted: String = header.split('"').step_by(2).collect();
     let seen: Vec<u8> =
         b",;\t".iter().copied().filter(|d| unquoted.as_bytes().contains(d)).collect();
+    if let Some(delimiter) =
+        (seen.is_empty() && !tabs).then(|| delimiter_below_title(text)).flatten()
+    {
+        let cause = format!(
+            "this line is one cell, but all the others are split by {:?}; {TITLE}, and a file of one column needs a first line `sep=,`",
+            char::from(delimiter)
+        );
+        return Err((header_line(), cause));
+    }
     match seen[..] {
         _ if tabs && (seen.is_empty() || seen.contains(&b'\t')) => rows(records(text, b'\t')?),
         [] => rows(records(text, b',')?),
@@ -126,12 +138,23 @@ fn table(text: &str, tabs: bool) -> Result<Rows, Fault> {
                 0 => bad.remove(0),
                 1 => good.remove(0),
                 _ => Err((
-                    line_at(text, header.as_ptr().addr() - text.as_ptr().addr()),
+                    header_line(),
                     "the header has more than one kind of delimiter; quote its cells, or add a first line such as `sep=;`".into(),
                 )),
             }
         }
     }
+}
+
+/// The delimiter that makes a table of all but the first row, with a header and at least one row.
+/// Commas need no such look, because they make the rows ragged.
+fn delimiter_below_title(text: &str) -> Option<u8> {
+    let splits_evenly = |&delimiter: &u8| {
+        let records = records(text, delimiter).unwrap_or_default();
+        let widths: Vec<usize> = records.iter().skip(1).map(|record| record.cells.len()).collect();
+        widths.len() > 1 && widths.iter().all(|&width| width > 1 && width == widths[0])
+    };
+    b";\t".iter().copied().filter(|byte| text.as_bytes().contains(byte)).find(splits_evenly)
 }
 
 fn records(text: &str, delimiter: u8) -> Result<Vec<Record>, Fault> {
@@ -220,7 +243,6 @@ fn rows(records: Vec<Record>) -> Result<Rows, Fault> {
     }
     let mut records = records.into_iter();
     let Some(header) = records.next() else { return Ok(rows) };
-    const TITLE: &str = "the first line must be the header, with no title above it";
     let name = |cell: &String| cell.trim_start_matches('\u{feff}').trim().to_owned();
     let names: Vec<String> = header.cells.iter().map(name).collect();
     let mut seen = hashbrown::HashSet::new();

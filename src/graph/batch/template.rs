@@ -1,7 +1,7 @@
 //! Text with `{{axis}}` and `{{axis.field}}` placeholders in it. `{{{{` is a literal `{{`.
 
 use super::axis::{Axis, AxisSchema, PATH_FIELDS};
-use crate::graph::did_you_mean;
+use crate::graph::nearest;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Placeholder {
@@ -81,7 +81,10 @@ impl Placeholder {
         let mut names = text.split('.');
         let name = names.next().unwrap_or_default();
         let Some(axis) = axes.iter().position(|axis| axis.name == name) else {
-            let hint = did_you_mean(name, axes.iter().map(|axis| &*axis.name), LITERAL_BRACES);
+            let like = nearest(name, axes.iter().map(|axis| &*axis.name));
+            let hint =
+                like.filter(|_| !name.is_empty()).map(|it| format!("did you mean `{it}`? Or, "));
+            let hint = hint.unwrap_or_default() + LITERAL_BRACES;
             return Err((format!("`{{{{{text}}}}}` names no axis of `foreach`"), hint));
         };
         let fields: Vec<String> = names.map(str::to_owned).collect();

@@ -184,6 +184,11 @@ impl Glob {
         self.cursor(path).is_some_and(|cursor| cursor.matched)
     }
 
+    /// Whether a folder lies below the base, on the way to what the glob may match.
+    pub fn may_lead_through(&self, folder: &[u8]) -> bool {
+        folder != self.base.as_bytes() && self.cursor(folder).is_some_and(|at| !at.is_dead())
+    }
+
     /// `**` enters every folder, so taking each output for one would tie most graphs in knots. It
     /// is held to enter only a path that is `marked` as a folder or has no file extension.
     pub fn reach(&self, path: &[u8], marked: bool) -> Reach {

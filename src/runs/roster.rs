@@ -1,0 +1,59 @@
+//! A batch's items as they were when it last began. It is durable before any of them starts, so a
+//! later run knows which have left the list and what they may have written, however they ended.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::{FileStem, Record, RecordError, Version, Workspace};
+use crate::graph::{Paths, Task};
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Roster {
+    pub schema_version: Version,
+    pub node_id: String,
+    /// Each item's declared outputs, by its name.
+    pub items: BTreeMap<String, Vec<String>>,
+}
+
+impl Record for Roster {}
+
+impl Roster {
+    pub fn new(batch: &str, items: impl IntoIterator<Item = (String, Vec<String>)>) -> Self {
+        let items = items.into_iter().collect();
+        Self { schema_version: Version, node_id: batch.to_owned(), items }
+    }
+
+    pub fn of(batch: &Task, items: &[Task], paths: &Paths) -> Self {
+        let declared = |item: &Task| {
+            let outputs = item.outputs.iter().map(|output| output.declaration(paths));
+            outputs.map(|text| String::from_utf8_lossy(&text).into_owned()).collect()
+        };
+        Self::new(&batch.name, items.iter().map(|item| (item.name.to_string(), declared(item))))
+    }
+
+    /// Only a batch whose items leave something behind needs one.
+    pub fn is_kept_for(batch: &Task) -> bool {
+        !batch.options.idempotent || batch.batch.as_ref().is_some_and(|batch| batch.has_outputs())
+    }
+}
+
+impl Workspace {
+    pub fn roster_path(&self, batch: &str) -> PathBuf {
+        self.rosters().join(FileStem::of(batch).json())
+    }
+
+    /// One that is damaged counts as none, and is replaced when the batch next begins.
+    pub fn roster(&self, batch: &Task) -> io::Result<Option<Roster>> {
+        let read = Roster::is_kept_for(batch).then(|| Roster::read(&self.roster_path(&batch.name)));
+        match read.unwrap_or(Ok(None)) {
+            Ok(roster) => Ok(roster),
+            Err(RecordError::Damaged { .. }) => Ok(None),
+            Err(RecordError::Io(error)) => Err(error),
+            Err(newer @ RecordError::Newer { .. }) => Err(io::Error::other(newer)),
+        }
+    }
+}

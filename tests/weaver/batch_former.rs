@@ -1,0 +1,134 @@
+//! Items that have left their batch's list.
+
+use crate::harness::*;
+
+#[test]
+fn a_former_items_output_goes_after_a_crash_too_unless_it_was_edited() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { x = { file = 'list' } }\nrun = 'touch out/{{x}}'\noutputs = 'out/{{x}}'\n[tasks.z]\nrun = 'gate z'\ndeps = 'b'",
+    );
+    project.write("list", "a\nb\nc").kill_at("z");
+    project.write("list", "a").write("out/c", "edited").run("").ok().says("out/c stays");
+    assert_eq!(project.files("out"), ["out/a", "out/c"]);
+}
+
+/// `all` lists what the batch has left under `out`. An item called `bad` fails, and `slow` waits.
+fn listed(more: &str) -> Project {
+    Project::new(&format!(
+        "[tasks.b]\nforeach = {{ x = {{ file = 'list' }} }}\noutputs = 'out/{{{{x}}}}/r'\n{more}\n\
+         run = 'echo $WEAVER_RUN_ID > out/{{{{x}}}}/r; case {{{{x}}}} in bad) test -e fixed;; slow) gate slow; esac'\n\
+         [tasks.all]\nrun = 'echo out/* > all'\ninputs = 'out'\noutputs = 'all'\n[tasks.other]\nrun = 'true'"
+    ))
+}
+
+#[test]
+fn what_a_failed_or_killed_item_left_is_displaced_when_its_row_goes() {
+    let only_a_is_left = |project: &Project, item: &str| {
+        project.write("list", "a").run("").ok().says("displaced");
+        assert_eq!(project.read("all"), "out/a\n");
+        assert!(project.exists(&project.in_run(&format!("displaced/out/{item}/r"))));
+    };
+    let project = listed("");
+    project.write("list", "a\nbad").run("").exits(1);
+    only_a_is_left(&project, "bad");
+    project.write("list", "a\nslow").kill_at("slow");
+    project.run("other").ok();
+    only_a_is_left(&project, "slow");
+
+    project.write("list", "a\nbad").write("fixed", "").run("").ok();
+    project.sh("rm fixed; weaver invalidate b");
+    project.run("").exits(1);
+    only_a_is_left(&project, "bad");
+}
+
+#[test]
+fn a_finished_items_output_and_folder_go_whatever_ran_in_between() {
+    let project = listed("");
+    project.write("list", "a").run("").ok();
+    let mut live = project.write("list", "a\nc\nslow").start("-j1");
+    project.reach("slow");
+    live.until(2, "\"b[x=c]\"");
+    live.kill();
+    project.open("slow").run("other").ok();
+    assert!(!project.write("list", "a\nslow").run("").ok().stderr.contains("out/c"));
+    assert_eq!(project.read("all"), "out/a out/slow\n");
+
+    // With no list on record, the index tells.
+    project.sh("rm -r .weaver/markers/items");
+    project.write("list", "a").run("").ok();
+    assert_eq!(project.read("all"), "out/a\n");
+}
+
+#[test]
+fn what_the_cache_cannot_restore_stays_with_a_warning() {
+    for (more, script) in [("", "rm -r .weaver/cache"), ("store_outputs = false", ":")] {
+        let project = listed(more);
+        project.write("list", "a\nb").run("").ok();
+        project.sh(script);
+        project.write("list", "a").run("").ok().says("out/b/r stays");
+        assert!(project.exists("out/b/r"));
+    }
+}
+
+#[test]
+fn a_damaged_list_is_found_by_fsck_and_stops_no_run() {
+    let project = listed("");
+    project.write("list", "a\nb").run("").ok();
+    project
+        .write(".weaver/markers/items/b.json", "{")
+        .weaver("fsck")
+        .prints("markers/items/b.json");
+    project.write("list", "a").run("").ok();
+    assert_eq!(project.read("all"), "out/a\n");
+    project.weaver("fsck").ok();
+}
+
+#[test]
+fn a_glob_axis_does_not_take_a_former_items_output_for_a_source() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { f = { glob = 'd/*.txt' } }\nrun = 'cp {{f}} d/{{f.stem}}_x.txt'\noutputs = 'd/{{f.stem}}_x.txt'",
+    );
+    project.write("d/a.txt", "a").write("d/b.txt", "b").run("").ok();
+    project.sh("rm d/a.txt");
+    for _ in 0..2 {
+        project.run("").ok().executes(&[]);
+        assert_eq!(project.files("d"), ["d/b.txt", "d/b_x.txt"]);
+    }
+}
+
+/// Sends to each row; the one that holds `c` fails.
+fn mailing(list: &str) -> Project {
+    Project::new(&format!(
+        "[tasks.copy]\nrun = 'cp rows.jsonl copy.jsonl'\ninputs = 'rows.jsonl'\noutputs = 'copy.jsonl'\n\
+         [tasks.b]\nforeach = {{ r = {{ file = '{list}' }} }}\nrun = '! grep -q c'\nidempotent = false"
+    ))
+}
+
+#[test]
+fn finished_items_that_may_have_come_back_edited_are_asked_about() {
+    for list in ["rows.jsonl", "copy.jsonl"] {
+        let project = mailing(list);
+        project.write("rows.jsonl", "[\"a\"]\n[\"b\"]\n[\"c\"]").run("").exits(1);
+        project.write("rows.jsonl", "[\"a\", 1]\n[\"b\", 1]");
+        let refused = project.run("").exits(5).says("a new item may be the same one");
+        assert!(refused.started().iter().all(|name| name == "copy"));
+        assert_eq!(project.run("--in-doubt retry").ok().finished().len(), 4);
+        project.write("rows.jsonl", "1").run("").ok();
+    }
+}
+
+#[test]
+fn removing_finished_rows_or_mending_a_failed_one_asks_nothing() {
+    let project = mailing("rows.jsonl");
+    project.write("rows.jsonl", "\"a\"\n\"b\"\n\"c\"").run("").exits(1);
+    project.write("rows.jsonl", "\"b\"\n\"c\"").run("").exits(1).executes(&["b[r=c]", "copy"]);
+    project.write("rows.jsonl", "\"b\"\n\"d\"").run("").ok().executes(&["b[r=d]", "copy"]);
+}
+
+#[test]
+fn a_finished_item_that_takes_over_anothers_name_is_asked_about() {
+    let project = mailing("rows.jsonl");
+    project.edit("weaver.toml", "! grep -q c", "grep -q \\\"1");
+    project.write("rows.jsonl", "1\n\"1\"").run("").exits(1).outcome("b[r=1]#2", "executed");
+    project.write("rows.jsonl", "\"1\"").run("").exits(5).says("`b[r=1]#2` is in doubt");
+}
