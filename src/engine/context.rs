@@ -7,12 +7,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Request;
-use super::batch::{Listers, outputs_of_last_list};
+use super::batch::{Listers, sources};
 use crate::cache::{Cache, Entry, Handoff, Harvest, OutputError};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::{Fingerprint, InputError, Inputs, Memos, Moment};
 use crate::graph::batch::Expansion;
-use crate::graph::{Graph, PathId, Task, TaskId, Tree};
+use crate::graph::{Graph, Task, TaskId};
 use crate::remote::Remote;
 use crate::runs::*;
 
@@ -149,26 +149,14 @@ impl<'g> Context<'g> {
         if let Some((.., expansion)) = known.last() {
             return Ok(expansion);
         }
-        let matches = |tree: &_| self.sources(task, tree, since).map_err(|error| error.to_string());
+        let matches =
+            |tree: &_| sources(self, task, tree, since).map_err(|error| error.to_string());
         let expansion = task
             .batch
             .as_ref()
             .map_or(Ok(Expansion::default()), |batch| self.graph.expand(task, batch, matches));
         let expansion = expansion.map_err(|cause| Failure::new(ErrorCode::BadItems, cause))?;
         Ok(&self.expansions[self.expansions.push((task.id, since, expansion))].2)
-    }
-
-    /// What a glob axis matches, less what the batch itself has written.
-    fn sources(&self, batch: &Task, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
-        let (mut matches, paths) = (self.inputs.matches(tree, since)?, &self.graph.paths);
-        let is_declared = |path: &PathId| batch.may_write_by_item(paths.bytes(*path));
-        if matches.iter().any(is_declared) {
-            let own = outputs_of_last_list(self, batch)?;
-            matches.retain(|path| {
-                !(is_declared(path) && paths.ancestors(*path).any(|above| own.contains(&above)))
-            });
-        }
-        Ok(matches)
     }
 
     pub(super) fn in_shard(&self, item: &Task) -> bool {

@@ -11,7 +11,7 @@ use crate::durable::Commit;
 use crate::engine::Context;
 use crate::engine::recorder::Recorder;
 use crate::fingerprint::{Found, Memo, Moment};
-use crate::graph::{Output, PathId, Task, escape};
+use crate::graph::{Output, PathId, Task, Tree, escape};
 use crate::runs::{Record, Roster, Run};
 
 /// Clears up after the items that have left, and then records the others. Returns whether any
@@ -49,12 +49,24 @@ pub fn dismiss(
     Ok(removed)
 }
 
-/// The paths that items of the batch's last list were to write. A glob axis must not take them for
-/// sources, though the items that they belong to may have left.
-pub fn outputs_of_last_list(context: &Context, batch: &Task) -> io::Result<HashSet<PathId>> {
-    let items = context.workspace().roster(batch)?.into_iter().flat_map(|roster| roster.items);
-    let items = items.map(|(name, outputs)| context.graph.former_item(batch, &name, &outputs));
-    Ok(items.flat_map(|item| item.outputs).filter_map(|output| output.path()).collect())
+/// What a glob axis matches, less the outputs of the batch's last list, whose items may have left.
+pub fn sources(
+    context: &Context,
+    batch: &Task,
+    tree: &Tree,
+    since: Moment,
+) -> io::Result<Vec<PathId>> {
+    let (graph, mut matches) = (context.graph, context.inputs.matches(tree, since)?);
+    let is_declared = |path: &PathId| batch.may_write_by_item(graph.paths.bytes(*path));
+    if matches.iter().any(is_declared) {
+        let items = context.workspace().roster(batch)?.into_iter().flat_map(|roster| roster.items);
+        let outputs =
+            items.flat_map(|(name, outputs)| graph.former_item(batch, &name, &outputs).outputs);
+        let own: HashSet<PathId> = outputs.filter_map(|output| output.path()).collect();
+        let is_own = |path: &PathId| graph.paths.ancestors(*path).any(|above| own.contains(&above));
+        matches.retain(|path| !(is_declared(path) && is_own(path)));
+    }
+    Ok(matches)
 }
 
 /// In place of a roster that is missing, the results that the index knows.

@@ -14,7 +14,7 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use self::collect_file::CollectFile;
-pub use self::former::outputs_of_last_list;
+pub use self::former::sources;
 use self::line::ItemId;
 pub use self::line::{collect_line, forget_id};
 pub use self::lists::Listers;

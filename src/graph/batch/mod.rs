@@ -4,6 +4,7 @@
 
 mod axis;
 mod expand;
+mod prepared;
 mod rows;
 mod shell;
 mod template;

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use serde_json::value::RawValue;
 
-use super::expand::MAX_LINE;
+use super::prepared::MAX_LINE;
 use super::{MAX_ITEMS, Value};
 use crate::graph::Size;
 use crate::graph::text::{self, line_at};

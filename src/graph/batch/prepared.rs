@@ -1,0 +1,120 @@
+//! One value of one axis, checked and put into the forms that its items need.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+use std::path::Path;
+
+use super::rows::Row;
+use super::template::Placeholder;
+use super::value::quoted;
+use super::{AxisSchema, Batch, CommandTemplate, Value};
+use crate::digest::Digest;
+use crate::graph::{PathId, Paths, Size, did_you_mean};
+
+/// The most that one item's JSON line may hold.
+pub(super) const MAX_LINE: Size = Size(16 << 20);
+
+pub struct Prepared {
+    /// `"axis":value`
+    pub member: String,
+    pub label: String,
+    /// By placeholder; empty for those of other axes.
+    pub texts: Vec<String>,
+    /// The file that a glob matched, which its item reads whether or not that is declared.
+    pub file: Option<PathId>,
+}
+
+impl Prepared {
+    pub fn new(batch: &Batch, paths: &Paths, axis: usize, row: &Row) -> Result<Self, String> {
+        let (axes, own) = (&batch.axes, &batch.axes[axis]);
+        let fault = |cause: String| match &own.source {
+            AxisSchema::File(path) => format!("{path}:{}: {cause}", row.line),
+            _ => format!("the value {} of `{}`: {cause}", row.value, own.name),
+        };
+        let mut texts = vec![String::new(); batch.placeholders.len()];
+        let placeholders = batch.placeholders.iter().enumerate();
+        for (index, placeholder) in placeholders.filter(|(_, placeholder)| placeholder.axis == axis)
+        {
+            let written = || placeholder.text(axes);
+            let text = field_text(&own.source, &row.value, placeholder).ok_or_else(|| {
+                let names = match &row.value {
+                    Value::Table(fields) => fields.iter().map(|(name, _)| name.as_str()).collect(),
+                    _ => Vec::new(),
+                };
+                let otherwise = format!(
+                    "it has {}",
+                    if names.is_empty() { "no fields".into() } else { names.join(", ") }
+                );
+                let hint = did_you_mean(&placeholder.fields.join("."), names, &otherwise);
+                fault(format!("the field for `{}` is missing; {hint}", written()))
+            })?;
+            if text.contains('\0') {
+                return Err(fault(format!(
+                    "`{}` holds a NUL, which only standard input can carry",
+                    written()
+                )));
+            }
+            if matches!(&batch.command, CommandTemplate::Script { arithmetic, .. } if arithmetic.contains(&index))
+                && !text.parse::<i64>().is_ok_and(|number| number.to_string() == text)
+            {
+                return Err(fault(format!(
+                    "`{}` stands in arithmetic, but is not a whole number without leading zeros",
+                    written()
+                )));
+            }
+            texts[index] = text.into_owned();
+        }
+        let member = format!("{}:{}", quoted(&own.name), row.value);
+        if member.len() as u64 > MAX_LINE.0 {
+            return Err(fault(format!("the item is larger than the limit of {MAX_LINE}")));
+        }
+        let path = row.value.text();
+        let is_file = matches!(own.source, AxisSchema::Glob(_)) && Path::new(&*path).is_file();
+        let file = is_file.then(|| paths.intern(path.as_bytes()));
+        Ok(Self { member, label: label(&own.name, &row.value), texts, file })
+    }
+}
+
+fn field_text<'a>(
+    source: &AxisSchema,
+    value: &'a Value,
+    placeholder: &Placeholder,
+) -> Option<Cow<'a, str>> {
+    if let (AxisSchema::Glob(_), Value::Text(path), [field]) =
+        (source, value, &placeholder.fields[..])
+    {
+        let path = Path::new(path);
+        let part = match field.as_str() {
+            "stem" => path.file_stem(),
+            "name" => path.file_name(),
+            _ => path.parent().map(Path::as_os_str),
+        };
+        return Some(part?.to_str().filter(|part| !part.is_empty()).unwrap_or(".").into());
+    }
+    // A column may have a dot in its name.
+    let whole = value.get(&placeholder.fields.join(".")).filter(|_| !placeholder.fields.is_empty());
+    whole
+        .or_else(|| placeholder.fields.iter().try_fold(value, |value, name| value.get(name)))
+        .map(Value::text)
+}
+
+/// `axis=value` for a short plain value. Anything else is abridged, and gets a digest that keeps
+/// it apart from the others.
+fn label(axis: &str, value: &Value) -> String {
+    const LENGTH: usize = 48;
+    let plain = |c: char| !c.is_control() && !",[]".contains(c);
+    let shown = match value {
+        Value::Table(fields) => {
+            let named = ["id", "name"].into_iter().find_map(|name| value.get(name));
+            named.or(fields.first().map(|(_, value)| value)).map(Value::text).unwrap_or_default()
+        }
+        _ => value.text(),
+    };
+    let mut label = format!("{axis}=");
+    if !matches!(value, Value::Table(_)) && shown.len() <= LENGTH && shown.chars().all(plain) {
+        return label + &shown;
+    }
+    label.extend(shown.chars().map(|c| if plain(c) { c } else { '_' }).take(LENGTH / 2));
+    let _ = write!(label, "~{:.8}", Digest::of(value.to_string()));
+    label
+}
