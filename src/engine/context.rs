@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Request;
-use super::batch::{Listers, sources};
+use super::batch::{Leftovers, Listers};
 use crate::cache::{Cache, Entry, Handoff, Harvest, OutputError};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::{Fingerprint, InputError, Inputs, Memos, Moment};
@@ -150,11 +150,10 @@ impl<'g> Context<'g> {
             return Ok(expansion);
         }
         let matches =
-            |tree: &_| sources(self, task, tree, since).map_err(|error| error.to_string());
-        let expansion = task
-            .batch
-            .as_ref()
-            .map_or(Ok(Expansion::default()), |batch| self.graph.expand(task, batch, matches));
+            |tree: &_| self.inputs.matches(tree, since).map_err(|error| error.to_string());
+        let leftovers = Leftovers::of(self, task);
+        let expand = |batch| self.graph.expand(task, batch, matches, |path| leftovers.holds(path));
+        let expansion = task.batch.as_deref().map_or(Ok(Expansion::default()), expand);
         let expansion = expansion.map_err(|cause| Failure::new(ErrorCode::BadItems, cause))?;
         Ok(&self.expansions[self.expansions.push((task.id, since, expansion))].2)
     }

@@ -55,10 +55,11 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
     if let Some(nul) = text.find('\0') {
         return Err(TextError::Binary { line: line_at(&text, nul) });
     }
-    // A lone CR ends a line only in a file that has no other line break outside quotes.
-    let has_other = text.split('"').step_by(2).any(|unquoted| unquoted.contains('\n'));
+    // A lone CR ends a line only in a file that has no other line break, but for one in quotes.
+    let unquoted = |end: char| text.split('"').step_by(2).any(|piece| piece.contains(end));
+    let ends_lines = !text.contains('\n') || (unquoted('\r') && !unquoted('\n'));
     let text = text.replace("\r\n", "\n");
-    Ok(if has_other { text } else { text.replace('\r', "\n") })
+    Ok(if ends_lines { text.replace('\r', "\n") } else { text })
 }
 
 /// By the NUL in its first character. If it has a line feed's byte at all, it must have a line feed,

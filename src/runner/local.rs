@@ -42,6 +42,9 @@ impl Runner for Local<'_> {
             Some(worker) => worker,
             None => {
                 let _seat = self.workers.seat(job);
+                if job.stop.signal().is_some() {
+                    return Ok(Ended::cut(Cut::Withdrawn));
+                }
                 match self.spawn(job, is_worker)? {
                     Ok(process) => Worker { process, _seat },
                     Err(cause) => return Ok(Ended::cut(Cut::NotStarted(cause))),

@@ -71,6 +71,24 @@ fn what_the_cache_cannot_restore_stays_with_a_warning() {
 }
 
 #[test]
+fn a_persons_file_at_a_former_items_path_stays() {
+    let project = listed("max_failures = 1");
+    project.write("list", "a").run("").ok();
+    project.write("out/unstarted/r", "mine").write("list", "a\nbad\nunstarted");
+    project.run("-j1").exits(1);
+    // A file's time may be a tick behind the clock.
+    std::thread::sleep(std::time::Duration::from_millis(50));
+    project.write("out/a/r", "mine").write("out/bad/r", "mine").write("list", "z");
+    project
+        .run("")
+        .ok()
+        .says("out/a/r stays")
+        .says("out/bad/r stays")
+        .says("out/unstarted/r stays");
+    assert_eq!(project.read("all"), "out/a out/bad out/unstarted out/z\n");
+}
+
+#[test]
 fn a_damaged_list_is_found_by_fsck_and_stops_no_run() {
     let project = listed("");
     project.write("list", "a\nb").run("").ok();
@@ -94,6 +112,8 @@ fn a_glob_axis_does_not_take_a_former_items_output_for_a_source() {
         project.run("").ok().executes(&[]);
         assert_eq!(project.files("d"), ["d/b.txt", "d/b_x.txt"]);
     }
+    project.sh("rm d/b.txt; echo mine > d/b_x.txt");
+    project.run("").ok().executes(&["b[f=d/b_x.txt]"]);
 }
 
 /// Sends to each row; the one that holds `c` fails.

@@ -47,6 +47,7 @@ fn every_way_of_saving_gives_the_same_items() {
     assert_eq!(collected("r.csv", format!("sep=|\n{}", separated("|"))), expected);
     assert_eq!(collected("r.csv", CSV.replace('\n', "\r").replace("\rlines", "\nlines")), expected);
     assert!(collected("r.csv", "sep=,\nid\na;b\nc;d").contains(r#"{"id":"c;d"}"#));
+    assert_eq!(collected("r.txt", "5\" disk\na\rb\n").lines().count(), 2);
     assert_eq!(collected("r.tsv", separated("\t")), expected);
     assert_eq!(
         collected("r.json", format!("[{}]", lines.trim().replace('\n', ","))),

@@ -168,6 +168,9 @@ fn a_dependency_that_writes_the_list_counts_with_all_but_the_list() {
     project.run("").ok().executes(&[]);
     assert!(!project.weaver("run --dry-run").ok().stdout.contains("execute"));
 
+    project.edit("weaver.toml", "echo {{n}}", "wc -l < made/rows").run("").ok();
+    assert_eq!(executed("rows", "2\n1\n0"), 7, "the command names the list");
+    project.edit("weaver.toml", "wc -l < made/rows", "echo {{n}}");
     project
         .edit("weaver.toml", "deps = 'list'", "deps = 'list'\ninputs = 'made/rows'")
         .run("")

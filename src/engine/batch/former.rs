@@ -6,13 +6,14 @@ use std::io;
 
 use hashbrown::HashSet;
 
+use super::Leftovers;
 use crate::cache::{self, Clearing};
 use crate::durable::Commit;
 use crate::engine::Context;
 use crate::engine::recorder::Recorder;
 use crate::fingerprint::{Found, Memo, Moment};
-use crate::graph::{Output, PathId, Task, Tree, escape};
-use crate::runs::{Record, Roster, Run};
+use crate::graph::{Output, PathId, Task, escape};
+use crate::runs::{Record, Roster};
 
 /// Clears up after the items that have left, and then records the others. Returns whether any
 /// output has gone.
@@ -30,10 +31,8 @@ pub fn dismiss(
             (Roster::of(batch, items, &context.graph.paths), workspace.roster(batch)?);
         if before.as_ref() != Some(&now) {
             let before = before.unwrap_or_else(|| remembered(context, batch, memos.iter()));
-            let unfinished =
-                context.history.readable().find(Run::counts).filter(Run::is_unfinished);
-            let mut clearance =
-                Clearance { context, recorder, batch, unfinished, changed: HashSet::new() };
+            let (leftovers, changed) = (Leftovers::of(context, batch), HashSet::new());
+            let mut clearance = Clearance { context, recorder, batch, leftovers, changed };
             left_by(context, batch, &before, &now).try_for_each(|item| clearance.clear(&item))?;
             removed = !clearance.changed.is_empty();
             let mut commit = Commit::default();
@@ -47,26 +46,6 @@ pub fn dismiss(
     }
     context.memos.forget(memos);
     Ok(removed)
-}
-
-/// What a glob axis matches, less the outputs of the batch's last list, whose items may have left.
-pub fn sources(
-    context: &Context,
-    batch: &Task,
-    tree: &Tree,
-    since: Moment,
-) -> io::Result<Vec<PathId>> {
-    let (graph, mut matches) = (context.graph, context.inputs.matches(tree, since)?);
-    let is_declared = |path: &PathId| batch.may_write_by_item(graph.paths.bytes(*path));
-    if matches.iter().any(is_declared) {
-        let items = context.workspace().roster(batch)?.into_iter().flat_map(|roster| roster.items);
-        let outputs =
-            items.flat_map(|(name, outputs)| graph.former_item(batch, &name, &outputs).outputs);
-        let own: HashSet<PathId> = outputs.filter_map(|output| output.path()).collect();
-        let is_own = |path: &PathId| graph.paths.ancestors(*path).any(|above| own.contains(&above));
-        matches.retain(|path| !(is_declared(path) && is_own(path)));
-    }
-    Ok(matches)
 }
 
 /// In place of a roster that is missing, the results that the index knows.
@@ -104,8 +83,7 @@ struct Clearance<'a, 'c> {
     context: &'a Context<'c>,
     recorder: &'a Recorder<'a>,
     batch: &'a Task,
-    /// The latest run, if it did not complete.
-    unfinished: Option<Run>,
+    leftovers: Leftovers<'a, 'c>,
     /// The folders from which something has gone, and those above them.
     changed: HashSet<PathId>,
 }
@@ -118,11 +96,15 @@ impl Clearance<'_, '_> {
         }
         let mut files = cache::in_place(&context.inputs, item, Moment::now())?.files;
         files.retain(|&(path, _)| self.is_orphan(path));
-        let last = context.last_success(item).filter(|last| last.entry.outputs_stored);
+        let restorable = self.leftovers.restorable(item);
         let is_recorded = |path: &[u8], found: &Found| {
-            last.as_ref().is_some_and(|last| last.entry.made(path, found))
+            restorable.as_ref().is_some_and(|result| result.entry.made(path, found))
         };
-        let displaced = self.may_be_partial(item).then(|| context.dir().displaced());
+        let mut unknown = files.iter().filter(|(path, found)| {
+            *found != Found::Folder && !is_recorded(graph.paths.bytes(*path), found)
+        });
+        let are_partial = unknown.all(|&(path, _)| self.leftovers.is_partial(item, path));
+        let displaced = are_partial.then(|| context.dir().displaced());
         let others = Clearing { is_recorded: &is_recorded, displace_to: displaced.as_deref() }
             .clear(&context.inputs, &files)?;
         match others.first() {
@@ -135,7 +117,7 @@ impl Clearance<'_, '_> {
             }
             None => {}
         }
-        if displaced.is_some() || others.len() < files.len() {
+        if others.len() < files.len() || displaced.is_some() {
             let folders = files.iter().filter_map(|&(path, _)| graph.paths.parent(path));
             self.changed.extend(folders.flat_map(|folder| graph.paths.ancestors(folder)));
         }
@@ -148,18 +130,6 @@ impl Clearance<'_, '_> {
         let graph = self.context.graph;
         self.batch.may_write_by_item(graph.paths.bytes(path))
             && graph.owner(path, Some(self.batch.id)).is_none()
-    }
-
-    /// Whether its last attempt may have failed or been cut off. Outputs that are too large to copy,
-    /// or that a command continues from, are never moved.
-    fn may_be_partial(&self, item: &Task) -> bool {
-        let context = self.context;
-        let finished_in = context.history.last_checkpoint(&item.name).map(|last| last.run_id);
-        let is_finished = match &self.unfinished {
-            Some(run) => finished_in.is_some_and(|id| id >= run.lineage),
-            None => finished_in.is_some() || context.memos.get(&item.name).is_some(),
-        };
-        !is_finished && item.options.store_outputs && !item.options.keep_outputs
     }
 
     /// Removes the folders above an output that are named after its item, if they are empty.

@@ -11,7 +11,7 @@ use crate::digest::{Digest, Hasher};
 use crate::engine::Context;
 use crate::fingerprint::Moment;
 use crate::graph::batch::AxisSchema;
-use crate::graph::{Input, PathId, Task, TaskId};
+use crate::graph::{Command, Input, PathId, Task, TaskId};
 
 /// By batch and dependency: what stands for the dependency's output hash.
 #[derive(Default)]
@@ -31,6 +31,7 @@ impl Listers {
                 (AxisSchema::File(_), Some(Input::Path(path))) => Some(*path),
                 _ => None,
             })
+            .filter(|&list| !is_named_in_command(batch, &context.graph.paths.text(list)))
             .collect();
         let writers = lists.iter().filter_map(|&list| context.graph.owner(list, None));
         for dep in writers.filter(|writer| batch.deps.contains(writer)) {
@@ -40,6 +41,16 @@ impl Listers {
         }
         Ok(())
     }
+}
+
+/// Such a command plainly reads more of the list than its own item.
+fn is_named_in_command(batch: &Task, list: &str) -> bool {
+    let name = list.rsplit('/').next().unwrap_or(list);
+    let is_in_name = |c: char| c.is_alphanumeric() || "._-{}".contains(c);
+    let text = batch.command.as_ref().map(Command::text).unwrap_or_default();
+    text.match_indices(name).any(|(at, _)| {
+        !text[..at].ends_with(is_in_name) && !text[at + name.len()..].starts_with(is_in_name)
+    })
 }
 
 /// `None` for a batch with outputs besides its collect file, which come and go with its lines.

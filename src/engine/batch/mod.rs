@@ -3,6 +3,7 @@
 
 mod collect_file;
 mod former;
+mod leftovers;
 mod line;
 mod lists;
 mod manifest;
@@ -14,7 +15,7 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use self::collect_file::CollectFile;
-pub use self::former::sources;
+pub use self::leftovers::Leftovers;
 use self::line::ItemId;
 pub use self::line::{collect_line, forget_id};
 pub use self::lists::Listers;

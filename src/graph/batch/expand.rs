@@ -51,12 +51,14 @@ struct Expander<'a> {
 }
 
 impl Graph {
-    /// `matches` lists the paths that a glob axis matches.
+    /// `matches` lists the paths that a glob axis matches, and `is_leftover` knows those that items
+    /// of an earlier list wrote.
     pub fn expand(
         &self,
         task: &Task,
         batch: &Batch,
         mut matches: impl FnMut(&Tree) -> Result<Vec<PathId>, String>,
+        is_leftover: impl Fn(PathId) -> bool,
     ) -> Result<Expansion, String> {
         self.owners.release_items(task.id);
         let mut warnings = Vec::new();
@@ -88,7 +90,7 @@ impl Graph {
         }
         let mut expander = Expander::new(self, task, batch);
         let mut items = expander.items(&axes)?;
-        if expander.drop_own_outputs(&mut axes, &items) {
+        if expander.drop_own_outputs(&mut axes, &items, is_leftover) {
             items = expander.items(&axes)?;
         }
         self.owners.claim_items(&self.paths, &items).map_err(|overlap| {
@@ -145,7 +147,12 @@ impl<'a> Expander<'a> {
     }
 
     /// A glob never matches its task's own outputs, and that holds for an axis too.
-    fn drop_own_outputs(&self, axes: &mut [Vec<Row>], items: &[Task]) -> bool {
+    fn drop_own_outputs(
+        &self,
+        axes: &mut [Vec<Row>],
+        items: &[Task],
+        is_leftover: impl Fn(PathId) -> bool,
+    ) -> bool {
         let paths = &self.graph.paths;
         let outputs: HashSet<PathId> =
             items.iter().flat_map(|item| &item.outputs).filter_map(Output::path).collect();
@@ -154,9 +161,8 @@ impl<'a> Expander<'a> {
             if matches!(axis.source, AxisSchema::Glob(_)) {
                 let before = rows.len();
                 let own = |row: &Row| {
-                    paths
-                        .ancestors(paths.intern(row.value.text().as_bytes()))
-                        .any(|p| outputs.contains(&p))
+                    let path = paths.intern(row.value.text().as_bytes());
+                    paths.ancestors(path).any(|above| outputs.contains(&above)) || is_leftover(path)
                 };
                 rows.retain(|row| !own(row));
                 dropped |= rows.len() < before;
