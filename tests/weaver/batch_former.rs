@@ -89,6 +89,24 @@ fn a_persons_file_at_a_former_items_path_stays() {
 }
 
 #[test]
+fn a_folder_that_another_batch_is_about_to_write_in_stays() {
+    let project = Project::new(
+        "[tasks.first]\nrun = 'gate first'\n\
+         [tasks.a]\nforeach = { x = { file = 'list' } }\nrun = 'touch out/{{x}}/a'\noutputs = 'out/{{x}}/a'\ndeps = 'first'\n\
+         [tasks.b]\nforeach = { x = ['old'] }\nrun = 'gate b; touch out/{{x}}/b'\noutputs = 'out/{{x}}/b'",
+    );
+    project.write("list", "old").open("first").run("a").ok();
+    project.sh("rm ~/go-first");
+    let mut live = project.write("list", "new").start("-j2");
+    project.reach("b");
+    project.open("first");
+    live.until(1, "a[x=new]");
+    project.open("b");
+    live.wait().ok();
+    assert_eq!(project.files("out"), ["out/new/a", "out/old/b"]);
+}
+
+#[test]
 fn a_damaged_list_is_found_by_fsck_and_stops_no_run() {
     let project = listed("");
     project.write("list", "a\nb").run("").ok();

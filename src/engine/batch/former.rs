@@ -31,8 +31,7 @@ pub fn dismiss(
             (Roster::of(batch, items, &context.graph.paths), workspace.roster(batch)?);
         if before.as_ref() != Some(&now) {
             let before = before.unwrap_or_else(|| remembered(context, batch, memos.iter()));
-            let (leftovers, changed) = (Leftovers::of(context, batch), HashSet::new());
-            let mut clearance = Clearance { context, recorder, batch, leftovers, changed };
+            let mut clearance = Clearance::new(context, recorder, batch);
             left_by(context, batch, &before, &now).try_for_each(|item| clearance.clear(&item))?;
             removed = !clearance.changed.is_empty();
             let mut commit = Commit::default();
@@ -84,11 +83,21 @@ struct Clearance<'a, 'c> {
     recorder: &'a Recorder<'a>,
     batch: &'a Task,
     leftovers: Leftovers<'a, 'c>,
+    /// The folders into which the items of other batches write, which may be running now.
+    in_use: HashSet<PathId>,
     /// The folders from which something has gone, and those above them.
     changed: HashSet<PathId>,
 }
 
-impl Clearance<'_, '_> {
+impl<'a, 'c> Clearance<'a, 'c> {
+    fn new(context: &'a Context<'c>, recorder: &'a Recorder<'a>, batch: &'a Task) -> Self {
+        let others = context.expansions.iter().filter(|(_, (id, ..))| *id != batch.id);
+        let outputs = others.flat_map(|(_, (.., it))| &it.items).flat_map(|item| &item.outputs);
+        let in_use = outputs.filter_map(|output| output.folder(&context.graph.paths)).collect();
+        let (leftovers, changed) = (Leftovers::of(context, batch), HashSet::new());
+        Self { context, recorder, batch, leftovers, in_use, changed }
+    }
+
     fn clear(&mut self, item: &Task) -> io::Result<()> {
         let (context, graph) = (self.context, self.context.graph);
         if cache::make_room(&context.inputs, item, false).is_err() {
@@ -137,7 +146,9 @@ impl Clearance<'_, '_> {
         let paths = &self.context.graph.paths;
         let is_own = |folder: &PathId| {
             let mut globs = self.batch.batch.iter().flat_map(|batch| batch.output_globs());
-            globs.any(|glob| glob.may_lead_through(paths.bytes(*folder)))
+            let is_shared =
+                self.in_use.contains(folder) || self.context.graph.holds_outputs(*folder);
+            !is_shared && globs.any(|glob| glob.may_lead_through(paths.bytes(*folder)))
         };
         let folders = output.folder(paths).into_iter().flat_map(|folder| paths.ancestors(folder));
         let gone = folders
