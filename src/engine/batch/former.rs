@@ -2,6 +2,7 @@
 //! glob downstream would read them. Those that the cache can restore are removed, and what an
 //! attempt left unfinished is displaced.
 
+use std::cell::OnceCell;
 use std::io;
 
 use hashbrown::HashSet;
@@ -83,19 +84,25 @@ struct Clearance<'a, 'c> {
     recorder: &'a Recorder<'a>,
     batch: &'a Task,
     leftovers: Leftovers<'a, 'c>,
-    /// The folders into which the items of other batches write, which may be running now.
-    in_use: HashSet<PathId>,
+    in_use: OnceCell<HashSet<PathId>>,
     /// The folders from which something has gone, and those above them.
     changed: HashSet<PathId>,
 }
 
 impl<'a, 'c> Clearance<'a, 'c> {
     fn new(context: &'a Context<'c>, recorder: &'a Recorder<'a>, batch: &'a Task) -> Self {
-        let others = context.expansions.iter().filter(|(_, (id, ..))| *id != batch.id);
-        let outputs = others.flat_map(|(_, (.., it))| &it.items).flat_map(|item| &item.outputs);
-        let in_use = outputs.filter_map(|output| output.folder(&context.graph.paths)).collect();
-        let (leftovers, changed) = (Leftovers::of(context, batch), HashSet::new());
-        Self { context, recorder, batch, leftovers, in_use, changed }
+        let (leftovers, in_use) = (Leftovers::of(context, batch), OnceCell::new());
+        Self { context, recorder, batch, leftovers, in_use, changed: HashSet::new() }
+    }
+
+    /// The folders into which the items of other batches write, which may be running now.
+    fn in_use(&self) -> &HashSet<PathId> {
+        self.in_use.get_or_init(|| {
+            let others =
+                self.context.expansions.iter().filter(|(_, (id, ..))| *id != self.batch.id);
+            let outputs = others.flat_map(|(_, (.., it))| &it.items).flat_map(|item| &item.outputs);
+            outputs.filter_map(|output| output.folder(&self.context.graph.paths)).collect()
+        })
     }
 
     fn clear(&mut self, item: &Task) -> io::Result<()> {
@@ -146,9 +153,9 @@ impl<'a, 'c> Clearance<'a, 'c> {
         let paths = &self.context.graph.paths;
         let is_own = |folder: &PathId| {
             let mut globs = self.batch.batch.iter().flat_map(|batch| batch.output_globs());
-            let is_shared =
-                self.in_use.contains(folder) || self.context.graph.holds_outputs(*folder);
-            !is_shared && globs.any(|glob| glob.may_lead_through(paths.bytes(*folder)))
+            globs.any(|glob| glob.may_lead_through(paths.bytes(*folder)))
+                && !self.context.graph.holds_outputs(*folder)
+                && !self.in_use().contains(folder)
         };
         let folders = output.folder(paths).into_iter().flat_map(|folder| paths.ancestors(folder));
         let gone = folders
