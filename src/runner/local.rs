@@ -28,6 +28,8 @@ pub struct Local<'a> {
     run: RunId,
     lock: &'a Lock,
     workers: Workers<'a>,
+    #[cfg(target_os = "linux")]
+    banners: super::banner::Banners,
     /// Started with the first task, so that a run which executes nothing has none.
     guardian: Mutex<Option<Arc<Guardian>>>,
 }
@@ -83,6 +85,8 @@ impl<'a> Local<'a> {
             run,
             lock,
             workers: Workers::new(stop, grace),
+            #[cfg(target_os = "linux")]
+            banners: Default::default(),
             guardian: Mutex::default(),
         })
     }
@@ -161,7 +165,16 @@ impl<'a> Local<'a> {
                 command.stdin(Stdio::null());
                 let _ends =
                     (!is_worker && is_short && group.exit_notice.is_some()).then_some(command);
-                Ok(Process { group, stdin, log: Some(log), collected, _ends })
+                Ok(Process {
+                    #[cfg(target_os = "linux")]
+                    first_moves: (stdin.as_ref().zip(collected.as_ref()).filter(|_| is_worker))
+                        .and_then(|(stdin, stdout)| self.banners.watch(stdin, stdout)),
+                    group,
+                    stdin,
+                    log: Some(log),
+                    collected,
+                    _ends,
+                })
             }
             Err(error) => Err(format!("the program `{name}` could not be started: {error}")),
         })

@@ -1,6 +1,8 @@
 //! Runs one attempt of a task's command, here or on an executor, and says how it ended. When `run`
 //! returns, nothing of the attempt is left running, unless it says so or fails.
 
+#[cfg(target_os = "linux")]
+mod banner;
 mod descriptors;
 mod direct;
 mod environment;

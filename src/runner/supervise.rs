@@ -28,6 +28,9 @@ pub struct Process {
     /// Standard error, and standard output unless that is collected.
     pub log: Option<PipeReader>,
     pub collected: Option<PipeReader>,
+    /// Of a worker, until its first line.
+    #[cfg(target_os = "linux")]
+    pub first_moves: Option<super::banner::FirstMoves>,
     /// Holds the pipes' other ends open, so that the exit alone wakes the watcher, and not their closing too.
     pub _ends: Option<std::process::Command>,
 }
@@ -54,7 +57,7 @@ impl Process {
     pub fn supervise(
         &mut self,
         job: &Job,
-        mut input: &[u8],
+        item: &[u8],
         until: Until,
         log: &mut LogWriter,
     ) -> io::Result<Ended> {
@@ -68,7 +71,7 @@ impl Process {
             kill_at: None,
             exited_at: None,
         };
-        let mut searched = 0;
+        let (mut input, mut searched) = (item, 0);
         loop {
             self.feed(&mut input, until);
             let ready = self.wait(&attempt, !input.is_empty())?;
@@ -87,7 +90,8 @@ impl Process {
                         .stdin
                         .as_ref()
                         .is_none_or(|pipe| !matches!(rustix::io::ioctl_fionread(pipe), Ok(2..)));
-                if has_read && memchr::memchr(b'\n', stdout) == Some(stdout.len() - 1) {
+                let is_one_line = memchr::memchr(b'\n', stdout) == Some(stdout.len() - 1);
+                if has_read && is_one_line && !self.is_banner(stdout, item) {
                     return Ok(Ended { exit_code: Some(0), ..attempt.ended });
                 }
                 attempt.ended.cut = Some(Cut::out_of_step());
@@ -117,6 +121,17 @@ impl Process {
             }
         }
         Ok(ended)
+    }
+
+    /// Linux reports a `splice` as a write and then a read, so the item itself is no banner.
+    #[cfg(target_os = "linux")]
+    fn is_banner(&mut self, line: &[u8], item: &[u8]) -> bool {
+        self.first_moves.take().is_some_and(|moves| line != item && moves.began_with_a_banner())
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn is_banner(&mut self, _line: &[u8], _item: &[u8]) -> bool {
+        false
     }
 
     fn feed(&mut self, input: &mut &[u8], until: Until) {

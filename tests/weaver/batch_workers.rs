@@ -50,6 +50,25 @@ fn a_line_that_a_worker_prints_before_reading_is_no_answer() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn nor_is_one_that_it_prints_so_late_that_it_has_read_when_weaver_looks() {
+    let project = workers(":", "max_failures = 1");
+    let start = r#"until bash -c "read -t 0"; do :; done; gate fed; echo loading"#;
+    project.edit("weaver.toml", "mark start", start).edit(
+        "weaver.toml",
+        "do case",
+        "do gate read; case",
+    );
+    let live = project.start("-j1");
+    project.reach("fed");
+    live.signal(Signal::STOP);
+    project.open("fed").reach("read");
+    live.signal(Signal::CONT);
+    live.wait().exits(1).outcome("b[n=0]", "failed").says("before it had read the item");
+    assert_eq!(project.read("out.jsonl"), "");
+}
+
+#[test]
 fn a_stray_line_that_shifted_the_answers_is_reported() {
     // The stray line comes after the first item has been read, so that item takes it for its answer.
     let run = "read -r last; echo loading; while read -r item; do echo \"$last\"; last=$item; done; echo \"$last\"";
