@@ -35,6 +35,24 @@ fn commit_rate(dir: &Path) -> f64 {
     FILES as f64 / started.elapsed().as_secs_f64()
 }
 
+/// Each item has a wildcard of its own in one folder of inputs, and in one of outputs.
+fn wildcards(dir: &Path) {
+    const FIELDS: &str =
+        "run = ['touch', 'out/{{n}}_a']\ninputs = 'in/{{n}}_*'\noutputs = 'out/{{n}}_*'";
+    let [(large, slow), (small, quick)] = [10_000, 1000].map(|items| {
+        let tool = batch(&dir.join(format!("wildcards-{items}")), items, FIELDS);
+        tool.sh("mkdir in; cd in; sed 's/$/_a/' ../items.txt | xargs touch");
+        let seconds = time(&tool, items);
+        (tool, seconds)
+    });
+    let tools = [large, Tool { name: "1,000 items", ..small }];
+    row(
+        "10,000 items with wildcards in one folder: cold (one run)",
+        &[("weaver", slow), (tools[1].name, quick)],
+    );
+    row("the same, no-op", &in_turn(&tools, 5, |tool, _| tool.time("000 up to date")));
+}
+
 pub fn all(dir: &Path) {
     const WORKER: &str = "run = 'cat'\npersistent = true";
     let peer = |name, script: String| {
@@ -85,4 +103,5 @@ pub fn all(dir: &Path) {
         "its peak memory",
         format!("{:.0} MB; {:.0} MB at 10,000", large.megabytes(), small.megabytes()),
     );
+    wildcards(dir);
 }

@@ -80,6 +80,7 @@ impl<'c> Harvest<'c> {
                 String::from_utf8_lossy(&output.declaration(paths)).into(),
             ));
         }
+        inputs.graph.check_own(task, listed.iter().copied()).map_err(OutputError::Shared)?;
         let mut in_place = Commit::default();
         for id in listed {
             let (path, mut blob) = (paths.path(id), None);

@@ -8,7 +8,7 @@ use walkdir::WalkDir;
 
 use super::entry::tree_digest;
 use crate::digest::Digest;
-use crate::fingerprint::{Found, Inputs, Moment};
+use crate::fingerprint::{Found, Inputs, Kind, Moment};
 use crate::graph::{Glob, Output, PathId, RESERVED_NAMES, Task};
 
 #[derive(Debug, thiserror::Error)]
@@ -19,6 +19,9 @@ pub enum OutputError {
     Special(String),
     #[error("`{0}` is a symlink that leads the task's outputs out of the workspace")]
     Escapes(String),
+    /// Why a file is not the item's alone.
+    #[error("{0}")]
+    Shared(String),
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -68,7 +71,7 @@ pub fn missing_output(inputs: &Inputs, task: &Task, since: Moment) -> io::Result
         let exists = match output {
             Output::Path(path) => inputs.files.glance(*path, since)? != Found::Missing,
             Output::Glob(glob) => {
-                walk(inputs, task, glob, &mut matches).map(|()| !matches.is_empty())?
+                find(inputs, task, glob, since, &mut matches).map(|()| !matches.is_empty())?
             }
         };
         missing = missing.or((!exists)
@@ -88,12 +91,12 @@ pub(super) fn list<'t>(
     for output in &task.outputs {
         let before = listed.len();
         match output {
-            Output::Glob(glob) => walk(inputs, task, glob, &mut listed)?,
+            Output::Glob(glob) => find(inputs, task, glob, since, &mut listed)?,
             Output::Path(path) => match inputs.files.glance(*path, since)? {
                 Found::Missing => {}
                 Found::Folder => {
                     listed.push(*path);
-                    walk(inputs, task, &Glob::literal(&paths.text(*path)), &mut listed)?;
+                    contents(inputs, task, *path, &[], &mut listed)?;
                 }
                 _ => listed.push(*path),
             },
@@ -105,11 +108,45 @@ pub(super) fn list<'t>(
     Ok((listed, missing))
 }
 
-fn walk(inputs: &Inputs, task: &Task, glob: &Glob, listed: &mut Vec<PathId>) -> io::Result<()> {
-    let graph = inputs.graph;
-    // By depth: the folder above an entry, and how far it has got in the glob.
-    let mut above = vec![(graph.paths.intern(glob.base()), glob.start().clone())];
-    let mut entries = WalkDir::new(glob.base()).min_depth(1).into_iter();
+/// Adds a glob's matches, and all that is in them.
+fn find(
+    inputs: &Inputs,
+    task: &Task,
+    glob: &Glob,
+    since: Moment,
+    listed: &mut Vec<PathId>,
+) -> io::Result<()> {
+    let paths = &inputs.graph.paths;
+    let mut pending = vec![(paths.intern(glob.base()), glob.start().clone())];
+    while let Some((folder, at)) = pending.pop() {
+        for (entry, cursor) in inputs.folders().list(paths, folder, since)?.steps(glob, &at) {
+            let (path, is_folder) = (paths.child(folder, &entry.name), entry.kind == Kind::Folder);
+            if is_anothers(inputs, task, path) {
+                continue;
+            }
+            listed.extend(cursor.is_match().then_some(path));
+            match (is_folder, cursor.is_match()) {
+                (true, true) => contents(inputs, task, path, &RESERVED_NAMES, listed)?,
+                (true, false) => pending.push((path, cursor)),
+                (false, _) => {}
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Adds all that is in a folder, but for what has a `skipped` name.
+fn contents(
+    inputs: &Inputs,
+    task: &Task,
+    folder: PathId,
+    skipped: &[&str],
+    listed: &mut Vec<PathId>,
+) -> io::Result<()> {
+    let paths = &inputs.graph.paths;
+    // By depth: the folder above an entry.
+    let mut above = vec![folder];
+    let mut entries = WalkDir::new(paths.path(folder)).min_depth(1).into_iter();
     while let Some(entry) = entries.next() {
         let entry = match entry {
             Ok(entry) => entry,
@@ -118,23 +155,20 @@ fn walk(inputs: &Inputs, task: &Task, glob: &Glob, listed: &mut Vec<PathId>) -> 
             Err(error) => return Err(error.into()),
         };
         above.truncate(entry.depth());
-        let Some((folder, folder_cursor)) = above.last() else { continue };
-        let name = entry.file_name().as_bytes();
-        let cursor = glob.step(folder_cursor, name);
-        let is_reserved =
-            || !glob.is_literal() && RESERVED_NAMES.iter().any(|r| r.as_bytes() == name);
-        let is_folder = entry.file_type().is_dir();
-        let path = (cursor.is_match() || (is_folder && !cursor.is_dead()))
-            .then(|| graph.paths.child(*folder, name))
-            .filter(|&path| {
-                !is_reserved() && graph.named_producer(path).is_none_or(|other| other == task.id)
-            });
-        listed.extend(path.filter(|_| cursor.is_match()));
+        let (Some(&folder), name) = (above.last(), entry.file_name()) else { continue };
+        let path = Some(paths.child(folder, name.as_bytes())).filter(|&path| {
+            !skipped.iter().any(|it| name == *it) && !is_anothers(inputs, task, path)
+        });
+        listed.extend(path);
         match path {
-            Some(path) if is_folder => above.push((path, cursor)),
-            None if is_folder => entries.skip_current_dir(),
-            _ => {}
+            _ if !entry.file_type().is_dir() => {}
+            Some(path) => above.push(path),
+            None => entries.skip_current_dir(),
         }
     }
     Ok(())
+}
+
+fn is_anothers(inputs: &Inputs, task: &Task, path: PathId) -> bool {
+    inputs.graph.named_producer(path).is_some_and(|other| other != task.id)
 }

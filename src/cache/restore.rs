@@ -82,6 +82,10 @@ pub fn restore(
     let is_in_the_way = |folder: PathId| wrong.iter().any(|(path, _)| *path == folder);
     check_way(inputs, task, missing.iter().map(|(file, _)| *file), is_in_the_way)
         .map_err(RestoreError::Unusable)?;
+    inputs
+        .graph
+        .check_own(task, wrong.iter().map(|&(path, _)| path))
+        .map_err(OutputError::Shared)?;
     make_room(inputs, task, true)?;
     let displaced = clearing.clear(inputs, &wrong)?;
     for (file, source) in missing {

@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use super::assess::{Assessment, Need};
 use super::context::{Context, Passed, Upstream, file_failure};
 use super::recorder::Recorder;
-use crate::cache::{self, Clearing, Harvest, InPlace, Lease, RestoreError, Stored};
+use crate::cache::{self, Clearing, Harvest, InPlace, Lease, OutputError, RestoreError, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::{Found, Memo, Moment, PartKind, Read};
 use crate::graph::{PathId, Task};
@@ -239,6 +239,8 @@ impl<'c> Context<'c> {
         if current.files.is_empty() {
             return Ok(HashMap::new());
         }
+        let paths = current.files.iter().map(|&(path, _)| path);
+        self.graph.check_own(task, paths).map_err(OutputError::Shared)?;
         let displaced = self.with_clearing(task, &current, true, |clearing| {
             clearing.clear(&self.inputs, &current.files)
         });

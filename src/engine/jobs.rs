@@ -42,7 +42,10 @@ impl Context<'_> {
                 (_, Some(batch)) => {
                     let expansion = self.expand(dep, Moment::START);
                     for item in &expansion.map_err(|it| io::Error::other(it.error_message))?.items {
-                        files.extend(cache::in_place(&self.inputs, item, Moment::START)?.files);
+                        // What was restored at a named output is known, but not a glob's matches.
+                        let is_named = item.outputs.iter().all(|output| output.path().is_some());
+                        let since = if is_named { Moment::START } else { since };
+                        files.extend(cache::in_place(&self.inputs, item, since)?.files);
                     }
                     for path in batch.collect.iter().flat_map(|it| [it.file, it.manifest]) {
                         files.push((path, self.inputs.files.look(path, since)?));

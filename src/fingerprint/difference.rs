@@ -89,6 +89,10 @@ fn flatten(parts: &[Part], other: &[Part], manifest: impl Fn(Digest) -> Option<V
             Some(bytes) => flat.extend(
                 manifest_lines(&bytes).map(|(path, value)| ((PartKind::Input, path), value)),
             ),
+            // A value that has changed is told as its item.
+            None if part.kind == PartKind::Item => {
+                flat.entry((part.kind, String::new())).or_default().push_str(&part.value)
+            }
             None if part.kind == PartKind::Run => {
                 _ = flat.insert((part.kind, String::new()), part.value.clone())
             }

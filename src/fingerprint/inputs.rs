@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::overlay::Overlay;
 use super::walk::{Goal, Walker};
-use super::{Clock, FileState, Files, Found, Listing, Moment, which};
+use super::{Clock, FileState, Files, Folders, Found, Listing, Moment, which};
 use crate::digest::Digest;
 use crate::graph::{Glob, Graph, Input, PathId, Task, Tree};
 
@@ -77,6 +77,10 @@ impl<'g> Inputs<'g> {
             assumed: Overlay::default(),
             warnings: Mutex::default(),
         }
+    }
+
+    pub fn folders(&self) -> &Folders {
+        &self.walker.folders
     }
 
     pub fn mask(&self, path: PathId, exact: Digest, masked: Digest) {
@@ -229,9 +233,12 @@ impl<'g> Inputs<'g> {
         if let Some(listing) = serving() {
             return Ok(listing);
         }
-        // If it must be listed again at all, then wholly, so that it serves all who are waiting.
-        let since = if since == Moment::START { since } else { Moment::now() };
-        let walked = self.walker.walk(&self.files, tree, Goal::Contents, since)?;
+        // If it must be made again at all, then wholly, so that it serves all who are waiting. But
+        // each item of a batch may have a glob of its own in one folder, whose names they share.
+        let (listed_since, since) =
+            (since, if since == Moment::START { since } else { Moment::now() });
+        let walked = self.walker.walk(&self.files, tree, Goal::Contents, (since, listed_since))?;
+        let seen = walked.seen;
         self.files.prefetch(&walked.paths, &[], since);
         let found = |&path: &PathId| Ok((path, self.files.follow(path, since)?));
         let files: Vec<_> = walked.paths.iter().map(found).collect::<io::Result<_>>()?;
@@ -247,13 +254,13 @@ impl<'g> Inputs<'g> {
                 Arc::new(Listing::new(tree.clone(), files, walked, &self.graph.paths, identity))
             }
         };
-        *shared.latest.lock() = Some((since.max(Moment::FIRST), masks, listing.clone()));
+        *shared.latest.lock() = Some((seen, masks, listing.clone()));
         Ok(listing)
     }
 
     /// The paths that a glob axis matches.
     pub fn matches(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
-        Ok(self.walker.walk(&self.files, tree, Goal::Matches, since)?.paths)
+        Ok(self.walker.walk(&self.files, tree, Goal::Matches, (since, since))?.paths)
     }
 
     pub(super) fn tool(

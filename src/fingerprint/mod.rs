@@ -3,6 +3,7 @@
 
 mod difference;
 mod files;
+mod folders;
 mod index;
 mod inputs;
 mod key;
@@ -15,6 +16,7 @@ mod walk;
 
 pub use difference::{Difference, differences};
 pub use files::{FileState, Files, Found, read_chunks};
+pub use folders::{Folders, Kind};
 pub use index::Index;
 pub use inputs::{InputError, Inputs, Read};
 pub use key::{Fingerprint, Part, PartKind};

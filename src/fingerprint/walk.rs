@@ -1,17 +1,12 @@
 //! Finds the paths that a glob or a folder covers, through symlinks and without entering a folder
-//! in which nothing can match. Each folder is listed once, whatever number of globs pass through it.
+//! in which nothing can match.
 
 use std::io;
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use hashbrown::HashMap;
-use parking_lot::Mutex;
-
-use super::{Files, Found, Moment};
-use crate::durable::if_present;
-use crate::graph::{Cursor, Graph, PathId, RESERVED_NAMES, TaskId, Tree};
+use super::folders::Entry;
+use super::{Files, Folders, Found, Kind, Moment};
+use crate::graph::{Cursor, Graph, PathId, TaskId, Tree};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Goal {
@@ -29,13 +24,13 @@ pub struct Walked {
     pub hidden: Vec<(TaskId, PathId)>,
     /// The symlinks that lead to an output whose producer the view does not wait for, and where to.
     pub aliases: Vec<(PathId, PathId)>,
+    /// The oldest look that went into it.
+    pub seen: Moment,
 }
-
-type Entries = Arc<[(Box<[u8]>, std::fs::FileType)]>;
 
 pub struct Walker<'g> {
     graph: &'g Graph,
-    listed: Mutex<HashMap<PathId, (Moment, Entries)>>,
+    pub folders: Folders,
     /// A cache that was placed inside the workspace.
     cache: Option<PathId>,
 }
@@ -49,18 +44,19 @@ struct Visit {
 
 impl<'g> Walker<'g> {
     pub fn new(graph: &'g Graph, cache: Option<PathId>) -> Self {
-        Self { graph, listed: Mutex::default(), cache }
+        Self { graph, folders: Folders::default(), cache }
     }
 
+    /// Files are looked at as of `since`, and folders listed as of `listed_since`.
     pub fn walk(
         &self,
         files: &Files,
         tree: &Tree,
         goal: Goal,
-        since: Moment,
+        (since, listed_since): (Moment, Moment),
     ) -> io::Result<Walked> {
         let (graph, paths, glob) = (self.graph, &self.graph.paths, &tree.glob);
-        let mut walked = Walked::default();
+        let mut walked = Walked { seen: since.max(Moment::FIRST), ..Walked::default() };
         let base = paths.intern(glob.base());
         let hides = |producer: &TaskId| !tree.shows(*producer);
         if tree.is_excluded(paths.bytes(base))
@@ -82,11 +78,9 @@ impl<'g> Walker<'g> {
             }
             _ => walked.paths.extend(glob.is_literal().then_some(base)),
         }
-        let prefix = glob.prefix();
-        let first_name =
-            prefix.rsplit('/').next().filter(|_| !glob.is_literal()).unwrap_or_default();
         while let Some(Visit { folder, cursor, followed_from }) = pending.pop() {
-            let entries = self.entries(folder, since)?;
+            let entries = self.folders.list(paths, folder, listed_since)?;
+            walked.seen = walked.seen.min(entries.seen);
             // A folder that weaver made for an output is no part of anyone's input.
             if entries.is_empty()
                 && cursor.is_match()
@@ -95,28 +89,19 @@ impl<'g> Walker<'g> {
             {
                 walked.paths.push(folder);
             }
-            let wanted = if folder == base { first_name.as_bytes() } else { b"" };
-            let first = entries.partition_point(|(name, _)| &**name < wanted);
-            for (name, kind) in
-                entries[first..].iter().take_while(|(name, _)| name.starts_with(wanted))
-            {
-                let cursor = glob.step(&cursor, name);
-                let may_be_folder = kind.is_dir() || kind.is_symlink();
-                if !(cursor.is_match() || (may_be_folder && !cursor.is_dead())) {
-                    continue;
-                }
+            for (Entry { name, kind }, cursor) in entries.steps(glob, &cursor) {
                 let path = paths.child(folder, name);
                 if tree.is_excluded(paths.bytes(path)) || Some(path) == self.cache {
                     continue;
                 }
                 if let Some(producer) = graph.producer(path, tree.batch).filter(hides) {
-                    walked
-                        .hidden
-                        .extend((kind.is_dir() && !cursor.is_match()).then_some((producer, path)));
+                    walked.hidden.extend(
+                        (*kind == Kind::Folder && !cursor.is_match()).then_some((producer, path)),
+                    );
                     continue;
                 }
                 let mut followed_from = followed_from.clone();
-                let target = kind.is_symlink().then(|| files.target(path)).flatten();
+                let target = (*kind == Kind::Link).then(|| files.target(path)).flatten();
                 let is_alias = |real: &PathId| {
                     graph.owner_of_real(*real).is_some_and(|(producer, _)| hides(&producer))
                 };
@@ -133,7 +118,7 @@ impl<'g> Walker<'g> {
                         }
                         true
                     }
-                    _ => kind.is_dir(),
+                    _ => *kind == Kind::Folder,
                 };
                 if is_folder && !(stops_at_match && cursor.is_match()) {
                     pending.push(Visit { folder: path, cursor, followed_from });
@@ -142,33 +127,10 @@ impl<'g> Walker<'g> {
                 }
             }
         }
-        walked.paths.sort_by_key(|&path| paths.bytes(path));
+        walked.paths.sort_unstable_by_key(|&path| paths.bytes(path));
+        walked.hidden.sort_unstable_by_key(|&(_, path)| paths.bytes(path));
+        walked.aliases.sort_unstable_by_key(|&(path, _)| paths.bytes(path));
         Ok(walked)
-    }
-
-    fn entries(&self, folder: PathId, since: Moment) -> io::Result<Entries> {
-        if let Some((_, entries)) =
-            self.listed.lock().get(&folder).filter(|(at, _)| at.serves(since))
-        {
-            return Ok(entries.clone());
-        }
-        let seen = Moment::now();
-        let mut entries = Vec::new();
-        for entry in
-            if_present(fs_err::read_dir(self.graph.paths.path(folder)))?.into_iter().flatten()
-        {
-            let entry = entry?;
-            let name = entry.file_name().into_vec();
-            if let Some(kind) = if_present(entry.file_type())?
-                && !RESERVED_NAMES.iter().any(|reserved| reserved.as_bytes() == name)
-            {
-                entries.push((name.into_boxed_slice(), kind));
-            }
-        }
-        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        let entries: Entries = entries.into();
-        self.listed.lock().insert(folder, (seen, entries.clone()));
-        Ok(entries)
     }
 }
 

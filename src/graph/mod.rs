@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-pub use self::glob::{Cursor, Glob, escape};
+pub use self::glob::{Cursor, Glob, Outline, escape};
 pub use dag::{Dag, Node};
 pub use nearest::{did_you_mean, nearest};
 pub use options::{OnInterrupt, Options, PoolId};

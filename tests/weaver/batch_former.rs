@@ -134,6 +134,27 @@ fn a_glob_axis_does_not_take_a_former_items_output_for_a_source() {
     project.run("").ok().executes(&["b[f=d/b_x.txt]"]);
 }
 
+#[test]
+fn an_edited_row_replaces_the_output_of_the_row_that_it_was() {
+    for more in ["", "collect = 'all.jsonl'"] {
+        let project = Project::new(&format!(
+            "[tasks.b]\nforeach = {{ r = {{ file = 'rows.csv' }} }}\nrun = 'echo {{{{r.text}}}} > out/{{{{r.id}}}}'\noutputs = 'out/{{{{r.id}}}}'\n{more}"
+        ));
+        let with =
+            |text: &str| project.write("rows.csv", format!("id,text\n1,{text}\n2,b")).run("").ok();
+        let is_displaced = || project.exists(&project.in_run("displaced"));
+        with("old");
+        let started = with("new").events("task_started");
+        assert!(started.len() == 1 && !is_displaced());
+        assert_eq!(started[0]["reason"], "the item changed");
+        with("old").executes(&[]);
+        assert!(project.read("out/1") == "old\n" && !is_displaced());
+        project.write("out/1", "mine");
+        with("newer");
+        assert_eq!(project.read(&project.in_run("displaced/out/1")), "mine");
+    }
+}
+
 /// Sends to each row; the one that holds `c` fails.
 fn mailing(list: &str) -> Project {
     Project::new(&format!(

@@ -238,25 +238,42 @@ fn a_failed_item_stops_no_other_until_max_failures() {
 }
 
 #[test]
+fn each_item_has_its_own_retries_and_timeout() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { n = ['flaky', 'fine', 'slow', 'shaky'] }\nretries = 1\nretry_delay = '1ms'\ntimeout = '2s'\ncollect = 'out.jsonl'\n\
+         run = 'mark {{n}}; echo $WEAVER_ATTEMPT; case {{n}} in *ky) [ $WEAVER_ATTEMPT = 2 ];; slow) gate slow; esac'",
+    );
+    let outputs =
+        || Vec::from_iter(project.lines("out.jsonl").iter().map(|it| it["output"].clone()));
+    project.run("-j1").exits(1).outcome("b[n=slow]", "failed").says("timed out after 2s");
+    assert_eq!(["flaky", "fine", "slow", "shaky"].map(|n| project.count(n)), [2, 1, 2, 2]);
+    assert_eq!(outputs(), [2, 1, 2]);
+    project.open("slow").run("").ok().executes(&["b[n=slow]"]);
+    assert_eq!(outputs(), [2, 1, 1, 2]);
+}
+
+#[test]
+fn each_item_takes_a_place_in_its_pool() {
+    let project = Project::new(
+        "[pools]\ngpu = 2\n[tasks.b]\nforeach = { n = { range = [0, 12] } }\nrun = 'mark in; gate full; mark out'\npool = 'gpu'",
+    );
+    let live = project.start("-j6");
+    eventually("the pool to fill", || project.count("in") >= 2);
+    project.open("full");
+    live.wait().ok();
+    let change = |mark: &String| if mark == "in" { 1 } else { -1 };
+    let marks = project.marks();
+    let inside = (0..=marks.len()).map(|end| marks[..end].iter().map(change).sum::<i32>());
+    assert_eq!((inside.max(), marks.len()), (Some(2), 24));
+}
+
+#[test]
 fn an_item_reads_the_file_that_its_glob_matched_and_a_failure_shows_its_output() {
     let project = Project::new(
         "[tasks.b]\nforeach = { f = { glob = 'in/*' } }\nrun = 'cat {{f}}; ! grep -q bad {{f}}'\ncollect = 'out.jsonl'",
     );
     project.write("in/a", "1").write("in/b", "1").run("").ok();
     project.write("in/a", "bad news").run("").exits(1).executes(&["b[f=in/a]"]).says("| bad news");
-}
-
-#[test]
-fn items_whose_output_globs_hold_each_other_are_refused() {
-    let run = |output: &str| {
-        let graph = format!(
-            "[tasks.b]\nforeach = {{ n = [10, 2, 1, 21] }}\nrun = 'touch out/{{{{n}}}} out/x_{{{{n}}}}_x'\noutputs = '{output}'"
-        );
-        Project::new(&graph).run("")
-    };
-    run("out/{{n}}*").exits(1).executes(&[]).says("`b[n=10]` and item `b[n=1]` both write");
-    run("out/*{{n}}").exits(1).executes(&[]).says("`b[n=21]` and item `b[n=1]` both write");
-    run("out/*_{{n}}_*").ok();
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod harness;
 
 mod bad_graphs;
 mod batch_former;
+mod batch_globs;
 mod batch_items;
 mod batch_resume;
 mod batch_workers;

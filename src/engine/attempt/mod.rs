@@ -82,8 +82,10 @@ impl<'c> Means<'_, 'c> {
         exited: &dyn Fn(),
     ) -> Result<Option<Finished<'c>>, Setback> {
         let context = self.context;
+        // An earlier attempt has changed the outputs.
+        let age = if number == 1 { FRESH } else { Duration::ZERO };
         let upstream =
-            Upstream { since: upstream.since.max(Moment::now().earlier_by(FRESH)), ..upstream };
+            Upstream { since: upstream.since.max(Moment::now().earlier_by(age)), ..upstream };
         let fingerprint = context.fingerprint(task, upstream.since)?;
         let key = fingerprint.key;
         let of_key = |setback| Setback { key: Some(key), ..setback };

@@ -5,7 +5,7 @@
 use std::cell::OnceCell;
 use std::io;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 
 use super::Leftovers;
 use crate::cache::{self, Clearing};
@@ -32,6 +32,7 @@ pub fn dismiss(
             (Roster::of(batch, items, &context.graph.paths), workspace.roster(batch)?);
         if before.as_ref() != Some(&now) {
             let before = before.unwrap_or_else(|| remembered(context, batch, memos.iter()));
+            hand_over(context, batch, &before, &now);
             let mut clearance = Clearance::new(context, recorder, batch);
             left_by(context, batch, &before, &now).try_for_each(|item| clearance.clear(&item))?;
             removed = !clearance.changed.is_empty();
@@ -64,6 +65,23 @@ fn remembered<'m>(
     )
 }
 
+/// An edited row is a new item, which often writes where the old one did. It inherits that one's
+/// last result, so the old outputs are known as weaver's own, and its reason names the change.
+fn hand_over(context: &Context, batch: &Task, before: &Roster, now: &Roster) {
+    let mut former = HashMap::new();
+    for (name, outputs) in before.items.iter().filter(|(name, _)| !now.items.contains_key(*name)) {
+        former.extend(outputs.iter().map(|output| (output, name)));
+    }
+    for (name, outputs) in now.items.iter().filter(|(name, _)| !before.items.contains_key(*name)) {
+        let old = outputs.iter().find_map(|output| former.get(output));
+        let last =
+            old.and_then(|old| context.last_success(&context.graph.former_item(batch, old, &[])));
+        if let Some(last) = last {
+            context.memos.set(name, &batch.name, last.entry.memo());
+        }
+    }
+}
+
 /// Each earlier item, with those of its outputs that no item declares now.
 fn left_by<'a>(
     context: &'a Context,
@@ -85,6 +103,8 @@ struct Clearance<'a, 'c> {
     batch: &'a Task,
     leftovers: Leftovers<'a, 'c>,
     in_use: OnceCell<HashSet<PathId>>,
+    /// One look at a folder serves all the items.
+    since: Moment,
     /// The folders from which something has gone, and those above them.
     changed: HashSet<PathId>,
 }
@@ -92,7 +112,15 @@ struct Clearance<'a, 'c> {
 impl<'a, 'c> Clearance<'a, 'c> {
     fn new(context: &'a Context<'c>, recorder: &'a Recorder<'a>, batch: &'a Task) -> Self {
         let (leftovers, in_use) = (Leftovers::of(context, batch), OnceCell::new());
-        Self { context, recorder, batch, leftovers, in_use, changed: HashSet::new() }
+        Self {
+            context,
+            recorder,
+            batch,
+            leftovers,
+            in_use,
+            since: Moment::now(),
+            changed: HashSet::new(),
+        }
     }
 
     /// The folders into which the items of other batches write, which may be running now.
@@ -110,7 +138,7 @@ impl<'a, 'c> Clearance<'a, 'c> {
         if cache::make_room(&context.inputs, item, false).is_err() {
             return Ok(());
         }
-        let mut files = cache::in_place(&context.inputs, item, Moment::now())?.files;
+        let mut files = cache::in_place(&context.inputs, item, self.since)?.files;
         files.retain(|&(path, _)| self.is_orphan(path));
         let restorable = self.leftovers.restorable(item);
         let is_recorded = |path: &[u8], found: &Found| {
@@ -123,6 +151,10 @@ impl<'a, 'c> Clearance<'a, 'c> {
         let displaced = are_partial.then(|| context.dir().displaced());
         let others = Clearing { is_recorded: &is_recorded, displace_to: displaced.as_deref() }
             .clear(&context.inputs, &files)?;
+        // The glob of another item may match what has just gone.
+        for &(path, _) in &files {
+            context.inputs.files.glance(path, Moment::now())?;
+        }
         match others.first() {
             Some(_) if displaced.is_some() => {
                 context.report_displaced(self.recorder, item, &others)?

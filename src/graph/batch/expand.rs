@@ -60,7 +60,7 @@ impl Graph {
         mut matches: impl FnMut(&Tree) -> Result<Vec<PathId>, String>,
         is_leftover: impl Fn(PathId) -> bool,
     ) -> Result<Expansion, String> {
-        self.owners.release_items(task.id);
+        self.release_items(task.id);
         let mut warnings = Vec::new();
         let mut axes = Vec::new();
         for axis in &batch.axes {
@@ -93,13 +93,7 @@ impl Graph {
         if expander.drop_own_outputs(&mut axes, &items, is_leftover) {
             items = expander.items(&axes)?;
         }
-        self.owners.claim_items(&self.paths, &items).map_err(|overlap| {
-            let other = match overlap.other {
-                Ok(item) => format!("item `{}`", items[item].name),
-                Err(task) => format!("task `{}`", self.task(task).name),
-            };
-            format!("item `{}` and {other} both write `{}`", items[overlap.item].name, overlap.path)
-        })?;
+        self.claim_items(&items)?;
         Ok(Expansion { items, warnings })
     }
 

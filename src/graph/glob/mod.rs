@@ -44,6 +44,17 @@ impl Cursor {
     }
 }
 
+/// What a name in a folder must be like to take a glob a step further.
+#[derive(PartialEq)]
+pub enum Outline<'g> {
+    Name { start: &'g [u8], end: &'g [u8] },
+    AnyFolder,
+}
+
+impl Outline<'_> {
+    pub const ANY: Self = Self::Name { start: b"", end: b"" };
+}
+
 /// Whether a glob covers a path or something in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reach {
@@ -158,6 +169,12 @@ impl Glob {
             }
         }
         next
+    }
+
+    /// A name that fits none of these leads nowhere from `at`.
+    pub fn outlines(&self, at: &Cursor) -> Vec<Outline<'_>> {
+        let next = at.positions.iter().map(|&position| self.segments[position].outline());
+        next.chain(at.matched.then_some(Outline::ANY)).collect()
     }
 
     fn enter(&self, cursor: &mut Cursor, mut position: usize) {

@@ -1,5 +1,6 @@
 //! One name of a glob.
 
+use super::Outline;
 use super::syntax::literal_prefix;
 
 #[derive(Debug)]
@@ -61,6 +62,15 @@ impl Segment {
             }
             Self::Deep | Self::End => false,
         }
+    }
+
+    pub fn outline(&self) -> Outline<'_> {
+        let (start, end) = match self {
+            Self::Name(name) => (name, name),
+            Self::Wild { prefix, suffix, .. } => (prefix, suffix),
+            Self::Deep | Self::End => return Outline::AnyFolder,
+        };
+        Outline::Name { start: start.as_bytes(), end: end.as_bytes() }
     }
 
     pub fn meets(&self, other: &Self) -> bool {

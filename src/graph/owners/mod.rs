@@ -1,15 +1,18 @@
 //! Which task produces which path. No path has two producers: that is checked as outputs are
 //! added. Lookups go by path id and by fixed prefix, never through all outputs.
 
-use std::collections::BTreeMap;
-use std::ops::Bound;
+mod by_prefix;
+mod items;
+
 use std::sync::{Arc, OnceLock};
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashSet;
 use parking_lot::RwLock;
 
+use self::by_prefix::ByPrefix;
+use self::items::ItemOutputs;
 use super::glob::Reach;
-use super::{Glob, Output, PathId, Paths, Task, TaskId};
+use super::{Glob, Output, PathId, Paths, TaskId};
 
 #[derive(Default)]
 pub struct Owners {
@@ -19,18 +22,8 @@ pub struct Owners {
     folders: HashSet<PathId>,
     /// The named outputs by their text, sorted when a glob first asks.
     sorted: OnceLock<Vec<PathId>>,
-    /// The glob outputs by their fixed prefix.
-    patterns: BTreeMap<Vec<u8>, Vec<Pattern>>,
-    prefix_lengths: Vec<usize>,
-    /// The named outputs of the batches that have been expanded: the batch, and the item's number.
-    items: RwLock<HashMap<PathId, (TaskId, usize)>>,
-}
-
-/// An item's output that another item of its batch (`Ok`) or another task (`Err`) has too.
-pub struct ItemOverlap {
-    pub item: usize,
-    pub other: Result<usize, TaskId>,
-    pub path: String,
+    patterns: ByPrefix<Pattern>,
+    items: RwLock<ItemOutputs>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -53,35 +46,6 @@ struct Pattern {
 pub struct Overlap {
     pub first: (TaskId, String),
     pub second: (TaskId, String),
-}
-
-/// An item's glob that holds another's, as `1*` does `10*`. Comparing all pairs would be quadratic;
-/// sorted by their beginnings and then by their ends, such globs are close to each other.
-fn overlapping_globs(items: &[Task]) -> Option<ItemOverlap> {
-    let mut globs = Vec::new();
-    for (number, item) in items.iter().enumerate() {
-        for output in &item.outputs {
-            let Output::Glob(glob) = output else { continue };
-            globs.push((
-                glob.prefix(),
-                glob.text().bytes().rev().collect::<Vec<_>>(),
-                number,
-                glob,
-            ));
-        }
-    }
-    globs.sort_by(|a, b| (&a.0, &a.1).cmp(&(&b.0, &b.1)));
-    let holds = |outer: &Glob, inner: &Glob| {
-        outer.text() == inner.text() || outer.covers(inner.text().as_bytes())
-    };
-    let close = items.first()?.outputs.len();
-    globs.iter().enumerate().find_map(|(at, &(.., other, first))| {
-        let mut next = globs[at + 1..].iter().take(close);
-        let &(.., item, second) = next.find(|(.., item, second)| {
-            *item != other && (holds(first, second) || holds(second, first))
-        })?;
-        Some(ItemOverlap { item, other: Ok(other), path: second.text().into() })
-    })
 }
 
 impl Owners {
@@ -112,11 +76,7 @@ impl Owners {
 
     fn add_pattern(&mut self, paths: &Paths, pattern: Pattern) {
         self.mark_above(paths, Some(paths.intern(pattern.glob.base())));
-        let prefix = pattern.glob.prefix().into_bytes();
-        if let Err(at) = self.prefix_lengths.binary_search(&prefix.len()) {
-            self.prefix_lengths.insert(at, prefix.len());
-        }
-        self.patterns.entry(prefix).or_default().push(pattern);
+        self.patterns.insert(pattern.glob.prefix(), pattern);
     }
 
     fn mark_above(&mut self, paths: &Paths, mut folder: Option<PathId>) {
@@ -143,7 +103,7 @@ impl Owners {
                 return Err(Overlap { first, second: (task, paths.text(path).into_owned()) });
             }
         }
-        for pattern in self.patterns.values().flatten() {
+        for pattern in self.patterns.values() {
             let second = || (pattern.task, pattern.glob.text().to_owned());
             for above in paths.ancestors(paths.intern(pattern.glob.base())) {
                 if let Some(other) = self.named(above).filter(|&other| other != pattern.task) {
@@ -159,7 +119,7 @@ impl Owners {
                     && other.glob.meets(&pattern.glob) == Reach::Yes
             };
             if let Some(other) =
-                self.patterns_before(pattern.glob.prefix().as_bytes()).find(clashes)
+                self.patterns.before(pattern.glob.prefix().as_bytes()).find(clashes)
             {
                 return Err(Overlap {
                     first: (other.task, other.glob.text().into()),
@@ -180,51 +140,6 @@ impl Owners {
         self.patterns_over(paths.bytes(path))
             .find(|pattern| pattern.task != task && !pattern.loose)
             .map(|pattern| (pattern.task, pattern.glob.text().to_owned()))
-    }
-
-    pub fn release_items(&self, batch: TaskId) {
-        self.items.write().retain(|_, (owner, _)| *owner != batch);
-    }
-
-    pub fn claim_items(&self, paths: &Paths, items: &[Task]) -> Result<(), ItemOverlap> {
-        let mut claimed = self.items.write();
-        let outputs = || {
-            let numbered = items.iter().enumerate();
-            numbered
-                .flat_map(|(number, item)| item.outputs.iter().map(move |o| (number, item.id, o)))
-        };
-        let overlap = |item, batch, (owner, other), output: &Output| {
-            let path = String::from_utf8_lossy(&output.declaration(paths)).into_owned();
-            Err(ItemOverlap {
-                item,
-                other: if owner == batch { Ok(other) } else { Err(owner) },
-                path,
-            })
-        };
-        for (item, batch, output) in outputs() {
-            let earlier = output.path().and_then(|path| claimed.insert(path, (batch, item)));
-            if let Some(earlier) = earlier {
-                return overlap(item, batch, earlier, output);
-            }
-        }
-        for (item, batch, output) in outputs() {
-            let Output::Path(path) = *output else { continue };
-            let mut above = paths.ancestors(path).filter_map(|above| claimed.get(&above));
-            if let Some(&other) = above.find(|&&other| other != (batch, item)) {
-                return overlap(item, batch, other, output);
-            }
-            let inside = self.holds_outputs(path).then(|| {
-                let mut inside = self.reached_by(paths, &Glob::literal(&paths.text(path)), &[]);
-                inside
-                    .find(|&(task, reach)| task != batch && reach == Reach::Yes)
-                    .map(|(task, _)| task)
-            });
-            if let Some(task) = self.writer(paths, path).or(inside.flatten()) {
-                let path = paths.text(path).into_owned();
-                return Err(ItemOverlap { item, other: Err(task), path });
-            }
-        }
-        overlapping_globs(items).map_or(Ok(()), Err)
     }
 
     fn all_named(&self, paths: &Paths) -> impl Iterator<Item = (PathId, TaskId)> {
@@ -255,7 +170,7 @@ impl Owners {
         if !self.has_patterns() {
             return self.named(path);
         }
-        let of_item = || self.items.read().get(&path).map(|&(batch, _)| batch);
+        let of_item = || self.items.read().batch_of(path);
         self.named(path).or_else(|| expanded.filter(|&batch| of_item() == Some(batch))).or_else(
             || {
                 // A template with no fixed text at all would claim the whole workspace.
@@ -275,14 +190,8 @@ impl Owners {
         })
     }
 
-    /// The glob outputs whose fixed prefix begins `text`.
-    fn patterns_before(&self, text: &[u8]) -> impl Iterator<Item = &Pattern> {
-        let prefixes = self.prefix_lengths.iter().map_while(|&length| text.get(..length));
-        prefixes.filter_map(|prefix| self.patterns.get(prefix)).flatten()
-    }
-
     fn patterns_over(&self, path: &[u8]) -> impl Iterator<Item = &Pattern> {
-        self.patterns_before(path).filter(|pattern| pattern.glob.covers(path))
+        self.patterns.before(path).filter(|pattern| pattern.glob.covers(path))
     }
 
     /// Whether a path that no task certainly writes may still be, or hold, an output.
@@ -290,7 +199,8 @@ impl Owners {
         let text = paths.bytes(path);
         self.holds_outputs(path)
             || self
-                .patterns_before(text)
+                .patterns
+                .before(text)
                 .any(|pattern| pattern.glob.reach(text, false) != Reach::No)
     }
 
@@ -317,11 +227,7 @@ impl Owners {
                 found.push((task, glob.reach(paths.bytes(path), self.folders.contains(&path))));
             }
         }
-        let longer =
-            self.patterns.range::<[u8], _>((Bound::Excluded(&prefix[..]), Bound::Unbounded));
-        let longer =
-            longer.take_while(|(own, _)| own.starts_with(&prefix)).flat_map(|(_, all)| all);
-        for pattern in self.patterns_before(&prefix).chain(longer) {
+        for pattern in self.patterns.before(&prefix).chain(self.patterns.beyond(&prefix)) {
             let same = |exclude: &Glob| exclude.text() == pattern.glob.text();
             if !excluded(pattern.glob.base().as_bytes()) && !excludes.iter().any(same) {
                 let reach = match glob.is_literal() {
