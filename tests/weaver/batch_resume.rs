@@ -166,6 +166,23 @@ fn a_different_run_hash_warns_or_is_refused() {
 }
 
 #[test]
+fn a_manifest_keeps_its_creation_time_until_the_batch_is_another() {
+    let project = rows();
+    let times_after_a_run = || {
+        project.run("").ok();
+        let manifest = project.json("out.jsonl.manifest.json");
+        ["created_at", "updated_at"]
+            .map(|it| manifest[it].as_str().unwrap().parse::<jiff::Timestamp>().unwrap())
+    };
+    let [created, updated] = times_after_a_run();
+    project.write("rows.txt", "a\nb\nc\nd");
+    let [still, later] = times_after_a_run();
+    assert!(created < updated && updated < later && still == created);
+    project.edit("weaver.toml", "echo", "printf");
+    assert!(times_after_a_run()[0] > later);
+}
+
+#[test]
 fn shards_are_disjoint_and_merge_by_concatenation() {
     for extra in ["", "idempotent = false\n"] {
         let graph =

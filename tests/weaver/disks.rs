@@ -115,7 +115,7 @@ fn a_batch_under_power_cuts() {
         let disk = Mounted::ext4();
         disk.0.write("weaver.toml", crate::batch_resume::graph(1000, persistent));
         disk.outside("sync -f 'work space'");
-        crate::batch_resume::disturb(&disk.0, (1000, persistent, jobs), 12, |live| {
+        crate::batch_resume::disturb(&disk.0, (1000, persistent, jobs), 50, |live| {
             disk.cut_power(live)
         });
     }

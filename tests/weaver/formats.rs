@@ -48,6 +48,16 @@ fn a_workspace_of_version_1_opens_with_its_job_its_doubt_and_its_results() {
 }
 
 #[test]
+fn a_batchs_list_of_version_1_tells_what_its_former_items_left() {
+    let project = copy_of("testdata/formats/1/items");
+    project.weaver("fsck").ok();
+    project.sh("touch -d 2020-01-01 out/failed.txt");
+    project.write("list", "kept").run("").ok().executes(&[]).says("displaced");
+    assert_eq!(project.files("out"), ["out/kept.txt"]);
+    assert_eq!(project.read(&project.in_run("displaced/out/failed.txt")), "failed\n");
+}
+
+#[test]
 #[cfg(feature = "remote")]
 fn a_remote_of_version_1_serves_as_a_cache_and_holds_its_run_key() {
     let fresh = || {

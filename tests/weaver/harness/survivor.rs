@@ -25,6 +25,11 @@ foreach = { n = [1, 2] }
 run = "mark; echo {{n}}"
 collect = "out/items.jsonl"
 
+[tasks.files]
+foreach = { n = { file = "in.txt" } }
+run = "mark; echo {{n}} > out/files/{{n}}"
+outputs = ["out/files/{{n}}"]
+
 [tasks.once]
 run = "mark"
 deps = ["uncached"]
