@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::OutputError;
 use crate::durable::{self, Commit, if_present};
-use crate::fingerprint::{Found, Inputs};
+use crate::fingerprint::{Found, Inputs, Moment};
 use crate::graph::{PathId, Paths, RESERVED_NAMES, Task};
 
 pub struct Clearing<'a> {
@@ -48,6 +48,8 @@ impl Clearing<'_> {
                     moved.sync_folder(&displace(path, found, folder)?);
                 }
             }
+            // An earlier listing of its folder still names it.
+            inputs.files.glance(*id, Moment::now())?;
         }
         unrecorded.reverse();
         moved.finish().map(|()| unrecorded)

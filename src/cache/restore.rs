@@ -82,10 +82,9 @@ pub fn restore(
     let is_in_the_way = |folder: PathId| wrong.iter().any(|(path, _)| *path == folder);
     check_way(inputs, task, missing.iter().map(|(file, _)| *file), is_in_the_way)
         .map_err(RestoreError::Unusable)?;
-    inputs
-        .graph
-        .check_own(task, wrong.iter().map(|&(path, _)| path))
-        .map_err(OutputError::Shared)?;
+    let written = missing.iter().map(|(file, _)| paths.intern(&file.path.0));
+    let touched = wrong.iter().map(|&(path, _)| path).chain(written);
+    inputs.graph.check_own(task, touched).map_err(OutputError::Shared)?;
     make_room(inputs, task, true)?;
     let displaced = clearing.clear(inputs, &wrong)?;
     for (file, source) in missing {

@@ -256,7 +256,7 @@ impl Answers {
 }
 
 fn check_outputs(context: &Context, task: &Task) -> Result<(), Error> {
-    let Some(missing) = crate::cache::missing_output(&context.inputs, task, Moment::START)? else {
+    let Some(missing) = crate::cache::missing_output(&context.inputs, task, Moment::now())? else {
         return Ok(());
     };
     let message =

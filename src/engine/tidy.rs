@@ -81,6 +81,7 @@ impl<'g> Context<'g> {
         tasks.sort_by_key(|task| std::cmp::Reverse(rank[task.id.index()]));
         for task in tasks {
             let items = task.batch.as_ref().and_then(|_| self.expand(task, Moment::START).ok());
+            let mut left = Vec::new();
             for task in items.iter().flat_map(|expansion| &expansion.items).chain([task]) {
                 cache::make_room(&self.inputs, task, false)?;
                 let current =
@@ -92,8 +93,11 @@ impl<'g> Context<'g> {
                 cleaned.removed +=
                     current.files.iter().filter(|(_, found)| *found != Found::Folder).count()
                         - kept.len();
-                cleaned.kept.extend(kept.iter().map(|&path| graph.paths.text(path).into_owned()));
+                left.extend(kept);
             }
+            // One item's glob may match what another has made, and removed.
+            left.retain(|&path| graph.paths.path(path).symlink_metadata().is_ok());
+            cleaned.kept.extend(left.iter().map(|&path| graph.paths.text(path).into_owned()));
             super::batch::clean(self, task, &mut cleaned).map_err(file_failure)?;
         }
         Ok(cleaned)

@@ -135,6 +135,20 @@ fn a_glob_axis_does_not_take_a_former_items_output_for_a_source() {
 }
 
 #[test]
+fn what_a_former_item_left_is_in_no_other_items_key() {
+    for more in ["", "deps = 'first'"] {
+        let project = Project::new(&format!(
+            "[tasks.first]\nrun = 'true'\n[tasks.b]\nforeach = {{ f = {{ glob = 'd/*.txt' }} }}\ninputs = 'd/*.txt'\n\
+             run = 'cp {{{{f}}}} d/{{{{f.stem}}}}_x.txt'\noutputs = 'd/{{{{f.stem}}}}_x.txt'\n{more}"
+        ));
+        project.write("d/a.txt", "a").write("d/b.txt", "b").run("").ok();
+        project.sh("rm d/a.txt");
+        project.run("").ok().executes(&["first", "b[f=d/b.txt]"]);
+        project.run("").ok().executes(&["first"]);
+    }
+}
+
+#[test]
 fn an_edited_row_replaces_the_output_of_the_row_that_it_was() {
     for more in ["", "collect = 'all.jsonl'"] {
         let project = Project::new(&format!(
@@ -152,6 +166,14 @@ fn an_edited_row_replaces_the_output_of_the_row_that_it_was() {
         project.write("out/1", "mine");
         with("newer");
         assert_eq!(project.read(&project.in_run("displaced/out/1")), "mine");
+
+        let id = with("last").events("task_started")[0]["item_id"].as_str().unwrap().to_owned();
+        project
+            .edit("weaver.toml", "echo", "false")
+            .edit("rows.csv", "last", "bad")
+            .run("")
+            .exits(1);
+        project.weaver(&format!("invalidate {id}")).exits(2);
     }
 }
 

@@ -38,9 +38,26 @@ fn a_file_that_two_items_globs_match_fails_them_and_stays() {
             assert_eq!(project.files("out"), ["out/a-b"]);
         }
     }
+    assert!(
+        !project.weaver("clean").ok().stderr.contains("a-b") && project.files("out").is_empty()
+    );
+    list(&["a-,,a-d\n"]).run("").ok();
+    project.sh("rm -r out");
+    let restoring = list(&[first, "a-,,a-d\n"]).run("").exits(1).executes(&[]);
+    restoring.says("`out/a-b` is among the outputs of both item");
     project.sh("rm -r out .weaver");
     project.run("-j1").exits(1).says("`out/a-b` is among the outputs of both item");
     list(&[first, second]).run("").ok();
+}
+
+#[test]
+fn among_many_globs_that_begin_alike_an_overlap_is_found_too() {
+    let project = sharing("'out/*_{{n}}'", "");
+    let run = "mkdir out/x_{{n}}; echo > out/x_{{n}}/f; test {{n}} != 3 || echo > out/x_3/y_30; :";
+    project.edit("weaver.toml", "echo {{n}} > out/{{n}}", run).edit("weaver.toml", "*_", "**/*_");
+    project.write("list", project.sh("seq 29")).run("").ok();
+    let ran = project.write("list", project.sh("seq 30")).run("--mode clean").exits(1);
+    ran.says("`out/x_3/y_30` is among the outputs of both item `b[n=3]` and item `b[n=30]`");
 }
 
 #[test]

@@ -84,7 +84,7 @@ impl<'c> Means<'_, 'c> {
         let context = self.context;
         // An earlier attempt has changed the outputs.
         let age = if number == 1 { FRESH } else { Duration::ZERO };
-        let upstream =
+        let mut upstream =
             Upstream { since: upstream.since.max(Moment::now().earlier_by(age)), ..upstream };
         let fingerprint = context.fingerprint(task, upstream.since)?;
         let key = fingerprint.key;
@@ -101,6 +101,8 @@ impl<'c> Means<'_, 'c> {
                 Leftover::Finished(finished) => return Ok(Some(*finished)),
                 Leftover::Gone { may_have_run } => is_in_question &= may_have_run,
             }
+            // The job may have written the outputs until now.
+            upstream.since = Moment::now();
         }
         let assessment = context.assess(task, key, upstream, None)?;
         let why = match context.settle(self.recorder, task, assessment)? {
@@ -148,8 +150,8 @@ impl<'c> Means<'_, 'c> {
     }
 
     /// Cancels the jobs of items that have left a batch, which may write the outputs of others, and
-    /// refuses to go on while such an item is in doubt.
-    pub fn cancel_former_items(&self, batch: &Task, items: &[Task]) -> Result<(), Failure> {
+    /// refuses to go on while such an item is in doubt. Returns whether there were any jobs.
+    pub fn cancel_former_items(&self, batch: &Task, items: &[Task]) -> Result<bool, Failure> {
         let (context, mut former) = (self.context, self.context.submissions.all());
         former.retain(|job| job.task == *batch.name);
         if !former.is_empty() {
@@ -159,7 +161,8 @@ impl<'c> Means<'_, 'c> {
         jobs::discard(context, &former, self.stop)?
             .into_iter()
             .try_for_each(|it| self.recorder.warn(it))?;
-        self.answers.decide_on_former(context, (batch, items), &former)
+        self.answers.decide_on_former(context, (batch, items), &former)?;
+        Ok(!former.is_empty())
     }
 
     /// Reattaches to the job, or if its result would not do, cancels it.

@@ -9,6 +9,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::Leftovers;
 use crate::cache::{self, Clearing};
+use crate::digest::Digest;
 use crate::durable::Commit;
 use crate::engine::Context;
 use crate::engine::recorder::Recorder;
@@ -77,7 +78,12 @@ fn hand_over(context: &Context, batch: &Task, before: &Roster, now: &Roster) {
         let last =
             old.and_then(|old| context.last_success(&context.graph.former_item(batch, old, &[])));
         if let Some(last) = last {
-            context.memos.set(name, &batch.name, last.entry.memo());
+            // The key stays behind, as it is the old item's id.
+            context.memos.set(
+                name,
+                &batch.name,
+                Memo { key: Digest([0; 32]), ..last.entry.memo() },
+            );
         }
     }
 }
@@ -151,10 +157,6 @@ impl<'a, 'c> Clearance<'a, 'c> {
         let displaced = are_partial.then(|| context.dir().displaced());
         let others = Clearing { is_recorded: &is_recorded, displace_to: displaced.as_deref() }
             .clear(&context.inputs, &files)?;
-        // The glob of another item may match what has just gone.
-        for &(path, _) in &files {
-            context.inputs.files.glance(path, Moment::now())?;
-        }
         match others.first() {
             Some(_) if displaced.is_some() => {
                 context.report_displaced(self.recorder, item, &others)?

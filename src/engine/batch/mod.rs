@@ -37,7 +37,8 @@ use crate::runs::{Counts, Failure, Outcome};
 pub struct OpenBatch<'c> {
     context: &'c Context<'c>,
     pub task: &'c Task,
-    upstream: Upstream,
+    /// What its items go by, once it is open.
+    pub upstream: Upstream,
     pub expansion: &'c Expansion,
     file: Option<Arc<Mutex<CollectFile>>>,
     /// A line of the collect file may stand for an item that nothing else knows of.
@@ -122,6 +123,11 @@ impl<'c> OpenBatch<'c> {
         })
     }
 
+    /// Files of former items have come or gone, which the globs of the others may match.
+    pub fn look_again(&mut self) {
+        self.upstream.since = Moment::now();
+    }
+
     pub fn items(&self) -> impl Iterator<Item = &'c Task> + use<'c> {
         let context = self.context;
         self.expansion.items.iter().filter(move |item| context.in_shard(item))
@@ -159,8 +165,10 @@ impl<'c> OpenBatch<'c> {
             self.expansion.warnings.iter().cloned().chain(foreign_manifest(context, task));
         let warnings = warnings.chain(self.file.as_ref().and_then(|file| file.lock().warning()));
         warnings.into_iter().try_for_each(|warning| recorder.warn(warning))?;
-        self.touched |= former::dismiss(context, recorder, task, &self.expansion.items)
-            .map_err(file_failure)?;
+        if former::dismiss(context, recorder, task, &self.expansion.items).map_err(file_failure)? {
+            self.touched = true;
+            self.look_again();
+        }
         let (mut items, mut done, mut pending) = (Vec::new(), HashSet::new(), HashSet::new());
         for item in self.items() {
             let assessment = self.assess(item).ok();

@@ -193,6 +193,10 @@ impl<'c> Board<'c> {
         self.nodes[task.id.index()].1
     }
 
+    pub fn merge_upstream(&mut self, task: &Task, more: Upstream) {
+        self.nodes[task.id.index()].1.merge(more);
+    }
+
     pub fn add_item(&mut self, task: &'c Task) -> UnitId {
         self.units.push(Unit { task, state: State::Waiting, attempts: 0, reason: "".into() });
         UnitId(self.units.len() as u32 - 1)

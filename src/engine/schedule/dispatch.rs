@@ -163,7 +163,9 @@ impl<'e, 'c> Scheduler<'e, 'c> {
         self.board[id].state = State::Assessing;
         self.jobs.start(move |_| {
             let open = |mut batch: OpenBatch<'c>| {
-                means.cancel_former_items(task, &batch.expansion.items)?;
+                if means.cancel_former_items(task, &batch.expansion.items)? {
+                    batch.look_again();
+                }
                 batch.open(means.recorder, collectors).map(|items| (batch, items))
             };
             Report::Opened(id, OpenBatch::read(means.context, task, upstream).and_then(open))

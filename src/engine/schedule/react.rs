@@ -227,6 +227,7 @@ impl<'c> Scheduler<'_, 'c> {
     fn opened(&mut self, id: UnitId, batch: OpenBatch<'c>, items: Items<'c>) {
         self.pass_on_warnings();
         self.board[id].state = State::Open;
+        self.board.merge_upstream(batch.task, batch.upstream);
         let is_settled = |finished: &Option<Finished>| {
             finished.as_ref().is_some_and(|finished| finished.to_commit.is_none())
         };

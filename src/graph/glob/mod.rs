@@ -136,6 +136,18 @@ impl Glob {
         literal_prefix(&self.text).0
     }
 
+    /// Text with which every match ends.
+    pub fn suffix(&self) -> &[u8] {
+        let mut alternatives = self.segments.split_inclusive(|it| matches!(it, Segment::End));
+        match (alternatives.next(), alternatives.next()) {
+            (Some([.., last, _]), None) => match last.outline() {
+                Outline::Name { end, .. } => end,
+                Outline::AnyFolder => b"",
+            },
+            _ => b"",
+        }
+    }
+
     /// Whether it takes every file of some folder, whatever its name.
     pub fn is_catch_all(&self) -> bool {
         let last = self.text.rsplit('/').next().unwrap_or_default();
@@ -304,6 +316,15 @@ mod tests {
             ("{plain}/*", "{plain}/x", true),
         ] {
             assert_eq!(glob(pattern).covers(path.as_bytes()), expected, "{pattern} on {path}");
+        }
+    }
+
+    #[test]
+    fn suffixes() {
+        for (pattern, suffix) in
+            [("a/*_1.c", "_1.c"), ("**/x", "x"), ("a*/**", ""), ("*.{c,h}", ""), (r"?\*", "*")]
+        {
+            assert_eq!(glob(pattern).suffix(), suffix.as_bytes(), "{pattern}");
         }
     }
 

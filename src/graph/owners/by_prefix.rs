@@ -16,11 +16,11 @@ impl<T> Default for ByPrefix<T> {
 }
 
 impl<T> ByPrefix<T> {
-    pub fn insert(&mut self, prefix: String, value: T) {
+    pub fn insert(&mut self, prefix: Vec<u8>, value: T) {
         if let Err(at) = self.lengths.binary_search(&prefix.len()) {
             self.lengths.insert(at, prefix.len());
         }
-        self.values.entry(prefix.into_bytes()).or_default().push(value);
+        self.values.entry(prefix).or_default().push(value);
     }
 
     pub fn retain(&mut self, keeps: impl Fn(&T) -> bool) {
@@ -28,6 +28,10 @@ impl<T> ByPrefix<T> {
             values.retain(&keeps);
             !values.is_empty()
         });
+    }
+
+    pub fn count(&self, prefix: &[u8]) -> usize {
+        self.values.get(prefix).map_or(0, Vec::len)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -14,6 +14,8 @@ use crate::graph::{Glob, Graph, Output, PathId, Paths, Task, TaskId};
 pub struct ItemOutputs {
     named: HashMap<PathId, Writer>,
     globs: ByPrefix<(Writer, Arc<Glob>)>,
+    /// Those whose prefix tells nothing, as in `out/*_{{n}}`, by their fixed end read backwards.
+    crowded: ByPrefix<(Writer, Arc<Glob>)>,
 }
 
 struct Writer {
@@ -42,6 +44,15 @@ impl ItemOutputs {
         self.named.get(&path).map(|writer| writer.batch)
     }
 
+    fn add_glob(&mut self, item: &Task, glob: &Arc<Glob>) {
+        const CROWD: usize = 8;
+        let (prefix, value) = (glob.prefix().into_bytes(), (Writer::of(item), glob.clone()));
+        match self.globs.count(&prefix) {
+            ..CROWD => self.globs.insert(prefix, value),
+            _ => self.crowded.insert(glob.suffix().iter().rev().copied().collect(), value),
+        }
+    }
+
     /// Another item that names the path, or a folder above it.
     fn naming(&self, paths: &Paths, item: &Task, path: PathId) -> Option<Rival<'_>> {
         let mut writers = paths.ancestors(path).filter_map(|above| self.named.get(&above));
@@ -49,8 +60,13 @@ impl ItemOutputs {
     }
 
     /// Another item with a glob that covers the path.
-    fn matching(&self, item: &Task, path: &[u8]) -> Option<Rival<'_>> {
-        let mut covering = self.globs.before(path).filter(|(_, glob)| glob.covers(path));
+    fn matching(&self, paths: &Paths, item: &Task, path: PathId) -> Option<Rival<'_>> {
+        let backwards = |above| Vec::from_iter(paths.bytes(above).iter().rev().copied());
+        let (ends, path) =
+            (Vec::from_iter(paths.ancestors(path).map(backwards)), paths.bytes(path));
+        let globs =
+            self.globs.before(path).chain(ends.iter().flat_map(|it| self.crowded.before(it)));
+        let mut covering = globs.filter(|(_, glob)| glob.covers(path));
         covering.find_map(|(writer, _)| writer.rival_of(item))
     }
 }
@@ -71,6 +87,7 @@ impl Graph {
         let mut claimed = self.owners.items.write();
         claimed.named.retain(|_, writer| writer.batch != batch);
         claimed.globs.retain(|(writer, _)| writer.batch != batch);
+        claimed.crowded.retain(|(writer, _)| writer.batch != batch);
     }
 
     pub(in crate::graph) fn claim_items(&self, items: &[Task]) -> Result<(), String> {
@@ -82,9 +99,7 @@ impl Graph {
         };
         for (item, output) in outputs() {
             match output {
-                Output::Glob(glob) => {
-                    claimed.globs.insert(glob.prefix(), (Writer::of(item), glob.clone()))
-                }
+                Output::Glob(glob) => claimed.add_glob(item, glob),
                 Output::Path(path) => {
                     if let Some(other) = claimed.named.insert(*path, Writer::of(item)) {
                         return overlap(item, Rival::Item(&other.item), &paths.text(*path));
@@ -110,13 +125,14 @@ impl Graph {
         files: impl IntoIterator<Item = PathId>,
     ) -> Result<(), String> {
         let claimed = item.item.as_ref().map(|_| self.owners.items.read());
-        let Some(claimed) = claimed.filter(|claimed| !claimed.globs.is_empty()) else {
+        let Some(claimed) = claimed.filter(|it| !(it.globs.is_empty() && it.crowded.is_empty()))
+        else {
             return Ok(());
         };
         let paths = &self.paths;
         for path in files {
             let other = claimed.naming(paths, item, path);
-            let other = other.or_else(|| claimed.matching(item, paths.bytes(path)));
+            let other = other.or_else(|| claimed.matching(paths, item, path));
             if let Some(other) = other.or_else(|| self.owners.writer(paths, path).map(Rival::Task))
             {
                 let (path, both) = (paths.text(path), self.both(item, other));

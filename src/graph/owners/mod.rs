@@ -76,7 +76,7 @@ impl Owners {
 
     fn add_pattern(&mut self, paths: &Paths, pattern: Pattern) {
         self.mark_above(paths, Some(paths.intern(pattern.glob.base())));
-        self.patterns.insert(pattern.glob.prefix(), pattern);
+        self.patterns.insert(pattern.glob.prefix().into_bytes(), pattern);
     }
 
     fn mark_above(&mut self, paths: &Paths, mut folder: Option<PathId>) {

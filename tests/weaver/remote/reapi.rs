@@ -111,6 +111,27 @@ fn after_the_server_forgot_its_operations_only_what_is_safe_runs_again() {
 
 #[test]
 #[ignore = "needs root and buildbox-casd"]
+fn outputs_that_were_cleared_for_a_lost_job_are_not_taken_to_be_in_place() {
+    for outputs in ["out/a", "out/*"] {
+        let mut cluster = Cluster::reapi(Project::empty());
+        cluster.graph(&format!("[tasks.t]\nrun = 'gate t; touch out/a'\noutputs = '{outputs}'"));
+        cluster.project.open("t");
+        cluster.run("").ok();
+        cluster.project.sh("rm ~/go-t ~/at-t");
+        let mut live = cluster.start("--mode clean");
+        live.until(1, "task_submitted");
+        cluster.project.reach("t");
+        live.kill();
+        let Engine::Reapi(casd) = &mut cluster.engine else { unreachable!() };
+        casd.restart();
+        cluster.project.open("t").write("out/a", "");
+        cluster.run("").ok().says("no longer knows its operation");
+        assert!(cluster.project.exists("out/a"), "{outputs}");
+    }
+}
+
+#[test]
+#[ignore = "needs root and buildbox-casd"]
 fn a_server_that_restarts_under_a_run_costs_one_attempt() {
     let mut cluster = Cluster::reapi(Project::empty());
     cluster.graph("[tasks.t]\nrun = 'gate t$WEAVER_ATTEMPT'\nretries = 1").open("t2");
