@@ -3,6 +3,7 @@
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -51,6 +52,15 @@ impl Stop {
     /// The signal to pass on, once tasks have been asked to end.
     pub fn signal(&self) -> Option<i32> {
         Some(self.signal.load(Ordering::SeqCst)).filter(|&signal| signal != 0)
+    }
+
+    /// Whether this signal is passed on already, or will be in a moment.
+    pub fn is_coming(&self, signal: i32) -> bool {
+        let stops_weaver = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP].contains(&signal);
+        for _ in (0..200).take_while(|_| stops_weaver && self.signal().is_none()) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.signal() == Some(signal)
     }
 
     pub fn is_killing(&self) -> bool {

@@ -120,6 +120,10 @@ impl Process {
                 _ => {}
             }
         }
+        // Ctrl-C also reaches a process that is still being moved out of weaver's group.
+        if ended.cut.is_none() && ended.signal.is_some_and(|signal| job.stop.is_coming(signal)) {
+            ended.cut = Some(Cut::Interrupted);
+        }
         Ok(ended)
     }
 

@@ -61,7 +61,7 @@ fn nor_is_one_that_it_prints_so_late_that_it_has_read_when_weaver_looks() {
     );
     let live = project.start("-j1");
     project.reach("fed");
-    live.signal(Signal::STOP);
+    live.pause();
     project.open("fed").reach("read");
     live.signal(Signal::CONT);
     live.wait().exits(1).outcome("b[n=0]", "failed").says("before it had read the item");

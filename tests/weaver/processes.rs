@@ -249,3 +249,16 @@ fn in_a_container_a_task_runs_and_does_not_outlive_weaver() {
     unshare.args(["--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-ec", script]);
     Live::of(&project, &mut unshare).wait().ok().says("crashed").says("1 executed");
 }
+
+#[test]
+fn a_task_that_the_signal_reached_before_weaver_did_is_interrupted_and_has_not_failed() {
+    let project = one("exec gate t", "");
+    let live = project.start("");
+    let task = project.reach("t");
+    live.pause();
+    project.sh(&format!("kill -TERM {task}"));
+    eventually("the task's end", || !is_alive(task));
+    live.signal(Signal::TERM);
+    live.signal(Signal::CONT);
+    live.wait().exits(143).outcome("t", "interrupted");
+}

@@ -2,7 +2,7 @@
 
 use std::process::{Child, Command};
 
-use rustix::process::{Pid, kill_process};
+use rustix::process::{Pid, WaitOptions, kill_process, waitpid};
 use tempfile::NamedTempFile;
 
 use super::{Project, Ran, Signal, eventually};
@@ -35,6 +35,14 @@ impl Live {
 
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Returns once all its threads have stopped. `Signal::CONT` lets them go on.
+    pub fn pause(&self) {
+        self.signal(Signal::STOP);
+        let (_, status) =
+            waitpid(Some(Pid::from_child(&self.child)), WaitOptions::UNTRACED).unwrap().unwrap();
+        assert!(status.stopped());
     }
 
     pub fn is_running(&mut self) -> bool {
