@@ -4,8 +4,8 @@
 use serde::Serialize;
 
 use super::assess::Need;
-use super::batch::OpenBatch;
-use super::context::{Context, Passed, Upstream};
+use super::batch::{OpenBatch, departed};
+use super::context::{Context, Passed, Upstream, file_failure};
 use super::finished::FROM_REMOTE;
 use super::prepare::Prepared;
 use crate::cache::{Content, Stored};
@@ -270,6 +270,10 @@ impl<'c> Planner<'c> {
             Ok(open) => open,
             Err(failure) => return self.fail(task, failure),
         };
+        let departed = match departed(context, task, &open.expansion.items) {
+            Ok(departed) => departed.len(),
+            Err(error) => return self.fail(task, file_failure(error)),
+        };
         let (first, mut all, mut hashes) = (self.steps.len(), Foresight::default(), Vec::new());
         for item in open.items() {
             let unseen = seen
@@ -289,12 +293,19 @@ impl<'c> Planner<'c> {
         );
         let items = &self.steps[first..];
         let count = items.len();
-        let action = items.iter().map(|step| step.action).max().unwrap_or(Action::UpToDate);
-        let reason = format!(
+        let mut action = items.iter().map(|step| step.action).max().unwrap_or(Action::UpToDate);
+        let mut reason = format!(
             "{} of {} items",
             items.iter().filter(|step| step.action == action).count(),
             items.len()
         );
+        if departed > 0 {
+            let clearing = format!("{departed} former item(s) have left outputs to clear");
+            (action, reason) = match action < Action::Restore {
+                true => (Action::Restore, clearing),
+                false => (action, format!("{reason}; {clearing}")),
+            };
+        }
         self.steps.push(Step { task, action, reason, key: None });
         // What a reader of the collect file will see is known only if the file stays as it is.
         if action == Action::Restore || (action < Action::Restore && !open.holds_exactly(count)) {

@@ -1,8 +1,9 @@
 //! What people do to single tasks outside a run: name them, and remove what they produced.
 
+use super::batch::departed;
 use super::context::file_failure;
 use super::{Context, Error, Exit};
-use crate::cache;
+use crate::cache::{self, InPlace};
 use crate::fingerprint::{Found, Moment};
 use crate::graph::{Task, TaskId, UnknownTask, nearest};
 use crate::runs::Failure;
@@ -58,16 +59,21 @@ impl<'g> Context<'g> {
                 }
             }
         }
-        let has_id = |item: &Task| {
-            is_id
-                && self
-                    .memos
-                    .get(&item.name)
-                    .is_some_and(|memo| format!("{:.16}", memo.key) == name)
+        let has_id = |item: &&Task| {
+            self.memos.get(&item.name).is_some_and(|memo| format!("{:.16}", memo.key) == name)
         };
-        items.iter().copied().find(|item| *item.name == *name || has_id(item)).ok_or_else(|| {
-            let item = nearest(name, items.iter().map(|item| &*item.name)).map(str::to_owned);
-            UnknownTask { nearest: item.or(unknown.nearest.clone()), ..unknown }.into()
+        let called = |name: &str| items.iter().copied().find(|item| *item.name == *name);
+        let by_id = || {
+            items.iter().copied().find(has_id).or_else(|| called(&self.history.item_with_id(name)?))
+        };
+        called(name).or_else(|| is_id.then(by_id)?).ok_or_else(|| {
+            let names = || items.iter().map(|item| &*item.name);
+            // A digest is hard to guess, and would outweigh the rest of the name.
+            let abridged = format!("{}~", name.trim_end_matches(']'));
+            let item =
+                names().find(|it| it.starts_with(&abridged)).or_else(|| nearest(name, names()));
+            UnknownTask { nearest: item.map(str::to_owned).or(unknown.nearest.clone()), ..unknown }
+                .into()
         })
     }
 
@@ -80,20 +86,29 @@ impl<'g> Context<'g> {
         let mut tasks = tasks.to_vec();
         tasks.sort_by_key(|task| std::cmp::Reverse(rank[task.id.index()]));
         for task in tasks {
-            let items = task.batch.as_ref().and_then(|_| self.expand(task, Moment::START).ok());
-            let mut left = Vec::new();
-            for task in items.iter().flat_map(|expansion| &expansion.items).chain([task]) {
-                cache::make_room(&self.inputs, task, false)?;
-                let current =
-                    cache::in_place(&self.inputs, task, Moment::START).map_err(file_failure)?;
-                let kept = self.with_clearing(task, &current, false, |clearing| {
+            let expansion = task.batch.as_ref().and_then(|_| self.expand(task, Moment::START).ok());
+            let (items, mut left) = (expansion.map_or(&[][..], |it| &it.items), Vec::new());
+            let mut clear = |task: &Task, current: &InPlace| {
+                let kept = self.with_clearing(task, current, false, |clearing| {
                     clearing.clear(&self.inputs, &current.files)
-                });
-                let kept = kept.map_err(file_failure)?;
-                cleaned.removed +=
-                    current.files.iter().filter(|(_, found)| *found != Found::Folder).count()
-                        - kept.len();
+                })?;
+                let files = current.files.iter().filter(|(_, found)| *found != Found::Folder);
+                cleaned.removed += files.count() - kept.len();
                 left.extend(kept);
+                Ok(())
+            };
+            // Where the list cannot be read, these are all the items that there were.
+            if task.batch.is_some() {
+                let former = departed(self, task, items).map_err(file_failure)?;
+                former
+                    .iter()
+                    .try_for_each(|(item, files)| clear(item, files))
+                    .map_err(file_failure)?;
+            }
+            for task in items.iter().chain([task]) {
+                cache::make_room(&self.inputs, task, false)?;
+                let current = cache::in_place(&self.inputs, task, Moment::START);
+                current.and_then(|current| clear(task, &current)).map_err(file_failure)?;
             }
             // One item's glob may match what another has made, and removed.
             left.retain(|&path| graph.paths.path(path).symlink_metadata().is_ok());

@@ -2,7 +2,7 @@
 //! long history costs a new run no more than the listing of one folder.
 
 use std::io;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 use jiff::Timestamp;
@@ -136,6 +136,22 @@ impl History {
         let stem = FileStem::of(task);
         Checkpoint::read(&self.workspace.run(*self.checkpointed().get(&stem)?).checkpoint(&stem))
             .ok()?
+    }
+
+    /// The name of the item that a ledger tells of under this id, however it ended.
+    pub fn item_with_id(&self, id: &str) -> Option<Arc<str>> {
+        self.ids.iter().find_map(|&run| {
+            let mut found = None;
+            let _ = read_ledger(&self.workspace.run(run).ledger(), |stamped| {
+                if let Event::TaskStarted { subject, .. } | Event::TaskFinished { subject, .. } =
+                    stamped.event
+                    && subject.item_id.as_deref() == Some(id)
+                {
+                    found = subject.item;
+                }
+            });
+            found
+        })
     }
 
     /// The first call lists every run's checkpoints.

@@ -8,7 +8,12 @@ fn a_former_items_output_goes_after_a_crash_too_unless_it_was_edited() {
         "[tasks.b]\nforeach = { x = { file = 'list' } }\nrun = 'touch out/{{x}}'\noutputs = 'out/{{x}}'\n[tasks.z]\nrun = 'gate z'\ndeps = 'b'",
     );
     project.write("list", "a\nb\nc").kill_at("z");
-    project.write("list", "a").write("out/c", "edited").run("").ok().says("out/c stays");
+    project
+        .write("list", "a")
+        .write("out/c", "edited")
+        .run("")
+        .ok()
+        .says("out/c stays, because it is not as the item made it");
     assert_eq!(project.files("out"), ["out/a", "out/c"]);
 }
 
@@ -212,4 +217,36 @@ fn a_finished_item_that_takes_over_anothers_name_is_asked_about() {
     project.edit("weaver.toml", "! grep -q c", "grep -q \\\"1");
     project.write("rows.jsonl", "1\n\"1\"").run("").exits(1).outcome("b[r=1]#2", "executed");
     project.write("rows.jsonl", "\"1\"").run("").exits(5).says("`b[r=1]#2` is in doubt");
+}
+
+#[test]
+fn a_dry_run_foresees_that_a_former_items_output_goes() {
+    let project = listed("");
+    project.write("list", "a\nb").run("").ok();
+    let plan = project.write("list", "a").weaver("run --dry-run").ok();
+    plan.prints("1 former item(s) have left outputs to clear").prints("depends on b's result");
+    assert!(project.exists("out/b/r"));
+    project.run("").ok().outcome("b", "restored").outcome("all", "executed");
+    assert!(!project.weaver("run --dry-run").ok().stdout.contains("former"));
+}
+
+#[test]
+fn clean_removes_what_items_made_whatever_has_become_of_the_list() {
+    for script in ["echo a > list", "rm list"] {
+        let project = listed("");
+        project.write("list", "a\nb\nc").run("").ok();
+        project.write("out/c/r", "mine").sh(script);
+        project.weaver("clean b").ok().says("removed 2 file(s)").says("kept out/c/r");
+        assert_eq!(project.files("out"), ["out/c/r"]);
+    }
+}
+
+#[test]
+fn outputs_that_the_batch_no_longer_declares_stay_with_one_warning() {
+    let project = listed("");
+    project.write("list", "a\nb").run("").ok();
+    let ran = project.edit("weaver.toml", "}}/r", "}}/s").run("").ok();
+    ran.says("`b` no longer declares 2 file(s) that its items wrote, such as out/a/r");
+    assert_eq!(project.files("out"), ["out/a/r", "out/a/s", "out/b/r", "out/b/s"]);
+    assert!(!project.run("").ok().stderr.contains("warning"));
 }

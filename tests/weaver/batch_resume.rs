@@ -230,6 +230,37 @@ fn an_item_is_in_doubt_retried_and_invalidated_by_itself() {
 }
 
 #[test]
+fn an_item_that_failed_or_was_killed_is_known_by_its_id() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { n = ['one'] }\nrun = 'echo said; gate b; test -e fixed'",
+    );
+    let id = |ran: Ran| ran.events("task_started")[0]["item_id"].as_str().unwrap().to_owned();
+    let mut live = project.start("");
+    live.until(1, "task_started");
+    let killed = id(live.kill());
+    project.weaver(&format!("explain {killed}")).ok().prints("b[n=one]");
+    let failed = id(project.open("b").edit("weaver.toml", "said", "told").run("").exits(1));
+    project.weaver(&format!("logs {failed}")).ok().prints("told");
+    project
+        .write("fixed", "")
+        .weaver(&format!("retry --json {failed}"))
+        .ok()
+        .executes(&["b[n=one]"]);
+}
+
+#[test]
+fn a_row_named_without_its_digest_gets_its_own_name_as_the_hint() {
+    let project = Project::new("[tasks.b]\nforeach = { r = { file = 'rows.csv' } }\nrun = 'true'");
+    project.write("rows.csv", "id\na\nb\nc");
+    for row in ["a", "b", "c"] {
+        project
+            .weaver(&format!("invalidate b[r={row}]"))
+            .exits(2)
+            .says(&format!("did you mean `b[r={row}~"));
+    }
+}
+
+#[test]
 fn shards_in_one_workspace_replace_only_their_own_lines() {
     let project = rows();
     project.run("").ok();

@@ -8,7 +8,7 @@ use std::io;
 use hashbrown::{HashMap, HashSet};
 
 use super::Leftovers;
-use crate::cache::{self, Clearing};
+use crate::cache::{self, Clearing, InPlace};
 use crate::digest::Digest;
 use crate::durable::Commit;
 use crate::engine::Context;
@@ -36,6 +36,7 @@ pub fn dismiss(
             hand_over(context, batch, &before, &now);
             let mut clearance = Clearance::new(context, recorder, batch);
             left_by(context, batch, &before, &now).try_for_each(|item| clearance.clear(&item))?;
+            clearance.warn_of_undeclared()?;
             removed = !clearance.changed.is_empty();
             let mut commit = Commit::default();
             let folders = clearance.changed.iter().map(|&folder| context.graph.paths.path(folder));
@@ -48,6 +49,40 @@ pub fn dismiss(
     }
     context.memos.forget(memos);
     Ok(removed)
+}
+
+/// The items that have left since the batch last began, each with what lies at its outputs, if
+/// anything does. Changes nothing on disk.
+pub fn departed(
+    context: &Context,
+    batch: &Task,
+    items: &[Task],
+) -> io::Result<Vec<(Task, InPlace)>> {
+    let Some(before) = context.workspace().roster(batch)? else { return Ok(Vec::new()) };
+    let (now, mut departed) = (Roster::of(batch, items, &context.graph.paths), Vec::new());
+    hand_over(context, batch, &before, &now);
+    for item in left_by(context, batch, &before, &now) {
+        let (left, _) = orphans(context, batch, &item, Moment::START)?;
+        departed.extend((!left.files.is_empty()).then_some((item, left)));
+    }
+    Ok(departed)
+}
+
+/// What lies at a former item's outputs and is no other item's or task's: first where the batch
+/// still declares such a path, and then where it does not.
+fn orphans(
+    context: &Context,
+    batch: &Task,
+    item: &Task,
+    since: Moment,
+) -> io::Result<(InPlace, Vec<PathId>)> {
+    let (graph, mut files) = (context.graph, cache::in_place(&context.inputs, item, since)?.files);
+    files.retain(|&(path, _)| graph.owner(path, Some(batch.id)).is_none());
+    let undeclared =
+        files.extract_if(.., |(path, _)| !batch.may_write_by_item(graph.paths.bytes(*path)));
+    let undeclared =
+        undeclared.filter(|(_, found)| *found != Found::Folder).map(|(path, _)| path).collect();
+    Ok((InPlace { files }, undeclared))
 }
 
 /// In place of a roster that is missing, the results that the index knows.
@@ -88,7 +123,8 @@ fn hand_over(context: &Context, batch: &Task, before: &Roster, now: &Roster) {
     }
 }
 
-/// Each earlier item, with those of its outputs that no item declares now.
+/// Each earlier item, with those of its outputs that no item declares now, unless a symlink leads
+/// them out of the workspace.
 fn left_by<'a>(
     context: &'a Context,
     batch: &'a Task,
@@ -99,7 +135,8 @@ fn left_by<'a>(
     before.items.iter().filter_map(move |(name, outputs)| {
         let left: Vec<String> =
             outputs.iter().filter(|output| !declared.contains(output)).cloned().collect();
-        (!left.is_empty()).then(|| context.graph.former_item(batch, name, &left))
+        let item = (!left.is_empty()).then(|| context.graph.former_item(batch, name, &left))?;
+        cache::make_room(&context.inputs, &item, false).is_ok().then_some(item)
     })
 }
 
@@ -113,6 +150,7 @@ struct Clearance<'a, 'c> {
     since: Moment,
     /// The folders from which something has gone, and those above them.
     changed: HashSet<PathId>,
+    undeclared: Vec<PathId>,
 }
 
 impl<'a, 'c> Clearance<'a, 'c> {
@@ -126,6 +164,7 @@ impl<'a, 'c> Clearance<'a, 'c> {
             in_use,
             since: Moment::now(),
             changed: HashSet::new(),
+            undeclared: Vec::new(),
         }
     }
 
@@ -141,11 +180,8 @@ impl<'a, 'c> Clearance<'a, 'c> {
 
     fn clear(&mut self, item: &Task) -> io::Result<()> {
         let (context, graph) = (self.context, self.context.graph);
-        if cache::make_room(&context.inputs, item, false).is_err() {
-            return Ok(());
-        }
-        let mut files = cache::in_place(&context.inputs, item, self.since)?.files;
-        files.retain(|&(path, _)| self.is_orphan(path));
+        let (InPlace { files }, undeclared) = orphans(context, self.batch, item, self.since)?;
+        self.undeclared.extend(undeclared);
         let restorable = self.leftovers.restorable(item);
         let is_recorded = |path: &[u8], found: &Found| {
             restorable.as_ref().is_some_and(|result| result.entry.made(path, found))
@@ -163,7 +199,13 @@ impl<'a, 'c> Clearance<'a, 'c> {
             }
             Some(&path) => {
                 let (name, path) = (&item.name, graph.paths.text(path));
-                self.recorder.warn(format!("`{name}` has left its batch, but its output {path} stays, because the cache has no copy of it"))?;
+                let cause = match restorable {
+                    Some(_) => "it is not as the item made it",
+                    None => "the cache has no copy of it",
+                };
+                self.recorder.warn(format!(
+                    "`{name}` has left its batch, but its output {path} stays, because {cause}"
+                ))?;
             }
             None => {}
         }
@@ -175,11 +217,14 @@ impl<'a, 'c> Clearance<'a, 'c> {
         Ok(())
     }
 
-    /// The batch still declares such a path, and neither an item nor another task has it.
-    fn is_orphan(&self, path: PathId) -> bool {
-        let graph = self.context.graph;
-        self.batch.may_write_by_item(graph.paths.bytes(path))
-            && graph.owner(path, Some(self.batch.id)).is_none()
+    /// Like any output that is taken out of the graph, these stay. A glob may still read them.
+    fn warn_of_undeclared(&self) -> io::Result<()> {
+        let Some(&first) = self.undeclared.first() else { return Ok(()) };
+        let (name, path, count) =
+            (&self.batch.name, self.context.graph.paths.text(first), self.undeclared.len());
+        self.recorder.warn(format!(
+            "`{name}` no longer declares {count} file(s) that its items wrote, such as {path}; they stay until you remove them"
+        ))
     }
 
     /// Removes the folders above an output that are named after its item, if they are empty.

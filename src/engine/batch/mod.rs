@@ -15,6 +15,7 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use self::collect_file::CollectFile;
+pub use self::former::departed;
 pub use self::leftovers::Leftovers;
 use self::line::ItemId;
 pub use self::line::{collect_line, forget_id};

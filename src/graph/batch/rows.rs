@@ -277,7 +277,10 @@ fn rows(records: Vec<Record>) -> Result<Rows, Fault> {
                 (true, false) => {
                     return Err((
                         header.line,
-                        format!("column {} has no name; {TITLE}", column + 1),
+                        format!(
+                            "column {} has no name; name it or remove it, and put no title above the header",
+                            column + 1
+                        ),
                     ));
                 }
             }
