@@ -30,6 +30,7 @@ fn every_way_of_saving_gives_the_same_items() {
         for variant in [
             format!("\u{feff}{clean}").into_bytes(),
             utf16,
+            clean.replace('\n', "\r\n").into(),
             format!("\n{clean}\n \n").into(),
             clean.trim_end().into(),
         ] {

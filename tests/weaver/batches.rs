@@ -31,11 +31,12 @@ fn items_are_the_product_of_the_axes_with_the_first_slowest() {
     let manifest = project.json("out.jsonl.manifest.json");
     assert_eq!(
         json!([
+            manifest["schema_version"],
             manifest["completed_count"],
             manifest["failed_count"],
             manifest["completed_ids_sample"][1]
         ]),
-        json!([4, 0, id])
+        json!([1, 4, 0, id])
     );
 }
 
@@ -129,6 +130,64 @@ fn in_a_path_a_value_is_no_glob_and_leads_nowhere_else() {
     ] {
         let project = Project::new(&project.read("weaver.toml").replace("'*'", value));
         project.run("").exits(1).executes(&[]).says(cause);
+    }
+}
+
+fn in_folder(dir: &str, value: &str) -> Project {
+    let project = Project::new(&format!(
+        "[tasks.b]\nforeach = {{ v = ['{value}'] }}\ndir = '{dir}'\nrun = 'echo \"$PWD\" > here'"
+    ));
+    project.sh("mkdir -p 'w/a b' 'w/*' w/run other/other");
+    project
+}
+
+#[test]
+fn a_value_names_the_folder_of_its_item() {
+    for (dir, value, folder) in [
+        ("w/{{v}}", "a b", "w/a b"),
+        ("w/{{v}}", "*", "w/*"),
+        ("w/run{{v}}", "", "w/run"),
+        ("{{v}}", "./w/../other/", "other"),
+        ("{{v}}/w", ".", "w"),
+        ("{{v}}/{{v}}", "other/", "other/other"),
+    ] {
+        let project = in_folder(dir, value);
+        project.run("").ok();
+        let seen = project.read(&format!("{folder}/here"));
+        assert!(seen.ends_with(&format!("space/{folder}\n")), "{dir}: {seen}");
+    }
+}
+
+#[test]
+fn a_value_does_not_lead_an_item_out_of_the_folder_that_dir_begins_with() {
+    for (dir, value) in [
+        ("w/{{v}}", "../other"),
+        ("w/.{{v}}", "."),
+        ("w/run{{v}}", "/../.."),
+        ("w/{{v}}", "/run"),
+        ("w/{{v}}", ""),
+        ("{{v}}/w", ""),
+        ("{{v}}/{{v}}", "w/.."),
+        ("{{v}}", ""),
+    ] {
+        in_folder(dir, value).run("").exits(1).executes(&[]).says("lead its `dir` elsewhere");
+    }
+}
+
+#[test]
+fn an_item_has_its_name_in_every_report_and_its_id_begins_its_key() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { n = ['one'] }\nrun = 'echo $WEAVER_TASK $WEAVER_ITEM_ID $WEAVER_TASK_KEY > seen; false'",
+    );
+    project.weaver("run --junit junit --trace trace").exits(1).says("b[n=one]");
+    let seen = project.read("seen");
+    let words: Vec<&str> = seen.split_whitespace().collect();
+    assert_eq!(words[..2], ["b[n=one]", &words[2][..16]]);
+    for file in ["junit", "trace", &project.in_run("failure.json")] {
+        assert!(project.read(file).contains("b[n=one]"), "{file}");
+    }
+    for command in ["status", "report", "run --dry-run"] {
+        assert!(project.weaver(command).stdout.contains("b[n=one]"), "{command}");
     }
 }
 

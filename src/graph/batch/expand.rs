@@ -135,7 +135,7 @@ impl<'a> Expander<'a> {
         };
         let mut templates = batch.env.iter().map(|(_, value)| value).chain(&batch.dir);
         if templates.all(|template| template.fixed().is_some()) {
-            expander.shared_options = Some(expander.options(|_| ""));
+            expander.shared_options = expander.options(|_| "").ok();
         }
         expander
     }
@@ -217,15 +217,18 @@ impl<'a> Expander<'a> {
         Ok(items)
     }
 
-    fn options<'v>(&self, text: impl Fn(usize) -> &'v str) -> Arc<Options> {
-        self.shared_options.clone().unwrap_or_else(|| {
-            let variable = |(name, value): &(String, Template)| (name.clone(), value.fill(&text));
-            Arc::new(Options {
-                env: self.batch.env.iter().map(variable).collect(),
-                dir: self.batch.dir.as_ref().map(|dir| dir.fill(&text)),
-                ..Options::clone(&self.task.options)
-            })
-        })
+    fn options<'v>(&self, text: impl Fn(usize) -> &'v str) -> Result<Arc<Options>, String> {
+        if let Some(shared) = &self.shared_options {
+            return Ok(shared.clone());
+        }
+        let variable = |(name, value): &(String, Template)| (name.clone(), value.fill(&text));
+        let elsewhere = |dir| format!("its values lead its `dir` elsewhere, to `{dir}`");
+        let dir = self.batch.dir.as_ref().map(|dir| dir.fill_folder(&text).map_err(elsewhere));
+        Ok(Arc::new(Options {
+            env: self.batch.env.iter().map(variable).collect(),
+            dir: dir.transpose()?.filter(|dir| dir != "."),
+            ..Options::clone(&self.task.options)
+        }))
     }
 
     fn item(
@@ -321,7 +324,7 @@ impl<'a> Expander<'a> {
             inputs: sort_inputs(inputs, paths),
             excludes,
             outputs: sort_outputs(outputs, paths),
-            options: self.options(text),
+            options: self.options(text)?,
             cacheable: task.cacheable,
             batch: None,
             item: Some(Box::new(Item { line, ordinal, variables })),

@@ -1,7 +1,7 @@
 //! Text with `{{axis}}` and `{{axis.field}}` placeholders in it. `{{{{` is a literal `{{`.
 
 use super::axis::{Axis, AxisSchema, PATH_FIELDS};
-use crate::graph::nearest;
+use crate::graph::{nearest, paths};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Placeholder {
@@ -73,6 +73,28 @@ impl Template {
             }
         }
         filled
+    }
+
+    /// The folder in its normal spelling, or as filled in if the values lead it elsewhere. It must
+    /// lie in the folder that the template begins with, which a leading placeholder may name.
+    pub fn fill_folder<'v>(&self, value: impl Fn(usize) -> &'v str) -> Result<String, String> {
+        let filled = self.fill(&value);
+        let below = match &self.0[..] {
+            [Piece::Text(lead), Piece::Value(first), ..] => match (&**lead, value(*first)) {
+                ("", base) if !base.is_empty() => {
+                    filled[base.len()..].split_once('/').map(|(_, below)| below)
+                }
+                _ => Some(&filled[lead.rfind('/').map_or(0, |slash| slash + 1)..]),
+            },
+            _ => None,
+        };
+        let strays = |below: &str| {
+            below.is_empty() || below.starts_with('/') || below.split('/').any(|name| name == "..")
+        };
+        if below.is_some_and(strays) {
+            return Err(filled);
+        }
+        Ok(paths::normalize(&filled).into_owned())
     }
 }
 
