@@ -182,9 +182,9 @@ impl From<InputError> for Failure {
     fn from(error: InputError) -> Self {
         match error {
             InputError::Io(error) => file_failure(error),
-            InputError::Unordered { .. } | InputError::UnorderedFolder { .. } => {
-                Self::new(ErrorCode::BadFile, error.to_string())
-            }
+            InputError::Unordered { .. }
+            | InputError::UnorderedFolder { .. }
+            | InputError::BadEnvFile(_) => Self::new(ErrorCode::BadFile, error.to_string()),
             missing => Self::new(ErrorCode::MissingInput, missing.to_string()),
         }
     }

@@ -15,7 +15,7 @@ use crate::fingerprint::{Found, Memo, Moment, PartKind, Read};
 use crate::graph::{PathId, Task};
 use crate::remote::SharedCache;
 use crate::resume::Why;
-use crate::runs::{Event, Failure, Outcome, Ticket};
+use crate::runs::{Event, FailedAttempt, Failure, Kept, Outcome, Ticket};
 
 pub const FROM_REMOTE: &str = "the remote cache has its result";
 
@@ -79,7 +79,21 @@ impl<'c> Finished<'c> {
             reason: self.reason.to_string(),
             duration_ms: self.memo.millis.into(),
             log: self.to_commit.as_ref().and_then(|to_commit| to_commit.log.clone()),
+            failed_attempts: self.failed_attempts(context),
+            withheld: Vec::new(),
         }
+    }
+
+    /// Those of the run that executed the task, which for one that is reused is an earlier run.
+    fn failed_attempts(&self, context: &Context) -> Vec<FailedAttempt> {
+        let name = &self.task.name;
+        let executed_in = match self.outcome {
+            _ if self.task.options.retries == 0 => None,
+            Outcome::Executed => Some(context.run.run_id),
+            Outcome::Reused => context.checkpoints.get(name).map(Kept::made_in),
+            _ => None,
+        };
+        executed_in.map_or(Vec::new(), |run| context.workspace().failed_attempts(name, run))
     }
 }
 

@@ -147,9 +147,10 @@ impl<'c> Planner<'c> {
                 None,
             );
         }
-        if let Some(awaited) =
-            seen.awaits.or_else(|| seen.restoring.and_then(|_| self.unseen_input(task)))
-        {
+        // A tool's command may run what is yet to be restored, and its answer holds for the whole run.
+        let unseen_tool = seen.restoring.filter(|_| !task.options.tool_commands.is_empty());
+        let unseen_input = || seen.restoring.and_then(|_| self.unseen_input(task));
+        if let Some(awaited) = seen.awaits.or(unseen_tool).or_else(unseen_input) {
             return self.unknown(task, seen, awaited);
         }
         let upstream = Upstream { since: Moment::START, marked: seen.marked };
@@ -196,6 +197,12 @@ impl<'c> Planner<'c> {
     fn unseen_input(&self, task: &Task) -> Option<TaskId> {
         let context = self.context;
         let pending = |id: &TaskId| self.restoring[id.index()];
+        let mut env_files = task.options.env_file.iter().map(|it| context.graph.paths.intern(it));
+        if let Some(producer) =
+            env_files.find_map(|it| context.graph.owner(it, None).filter(pending))
+        {
+            return Some(producer);
+        }
         let axes =
             task.batch.iter().flat_map(|batch| &batch.axes).filter_map(|axis| axis.input.as_ref());
         let inputs =

@@ -9,9 +9,12 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
+use super::env_file::EnvFiles;
 use super::overlay::Overlay;
+use super::tool_commands::ToolCommands;
+use super::tools::Tools;
 use super::walk::{Goal, Walker};
-use super::{Clock, FileState, Files, Folders, Found, Listing, Moment, which};
+use super::{Clock, Environment, FileState, Files, Folders, Found, Listing, Moment};
 use crate::digest::Digest;
 use crate::graph::{Glob, Graph, Input, PathId, Task, Tree};
 
@@ -21,6 +24,12 @@ pub enum InputError {
     Missing(String),
     #[error("the tool `{0}` is not on PATH")]
     NoTool(String),
+    #[error("the tool command `{command}` failed: {cause}")]
+    ToolFailed { command: String, cause: String },
+    #[error("the `env_file` `{0}` does not exist, or is no file; create it, be it empty")]
+    NoEnvFile(String),
+    #[error("{0}")]
+    BadEnvFile(String),
     #[error(
         "`{path}` leads to `{real}`, an output of `{producer}`, but nothing orders the two tasks; add `{producer}` to `deps`"
     )]
@@ -54,8 +63,10 @@ pub struct Inputs<'g> {
     walker: Walker<'g>,
     /// By the tree's identity.
     listings: Mutex<HashMap<Digest, Arc<SharedListing>>>,
-    /// By the tool's name, the task's own `PATH` and its folder.
-    tools: Mutex<HashMap<String, (Moment, PathId)>>,
+    pub environment: Environment,
+    pub(super) env_files: EnvFiles,
+    pub(super) tools: Tools,
+    pub(super) tool_commands: ToolCommands,
     /// For an output with `normalize`: its exact digest, and the one that its readers see.
     masks: Overlay<(Digest, Digest)>,
     /// For a plan: files as they will be once they have been restored.
@@ -72,7 +83,10 @@ impl<'g> Inputs<'g> {
             files: Files::new(&graph.paths, clock),
             walker: Walker::new(graph, cache),
             listings: Mutex::default(),
-            tools: Mutex::default(),
+            environment: Environment::of_caller(),
+            env_files: EnvFiles::default(),
+            tools: Tools::default(),
+            tool_commands: ToolCommands::default(),
             masks: Overlay::default(),
             assumed: Overlay::default(),
             warnings: Mutex::default(),
@@ -155,7 +169,12 @@ impl<'g> Inputs<'g> {
 
     /// Edges are inferred from how paths are written, so a symlink or `PATH` can reach an output
     /// that the task does not wait for. Its key would then race with the producer.
-    fn check_order(&self, task: &Task, path: &str, real: Option<PathId>) -> Result<(), InputError> {
+    pub(super) fn check_order(
+        &self,
+        task: &Task,
+        path: &str,
+        real: Option<PathId>,
+    ) -> Result<(), InputError> {
         let (graph, dag) = (self.graph, &self.graph.dag);
         let Some((producer, real)) = real.and_then(|real| graph.owner_of_real(real)) else {
             return Ok(());
@@ -263,37 +282,6 @@ impl<'g> Inputs<'g> {
         Ok(self.walker.walk(&self.files, tree, Goal::Matches, (since, since))?.paths)
     }
 
-    pub(super) fn tool(
-        &self,
-        task: &Task,
-        name: &str,
-        since: Moment,
-    ) -> Result<(PathId, Found), InputError> {
-        let (own_path, dir) =
-            (task.options.env.get("PATH"), task.options.dir.as_deref().unwrap_or(""));
-        let question = [name, own_path.map_or("\0", |path| path), dir].join("\0");
-        let known =
-            self.tools.lock().get(&question).copied().filter(|(seen, _)| seen.serves(since));
-        let path = match known {
-            Some((_, path)) => path,
-            None => {
-                let seen = Moment::now();
-                let search = own_path
-                    .map(Into::into)
-                    .or_else(|| std::env::var_os("PATH"))
-                    .unwrap_or_default();
-                let found = which(name, &search, Path::new(dir))
-                    .ok_or_else(|| InputError::NoTool(name.into()))?;
-                let real = fs_err::canonicalize(Path::new(dir).join(found))?;
-                let path = self.graph.paths.intern(real.as_os_str().as_bytes());
-                self.tools.lock().insert(question, (seen, path));
-                path
-            }
-        };
-        self.check_order(task, name, Some(path))?;
-        Ok((path, self.files.follow(path, since)?))
-    }
-
     /// A file of `reads` that has changed, as of `since` or later.
     pub fn first_change(&self, reads: &[Read], since: Moment) -> Option<PathId> {
         let paths = &self.graph.paths;
@@ -367,7 +355,8 @@ impl<'g> Inputs<'g> {
         sources
     }
 
-    fn warn(&self, message: String) {
+    /// The same words are said once a run.
+    pub fn warn(&self, message: String) {
         let (said, unsaid) = &mut *self.warnings.lock();
         if said.insert(message.clone()) {
             unsaid.push(message);

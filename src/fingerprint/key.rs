@@ -5,9 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Found, InputError, Inputs, Moment, Read};
+use super::tools::is_shim;
+use super::{FileVariables, Found, InputError, Inputs, Moment, Read};
 use crate::digest::{Digest, Hasher};
-use crate::graph::{Command, PathId, Task, TaskId};
+use crate::graph::{Command, Options, PathId, Task, TaskId};
 
 const KEY_SCHEMA: &str = "weaver key 1";
 
@@ -48,6 +49,8 @@ pub struct Fingerprint {
     pub key: Digest,
     pub parts: Vec<Part>,
     pub reads: Vec<Read>,
+    /// What its `env_file` sets, which the command must get just as it went into the key.
+    pub from_files: Vec<(String, String)>,
 }
 
 struct Builder {
@@ -128,18 +131,19 @@ impl Inputs<'_> {
     ) -> Result<Fingerprint, InputError> {
         let mut builder =
             Builder { hasher: Hasher::of(KEY_SCHEMA), details: Some(Default::default()) };
-        self.add_parts(&mut builder, task, upstream, since)?;
+        let from_files = self.add_parts(&mut builder, task, upstream, since)?;
         let (parts, reads) = builder.details.unwrap_or_default();
-        Ok(Fingerprint { key: builder.hasher.finish(), parts, reads })
+        Ok(Fingerprint { key: builder.hasher.finish(), parts, reads, from_files })
     }
 
+    /// Returns the variables of the task's `env_file`.
     fn add_parts(
         &self,
         key: &mut Builder,
         task: &Task,
         upstream: impl Fn(TaskId) -> Digest,
         since: Moment,
-    ) -> Result<(), InputError> {
+    ) -> Result<Vec<(String, String)>, InputError> {
         let (graph, options) = (self.graph, &task.options);
         let declared = graph.task(task.id);
         key.text(PartKind::System, std::env::consts::OS.as_bytes(), std::env::consts::ARCH);
@@ -164,24 +168,9 @@ impl Inputs<'_> {
         if let Some(dir) = &options.dir {
             key.text(PartKind::Dir, b"", dir);
         }
-        for (name, value) in &options.env {
-            key.digest(PartKind::Env, name.as_bytes(), (b'v', variable(name, value.as_bytes())));
-        }
-        for name in &options.env_inputs {
-            match std::env::var_os(name) {
-                Some(value) => key.digest(
-                    PartKind::EnvInput,
-                    name.as_bytes(),
-                    (b'v', variable(name, value.as_bytes())),
-                ),
-                None => key.text(PartKind::EnvInput, name.as_bytes(), "unset"),
-            }
-        }
-        for name in options.tools.iter().filter(|name| !name.contains('/')) {
-            let (path, found) = self.tool(task, name, since)?;
-            key.digest(PartKind::Tool, name.as_bytes(), found.identity());
-            key.keep(Read::File(path, found));
-        }
+        let from_files = self.file_variables(task, since, |read| key.keep(read))?;
+        add_variables(key, options, &from_files);
+        self.add_tools(key, task, &from_files, since)?;
         for (name, value) in &options.platform {
             key.text(PartKind::Platform, name.as_bytes(), value);
         }
@@ -218,10 +207,52 @@ impl Inputs<'_> {
                 (b'o', upstream(dep)),
             );
         }
+        Ok(from_files)
+    }
+
+    fn add_tools(
+        &self,
+        key: &mut Builder,
+        task: &Task,
+        from_files: &FileVariables,
+        since: Moment,
+    ) -> Result<(), InputError> {
+        for name in &task.options.tools {
+            if !name.contains('/') {
+                let (path, found) = self.tool(task, name, from_files, since)?;
+                key.digest(PartKind::Tool, name.as_bytes(), found.identity());
+                key.keep(Read::File(path, found));
+            } else if name.starts_with('/') && is_shim(name.as_ref()) {
+                // It is among the inputs.
+                self.warn_of_shim(task, name);
+            }
+        }
+        for command in &task.options.tool_commands {
+            let output = self.tool_output(task, command, from_files, since)?;
+            key.digest(PartKind::Tool, command.as_bytes(), (b'r', output));
+        }
         Ok(())
     }
 }
 
-fn variable(name: &str, value: &[u8]) -> Digest {
-    Hasher::of("variable").field(name).field(value).finish()
+fn add_variables(key: &mut Builder, options: &Options, from_files: &FileVariables) {
+    for (name, value) in &options.env {
+        key.digest(PartKind::Env, name.as_bytes(), variable(name, value.as_bytes()));
+    }
+    for (name, value) in from_files {
+        key.digest(PartKind::EnvInput, name.as_bytes(), variable(name, value.as_bytes()));
+    }
+    for name in options.env_inputs.iter().filter(|name| from_files.iter().all(|it| it.0 != **name))
+    {
+        match std::env::var_os(name) {
+            Some(value) => {
+                key.digest(PartKind::EnvInput, name.as_bytes(), variable(name, value.as_bytes()))
+            }
+            None => key.text(PartKind::EnvInput, name.as_bytes(), "unset"),
+        }
+    }
+}
+
+fn variable(name: &str, value: &[u8]) -> (u8, Digest) {
+    (b'v', Hasher::of("variable").field(name).field(value).finish())
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::batch::Batch;
-use super::file::schema::{Declared, GraphSchema, Run, Words};
+use super::file::schema::{Declared, GraphSchema, Run, TaskSchema, Words};
 use super::options::Context;
 use super::owners::{Overlap, Owners};
 use super::paths::{self, Paths};
@@ -151,7 +151,9 @@ impl BadPath {
 struct Builder<'a> {
     resolver: Resolver<'a>,
     context: Context<'a>,
-    defaults: Arc<Options>,
+    defaults: Options,
+    /// Shared by the tasks that set none of their own.
+    plain_options: Arc<Options>,
     names: &'a Names,
     owners: Owners,
 }
@@ -176,6 +178,8 @@ pub fn build(schema: GraphSchema, file: &str, root: &Path) -> Result<Graph, Prob
         }
         defaults = defaults.with(given, &site, &mut context)?;
     }
+    let plain_options =
+        defaults.for_task(&TaskSchema::default(), &Site::top("defaults"), &mut context)?;
     let mut edges: HashMap<TaskId, Vec<TaskId>> = HashMap::new();
     for (number, edge) in schema.edges.iter().enumerate() {
         let end = |name, field| names.find(name, || Site::top("edges").nth(number).field(field));
@@ -188,7 +192,8 @@ pub fn build(schema: GraphSchema, file: &str, root: &Path) -> Result<Graph, Prob
     let mut builder = Builder {
         resolver: Resolver::new(&paths, &root, file),
         context,
-        defaults: Arc::new(defaults),
+        defaults,
+        plain_options: Arc::new(plain_options),
         names: &names,
         owners: Owners::default(),
     };
@@ -216,8 +221,10 @@ impl Builder<'_> {
         deps.sort_unstable_by_key(|dep| &self.names.in_order[dep.index()]);
         deps.dedup();
         let options = match &given.rest {
-            None => self.defaults.clone(),
-            Some(rest) => Arc::new(self.defaults.with(rest, &Site::task(id), &mut self.context)?),
+            None => self.plain_options.clone(),
+            Some(rest) => {
+                Arc::new(self.defaults.for_task(rest, &Site::task(id), &mut self.context)?)
+            }
         };
         let mut task = Task {
             id,

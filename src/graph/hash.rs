@@ -42,6 +42,18 @@ fn declaration(graph: &Graph, task: &Task, hasher: &mut Hasher) -> Digest {
     if !options.platform.is_empty() {
         hasher.field("platform").list(options.platform.keys()).list(options.platform.values());
     }
+    // A field that a task does not use adds nothing, so a graph keeps its hash as fields are added.
+    for (field, list) in [("env_file", &options.env_file), ("run", &options.tool_commands)] {
+        if !list.is_empty() {
+            hasher.field(field).list(list.iter());
+        }
+    }
+    for (field, value) in [("transitive", options.transitive), ("relocatable", options.relocatable)]
+    {
+        if let Some(value) = value {
+            hasher.field(field).field([u8::from(value)]);
+        }
+    }
     if let Some(batch) = &task.batch {
         batch.declare(&graph.paths, hasher.field([u8::from(options.persistent)]));
     }

@@ -66,6 +66,18 @@ pub fn connect(tasks: &mut [Task], paths: &Paths, owners: &Owners) -> Result<Dag
                 }
             }
         }
+        for file in &task.options.env_file {
+            let path = paths.intern(file);
+            match owners.owner(paths, path, None) {
+                Some(writer) if writer == id => {
+                    return Err(Site::task(id).field("env_file").element(file).problem(
+                format!("dependency cycle: `{file}` is both an `env_file` and an output of this task"),
+                "give this task an `env_file` without it, be that `[]`",
+            ));
+                }
+                writer => producers.extend(writer),
+            }
+        }
         producers.sort_unstable();
         producers.dedup();
         producers.iter().for_each(|&producer| dag.add(producer, id));

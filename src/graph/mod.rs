@@ -14,7 +14,7 @@ mod owners;
 mod paths;
 mod problem;
 mod task;
-mod text;
+pub mod text;
 mod units;
 
 use std::time::Duration;
@@ -155,7 +155,11 @@ impl Graph {
 
     /// The task whose output the path is, or lies inside.
     pub fn owner(&self, path: PathId, expanded: Option<TaskId>) -> Option<TaskId> {
-        self.paths.ancestors(path).find_map(|path| self.producer(path, expanded))
+        self.owners.owner(&self.paths, path, expanded)
+    }
+
+    pub fn is_optional_output(&self, _path: PathId) -> bool {
+        false
     }
 
     /// The same for an absolute path, and the path as the graph spells it.

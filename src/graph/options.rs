@@ -31,18 +31,27 @@ pub struct Options {
     pub env: BTreeMap<String, String>,
     pub env_inputs: Vec<String>,
     pub pass_env: Vec<String>,
+    /// In the order of the graph file.
+    pub env_file: Vec<String>,
     pub tools: Vec<String>,
+    /// The `{ run }` entries of `tools`.
+    pub tool_commands: Vec<String>,
+    pub transitive: Option<bool>,
+    pub relocatable: Option<bool>,
     pub normalize: Vec<Arc<Regex>>,
     pub cache: Option<bool>,
     pub store_outputs: bool,
     pub keep_outputs: bool,
+    /// Never true under `once`.
     pub idempotent: bool,
+    pub once: bool,
     pub retries: u32,
     pub retry_delay: Duration,
     pub timeout: Option<Duration>,
     pub on_interrupt: OnInterrupt,
     pub cpus: u32,
-    pub memory: Size,
+    /// By attempt. Empty if none is reserved.
+    pub memory: Vec<Size>,
     pub pool: Option<PoolId>,
     pub local: bool,
     pub platform: BTreeMap<String, String>,
@@ -60,18 +69,23 @@ impl Default for Options {
             env: BTreeMap::new(),
             env_inputs: Vec::new(),
             pass_env: Vec::new(),
+            env_file: Vec::new(),
             tools: Vec::new(),
+            tool_commands: Vec::new(),
+            transitive: None,
+            relocatable: None,
             normalize: Vec::new(),
             cache: None,
             store_outputs: true,
             keep_outputs: false,
             idempotent: true,
+            once: false,
             retries: 0,
             retry_delay: Duration::ZERO,
             timeout: None,
             on_interrupt: OnInterrupt::Stop,
             cpus: 1,
-            memory: Size(0),
+            memory: Vec::new(),
             pool: None,
             local: false,
             platform: BTreeMap::new(),
@@ -90,6 +104,32 @@ pub(super) struct Context<'a> {
 }
 
 impl Options {
+    /// Attempts count from 1, and the last size stands for all later ones.
+    pub fn memory_of(&self, attempt: u32) -> Option<Size> {
+        self.memory.get(attempt.saturating_sub(1) as usize).or(self.memory.last()).copied()
+    }
+
+    /// A task's options, if these are the graph's `[defaults]` and `given` is the task's own table.
+    pub(super) fn for_task(
+        &self,
+        given: &TaskSchema,
+        site: &Site,
+        context: &mut Context,
+    ) -> Result<Self, Problem> {
+        let mut options = self.with(given, site, context)?;
+        if options.once && given.retries.is_some_and(|retries| retries > 0) {
+            return Err(site.field("retries").problem(
+                "a task with `once` cannot have `retries`: a failed attempt may have taken effect",
+                "remove `retries`, or use `idempotent = false` if a failure is safe to repeat",
+            ));
+        }
+        options.idempotent &= !options.once;
+        if !options.idempotent {
+            options.retries = given.retries.unwrap_or(0);
+        }
+        Ok(options)
+    }
+
     /// These options with the fields that `given` sets replaced. Tables are merged by name.
     pub(super) fn with(
         &self,
@@ -123,15 +163,34 @@ impl Options {
             options.slurm.insert(option, value.0.clone());
         }
         for (field, given, list) in [
-            ("env_inputs", &given.env_inputs, &mut options.env_inputs),
-            ("pass_env", &given.pass_env, &mut options.pass_env),
-            ("tools", &given.tools, &mut options.tools),
+            ("env_inputs", given.env_inputs.as_ref(), &mut options.env_inputs),
+            ("pass_env", given.pass_env.as_ref(), &mut options.pass_env),
+            ("tools", given.tools.as_ref().map(|tools| &tools.words), &mut options.tools),
         ] {
             let Some(given) = given else { continue };
             *list = given.strings();
             list.sort();
             list.dedup();
             list.iter().try_for_each(|name| check_name(field, name, site))?;
+        }
+        if let Some(tools) = &given.tools {
+            options.tool_commands.clone_from(&tools.tables);
+            options.tool_commands.sort();
+            options.tool_commands.dedup();
+        }
+        if let Some(files) = &given.env_file {
+            let files = files.iter().map(|file| env_file(file, &site.field("env_file")));
+            options.env_file = files.collect::<Result<_, _>>()?;
+        }
+        if let Some(sizes) = &given.memory {
+            options.memory.clone_from(&sizes.0);
+        }
+        let once = given.once.unwrap_or(self.once);
+        if once && given.idempotent == Some(true) {
+            return Err(site.field("idempotent").problem(
+                "a task with `once` is not idempotent",
+                "remove `idempotent`, or set `once = false`",
+            ));
         }
         if let Some(expressions) = &given.normalize {
             options.normalize = context.compile(expressions, &site.field("normalize"))?;
@@ -150,12 +209,14 @@ impl Options {
             store_outputs: given.store_outputs.unwrap_or(self.store_outputs),
             keep_outputs: given.keep_outputs.unwrap_or(self.keep_outputs),
             idempotent: given.idempotent.unwrap_or(self.idempotent),
+            once,
+            transitive: given.transitive.or(self.transitive),
+            relocatable: given.relocatable.or(self.relocatable),
             retries: given.retries.unwrap_or(self.retries),
             retry_delay: given.retry_delay.map_or(self.retry_delay, |span| span.0),
             timeout: given.timeout.map(|span| span.0).or(self.timeout),
             on_interrupt: given.on_interrupt.unwrap_or(self.on_interrupt),
             cpus: given.cpus.map_or(self.cpus, u32::from),
-            memory: given.memory.unwrap_or(self.memory),
             local: given.local.unwrap_or(self.local),
             description: given.description.clone().or(options.description),
             persistent: given.persistent.unwrap_or(self.persistent),
@@ -209,6 +270,16 @@ fn check_name(field: &str, name: &str, site: &Site) -> Result<(), Problem> {
         )),
         _ => check_variable(name, &site),
     }
+}
+
+fn env_file(text: &str, site: &Site) -> Result<String, Problem> {
+    if text.is_empty() || text.contains('*') || text.contains("{{") {
+        return Err(site.element(text).problem(
+            format!("`{text}` is not the path of one file"),
+            r#"name each file, without wildcards or placeholders, as in [".env", ".env.ci"]"#,
+        ));
+    }
+    Ok(paths::normalize(text).into_owned())
 }
 
 /// The option's long name, without its dashes.

@@ -65,6 +65,9 @@ pub fn summary(story: &Story, dir: &RunDir) -> String {
     for (outcome, count) in story.counts.each().into_iter().filter(|(_, count)| *count > 0) {
         let _ = writeln!(text, "| {outcome} | {count} |");
     }
+    if let flaky @ 1.. = story.flaky().count() {
+        let _ = writeln!(text, "| of all these, flaky | {flaky} |");
+    }
     let _ = writeln!(
         text,
         "\nRun `{}`. Earlier results saved {}.\n",

@@ -3,10 +3,10 @@
 use std::io;
 use std::time::Duration;
 
-use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestSuite};
+use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestRerun, TestSuite};
 
 use super::{Story, printable};
-use crate::runs::{Outcome, RunDir, tail};
+use crate::runs::{Outcome, RunDir, Workspace, tail};
 
 pub fn render(story: &Story, dir: &RunDir) -> io::Result<String> {
     let mut suite = TestSuite::new(xml_text(&story.run.graph));
@@ -19,20 +19,33 @@ pub fn render(story: &Story, dir: &RunDir) -> io::Result<String> {
         };
         status.set_message(xml_text(&entry.reason));
         if entry.outcome.is_none_or(|outcome| !outcome.is_success()) {
-            let lines = entry.log(dir).map(|log| tail(&log, 200)).unwrap_or_default();
-            let lines: Vec<String> =
-                lines.iter().map(|line| xml_text(&console::strip_ansi_codes(line))).collect();
-            status.set_description(lines.join("\n"));
+            status.set_description(log_text(entry.log(dir)));
+        }
+        for failed in &entry.failed_attempts {
+            // On a success, this is written as Surefire's `flakyFailure`.
+            let mut rerun = TestRerun::new(NonSuccessKind::Failure);
+            rerun.set_message(xml_text(&failed.reason));
+            rerun.set_description(log_text(failed.log_path(&Workspace::here())));
+            status.add_rerun(rerun);
         }
         let mut case = TestCase::new(xml_text(entry.subject.name()), status);
         let millis = story.span_of(entry).map_or(0, |(_, millis)| millis);
         case.set_classname(xml_text(&entry.subject.task)).set_time(Duration::from_millis(millis));
         case.add_property(("outcome", entry.outcome_text().as_str()));
+        if !entry.withheld.is_empty() {
+            case.add_property(("withheld", xml_text(&entry.withheld.join(" ")).as_str()));
+        }
         suite.add_test_case(case);
     }
     let mut report = Report::new("weaver");
     report.set_time(Duration::from_millis(story.duration_ms())).add_test_suite(suite);
     report.to_string().map_err(io::Error::other)
+}
+
+fn log_text(log: Option<std::path::PathBuf>) -> String {
+    let lines = log.map(|log| tail(&log, 200)).unwrap_or_default();
+    let lines = lines.iter().map(|line| xml_text(&console::strip_ansi_codes(line)));
+    lines.collect::<Vec<_>>().join("\n")
 }
 
 /// XML has no way at all to write a control character or these two.

@@ -6,7 +6,9 @@ use hashbrown::HashMap;
 
 use super::text::millis;
 use super::{Settings, Verbosity, printable};
-use crate::runs::{Choice, ErrorCode, Event, Failure, Outcome, RunId, Status, Workspace, tail};
+use crate::runs::{
+    Choice, ErrorCode, Event, FailedAttempt, Failure, Outcome, RunId, Status, Workspace, tail,
+};
 
 pub struct Lines {
     settings: Settings,
@@ -16,6 +18,10 @@ pub struct Lines {
     verdict: Option<String>,
     /// The batches, whose own line sums up their items'.
     batches: HashMap<std::sync::Arc<str>, usize>,
+    /// A line for each task that is flaky.
+    flaky: Vec<String>,
+    /// By failed task.
+    withheld: HashMap<std::sync::Arc<str>, Vec<String>>,
 }
 
 /// The first few of many, and how many more there are.
@@ -27,13 +33,46 @@ pub(super) fn some_of(all: &[String]) -> String {
     }
 }
 
+pub(super) fn flaky_text(name: &str, failed: &[FailedAttempt]) -> String {
+    let mut text = format!("`{}` passed on attempt {}", printable(name), failed.len() + 1);
+    if let Some(last) = failed.last() {
+        let _ = write!(text, "; attempt {} {}", last.attempt, printable(&last.reason));
+        if let Some(log) = last.log_path(&Workspace::here()) {
+            let _ = write!(text, " (log: {})", log.display());
+        }
+    }
+    text
+}
+
+/// Empty if nothing was withheld.
+pub(super) fn withheld_text(names: &[String]) -> String {
+    if names.is_empty() {
+        return String::new();
+    }
+    let names = printable(&names.join(", ")).into_owned();
+    format!("set here, but not passed to it: {names}; `env_inputs` or `pass_env` would pass them")
+}
+
 impl Lines {
     pub fn new(settings: Settings, has_progress: bool) -> Self {
-        Self { settings, has_progress, verdict: None, batches: HashMap::new() }
+        let (batches, flaky, withheld) = Default::default();
+        Self { settings, has_progress, verdict: None, batches, flaky, withheld }
+    }
+
+    /// Keeps what is said only as the run ends.
+    fn remember(&mut self, event: &Event) {
+        let Event::TaskFinished { subject, failed_attempts, withheld, .. } = event else { return };
+        if !failed_attempts.is_empty() {
+            self.flaky.push(flaky_text(subject.name(), failed_attempts));
+        }
+        if !withheld.is_empty() {
+            self.withheld.insert(subject.name().clone(), withheld.clone());
+        }
     }
 
     pub fn render(&mut self, event: &Event) -> String {
         let paint = self.settings.paint;
+        self.remember(event);
         let (needs, line) = match event {
             Event::RunStarted { reason, notable, .. } => {
                 self.verdict = Some(format!("weaver: {}\n", printable(reason)));
@@ -44,10 +83,13 @@ impl Lines {
                 };
             }
             Event::RunFinished { run_id, status, duration_ms, counts, failure, .. } => {
-                let mut text = failure
-                    .as_ref()
-                    .map(|failure| self.failure(*run_id, failure))
-                    .unwrap_or_default();
+                let mut text = String::new();
+                for line in self.flaky.iter().take(10) {
+                    let _ = writeln!(text, "{} {line}", paint.notice("flaky:"));
+                }
+                if let Some(failure) = failure {
+                    text += &self.failure(*run_id, failure);
+                }
                 if *status != Status::Completed || self.settings.verbosity > Verbosity::Quiet {
                     let status = match (status, failure.as_ref().map(|failure| failure.error_code))
                     {
@@ -55,8 +97,12 @@ impl Lines {
                         (_, Some(ErrorCode::Incomplete)) => paint.notice("stopped as asked"),
                         _ => paint.bad(status),
                     };
-                    let _ =
-                        writeln!(text, "weaver: {status} in {}: {counts}", millis(*duration_ms));
+                    let flaky = match self.flaky.len() {
+                        0 => String::new(),
+                        count => format!(" ({count} flaky)"),
+                    };
+                    let took = millis(*duration_ms);
+                    let _ = writeln!(text, "weaver: {status} in {took}: {counts}{flaky}");
                 }
                 return text;
             }
@@ -204,6 +250,9 @@ impl Lines {
         {
             text += &quoted_log(&tail(&log, 15));
             let _ = writeln!(text, "  {}", paint.dim(format!("full log: {}", log.display())));
+        }
+        if let Some(names) = failure.node_id.as_deref().and_then(|task| self.withheld.get(task)) {
+            let _ = writeln!(text, "  {} {}", paint.calm("note:"), withheld_text(names));
         }
         if failure.resumable {
             let Settings { command, resume_flags, .. } = &self.settings;

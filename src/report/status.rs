@@ -5,7 +5,7 @@ use std::fmt::Write;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::lines::{quoted_log, some_of};
+use super::lines::{flaky_text, quoted_log, some_of, withheld_text};
 use super::story::millis_between;
 use super::text::millis;
 use super::{Paint, State, Story, printable, table};
@@ -115,6 +115,9 @@ pub struct Overview {
     running: Vec<String>,
     failed: Vec<String>,
     log_tail: Vec<String>,
+    /// The names of variables that the failed task did not get.
+    withheld: Vec<String>,
+    flaky: Vec<Flaky>,
     in_doubt: Vec<InDoubt>,
     /// Those that an executor has, or may have.
     jobs: Vec<Submission>,
@@ -124,6 +127,25 @@ pub struct Overview {
     /// The command that goes on.
     next: Option<String>,
     warnings: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Flaky {
+    task: String,
+    failed_attempts: Vec<FailedAttempt>,
+    /// Of the last of those.
+    log_tail: Vec<String>,
+}
+
+impl Flaky {
+    fn of(entry: &super::Entry, workspace: &Workspace) -> Self {
+        let log = entry.failed_attempts.last().and_then(|last| last.log_path(workspace));
+        Self {
+            task: entry.subject.name().to_string(),
+            failed_attempts: entry.failed_attempts.clone(),
+            log_tail: log.map(|log| tail(&log, 5)).unwrap_or_default(),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -159,6 +181,7 @@ impl Overview {
         let moved = |(files, to): &(Vec<String>, String)| {
             files.iter().map(|file| format!("{to}/{file}")).collect::<Vec<_>>()
         };
+        let withheld = story.failures().next().map(|it| it.withheld.clone()).unwrap_or_default();
         Self {
             run: Brief::of(history, run.clone()),
             duration_ms: story.duration_ms(),
@@ -172,6 +195,8 @@ impl Overview {
                 .collect(),
             failed: story.failures().map(name).collect(),
             log_tail: log.map(|log| tail(&dir.path().join(log), 15)).unwrap_or_default(),
+            withheld,
+            flaky: story.flaky().map(|entry| Flaky::of(entry, &history.workspace)).collect(),
             drift: drift.map(|drift| {
                 graph_changed
                     .then(|| format!("the graph in {} changed", run.graph))
@@ -244,6 +269,13 @@ impl Overview {
                     printable(&failure.error_message),
                     quoted_log(&self.log_tail)
                 ),
+            );
+        }
+        field("variables", withheld_text(&self.withheld));
+        for Flaky { task, failed_attempts, log_tail } in self.flaky.iter().take(20) {
+            field(
+                "flaky",
+                format!("{}\n{}", flaky_text(task, failed_attempts), quoted_log(log_tail)),
             );
         }
         field("failed", if self.failed.len() > 1 { some_of(&self.failed) } else { String::new() });

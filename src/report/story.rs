@@ -76,6 +76,9 @@ pub struct Entry {
     pub retried: bool,
     /// It sums up the items of a batch.
     pub is_batch: bool,
+    /// It succeeded after these, and so is flaky.
+    pub failed_attempts: Vec<FailedAttempt>,
+    pub withheld: Vec<String>,
 }
 
 impl Entry {
@@ -167,9 +170,18 @@ impl Story {
                     entry.started.map_or(0, |started| millis_between(started, time));
                 entry.retried = true;
             }
-            Event::TaskFinished { subject, outcome, reason, duration_ms, .. } => {
+            Event::TaskFinished {
+                subject,
+                outcome,
+                reason,
+                duration_ms,
+                failed_attempts,
+                withheld,
+                ..
+            } => {
                 let entry = self.end(subject, time, outcome, reason);
                 entry.duration_ms = duration_ms;
+                (entry.failed_attempts, entry.withheld) = (failed_attempts, withheld);
                 if !entry.is_batch {
                     self.counts.add(outcome);
                     self.saved_ms += if matches!(outcome, Outcome::Restored | Outcome::Reused) {
@@ -199,6 +211,8 @@ impl Story {
             duration_ms: 0,
             attempt: 0,
             retried: false,
+            failed_attempts: Vec::new(),
+            withheld: Vec::new(),
             is_batch,
         }
     }
@@ -224,6 +238,10 @@ impl Story {
         self.entries.iter().filter(|entry| {
             entry.outcome == Some(Outcome::Failed) && !entry.retried && !entry.is_batch
         })
+    }
+
+    pub fn flaky(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| !entry.failed_attempts.is_empty())
     }
 
     pub fn duration_ms(&self) -> u64 {

@@ -23,8 +23,7 @@ pub fn doubt(
     start: Option<&Option<Start>>,
     kept: Option<&Kept>,
 ) -> Option<Doubt> {
-    let finished_in =
-        kept.map(|kept| kept.checkpoint.as_ref().map_or(kept.run, |checkpoint| checkpoint.run_id));
+    let finished_in = kept.map(Kept::made_in);
     match start {
         Some(None) => Some(Doubt::Unreadable),
         Some(Some(start)) if start.run_id.0.is_nil() => Some(Doubt::Unreadable),

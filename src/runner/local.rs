@@ -10,19 +10,19 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::arguments::arguments;
 use super::group::Group;
 use super::guardian::Guardian;
 use super::supervise::{Process, Until};
 use super::workers::{Worker, Workers};
-use super::{Cut, Ended, Environment, Job, Runner, Stop, direct};
-use crate::fingerprint::which;
+use super::{Cut, Ended, Job, Runner, Stop, direct};
+use crate::fingerprint::{Variable, which};
 use crate::graph::{Command, Task};
 use crate::runs::{Lock, LogWriter, RunId, Workspace};
 
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
 pub struct Local<'a> {
-    environment: Environment,
     root: PathBuf,
     groups: PathBuf,
     run: RunId,
@@ -48,7 +48,8 @@ impl Runner for Local<'_> {
                     return Ok(Ended::cut(Cut::Withdrawn));
                 }
                 match self.spawn(job, is_worker)? {
-                    Ok(process) => Worker { process, _seat },
+                    Ok(process) if is_worker => Worker { process, secrets: job.secrets(), _seat },
+                    Ok(process) => Worker { process, secrets: Default::default(), _seat },
                     Err(cause) => return Ok(Ended::cut(Cut::NotStarted(cause))),
                 }
             }
@@ -76,10 +77,8 @@ impl<'a> Local<'a> {
         stop: &'a Stop,
         grace: Duration,
     ) -> io::Result<Self> {
-        let (environment, root, groups) =
-            (Environment::of_caller(), std::env::current_dir()?, workspace.groups());
+        let (root, groups) = (std::env::current_dir()?, workspace.groups());
         Ok(Self {
-            environment,
             root,
             groups,
             run,
@@ -117,7 +116,8 @@ impl<'a> Local<'a> {
         {
             return Ok(Ok(process));
         }
-        self.start(job, &arguments(job.task), is_worker)
+        let arguments = arguments(job.task);
+        self.start(job, &Vec::from_iter(arguments.iter().map(|word| &**word)), is_worker)
     }
 
     fn start(
@@ -131,7 +131,7 @@ impl<'a> Local<'a> {
         };
         let dir =
             job.task.options.dir.as_ref().map_or(self.root.clone(), |dir| self.root.join(dir));
-        let variables: Vec<(&OsStr, &OsStr)> = self.environment.of_job(job).collect();
+        let variables = variables_of(job);
         let search = variables
             .iter()
             .rfind(|(name, _)| *name == "PATH")
@@ -176,19 +176,21 @@ impl<'a> Local<'a> {
                     _ends,
                 })
             }
+            Err(error) if error.kind() == io::ErrorKind::ArgumentListTooLong => Err(format!(
+                "the program `{name}` could not be started: {error}; put the long command or value in a file"
+            )),
             Err(error) => Err(format!("the program `{name}` could not be started: {error}")),
         })
     }
 }
 
-/// The argument list that runs a task's command.
-pub(super) fn arguments(task: &Task) -> Vec<&str> {
-    match (&task.command, &task.options.shell) {
-        (None, _) => Vec::new(),
-        (Some(Command::Args(arguments)), _) => arguments.iter().map(String::as_str).collect(),
-        (Some(Command::Shell(script)), None) => vec!["sh", "-e", "-c", script],
-        (Some(Command::Shell(script)), Some(shell)) => {
-            shell.iter().map(String::as_str).chain([&**script]).collect()
-        }
+/// Later ones win.
+fn variables_of<'j>(job: &'j Job) -> Vec<Variable<'j>> {
+    let mut variables = Vec::from_iter(job.inputs.environment.passed(&job.task.options));
+    variables.extend(job.file_variables().chain(job.own_variables()));
+    if let Some(handoff) = &job.handoff {
+        variables.push((OsStr::new("WEAVER_HANDOFF"), handoff.as_os_str()));
     }
+    variables.push((OsStr::new("WEAVER_UPSTREAM"), job.upstream.as_os_str()));
+    variables
 }

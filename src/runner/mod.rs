@@ -1,11 +1,11 @@
 //! Runs one attempt of a task's command, here or on an executor, and says how it ended. When `run`
 //! returns, nothing of the attempt is left running, unless it says so or fails.
 
+mod arguments;
 #[cfg(target_os = "linux")]
 mod banner;
 mod descriptors;
 mod direct;
-mod environment;
 mod executors;
 mod group;
 pub mod guardian;
@@ -24,12 +24,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use descriptors::room_for;
-pub use environment::Environment;
 pub use executors::{Header, runner_of};
 pub use local::Local;
 pub use stop::Stop;
 
-use crate::fingerprint::{Found, Inputs};
+use crate::fingerprint::{FileVariables, Found, Inputs, Secrets, Variable, as_variable};
 use crate::graph::{Graph, PathId, Size, Task};
 use crate::runs::{Handle, LogWriter};
 
@@ -60,6 +59,9 @@ pub trait Runner: Sync {
 pub struct Job<'a> {
     pub task: &'a Task,
     pub inputs: &'a Inputs<'a>,
+    pub from_files: &'a FileVariables,
+    /// What is reserved for this attempt.
+    pub memory: Option<Size>,
     /// The `WEAVER_*` variables, but for those that name the two files below.
     pub variables: Vec<(&'static str, OsString)>,
     /// Where the command's handoff is expected; `None` for a worker.
@@ -84,13 +86,23 @@ impl Job<'_> {
         self.task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line))
     }
 
-    /// The variables that do not come from the caller; later ones win.
-    fn own_variables(&self) -> impl Iterator<Item = (&OsStr, &OsStr)> {
+    /// What must not show in its log.
+    pub fn secrets(&self) -> Secrets {
+        self.inputs.environment.secrets(&self.task.options, self.from_files)
+    }
+
+    /// These win over the caller's.
+    fn file_variables(&self) -> impl Iterator<Item = Variable<'_>> {
+        self.from_files.iter().map(|(name, value)| as_variable(name, value))
+    }
+
+    /// The variables that come from the graph and from weaver. They win over all others.
+    fn own_variables(&self) -> impl Iterator<Item = Variable<'_>> {
         let declared = self.task.options.env.iter().map(|(name, value)| (&**name, &**value));
         let values = self.task.item.iter().flat_map(|item| &item.variables);
         let texts = declared.chain(values.map(|(name, value)| (&**name, &**value)));
         let own = self.variables.iter().map(|(name, value)| (OsStr::new(name), &**value));
-        texts.map(|(name, value)| (OsStr::new(name), OsStr::new(value))).chain(own)
+        texts.map(|(name, value)| as_variable(name, value)).chain(own)
     }
 }
 
@@ -147,13 +159,14 @@ impl Ended {
         self.exit_code == Some(0) && self.cut.is_none()
     }
 
+    pub fn never_started(&self) -> bool {
+        matches!(self.cut, Some(Cut::NotStarted(_) | Cut::Withdrawn))
+    }
+
     /// Whether the command itself said that it failed, or never began. A shell reports a child that
     /// was hung up on, interrupted, killed or terminated as 128 plus the signal.
     pub fn failed_by_itself(&self) -> bool {
-        match (&self.cut, self.exit_code) {
-            (Some(Cut::NotStarted(_) | Cut::Withdrawn), _) => true,
-            (None, Some(code)) => !matches!(code, 0 | 129 | 130 | 137 | 143),
-            _ => false,
-        }
+        let is_own_code = |code| !matches!(code, 0 | 129 | 130 | 137 | 143);
+        self.never_started() || (self.cut.is_none() && self.exit_code.is_some_and(is_own_code))
     }
 }

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::supervise::Process;
 use super::{Job, Stop};
+use crate::fingerprint::Secrets;
 use crate::graph::{PoolId, Task, TaskId};
 
 const PAUSE: Duration = Duration::from_millis(1);
@@ -20,6 +21,8 @@ pub type Seat = Option<Arc<()>>;
 
 pub struct Worker {
     pub process: Process,
+    /// For what it prints after its last item, which goes to no log.
+    pub secrets: Secrets,
     /// Dropped after the process.
     pub _seat: Seat,
 }
@@ -148,7 +151,12 @@ impl<'a> Workers<'a> {
     ) -> io::Result<bool> {
         const KEPT: usize = 400;
         let (status, mut stdout) = (worker.process.group.status()?, Vec::new());
-        worker.process.drain(&mut stdout, |bytes| said.extend_from_slice(bytes))?;
+        worker
+            .process
+            .drain(&mut stdout, |bytes| said.extend_from_slice(&worker.secrets.pass(bytes)))?;
+        if status.is_some() {
+            said.extend(worker.secrets.finish());
+        }
         said.drain(..said.len().saturating_sub(KEPT));
         self.note(batch, (!stdout.is_empty()).then_some(Fault::OutOfStep));
         if let Some(status) = status.filter(|status| !status.success()) {

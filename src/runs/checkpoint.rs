@@ -80,6 +80,13 @@ pub struct Kept {
     pub lost: Option<String>,
 }
 
+impl Kept {
+    /// The run that executed or restored the task.
+    pub fn made_in(&self) -> RunId {
+        self.checkpoint.as_ref().map_or(self.run, |checkpoint| checkpoint.run_id)
+    }
+}
+
 #[derive(Default)]
 pub struct Checkpoints(HashMap<FileStem, Kept>);
 
@@ -124,13 +131,11 @@ impl Checkpoints {
         for run in others {
             let dir = workspace.run(run);
             for stem in dir.checkpointed()? {
-                let made_in =
-                    |kept: &Kept| kept.checkpoint.as_ref().map_or(kept.run, |own| own.run_id);
-                let Some(kept) = self.0.get_mut(&stem).filter(|kept| made_in(kept) < run) else {
+                let Some(kept) = self.0.get_mut(&stem).filter(|kept| kept.made_in() < run) else {
                     continue;
                 };
                 let Ok(Some(other)) = Checkpoint::read(&dir.checkpoint(&stem)) else { continue };
-                if other.forced && other.run_id > made_in(kept) {
+                if other.forced && other.run_id > kept.made_in() {
                     *kept = Kept { run, checkpoint: Some(other), lost: None };
                 }
             }

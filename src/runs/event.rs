@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Executor, Failure, Run, RunId, Status, Version};
+use super::{Executor, FailedAttempt, Failure, Run, RunId, Status, Version};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stamped {
@@ -87,6 +87,12 @@ pub enum Event {
         /// Relative to the run's folder.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         log: Option<String>,
+        /// Of a task that succeeded: it is flaky if there are any.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        failed_attempts: Vec<FailedAttempt>,
+        /// Of a command that failed: the names of variables that it may have needed, and did not get.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        withheld: Vec<String>,
     },
     /// Files that weaver did not produce were moved out of a task's outputs.
     Displaced {

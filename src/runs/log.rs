@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use crate::durable::Appender;
+use crate::fingerprint::Secrets;
 
 pub struct Log {
     pub name: Arc<str>,
@@ -31,22 +32,34 @@ pub struct LogWriter<'a> {
     log: Arc<Log>,
     file: Option<Appender>,
     error: Option<io::Error>,
+    secrets: Secrets,
     announce: &'a (dyn Fn(&Arc<Log>) + Sync),
 }
 
 impl<'a> LogWriter<'a> {
-    pub fn new(name: Arc<str>, path: PathBuf, announce: &'a (dyn Fn(&Arc<Log>) + Sync)) -> Self {
+    pub fn new(
+        name: Arc<str>,
+        path: PathBuf,
+        secrets: Secrets,
+        announce: &'a (dyn Fn(&Arc<Log>) + Sync),
+    ) -> Self {
         let (length, closed, announced) = Default::default();
         Self {
             log: Arc::new(Log { name, path, length, closed, announced }),
             file: None,
             error: None,
+            secrets,
             announce,
         }
     }
 
-    /// After an error the rest is dropped, so that the task can still end in its own way.
     pub fn write(&mut self, bytes: &[u8]) {
+        let masked = self.secrets.pass(bytes);
+        self.append(&masked);
+    }
+
+    /// After an error the rest is dropped, so that the task can still end in its own way.
+    fn append(&mut self, bytes: &[u8]) {
         if bytes.is_empty() || self.error.is_some() {
             return;
         }
@@ -68,6 +81,8 @@ impl<'a> LogWriter<'a> {
 
     /// Returns whether anything was written.
     pub fn close(mut self) -> io::Result<bool> {
+        let rest = self.secrets.finish();
+        self.append(&rest);
         self.log.closed.store(true, Ordering::SeqCst);
         if self.file.is_some() {
             self.tell();

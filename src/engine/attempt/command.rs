@@ -43,6 +43,8 @@ impl Means<'_, '_> {
         let job = Job {
             task,
             inputs: &context.inputs,
+            from_files: &attempt.fingerprint.from_files,
+            memory: attempt.grant.memory,
             variables: self.variables(attempt, is_worker),
             handoff: (!is_worker).then(|| exchange::handoff_path(context, recorder)),
             upstream: exchange::upstream_path(context, recorder, task)?,
@@ -56,8 +58,8 @@ impl Means<'_, '_> {
         };
         let log_name = RunDir::log_name(&FileStem::of(&task.name), attempt.number);
         let announce = |log: &_| recorder.observer.output(log);
-        let mut log =
-            LogWriter::new(task.name.clone(), context.dir().path().join(&log_name), &announce);
+        let log_path = context.dir().path().join(&log_name);
+        let mut log = LogWriter::new(task.name.clone(), log_path, job.secrets(), &announce);
         let subject = context.subject(task, Some(attempt.fingerprint.key));
         recorder.emit(Event::TaskStarted {
             subject,
@@ -110,7 +112,11 @@ impl Means<'_, '_> {
             ("WEAVER_ATTEMPT", attempt.number.to_string().into()),
             ("WEAVER_RESUMED", if run.previous_run_id.is_some() { "1" } else { "0" }.into()),
             ("WEAVER_IDEMPOTENCY_KEY", format!("{idempotency:.32}").into()),
+            ("WEAVER_CPUS", attempt.grant.cpus.to_string().into()),
         ];
+        if let Some(memory) = attempt.grant.memory {
+            variables.push(("WEAVER_MEMORY", memory.0.to_string().into()));
+        }
         if !is_worker {
             variables.push(("WEAVER_TASK_KEY", key.to_string().into()));
             variables.extend(

@@ -18,7 +18,7 @@ use super::recorder::Recorder;
 use crate::cache;
 use crate::digest::Digest;
 use crate::fingerprint::{Fingerprint, Moment};
-use crate::graph::Task;
+use crate::graph::{Size, Task};
 use crate::resume::{Decision, Why};
 use crate::runner::{Cut, Stop};
 use crate::runs::*;
@@ -36,10 +36,18 @@ pub struct Means<'e, 'c> {
     pub answers: &'e Answers,
 }
 
+/// The share of the machine, or of an executor's, that an attempt may use.
+#[derive(Clone, Copy)]
+pub struct Grant {
+    pub cpus: u32,
+    pub memory: Option<Size>,
+}
+
 struct Attempt<'c> {
     task: &'c Task,
     /// Counted from 1 in each run.
     number: u32,
+    grant: Grant,
     fingerprint: Fingerprint,
     why: Why,
     reason: String,
@@ -51,6 +59,8 @@ pub struct Setback {
     pub key: Option<Digest>,
     pub may_retry: bool,
     pub duration: Duration,
+    /// The names of variables that the command may have needed, and did not get.
+    pub withheld: Vec<String>,
 }
 
 impl<E: Into<Failure>> From<E> for Setback {
@@ -60,6 +70,7 @@ impl<E: Into<Failure>> From<E> for Setback {
             key: None,
             may_retry: false,
             duration: Duration::ZERO,
+            withheld: Vec::new(),
         }
     }
 }
@@ -79,6 +90,7 @@ impl<'c> Means<'_, 'c> {
         task: &'c Task,
         upstream: Upstream,
         number: u32,
+        grant: Grant,
         exited: &dyn Fn(),
     ) -> Result<Option<Finished<'c>>, Setback> {
         let context = self.context;
@@ -96,7 +108,8 @@ impl<'c> Means<'_, 'c> {
                 Decision::ReuseCache { .. } => Why::NoCheckpoint,
             };
             let reason = jobs::reattaching(&earlier);
-            let attempt = Attempt { task, number, fingerprint: fingerprint.clone(), why, reason };
+            let attempt =
+                Attempt { task, number, grant, fingerprint: fingerprint.clone(), why, reason };
             match self.take_over(attempt, &earlier, exited).map_err(of_key)? {
                 Leftover::Finished(finished) => return Ok(Some(*finished)),
                 Leftover::Gone { may_have_run } => is_in_question &= may_have_run,
@@ -119,7 +132,7 @@ impl<'c> Means<'_, 'c> {
             return Ok(None);
         }
         let reason = context.reason(task, &why, &fingerprint);
-        let attempt = Attempt { task, number, fingerprint, why, reason };
+        let attempt = Attempt { task, number, grant, fingerprint, why, reason };
         self.execute(attempt, is_in_question, exited).map(Some).map_err(of_key)
     }
 

@@ -36,12 +36,16 @@ pub struct Made<'a> {
 impl<'c> Means<'_, 'c> {
     pub(super) fn conclude(
         &self,
-        Attempt { task, number, fingerprint, why, reason }: Attempt<'c>,
+        Attempt { task, number, fingerprint, why, reason, .. }: Attempt<'c>,
         ran: Ran,
         kept: HashMap<PathId, Found>,
         exited: &dyn Fn(),
     ) -> Result<Finished<'c>, Setback> {
         let (context, ended, duration) = (self.context, &ran.ended, ran.duration);
+        let withheld = match ended.succeeded() || ended.cut.is_some() {
+            true => Vec::new(),
+            false => context.inputs.environment.withheld(task, &fingerprint.from_files),
+        };
         let harvest = || {
             if !ended.succeeded() {
                 return Err(failure_of(task, ended));
@@ -76,7 +80,13 @@ impl<'c> Means<'_, 'c> {
                 }
                 let may_retry = failure.failure_class == FailureClass::Execution
                     && (task.options.idempotent || ended.failed_by_itself());
-                Err(Setback { failure: Box::new(failure), key: None, may_retry, duration })
+                Err(Setback {
+                    failure: Box::new(failure),
+                    key: None,
+                    may_retry,
+                    duration,
+                    withheld,
+                })
             }
         }
     }

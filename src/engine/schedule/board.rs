@@ -141,6 +141,8 @@ impl<'c> Board<'c> {
                     reason,
                     duration_ms,
                     log: None,
+                    failed_attempts: Vec::new(),
+                    withheld: Vec::new(),
                 }
                 .into(),
             );

@@ -91,12 +91,21 @@ impl<'e, 'c> Scheduler<'e, 'c> {
     pub(super) fn queue(&mut self, id: UnitId) {
         let task = self.board[id].task;
         self.board[id].state = State::Queued;
-        self.slots.push(id, self.needs_of(task), self.board.priority(task));
+        let needs = self.needs_of(task, self.board[id].attempts + 1);
+        self.slots.push(id, needs, self.board.priority(task));
     }
 
-    pub(super) fn needs_of(&self, task: &Task) -> Needs {
-        self.slots
-            .needs(&task.options, self.means.placement.is_away(self.means.context.graph, task))
+    fn is_away(&self, task: &Task) -> bool {
+        self.means.placement.is_away(self.means.context.graph, task)
+    }
+
+    fn needs_of(&self, task: &Task, attempt: u32) -> Needs {
+        self.slots.needs(&task.options, attempt, self.is_away(task))
+    }
+
+    /// Frees what the task's latest attempt holds.
+    pub(super) fn release_slot(&mut self, id: UnitId) {
+        self.slots.release(self.needs_of(self.board[id].task, self.board[id].attempts));
     }
 
     fn start_assessments(&mut self) {
@@ -134,16 +143,17 @@ impl<'e, 'c> Scheduler<'e, 'c> {
             let Some(id) = self.slots.pop() else { return };
             let (task, means) = (self.board[id].task, self.means);
             if self.board[id].attempts == 0 && self.has_given_up_on(task) {
-                self.slots.release(self.needs_of(task));
+                self.slots.release(self.needs_of(task, 1));
                 self.skip(id);
                 continue;
             }
             let unit = &mut self.board[id];
             (unit.state, unit.attempts) = (State::Running, unit.attempts + 1);
             let (attempt, upstream) = (unit.attempts, self.board.upstream(task));
+            let grant = self.slots.grant(&task.options, attempt, self.is_away(task));
             self.jobs.start(move |report| {
                 let exited = || report(Report::Exited(id));
-                Report::Attempted(id, means.attempt(task, upstream, attempt, &exited))
+                Report::Attempted(id, means.attempt(task, upstream, attempt, grant, &exited))
             });
         }
     }

@@ -35,14 +35,15 @@ impl<'c> Scheduler<'_, 'c> {
                 }
             }
             Report::Exited(id) => {
-                self.slots.release(self.needs_of(self.board[id].task));
+                self.release_slot(id);
                 self.board[id].state = State::Harvesting;
                 self.harvesting += 1;
             }
             Report::Attempted(id, result) => {
+                self.pass_on_warnings();
                 match self.board[id].state {
                     State::Harvesting => self.harvesting -= 1,
-                    _ => self.slots.release(self.needs_of(self.board[id].task)),
+                    _ => self.release_slot(id),
                 }
                 match result {
                     Ok(Some(finished)) => self.finish(id, finished),
@@ -217,7 +218,9 @@ impl<'c> Scheduler<'_, 'c> {
             outcome,
             reason: reason.to_string(),
             duration_ms: setback.as_ref().map_or(0, |setback| setback.duration.as_millis() as u64),
-            log: setback.and_then(|setback| setback.failure.log),
+            log: setback.as_ref().and_then(|setback| setback.failure.log.clone()),
+            failed_attempts: Vec::new(),
+            withheld: setback.map(|setback| setback.withheld).unwrap_or_default(),
         });
         self.board.end(id, outcome, reason);
         self.halt.left_some = true;

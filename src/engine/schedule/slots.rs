@@ -6,7 +6,8 @@ use std::collections::{BTreeMap, BinaryHeap};
 
 use super::UnitId;
 use crate::engine::Request;
-use crate::graph::{Graph, Options, PoolId};
+use crate::engine::attempt::Grant;
+use crate::graph::{Graph, Options, PoolId, Size};
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Needs {
@@ -31,7 +32,7 @@ pub struct Slots {
 
 impl Slots {
     pub fn new(request: &Request, graph: &Graph, room_here: u32) -> Self {
-        let reserves = graph.tasks.iter().any(|task| task.options.memory.0 > 0);
+        let reserves = graph.tasks.iter().any(|task| !task.options.memory.is_empty());
         let memory = request
             .memory
             .map(|size| size.0)
@@ -53,10 +54,22 @@ impl Slots {
         }
     }
 
-    /// A task that asks for more than there is gets all of it. On an executor, it takes none.
-    pub fn needs(&self, options: &Options, is_away: bool) -> Needs {
-        let (cpus, memory) = if is_away { (0, 0) } else { (options.cpus, options.memory.0) };
-        Needs { cpus: cpus.min(self.cpus), memory: memory.min(self.memory), pool: options.pool }
+    /// A task that asks for more than there is gets all of it.
+    pub fn grant(&self, options: &Options, attempt: u32, is_away: bool) -> Grant {
+        let (cpus, memory) = (options.cpus, options.memory_of(attempt));
+        if is_away {
+            return Grant { cpus, memory };
+        }
+        Grant { cpus: cpus.min(self.cpus), memory: memory.map(|size| size.min(Size(self.memory))) }
+    }
+
+    /// On an executor, a task takes nothing of this machine.
+    pub fn needs(&self, options: &Options, attempt: u32, is_away: bool) -> Needs {
+        if is_away {
+            return Needs { cpus: 0, memory: 0, pool: options.pool };
+        }
+        let Grant { cpus, memory } = self.grant(options, attempt, is_away);
+        Needs { cpus, memory: memory.unwrap_or_default().0, pool: options.pool }
     }
 
     pub fn push(&mut self, unit: UnitId, needs: Needs, priority: u64) {

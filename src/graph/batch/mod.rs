@@ -311,7 +311,7 @@ fn collect(task: &Task, text: &str, resolver: &mut Resolver) -> Result<Collect, 
     }
 }
 
-fn is_posix_shell(program: &str) -> bool {
+pub fn is_posix_shell(program: &str) -> bool {
     shell::POSIX_SHELLS.contains(&program.rsplit('/').next().unwrap_or(program))
 }
 

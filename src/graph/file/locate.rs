@@ -20,7 +20,9 @@ pub fn locate(json: &str, site: &Site) -> Range<usize> {
                 children.iter().find(|(key, _)| key.and_then(text).as_ref() == Some(name))
             }
             Step::Element(wanted) => children.iter().find(|(_, value)| {
-                text(value).is_some_and(|text| normalize(&text) == normalize(wanted))
+                // An entry such as `{ git = "src" }` is known by its value.
+                let inner = || text(self::children(value).first()?.1);
+                text(value).or_else(inner).is_some_and(|text| normalize(&text) == normalize(wanted))
             }),
         };
         let Some(&(key, child)) = found else { break };

@@ -183,6 +183,11 @@ impl Owners {
         )
     }
 
+    /// The task whose output the path is, or lies inside.
+    pub fn owner(&self, paths: &Paths, path: PathId, expanded: Option<TaskId>) -> Option<TaskId> {
+        paths.ancestors(path).find_map(|path| self.producer(paths, path, expanded))
+    }
+
     /// The task that certainly writes `path`, or the folder it lies in.
     pub fn writer(&self, paths: &Paths, path: PathId) -> Option<TaskId> {
         paths.ancestors(path).find_map(|above| self.named(above)).or_else(|| {

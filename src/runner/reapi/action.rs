@@ -1,6 +1,7 @@
 //! A job as an action: its files as a tree of digests, and its command behind a few lines of shell
 //! that give it what a local task has. Every list is in the order that the API prescribes.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io;
 
@@ -11,10 +12,10 @@ use super::api;
 use super::cas::{Content, Contents, digest_of};
 use crate::cache::Blob;
 use crate::digest::Digest;
-use crate::fingerprint::Found;
+use crate::fingerprint::{Found, secret_in};
 use crate::graph::{Output, Paths, Task, is_outside};
-use crate::runner::local::arguments;
-use crate::runner::{Environment, Job};
+use crate::runner::Job;
+use crate::runner::arguments::arguments;
 use crate::runs::Ticket;
 
 pub const HANDOFF: &str = ".weaver/handoff.json";
@@ -28,7 +29,13 @@ enum Node {
 }
 
 /// The action's digest and all that it names. The inner error says why the job cannot be one.
-pub fn build(job: &Job, environment: &Environment) -> io::Result<Result<(Blob, Contents), String>> {
+pub fn build(job: &Job) -> io::Result<Result<(Blob, Contents), String>> {
+    if let Some((name, _)) = job.file_variables().find(|&variable| secret_in(variable).is_some()) {
+        return Ok(Err(format!(
+            "the server would store {}, a secret from its `env_file`",
+            name.display()
+        )));
+    }
     let (paths, options) = (&job.inputs.graph.paths, &job.task.options);
     let (mut root, mut contents) = (BTreeMap::new(), Contents::new());
     // A tool is the worker's own. Any other file outside the workspace has kept the task here.
@@ -73,7 +80,8 @@ pub fn build(job: &Job, environment: &Environment) -> io::Result<Result<(Blob, C
     }
 
     let mut variables = BTreeMap::new();
-    for (name, value) in environment.inputs(options).chain(job.own_variables()) {
+    let from_caller = job.inputs.environment.inputs(options);
+    for (name, value) in from_caller.chain(job.file_variables()).chain(job.own_variables()) {
         let (Some(name), Some(value)) = (name.to_str(), value.to_str()) else {
             return Ok(Err(format!("the variable {} is not UTF-8", name.display())));
         };
@@ -91,7 +99,12 @@ pub fn build(job: &Job, environment: &Environment) -> io::Result<Result<(Blob, C
     let wrapper = ["/bin/sh", "-c", &script, "weaver", options.dir.as_deref().unwrap_or(".")];
     #[expect(deprecated, reason = "servers before version 2.2 read the platform from the command")]
     let command = api::Command {
-        arguments: wrapper.into_iter().chain(arguments(job.task)).map(str::to_owned).collect(),
+        arguments: wrapper
+            .map(Cow::from)
+            .into_iter()
+            .chain(arguments(job.task))
+            .map(Cow::into_owned)
+            .collect(),
         environment_variables: variables.into_iter().map(variable).collect(),
         output_paths: output_paths(paths, job.task),
         platform: platform.clone(),

@@ -14,7 +14,8 @@ use tonic::Code;
 
 use self::connection::Connection;
 use self::operation::Answer;
-use super::{Cut, Ended, Environment, Header, Job, Runner, Stop};
+use super::{Cut, Ended, Header, Job, Runner, Stop};
+use crate::fingerprint::Environment;
 use crate::graph::{Graph, Input, Output, Task, is_outside};
 use crate::runs::{Executor, Handle, LogWriter, Workspace};
 
@@ -61,7 +62,7 @@ impl Runner for Reapi {
             Some(format!("its input `{input}` is outside the workspace"))
         } else if options.dir.as_ref().is_some_and(|dir| is_outside(dir.as_bytes())) {
             Some("its `dir` is outside the workspace".into())
-        } else if let Some(name) = self.environment.secrets(options).next() {
+        } else if let Some(name) = self.environment.never_stored(options).next() {
             Some(format!("the server would store {}, which is in its `pass_env`", name.display()))
         } else if options.keep_outputs {
             Some("with `keep_outputs` it continues from files that are here".into())
@@ -85,7 +86,7 @@ impl Reapi {
     }
 
     fn submit(&self, job: &Job) -> io::Result<Answer> {
-        let (action, contents) = match action::build(job, &self.environment)? {
+        let (action, contents) = match action::build(job)? {
             Ok(built) => built,
             Err(objection) => return Ok(Answer::Cut(Ended::cut(Cut::Declined(objection)))),
         };

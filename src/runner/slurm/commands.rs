@@ -7,18 +7,15 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use crate::graph::{Options, Span};
-
-/// What `sbatch` may need in order to start, and a task does not see unless it asks.
-pub const FOR_SBATCH_ALONE: [&str; 1] = ["LD_LIBRARY_PATH"];
+use crate::graph::{Options, Size, Span};
 
 const LONGEST: Duration = Duration::from_secs(120);
 
 pub fn tool(name: &str) -> Command {
     let is_needed = |(name, _): &(OsString, OsString)| {
         let name = name.to_string_lossy();
-        ["PATH", "HOME", "USER", "SLURM_CONF", "SLURM_CONF_SERVER"].contains(&&*name)
-            || FOR_SBATCH_ALONE.contains(&&*name)
+        ["PATH", "LD_LIBRARY_PATH", "HOME", "USER", "SLURM_CONF", "SLURM_CONF_SERVER"]
+            .contains(&&*name)
             || (name.starts_with("SBATCH_")
                 && !["SBATCH_WAIT", "SBATCH_ARRAY_INX", "SBATCH_CLUSTERS"].contains(&&*name))
     };
@@ -29,12 +26,14 @@ pub fn tool(name: &str) -> Command {
 }
 
 /// What a task's settings ask of Slurm. Its own `slurm` table comes last, and so wins.
-pub fn resources(options: &Options) -> Vec<String> {
+pub fn resources(options: &Options, memory: Option<Size>) -> Vec<String> {
     let has = |names: &[&str]| names.iter().any(|name| options.slurm.contains_key(*name));
     let mut flags = vec![format!("--cpus-per-task={}", options.cpus)];
     // Slurm refuses two ways of asking for memory at once.
-    if options.memory.0 > 0 && !has(&["mem-per-cpu", "mem-per-gpu"]) {
-        flags.push(format!("--mem={}M", options.memory.0.div_ceil(1 << 20)));
+    if let Some(Size(bytes @ 1..)) = memory
+        && !has(&["mem-per-cpu", "mem-per-gpu"])
+    {
+        flags.push(format!("--mem={}M", bytes.div_ceil(1 << 20)));
     }
     flags.extend(
         options.timeout.map(|time| format!("--time={}", time.as_millis().div_ceil(60_000))),

@@ -15,7 +15,7 @@ use jiff::Timestamp;
 
 use self::folder::Folder;
 use self::queue::{Queue, State};
-use super::{Cut, Ended, Environment, Job, Runner, Stop};
+use super::{Cut, Ended, Job, Runner, Stop};
 use crate::cache;
 use crate::fingerprint::{Found, Moment, changed_after};
 use crate::graph::{OnInterrupt, Output, PathId};
@@ -33,7 +33,6 @@ const TIME_TO_END: Duration = Duration::from_secs(300);
 pub struct Slurm {
     workspace: Workspace,
     root: PathBuf,
-    environment: Environment,
     queue: Queue,
 }
 
@@ -51,7 +50,7 @@ impl Runner for Slurm {
         // The seat is durable before `sbatch` starts.
         let is_unsent = folder.path().is_dir() && folder.seat().is_none() && !folder.is_cancelled();
         if job.earlier.is_none() || (is_unsent && handle.id.is_none()) {
-            let script = script::of_task(job, &self.root, folder.path(), &self.environment);
+            let script = script::of_task(job, &self.root, folder.path());
             folder.create(&script, job)?;
         } else if let Some(cause) = self.flaw(job, &folder)? {
             let is_own = folder.seat().is_some_and(|seat| seat.root == self.root);
@@ -66,7 +65,7 @@ impl Runner for Slurm {
         (job.record)(&handle)?;
         let reattached = handle.id.is_some();
         if !reattached {
-            match self.queue.submit(job, &folder, &self.environment) {
+            match self.queue.submit(job, &folder) {
                 Ok(id) => (handle.id, handle.name) = (Some(id), folder.seat().map(|it| it.name)),
                 // An `sbatch` that timed out may have been heard all the same.
                 Err(cause) if folder.withdraw()? => return Ok(Ended::cut(Cut::NotStarted(cause))),
@@ -97,8 +96,8 @@ impl Runner for Slurm {
 
 impl Slurm {
     pub fn new(workspace: &Workspace) -> io::Result<Self> {
-        let (root, environment) = (std::env::current_dir()?, Environment::of_caller());
-        Ok(Self { workspace: workspace.clone(), queue: Queue::new(&root), root, environment })
+        let root = std::env::current_dir()?;
+        Ok(Self { workspace: workspace.clone(), queue: Queue::new(&root), root })
     }
 
     fn folder(&self, handle: &Handle) -> Folder {

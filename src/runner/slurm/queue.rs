@@ -14,8 +14,8 @@ use super::folder::{Folder, Seat};
 use super::gather::Gather;
 use super::script;
 use crate::durable::Commit;
-use crate::graph::{Span, TaskId};
-use crate::runner::{Environment, Job, Stop};
+use crate::graph::{Size, Span, TaskId};
+use crate::runner::{Job, Stop};
 use crate::runs::{RemoteFault, Ticket};
 
 /// The time between two polls: while a job is known to be ending, and otherwise.
@@ -58,10 +58,18 @@ struct Listing {
     failing_since: Option<Instant>,
 }
 
+/// What the items of one job array have in common.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Array {
+    batch: TaskId,
+    memory: Option<Size>,
+    from_files: Vec<(String, String)>,
+}
+
 pub struct Queue {
     root: PathBuf,
     listing: Mutex<Listing>,
-    to_submit: Gather<TaskId, Folder, Result<String, String>>,
+    to_submit: Gather<Array, Folder, Result<String, String>>,
     /// Jobs' ids, by the submission's name.
     to_cancel: Gather<String, String, ()>,
 }
@@ -73,14 +81,9 @@ impl Queue {
     }
 
     /// Returns the job's id, or why there is none.
-    pub fn submit(
-        &self,
-        job: &Job,
-        folder: &Folder,
-        environment: &Environment,
-    ) -> Result<String, String> {
+    pub fn submit(&self, job: &Job, folder: &Folder) -> Result<String, String> {
         let submit = |folders: Vec<Folder>| {
-            let id = self.sbatch(job, &folders, environment);
+            let id = self.sbatch(job, &folders);
             let of_index = |index| match job.task.item {
                 Some(_) => id.clone().map(|id| format!("{id}_{index}")),
                 None => id.clone(),
@@ -88,18 +91,17 @@ impl Queue {
             (0..folders.len()).map(of_index).collect::<Vec<_>>()
         };
         let answer = match job.task.item {
-            Some(_) => self.to_submit.join(job.task.id, folder.clone(), submit),
+            Some(_) => {
+                let from_files = job.from_files.to_vec();
+                let array = Array { batch: job.task.id, memory: job.memory, from_files };
+                self.to_submit.join(array, folder.clone(), submit)
+            }
             None => submit(vec![folder.clone()]).pop(),
         };
         answer.unwrap_or(Err("it was not submitted".into()))
     }
 
-    fn sbatch(
-        &self,
-        job: &Job,
-        folders: &[Folder],
-        environment: &Environment,
-    ) -> Result<String, String> {
+    fn sbatch(&self, job: &Job, folders: &[Folder]) -> Result<String, String> {
         let (is_array, options) = (job.task.item.is_some(), &job.task.options);
         let family = job.inputs.graph.task(job.task.id).name.chars().take(40);
         let family = family.map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' });
@@ -112,7 +114,11 @@ impl Queue {
         });
         seated.and_then(|()| commit.finish()).map_err(|error| error.to_string())?;
         let mut sbatch = tool("sbatch");
-        sbatch.envs(environment.passed(options)).args(resources(options));
+        sbatch.envs(job.inputs.environment.passed_to_node(options));
+        for (number, (_, value)) in job.from_files.iter().enumerate() {
+            sbatch.env(script::carrier(number), value);
+        }
+        sbatch.args(resources(options, job.memory));
         sbatch.args([
             "--parsable",
             "--no-requeue",

@@ -5,9 +5,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::commands::FOR_SBATCH_ALONE;
-use crate::runner::local::arguments;
-use crate::runner::{Environment, Job};
+use crate::runner::Job;
+use crate::runner::arguments::arguments;
 
 #[derive(Default)]
 struct Script(Vec<u8>);
@@ -40,20 +39,28 @@ pub fn of_submission<'p>(name: &str, folders: impl Iterator<Item = &'p Path>) ->
     script.0
 }
 
+/// The variable in which Slurm carries the value of the nth variable of a task's `env_file`.
+pub fn carrier(number: usize) -> String {
+    format!("WEAVER_FROM_FILE_{number}")
+}
+
 /// A job that Slurm signals leaves no result, whatever its command then does.
-pub fn of_task(job: &Job, root: &Path, folder: &Path, environment: &Environment) -> Vec<u8> {
+pub fn of_task(job: &Job, root: &Path, folder: &Path) -> Vec<u8> {
     let options = &job.task.options;
     let mut script = Script::default();
     script.code("trap 'weaver_signalled=1' HUP INT TERM\n(\n");
-    for name in FOR_SBATCH_ALONE {
-        if !environment.passed(options).any(|(passed, _)| passed == name) {
-            script.code(&format!("unset {name}\n"));
-        }
+    // An `env_file` may hold secrets, and also a `PATH` that `sbatch` must not be given.
+    for (number, (name, _)) in job.from_files.iter().enumerate() {
+        let carrier = carrier(number);
+        script
+            .code("set -- \"$@\" ")
+            .word(name)
+            .code(&format!("=\"${carrier}\"; unset {carrier}\n"));
     }
     script
         .code("cd ")
         .word(root.join(options.dir.as_deref().unwrap_or("")))
-        .code(" &&\nexec env --");
+        .code(" &&\nexec env -- \"$@\"");
     let (handoff, upstream) = (folder.join("handoff.json"), folder.join("upstream.json"));
     let files = [("WEAVER_HANDOFF", &handoff), ("WEAVER_UPSTREAM", &upstream)];
     let files = files.map(|(name, path)| (OsStr::new(name), path.as_os_str()));
@@ -65,7 +72,7 @@ pub fn of_task(job: &Job, root: &Path, folder: &Path, environment: &Environment)
     if arguments.first().is_some_and(|program| program.contains('=')) {
         script.code(" /bin/sh -c 'exec \"$@\"' sh");
     }
-    arguments.iter().for_each(|argument| _ = script.code(" ").word(argument));
+    arguments.iter().for_each(|argument| _ = script.code(" ").word(&**argument));
     script.code("\n) <").word(folder.join("stdin")).code(" 2>>").word(folder.join("log"));
     match job.collects {
         true => script.code(" >").word(folder.join("stdout")),

@@ -9,6 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 pub use values::{Declared, Run, Scalar, Table, Tasks, Word, Words};
+use values::{Entries, GitField, RunField, Sizes};
 
 use crate::graph::batch::AxisSchema;
 use crate::graph::{OnInterrupt, Retention, Size, Span};
@@ -39,6 +40,9 @@ pub struct GraphSchema<'a> {
     /// How many tasks of each pool may run at once.
     #[serde(default)]
     pub pools: Table<NonZeroU32>,
+    /// Symlinks in the workspace through which outputs may leave it.
+    #[serde(borrow)]
+    pub external_dirs: Option<Words<'a>>,
     /// How much history is kept.
     pub retention: Option<RetentionSchema>,
 }
@@ -88,12 +92,20 @@ pub struct TaskSchema<'a> {
     /// Tasks that must succeed first.
     #[serde(borrow)]
     pub deps: Option<Words<'a>>,
-    /// Files, folders, globs and `!` exclusions that the command reads.
+    /// Files, folders, globs and `!` exclusions that the command reads. `{ git = DIR }` is all in
+    /// that folder that git tracks or does not ignore.
     #[serde(borrow)]
-    pub inputs: Option<Words<'a>>,
-    /// Files, folders and globs that the command writes, inside the workspace.
+    pub inputs: Option<Entries<'a, GitField>>,
+    /// Files, folders and globs that the command writes, inside the workspace. What a `!` entry
+    /// matches is left alone.
     #[serde(borrow)]
     pub outputs: Option<Words<'a>>,
+    /// Like `outputs`, but each may be absent.
+    #[serde(borrow)]
+    pub optional_outputs: Option<Words<'a>>,
+    /// Files that the command edits in place. They count as inputs, and weaver never writes them.
+    #[serde(borrow)]
+    pub modifies: Option<Words<'a>>,
     /// The argument list that replaces `sh -e -c`.
     #[serde(borrow)]
     pub shell: Option<Words<'a>>,
@@ -108,9 +120,18 @@ pub struct TaskSchema<'a> {
     /// Names or `PREFIX_*` of variables that are passed on and never stored.
     #[serde(borrow)]
     pub pass_env: Option<Words<'a>>,
-    /// Programs on `PATH` whose content counts as an input.
+    /// Dotenv files, whose variables are set and count as inputs. `env` wins over them.
     #[serde(borrow)]
-    pub tools: Option<Words<'a>>,
+    pub env_file: Option<Words<'a>>,
+    /// Programs on `PATH` whose content counts as an input, and `{ run = COMMAND }` for a command
+    /// whose output does.
+    #[serde(borrow)]
+    pub tools: Option<Entries<'a, RunField>>,
+    /// Do the results of all that is upstream through `deps` count, not only the nearest? Default:
+    /// true for a cached, idempotent task that is no batch and has no outputs.
+    pub transitive: Option<bool>,
+    /// `false`: the result holds only at this workspace path. Default: found from the outputs.
+    pub relocatable: Option<bool>,
     /// Regular expressions that are masked in text outputs when their hash is computed.
     #[serde(borrow)]
     pub normalize: Option<Words<'a>>,
@@ -120,8 +141,10 @@ pub struct TaskSchema<'a> {
     pub store_outputs: Option<bool>,
     /// `true` leaves existing outputs for the command to continue from.
     pub keep_outputs: Option<bool>,
-    /// `false`: running the task twice does harm, so weaver asks before it repeats it.
+    /// `false`: a resume never repeats the task unasked. A new run executes it again.
     pub idempotent: Option<bool>,
+    /// `true`: no later run repeats a success for the same key, and any other ending is asked about.
+    pub once: Option<bool>,
     /// Further attempts in one run.
     pub retries: Option<u32>,
     /// The wait before the first retry. It doubles each time.
@@ -132,8 +155,8 @@ pub struct TaskSchema<'a> {
     pub on_interrupt: Option<OnInterrupt>,
     /// How many slots of `-j` the task takes.
     pub cpus: Option<NonZeroU32>,
-    /// The memory that is reserved for the task.
-    pub memory: Option<Size>,
+    /// The memory that is reserved for the task; as a list, for each attempt, the last repeating.
+    pub memory: Option<Sizes>,
     /// A name from `pools`.
     #[serde(borrow)]
     pub pool: Option<Word<'a>>,
@@ -165,6 +188,8 @@ impl<'a> TaskSchema<'a> {
             ("deps", self.deps.is_some()),
             ("inputs", self.inputs.is_some()),
             ("outputs", self.outputs.is_some()),
+            ("optional_outputs", self.optional_outputs.is_some()),
+            ("modifies", self.modifies.is_some()),
             ("foreach", self.foreach.is_some()),
             ("collect", self.collect.is_some()),
         ]
@@ -173,11 +198,13 @@ impl<'a> TaskSchema<'a> {
     }
 
     fn declare(mut self, name: Cow<'a, str>) -> Declared<'a> {
+        let inputs = self.inputs.as_mut().map(|inputs| std::mem::take(&mut inputs.words));
+        self.inputs.take_if(|inputs| inputs.tables.is_empty());
         Declared {
             name,
             run: self.run.take(),
             deps: self.deps.take().unwrap_or_default(),
-            inputs: self.inputs.take().unwrap_or_default(),
+            inputs: inputs.unwrap_or_default(),
             outputs: self.outputs.take().unwrap_or_default(),
             rest: (self != Self::default()).then(|| Box::new(self)),
         }

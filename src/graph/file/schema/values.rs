@@ -3,9 +3,10 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::marker::PhantomData;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::{HINT, TaskSchema};
@@ -28,6 +29,41 @@ pub enum Run<'a> {
     Args(Words<'a>),
 }
 
+/// Strings, and tables of one field such as `{ git = "src" }`. One entry may stand for a list of one.
+#[derive(PartialEq)]
+pub struct Entries<'a, F> {
+    pub words: Words<'a>,
+    /// The tables' values.
+    pub tables: Vec<String>,
+    field: PhantomData<F>,
+}
+
+/// The one field of the tables among [`Entries`].
+pub trait TableField {
+    const NAME: &str;
+    const EXAMPLE: &str;
+}
+
+#[derive(PartialEq)]
+pub struct GitField;
+
+impl TableField for GitField {
+    const NAME: &str = "git";
+    const EXAMPLE: &str = r#"{ git = "src" }"#;
+}
+
+#[derive(PartialEq)]
+pub struct RunField;
+
+impl TableField for RunField {
+    const NAME: &str = "run";
+    const EXAMPLE: &str = r#"{ run = "rustc -vV" }"#;
+}
+
+/// One size, or a list of them.
+#[derive(PartialEq)]
+pub struct Sizes(pub Vec<Size>);
+
 /// A string, or a number or a boolean as it was written.
 #[derive(PartialEq)]
 pub struct Scalar(pub String);
@@ -46,6 +82,22 @@ pub struct Declared<'a> {
     pub inputs: Words<'a>,
     pub outputs: Words<'a>,
     pub rest: Option<Box<TaskSchema<'a>>>,
+}
+
+impl Declared<'_> {
+    /// The folders of the `{ git }` entries among the inputs.
+    pub fn git_inputs(&self) -> &[String] {
+        let inputs = self.rest.as_ref().and_then(|rest| rest.inputs.as_ref());
+        inputs.map_or(&[], |inputs| &inputs.tables)
+    }
+
+    pub fn optional_outputs(&self) -> impl Iterator<Item = &str> {
+        self.rest.iter().flat_map(|rest| &rest.optional_outputs).flat_map(Words::iter)
+    }
+
+    pub fn modifies(&self) -> impl Iterator<Item = &str> {
+        self.rest.iter().flat_map(|rest| &rest.modifies).flat_map(Words::iter)
+    }
 }
 
 impl Words<'_> {
@@ -122,6 +174,96 @@ impl<'de: 'a, 'a> Deserialize<'de> for Words<'a> {
             Run::Script(text) => Self(vec![Word(text)]),
             Run::Args(words) => words,
         })
+    }
+}
+
+/// Adds what it reads to the entries. A list is read only at the top.
+struct EntriesVisitor<'e, 'a, F> {
+    entries: &'e mut Entries<'a, F>,
+    is_element: bool,
+}
+
+impl<'de: 'a, 'a, F: TableField> DeserializeSeed<'de> for EntriesVisitor<'_, 'a, F> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de: 'a, 'a, F: TableField> Visitor<'de> for EntriesVisitor<'_, 'a, F> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.is_element {
+            true => write!(f, "a string or a table like {}", F::EXAMPLE),
+            false => f.write_str("a string or a list of strings"),
+        }
+    }
+
+    fn visit_borrowed_str<E>(self, text: &'de str) -> Result<(), E> {
+        self.entries.words.0.push(Word(text.into()));
+        Ok(())
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
+        self.entries.words.0.push(Word(without_nul(text)?.into()));
+        Ok(())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<(), A::Error> {
+        if self.is_element {
+            return Err(de::Error::invalid_type(de::Unexpected::Seq, &self));
+        }
+        let entries = self.entries;
+        while list.next_element_seed(EntriesVisitor { entries, is_element: true })?.is_some() {}
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut table: A) -> Result<(), A::Error> {
+        let refuse =
+            |message| de::Error::custom(format!("{message}{HINT}write it like {}", F::EXAMPLE));
+        let mut value = None;
+        while let Some(Word(name)) = table.next_key()? {
+            if name != F::NAME {
+                return Err(refuse(format!("unknown field `{name}`")));
+            }
+            if value.replace(table.next_value::<Word>()?).is_some() {
+                return Err(de::Error::duplicate_field(F::NAME));
+            }
+        }
+        let value = value.filter(|value| !value.0.trim().is_empty());
+        let value = value.ok_or_else(|| refuse(format!("`{}` is missing or empty", F::NAME)))?;
+        self.entries.tables.push(value.0.into_owned());
+        Ok(())
+    }
+}
+
+impl<'de: 'a, 'a, F: TableField> Deserialize<'de> for Entries<'a, F> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let words = Words(Vec::with_capacity(1));
+        let mut entries = Self { words, tables: Vec::new(), field: PhantomData };
+        EntriesVisitor { entries: &mut entries, is_element: false }.deserialize(deserializer)?;
+        Ok(entries)
+    }
+}
+
+impl<'de> Deserialize<'de> for Sizes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let refuse = |message: String| {
+            let hint = r#"write a size such as "2GiB", or a list with one for each attempt"#;
+            de::Error::custom(format!("{message}{HINT}{hint}"))
+        };
+        let raw = <&RawValue>::deserialize(deserializer)?;
+        let values = match Value::parse(raw.get()).map_err(refuse)? {
+            Value::List(values) if values.is_empty() => {
+                return Err(refuse("the list is empty".into()));
+            }
+            Value::List(values) => values,
+            value => vec![value],
+        };
+        let sizes = values.iter().map(|value| value.text().parse().map_err(refuse));
+        sizes.collect::<Result<_, _>>().map(Self)
     }
 }
 
@@ -238,6 +380,12 @@ described_as! {
     Scalar, _ => {"type": ["string", "number", "boolean"]};
     Span, _ => {"type": "string", "examples": ["500ms", "90s", "2h"]};
     Size, _ => {"type": ["string", "integer"], "examples": ["512MiB", "2GiB"]};
+    Sizes, _ => {
+        "type": ["string", "integer", "array"],
+        "items": {"type": ["string", "integer"]},
+        "minItems": 1,
+        "examples": ["2GiB", ["2GiB", "8GiB"]],
+    };
     Table<T> where T, generator => {
         "type": "object",
         "additionalProperties": generator.subschema_for::<T>(),
@@ -247,4 +395,24 @@ described_as! {
         "additionalProperties": generator.subschema_for::<TaskSchema>(),
         "items": {"allOf": [generator.subschema_for::<TaskSchema>(), {"required": ["name"]}]},
     };
+}
+
+impl<F: TableField> JsonSchema for Entries<'_, F> {
+    fn schema_name() -> Cow<'static, str> {
+        F::NAME.into()
+    }
+
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let entry = json_schema!({
+            "type": ["string", "object"],
+            "properties": {F::NAME: {"type": "string", "minLength": 1}},
+            "required": [F::NAME],
+            "additionalProperties": false,
+        });
+        json_schema!({"anyOf": [entry, {"type": "array", "items": entry}]})
+    }
 }

@@ -1,0 +1,158 @@
+//! The variables of a task's dotenv files. They are read into values, never into weaver's own
+//! environment, and no message quotes a line, because it may hold a secret.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use super::{FileVariables, Found, InputError, Inputs, Moment, Read};
+use crate::digest::Digest;
+use crate::graph::{Size, Task, text};
+
+const MAX_SIZE: Size = Size(1 << 20);
+
+/// Stands for a literal `$` while the parser has the text, in which there is no NUL.
+const DOLLAR: char = '\0';
+
+/// Each file's variables, by its digest.
+#[derive(Default)]
+pub struct EnvFiles(Mutex<HashMap<Digest, Arc<FileVariables>>>);
+
+impl Inputs<'_> {
+    /// A later file wins over an earlier one. `keep` is given each file as it was found.
+    pub(super) fn file_variables(
+        &self,
+        task: &Task,
+        since: Moment,
+        mut keep: impl FnMut(Read),
+    ) -> Result<Vec<(String, String)>, InputError> {
+        let mut variables = BTreeMap::new();
+        for name in &task.options.env_file {
+            let path = self.graph.paths.intern(name);
+            let file = match self.files.follow(path, since)? {
+                Found::File(file) => file,
+                Found::Missing if self.graph.is_optional_output(path) => continue,
+                _ => return Err(InputError::NoEnvFile(name.clone())),
+            };
+            keep(Read::File(path, Found::File(file)));
+            let mut known = self.env_files.0.lock();
+            if !known.contains_key(&file.digest) {
+                known.insert(file.digest, read(name).map_err(InputError::BadEnvFile)?.into());
+            }
+            variables.extend(known[&file.digest].iter().cloned());
+        }
+        variables.retain(|name, _| !task.options.env.contains_key(name));
+        Ok(variables.into_iter().collect())
+    }
+}
+
+fn read(name: &str) -> Result<Vec<(String, String)>, String> {
+    let text = text::read(Path::new(name), MAX_SIZE).map_err(|error| match error.line() {
+        Some(line) => format!("{name}:{line}: {error}; save it as UTF-8"),
+        None => format!("{name}: {error}"),
+    })?;
+    parse(&text).map_err(|(line, cause)| format!("{name}:{line}: {cause}"))
+}
+
+/// An error has the line on which the bad entry begins.
+fn parse(text: &str) -> Result<Vec<(String, String)>, (usize, &'static str)> {
+    let (text, lines_read) = (with_literal_dollars(text) + "\n", Cell::new(0));
+    let reader = LineByLine { rest: text.as_bytes(), lines_read: &lines_read };
+    let (mut variables, mut lines_done) = (Vec::new(), 0);
+    for entry in dotenvy::from_read_iter(reader) {
+        let line = || {
+            let is_empty = |line: &&str| matches!(line.trim().chars().next(), None | Some('#'));
+            lines_done + 1 + text.lines().skip(lines_done).take_while(is_empty).count()
+        };
+        let Ok((name, value)) = entry else {
+            let cause = "this is not NAME=value; put a value with spaces, quotes or backslashes in single quotes";
+            return Err((line(), cause));
+        };
+        if has_shell_expansion(&value) {
+            return Err((line(), "only a plain `${NAME}` is expanded, with no default or pattern"));
+        }
+        variables.push((name, value.replace(DOLLAR, "$")));
+        lines_done = lines_read.get();
+    }
+    Ok(variables)
+}
+
+/// The name at the start of `{NAME…`, and what follows it.
+fn braced_name(text: &str) -> Option<&str> {
+    let inside = text.strip_prefix('{')?;
+    let rest = inside.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || c == '_');
+    (rest.len() < inside.len()).then_some(rest)
+}
+
+/// The parser would also expand a bare `$NAME`: it would cut `pa$$word` short, and end the name
+/// `$MY_HOME` at the underscore. So it sees only the `$` of `${NAME}` and of `\$`.
+fn with_literal_dollars(text: &str) -> String {
+    let mut pieces = text.split('$');
+    let mut result = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let is_escaped = (result.len() - result.trim_end_matches('\\').len()) % 2 == 1;
+        let is_reference = braced_name(piece).is_some_and(|rest| rest.starts_with('}'));
+        result.push(if is_escaped || is_reference { '$' } else { DOLLAR });
+        result.push_str(piece);
+    }
+    result
+}
+
+fn has_shell_expansion(value: &str) -> bool {
+    let mut after_names = value.split(DOLLAR).skip(1).filter_map(braced_name);
+    after_names.any(|rest| rest.starts_with([':', '-']) && rest.contains('}'))
+}
+
+/// Gives no more than a line at a time, so that the parser's place in the text is known.
+struct LineByLine<'a> {
+    rest: &'a [u8],
+    lines_read: &'a Cell<usize>,
+}
+
+impl io::Read for LineByLine<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let line = memchr::memchr(b'\n', self.rest).map_or(self.rest.len(), |end| end + 1);
+        let length = (&mut self.rest).take(line as u64).read(buffer)?;
+        self.lines_read.set(self.lines_read.get() + usize::from(length == line));
+        Ok(length)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_braced_name_is_expanded() {
+        let text = "export A_1=x # note\nB=\"${A_1}/$A_1\"\nC=pa$$word\nD='${A_1}'\nE=\\${A_1}\nF=\"1\n2\" ";
+        let values: Vec<String> = parse(text).unwrap().into_iter().map(|(_, it)| it).collect();
+        assert_eq!(values, ["x", "x/$A_1", "pa$$word", "${A_1}", "${A_1}", "1\n2"]);
+    }
+
+    #[test]
+    fn a_bad_entry_is_found_at_its_first_line() {
+        for (text, line) in [
+            ("A=1\n\n# note\nB=two words\nC=3", 4),
+            ("A=\"1\n2\"\nB='open\nC=3\n", 3),
+            ("A", 1),
+            ("A=1\nB=${C:-x}", 2),
+        ] {
+            assert_eq!(parse(text).unwrap_err().0, line, "{text}");
+        }
+    }
+
+    #[test]
+    fn fuzz_any_text_is_read_or_refused_at_one_of_its_lines() {
+        const PIECES: &[&str] =
+            &["A", "=", "é", "$", "{", "}", "'", "\"", "\\", " ", "#", "\n", "export ", ":"];
+        crate::fuzz::check(3000, crate::fuzz::text_of(PIECES, 12), |text| match parse(&text) {
+            Ok(variables) => assert!(variables.iter().all(|(_, value)| !value.contains(DOLLAR))),
+            Err((line, _)) => assert!((1..=text.split('\n').count()).contains(&line)),
+        });
+    }
+}

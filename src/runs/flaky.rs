@@ -1,0 +1,37 @@
+//! A task is flaky if it succeeded after a failed attempt of the same run. Its receipts tell that, to
+//! a resume that reuses it too.
+
+use serde::{Deserialize, Serialize};
+
+use super::{FileStem, Receipt, Record, RunId, Workspace};
+
+/// An attempt that failed before one that succeeded.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FailedAttempt {
+    pub run_id: RunId,
+    pub attempt: u32,
+    pub reason: String,
+    /// Relative to that run's folder.
+    pub log: Option<String>,
+}
+
+impl FailedAttempt {
+    pub fn log_path(&self, workspace: &Workspace) -> Option<std::path::PathBuf> {
+        Some(workspace.run(self.run_id).path().join(self.log.as_ref()?))
+    }
+}
+
+impl Workspace {
+    pub fn failed_attempts(&self, task: &str, run_id: RunId) -> Vec<FailedAttempt> {
+        let (receipts, stem) = (self.run(run_id).receipts(), FileStem::of(task));
+        let read =
+            |attempt| Receipt::read(&receipts.join(stem.of_attempt(attempt, "json"))).ok()?;
+        let failed = |receipt: Receipt| FailedAttempt {
+            run_id,
+            attempt: receipt.attempt,
+            reason: receipt.error_message,
+            log: receipt.log,
+        };
+        (1..).map_while(read).map(failed).collect()
+    }
+}
