@@ -10,6 +10,8 @@ mod fuzz;
 
 mod durable;
 
+mod git;
+
 mod graph;
 
 mod fingerprint;

@@ -2,48 +2,49 @@
 //! at exactly its path; any other is moved aside.
 
 use std::io;
-use std::os::unix::fs::PermissionsExt;
+use std::io::ErrorKind::{DirectoryNotEmpty, ResourceBusy};
 use std::path::{Path, PathBuf};
 
-use super::OutputError;
-use crate::durable::{self, Commit, if_present};
+use super::{Bracketed, is_bytecode, modes};
+use crate::durable::{self, Commit, Staged, if_present};
 use crate::fingerprint::{Found, Inputs, Moment};
-use crate::graph::{PathId, Paths, RESERVED_NAMES, Task};
+use crate::graph::{PathId, Task};
 
 pub struct Clearing<'a> {
+    pub task: &'a Task,
     /// Whether weaver saw the task produce this.
     pub is_recorded: &'a dyn Fn(&[u8], &Found) -> bool,
+    /// Whether an attempt at the task may have written it.
+    pub is_from_attempt: &'a dyn Fn(PathId) -> bool,
     /// Where other files go. With none, they stay.
     pub displace_to: Option<&'a Path>,
 }
 
 impl Clearing<'_> {
-    /// Removes `files`, which are sorted by path. Returns those that were not recorded.
+    /// Removes `files`, which are sorted by path. Returns those that were not recorded, bystanders apart.
     pub fn clear(&self, inputs: &Inputs, files: &[(PathId, Found)]) -> io::Result<Vec<PathId>> {
         let paths = &inputs.graph.paths;
         for (folder, _) in files.iter().filter(|(_, found)| *found == Found::Folder) {
-            // Some tools make their folders read-only.
-            let mode = fs_err::symlink_metadata(paths.path(*folder))?.permissions().mode();
-            if mode & 0o700 != 0o700 {
-                fs_err::set_permissions(
-                    paths.path(*folder),
-                    PermissionsExt::from_mode(mode | 0o700),
-                )?;
-            }
+            modes::make_writable(paths.path(*folder))?;
         }
+        let bracketed = Bracketed::of(inputs, self.task);
         let mut unrecorded = Vec::new();
         let mut moved = Commit::default();
         for (id, found) in files.iter().rev() {
             let path = paths.path(*id);
             if *found == Found::Folder {
+                // One stays if it holds what is excluded, is a mount point, or is one of `external_dirs`.
                 match if_present(fs_err::remove_dir(path)) {
-                    Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
+                    Err(error) if matches!(error.kind(), DirectoryNotEmpty | ResourceBusy) => {}
                     result => drop(result?),
                 }
             } else if (self.is_recorded)(paths.bytes(*id), found) {
                 if_present(fs_err::remove_file(path))?;
-            } else {
-                unrecorded.push(*id);
+            } else if !bracketed.is_neighbour(inputs, *id) || (self.is_from_attempt)(*id) {
+                // Old bytecode must not outlive its sources, but nobody will miss it.
+                if !is_bytecode(inputs, self.task, *id) {
+                    unrecorded.push(*id);
+                }
                 if let Some(folder) = self.displace_to {
                     moved.sync_folder(&displace(path, found, folder)?);
                 }
@@ -68,6 +69,10 @@ fn free_place(path: &Path, folder: &Path) -> io::Result<(PathBuf, PathBuf)> {
     let target =
         std::iter::once(folder.join(path)).chain(numbered).find(is_free).unwrap_or_default();
     let parent = target.parent().unwrap_or(folder).to_owned();
+    // A file's own mode does not tell that the folder it came from was private.
+    if !folder.is_dir() {
+        durable::create_private_dir(folder)?;
+    }
     durable::create_dir(&parent).map(|()| (target, parent))
 }
 
@@ -84,9 +89,7 @@ fn displace(path: &Path, found: &Found, folder: &Path) -> io::Result<PathBuf> {
     match durable::rename(path, &target) {
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
             match found {
-                Found::File(_) => {
-                    fs_err::copy(path, &target).and_then(|_| durable::sync_path(&target))?
-                }
+                Found::File(_) => durable::place(Staged::copy_of(path, &parent)?, &target)?,
                 Found::Link(_) => fs_err::os::unix::fs::symlink(fs_err::read_link(path)?, &target)?,
                 _ => {}
             }
@@ -96,41 +99,4 @@ fn displace(path: &Path, found: &Found, folder: &Path) -> io::Result<PathBuf> {
         result => result?,
     }
     Ok(parent)
-}
-
-/// Checks that no symlink leads the outputs elsewhere, and with `create` makes their folders.
-pub fn make_room(inputs: &Inputs, task: &Task, create: bool) -> Result<(), OutputError> {
-    let paths = &inputs.graph.paths;
-    let mut folders: Vec<PathId> = task.outputs.iter().filter_map(|it| it.folder(paths)).collect();
-    folders.dedup();
-    make_folders(paths, folders.into_iter(), create)
-}
-
-pub fn make_folders(
-    paths: &Paths,
-    folders: impl Iterator<Item = PathId>,
-    create: bool,
-) -> Result<(), OutputError> {
-    for folder in folders {
-        let mut exists = true;
-        for above in paths.ancestors(folder).filter(|&above| above != PathId::ROOT) {
-            match if_present(fs_err::symlink_metadata(paths.path(above)))? {
-                Some(meta) if meta.is_symlink() && !stays_inside(paths.path(above))? => {
-                    return Err(OutputError::Escapes(paths.text(above).into_owned()));
-                }
-                meta => exists &= meta.is_some_and(|meta| !meta.is_file()),
-            }
-        }
-        if create && !exists {
-            fs_err::create_dir_all(paths.path(folder))?;
-        }
-    }
-    Ok(())
-}
-
-fn stays_inside(link: &Path) -> io::Result<bool> {
-    let (real, root) = (fs_err::canonicalize(link)?, fs_err::canonicalize(".")?);
-    let is_reserved =
-        |name: &std::ffi::OsStr| RESERVED_NAMES.iter().any(|reserved| name == *reserved);
-    Ok(real.strip_prefix(root).is_ok_and(|inside| !inside.iter().any(is_reserved)))
 }

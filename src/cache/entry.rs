@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
 use crate::digest::{self, Digest, Hasher};
+use crate::durable::Readers;
 use crate::fingerprint::{Found, Memo, Part, PartKind};
 
 pub const SCHEMA_VERSION: u32 = 1;
@@ -28,6 +29,15 @@ pub struct Entry {
     pub parts: Vec<Part>,
     /// Sorted by path.
     pub outputs: Vec<Produced>,
+    /// The folders, among the outputs or above them, that have a mode of their own. Sorted by path.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub folder_modes: Vec<(StoredPath, u16)>,
+    /// The path of the only workspace in which it holds, if its outputs have that path in them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub workspace: Option<StoredPath>,
+    /// For a task that declares no files: the digest of all that git tracked when it started.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tracked: Option<Digest>,
     /// `false`: the outputs' digests are recorded, and no copy is kept.
     pub outputs_stored: bool,
     pub handoff: Option<Handoff>,
@@ -53,6 +63,13 @@ pub struct Produced {
     /// It was there before the command ran, under `keep_outputs`, so it may be anyone's.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub inherited: bool,
+    /// Its place in the order of the files' modification times, from 0. Equal times share a place.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub order: u32,
+}
+
+fn is_zero(number: &u32) -> bool {
+    *number == 0
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -136,7 +153,9 @@ impl Entry {
         let tree =
             tree_digest(self.outputs.iter().map(|file| (&file.path.0[..], masked(&file.content))))
                 .finish();
-        let base = if self.outputs.is_empty() { self.key } else { tree };
+        // If all its outputs are optional and absent, that absence is the result.
+        let declares_outputs = || self.parts.iter().any(|part| part.kind == PartKind::Output);
+        let base = if self.outputs.is_empty() && !declares_outputs() { self.key } else { tree };
         output_hash(base, self.handoff.as_ref(), self.collected.map(|line| line.digest))
     }
 
@@ -156,10 +175,26 @@ impl Entry {
             output_hash: self.output_hash,
             millis: self.duration_ms.try_into().unwrap_or(u32::MAX),
             needs_entry: self.handoff.is_some()
+                || self.workspace.is_some()
+                || self.tracked.is_some()
                 || self.masks().next().is_some()
                 || self.outputs.iter().any(|file| file.inherited),
             adopted: false,
         }
+    }
+
+    /// Who could read all of its outputs, and so may read their copies.
+    pub fn readers(&self) -> Readers {
+        let of_files = self.outputs.iter().filter_map(|file| match file.content {
+            Content::File { mode, .. } => Some(Readers::of_file(mode.into())),
+            _ => None,
+        });
+        let of_folders = self.folder_modes.iter().map(|&(_, mode)| Readers::of_folder(mode.into()));
+        of_files
+            .chain(of_folders)
+            .filter(|_| self.outputs_stored)
+            .min()
+            .unwrap_or(Readers::Everyone)
     }
 
     /// Each output that `normalize` changed, with its exact and its masked digest.
@@ -176,7 +211,7 @@ impl Entry {
         self.produced(path).map(|file| &file.content)
     }
 
-    fn produced(&self, path: &[u8]) -> Option<&Produced> {
+    pub(super) fn produced(&self, path: &[u8]) -> Option<&Produced> {
         Some(&self.outputs[self.outputs.binary_search_by(|file| file.path.0[..].cmp(path)).ok()?])
     }
 
@@ -222,14 +257,17 @@ impl Entry {
 
 impl Stored {
     pub fn decode(id: Digest, bytes: Vec<u8>) -> Result<Self, String> {
+        let stored = Self::decode_any(bytes)?;
+        if stored.entry.id == id { Ok(stored) } else { Err("it is filed under another key".into()) }
+    }
+
+    pub fn decode_any(bytes: Vec<u8>) -> Result<Self, String> {
         let (json, payload) = digest::unseal(MAGIC, &bytes)?;
         let entry: Entry = serde_json::from_slice(json).map_err(|error| error.to_string())?;
         let payload = bytes.len() - payload.len();
         let inline = entry.inline.iter().fold(0, |sum: u64, blob| sum.saturating_add(blob.size));
         if entry.schema_version != SCHEMA_VERSION {
             Err(format!("it has schema version {}", entry.schema_version))
-        } else if entry.id != id {
-            Err("it is filed under another key".into())
         } else if let Some(file) = entry.outputs.iter().find(|file| !file.path.is_plain()) {
             Err(format!("it names `{}`, which is no path inside a workspace", file.path))
         } else if inline != (bytes.len() - payload) as u64

@@ -2,7 +2,6 @@
 //! an eviction that is killed leaves only blobs that the next one collects.
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
@@ -93,7 +92,11 @@ impl Cache {
         let mut commit = Commit::default();
         doomed.into_iter().for_each(|path| commit.remove(path));
         commit.barrier();
-        for blob in blobs.iter().filter(|blob| users[&blob.digest].1 == 0) {
+        // Another user's private blob is named by a result that this one cannot read.
+        let is_unused = |it: &&Listed| {
+            users[&it.digest].1 == 0 && durable::is_readable(&self.blob_path(it.digest))
+        };
+        for blob in blobs.iter().filter(is_unused) {
             commit.remove(self.blob_path(blob.digest));
             (evicted.blobs, evicted.freed_bytes) =
                 (evicted.blobs + 1, evicted.freed_bytes + blob.size);
@@ -158,7 +161,7 @@ fn listed(
     let mut files = Vec::new();
     for entry in durable::list(folder)? {
         let Some(meta) = if_present(entry.metadata())? else { continue };
-        let (name, size) = (entry.file_name(), meta.len().max(meta.blocks() * 512));
+        let (name, size) = (entry.file_name(), durable::disk_usage(&meta));
         if let Some(digest) = name.to_str().and_then(|name| name.parse().ok()) {
             files.push(Listed { digest, size, used: meta.modified()? });
         } else if is_temporary(&name) {

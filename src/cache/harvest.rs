@@ -3,6 +3,7 @@
 
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::sync_channel;
@@ -11,10 +12,11 @@ use hashbrown::HashSet;
 
 use super::entry::SCHEMA_VERSION;
 use super::{
-    Blob, Cache, Content, Entry, Handoff, Lease, OutputError, Produced, StoredPath, outputs,
+    Blob, Bracketed, Cache, Content, Entry, Handoff, Lease, OutputError, Produced, StoredPath,
+    modes, outputs, relocation, times,
 };
 use crate::digest::{Digest, Hasher};
-use crate::durable::{self, Commit, Staged};
+use crate::durable::{self, Commit, Readers, Staged};
 use crate::fingerprint::{Files, Fingerprint, Found, Inputs, Moment, read_chunks};
 use crate::graph::{PathId, Task};
 
@@ -37,6 +39,8 @@ pub struct Harvest<'c> {
     taken: HashSet<Digest>,
     /// It names a blob that is a file of its own.
     has_blobs: bool,
+    /// Who may read its files. It is known before the first is written.
+    readers: Readers,
 }
 
 impl<'c> Harvest<'c> {
@@ -57,6 +61,9 @@ impl<'c> Harvest<'c> {
             duration_ms: 0,
             parts: Vec::new(),
             outputs: Vec::new(),
+            folder_modes: Vec::new(),
+            workspace: None,
+            tracked: None,
             outputs_stored: task.options.store_outputs,
             handoff: None,
             log: None,
@@ -64,7 +71,8 @@ impl<'c> Harvest<'c> {
             inline: Vec::new(),
         };
         let (payload, staged, taken) = Default::default();
-        Ok(Self { cache, _lease: cache.lease()?, entry, payload, staged, taken, has_blobs: false })
+        let (_lease, readers) = (cache.lease()?, Readers::Everyone);
+        Ok(Self { cache, _lease, entry, payload, staged, taken, has_blobs: false, readers })
     }
 
     pub fn take_outputs(
@@ -74,14 +82,20 @@ impl<'c> Harvest<'c> {
         is_inherited: impl Fn(PathId, &Found) -> bool,
     ) -> Result<(), OutputError> {
         let (paths, files) = (&inputs.graph.paths, &inputs.files);
-        let (listed, missing) = outputs::list(inputs, task, Moment::now())?;
+        let since = Moment::now();
+        let (mut listed, missing) = outputs::list(inputs, task, since)?;
         if let Some(output) = missing {
             return Err(OutputError::Missing(
                 String::from_utf8_lossy(&output.declaration(paths)).into(),
             ));
         }
         inputs.graph.check_own(task, listed.iter().copied()).map_err(OutputError::Shared)?;
-        let mut in_place = Commit::default();
+        let bracketed = Bracketed::of(inputs, task);
+        let was_there =
+            |path| files.glance(path, since).is_ok_and(|found| is_inherited(path, &found));
+        listed.retain(|&path| !(bracketed.is_surely_neighbour(inputs, path) && was_there(path)));
+        (self.entry.folder_modes, self.readers) = modes::survey(inputs, &listed, since)?;
+        let (mut in_place, mut times) = (Commit::default(), Vec::with_capacity(listed.len()));
         for id in listed {
             let (path, mut blob) = (paths.path(id), None);
             let found = files.learn(id, |path, size| {
@@ -113,9 +127,28 @@ impl<'c> Harvest<'c> {
                 path: StoredPath(paths.bytes(id).to_vec()),
                 content,
                 inherited: is_inherited(id, &found),
+                order: 0,
             });
+            times.push(if let Found::File(file) = found { Some(file.modified()) } else { None });
+        }
+        times::record_order(&mut self.entry.outputs, &times);
+        if relocation::may_be_bound(task) {
+            self.look_for_root(&inputs.root)?;
         }
         Ok(in_place.finish()?)
+    }
+
+    fn look_for_root(&mut self, root: &[u8]) -> io::Result<()> {
+        for file in &self.entry.outputs {
+            if relocation::binds(file, root)? {
+                self.entry.workspace = Some(StoredPath(root.to_vec()));
+                if self.entry.id == self.entry.key {
+                    self.entry.id = relocation::id_at(self.entry.key, root);
+                }
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Keeps the key's parts, and the manifests by which a later change in a glob is named.
@@ -158,13 +191,21 @@ impl<'c> Harvest<'c> {
         if inline {
             self.payload.extend_from_slice(bytes);
             self.entry.inline.push(blob);
-        } else if !self.cache.blob_is_intact(digest) {
-            let mut staged = Staged::holding(&self.cache.blobs, bytes)?;
+        } else if !(self.cache.blob_is_intact(digest) && self.can_share(digest)) {
+            let mut staged = Staged::with_mode(&self.cache.blobs, self.readers.mode())?;
+            staged.write_sparse(bytes)?;
             staged.start_writeback();
             staged.close();
             self.staged.push((blob, staged));
         }
         Ok(blob)
+    }
+
+    /// Whether all who may read this result can read the blob that the cache has.
+    fn can_share(&self, blob: Digest) -> bool {
+        let wanted = Readers::of_file(self.readers.mode() & !durable::umask());
+        let meta = std::fs::metadata(self.cache.blob_path(blob));
+        meta.is_ok_and(|meta| Readers::of_file(meta.permissions().mode()) >= wanted)
     }
 
     fn take_file(&mut self, files: &Files, path: &Path, size: u64) -> io::Result<Blob> {
@@ -173,7 +214,7 @@ impl<'c> Harvest<'c> {
             fs_err::File::open(path)?.take(u64::MAX).read_to_end(&mut bytes)?;
             return self.take_bytes(&bytes);
         }
-        let (blob, mut staged) = copy(files, path, &self.cache.blobs, 0o666)?;
+        let (blob, mut staged) = copy(files, path, &self.cache.blobs, self.readers.mode())?;
         // Here rather than in the commit, where every other finished task would wait for it.
         staged.sync()?;
         self.has_blobs = true;
@@ -184,8 +225,7 @@ impl<'c> Harvest<'c> {
     /// The blobs go into a commit before the barrier that precedes the result.
     pub fn commit_blobs(&mut self, commit: &mut Commit) -> io::Result<()> {
         for (blob, staged) in self.staged.drain(..) {
-            self.cache.count(blob.size);
-            commit.place(staged, self.cache.blob_path(blob.digest))?;
+            self.cache.add_blob(commit, blob, staged)?;
         }
         if self.has_blobs {
             // A blob that was there already may be one that another process has not synced yet.
@@ -195,14 +235,34 @@ impl<'c> Harvest<'c> {
     }
 
     pub fn commit_result(&self, commit: &mut Commit) -> io::Result<()> {
-        let bytes = self.entry.encode(&self.payload);
-        self.cache.count(bytes.len() as u64);
-        commit.put(&self.cache.result_path(self.entry.id), &bytes)
+        self.cache.add_result(commit, &self.entry, &self.entry.encode(&self.payload))
     }
 }
 
 impl Cache {
-    pub fn count(&self, bytes: u64) {
+    pub(super) fn add_blob(
+        &self,
+        commit: &mut Commit,
+        blob: Blob,
+        staged: Staged,
+    ) -> io::Result<()> {
+        self.count(durable::disk_usage(&fs_err::metadata(staged.path())?));
+        commit.place(staged, self.blob_path(blob.digest))
+    }
+
+    pub(super) fn add_result(
+        &self,
+        commit: &mut Commit,
+        entry: &Entry,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        self.count(bytes.len() as u64);
+        let mut staged = Staged::with_mode(&self.results, entry.readers().mode())?;
+        staged.write(bytes)?;
+        commit.place(staged, self.result_path(entry.id))
+    }
+
+    fn count(&self, bytes: u64) {
         self.added.fetch_add(bytes.next_multiple_of(4096), Ordering::Relaxed);
     }
 }
@@ -232,7 +292,7 @@ pub(super) fn copy(
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
             for (number, chunk) in to_write.into_iter().enumerate() {
-                staged.write(&chunk)?;
+                staged.write_sparse(&chunk)?;
                 if number % 2 == 1 {
                     staged.start_writeback();
                 }

@@ -1,7 +1,9 @@
-//! What lies at a task's declared outputs now. Symlinks are never followed here.
+//! What lies at a task's declared outputs now. No symlink is followed but `external_dirs`.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use hashbrown::HashMap;
 use walkdir::WalkDir;
@@ -17,8 +19,16 @@ pub enum OutputError {
     Missing(String),
     #[error("the output `{0}` is a pipe, a socket or a device, which cannot be stored")]
     Special(String),
-    #[error("`{0}` is a symlink that leads the task's outputs out of the workspace")]
+    #[error(
+        "`{0}` is a symlink that leads the task's outputs out of the workspace; if they belong there, list it in `external_dirs` at the top of the graph, and otherwise remove it"
+    )]
     Escapes(String),
+    #[error("`{0}` is a symlink that leads nowhere; create or mount the folder that it names")]
+    LeadsNowhere(String),
+    #[error(
+        "`{0}` is a symlink that leads the task's outputs over the workspace, `.git` or `.weaver`"
+    )]
+    LeadsToState(String),
     /// Why a file is not the item's alone.
     #[error("{0}")]
     Shared(String),
@@ -65,19 +75,34 @@ pub fn glance(inputs: &Inputs, task: &Task) -> io::Result<HashMap<PathId, Found>
 
 /// A declared output that does not exist.
 pub fn missing_output(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<Option<String>> {
-    let mut missing = None;
-    for output in &task.outputs {
-        let mut matches = Vec::new();
+    for output in task.outputs.iter().filter(|output| !task.is_optional(output)) {
         let exists = match output {
             Output::Path(path) => inputs.files.glance(*path, since)? != Found::Missing,
-            Output::Glob(glob) => {
-                find(inputs, task, glob, since, &mut matches).map(|()| !matches.is_empty())?
-            }
+            Output::Glob(glob) => has_match(inputs, task, glob, since)?,
         };
-        missing = missing.or((!exists)
-            .then(|| String::from_utf8_lossy(&output.declaration(&inputs.graph.paths)).into()));
+        if !exists {
+            return Ok(Some(
+                String::from_utf8_lossy(&output.declaration(&inputs.graph.paths)).into(),
+            ));
+        }
     }
-    Ok(missing)
+    Ok(None)
+}
+
+pub(super) fn has_match(
+    inputs: &Inputs,
+    task: &Task,
+    glob: &Glob,
+    since: Moment,
+) -> io::Result<bool> {
+    if glob.is_literal() {
+        return Ok(
+            inputs.files.glance(inputs.graph.paths.intern(glob.base()), since)? != Found::Missing
+        );
+    }
+    let mut matches = Vec::new();
+    find(inputs, task, glob, since, &mut matches)?;
+    Ok(!matches.is_empty())
 }
 
 /// The paths that exist, sorted, and a declared output for which none does.
@@ -101,7 +126,9 @@ pub(super) fn list<'t>(
                 _ => listed.push(*path),
             },
         }
-        missing = missing.or((listed.len() == before).then_some(output));
+        if listed.len() == before && !task.is_optional(output) {
+            missing.get_or_insert(output);
+        }
     }
     listed.sort_by_key(|&path| paths.bytes(path));
     listed.dedup();
@@ -120,8 +147,9 @@ fn find(
     let mut pending = vec![(paths.intern(glob.base()), glob.start().clone())];
     while let Some((folder, at)) = pending.pop() {
         for (entry, cursor) in inputs.folders().list(paths, folder, since)?.steps(glob, &at) {
-            let (path, is_folder) = (paths.child(folder, &entry.name), entry.kind == Kind::Folder);
-            if is_anothers(inputs, task, path) {
+            let path = paths.child(folder, &entry.name);
+            let is_folder = entry.kind == Kind::Folder || is_external(inputs, path);
+            if is_left_out(inputs, task, path) {
                 continue;
             }
             listed.extend(cursor.is_match().then_some(path));
@@ -157,10 +185,16 @@ fn contents(
         above.truncate(entry.depth());
         let (Some(&folder), name) = (above.last(), entry.file_name()) else { continue };
         let path = Some(paths.child(folder, name.as_bytes())).filter(|&path| {
-            !skipped.iter().any(|it| name == *it) && !is_anothers(inputs, task, path)
+            let is_of_file_system = name == "lost+found" && is_mount_point(paths.path(folder));
+            !(skipped.iter().any(|it| name == *it)
+                || is_of_file_system
+                || is_left_out(inputs, task, path))
         });
         listed.extend(path);
         match path {
+            Some(path) if entry.file_type().is_symlink() && is_external(inputs, path) => {
+                contents(inputs, task, path, skipped, listed)?;
+            }
             _ if !entry.file_type().is_dir() => {}
             Some(path) => above.push(path),
             None => entries.skip_current_dir(),
@@ -169,6 +203,18 @@ fn contents(
     Ok(())
 }
 
-fn is_anothers(inputs: &Inputs, task: &Task, path: PathId) -> bool {
+fn is_external(inputs: &Inputs, path: PathId) -> bool {
+    inputs.graph.external_dirs.contains(&path) && inputs.graph.paths.path(path).is_dir()
+}
+
+/// Whether the folder is the top of another file system than the one above it.
+pub(super) fn is_mount_point(folder: &Path) -> bool {
+    let device = |path: &Path| path.metadata().map(|meta| meta.dev()).ok();
+    device(folder) != device(&folder.join(".."))
+}
+
+/// Whether the path is excluded, or another task's.
+fn is_left_out(inputs: &Inputs, task: &Task, path: PathId) -> bool {
     inputs.graph.named_producer(path).is_some_and(|other| other != task.id)
+        || task.leaves_alone(inputs.graph.paths.bytes(path))
 }

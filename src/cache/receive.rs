@@ -25,7 +25,7 @@ pub fn receive(
             return Err(io::ErrorKind::FileTooLarge.into());
         }
         hasher.stream(chunk);
-        staged.write(chunk)
+        staged.write_sparse(chunk)
     });
     let is_right =
         size <= blob.size && found? && size == blob.size && hasher.finish() == blob.digest;
@@ -38,13 +38,11 @@ impl Cache {
     pub fn admit(&self, blobs: Vec<(Blob, Staged)>, results: &[Stored]) -> io::Result<()> {
         let mut commit = Commit::default();
         for (blob, staged) in blobs {
-            self.count(blob.size);
-            commit.place(staged, self.blob_path(blob.digest))?;
+            self.add_blob(&mut commit, blob, staged)?;
         }
         commit.barrier();
         for stored in results {
-            self.count(stored.bytes().len() as u64);
-            commit.put(&self.result_path(stored.entry.id), stored.bytes())?;
+            self.add_result(&mut commit, &stored.entry, stored.bytes())?;
         }
         commit.finish()
     }

@@ -109,6 +109,8 @@ impl Cache {
             Ok(Some(bytes)) => {
                 Stored::decode(id, bytes).map_or_else(Lookup::Damaged, |s| Lookup::Hit(Box::new(s)))
             }
+            // Another user's private result.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Lookup::Miss,
             Err(error) => Lookup::Damaged(error.to_string()),
         }
     }

@@ -8,7 +8,19 @@ use crate::graph::{Output, PathId, RESERVED_NAMES, Task};
 pub fn check_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(), String> {
     check_outputs(inputs, task, &entry.outputs)?;
     let paths = &inputs.graph.paths;
+    let is_on_the_way = |folder: &StoredPath| {
+        let inside = [&folder.0[..], b"/"].concat();
+        let next = entry.outputs.get(entry.outputs.partition_point(|file| file.path.0 < inside));
+        matches!(entry.output(&folder.0), Some(Content::Folder))
+            || next.is_some_and(|file| file.path.0.starts_with(&inside))
+    };
+    if let Some((folder, _)) = entry.folder_modes.iter().find(|(it, _)| !is_on_the_way(it)) {
+        return Err(format!(
+            "the result has a mode for `{folder}`, which holds none of its outputs"
+        ));
+    }
     let is_listed = |output: &&Output| match output {
+        _ if task.is_optional(output) => true,
         Output::Path(path) => entry.output(paths.bytes(*path)).is_some(),
         Output::Glob(glob) => entry.outputs.iter().any(|file| glob.covers(&file.path.0)),
     };
@@ -24,8 +36,12 @@ pub fn is_declared(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
     let covers = |output: &Output| {
         output.covers(paths, &path.0) && !(is_reserved && output.path().is_none())
     };
-    let is_anothers = |path| graph.named_producer(path).is_some_and(|other| other != task.id);
+    let is_anothers = |above| {
+        let other = graph.named_producer(above).filter(|&other| other != task.id);
+        other.is_some_and(|other| !graph.task(other).leaves_alone(&path.0))
+    };
     path.is_plain()
+        && !task.leaves_alone(&path.0)
         && (graph.named_producer(paths.intern(&path.0)) == Some(task.id)
             || task.outputs.iter().any(covers))
         && !paths.ancestors(paths.intern(&path.0)).any(is_anothers)
@@ -77,7 +93,10 @@ pub(super) fn check_way<'f>(
     for Produced { path, .. } in files.take_while(|_| has_globs) {
         let between = paths.ancestors(paths.intern(&path.0)).skip(1).take_while(|&it| !is_base(it));
         // What lies behind the uppermost link is no longer there once that is cleared.
-        let link = between.filter(|&folder| paths.path(folder).is_symlink()).last();
+        let is_link = |folder: &PathId| {
+            paths.path(*folder).is_symlink() && !inputs.graph.external_dirs.contains(folder)
+        };
+        let link = between.filter(is_link).last();
         if let Some(link) = link.filter(|&link| !will_be_cleared(link)) {
             return Err(format!(
                 "the result names `{path}`, behind the symlink `{}`",

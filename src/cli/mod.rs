@@ -144,6 +144,7 @@ pub fn main() -> ExitCode {
     {
         return ExitCode::from(u8::from(guardian::guard(Path::new(&table)).is_err()));
     }
+    crate::durable::umask();
     let Cli { command, global } = Cli::parse();
     global.start_tracing();
     let outcome = std::panic::catch_unwind(|| command.run(&global));

@@ -76,7 +76,7 @@ impl<'a> Commit<'a> {
         for step in &mut self.steps {
             let folder = match step {
                 Step::Place(staged, target) => {
-                    staged.rename_to(target)?;
+                    staged.move_to(target)?;
                     disk::folder_of(target)
                 }
                 Step::Link { existing, target, content } => {

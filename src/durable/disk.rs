@@ -2,6 +2,7 @@
 //! stop or fail weaver at every one of them.
 
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use fs_err::File;
@@ -70,6 +71,12 @@ pub fn create_dir(path: &Path) -> io::Result<()> {
     create_dir(folder_of(path))?;
     make_dir(path)?;
     sync_path(folder_of(path))
+}
+
+/// The same for a folder that only its owner may enter. It is empty until it is private.
+pub fn create_private_dir(path: &Path) -> io::Result<()> {
+    create_dir(path)?;
+    fs_err::set_permissions(path, PermissionsExt::from_mode(0o700))
 }
 
 pub(super) fn make_dir(path: &Path) -> io::Result<()> {

@@ -6,12 +6,16 @@ mod appender;
 mod commit;
 mod disk;
 pub mod faults;
+mod readers;
+mod sparse;
 mod staged;
 mod sweep;
 
 pub use appender::Appender;
 pub use commit::Commit;
-pub use disk::{create_dir, remove, remove_tree, rename, sync_path};
+pub use disk::{create_dir, create_private_dir, remove, remove_tree, rename, sync_path};
+pub use readers::{Readers, umask};
+pub use sparse::{copy_sparse, write_sparse};
 pub use staged::{Staged, is_temporary};
 
 use std::io;
@@ -42,6 +46,17 @@ pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 
 pub fn is_absent(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
+pub fn is_readable(path: &Path) -> bool {
+    rustix::fs::access(path, rustix::fs::Access::READ_OK).is_ok()
+}
+
+/// The bytes that a file takes on its disk, which for a sparse one are fewer than its length.
+pub fn disk_usage(meta: &std::fs::Metadata) -> u64 {
+    use std::os::unix::fs::MetadataExt;
+    // Some file systems count a new file's blocks only after a while.
+    if meta.blocks() <= 1 { meta.len() } else { meta.blocks() * 512 }
 }
 
 /// The entries of a folder that may not exist.

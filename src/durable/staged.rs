@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use fs_err::File;
 use fs_err::os::unix::fs::OpenOptionsExt;
 
-use super::disk;
+use super::{disk, sparse};
 
 #[derive(Debug)]
 pub struct Staged {
@@ -61,11 +61,25 @@ impl Staged {
         &self.path
     }
 
+    /// A copy of a file, with its permissions.
+    pub fn copy_of(source: &Path, dir: &Path) -> io::Result<Self> {
+        let copy = Self::with_mode(dir, 0o600)?;
+        sparse::copy_sparse(source, copy.open_file()?)?;
+        fs_err::set_permissions(&copy.path, fs_err::metadata(source)?.permissions())?;
+        Ok(copy)
+    }
+
+    fn open_file(&self) -> io::Result<&File> {
+        let closed = || io::Error::other(format!("{} is closed", self.path.display()));
+        self.file.as_ref().ok_or_else(closed)
+    }
+
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        match &self.file {
-            Some(file) => disk::write(file, bytes),
-            None => Err(io::Error::other(format!("{} is closed", self.path.display()))),
-        }
+        disk::write(self.open_file()?, bytes)
+    }
+
+    pub fn write_sparse(&mut self, bytes: &[u8]) -> io::Result<()> {
+        sparse::write_sparse(self.open_file()?, bytes)
     }
 
     pub fn start_writeback(&self) {
@@ -99,6 +113,19 @@ impl Staged {
             all.iter_mut().for_each(|staged| staged.synced |= staged.file.take().is_some());
         }
         Ok(())
+    }
+
+    /// Renames a file that has been synced. Two mounts of one disk look alike until a rename between
+    /// them fails; then a copy is made beside the target.
+    pub(super) fn move_to(&mut self, target: &Path) -> io::Result<()> {
+        match self.rename_to(target) {
+            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                let mut copy = Self::copy_of(&self.path, disk::folder_of(target))?;
+                copy.sync()?;
+                copy.rename_to(target)
+            }
+            result => result,
+        }
     }
 
     /// Gives the file its final name. On its own this is atomic, but not durable.

@@ -2,9 +2,10 @@
 //! reads, so a dry run asks exactly what a run does.
 
 use super::context::{Context, Upstream, file_failure};
+use super::reason::holds_only_at;
 use crate::cache::{self, InPlace, Lookup, Stored};
 use crate::digest::Digest;
-use crate::fingerprint::Memo;
+use crate::fingerprint::{Memo, Moment};
 use crate::graph::Task;
 use crate::remote::SharedCache;
 use crate::resume::{Decision, Facts, Why, decide, is_invalidated};
@@ -25,6 +26,14 @@ pub enum Need {
         why: Why,
         unknown: bool,
     },
+}
+
+/// Whether a file that git tracks differs from when a result was made.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Edits {
+    None,
+    Some,
+    Unknown,
 }
 
 pub struct Assessment {
@@ -84,7 +93,7 @@ impl Context<'_> {
     ) -> Option<&SharedCache> {
         let may_answer = || match self.decide(task, key, upstream) {
             Decision::Execute { cache_may_answer, .. } => cache_may_answer,
-            Decision::ReuseCache { entry } => entry == key,
+            Decision::ReuseCache { entry } => self.is_shared_id(entry, key),
         };
         self.remote
             .cache
@@ -139,18 +148,61 @@ impl Context<'_> {
         {
             return assessed(Need::Nothing { memo, stored: None });
         }
-        match self.cache.lookup(entry) {
+        match self.look_up(task, key, entry) {
             Lookup::Miss => execute(why, true),
             Lookup::Damaged(cause) => {
                 execute(Some(Why::Lost(format!("its cached result is damaged: {cause}"))), false)
             }
             Lookup::Hit(stored) => {
-                let (memo, current) = (stored.entry.memo(), in_place()?);
-                assessed(match current.digest(&self.inputs, line) == memo.outputs {
-                    true => Need::Nothing { memo, stored: Some(stored) },
-                    false => Need::Restore { stored, current },
-                })
+                if let Some(other) = stored.entry.foreign_workspace(&self.inputs) {
+                    return execute(Some(Why::Lost(holds_only_at(&other))), false);
+                }
+                if !self.request.asks_to_resume()
+                    && self.edits_since(&stored, upstream.since) == Edits::Some
+                {
+                    return execute(Some(Why::TrackedFileChanged), false);
+                }
+                let current = in_place()?;
+                if current.matches(&self.inputs, task, &stored.entry, line) {
+                    return assessed(Need::Nothing {
+                        memo: stored.entry.memo(),
+                        stored: Some(stored),
+                    });
+                }
+                if !reused && stored.entry.is_of_unknown_workspace(task) {
+                    return execute(
+                        Some(Why::Lost(holds_only_at("the path where it was made"))),
+                        false,
+                    );
+                }
+                assessed(Need::Restore { stored, current })
             }
         }
+    }
+
+    /// For the result of a task that declares no files.
+    pub(super) fn edits_since(&self, stored: &Stored, since: Moment) -> Edits {
+        let Some(then) = stored.entry.tracked else { return Edits::Unknown };
+        match self.inputs.tracked_files(since) {
+            Some(now) if now == then => Edits::None,
+            Some(_) => Edits::Some,
+            None => Edits::Unknown,
+        }
+    }
+
+    /// Where the key itself is asked for, a result that holds only in this workspace comes first.
+    fn look_up(&self, task: &Task, key: Digest, entry: Digest) -> Lookup {
+        if entry == key
+            && cache::may_be_bound(task)
+            && let hit @ Lookup::Hit(_) = self.cache.lookup(cache::id_at(key, &self.inputs.root))
+        {
+            return hit;
+        }
+        self.cache.lookup(entry)
+    }
+
+    /// Whether a result with this id answers for the key in any run here, and not in one lineage only.
+    pub(super) fn is_shared_id(&self, id: Digest, key: Digest) -> bool {
+        id == key || id == cache::id_at(key, &self.inputs.root)
     }
 }

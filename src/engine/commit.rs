@@ -90,12 +90,14 @@ fn check_inputs(
 ) -> io::Result<bool> {
     let Some(to_commit) = &mut finished.to_commit else { return Ok(true) };
     let reads = to_commit.harvest.as_ref().map_or(&[][..], |(_, reads)| reads);
-    let Some(changed) = context.inputs.first_change(reads, since) else {
+    let look = || context.inputs.first_change(reads, since, |_| false);
+    let Some(changed) = to_commit.changed.or_else(look) else {
         return Ok(true);
     };
-    let (name, changed) = (&finished.task.name, context.graph.paths.text(changed));
+    let (name, paths) = (&finished.task.name, &context.graph.paths);
+    let (changed, remedy) = (paths.text(changed.path), changed.remedy(paths));
     recorder.warn(format!(
-        "the input `{changed}` changed while `{name}` ran, so its result is not cached"
+        "the input `{changed}` changed while `{name}` ran, so its result is not cached; {remedy}"
     ))?;
     to_commit.harvest = None;
     let unique = Hasher::of("unstable")

@@ -8,9 +8,10 @@ use parking_lot::Mutex;
 
 use super::Request;
 use super::batch::{Leftovers, Listers};
+use super::transitive::Behind;
 use crate::cache::{Cache, Entry, Handoff, Harvest, OutputError};
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::{Fingerprint, InputError, Inputs, Memos, Moment};
+use crate::fingerprint::{Dependency, Fingerprint, InputError, Inputs, KeySchema, Memos, Moment};
 use crate::graph::batch::Expansion;
 use crate::graph::{Graph, Task, TaskId};
 use crate::remote::Remote;
@@ -31,7 +32,10 @@ pub struct Context<'g> {
     pub submissions: Submissions,
     /// By task.
     pub(super) passed: Vec<Mutex<Passed>>,
+    pub(super) behind: Behind,
     pub(super) listers: Listers,
+    /// The runs, among those whose checkpoints it has, that made their keys under schema 1.
+    pub(super) runs_of_first_schema: Vec<RunId>,
     /// With the moment as of which each was made. An earlier one stays, because it is borrowed.
     pub(super) expansions: boxcar::Vec<(TaskId, Moment, Expansion)>,
 }
@@ -81,6 +85,8 @@ impl<'g> Context<'g> {
 
     pub(super) fn pass(&self, task: TaskId, passed: Passed) {
         *self.passed[task.index()].lock() = passed;
+        self.behind
+            .record(self.graph.task(task), |dep| self.passed[dep.index()].lock().output_hash);
     }
 
     pub(super) fn passed(&self, task: TaskId) -> Passed {
@@ -95,17 +101,28 @@ impl<'g> Context<'g> {
     }
 
     /// What a task's key takes from one of its `deps`.
-    fn result_of(&self, dep: TaskId, task: &Task) -> Digest {
+    fn result_of(&self, dep: TaskId, task: &Task) -> Dependency {
         let whole = || self.passed[dep.index()].lock().output_hash;
-        self.listers.seen_by(task, dep).unwrap_or_else(whole)
+        let output_hash = self.listers.seen_by(task, dep).unwrap_or_else(whole);
+        Dependency { output_hash, behind: self.behind.of(dep) }
     }
 
     pub(super) fn key(&self, task: &Task, since: Moment) -> Result<Digest, Failure> {
-        Ok(self.inputs.key(task, |dep| self.result_of(dep, task), since)?)
+        self.key_under(self.key_schema_for(task, since), task, since)
+    }
+
+    pub(super) fn key_under(
+        &self,
+        schema: KeySchema,
+        task: &Task,
+        since: Moment,
+    ) -> Result<Digest, Failure> {
+        Ok(self.inputs.key(task, |dep| self.result_of(dep, task), schema, since)?)
     }
 
     pub fn fingerprint(&self, task: &Task, since: Moment) -> Result<Fingerprint, Failure> {
-        Ok(self.inputs.fingerprint(task, |dep| self.result_of(dep, task), since)?)
+        let schema = self.key_schema_for(task, since);
+        Ok(self.inputs.fingerprint(task, |dep| self.result_of(dep, task), schema, since)?)
     }
 
     /// A new result of this run, still empty.

@@ -2,17 +2,14 @@
 //! without an execution, which are to find the outputs in place and to restore them.
 
 use std::borrow::Cow;
-use std::cell::LazyCell;
 
-use hashbrown::HashMap;
-
-use super::assess::{Assessment, Need};
-use super::context::{Context, Passed, Upstream, file_failure};
+use super::assess::{Assessment, Edits, Need};
+use super::context::{Context, Passed, Upstream};
 use super::recorder::Recorder;
-use crate::cache::{self, Clearing, Harvest, InPlace, Lease, OutputError, RestoreError, Stored};
+use crate::cache::{Harvest, Lease, Restore, RestoreError, Stored};
 use crate::digest::Digest;
-use crate::fingerprint::{Found, Memo, Moment, PartKind, Read};
-use crate::graph::{PathId, Task};
+use crate::fingerprint::{Changed, Memo, Moment, PartKind, Read};
+use crate::graph::Task;
 use crate::remote::SharedCache;
 use crate::resume::Why;
 use crate::runs::{Event, FailedAttempt, Failure, Kept, Outcome, Ticket};
@@ -25,6 +22,8 @@ pub struct Finished<'c> {
     pub reason: Cow<'static, str>,
     pub memo: Memo,
     pub passed: Passed,
+    /// For a task that declares no files and is reused.
+    pub unseen_edits: Edits,
     /// What it adds to the `Upstream` of its dependents.
     pub effect: Upstream,
     /// `None` for a task that is up to date, which needs no file.
@@ -39,6 +38,8 @@ pub struct ToCommit<'c> {
     pub line: Option<Vec<u8>>,
     /// Relative to the run's folder.
     pub log: Option<String>,
+    /// An input that is known to have changed while the command ran.
+    pub changed: Option<Changed>,
     /// It executed because a person asked for that.
     pub forced: bool,
     /// The job that it ran as, whose record is now to go.
@@ -62,6 +63,7 @@ impl<'c> Finished<'c> {
             reason: reason.into(),
             memo,
             passed,
+            unseen_edits: Edits::None,
             effect: Upstream::default(),
             to_commit: None,
         }
@@ -116,6 +118,10 @@ impl<'c> Context<'c> {
         }
         if reused {
             (finished.outcome, finished.reason) = (Outcome::Reused, "its checkpoint holds".into());
+        }
+        if reused && task.declares_no_files() {
+            finished.unseen_edits =
+                stored.map_or(Edits::Unknown, |it| self.edits_since(it, Moment::START));
         }
         finished.effect.marked = outdated;
         finished.to_commit =
@@ -180,16 +186,18 @@ impl<'c> Context<'c> {
                 }
                 line => line.flatten(),
             };
-        let restored = self.with_clearing(task, &current, true, |clearing| {
-            cache::restore(
-                (self.cache, &self.inputs),
-                task,
-                &stored,
-                &current,
-                clearing,
-                &self.workspace().tmp(),
-            )
-        });
+        self.check_links(task, Some(&stored), Moment::START)?;
+        let restore = Restore {
+            cache: self.cache,
+            inputs: &self.inputs,
+            stored: &stored,
+            was_last_in_place: self
+                .memos
+                .get(&task.name)
+                .is_some_and(|it| it.entry == stored.entry.id),
+            scratch: &self.workspace().tmp(),
+        };
+        let restored = self.with_clearing(task, &current, true, |it| restore.over(&current, it));
         match restored {
             Ok(displaced) => self.report_displaced(recorder, task, &displaced)?,
             Err(RestoreError::Unusable(cause)) => {
@@ -206,77 +214,5 @@ impl<'c> Context<'c> {
         finished.to_commit =
             Some(Box::new(ToCommit { line, _lease: Some(lease), ..ToCommit::default() }));
         Ok(Settled::Finished(finished))
-    }
-
-    /// Calls `clear` with the means to tell the task's own files among `current` from others.
-    pub(super) fn with_clearing<T>(
-        &self,
-        task: &Task,
-        current: &InPlace,
-        displace: bool,
-        clear: impl FnOnce(&Clearing) -> T,
-    ) -> T {
-        let memo = self.memos.get(&task.name);
-        let read = |id: Option<Digest>| id.and_then(|id| self.cache.lookup(id).hit());
-        // From the cheapest to the dearest, and each only if those before it do not know the file.
-        let all_match = LazyCell::new(|| {
-            memo.is_some_and(|memo| {
-                !memo.needs_entry && memo.outputs == current.digest(&self.inputs, None)
-            })
-        });
-        let remembered = LazyCell::new(|| read(memo.map(|memo| memo.entry)));
-        let checkpointed = LazyCell::new(|| {
-            read(self.history.last_checkpoint(&task.name).and_then(|c| c.entry()))
-        });
-        let is_recorded = |path: &[u8], found: &Found| {
-            let has = |stored: &Option<Box<Stored>>| {
-                stored.as_ref().is_some_and(|stored| stored.entry.made(path, found))
-            };
-            *all_match || has(&remembered) || has(&checkpointed)
-        };
-        let folder = displace.then(|| self.dir().displaced());
-        clear(&Clearing { is_recorded: &is_recorded, displace_to: folder.as_deref() })
-    }
-
-    /// Empties a task's outputs and makes their folders, for an execution. Returns what
-    /// `keep_outputs` has left there.
-    pub(super) fn clear_outputs(
-        &self,
-        recorder: &Recorder,
-        task: &Task,
-    ) -> Result<HashMap<PathId, Found>, Failure> {
-        cache::make_room(&self.inputs, task, true)?;
-        if task.options.keep_outputs {
-            return cache::glance(&self.inputs, task).map_err(file_failure);
-        }
-        let current = cache::in_place(&self.inputs, task, Moment::now()).map_err(file_failure)?;
-        if current.files.is_empty() {
-            return Ok(HashMap::new());
-        }
-        let paths = current.files.iter().map(|&(path, _)| path);
-        self.graph.check_own(task, paths).map_err(OutputError::Shared)?;
-        let displaced = self.with_clearing(task, &current, true, |clearing| {
-            clearing.clear(&self.inputs, &current.files)
-        });
-        self.report_displaced(recorder, task, &displaced.map_err(file_failure)?)?;
-        // One output's folder may have been another output.
-        cache::make_room(&self.inputs, task, true)?;
-        Ok(HashMap::new())
-    }
-
-    pub(super) fn report_displaced(
-        &self,
-        recorder: &Recorder,
-        task: &Task,
-        files: &[PathId],
-    ) -> std::io::Result<()> {
-        if files.is_empty() {
-            return Ok(());
-        }
-        recorder.emit(Event::Displaced {
-            subject: self.subject(task, None),
-            files: files.iter().map(|&file| self.graph.paths.text(file).into_owned()).collect(),
-            to: self.dir().displaced().display().to_string(),
-        })
     }
 }

@@ -34,18 +34,23 @@ impl Context<'_> {
     ) -> io::Result<Vec<(PathId, Found)>> {
         let (mut files, since) = (Vec::new(), Moment::now());
         let (mut pending, mut seen) = (task.deps.to_vec(), HashSet::new());
+        let outputs_of = |task: &Task, since| {
+            let mut outputs = cache::in_place(&self.inputs, task, since)?.files;
+            outputs.retain(|&(path, _)| !cache::is_bytecode(&self.inputs, task, path));
+            io::Result::Ok(outputs)
+        };
         while let Some(dep) = pending.pop().map(|id| self.graph.task(id)) {
             match (&dep.command, &dep.batch) {
                 _ if !seen.insert(dep.id) => {}
                 (None, _) => pending.extend(&dep.deps),
-                (_, None) => files.extend(cache::in_place(&self.inputs, dep, since)?.files),
+                (_, None) => files.extend(outputs_of(dep, since)?),
                 (_, Some(batch)) => {
                     let expansion = self.expand(dep, Moment::START);
                     for item in &expansion.map_err(|it| io::Error::other(it.error_message))?.items {
                         // What was restored at a named output is known, but not a glob's matches.
                         let is_named = item.outputs.iter().all(|output| output.path().is_some());
                         let since = if is_named { Moment::START } else { since };
-                        files.extend(cache::in_place(&self.inputs, item, since)?.files);
+                        files.extend(outputs_of(item, since)?);
                     }
                     for path in batch.collect.iter().flat_map(|it| [it.file, it.manifest]) {
                         files.push((path, self.inputs.files.look(path, since)?));

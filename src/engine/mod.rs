@@ -5,6 +5,7 @@
 mod assess;
 mod attempt;
 mod batch;
+mod clearing;
 mod commit;
 mod context;
 mod doubts;
@@ -24,6 +25,8 @@ mod session;
 mod signals;
 mod tidy;
 mod trace;
+mod transitive;
+mod upgrade;
 
 use std::sync::Arc;
 

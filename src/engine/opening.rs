@@ -7,6 +7,7 @@ use super::launch::Launch;
 use super::schedule::Board;
 use crate::digest::Digest;
 use crate::durable::Commit;
+use crate::fingerprint::KeySchema;
 use crate::runs::*;
 
 impl Launch<'_> {
@@ -49,6 +50,7 @@ impl Launch<'_> {
             tasks,
             up_to_date: board.counts.up_to_date,
             jobs,
+            key_schema: KeySchema::Current as u32,
             run: Box::new(run.clone()),
         }];
         let mut warnings = [

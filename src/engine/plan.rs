@@ -8,7 +8,7 @@ use super::batch::{OpenBatch, departed};
 use super::context::{Context, Passed, Upstream, file_failure};
 use super::finished::FROM_REMOTE;
 use super::prepare::Prepared;
-use crate::cache::{Content, Stored};
+use crate::cache::{self, Content, OutputError, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::graph::{Input, Task, TaskId};
@@ -242,10 +242,15 @@ impl<'c> Planner<'c> {
             Need::Nothing { memo, stored } => {
                 (context.found(task, standing, memo, stored.as_deref()), None)
             }
-            Need::Restore { stored, .. } => match context.cache.cannot_restore(&stored.entry) {
-                Some(cause) => return self.execute(task, &Why::Lost(cause), key),
-                None => (restored(&stored), Some("the cache has its result")),
-            },
+            Need::Restore { stored, .. } => {
+                if let Some(cause) = context.cache.cannot_restore(&stored.entry) {
+                    return self.execute(task, &Why::Lost(cause), key);
+                }
+                if let Err(failure) = self.check_way(task, Some(&stored)) {
+                    return self.fail(task, failure);
+                }
+                (restored(&stored), Some("the cache has its result"))
+            }
         };
         let restores = source.is_some();
         context.pass(task.id, finished.passed);
@@ -258,8 +263,21 @@ impl<'c> Planner<'c> {
         Foresight { marked: assessment.outdated, restoring: restores.then_some(task.id), ..own }
     }
 
+    /// Whether a symlink would lead the task's outputs out of the workspace.
+    fn check_way(&self, task: &Task, wanted: Option<&Stored>) -> Result<(), Failure> {
+        self.context.check_links(task, wanted, Moment::START)?;
+        match cache::make_room(&self.context.inputs, task, false) {
+            // A task upstream may yet make the folder.
+            Err(OutputError::LeadsNowhere(_)) => Ok(()),
+            checked => Ok(checked?),
+        }
+    }
+
     fn execute(&mut self, task: &'c Task, why: &Why, key: Option<Digest>) -> Foresight {
-        match self.context.fingerprint(task, Moment::START) {
+        match self
+            .check_way(task, None)
+            .and_then(|()| self.context.fingerprint(task, Moment::START))
+        {
             Ok(fingerprint) => {
                 let reason = self.context.reason(task, why, &fingerprint);
                 Foresight {

@@ -2,14 +2,17 @@
 //! run resumes another. Without a claim on a run key it writes nothing, so a dry run prepares in
 //! the same way.
 
+use std::path::Path;
+
 use parking_lot::Mutex;
 
 use super::context::Passed;
+use super::transitive::Behind;
 use super::{Again, Context, Error, Exit, Request, resolve_names};
 use crate::cache::Cache;
 use crate::digest::Digest;
-use crate::fingerprint::{Clock, Found, Index, Inputs, Moment};
-use crate::graph::{Graph, Input, PathId, Selection, Task};
+use crate::fingerprint::{Clock, Found, Index, Inputs, Moment, changed_after};
+use crate::graph::{Graph, Input, PathId, Selection, Task, is_in_bytecode_folder};
 use crate::remote::Remote;
 use crate::resume::{Refusal, Terms, eligibility, previous_run};
 use crate::runs::*;
@@ -74,7 +77,9 @@ impl<'g> Prepared<'g> {
             markers: live_markers(history)?,
             submissions: Submissions::read(workspace)?,
             passed: std::iter::repeat_with(nothing).take(graph.tasks.len()).collect(),
+            behind: Behind::new(graph),
             listers: Default::default(),
+            runs_of_first_schema: Vec::new(),
             expansions: boxcar::Vec::new(),
         };
         let mut warnings = Vec::new();
@@ -207,6 +212,12 @@ impl<'g> Prepared<'g> {
                 || !checkpoint.valid
                 || checkpoint.entry().is_some_and(|id| Some(id) != checkpoint.key())
         });
+        let mut runs: Vec<RunId> =
+            checkpoints.iter().map(|(_, kept)| kept.made_in()).chain(lineage).collect();
+        runs.sort_unstable();
+        runs.dedup();
+        runs.retain(|&run| history.may_have_first_keys(run));
+        self.context.runs_of_first_schema = runs;
         self.context.checkpoints = checkpoints;
         let Context { checkpoints, cache, remote, .. } = &mut self.context;
         checkpoints.verify(cache);
@@ -260,7 +271,19 @@ impl<'g> Prepared<'g> {
             return Some(Vec::new());
         }
         let snapshot = Snapshot::read(&context.workspace().snapshot(id)).ok()??;
-        Some(now.drift_from(&snapshot.sources(id)?))
+        let editors: Vec<&Task> =
+            context.graph.tasks.iter().filter(|it| it.edits_files()).collect();
+        let is_drift = |path: &str| {
+            let is_runs_own_edit = |end| {
+                let present = Path::new(path).ancestors().find(|it| it.symlink_metadata().is_ok());
+                editors.iter().any(|editor| editor.modifies(path.as_bytes()))
+                    && !changed_after(present.unwrap_or(Path::new(".")), end)
+            };
+            // A snapshot from under key schema 1 has bytecode in it.
+            let is_bytecode = is_in_bytecode_folder(path.as_bytes());
+            !is_bytecode && !earlier.end_time.is_some_and(is_runs_own_edit)
+        };
+        Some(now.drift_from(&snapshot.sources(id)?, is_drift))
     }
 }
 

@@ -2,9 +2,13 @@
 
 use super::Context;
 use crate::cache::Stored;
-use crate::fingerprint::{Difference, Fingerprint, differences};
+use crate::fingerprint::{Difference, Fingerprint, Memo, differences};
 use crate::graph::Task;
 use crate::resume::Why;
+
+pub(super) fn holds_only_at(place: &str) -> String {
+    format!("its result is not relocatable: it holds only at {place}")
+}
 
 impl Context<'_> {
     /// The task's latest successful result that the cache still has.
@@ -29,6 +33,9 @@ impl Context<'_> {
             Why::Clean => "--mode clean",
             Why::Invalidated => "invalidated by hand",
             Why::InputChangedWhileRunning => "an input changed while it last ran",
+            Why::TrackedFileChanged => {
+                "it declares no inputs, and a file that git tracks has changed"
+            }
             Why::Lost(cause) => cause,
             Why::Changed => return None,
             Why::UpstreamMarked | Why::NoCheckpoint if task.cacheable => return None,
@@ -46,10 +53,16 @@ impl Context<'_> {
             return fixed.to_owned();
         }
         let memo = self.memos.get(&task.name);
-        if task.cacheable && memo.is_some_and(|memo| memo.key == now.key && memo.entry != now.key) {
+        let last = self.last_success(task);
+        if let Some(other) = last.as_ref().and_then(|it| it.entry.foreign_workspace(&self.inputs)) {
+            return holds_only_at(&other);
+        }
+        let is_uncached =
+            |memo: Memo| memo.key == now.key && !self.is_shared_id(memo.entry, now.key);
+        if task.cacheable && memo.is_some_and(is_uncached) {
             return "its last result was not cached".into();
         }
-        let Some(last) = self.last_success(task) else {
+        let Some(last) = last else {
             return match memo {
                 Some(memo) if memo.key == now.key => {
                     "its outputs changed, and its result has left the cache"

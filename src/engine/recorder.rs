@@ -3,6 +3,7 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -19,6 +20,7 @@ pub struct Recorder<'a> {
     /// The folders of markers that are known to be durable.
     prepared: Mutex<Vec<PathBuf>>,
     said: Mutex<hashbrown::HashSet<String>>,
+    warned_of: Mutex<hashbrown::HashSet<Arc<str>>>,
 }
 
 impl<'a> Recorder<'a> {
@@ -39,6 +41,7 @@ impl<'a> Recorder<'a> {
             workspace,
             prepared: Mutex::default(),
             said: Mutex::default(),
+            warned_of: Mutex::default(),
         })
     }
 
@@ -72,6 +75,11 @@ impl<'a> Recorder<'a> {
 
     pub fn warn(&self, message: String) -> io::Result<()> {
         self.emit(Event::Warning { message })
+    }
+
+    /// What holds of one item of a batch mostly holds of all, so only the first is heard.
+    pub fn warn_once_of(&self, task: &Arc<str>, message: String) -> io::Result<()> {
+        if self.warned_of.lock().insert(task.clone()) { self.warn(message) } else { Ok(()) }
     }
 
     /// A ledger that cannot be written will fail the next event that matters.

@@ -70,6 +70,11 @@ impl Default for Request {
 }
 
 impl Request {
+    /// Whether the person has asked to go on with a run, and not just for up-to-date results.
+    pub fn asks_to_resume(&self) -> bool {
+        self.must_resume || self.mode == Mode::ResumeOnly || self.again.is_some()
+    }
+
     /// Whether the person has asked for a fresh start, which covers tasks that are in doubt.
     pub fn starts_afresh(&self) -> bool {
         self.no_resume || self.mode == Mode::Clean

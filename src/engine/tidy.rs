@@ -92,8 +92,9 @@ impl<'g> Context<'g> {
                 let kept = self.with_clearing(task, current, false, |clearing| {
                     clearing.clear(&self.inputs, &current.files)
                 })?;
+                let is_gone = |path| graph.paths.path(path).symlink_metadata().is_err();
                 let files = current.files.iter().filter(|(_, found)| *found != Found::Folder);
-                cleaned.removed += files.count() - kept.len();
+                cleaned.removed += files.filter(|&&(path, _)| is_gone(path)).count();
                 left.extend(kept);
                 Ok(())
             };

@@ -59,6 +59,9 @@ pub fn differences(
             (None, _) => Change::Added,
             (_, None) => Change::Removed,
             (Some(a), Some(b)) if a == b => return None,
+            // An optional output that is absent.
+            (Some(a), _) if key.0 == PartKind::Input && a.starts_with('-') => Change::Added,
+            (_, Some(b)) if key.0 == PartKind::Input && b.starts_with('-') => Change::Removed,
             (Some(a), Some(b)) if key.0 == PartKind::Input && a.get(1..) == b.get(1..) => {
                 Change::Kind
             }
@@ -107,6 +110,9 @@ impl fmt::Display for Difference {
         let name = &self.name;
         match self.kind {
             PartKind::System => write!(f, "the system or architecture"),
+            PartKind::Workspace => write!(f, "the workspace's path or `relocatable`"),
+            PartKind::Upstream => write!(f, "a result upstream of {name}"),
+            PartKind::Modifies => write!(f, "`modifies` entry {name}"),
             PartKind::Name => write!(f, "the name"),
             PartKind::Item => write!(f, "the item"),
             PartKind::Run => write!(f, "the command"),

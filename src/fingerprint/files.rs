@@ -40,6 +40,11 @@ impl FileState {
     pub fn size(&self) -> u64 {
         self.stamp.size
     }
+
+    /// In nanoseconds.
+    pub fn modified(&self) -> i64 {
+        self.stamp.mtime
+    }
 }
 
 impl Found {
@@ -99,6 +104,8 @@ pub struct Files<'g> {
     /// By path id.
     slots: boxcar::Vec<Mutex<Slot>>,
     pub clock: Clock,
+    /// The symlinks that count as the folders that they lead to.
+    pub(super) external_dirs: &'g [PathId],
     has_read: AtomicBool,
     given_up: AtomicBool,
 }
@@ -109,6 +116,7 @@ impl<'g> Files<'g> {
             paths,
             slots: boxcar::Vec::new(),
             clock,
+            external_dirs: &[],
             has_read: AtomicBool::new(false),
             given_up: AtomicBool::new(false),
         }
@@ -233,6 +241,9 @@ impl<'g> Files<'g> {
                     Found::File(file)
                 }
                 FileType::Directory => Found::Folder,
+                FileType::Symlink if self.external_dirs.contains(&id) && path.is_dir() => {
+                    Found::Folder
+                }
                 FileType::Symlink => {
                     Found::Link(Digest::of(fs_err::read_link(path)?.as_os_str().as_bytes()))
                 }

@@ -1,5 +1,4 @@
-//! Resolves declared inputs to files, shares the result between tasks, and checks afterwards that
-//! what a task read did not change under it.
+//! Resolves declared inputs to files, and shares the result between tasks.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -13,10 +12,12 @@ use super::env_file::EnvFiles;
 use super::overlay::Overlay;
 use super::tool_commands::ToolCommands;
 use super::tools::Tools;
+use super::tracked::Tracked;
 use super::walk::{Goal, Walker};
-use super::{Clock, Environment, FileState, Files, Folders, Found, Listing, Moment};
+use super::{Clock, Environment, FileState, Files, Folders, Found, KeySchema, Listing, Moment};
 use crate::digest::Digest;
-use crate::graph::{Glob, Graph, Input, PathId, Task, Tree};
+use crate::git::GitError;
+use crate::graph::{Glob, Graph, Input, PathId, Task, TaskId, Tree, TreeKind};
 
 #[derive(Debug, thiserror::Error)]
 pub enum InputError {
@@ -30,6 +31,8 @@ pub enum InputError {
     NoEnvFile(String),
     #[error("{0}")]
     BadEnvFile(String),
+    #[error("the input {{ git = \"{folder}\" }} cannot be listed: {cause}")]
+    Git { folder: String, cause: GitError },
     #[error(
         "`{path}` leads to `{real}`, an output of `{producer}`, but nothing orders the two tasks; add `{producer}` to `deps`"
     )]
@@ -59,6 +62,8 @@ struct SharedListing {
 
 pub struct Inputs<'g> {
     pub graph: &'g Graph,
+    /// The workspace's absolute path.
+    pub root: Vec<u8>,
     pub files: Files<'g>,
     walker: Walker<'g>,
     /// By the tree's identity.
@@ -66,6 +71,7 @@ pub struct Inputs<'g> {
     pub environment: Environment,
     pub(super) env_files: EnvFiles,
     pub(super) tools: Tools,
+    pub(super) tracked: Tracked,
     pub(super) tool_commands: ToolCommands,
     /// For an output with `normalize`: its exact digest, and the one that its readers see.
     masks: Overlay<(Digest, Digest)>,
@@ -78,14 +84,18 @@ impl<'g> Inputs<'g> {
     /// `cache` is relative if it lies inside the workspace.
     pub fn new(graph: &'g Graph, clock: Clock, cache: &Path) -> Self {
         let cache = cache.is_relative().then(|| graph.paths.intern(cache.as_os_str().as_bytes()));
+        let mut files = Files::new(&graph.paths, clock);
+        files.external_dirs = &graph.external_dirs;
         Self {
             graph,
-            files: Files::new(&graph.paths, clock),
+            root: std::env::current_dir().unwrap_or_default().into_os_string().into_encoded_bytes(),
+            files,
             walker: Walker::new(graph, cache),
             listings: Mutex::default(),
             environment: Environment::of_caller(),
             env_files: EnvFiles::default(),
             tools: Tools::default(),
+            tracked: Tracked::default(),
             tool_commands: ToolCommands::default(),
             masks: Overlay::default(),
             assumed: Overlay::default(),
@@ -128,6 +138,7 @@ impl<'g> Inputs<'g> {
         &self,
         task: &Task,
         input: &Input,
+        schema: KeySchema,
         since: Moment,
     ) -> Result<Read, InputError> {
         let paths = &self.graph.paths;
@@ -148,20 +159,37 @@ impl<'g> Inputs<'g> {
             // A folder that weaver will create for outputs is as good as empty.
             Some((path, Found::Missing))
                 if self.graph.holds_outputs(path) && self.is_all_hidden(input) => {}
+            Some((path, Found::Missing)) if self.graph.is_optional_output(path) => {
+                return Ok(Read::File(path, Found::Missing));
+            }
             Some((path, Found::Missing | Found::Link(_))) => {
                 return Err(InputError::Missing(paths.text(path).into_owned()));
             }
             Some((_, Found::Folder)) | None => {}
             Some((path, found)) => return Ok(Read::File(path, found)),
         }
-        let mut listing = self.listing(&self.tree_of(task, input), since)?;
-        if !listing.hidden.is_empty() {
+        let mut tree = self.tree_of(task, input);
+        match (tree.kind, named) {
+            (TreeKind::Plain, _) if schema == KeySchema::First => {
+                tree = Arc::new(tree.with_bytecode())
+            }
+            (TreeKind::Git, Some(folder)) if paths.path(folder).exists() => {
+                let refuse = |cause| InputError::Git { folder: paths.text(folder).into(), cause };
+                self.graph.git.folder(paths.path(folder)).map_err(refuse)?;
+            }
+            _ => {}
+        }
+        let mut listing = self.listing(&tree, since)?;
+        if !listing.hidden.is_empty() && tree.kind != TreeKind::Modified {
             listing = self.reconsider_hidden(task, listing, since)?;
         }
         for &(link, real) in &listing.aliases {
             self.check_order(task, &paths.text(link), Some(real))?;
         }
-        if listing.files.is_empty() && named.is_none() {
+        let may_be_absent = |&producer: &TaskId| self.graph.task(producer).has_optional_outputs();
+        let is_pattern = named.is_none() || tree.kind == TreeKind::Git;
+        if listing.files.is_empty() && is_pattern && !listing.tree.visible.iter().any(may_be_absent)
+        {
             self.warn(format!("the input `{}` matches no file", listing.tree.glob.text()));
         }
         Ok(Read::Tree(listing))
@@ -201,11 +229,10 @@ impl<'g> Inputs<'g> {
             Input::Path(folder) => {
                 let glob = Arc::new(Glob::literal(&self.graph.paths.text(*folder)));
                 let batch = task.item.as_ref().map(|_| task.id);
-                let tree = Tree::new(
-                    glob,
-                    task.excludes.clone(),
-                    self.graph.owner(*folder, batch).into_iter().collect(),
-                );
+                let mut tree = Tree::new(TreeKind::Plain, glob, task.excludes.clone());
+                if let Some(owner) = self.graph.owner(*folder, batch) {
+                    tree = tree.showing([owner].into());
+                }
                 Arc::new(if let Some(batch) = batch { tree.for_item_of(batch) } else { tree })
             }
         }
@@ -232,12 +259,10 @@ impl<'g> Inputs<'g> {
             return Err(InputError::UnorderedFolder { glob, folder, producer });
         }
         visible.sort_unstable();
-        let wider = Tree::new(tree.glob.clone(), tree.excludes.clone(), visible.into());
-        let wider = if let Some(batch) = tree.batch { wider.for_item_of(batch) } else { wider };
-        Ok(self.listing(&Arc::new(wider), since)?)
+        Ok(self.listing(&Arc::new(tree.showing(visible.into())), since)?)
     }
 
-    fn listing(&self, tree: &Arc<Tree>, since: Moment) -> io::Result<Arc<Listing>> {
+    pub(super) fn listing(&self, tree: &Arc<Tree>, since: Moment) -> io::Result<Arc<Listing>> {
         let shared = self.listings.lock().entry(tree.identity).or_default().clone();
         // Only outputs have masks. Each is published when its producer is found up to date or ends.
         let masks = if tree.visible.is_empty() { 0 } else { self.masks.changes() };
@@ -259,7 +284,13 @@ impl<'g> Inputs<'g> {
         let walked = self.walker.walk(&self.files, tree, Goal::Contents, (since, listed_since))?;
         let seen = walked.seen;
         self.files.prefetch(&walked.paths, &[], since);
-        let found = |&path: &PathId| Ok((path, self.files.follow(path, since)?));
+        let found = |&path: &PathId| match self.files.follow(path, since)? {
+            // To git, a symlink to a folder is the link alone.
+            Found::Folder if tree.kind == TreeKind::Git => {
+                Ok((path, self.files.look(path, since)?))
+            }
+            found => Ok((path, found)),
+        };
         let files: Vec<_> = walked.paths.iter().map(found).collect::<io::Result<_>>()?;
         let earlier = shared.latest.lock().clone();
         let listing = match earlier {
@@ -280,22 +311,6 @@ impl<'g> Inputs<'g> {
     /// The paths that a glob axis matches.
     pub fn matches(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
         Ok(self.walker.walk(&self.files, tree, Goal::Matches, (since, since))?.paths)
-    }
-
-    /// A file of `reads` that has changed, as of `since` or later.
-    pub fn first_change(&self, reads: &[Read], since: Moment) -> Option<PathId> {
-        let paths = &self.graph.paths;
-        reads.iter().find_map(|read| match read {
-            Read::File(path, then) => {
-                (!self.files.follow(*path, since).is_ok_and(|now| now.is_untouched_since(then)))
-                    .then_some(*path)
-            }
-            Read::Tree(then) => match self.listing(&then.tree, since) {
-                Ok(now) if Arc::ptr_eq(&now, then) => None,
-                Ok(now) => now.first_change_since(then, paths),
-                Err(_) => Some(paths.intern(then.tree.glob.base())),
-            },
-        })
     }
 
     /// Looks at all that these tasks read and write, on all cores, and returns what they read that

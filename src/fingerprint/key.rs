@@ -10,7 +10,22 @@ use super::{FileVariables, Found, InputError, Inputs, Moment, Read};
 use crate::digest::{Digest, Hasher};
 use crate::graph::{Command, Options, PathId, Task, TaskId};
 
-const KEY_SCHEMA: &str = "weaver key 1";
+/// The same for both schemas: a task that no corrected default touches has one key under both.
+const KEY_PURPOSE: &str = "weaver key 1";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum KeySchema {
+    /// `transitive` is false unless it is set, and Python's bytecode counts as input.
+    First = 1,
+    Current = 2,
+}
+
+/// What a key takes from one of the task's `deps`.
+pub struct Dependency {
+    pub output_hash: Digest,
+    /// The results further upstream that the output hash does not reflect.
+    pub behind: Option<Digest>,
+}
 
 /// The numbers are hashed, so they never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -32,6 +47,11 @@ pub enum PartKind {
     Tree = 13,
     Dependency = 14,
     Platform = 15,
+    /// The workspace's path, for a task that is not relocatable.
+    Workspace = 16,
+    /// What lies behind a dependency, for a transitive task.
+    Upstream = 17,
+    Modifies = 18,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -111,27 +131,29 @@ impl Part {
 }
 
 impl Inputs<'_> {
-    /// `upstream` gives a dependency's output hash. No observation older than `since` is used.
+    /// No observation older than `since` is used.
     pub fn key(
         &self,
         task: &Task,
-        upstream: impl Fn(TaskId) -> Digest,
+        upstream: impl Fn(TaskId) -> Dependency,
+        schema: KeySchema,
         since: Moment,
     ) -> Result<Digest, InputError> {
-        let mut builder = Builder { hasher: Hasher::of(KEY_SCHEMA), details: None };
-        self.add_parts(&mut builder, task, upstream, since)?;
+        let mut builder = Builder { hasher: Hasher::of(KEY_PURPOSE), details: None };
+        self.add_parts(&mut builder, task, upstream, schema, since)?;
         Ok(builder.hasher.finish())
     }
 
     pub fn fingerprint(
         &self,
         task: &Task,
-        upstream: impl Fn(TaskId) -> Digest,
+        upstream: impl Fn(TaskId) -> Dependency,
+        schema: KeySchema,
         since: Moment,
     ) -> Result<Fingerprint, InputError> {
         let mut builder =
-            Builder { hasher: Hasher::of(KEY_SCHEMA), details: Some(Default::default()) };
-        let from_files = self.add_parts(&mut builder, task, upstream, since)?;
+            Builder { hasher: Hasher::of(KEY_PURPOSE), details: Some(Default::default()) };
+        let from_files = self.add_parts(&mut builder, task, upstream, schema, since)?;
         let (parts, reads) = builder.details.unwrap_or_default();
         Ok(Fingerprint { key: builder.hasher.finish(), parts, reads, from_files })
     }
@@ -141,7 +163,8 @@ impl Inputs<'_> {
         &self,
         key: &mut Builder,
         task: &Task,
-        upstream: impl Fn(TaskId) -> Digest,
+        upstream: impl Fn(TaskId) -> Dependency,
+        schema: KeySchema,
         since: Moment,
     ) -> Result<Vec<(String, String)>, InputError> {
         let (graph, options) = (self.graph, &task.options);
@@ -178,10 +201,22 @@ impl Inputs<'_> {
             key.text(PartKind::Normalize, regex.as_str().as_bytes(), "");
         }
         for output in &task.outputs {
-            key.text(PartKind::Output, &output.declaration(&graph.paths), "");
+            let kind = if task.is_optional(output) { "optional" } else { "" };
+            key.text(PartKind::Output, &output.declaration(&graph.paths), kind);
+        }
+        for glob in task.output_excludes() {
+            key.text(PartKind::Output, format!("!{}", glob.text()).as_bytes(), "excluded");
+        }
+        match options.relocatable {
+            Some(false) => key.digest(PartKind::Workspace, b"", (b'p', Digest::of(&self.root))),
+            Some(true) => key.text(PartKind::Workspace, b"", "any"),
+            None => {}
         }
         for input in &task.inputs {
-            let read = self.read(task, input, since)?;
+            if input.modified().is_some() {
+                key.text(PartKind::Modifies, &input.declaration(&graph.paths), "");
+            }
+            let read = self.read(task, input, schema, since)?;
             match &read {
                 Read::File(path, found) => {
                     key.digest(
@@ -200,12 +235,17 @@ impl Inputs<'_> {
             }
             key.keep(read);
         }
+        let is_transitive = match schema {
+            KeySchema::First => options.transitive == Some(true),
+            KeySchema::Current => task.is_transitive(),
+        };
         for &dep in &task.deps {
-            key.digest(
-                PartKind::Dependency,
-                graph.task(dep).name.as_bytes(),
-                (b'o', upstream(dep)),
-            );
+            let (name, Dependency { output_hash, behind }) =
+                (graph.task(dep).name.as_bytes(), upstream(dep));
+            key.digest(PartKind::Dependency, name, (b'o', output_hash));
+            if let Some(behind) = behind.filter(|_| is_transitive) {
+                key.digest(PartKind::Upstream, name, (b'o', behind));
+            }
         }
         Ok(from_files)
     }

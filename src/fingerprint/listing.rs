@@ -38,17 +38,8 @@ impl Listing {
         Self { tree, files, digest: Digest::of(&manifest), manifest, hidden, aliases }
     }
 
-    /// A path that was added, removed or written between `earlier` and this listing.
-    pub(super) fn first_change_since(&self, earlier: &Self, paths: &Paths) -> Option<PathId> {
-        let mut pairs = self.files.iter().zip(&earlier.files);
-        match pairs.find(|(now, then)| now.0 != then.0 || !now.1.is_untouched_since(&then.1)) {
-            Some((now, then)) => [now.0, then.0].into_iter().min_by_key(|&path| paths.bytes(path)),
-            None => {
-                let extra =
-                    self.files.get(earlier.files.len()).or(earlier.files.get(self.files.len()));
-                extra.map(|(path, _)| *path)
-            }
-        }
+    pub fn has(&self, path: PathId, paths: &Paths) -> bool {
+        self.files.binary_search_by_key(&paths.bytes(path), |(it, _)| paths.bytes(*it)).is_ok()
     }
 }
 

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 
 use super::folders::Entry;
 use super::{Files, Folders, Found, Kind, Moment};
-use crate::graph::{Cursor, Graph, PathId, TaskId, Tree};
+use crate::git::{GitError, GitFolder};
+use crate::graph::{BYTECODE_FOLDER, Cursor, Graph, PathId, TaskId, Tree, TreeKind};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Goal {
@@ -40,6 +41,10 @@ struct Visit {
     cursor: Cursor,
     /// The real folders in which a symlink was followed on the way here.
     followed_from: Vec<PathBuf>,
+    /// It is an output that the view leaves out, entered for what its producer leaves alone.
+    is_hidden: bool,
+    /// For a `{ git }` input.
+    git: Option<GitFolder>,
 }
 
 impl<'g> Walker<'g> {
@@ -59,8 +64,9 @@ impl<'g> Walker<'g> {
         let mut walked = Walked { seen: since.max(Moment::FIRST), ..Walked::default() };
         let base = paths.intern(glob.base());
         let hides = |producer: &TaskId| !tree.shows(*producer);
+        let hidden_by = graph.owner(base, tree.batch).filter(hides);
         if tree.is_excluded(paths.bytes(base))
-            || graph.owner(base, tree.batch).is_some_and(|p| hides(&p))
+            || hidden_by.is_some_and(|it| !graph.has_exclusions_in(it, base))
         {
             return Ok(walked);
         }
@@ -70,15 +76,19 @@ impl<'g> Walker<'g> {
         match files.glance(files.resolved(base, since)?, since)? {
             Found::Missing => {}
             Found::Folder if !(stops_at_match && glob.is_literal()) => {
+                let git = (tree.kind == TreeKind::Git).then(|| graph.git.folder(paths.path(base)));
                 pending.push(Visit {
                     folder: base,
                     cursor: glob.start().clone(),
                     followed_from: vec![],
+                    is_hidden: hidden_by.is_some(),
+                    git: git.transpose().map_err(git_error)?,
                 });
             }
-            _ => walked.paths.extend(glob.is_literal().then_some(base)),
+            _ => walked.paths.extend((glob.is_literal() && hidden_by.is_none()).then_some(base)),
         }
-        while let Some(Visit { folder, cursor, followed_from }) = pending.pop() {
+        let shows_bytecode = tree.shows_bytecode();
+        while let Some(Visit { folder, cursor, followed_from, is_hidden, git }) = pending.pop() {
             let entries = self.folders.list(paths, folder, listed_since)?;
             walked.seen = walked.seen.min(entries.seen);
             // A folder that weaver made for an output is no part of anyone's input.
@@ -86,19 +96,35 @@ impl<'g> Walker<'g> {
                 && cursor.is_match()
                 && goal == Goal::Contents
                 && !graph.holds_outputs(folder)
+                && !is_hidden
+                && git.is_none()
             {
                 walked.paths.push(folder);
             }
             for (Entry { name, kind }, cursor) in entries.steps(glob, &cursor) {
+                let is_bytecode = **name == *BYTECODE_FOLDER.as_bytes() && !shows_bytecode;
+                if is_bytecode
+                    || git.as_ref().is_some_and(|git| !git.shows(name, *kind == Kind::Folder))
+                {
+                    continue;
+                }
                 let path = paths.child(folder, name);
                 if tree.is_excluded(paths.bytes(path)) || Some(path) == self.cache {
                     continue;
                 }
-                if let Some(producer) = graph.producer(path, tree.batch).filter(hides) {
-                    walked.hidden.extend(
-                        (*kind == Kind::Folder && !cursor.is_match()).then_some((producer, path)),
-                    );
-                    continue;
+                let producer = match is_hidden {
+                    true => graph.owner(path, tree.batch),
+                    false => graph.producer(path, tree.batch),
+                };
+                let hidden_by = producer.filter(hides);
+                if let Some(producer) = hidden_by {
+                    let is_folder = *kind == Kind::Folder;
+                    if is_folder && !cursor.is_match() && !is_hidden {
+                        walked.hidden.push((producer, path));
+                    }
+                    if !(is_folder && graph.has_exclusions_in(producer, path)) {
+                        continue;
+                    }
                 }
                 let mut followed_from = followed_from.clone();
                 let target = (*kind == Kind::Link).then(|| files.target(path)).flatten();
@@ -111,7 +137,9 @@ impl<'g> Walker<'g> {
                         .map(|real| (path, real)),
                 );
                 let is_folder = match target {
-                    Some(target) if files.glance(target, since)? == Found::Folder => {
+                    Some(target)
+                        if git.is_none() && files.glance(target, since)? == Found::Folder =>
+                    {
                         followed_from.push(fs_err::canonicalize(paths.path(folder))?);
                         if followed_from.iter().any(|from| from.starts_with(paths.path(target))) {
                             continue;
@@ -120,9 +148,12 @@ impl<'g> Walker<'g> {
                     }
                     _ => *kind == Kind::Folder,
                 };
+                let is_hidden = hidden_by.is_some();
                 if is_folder && !(stops_at_match && cursor.is_match()) {
-                    pending.push(Visit { folder: path, cursor, followed_from });
-                } else if cursor.is_match() {
+                    let git = git.as_ref().map(|parent| graph.git.enter(parent, name));
+                    let git = git.transpose().map_err(git_error)?;
+                    pending.push(Visit { folder: path, cursor, followed_from, is_hidden, git });
+                } else if cursor.is_match() && !is_hidden {
                     walked.paths.push(path);
                 }
             }
@@ -132,6 +163,11 @@ impl<'g> Walker<'g> {
         walked.aliases.sort_unstable_by_key(|&(path, _)| paths.bytes(path));
         Ok(walked)
     }
+}
+
+/// Of a kind that fails the task, and not the run.
+fn git_error(error: GitError) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, error)
 }
 
 impl Files<'_> {

@@ -17,6 +17,9 @@ use super::*;
 
 const MAX_NAME: usize = 4096;
 
+/// The hint for a task that reads its own outputs.
+pub const USE_MODIFIES: &str = "outputs are cleared before a task runs, and restored from the cache; declare files that it edits in place under `modifies` alone";
+
 /// Turns the text of inputs and outputs into paths and globs.
 pub struct Resolver<'a> {
     pub paths: &'a Paths,
@@ -89,17 +92,41 @@ impl<'a> Resolver<'a> {
             Pattern::Path(path) if is_excluded(excludes, self.paths.bytes(path)) => None,
             Pattern::Path(path) => Some(Input::Path(path)),
             Pattern::Glob(glob) => {
-                Some(Input::Tree(Arc::new(Tree::new(glob, excludes.clone(), [].into()))))
+                Some(Input::Tree(Arc::new(Tree::new(TreeKind::Plain, glob, excludes.clone()))))
             }
         })
     }
 
-    pub fn output(&mut self, text: &str) -> Result<Output, BadPath> {
-        if text.starts_with('!') {
-            let hint =
-                "only `inputs` has exclusions; for a name that begins with `!`, write `./!…`";
-            return Err(BadPath(format!("the output `{text}` is an exclusion"), hint));
+    /// The `patterns` are `!` entries without their `!`. An error has the one that is bad.
+    pub fn excludes<'t>(
+        &self,
+        patterns: impl Iterator<Item = &'t str>,
+    ) -> Result<Excludes, (&'t str, BadPath)> {
+        let globs = patterns.map(|text| self.glob(text).map_err(|bad| (text, bad)));
+        let mut globs = globs.collect::<Result<Vec<_>, _>>()?;
+        globs.sort_by(|a, b| a.text().cmp(b.text()));
+        globs.dedup_by(|a, b| a.text() == b.text());
+        Ok((!globs.is_empty()).then(|| globs.into()))
+    }
+
+    /// A path too, as a glob.
+    pub fn as_glob(&mut self, text: &str) -> Result<Arc<Glob>, BadPath> {
+        Ok(match self.pattern(text)? {
+            Pattern::Path(path) => Arc::new(Glob::literal(&self.paths.text(path))),
+            Pattern::Glob(glob) => glob,
+        })
+    }
+
+    pub fn git_folder(&mut self, text: &str) -> Result<Arc<Glob>, BadPath> {
+        let glob = self.as_glob(text)?;
+        if !glob.is_literal() || text.starts_with('!') {
+            let hint = "name one folder, and leave parts of it out with `!` entries beside it";
+            return Err(BadPath(format!("`git` takes a folder, and `{text}` is a pattern"), hint));
         }
+        Ok(glob)
+    }
+
+    pub fn output(&mut self, text: &str) -> Result<Output, BadPath> {
         let output = match self.pattern(text)? {
             Pattern::Path(path) => Output::Path(path),
             Pattern::Glob(glob) => Output::Glob(glob),
@@ -197,6 +224,7 @@ pub fn build(schema: GraphSchema, file: &str, root: &Path) -> Result<Graph, Prob
         names: &names,
         owners: Owners::default(),
     };
+    let external_dirs = builder.external_dirs(&schema.external_dirs.unwrap_or_default())?;
     let mut tasks = Vec::with_capacity(declared.len());
     for (index, declared) in declared.into_iter().enumerate() {
         let id = TaskId::new(index);
@@ -204,10 +232,25 @@ pub fn build(schema: GraphSchema, file: &str, root: &Path) -> Result<Graph, Prob
     }
     let owners = builder.owners;
     owners.check(&paths).map_err(|overlap| names.overlap(overlap))?;
-    let dag = infer::connect(&mut tasks, &paths, &owners)?;
+    edits::check(&tasks, &paths, &owners)?;
+    let git = Git::default();
+    let dag = infer::connect(&mut tasks, &paths, &owners, &git)?;
     let retention = schema.retention.unwrap_or_default().over(Retention::default());
     let (file, default, names) = (file.to_owned(), default.transpose()?, names.ids);
-    Ok(Graph { file, root, tasks, paths, dag, pools, retention, default, names, owners })
+    Ok(Graph {
+        file,
+        root,
+        tasks,
+        paths,
+        dag,
+        pools,
+        retention,
+        external_dirs,
+        git,
+        default,
+        names,
+        owners,
+    })
 }
 
 impl Builder<'_> {
@@ -234,6 +277,7 @@ impl Builder<'_> {
             inputs: [].into(),
             excludes: None,
             outputs: [].into(),
+            output_rules: None,
             cacheable: false,
             options,
             batch: None,
@@ -244,9 +288,18 @@ impl Builder<'_> {
         let fixed = |text| batch.as_ref().map_or(Some(Cow::Borrowed(text)), |b| b.fixed_text(text));
         let inputs: Vec<Cow<str>> = given.inputs.iter().filter_map(fixed).collect();
         let outputs: Vec<Cow<str>> = given.outputs.iter().filter_map(fixed).collect();
-        self.inputs(&mut task, &inputs)?;
-        self.outputs(&mut task, &outputs)?;
-        let mut declares = !(given.inputs.0.is_empty() && given.outputs.0.is_empty());
+        let git: Vec<Cow<str>> =
+            given.git_inputs().iter().map(String::as_str).filter_map(fixed).collect();
+        let modifies: Vec<Cow<str>> = given.modifies().filter_map(fixed).collect();
+        check_modifies(&task, &given)?;
+        self.inputs(&mut task, &inputs, &git, &modifies)?;
+        let optional: Vec<Cow<str>> = given.optional_outputs().filter_map(fixed).collect();
+        self.outputs(&mut task, &outputs, &optional)?;
+        check_exclusions(&task, &given, self.resolver.paths)?;
+        check_inputs(&task, self.resolver.paths)?;
+        let mut declares = !(given.inputs.0.is_empty() && given.git_inputs().is_empty())
+            || given.all_outputs().next().is_some()
+            || given.modifies().next().is_some();
         if let Some(batch) = &batch {
             batch.claim(&task, self.resolver.paths, &mut self.owners);
             if let Some(collect) = &batch.collect {
@@ -264,18 +317,41 @@ impl Builder<'_> {
         Ok(task)
     }
 
-    fn inputs(&mut self, task: &mut Task, texts: &[Cow<str>]) -> Result<(), Problem> {
-        let mut excludes = Vec::new();
-        for text in texts {
-            if let Some(pattern) = text.strip_prefix('!') {
-                let glob = self.resolver.glob(pattern);
-                excludes.push(glob.map_err(|bad| bad.at(task.id, "inputs", text))?);
-            }
-        }
-        excludes.sort_by(|a, b| a.text().cmp(b.text()));
-        excludes.dedup_by(|a, b| a.text() == b.text());
-        task.excludes = (!excludes.is_empty()).then(|| excludes.into());
+    fn excludes(&self, task: TaskId, field: &str, texts: &[Cow<str>]) -> Result<Excludes, Problem> {
+        let patterns = texts.iter().filter_map(|text| text.strip_prefix('!'));
+        self.resolver
+            .excludes(patterns)
+            .map_err(|(text, bad)| bad.at(task, field, &format!("!{text}")))
+    }
+
+    fn inputs(
+        &mut self,
+        task: &mut Task,
+        texts: &[Cow<str>],
+        git: &[Cow<str>],
+        modifies: &[Cow<str>],
+    ) -> Result<(), Problem> {
+        task.excludes = self.excludes(task.id, "inputs", texts)?;
         let mut inputs = Vec::with_capacity(texts.len());
+        for text in git {
+            let folder =
+                self.resolver.git_folder(text).map_err(|bad| bad.at(task.id, "inputs", text))?;
+            inputs.push(Input::Tree(Arc::new(Tree::new(
+                TreeKind::Git,
+                folder,
+                task.excludes.clone(),
+            ))));
+        }
+        let unmodified = self.excludes(task.id, "modifies", modifies)?;
+        for text in modifies.iter().filter(|text| !text.starts_with('!')) {
+            let glob =
+                self.resolver.as_glob(text).map_err(|bad| bad.at(task.id, "modifies", text))?;
+            inputs.push(Input::Tree(Arc::new(Tree::new(
+                TreeKind::Modified,
+                glob,
+                unmodified.clone(),
+            ))));
+        }
         for text in texts.iter().filter(|text| !text.starts_with('!')) {
             let input = self.resolver.input(text, &task.excludes);
             inputs.extend(input.map_err(|bad| bad.at(task.id, "inputs", text))?);
@@ -290,21 +366,130 @@ impl Builder<'_> {
         Ok(())
     }
 
-    fn outputs(&mut self, task: &mut Task, texts: &[Cow<str>]) -> Result<(), Problem> {
+    fn outputs(
+        &mut self,
+        task: &mut Task,
+        required: &[Cow<str>],
+        optional: &[Cow<str>],
+    ) -> Result<(), Problem> {
+        let (paths, mut excludes) = (self.resolver.paths, Vec::new());
+        let mut outputs = self.output_list(task.id, "outputs", required, &mut excludes)?;
+        let optional = self.output_list(task.id, "optional_outputs", optional, &mut excludes)?;
+        if let Some(both) = optional.iter().find(|output| outputs.contains(output)) {
+            let text = String::from_utf8_lossy(&both.declaration(paths)).into_owned();
+            let message = format!("`{text}` is in both `outputs` and `optional_outputs`");
+            return Err(BadPath(message, "keep it in one").at(task.id, "optional_outputs", &text));
+        }
+        outputs.extend_from_slice(&optional);
+        task.outputs = sort_outputs(outputs, paths);
+        task.output_rules = OutputRules::new(optional, excludes);
+        if let Some(rules) = &task.output_rules {
+            self.owners.add_rules(task.id, rules);
+        }
+        Ok(())
+    }
+
+    fn output_list(
+        &mut self,
+        task: TaskId,
+        field: &str,
+        texts: &[Cow<str>],
+        excludes: &mut Vec<Glob>,
+    ) -> Result<Vec<Output>, Problem> {
         let mut outputs = Vec::with_capacity(texts.len());
         for text in texts {
-            let output =
-                self.resolver.output(text).map_err(|bad| bad.at(task.id, "outputs", text))?;
-            let added = self.owners.add(self.resolver.paths, task.id, &output);
+            let at = |bad: BadPath| bad.at(task, field, text);
+            if let Some(pattern) = text.strip_prefix('!') {
+                excludes.push(self.resolver.glob(pattern).map_err(at)?);
+                continue;
+            }
+            let output = self.resolver.output(text).map_err(at)?;
+            let added = self.owners.add(self.resolver.paths, task, &output);
             added.map_err(|overlap| self.names.overlap(overlap))?;
             if let (Output::Path(path), true) = (&output, text.ends_with('/')) {
                 self.owners.mark_as_folder(*path);
             }
             outputs.push(output);
         }
-        task.outputs = sort_outputs(outputs, self.resolver.paths);
-        Ok(())
+        Ok(outputs)
     }
+
+    fn external_dirs(&mut self, texts: &Words) -> Result<Vec<PathId>, Problem> {
+        let mut dirs = Vec::new();
+        for text in texts.iter() {
+            let refuse = |message: String| {
+                let hint = "name the symlink as it lies in the workspace, such as `results`";
+                Site::top("external_dirs").element(text).problem(message, hint)
+            };
+            match self.resolver.output(text) {
+                Ok(Output::Path(path)) => dirs.push(path),
+                Ok(Output::Glob(_)) => return Err(refuse(format!("`{text}` is a glob"))),
+                Err(bad) => return Err(refuse(bad.0.replace("the output", "the external folder"))),
+            }
+        }
+        Ok(dirs)
+    }
+}
+
+fn check_modifies(task: &Task, given: &Declared) -> Result<(), Problem> {
+    let Some(first) = given.modifies().next() else { return Ok(()) };
+    let site = Site::task(task.id).field("modifies");
+    if task.command.is_none() {
+        return Err(site.problem("the task has `modifies`, but no `run`", "add a `run` command"));
+    }
+    if given.modifies().all(|text| text.starts_with('!')) {
+        let hint = "a `!` entry takes a part out of another entry of `modifies`";
+        return Err(site
+            .element(first)
+            .problem(format!("`{first}` has nothing to exclude from"), hint));
+    }
+    Ok(())
+}
+
+/// Refuses a `!` among the outputs that leaves nothing to take from, or nothing of an output.
+fn check_exclusions(task: &Task, given: &Declared, paths: &Paths) -> Result<(), Problem> {
+    let Some((field, first)) = given.all_outputs().find(|(_, text)| text.starts_with('!')) else {
+        return Ok(());
+    };
+    let hint = "a `!` entry takes a part out of another output; for a name that begins with `!`, write `./!…`";
+    if given.all_outputs().all(|(_, text)| text.starts_with('!')) {
+        return Err(BadPath(format!("`{first}` has no output to exclude from"), hint)
+            .at(task.id, field, first));
+    }
+    for output in task.outputs.iter().map(|output| output.as_glob(paths)) {
+        let covers_it = |exclude: &&Glob| match output.is_literal() {
+            true => exclude.covers(output.base().as_bytes()),
+            false => output.is_within([*exclude].into_iter()),
+        };
+        if let Some(exclude) = task.output_excludes().iter().find(covers_it) {
+            let text = format!("!{}", exclude.text());
+            let message = format!("`{text}` excludes all of the output `{}`", output.text());
+            return Err(BadPath(message, hint).at(task.id, field, &text));
+        }
+    }
+    Ok(())
+}
+
+/// Such an input could never show a file, and the task's sources would be taken for its outputs.
+pub fn input_within_outputs(task: &Task, paths: &Paths) -> Option<String> {
+    // A named input is within a named output only if it lies inside that, which is refused as a cycle.
+    let has_globs = task.outputs.iter().any(|output| output.path().is_none());
+    task.inputs.iter().filter(|_| !task.outputs.is_empty()).find_map(|input| {
+        let glob = match input {
+            Input::Tree(tree) if tree.kind == TreeKind::Modified => return None,
+            Input::Tree(tree) => tree.glob.clone(),
+            Input::Path(path) => has_globs.then(|| Arc::new(Glob::literal(&paths.text(*path))))?,
+        };
+        let is_named_output =
+            matches!(input, Input::Path(_)) && task.writes(paths, glob.base().as_bytes());
+        (!is_named_output && task.writes_all_of(paths, &glob)).then(|| glob.text().to_owned())
+    })
+}
+
+fn check_inputs(task: &Task, paths: &Paths) -> Result<(), Problem> {
+    let Some(text) = input_within_outputs(task, paths) else { return Ok(()) };
+    let message = format!("all that the input `{text}` matches is an output of the same task");
+    Err(BadPath(message, USE_MODIFIES).at(task.id, "inputs", &text))
 }
 
 fn command(id: TaskId, given: &Declared) -> Result<Option<Command>, Problem> {
@@ -316,10 +501,13 @@ fn command(id: TaskId, given: &Declared) -> Result<Option<Command>, Problem> {
         .field("run")
         .problem("`run` names no program", "leave `run` out if the task only groups its `deps`")),
         Some(Run::Args(args)) => Ok(Some(Command::Args(args.strings().into()))),
-        None if given.outputs.0.is_empty() => Ok(None),
-        None => Err(Site::task(id)
-            .field("outputs")
-            .problem("the task has outputs, but no `run` to produce them", "add a `run` command")),
+        None => match given.all_outputs().next() {
+            None => Ok(None),
+            Some((field, _)) => Err(Site::task(id).field(field).problem(
+                "the task has outputs, but no `run` to produce them",
+                "add a `run` command",
+            )),
+        },
     }
 }
 

@@ -3,6 +3,7 @@
 
 use petgraph::Direction::{self, Incoming, Outgoing};
 use petgraph::graph::{DiGraph, NodeIndex};
+use petgraph::visit::EdgeRef;
 
 use super::TaskId;
 
@@ -22,9 +23,17 @@ impl From<TaskId> for Node {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Edge {
+    /// A run that has the later task has the earlier one too.
+    Needs,
+    /// It counts only if both are in the run.
+    Orders,
+}
+
 #[derive(Clone)]
 pub struct Dag {
-    edges: DiGraph<(), ()>,
+    edges: DiGraph<(), Edge>,
     tasks: usize,
     order: Vec<Node>,
     /// By node: the length of the longest way to it.
@@ -40,7 +49,12 @@ impl Dag {
 
     /// `to` runs after `from`.
     pub(super) fn add(&mut self, from: impl Into<Node>, to: impl Into<Node>) {
-        self.edges.add_edge(from.into().0, to.into().0, ());
+        self.edges.add_edge(from.into().0, to.into().0, Edge::Needs);
+    }
+
+    /// `to` runs after `from` if both are in the run.
+    pub(super) fn add_ordering(&mut self, from: TaskId, to: TaskId) {
+        self.edges.add_edge(Node::from(from).0, Node::from(to).0, Edge::Orders);
     }
 
     pub(super) fn join(&mut self, producers: &[TaskId], readers: &[TaskId]) {
@@ -139,22 +153,36 @@ impl Dag {
         tasks
     }
 
-    /// For each node, whether it is one of `tasks` or something they depend on.
+    /// For each node, whether it is one of `tasks` or something that a run of them must have.
+    pub fn needed_by(&self, tasks: &[TaskId]) -> Vec<bool> {
+        self.closure(tasks, Incoming, |edge| edge == Edge::Needs)
+    }
+
+    /// For each node, whether it is one of `tasks` or comes before one.
     pub fn upstream_of(&self, tasks: &[TaskId]) -> Vec<bool> {
-        self.closure(tasks, Incoming)
+        self.closure(tasks, Incoming, |_| true)
     }
 
-    /// For each node, whether it is one of `tasks` or depends on one.
+    /// For each node, whether it is one of `tasks` or comes after one.
     pub fn downstream_of(&self, tasks: &[TaskId]) -> Vec<bool> {
-        self.closure(tasks, Outgoing)
+        self.closure(tasks, Outgoing, |_| true)
     }
 
-    fn closure(&self, tasks: &[TaskId], direction: Direction) -> Vec<bool> {
+    fn closure(
+        &self,
+        tasks: &[TaskId],
+        direction: Direction,
+        follows: fn(Edge) -> bool,
+    ) -> Vec<bool> {
         let mut reached = vec![false; self.len()];
         let mut pending: Vec<NodeIndex> = tasks.iter().map(|&task| Node::from(task).0).collect();
         while let Some(node) = pending.pop() {
             if !std::mem::replace(&mut reached[node.index()], true) {
-                pending.extend(self.edges.neighbors_directed(node, direction));
+                let edges =
+                    self.edges.edges_directed(node, direction).filter(|it| follows(*it.weight()));
+                pending.extend(
+                    edges.map(|it| if direction == Incoming { it.source() } else { it.target() }),
+                );
             }
         }
         reached

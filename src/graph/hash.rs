@@ -1,7 +1,7 @@
 //! The graph hash: what every task declares, and nothing about the order or the syntax in which
 //! it was written. Inferred edges follow from the declarations, so they need no part of their own.
 
-use super::{Command, Glob, Graph, Task};
+use super::{Command, Glob, Graph, Input, Task, TreeKind};
 use crate::digest::{Digest, Hasher};
 
 pub fn graph_hash(graph: &Graph) -> Digest {
@@ -53,6 +53,21 @@ fn declaration(graph: &Graph, task: &Task, hasher: &mut Hasher) -> Digest {
         if let Some(value) = value {
             hasher.field(field).field([u8::from(value)]);
         }
+    }
+    for (number, input) in task.inputs.iter().enumerate() {
+        if let Input::Tree(tree) = input
+            && tree.kind != TreeKind::Plain
+        {
+            let excludes = tree.excludes.as_deref().unwrap_or_default();
+            hasher
+                .field(format!("input {number}"))
+                .field([tree.kind as u8])
+                .list(excludes.iter().map(Glob::text));
+        }
+    }
+    if let Some(rules) = &task.output_rules {
+        let optional = task.outputs.iter().map(|output| [u8::from(task.is_optional(output))]);
+        hasher.field("output rules").list(optional).list(rules.excludes.iter().map(Glob::text));
     }
     if let Some(batch) = &task.batch {
         batch.declare(&graph.paths, hasher.field([u8::from(options.persistent)]));

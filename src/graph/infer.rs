@@ -9,10 +9,12 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::glob::Reach;
+use super::ignored::IgnoredOutputs;
 use super::owners::Owners;
 use super::problem::{Problem, Site};
-use super::{Dag, Glob, Input, Paths, Task, TaskId, Tree};
+use super::{Dag, Glob, Input, Paths, Task, TaskId, Tree, TreeKind, edits};
 use crate::digest::Digest;
+use crate::git::Git;
 
 /// Producers that some readers would run after, if that makes no cycle.
 #[derive(Clone)]
@@ -27,14 +29,19 @@ struct Offer {
 /// Where offers contradict each other, the stronger one is taken.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Strength {
-    /// The output matches only if it turns out to be a folder.
+    /// The output matches only if it turns out to be a folder, or the input is all that git shows.
     Guess,
     /// The glob takes all of a folder at this depth.
     CatchAll(usize),
     Specific,
 }
 
-pub fn connect(tasks: &mut [Task], paths: &Paths, owners: &Owners) -> Result<Dag, Problem> {
+pub fn connect(
+    tasks: &mut [Task],
+    paths: &Paths,
+    owners: &Owners,
+    git: &Git,
+) -> Result<Dag, Problem> {
     let mut dag = Dag::new(tasks.len());
     let mut trees: HashMap<Digest, (Arc<Tree>, Vec<TaskId>)> = HashMap::new();
     let mut producers = Vec::new();
@@ -48,18 +55,27 @@ pub fn connect(tasks: &mut [Task], paths: &Paths, owners: &Owners) -> Result<Dag
                     Some(writer) if writer == id => {
                         return Err(reads_itself(id, &paths.text(path)));
                     }
-                    Some(writer) => producers.push(writer),
-                    None if owners.holds_outputs(path)
-                        || (owners.has_patterns() && owners.may_touch(paths, path)) =>
+                    Some(writer) if owners.excludes_of(writer).is_empty() => producers.push(writer),
+                    // What the writer leaves alone may be other tasks' outputs.
+                    writer
+                        if writer.is_some()
+                            || owners.holds_outputs(path)
+                            || (owners.has_patterns() && owners.may_touch(paths, path)) =>
                     {
+                        producers.extend(writer);
                         let glob = Arc::new(Glob::literal(&paths.text(path)));
-                        *input =
-                            Input::Tree(Arc::new(Tree::new(glob, excludes.clone(), [].into())));
+                        *input = Input::Tree(Arc::new(Tree::new(
+                            TreeKind::Plain,
+                            glob,
+                            excludes.clone(),
+                        )));
                     }
-                    None => {}
+                    _ => {}
                 }
             }
-            if let Input::Tree(tree) = input {
+            if let Input::Tree(tree) = input
+                && tree.kind != TreeKind::Modified
+            {
                 let readers = &mut trees.entry(tree.identity).or_insert((tree.clone(), vec![])).1;
                 if readers.last() != Some(&id) {
                     readers.push(id);
@@ -86,17 +102,40 @@ pub fn connect(tasks: &mut [Task], paths: &Paths, owners: &Owners) -> Result<Dag
 
     let mut trees: Vec<_> = trees.into_values().collect();
     trees.sort_unstable_by_key(|(tree, _)| tree.identity);
-    let offers: Vec<Offer> =
-        trees.iter().flat_map(|(tree, readers)| offers(tree, readers, paths, owners)).collect();
-    if offers.is_empty() {
-        return Ok(dag);
+    let (mut ignored, mut all_offers) = (IgnoredOutputs::new(git, paths), Vec::new());
+    for (tree, readers) in &trees {
+        let is_shown = |producer: TaskId| {
+            tree.kind != TreeKind::Git || ignored.shows_any(&tree.glob, &tasks[producer.index()])
+        };
+        all_offers.extend(offers(tree, readers, paths, owners, is_shown));
     }
-    let (dag, taken) = take(dag, offers).map_err(|c| cycle_problem(tasks, paths, owners, &c))?;
-    show_producers(tasks, &taken);
+    let as_problem = |cycle: Vec<TaskId>| cycle_problem(tasks, paths, owners, &cycle);
+    let mut taken = Vec::new();
+    if tasks.iter().any(Task::edits_files) {
+        // An editor goes before its readers, unless it plainly reads what one of them makes.
+        let plain = all_offers.extract_if(.., |offer| offer.strength > Strength::CatchAll(0));
+        (dag, taken) = take(dag, plain.collect()).map_err(as_problem)?;
+        edits::order_readers(tasks, paths, &mut dag);
+        dag.sort().map_err(as_problem)?;
+    }
+    if !all_offers.is_empty() {
+        let more;
+        (dag, more) = take(dag, all_offers).map_err(as_problem)?;
+        taken.extend(more);
+    }
+    if !taken.is_empty() {
+        show_producers(tasks, &taken);
+    }
     Ok(dag)
 }
 
-fn offers(tree: &Tree, readers: &[TaskId], paths: &Paths, owners: &Owners) -> Vec<Offer> {
+fn offers(
+    tree: &Tree,
+    readers: &[TaskId],
+    paths: &Paths,
+    owners: &Owners,
+    mut is_shown: impl FnMut(TaskId) -> bool,
+) -> Vec<Offer> {
     let mut reached = BTreeMap::new();
     let excludes = tree.excludes.as_deref().unwrap_or_default();
     for (producer, reach) in owners.reached_by(paths, &tree.glob, excludes) {
@@ -105,8 +144,9 @@ fn offers(tree: &Tree, readers: &[TaskId], paths: &Paths, owners: &Owners) -> Ve
             .and_modify(|best: &mut Reach| *best = reach.max(*best))
             .or_insert(reach);
     }
+    reached.retain(|&producer, _| is_shown(producer));
     let sure = match tree.glob.base() {
-        _ if tree.glob.is_vague() => Strength::Guess,
+        _ if tree.glob.is_vague() || tree.kind == TreeKind::Git => Strength::Guess,
         _ if !tree.glob.is_catch_all() => Strength::Specific,
         "." => Strength::CatchAll(0),
         base => Strength::CatchAll(base.split('/').count()),
@@ -212,7 +252,7 @@ fn show_producers(tasks: &mut [Task], taken: &[Offer]) {
                 let mut visible: Vec<TaskId> =
                     offers.iter().flat_map(|&n| taken[n].producers.iter().copied()).collect();
                 visible.sort_unstable();
-                Arc::new(Tree::new(tree.glob.clone(), tree.excludes.clone(), visible.into()))
+                Arc::new(tree.showing(visible.into()))
             });
             *tree = view.clone();
         }
@@ -230,7 +270,7 @@ impl Task {
 fn reads_itself(task: TaskId, path: &str) -> Problem {
     Site::task(task).field("inputs").element(path).problem(
         format!("dependency cycle: `{path}` is both an input and an output of this task"),
-        "outputs are cleared before a task runs; write to another path, or declare it as one only",
+        super::build::USE_MODIFIES,
     )
 }
 

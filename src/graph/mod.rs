@@ -4,9 +4,11 @@
 pub mod batch;
 mod build;
 mod dag;
+mod edits;
 pub mod file;
 mod glob;
 mod hash;
+mod ignored;
 mod infer;
 mod nearest;
 mod options;
@@ -27,18 +29,26 @@ pub use nearest::{did_you_mean, nearest};
 pub use options::{OnInterrupt, Options, PoolId};
 #[cfg(feature = "reapi")]
 pub use paths::is_outside;
-pub use paths::{PathId, Paths};
+pub use paths::{PathId, Paths, normalize};
 pub use problem::GraphError;
-pub use task::{Command, Input, Output, Task, TaskId, Tree};
+pub use task::{Command, Input, Output, OutputRules, Task, TaskId, Tree, TreeKind};
 pub use units::{Size, Span};
 
 use crate::digest::Digest;
+use crate::git::Git;
 
 /// The folder, at the top of the workspace, in which weaver keeps its state.
 pub const STATE_DIR: &str = ".weaver";
 
 /// Names that no glob matches, at any depth.
 pub const RESERVED_NAMES: [&str; 2] = [STATE_DIR, ".git"];
+
+/// Python writes one wherever it imports from, so it counts only where a graph names it.
+pub const BYTECODE_FOLDER: &str = "__pycache__";
+
+pub fn is_in_bytecode_folder(path: &[u8]) -> bool {
+    path.split(|&byte| byte == b'/').any(|name| name == BYTECODE_FOLDER.as_bytes())
+}
 
 pub struct Graph {
     /// The graph file, relative to the workspace if it lies inside it.
@@ -49,6 +59,10 @@ pub struct Graph {
     pub dag: Dag,
     pub pools: Vec<Pool>,
     pub retention: Retention,
+    /// The symlinks through which outputs may leave the workspace.
+    pub external_dirs: Vec<PathId>,
+    /// What git has said, which decides the edges of `{ git }` inputs and then their files.
+    pub git: Git,
     /// The workspace's absolute path; empty if that is not UTF-8.
     root: String,
     default: Option<Vec<TaskId>>,
@@ -130,8 +144,8 @@ impl Graph {
         let named = targets.iter().map(|name| self.find(name)).collect::<Result<Vec<_>, _>>()?;
         let included = match (&named[..], &self.default) {
             ([], None) => vec![true; self.dag.len()],
-            ([], Some(default)) => self.dag.upstream_of(default),
-            (named, _) => self.dag.upstream_of(named),
+            ([], Some(default)) => self.dag.needed_by(default),
+            (named, _) => self.dag.needed_by(named),
         };
         let order = self.dag.order().iter().copied().filter(|n| included[n.index()]).collect();
         Ok(Selection { order, included })
@@ -158,8 +172,18 @@ impl Graph {
         self.owners.owner(&self.paths, path, expanded)
     }
 
-    pub fn is_optional_output(&self, _path: PathId) -> bool {
-        false
+    /// Whether a task may succeed without writing this path.
+    pub fn is_optional_output(&self, path: PathId) -> bool {
+        let Some(task) = self.owner(path, None).map(|id| self.task(id)) else { return false };
+        let path = self.paths.bytes(path);
+        task.optional_outputs().iter().any(|output| output.covers(&self.paths, path))
+            || task.batch.as_ref().is_some_and(|batch| batch.is_optional_output(path))
+    }
+
+    /// Whether something in this folder, which is an output of `producer`, may be no output of it.
+    pub fn has_exclusions_in(&self, producer: TaskId, folder: PathId) -> bool {
+        let excludes = self.task(producer).output_excludes();
+        excludes.iter().any(|glob| glob.reach(self.paths.bytes(folder), true) != glob::Reach::No)
     }
 
     /// The same for an absolute path, and the path as the graph spells it.

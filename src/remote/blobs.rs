@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::store::{Store, at_once};
 use crate::cache::{self, Blob, Cache, Entry};
 use crate::digest::{Digest, Hasher};
-use crate::durable::Staged;
+use crate::durable::{Readers, Staged};
 
 pub struct Blobs {
     pub store: Arc<dyn Store>,
@@ -50,9 +50,10 @@ impl Blobs {
     ) -> io::Result<Result<Vec<(Blob, Staged)>, String>> {
         let mut wanted = entry.portable_blobs();
         wanted.retain(|blob| !cache.blob_is_intact(blob.digest));
+        let mode = entry.readers().mode();
         let received = at_once(&wanted, |&blob| {
             self.check_patience()?;
-            let staged = cache::receive(cache.blobs_dir(), blob, 0o666, |sink| {
+            let staged = cache::receive(cache.blobs_dir(), blob, mode, |sink| {
                 self.store.read_blob(&name_of(blob), blob.size, &mut |chunk| {
                     self.check_patience().and_then(|()| sink(chunk))
                 })
@@ -82,16 +83,18 @@ impl Blobs {
         let of_entry = |entry: &Entry| {
             let mut blobs = entry.portable_blobs();
             blobs.retain(|blob| entry.log != Some(*blob) || cache.blob_path(blob.digest).exists());
-            blobs
+            let readers = entry.readers();
+            blobs.into_iter().map(move |blob| (blob, readers))
         };
-        let mut blobs: Vec<Blob> = entries.flat_map(of_entry).collect();
-        blobs.sort_unstable_by_key(|blob| blob.digest);
-        blobs.dedup();
-        at_once(&blobs, |&blob| {
+        // What one result shows to everyone is no secret in another.
+        let mut blobs: Vec<(Blob, Readers)> = entries.flat_map(of_entry).collect();
+        blobs.sort_unstable_by_key(|&(blob, readers)| (blob.digest, std::cmp::Reverse(readers)));
+        blobs.dedup_by_key(|(blob, _)| *blob);
+        at_once(&blobs, |&(blob, readers)| {
             self.check_patience()?;
             let known = self.known.lock().get(&blob.digest).copied();
             if !known.map_or_else(|| self.store.has_blob(&name_of(blob), blob.size), Ok)? {
-                self.put(cache, blob)?;
+                self.put(cache, blob, readers)?;
             }
             self.known.lock().insert(blob.digest, true);
             Ok(())
@@ -99,10 +102,10 @@ impl Blobs {
         .map(drop)
     }
 
-    fn put(&self, cache: &Cache, blob: Blob) -> io::Result<()> {
+    fn put(&self, cache: &Cache, blob: Blob, readers: Readers) -> io::Result<()> {
         let mut file = fs_err::File::open(cache.blob_path(blob.digest))?;
         let (mut hasher, mut left) = (Hasher::default(), blob.size);
-        self.store.put_blob(&name_of(blob), blob.size, &mut |length| {
+        self.store.put_blob(readers, &name_of(blob), blob.size, &mut |length| {
             self.check_patience()?;
             let mut part = vec![0; length];
             file.read_exact(&mut part)?;

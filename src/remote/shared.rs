@@ -38,11 +38,12 @@ pub struct SharedCache {
 
 /// A result of the local cache, for the shared one.
 #[derive(Clone, Copy)]
-pub enum Offer {
-    /// It has just been made, and replaces what is there.
-    New(Digest),
-    /// It is from an earlier run, which may have stored it.
-    Earlier(Digest),
+pub struct Offer {
+    pub key: Digest,
+    /// Its id in the local cache.
+    pub entry: Digest,
+    /// It has just been made, and replaces what is there. One from an earlier run may be there already.
+    pub is_new: bool,
 }
 
 fn name_of(key: Digest) -> String {
@@ -74,12 +75,15 @@ impl SharedCache {
     /// The task's result, if there is one that names nothing but the task's own outputs.
     pub fn look_up(&self, inputs: &Inputs, task: &Task, key: Digest) -> Option<Stored> {
         let bytes = self.while_on(&self.reading)?.store.get(&name_of(key));
-        let checked = Stored::decode(key, bytes.inspect_err(|error| self.fail(error)).ok()??)
-            .and_then(|stored| match stored.entry.key == key {
+        let checked = Stored::decode_any(bytes.inspect_err(|error| self.fail(error)).ok()??)
+            .and_then(|stored| match stored.entry.key == key && stored.entry.is_shared() {
                 true => cache::check_entry(inputs, task, &stored.entry).map(|()| stored),
-                false => Err("it was made for another key".into()),
+                false => Err("it is filed under another key".into()),
             });
-        checked.inspect_err(|cause| self.reject(task, cause)).ok()
+        let stored = checked.inspect_err(|cause| self.reject(task, cause)).ok()?;
+        let is_foreign = stored.entry.foreign_workspace(inputs).is_some()
+            || stored.entry.is_of_unknown_workspace(task);
+        (!is_foreign).then_some(stored)
     }
 
     /// Copies the task's result into the local cache, if it can be had. An error is this machine's.
@@ -106,20 +110,20 @@ impl SharedCache {
         Ok(None)
     }
 
-    pub fn store(&self, cache: &Cache, offer: Offer) {
-        let (Offer::New(key) | Offer::Earlier(key)) = offer;
+    /// The remote has one result for a key. If that holds at one workspace path only, it is the latest.
+    pub fn store(&self, cache: &Cache, Offer { key, entry, is_new }: Offer) {
         let send = |blobs: &Blobs| {
-            if matches!(offer, Offer::Earlier(_))
+            if !is_new
                 && (self.fetched.lock().contains(&key)
                     || blobs.store.written(&name_of(key))?.is_some())
             {
                 return Ok(());
             }
             let _lease = cache.lease()?;
-            let Some(stored) = cache.lookup(key).hit() else { return Ok(()) };
+            let Some(stored) = cache.lookup(entry).hit() else { return Ok(()) };
             blobs.send(cache, [&stored.entry].into_iter())?;
             blobs.check_patience()?;
-            blobs.store.put(&name_of(key), stored.bytes().to_vec())
+            blobs.store.put_for(stored.entry.readers(), &name_of(key), stored.bytes().to_vec())
         };
         match self.while_on(&self.writing).map(send) {
             Some(Err(error)) if !RemoteFault::is(&error) => {

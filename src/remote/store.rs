@@ -9,6 +9,7 @@ use jiff::Timestamp;
 
 use super::Address;
 use crate::cache::Sink;
+use crate::durable::Readers;
 use crate::graph::Size;
 use crate::runs::RemoteFault;
 
@@ -25,7 +26,12 @@ pub trait Store: Send + Sync {
     /// When the object was last written, by the store's clock.
     fn written(&self, name: &str) -> io::Result<Option<Timestamp>>;
 
-    fn put(&self, name: &str, bytes: Vec<u8>) -> io::Result<()>;
+    /// A folder heeds `readers`. Who may read any other store is that store's to say.
+    fn put_for(&self, readers: Readers, name: &str, bytes: Vec<u8>) -> io::Result<()>;
+
+    fn put(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        self.put_for(Readers::Everyone, name, bytes)
+    }
 
     /// `false` if the object exists. Of several who try at once, at most one gets `true`.
     fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<bool>;
@@ -38,7 +44,7 @@ pub trait Store: Send + Sync {
 
     fn has_blob(&self, name: &str, size: u64) -> io::Result<bool>;
 
-    fn put_blob(&self, name: &str, size: u64, source: Source) -> io::Result<()>;
+    fn put_blob(&self, readers: Readers, name: &str, size: u64, source: Source) -> io::Result<()>;
 
     /// Fails the calls that are under way.
     fn interrupt(&self);

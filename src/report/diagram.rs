@@ -6,7 +6,8 @@ use std::fmt::Write;
 use serde_json::{Value, json};
 
 use super::printable;
-use crate::graph::{Command, Graph, Selection, Task, TaskId};
+use crate::graph::batch::Field;
+use crate::graph::{Command, Graph, Selection, Task, TaskId, TreeKind};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -26,6 +27,7 @@ fn edges<'a>(
             .dag
             .dependencies(to)
             .into_iter()
+            .filter(|from| tasks.binary_search(from).is_ok())
             .map(move |from| (from, to, !declared.contains(&from)))
     })
 }
@@ -97,14 +99,27 @@ pub fn render(graph: &Graph, selection: &Selection, format: Format) -> String {
 
 pub fn describe(graph: &Graph, task: &Task) -> Value {
     let text = |bytes: std::borrow::Cow<[u8]>| String::from_utf8_lossy(&bytes).into_owned();
-    let mut inputs: Vec<String> =
-        task.inputs.iter().map(|input| text(input.declaration(&graph.paths))).collect();
-    let mut outputs: Vec<String> =
-        task.outputs.iter().map(|output| text(output.declaration(&graph.paths))).collect();
+    let of_kind = |kind| {
+        let inputs = task.inputs.iter().filter(|input| input.kind() == kind);
+        Vec::from_iter(inputs.map(|input| text(input.declaration(&graph.paths))))
+    };
+    let [mut inputs, mut git, mut modifies] =
+        [TreeKind::Plain, TreeKind::Git, TreeKind::Modified].map(of_kind);
+    let unmodified = task.modified().take(1).flat_map(|tree| tree.excludes.as_deref()).flatten();
+    modifies.extend(unmodified.map(|glob| format!("!{}", glob.text())));
+    let (mut outputs, mut optional) = (Vec::new(), Vec::new());
+    for output in &task.outputs {
+        let list = if task.is_optional(output) { &mut optional } else { &mut outputs };
+        list.push(text(output.declaration(&graph.paths)));
+    }
+    outputs.extend(task.output_excludes().iter().map(|glob| format!("!{}", glob.text())));
     if let Some(batch) = &task.batch {
-        let (own_inputs, own_outputs) = batch.templates();
-        inputs.extend(own_inputs.into_iter().map(str::to_owned));
-        outputs.extend(own_outputs.into_iter().map(str::to_owned));
+        let templates = |field| batch.templates(field).into_iter().map(str::to_owned);
+        inputs.extend(templates(Field::Inputs));
+        git.extend(templates(Field::GitInputs));
+        modifies.extend(templates(Field::Modifies));
+        outputs.extend(templates(Field::Outputs));
+        optional.extend(templates(Field::OptionalOutputs));
         outputs.extend(
             batch.collect.iter().map(|collect| graph.paths.text(collect.file).into_owned()),
         );
@@ -123,9 +138,13 @@ pub fn describe(graph: &Graph, task: &Task) -> Value {
         "run": run,
         "deps": deps,
         "inputs": inputs,
+        "git_inputs": git,
+        "modifies": modifies,
         "outputs": outputs,
+        "optional_outputs": optional,
         "batch": task.batch.is_some(),
         "cache": task.cacheable,
         "idempotent": task.options.idempotent,
+        "once": task.options.once,
     })
 }

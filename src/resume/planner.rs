@@ -30,6 +30,8 @@ pub enum Why {
     Changed,
     InputChangedWhileRunning,
     UpstreamMarked,
+    /// It declares no files, and one that git tracks differs from when it ran.
+    TrackedFileChanged,
     /// Its result cannot be had any more, for this cause.
     Lost(String),
 }

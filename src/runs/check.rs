@@ -163,7 +163,7 @@ impl Checker<'_> {
         blobs.sort_unstable();
         let bad: Vec<_> =
             blobs.into_par_iter().filter(|&blob| !cache.blob_is_intact(blob)).collect();
-        for &blob in bad.iter().filter(|&&blob| cache.blob_path(blob).exists()) {
+        for &blob in bad.iter().filter(|&&blob| durable::is_readable(&cache.blob_path(blob))) {
             self.set_aside(&cache.blob_path(blob), "its content does not match its digest")?;
         }
         let is_gone = |blob: &crate::cache::Blob| {

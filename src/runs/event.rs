@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Executor, FailedAttempt, Failure, Run, RunId, Status, Version};
+use crate::fingerprint::KeySchema;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stamped {
@@ -44,6 +45,9 @@ pub enum Event {
         tasks: usize,
         up_to_date: usize,
         jobs: u32,
+        /// The rules by which it makes keys. A run that does not say has the first.
+        #[serde(default = "first_key_schema")]
+        key_schema: u32,
         /// A copy of `run.json`, from which a damaged one is rebuilt.
         run: Box<Run>,
     },
@@ -130,6 +134,10 @@ pub enum Event {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         failure: Option<Box<Failure>>,
     },
+}
+
+fn first_key_schema() -> u32 {
+    KeySchema::First as u32
 }
 
 impl Event {

@@ -1,7 +1,7 @@
 //! The runs of a workspace, newest first. A record is read only when someone asks for it, so a
 //! long history costs a new run no more than the listing of one folder.
 
-use std::io;
+use std::io::{self, BufRead};
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
@@ -9,6 +9,7 @@ use jiff::Timestamp;
 
 use super::*;
 use crate::durable::{self, Commit};
+use crate::fingerprint::KeySchema;
 use crate::graph::nearest;
 
 pub struct History {
@@ -136,6 +137,24 @@ impl History {
         let stem = FileStem::of(task);
         Checkpoint::read(&self.workspace.run(*self.checkpointed().get(&stem)?).checkpoint(&stem))
             .ok()?
+    }
+
+    /// A task's newest checkpoint in this run or before it.
+    pub fn checkpoint_as_of(&self, task: &str, run: RunId) -> Option<Checkpoint> {
+        let (stem, mut earlier) = (FileStem::of(task), self.ids.iter().filter(|&&id| id <= run));
+        earlier.find_map(|&id| Checkpoint::read(&self.workspace.run(id).checkpoint(&stem)).ok()?)
+    }
+
+    /// Whether a run's keys may be of schema 1. Its ledger begins by saying so, if it has not been lost.
+    pub fn may_have_first_keys(&self, run: RunId) -> bool {
+        let ledger = std::fs::File::open(self.workspace.run(run).ledger());
+        let first_line = ledger.ok().and_then(|file| io::BufReader::new(file).lines().next()?.ok());
+        match first_line.and_then(|line| serde_json::from_str(&line).ok()) {
+            Some(Stamped { event: Event::RunStarted { key_schema, .. }, .. }) => {
+                key_schema == KeySchema::First as u32
+            }
+            _ => true,
+        }
     }
 
     /// The name of the item that a ledger tells of under this id, however it ended.

@@ -129,8 +129,14 @@ impl Collection<'_> {
             collected.runs += 1;
             if !self.dry_run {
                 let doomed = workspace.tmp().join(format!("removed-{id}"));
-                durable::rename(dir.path(), &doomed)?;
-                durable::remove_tree(&doomed)?;
+                match durable::rename(dir.path(), &doomed) {
+                    // `tmp/` is a mount of its own. Without its record, a run is no run either.
+                    Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                        durable::remove(&dir.record())?;
+                        durable::remove_tree(dir.path())?;
+                    }
+                    renamed => renamed.and_then(|()| durable::remove_tree(&doomed))?,
+                }
             }
         }
         Ok(kept)

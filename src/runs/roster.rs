@@ -15,7 +15,7 @@ use crate::graph::{Paths, Task};
 pub struct Roster {
     pub schema_version: Version,
     pub node_id: String,
-    /// Each item's declared outputs, by its name.
+    /// Each item's declared outputs and their `!` entries, by its name.
     pub items: BTreeMap<String, Vec<String>>,
 }
 
@@ -29,8 +29,12 @@ impl Roster {
 
     pub fn of(batch: &Task, items: &[Task], paths: &Paths) -> Self {
         let declared = |item: &Task| {
-            let outputs = item.outputs.iter().map(|output| output.declaration(paths));
-            outputs.map(|text| String::from_utf8_lossy(&text).into_owned()).collect()
+            let outputs = item.outputs.iter().map(|output| {
+                let text = String::from_utf8_lossy(&output.declaration(paths)).into_owned();
+                if text.starts_with('!') { format!("./{text}") } else { text }
+            });
+            let excludes = item.output_excludes().iter().map(|glob| format!("!{}", glob.text()));
+            outputs.chain(excludes).collect()
         };
         Self::new(&batch.name, items.iter().map(|item| (item.name.to_string(), declared(item))))
     }

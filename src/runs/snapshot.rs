@@ -61,8 +61,8 @@ impl<'a> Sources<'a> {
         json
     }
 
-    /// One line for each file that differs from `earlier`.
-    pub fn drift_from(&self, earlier: &Sources) -> Vec<String> {
+    /// One line for each file that differs from `earlier`, and for which `counts` holds.
+    pub fn drift_from(&self, earlier: &Sources, counts: impl Fn(&str) -> bool) -> Vec<String> {
         let find = |among: &Sources, path: &str| {
             among
                 .0
@@ -71,10 +71,12 @@ impl<'a> Sources<'a> {
                 .map(|at| (among.0[at].1, among.0[at].2))
         };
         let changed = self.0.iter().filter_map(|(path, kind, digest)| match find(earlier, path) {
+            before if before == Some((*kind, *digest)) || !counts(path) => None,
             None => Some(format!("{path} was added")),
-            Some(before) => (before != (*kind, *digest)).then(|| format!("{path} changed")),
+            Some(_) => Some(format!("{path} changed")),
         });
-        let removed = earlier.0.iter().filter(|(path, ..)| find(self, path).is_none());
+        let removed =
+            earlier.0.iter().filter(|(path, ..)| find(self, path).is_none() && counts(path));
         changed.chain(removed.map(|(path, ..)| format!("{path} was removed"))).collect()
     }
 }

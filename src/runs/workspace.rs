@@ -185,11 +185,12 @@ impl Workspace {
     }
 }
 
-/// What file managers and network mounts leave in any folder that they see.
+/// What file managers and mounts leave in any folder that they see.
 fn is_litter(name: &OsStr) -> bool {
     let name = name.to_string_lossy();
     [".DS_Store", "Thumbs.db", "desktop.ini", ".directory", ".localized", "Icon\r"]
         .contains(&&*name)
+        || name == "lost+found"
         || name.starts_with("._")
         || name.starts_with(".nfs")
 }

@@ -5,6 +5,7 @@ mod command;
 mod exchange;
 mod outcome;
 mod placement;
+mod undeclared;
 
 use std::time::Duration;
 
@@ -51,6 +52,8 @@ struct Attempt<'c> {
     fingerprint: Fingerprint,
     why: Why,
     reason: String,
+    /// The digest of the files that git tracks, for a task that declares none.
+    tracked: Option<Digest>,
 }
 
 /// An attempt, or a look at a task, that did not succeed.
@@ -108,8 +111,15 @@ impl<'c> Means<'_, 'c> {
                 Decision::ReuseCache { .. } => Why::NoCheckpoint,
             };
             let reason = jobs::reattaching(&earlier);
-            let attempt =
-                Attempt { task, number, grant, fingerprint: fingerprint.clone(), why, reason };
+            let attempt = Attempt {
+                task,
+                number,
+                grant,
+                fingerprint: fingerprint.clone(),
+                why,
+                reason,
+                tracked: None,
+            };
             match self.take_over(attempt, &earlier, exited).map_err(of_key)? {
                 Leftover::Finished(finished) => return Ok(Some(*finished)),
                 Leftover::Gone { may_have_run } => is_in_question &= may_have_run,
@@ -132,7 +142,10 @@ impl<'c> Means<'_, 'c> {
             return Ok(None);
         }
         let reason = context.reason(task, &why, &fingerprint);
-        let attempt = Attempt { task, number, grant, fingerprint, why, reason };
+        let tracked =
+            task.declares_no_files().then(|| context.inputs.tracked_files(upstream.since));
+        let attempt =
+            Attempt { task, number, grant, fingerprint, why, reason, tracked: tracked.flatten() };
         self.execute(attempt, is_in_question, exited).map(Some).map_err(of_key)
     }
 
@@ -157,9 +170,30 @@ impl<'c> Means<'_, 'c> {
                 return Ok(finished);
             }
         }
-        let kept = context.clear_outputs(self.recorder, task)?;
+        // A retry in a clean run continues from what the first attempt left.
+        let starts_from_nothing = context.request.mode == Mode::Clean && attempt.number == 1;
+        let keep = task.options.keep_outputs && !starts_from_nothing;
+        let kept = context.clear_outputs(self.recorder, task, keep)?;
+        if task.cacheable && attempt.number == 1 {
+            self.warn_of_undeclared(&attempt)?;
+        }
         let ran = self.run_command(&attempt, None)?;
         self.conclude(attempt, ran, kept, exited)
+    }
+
+    fn warn_of_undeclared(&self, attempt: &Attempt) -> std::io::Result<()> {
+        let (inputs, name) = (&self.context.inputs, self.context.family(attempt.task));
+        let files = undeclared::undeclared_files(inputs, attempt.task, &attempt.fingerprint);
+        let Some(&first) = files.first() else { return Ok(()) };
+        let first = inputs.graph.paths.text(first);
+        let (files, them) = match files.len() - 1 {
+            0 => (format!("`{first}`, which is"), "it"),
+            more => (format!("`{first}` and {more} more file(s), which are"), "them"),
+        };
+        self.recorder.warn_once_of(
+        name,
+        format!("the command of `{name}` names {files} not among its inputs, so edits to {them} will not be seen; add {them} to `inputs`, or as a `!` entry if that is meant"),
+    )
     }
 
     /// Cancels the jobs of items that have left a batch, which may write the outputs of others, and
@@ -197,7 +231,9 @@ impl<'c> Means<'_, 'c> {
             None => {
                 // Outputs that are downloaded may be half there. A job on this file system owns them.
                 let shares_files = earlier.executor == Executor::Slurm;
-                (!shares_files).then(|| context.clear_outputs(self.recorder, task)).transpose()?;
+                if !shares_files {
+                    context.clear_outputs(self.recorder, task, task.options.keep_outputs)?;
+                }
                 let ran = self.run_command(&attempt, Some(earlier))?;
                 let Some(Cut::Lost { cause, may_have_run }) = ran.ended.cut else {
                     let kept =

@@ -11,7 +11,9 @@ use jiff::Timestamp;
 use super::command::Ran;
 use super::{Attempt, Means, Setback, exchange};
 use crate::cache::{self, Handoff};
+use crate::digest::Digest;
 use crate::durable::{self, Commit};
+use crate::engine::assess::Edits;
 use crate::engine::batch::collect_line;
 use crate::engine::context::{Passed, Upstream};
 use crate::engine::finished::{Finished, ToCommit};
@@ -31,12 +33,13 @@ pub struct Made<'a> {
     pub duration: Duration,
     /// What lay at the outputs when it started.
     pub kept: HashMap<PathId, Found>,
+    pub tracked: Option<Digest>,
 }
 
 impl<'c> Means<'_, 'c> {
     pub(super) fn conclude(
         &self,
-        Attempt { task, number, fingerprint, why, reason, .. }: Attempt<'c>,
+        Attempt { task, number, fingerprint, why, reason, tracked, .. }: Attempt<'c>,
         ran: Ran,
         kept: HashMap<PathId, Found>,
         exited: &dyn Fn(),
@@ -59,7 +62,7 @@ impl<'c> Means<'_, 'c> {
             self.harvest(
                 task,
                 fingerprint,
-                Made { stdout: &ended.stdout, handoff, log, duration, kept },
+                Made { stdout: &ended.stdout, handoff, log, duration, kept, tracked },
             )
         };
         match harvest() {
@@ -107,9 +110,17 @@ impl<'c> Means<'_, 'c> {
         mut fingerprint: Fingerprint,
         made: Made,
     ) -> Result<Finished<'c>, Failure> {
-        let Made { stdout, handoff, log, duration, kept } = made;
-        let (context, key, since) = (self.context, fingerprint.key, Moment::now());
+        let Made { stdout, handoff, log, duration, kept, tracked } = made;
+        let (context, since, mut changed) = (self.context, Moment::now(), None);
+        if task.edits_files() {
+            // The result is filed under what the command has made of those files.
+            let before = std::mem::replace(&mut fingerprint, context.fingerprint(task, since)?);
+            let is_own_edit = |path| task.modifies(context.graph.paths.bytes(path));
+            changed = context.inputs.first_change(&before.reads, since, is_own_edit);
+        }
+        let key = fingerprint.key;
         let mut harvest = context.harvest(task, key)?;
+        harvest.entry.tracked = tracked;
         harvest.entry.duration_ms = duration.as_millis() as u64;
         let last = LazyCell::new(|| context.last_success(task));
         harvest.take_outputs(&context.inputs, task, |path, found| {
@@ -140,10 +151,12 @@ impl<'c> Means<'_, 'c> {
             reason: "".into(),
             memo,
             passed: Passed { output_hash: memo.output_hash, handoff },
+            unseen_edits: Edits::None,
             effect: Upstream { since, marked: false },
             to_commit: Some(Box::new(ToCommit {
                 harvest: Some((harvest, fingerprint.reads)),
                 line,
+                changed,
                 ..ToCommit::default()
             })),
         })

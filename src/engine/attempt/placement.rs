@@ -15,6 +15,9 @@ impl<'e> Placement<'e> {
         if task.item.is_some() && task.options.persistent {
             return Some(Err("a persistent worker needs a pipe to weaver".into()));
         }
+        if task.edits_files() {
+            return Some(Err("it edits files in place, which must stop when weaver does".into()));
+        }
         Some(away.objection(graph, task).map_or(Ok(away), Err))
     }
 

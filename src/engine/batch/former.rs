@@ -106,7 +106,8 @@ fn remembered<'m>(
 fn hand_over(context: &Context, batch: &Task, before: &Roster, now: &Roster) {
     let mut former = HashMap::new();
     for (name, outputs) in before.items.iter().filter(|(name, _)| !now.items.contains_key(*name)) {
-        former.extend(outputs.iter().map(|output| (output, name)));
+        let outputs = outputs.iter().filter(|output| !output.starts_with('!'));
+        former.extend(outputs.map(|output| (output, name)));
     }
     for (name, outputs) in now.items.iter().filter(|(name, _)| !before.items.contains_key(*name)) {
         let old = outputs.iter().find_map(|output| former.get(output));
@@ -133,9 +134,13 @@ fn left_by<'a>(
 ) -> impl Iterator<Item = Task> + 'a {
     let declared: HashSet<&String> = now.items.values().flatten().collect();
     before.items.iter().filter_map(move |(name, outputs)| {
-        let left: Vec<String> =
-            outputs.iter().filter(|output| !declared.contains(output)).cloned().collect();
-        let item = (!left.is_empty()).then(|| context.graph.former_item(batch, name, &left))?;
+        let is_left = |output: &String| !output.starts_with('!') && !declared.contains(output);
+        if !outputs.iter().any(is_left) {
+            return None;
+        }
+        let mut left = outputs.clone();
+        left.retain(|output| output.starts_with('!') || is_left(output));
+        let item = context.graph.former_item(batch, name, &left);
         cache::make_room(&context.inputs, &item, false).is_ok().then_some(item)
     })
 }
@@ -187,12 +192,19 @@ impl<'a, 'c> Clearance<'a, 'c> {
             restorable.as_ref().is_some_and(|result| result.entry.made(path, found))
         };
         let mut unknown = files.iter().filter(|(path, found)| {
-            *found != Found::Folder && !is_recorded(graph.paths.bytes(*path), found)
+            *found != Found::Folder
+                && !is_recorded(graph.paths.bytes(*path), found)
+                && !cache::is_bytecode(&context.inputs, item, *path)
         });
         let are_partial = unknown.all(|&(path, _)| self.leftovers.is_partial(item, path));
         let displaced = are_partial.then(|| context.dir().displaced());
-        let others = Clearing { is_recorded: &is_recorded, displace_to: displaced.as_deref() }
-            .clear(&context.inputs, &files)?;
+        let clearing = Clearing {
+            task: item,
+            is_recorded: &is_recorded,
+            is_from_attempt: &|path| self.leftovers.is_partial(item, path),
+            displace_to: displaced.as_deref(),
+        };
+        let others = clearing.clear(&context.inputs, &files)?;
         match others.first() {
             Some(_) if displaced.is_some() => {
                 context.report_displaced(self.recorder, item, &others)?

@@ -67,7 +67,8 @@ fn rest_of(
     };
     let mut rest = Hasher::of("all but the list");
     rest.list(context.passed(dep.id).handoff.iter().map(|handoff| handoff.json()));
-    for (path, found) in files.iter().filter(|(path, _)| !lists.contains(path)) {
+    let counts = |path| !lists.contains(&path) && !cache::is_bytecode(&context.inputs, dep, path);
+    for (path, found) in files.iter().filter(|(path, _)| counts(*path)) {
         let (kind, digest) = context.inputs.identity(*path, found);
         rest.field(context.graph.paths.bytes(*path)).field([kind]).digest(&digest);
     }

@@ -21,7 +21,7 @@ use self::line::ItemId;
 pub use self::line::{collect_line, forget_id};
 pub use self::lists::Listers;
 pub use self::manifest::foreign_manifest;
-use super::assess::{Assessment, Need};
+use super::assess::{Assessment, Edits, Need};
 use super::context::{Context, Passed, Upstream, file_failure};
 use super::finished::{Finished, ToCommit};
 use super::recorder::Recorder;
@@ -266,7 +266,7 @@ impl<'c> OpenBatch<'c> {
             return Ok(file.sync()?);
         }
         let paths = &context.graph.paths;
-        cache::make_folders(paths, paths.parent(collect.file).into_iter(), true)?;
+        cache::make_folders(context.graph, paths.parent(collect.file).into_iter(), true)?;
         let is_recorded =
             context.memos.get(&task.name).is_some_and(|memo| Some(memo.outputs) == file.digest());
         if (file.would_lose_by(ids) && !is_recorded) || file.has_grown() {
@@ -314,6 +314,7 @@ impl<'c> OpenBatch<'c> {
             reason: format!("{} items: {counts}", counts.total()).into(),
             memo,
             passed: Passed { output_hash: hash, handoff: None },
+            unseen_edits: Edits::None,
             effect: Upstream {
                 since: if wrote { Moment::now() } else { Moment::START },
                 marked: false,

@@ -116,6 +116,7 @@ struct Scheduler<'e, 'c> {
     next_tick: Instant,
     next_heartbeat: Instant,
     said_edits_are_unseen: bool,
+    warned_of_unseen_edits: bool,
 }
 
 pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> Ending {
@@ -155,6 +156,7 @@ pub fn run<'c>(board: &mut Board<'c>, means: &Means<'_, 'c>, inbox: &Inbox) -> E
         next_tick: Instant::now() + TICK,
         next_heartbeat: Instant::now() + HEARTBEAT,
         said_edits_are_unseen: false,
+        warned_of_unseen_edits: false,
     };
     let turns = Turns::new(scheduler, &inbox.signals);
     std::thread::scope(|scope| {

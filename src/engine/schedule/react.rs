@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::board::{State, UnitId};
 use super::{Progress, Report, Scheduler};
+use crate::engine::assess::Edits;
 use crate::engine::attempt::Setback;
 use crate::engine::batch::{Items, OpenBatch, Succeeded};
 use crate::engine::finished::Finished;
@@ -114,27 +115,18 @@ impl<'c> Scheduler<'_, 'c> {
     fn report(&mut self, id: UnitId, finished: Finished<'c>, event: Option<Stamped>) {
         let (task, outcome, effect) = (finished.task, finished.outcome, finished.effect);
         event.into_iter().for_each(|event| self.means.recorder.observer.event(event));
-        let is_blind = outcome == Outcome::Reused
-            && task.inputs.is_empty()
-            && task.item.is_none()
-            && task.batch.is_none();
-        if is_blind && !std::mem::replace(&mut self.said_edits_are_unseen, true) {
-            let name = &task.name;
-            let message = format!(
-                "`{name}` declares no inputs, so edits to what it reads cannot be seen; `weaver invalidate {name}` makes it run again"
-            );
-            self.emit(Event::Note { message });
+        if outcome == Outcome::Reused {
+            self.tell_of_unseen_edits(task, finished.unseen_edits);
         }
         let (memo, shared) = (finished.memo, self.means.context.remote.cache.as_ref());
-        let has_result = task.cacheable && task.batch.is_none() && memo.entry == memo.key;
-        if has_result && outcome != Outcome::UpToDate && shared.is_some_and(SharedCache::is_writing)
+        if shared.is_some_and(SharedCache::is_writing)
+            && outcome != Outcome::UpToDate
+            && task.cacheable
+            && task.batch.is_none()
+            && self.means.context.is_shared_id(memo.entry, memo.key)
         {
             let is_new = outcome == Outcome::Executed;
-            self.to_upload.push_back(if is_new {
-                Offer::New(memo.key)
-            } else {
-                Offer::Earlier(memo.key)
-            });
+            self.to_upload.push_back(Offer { key: memo.key, entry: memo.entry, is_new });
         }
         let (key, output_hash) = self.board.succeed(id, finished);
         let is_shard = task.batch.is_some() && self.means.context.request.shard.is_some();
@@ -148,6 +140,30 @@ impl<'c> Scheduler<'_, 'c> {
             None if is_shard => self.halt.is_shard = true,
             None => self.board.release(task.id.into(), effect),
         }
+    }
+
+    fn tell_of_unseen_edits(&mut self, task: &Task, edits: Edits) {
+        if !task.inputs.is_empty() || task.item.is_some() || task.batch.is_some() {
+            return;
+        }
+        let (name, remedy) =
+            (&task.name, format!("`weaver invalidate {}` makes it run again", task.name));
+        let message = format!(
+            "`{name}` declares no inputs, so edits to what it reads cannot be seen; {remedy}"
+        );
+        match edits {
+        Edits::Some => self.emit(Event::Warning {
+            message: format!("`{name}` is reused, though it declares no inputs and a file that git tracks has changed since it ran; {remedy}"),
+        }),
+        Edits::Unknown if !std::mem::replace(&mut self.warned_of_unseen_edits, true) => {
+            self.said_edits_are_unseen = true;
+            self.emit(Event::Warning { message })
+        }
+        Edits::None if !std::mem::replace(&mut self.said_edits_are_unseen, true) => {
+            self.emit(Event::Note { message })
+        }
+        Edits::Unknown | Edits::None => {}
+    }
     }
 
     fn progress_of(&mut self, item: &Task) -> Option<&mut Progress<'c>> {

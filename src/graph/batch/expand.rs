@@ -9,9 +9,11 @@ use hashbrown::{HashMap, HashSet};
 use super::prepared::Prepared;
 use super::rows::{self, Row};
 use super::template::Template;
-use super::{AxisSchema, Batch, CommandTemplate, Value, check_count, shell};
+use super::{AxisSchema, Batch, CommandTemplate, Field, Value, check_count, shell};
 use crate::digest::{Digest, Hasher};
-use crate::graph::build::{Resolver, sort_inputs, sort_outputs};
+use crate::graph::build::{
+    Resolver, USE_MODIFIES, input_within_outputs, sort_inputs, sort_outputs,
+};
 use crate::graph::task::{Excludes, is_excluded};
 use crate::graph::*;
 
@@ -100,6 +102,10 @@ impl Graph {
     /// An item of an earlier list, of which only the name and the outputs are known.
     pub fn former_item(&self, batch: &Task, name: &str, outputs: &[String]) -> Task {
         let mut resolver = Resolver::new(&self.paths, &self.root, &self.file);
+        let own_excludes = outputs.iter().filter_map(|text| text.strip_prefix('!'));
+        let excludes = own_excludes.chain(batch.output_excludes().iter().map(Glob::text));
+        let excludes = excludes.filter_map(|text| resolver.glob(text).ok()).collect();
+        let outputs = outputs.iter().filter(|text| !text.starts_with('!'));
         Task {
             id: batch.id,
             name: name.into(),
@@ -107,7 +113,8 @@ impl Graph {
             deps: Box::default(),
             inputs: Box::default(),
             excludes: None,
-            outputs: outputs.iter().filter_map(|text| resolver.output(text).ok()).collect(),
+            outputs: outputs.filter_map(|text| resolver.output(text).ok()).collect(),
+            output_rules: OutputRules::new(Vec::new(), excludes),
             options: batch.options.clone(),
             cacheable: batch.cacheable,
             batch: None,
@@ -238,7 +245,7 @@ impl<'a> Expander<'a> {
         ordinal: u32,
         values: &[&Prepared],
     ) -> Result<Task, String> {
-        let (task, batch, paths) = (self.task, self.batch, &self.graph.paths);
+        let (task, batch) = (self.task, self.batch);
         let text = |index: usize| values[batch.placeholders[index].axis].texts[index].as_str();
         let (command, variables) = match &batch.command {
             CommandTemplate::Script { text: script, variables, .. } => {
@@ -250,85 +257,139 @@ impl<'a> Expander<'a> {
                 (Command::Args(args.iter().map(|arg| arg.fill(text)).collect()), Box::default())
             }
         };
-        let path = |template: &Template| template.fill(|index| glob::escape(text(index)));
-        let mut outputs = Vec::with_capacity(batch.outputs.len());
-        let mut excludes = Vec::new();
-        for declared in &batch.outputs {
-            let filled = path(&declared.template);
-            let output = self.resolver.output(&filled).map_err(|bad| bad.0)?;
-            let climbs = declared
-                .template
-                .placeholders()
-                .any(|n| text(n).split('/').any(|name| name == ".."));
-            match &output {
-                Output::Path(path) if !climbs && declared.stand_in.covers(paths.bytes(*path)) => {}
-                Output::Glob(glob) if !climbs => excludes.push(glob.text().to_owned()),
-                _ => {
-                    return Err(format!(
-                        "its values lead the output `{}` elsewhere, to `{filled}`",
-                        declared.text
-                    ));
-                }
-            }
-            outputs.push(output);
-        }
-        let exclusions = batch.inputs.iter().filter(|input| input.stand_in.is_none());
-        excludes.extend(exclusions.map(|input| path(&input.template)[1..].to_owned()));
-        let (excludes, mut inputs) = self.narrowed_inputs(excludes)?;
-        let matched = values
-            .iter()
-            .filter_map(|value| value.file)
-            .filter(|&file| !is_excluded(&excludes, paths.bytes(file)));
-        inputs.extend(
-            matched
-                .filter(|&file| {
-                    !outputs.iter().any(|output| output.covers(paths, paths.bytes(file)))
-                })
-                .map(Input::Path),
-        );
-        for declared in &batch.inputs {
-            let Some(Input::Tree(stand_in)) = &declared.stand_in else { continue };
-            let view = |glob| {
-                Input::Tree(Arc::new(
-                    Tree::new(glob, excludes.clone(), stand_in.visible.clone())
-                        .for_item_of(task.id),
-                ))
-            };
-            inputs.extend(
-                match self
-                    .resolver
-                    .input(&path(&declared.template), &excludes)
-                    .map_err(|bad| bad.0)?
-                {
-                    Some(Input::Path(path))
-                        if outputs.iter().any(|output| output.covers(paths, paths.bytes(path))) =>
-                    {
-                        return Err(format!(
-                            "`{}` is both an input and an output",
-                            paths.text(path)
-                        ));
-                    }
-                    Some(Input::Path(path)) if self.graph.owners.may_touch(paths, path) => {
-                        Some(view(Arc::new(Glob::literal(&paths.text(path)))))
-                    }
-                    Some(Input::Tree(tree)) => Some(view(tree.glob.clone())),
-                    other => other,
-                },
-            );
-        }
-        Ok(Task {
+        let mut item = Task {
             id: task.id,
             name,
             command: Some(command),
             deps: task.deps.clone(),
-            inputs: sort_inputs(inputs, paths),
-            excludes,
-            outputs: sort_outputs(outputs, paths),
+            inputs: Box::default(),
+            excludes: None,
+            outputs: Box::default(),
+            output_rules: None,
             options: self.options(text)?,
             cacheable: task.cacheable,
             batch: None,
             item: Some(Box::new(Item { line, ordinal, variables })),
-        })
+        };
+        self.add_outputs(&mut item, &text)?;
+        self.add_inputs(&mut item, &text, values)?;
+        Ok(item)
+    }
+
+    /// `text` gives a placeholder's value.
+    fn add_outputs<'v>(
+        &mut self,
+        item: &mut Task,
+        text: &impl Fn(usize) -> &'v str,
+    ) -> Result<(), String> {
+        let (batch, paths) = (self.batch, &self.graph.paths);
+        let (mut outputs, mut optional) = (Vec::with_capacity(batch.outputs.len()), Vec::new());
+        for declared in &batch.outputs {
+            let filled = declared.path.fill(text);
+            let output = self.resolver.output(&filled).map_err(|bad| bad.0)?;
+            let mut values = declared.path.template.placeholders().map(text);
+            let climbs = values.any(|value| value.split('/').any(|name| name == ".."));
+            let strays = output.path().is_some_and(|it| !declared.stand_in.covers(paths.bytes(it)));
+            if climbs || strays {
+                let written = &declared.path.text;
+                return Err(format!(
+                    "its values lead the output `{written}` elsewhere, to `{filled}`"
+                ));
+            }
+            if declared.path.field == Field::OptionalOutputs {
+                optional.push(output.clone());
+            }
+            outputs.push(output);
+        }
+        let mut excludes = Vec::new();
+        let shared = self.task.output_excludes().iter().map(|glob| glob.text().to_owned());
+        for pattern in
+            shared.chain(batch.output_excludes.iter().map(|it| it.fill(text)[1..].to_owned()))
+        {
+            excludes.push(self.resolver.glob(&pattern).map_err(|bad| bad.0)?);
+        }
+        item.outputs = sort_outputs(outputs, paths);
+        item.output_rules = OutputRules::new(optional, excludes);
+        Ok(())
+    }
+
+    fn add_inputs<'v>(
+        &mut self,
+        item: &mut Task,
+        text: &impl Fn(usize) -> &'v str,
+        values: &[&Prepared],
+    ) -> Result<(), String> {
+        let (batch, paths) = (self.batch, &self.graph.paths);
+        // The graph does not know an item's own globs, so its inputs have to leave them out.
+        let own_globs = batch.outputs.iter().map(|it| it.path.fill(text));
+        let mut excludes = Vec::new();
+        for filled in own_globs.filter(|_| item.outputs.iter().any(|it| it.path().is_none())) {
+            if let Ok(Output::Glob(glob)) = self.resolver.output(&filled) {
+                excludes.push(glob.text().to_owned());
+            }
+        }
+        let mut unmodified = excludes.clone();
+        for exclusion in batch.inputs.iter().filter(|input| input.stand_in.is_none()) {
+            let list = if exclusion.path.field == Field::Modifies {
+                &mut unmodified
+            } else {
+                &mut excludes
+            };
+            list.push(exclusion.path.fill(text)[1..].to_owned());
+        }
+        let unmodified = self.resolver.excludes(unmodified.iter().map(String::as_str));
+        let unmodified = unmodified.map_err(|(_, bad)| bad.0)?;
+        let (excludes, mut inputs) = self.narrowed_inputs(excludes)?;
+        for file in values.iter().filter_map(|value| value.file) {
+            if !is_excluded(&excludes, paths.bytes(file)) && !item.writes(paths, paths.bytes(file))
+            {
+                inputs.push(Input::Path(file));
+            }
+        }
+        for declared in &batch.inputs {
+            let Some(Input::Tree(stand_in)) = &declared.stand_in else { continue };
+            let excludes =
+                if stand_in.kind == TreeKind::Modified { &unmodified } else { &excludes };
+            let view =
+                |glob| Input::Tree(Arc::new(stand_in.narrowed(glob, excludes.clone(), item.id)));
+            if stand_in.kind != TreeKind::Plain {
+                let glob = self.resolver.as_glob(&declared.path.fill(text)).map_err(|bad| bad.0)?;
+                if stand_in.kind == TreeKind::Modified {
+                    self.check_modified(item, &glob)?;
+                }
+                inputs.push(view(glob));
+                continue;
+            }
+            let input =
+                self.resolver.input(&declared.path.fill(text), excludes).map_err(|bad| bad.0)?;
+            inputs.extend(match input {
+                Some(Input::Path(path)) if item.writes(paths, paths.bytes(path)) => {
+                    let path = paths.text(path);
+                    return Err(format!("`{path}` is both an input and an output; {USE_MODIFIES}"));
+                }
+                Some(Input::Path(path)) if self.graph.owners.may_touch(paths, path) => {
+                    Some(view(Arc::new(Glob::literal(&paths.text(path)))))
+                }
+                Some(Input::Tree(tree)) => Some(view(tree.glob.clone())),
+                other => other,
+            });
+        }
+        (item.inputs, item.excludes) = (sort_inputs(inputs, paths), excludes);
+        match input_within_outputs(item, paths) {
+            Some(input) => {
+                Err(format!("all that the input `{input}` matches is an output; {USE_MODIFIES}"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn check_modified(&self, item: &Task, glob: &Glob) -> Result<(), String> {
+        let paths = &self.graph.paths;
+        let other = self.graph.owner(paths.intern(glob.base()), Some(item.id));
+        let own = item.writes_all_of(paths, glob).then_some(item.id);
+        let Some(producer) = own.or(other) else { return Ok(()) };
+        let (text, name) = (glob.text(), &self.graph.task(producer).name);
+        Err(format!("it modifies `{text}`, an output of `{name}`, which would undo every edit"))
     }
 
     /// The batch's exclusions and shared inputs, with one item's further exclusions applied.
@@ -345,8 +406,8 @@ impl<'a> Expander<'a> {
                 (!is_excluded(&excludes, self.graph.paths.bytes(*path))).then(|| input.clone())
             }
             Input::Tree(tree) => {
-                let tree = Tree::new(tree.glob.clone(), excludes.clone(), tree.visible.clone());
-                Some(Input::Tree(Arc::new(tree.for_item_of(self.task.id))))
+                let tree = tree.narrowed(tree.glob.clone(), excludes.clone(), self.task.id);
+                Some(Input::Tree(Arc::new(tree)))
             }
         };
         let inputs = self.shared_inputs.iter().filter_map(narrow).collect();

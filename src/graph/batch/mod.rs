@@ -4,6 +4,7 @@
 
 mod axis;
 mod expand;
+mod path_templates;
 mod prepared;
 mod rows;
 mod shell;
@@ -15,14 +16,16 @@ use std::sync::Arc;
 
 pub use axis::{Axis, AxisSchema};
 pub use expand::{Expansion, Item};
+pub use path_templates::Field;
 pub use value::{Members, Value};
 
+use self::path_templates::{InputTemplate, OutputTemplate, PathTemplate};
 use self::template::{Placeholder, Refusal, Template};
 use super::build::Resolver;
 use super::file::schema::Declared;
 use super::owners::Owners;
 use super::problem::{Problem, Site};
-use super::{Command, Glob, Input, Output, PathId, Paths, Task, Tree, glob};
+use super::{Command, Glob, Input, Output, PathId, Paths, Task, Tree, TreeKind, glob};
 use crate::digest::Hasher;
 
 pub const MAX_ITEMS: u64 = 2_000_000;
@@ -34,8 +37,10 @@ pub struct Batch {
     command: CommandTemplate,
     env: Vec<(String, Template)>,
     dir: Option<Template>,
-    inputs: Vec<PathTemplate<Option<Input>>>,
-    outputs: Vec<PathTemplate<Arc<Glob>>>,
+    inputs: Vec<InputTemplate>,
+    outputs: Vec<OutputTemplate>,
+    /// The `!` entries among the outputs that have placeholders.
+    output_excludes: Vec<PathTemplate>,
 }
 
 pub struct Collect {
@@ -51,13 +56,6 @@ enum CommandTemplate {
         arithmetic: Vec<usize>,
     },
     Args(Vec<Template>),
-}
-
-/// A path with placeholders, and what stands for it in the graph.
-struct PathTemplate<T> {
-    text: String,
-    template: Template,
-    stand_in: T,
 }
 
 impl Batch {
@@ -116,8 +114,8 @@ impl Batch {
         };
         let env = task.options.env.iter().map(variable).collect::<Result<_, _>>()?;
         let dir = task.options.dir.as_ref().map(|dir| parse(dir, site.field("dir"))).transpose()?;
-        for (field, texts) in [("inputs", &given.inputs), ("outputs", &given.outputs)] {
-            texts.iter().try_for_each(|text| parse(text, site.field(field)).map(drop))?;
+        for (field, text) in path_templates::entries(given) {
+            parse(text, site.field(field.name()))?;
         }
         let collect =
             rest.collect.as_ref().map(|file| collect(task, &file.0, resolver)).transpose()?;
@@ -130,6 +128,7 @@ impl Batch {
             dir,
             inputs: vec![],
             outputs: vec![],
+            output_excludes: vec![],
         };
         if task.options.persistent && batch.process_varies() {
             return Err(site.field("persistent").problem(
@@ -159,52 +158,6 @@ impl Batch {
         self.template(text)?.fixed().map(|text| text.to_owned().into())
     }
 
-    fn add_paths(
-        &mut self,
-        task: &Task,
-        given: &Declared,
-        resolver: &mut Resolver,
-    ) -> Result<(), Problem> {
-        for (field, texts) in [("inputs", &given.inputs), ("outputs", &given.outputs)] {
-            let mut texts = texts.strings();
-            texts.sort();
-            texts.dedup();
-            for written in texts {
-                let bad = |bad: super::build::BadPath| bad.at(task.id, field, &written);
-                let text = resolver.spelling(&written).map_err(bad)?.into_owned();
-                let Some(template) = self.template(&text).filter(|t| t.fixed().is_none()) else {
-                    if field == "inputs" {
-                        continue;
-                    }
-                    return Err(Site::task(task.id).field(field).element(&written).problem(
-                        format!("every item would write the output `{written}`"),
-                        "put a placeholder in it, or gather the items' results with `collect`",
-                    ));
-                };
-                let pattern = template.fill(|index| {
-                    let Placeholder { axis, fields } = &self.placeholders[index];
-                    self.axes[*axis].source.stand_in(fields)
-                });
-                // Too many alternatives, or a `..` after one: fall back on all below the fixed part.
-                let everything = || format!("{}/**", fixed_folder(&template));
-                let glob = resolver.glob(&pattern).or_else(|_| resolver.glob(&everything()));
-                let glob = Arc::new(glob.map_err(bad)?);
-                if field == "outputs" {
-                    resolver.output(&template.fill(|_| "\u{1}")).map_err(|mut fault| {
-                        fault.0 = fault.0.replace('\u{1}', "…");
-                        bad(fault)
-                    })?;
-                    self.outputs.push(PathTemplate { text, template, stand_in: glob });
-                } else {
-                    let tree = Input::Tree(Arc::new(Tree::new(glob, None, [].into())));
-                    let stand_in = (!text.starts_with('!')).then_some(tree);
-                    self.inputs.push(PathTemplate { text, template, stand_in });
-                }
-            }
-        }
-        Ok(())
-    }
-
     pub(super) fn claim(&self, task: &Task, paths: &Paths, owners: &mut Owners) {
         for output in &self.outputs {
             owners.add_template(paths, task.id, output.stand_in.clone());
@@ -217,6 +170,18 @@ impl Batch {
         axes.chain(self.inputs.iter_mut().filter_map(|input| input.stand_in.as_mut()))
     }
 
+    pub(super) fn reads(&self) -> impl Iterator<Item = &Input> {
+        let axes = self.axes.iter().filter_map(|axis| axis.input.as_ref());
+        axes.chain(self.inputs.iter().filter_map(|input| input.stand_in.as_ref()))
+    }
+
+    /// The stand-ins for its items' outputs, and its collect file.
+    pub(super) fn outputs_as_globs(&self, paths: &Paths) -> impl Iterator<Item = Arc<Glob>> {
+        let collected = self.collect.iter().flat_map(|collect| [collect.file, collect.manifest]);
+        let collected = collected.map(|file| Output::Path(file).as_glob(paths));
+        self.outputs.iter().map(|output| output.stand_in.clone()).chain(collected)
+    }
+
     pub fn has_outputs(&self) -> bool {
         !self.outputs.is_empty()
     }
@@ -226,10 +191,10 @@ impl Batch {
         self.outputs.iter().map(|output| &*output.stand_in)
     }
 
-    /// The inputs and the outputs that have placeholders, as written.
-    pub fn templates(&self) -> (Vec<&str>, Vec<&str>) {
-        let inputs = self.inputs.iter().map(|input| input.text.as_str());
-        (inputs.collect(), self.outputs.iter().map(|output| output.text.as_str()).collect())
+    pub(super) fn is_optional_output(&self, path: &[u8]) -> bool {
+        self.outputs.iter().any(|output| {
+            output.path.field == Field::OptionalOutputs && output.stand_in.covers(path)
+        })
     }
 
     /// Adds what the batch declares to the graph hash. The order of the axes is part of it,
@@ -245,16 +210,17 @@ impl Batch {
                 AxisSchema::File(_) => "file".into(),
             });
         }
-        let (inputs, outputs) = self.templates();
-        hasher.list(inputs.iter()).list(outputs.iter());
+        hasher
+            .list(self.templates(Field::Inputs).iter())
+            .list(self.templates(Field::Outputs).iter());
         hasher.list(self.collect.iter().map(|collect| paths.bytes(collect.file)));
+        for field in [Field::GitInputs, Field::Modifies, Field::OptionalOutputs] {
+            let templates = self.templates(field);
+            if !templates.is_empty() {
+                hasher.field(field.name()).list(templates.iter());
+            }
+        }
     }
-}
-
-fn fixed_folder(template: &Template) -> String {
-    let text = template.fill(|_| "\0");
-    let fixed = text.split('\0').next().unwrap_or_default();
-    fixed.rsplit_once('/').map_or(".", |(folder, _)| folder).to_owned()
 }
 
 fn axes(
@@ -279,7 +245,7 @@ fn axes(
             AxisSchema::List(_) | AxisSchema::Range(..) => Ok(None),
             AxisSchema::File(path) => resolver.input(&glob::escape(path), &None),
             AxisSchema::Glob(pattern) => resolver.glob(pattern).map(|glob| {
-                Some(Input::Tree(Arc::new(Tree::new(Arc::new(glob), None, [].into()))))
+                Some(Input::Tree(Arc::new(Tree::new(TreeKind::Plain, Arc::new(glob), None))))
             }),
         };
         let input = input.map_err(|bad| site.problem(bad.0, bad.1))?;

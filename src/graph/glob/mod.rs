@@ -4,12 +4,14 @@
 
 mod segment;
 mod syntax;
+mod within;
 
 use std::borrow::Cow;
 
 use hashbrown::HashSet;
 
-use self::segment::{Segment, has_extension};
+use self::segment::Segment;
+pub(super) use self::segment::has_extension;
 use self::syntax::{alternatives, literal_prefix};
 use super::paths::below;
 
@@ -157,6 +159,29 @@ impl Glob {
     /// Whether it is the stand-in for a path that is all placeholders.
     pub fn is_vague(&self) -> bool {
         self.text.contains('{') && self.text.chars().all(|c| "*/{},.".contains(c))
+    }
+
+    /// The glob in which its brackets are part of a name. `None` if it has none that are wildcards.
+    pub fn with_plain_brackets(&self) -> Option<Self> {
+        let (mut text, mut is_escaped) = (String::new(), false);
+        for c in self.text.contains('[').then(|| self.text.chars())? {
+            if matches!(c, '[' | ']') && !is_escaped {
+                text.push('\\');
+            }
+            text.push(c);
+            is_escaped = c == '\\' && !is_escaped;
+        }
+        (text != *self.text).then(|| Self::parse(&text).ok())?
+    }
+
+    /// Whether brackets hold a word, as web frameworks' `[id]` and `[...slug]` do. People write a set
+    /// of characters in order, as in `[ch]`, or with ranges.
+    pub fn has_word_in_brackets(&self) -> bool {
+        let classes = self.text.split('[').skip(1).filter_map(|rest| rest.split_once(']'));
+        classes.map(|(class, _)| class.to_ascii_lowercase()).any(|class| {
+            class.bytes().all(|byte| byte.is_ascii_alphabetic() || b"._".contains(&byte))
+                && !class.as_bytes().is_sorted()
+        })
     }
 
     /// The cursor of the base.

@@ -6,13 +6,13 @@ mod items;
 
 use std::sync::{Arc, OnceLock};
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 use parking_lot::RwLock;
 
 use self::by_prefix::ByPrefix;
 use self::items::ItemOutputs;
 use super::glob::Reach;
-use super::{Glob, Output, PathId, Paths, TaskId};
+use super::{Glob, Output, OutputRules, PathId, Paths, TaskId};
 
 #[derive(Default)]
 pub struct Owners {
@@ -24,6 +24,8 @@ pub struct Owners {
     sorted: OnceLock<Vec<PathId>>,
     patterns: ByPrefix<Pattern>,
     items: RwLock<ItemOutputs>,
+    /// Of the tasks that have a `!` among their outputs.
+    rules: HashMap<TaskId, Arc<OutputRules>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -70,6 +72,24 @@ impl Owners {
         self.add_pattern(paths, Pattern { task, glob, loose: true });
     }
 
+    pub fn add_rules(&mut self, task: TaskId, rules: &Arc<OutputRules>) {
+        if !rules.excludes.is_empty() {
+            self.rules.insert(task, rules.clone());
+        }
+    }
+
+    pub fn excludes_of(&self, task: TaskId) -> &[Glob] {
+        self.rules.get(&task).map_or(&[], |rules| &rules.excludes)
+    }
+
+    fn leaves_alone(&self, task: TaskId, path: &[u8]) -> bool {
+        self.excludes_of(task).iter().any(|glob| glob.covers(path))
+    }
+
+    fn leaves_all_alone(&self, task: TaskId, glob: &Glob) -> bool {
+        self.rules.contains_key(&task) && glob.is_within(self.excludes_of(task).iter())
+    }
+
     pub fn mark_as_folder(&mut self, path: PathId) {
         self.folders.insert(path);
     }
@@ -106,7 +126,10 @@ impl Owners {
         for pattern in self.patterns.values() {
             let second = || (pattern.task, pattern.glob.text().to_owned());
             for above in paths.ancestors(paths.intern(pattern.glob.base())) {
-                if let Some(other) = self.named(above).filter(|&other| other != pattern.task) {
+                let is_rival = |&other: &TaskId| {
+                    other != pattern.task && !self.leaves_all_alone(other, &pattern.glob)
+                };
+                if let Some(other) = self.named(above).filter(is_rival) {
                     return Err(Overlap {
                         first: (other, paths.text(above).into()),
                         second: second(),
@@ -117,6 +140,8 @@ impl Owners {
                 other.task != pattern.task
                     && !(other.loose || pattern.loose)
                     && other.glob.meets(&pattern.glob) == Reach::Yes
+                    && !self.leaves_all_alone(other.task, &pattern.glob)
+                    && !self.leaves_all_alone(pattern.task, &other.glob)
             };
             if let Some(other) =
                 self.patterns.before(pattern.glob.prefix().as_bytes()).find(clashes)
@@ -132,8 +157,10 @@ impl Owners {
 
     /// An output of another task that is `path` or covers it.
     fn clash(&self, paths: &Paths, task: TaskId, path: PathId) -> Option<(TaskId, String)> {
+        let is_rival =
+            |&other: &TaskId| other != task && !self.leaves_alone(other, paths.bytes(path));
         for above in paths.ancestors(path) {
-            if let Some(other) = self.named(above).filter(|&other| other != task) {
+            if let Some(other) = self.named(above).filter(is_rival) {
                 return Some((other, paths.text(above).into_owned()));
             }
         }
@@ -185,18 +212,22 @@ impl Owners {
 
     /// The task whose output the path is, or lies inside.
     pub fn owner(&self, paths: &Paths, path: PathId, expanded: Option<TaskId>) -> Option<TaskId> {
-        paths.ancestors(path).find_map(|path| self.producer(paths, path, expanded))
+        let mut producers =
+            paths.ancestors(path).filter_map(|it| self.producer(paths, it, expanded));
+        producers.find(|&task| !self.leaves_alone(task, paths.bytes(path)))
     }
 
     /// The task that certainly writes `path`, or the folder it lies in.
     pub fn writer(&self, paths: &Paths, path: PathId) -> Option<TaskId> {
-        paths.ancestors(path).find_map(|above| self.named(above)).or_else(|| {
+        let mut named = paths.ancestors(path).filter_map(|above| self.named(above));
+        named.find(|&task| !self.leaves_alone(task, paths.bytes(path))).or_else(|| {
             self.patterns_over(paths.bytes(path)).find(|p| !p.loose).map(|pattern| pattern.task)
         })
     }
 
     fn patterns_over(&self, path: &[u8]) -> impl Iterator<Item = &Pattern> {
-        self.patterns.before(path).filter(|pattern| pattern.glob.covers(path))
+        let covers = |it: &&Pattern| it.glob.covers(path) && !self.leaves_alone(it.task, path);
+        self.patterns.before(path).filter(covers)
     }
 
     /// Whether a path that no task certainly writes may still be, or hold, an output.
@@ -243,6 +274,7 @@ impl Owners {
                 found.push((pattern.task, if vague { reach.min(Reach::IfFolder) } else { reach }));
             }
         }
-        found.into_iter().filter(|&(_, reach)| reach != Reach::No)
+        found.retain(|&(task, reach)| reach != Reach::No && !self.leaves_all_alone(task, glob));
+        found.into_iter()
     }
 }

@@ -24,7 +24,7 @@ use super::blobs::Blobs;
 use super::store::{Store, at_once};
 use crate::cache::{Cache, Stored};
 use crate::digest::Digest;
-use crate::durable::if_present;
+use crate::durable::{Readers, if_present};
 use crate::runs::{RemoteFault, RunId, Workspace};
 
 /// Of a failed attempt's log, the end that goes into the journal.
@@ -180,7 +180,8 @@ impl Claim {
         };
         let place = &self.seat.place;
         let name = format!("{}/{}", place.journal(self.seat.number), kind.name_of(number));
-        let written = place.store.put(&name, piece.encode());
+        let written =
+            place.store.put_for(piece.readers.unwrap_or(Readers::Everyone), &name, piece.encode());
         written
             .and_then(|()| self.seat.look_for_successor())
             .map_err(|error| place.blame(error))?;

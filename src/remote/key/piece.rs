@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::Stored;
 use crate::digest::{self, Digest};
+use crate::durable::Readers;
 use crate::runs::{Record, RecordError, RunId, Version};
 
 const MAGIC: &str = "weaver-journal";
@@ -35,6 +36,9 @@ pub struct Piece {
     changes: Vec<(Change, usize)>,
     #[serde(skip)]
     content: Vec<u8>,
+    /// Of the most private result in it.
+    #[serde(skip)]
+    pub readers: Option<Readers>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -86,6 +90,7 @@ impl Piece {
     }
 
     pub fn add_result(&mut self, stored: &Stored) {
+        self.readers = Some(stored.entry.readers().min(self.readers.unwrap_or(Readers::Everyone)));
         self.add(Change::Result(stored.entry.id), stored.bytes());
     }
 

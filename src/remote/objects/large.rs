@@ -1,4 +1,4 @@
-//! Blobs that are too large for one request. S3 and folders take them as multipart uploads. HTTP has
+//! Blobs that are too large for one request. S3 takes them as multipart uploads. HTTP has
 //! no such thing, so there a blob is stored as numbered pieces.
 
 use std::io::{self, Read};
@@ -70,7 +70,6 @@ impl Objects {
                 async move { self.ask(sending).await.map(|()| drop(room)) }
             });
             put.try_buffer_unordered(PARTS_AT_ONCE).try_collect::<()>().await?;
-            // A folder syncs the whole file now, which takes as long as the file is large.
             upload.complete().await.map(drop).map_err(super::fault)
         });
         if sent.is_err() {

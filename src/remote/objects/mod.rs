@@ -1,6 +1,7 @@
 //! A [`Store`] on `object_store`: S3, an HTTP server that takes `PUT`, or a folder.
 
 mod backend;
+mod folder;
 mod large;
 mod transport;
 
@@ -20,12 +21,15 @@ use super::address::{Address, Scheme};
 use super::runtime::runtime;
 use super::store::{Patience, Source, Store};
 use crate::cache::Sink;
+use crate::durable::{Readers, is_temporary};
 use crate::graph::Span;
 use crate::runs::RemoteFault;
 
 pub struct Objects {
     inner: Box<dyn ObjectStore>,
     scheme: Scheme,
+    /// Of a `file://` remote.
+    folder: Option<PathBuf>,
     runtime: &'static Runtime,
     /// For a folder, which has no transport to watch it and may be on a mount that hangs.
     time_limit: Option<Duration>,
@@ -40,6 +44,7 @@ impl Objects {
             inner: backend::open(address, patience)?,
             scheme,
             runtime,
+            folder: (scheme == Scheme::File).then(|| decoded(&address.place)),
             time_limit: (scheme == Scheme::File).then_some(patience.retries + patience.stall),
             interrupted: Notify::new(),
         })
@@ -70,23 +75,25 @@ impl Objects {
     /// `None` if there is no such object.
     async fn ask_of<T>(
         &self,
+        name: &str,
         request: impl Future<Output = Result<T, Error>>,
     ) -> io::Result<Option<T>> {
         match self.step(request).await? {
             Err(Error::NotFound { .. }) => Ok(None),
+            Err(_) if self.is_anothers(name) => Ok(None),
             result => result.map(Some).map_err(fault),
         }
     }
 
     async fn size_of(&self, name: &str) -> io::Result<Option<u64>> {
-        Ok(self.ask_of(self.inner.head(&name.into())).await?.map(|meta| meta.size))
+        Ok(self.ask_of(name, self.inner.head(&name.into())).await?.map(|meta| meta.size))
     }
 }
 
 impl Store for Objects {
     fn read(&self, name: &str, sink: Sink) -> io::Result<bool> {
         self.wait(async {
-            let Some(object) = self.ask_of(self.inner.get(&name.into())).await? else {
+            let Some(object) = self.ask_of(name, self.inner.get(&name.into())).await? else {
                 return Ok(false);
             };
             let mut chunks = match object.payload {
@@ -101,12 +108,17 @@ impl Store for Objects {
     }
 
     fn written(&self, name: &str) -> io::Result<Option<Timestamp>> {
-        let meta = self.wait(self.ask_of(self.inner.head(&name.into())))?;
+        let meta = self.wait(self.ask_of(name, self.inner.head(&name.into())))?;
         let millis = meta.map(|meta| meta.last_modified.timestamp_millis());
         Ok(millis.map(|millis| Timestamp::from_millisecond(millis).unwrap_or_default()))
     }
 
-    fn put(&self, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    fn put_for(&self, readers: Readers, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+        if let Some(folder) = self.folder.as_ref().filter(|_| readers != Readers::Everyone) {
+            let (size, mut rest) = (bytes.len() as u64, &bytes[..]);
+            let mut source = |length| Ok(rest.split_off(..length).unwrap_or_default().to_vec());
+            return self.put_file(folder.join(name), size, readers, &mut source);
+        }
         self.wait(self.ask(self.inner.put(&name.into(), bytes.into()))).map(drop)
     }
 
@@ -126,6 +138,7 @@ impl Store for Objects {
         let folder = Path::from(folder);
         let listed = self.wait(self.ask(self.inner.list_with_delimiter(Some(&folder))))?;
         let names = listed.objects.iter().filter_map(|object| object.location.filename());
+        let names = names.filter(|name| !is_temporary(name.as_ref()));
         let mut names: Vec<String> = names.map(str::to_owned).collect();
         names.sort_unstable();
         Ok(names)
@@ -152,8 +165,11 @@ impl Store for Objects {
         })
     }
 
-    fn put_blob(&self, name: &str, size: u64, source: Source) -> io::Result<()> {
-        self.put_in_parts(name, size, source)
+    fn put_blob(&self, readers: Readers, name: &str, size: u64, source: Source) -> io::Result<()> {
+        match &self.folder {
+            Some(folder) => self.put_file(folder.join(name), size, readers, source),
+            None => self.put_in_parts(name, size, source),
+        }
     }
 
     fn interrupt(&self) {

@@ -64,6 +64,10 @@ impl Runner for Reapi {
             Some("its `dir` is outside the workspace".into())
         } else if let Some(name) = self.environment.never_stored(options).next() {
             Some(format!("the server would store {}, which is in its `pass_env`", name.display()))
+        } else if options.once {
+            Some("the API lets a server execute an action more than once, and it has `once`".into())
+        } else if options.relocatable == Some(false) {
+            Some("it is not `relocatable`, and a worker has another path".into())
         } else if options.keep_outputs {
             Some("with `keep_outputs` it continues from files that are here".into())
         } else if task.outputs.iter().any(is_at_top) {

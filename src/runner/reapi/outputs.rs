@@ -157,6 +157,7 @@ impl Download<'_> {
                     path: StoredPath(path.into_bytes()),
                     content,
                     inherited: false,
+                    order: 0,
                 });
                 Ok(())
             }

@@ -2,7 +2,6 @@
 //! decides what becomes of the job: one submission of it runs, or weaver withdraws it and none does.
 
 use std::io::{self, Read, Seek};
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
@@ -48,9 +47,8 @@ impl Folder {
 
     /// It is durable, so that a claim which a node makes in it is not lost with the folder.
     pub fn create(&self, script: &[u8], job: &Job) -> io::Result<()> {
-        durable::create_dir(&self.0)?;
         // The job's own log is not masked.
-        fs_err::set_permissions(&self.0, std::fs::Permissions::from_mode(0o700))?;
+        durable::create_private_dir(&self.0)?;
         let mut commit = Commit::default();
         commit.put(&self.0.join("script"), script)?;
         commit.put(&self.0.join("upstream.json"), &fs_err::read(&job.upstream)?)?;

@@ -95,6 +95,12 @@ impl Declared<'_> {
         self.rest.iter().flat_map(|rest| &rest.optional_outputs).flat_map(Words::iter)
     }
 
+    /// The entries of `outputs` and of `optional_outputs`, each with its field.
+    pub fn all_outputs(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let required = self.outputs.iter().map(|text| ("outputs", text));
+        required.chain(self.optional_outputs().map(|text| ("optional_outputs", text)))
+    }
+
     pub fn modifies(&self) -> impl Iterator<Item = &str> {
         self.rest.iter().flat_map(|rest| &rest.modifies).flat_map(Words::iter)
     }
