@@ -16,7 +16,7 @@ use crate::graph::Size;
 /// What the workspaces that use a cache need of it.
 #[derive(Default)]
 pub struct Usage {
-    /// Needed by an unfinished run: never evicted.
+    /// Needed by an unfinished run, or by a task with `once`: never evicted.
     pub pinned: HashSet<Digest>,
     /// In place in a workspace: evicted last.
     pub current: HashSet<Digest>,

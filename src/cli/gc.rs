@@ -39,7 +39,7 @@ impl Args {
             Collection { history: &history, cache: &cache, retention, dry_run: self.dry_run }
                 .thorough()?;
         if collected.cache.remaining_bytes > max_size.0 {
-            global.warn("the cache stays over its limit, because unfinished runs need what is left; `weaver abort` releases that");
+            global.warn("the cache stays over its limit, because unfinished runs or tasks with `once` need what is left; `weaver abort` releases a run's share");
         }
         global.answer(&collected, |Collected { runs, snapshots, compacted_ledgers, temporary_files, cache }| {
             format!(

@@ -9,7 +9,7 @@ use crate::fingerprint::{Memo, Moment};
 use crate::graph::Task;
 use crate::remote::SharedCache;
 use crate::resume::{Decision, Facts, Why, decide, is_invalidated};
-use crate::runs::{Failure, Mode};
+use crate::runs::{Failure, Mode, RunId};
 
 pub enum Need {
     /// The outputs are in place. `stored` is there if the result had to be read.
@@ -48,23 +48,29 @@ pub struct Assessment {
 
 impl Context<'_> {
     pub(super) fn decide(&self, task: &Task, key: Digest, upstream: Upstream) -> Decision {
-        let checkpoint = self.checkpoints.get(&task.name);
-        let finished_in = || {
-            let of_lineage =
-                checkpoint.and_then(|kept| kept.checkpoint.as_ref()).map(|own| own.run_id);
-            let of_any_run =
-                || task.item.as_ref().and_then(|_| self.history.last_checkpoint(&task.name));
-            of_lineage.or_else(|| of_any_run().map(|last| last.run_id))
-        };
-        let marked = |name: &str| is_invalidated(self.markers.invalidation(name), finished_in);
+        let success = self.once_record(task, key).intact();
         decide(&Facts {
             key,
             clean: self.request.mode == Mode::Clean,
             cacheable: task.cacheable,
-            invalidated: marked(&task.name) || (task.item.is_some() && marked(self.family(task))),
+            invalidated: self.is_invalidated(task, success.as_ref().map(|it| it.run_id)),
             upstream_marked: upstream.marked,
-            checkpoint,
+            checkpoint: self.checkpoints.get(&task.name),
+            success: success.as_deref(),
         })
+    }
+
+    /// `succeeded_in` is the run of its success, if it has `once`.
+    pub(super) fn is_invalidated(&self, task: &Task, succeeded_in: Option<RunId>) -> bool {
+        let finished_in = || {
+            let kept = self.checkpoints.get(&task.name);
+            let of_lineage = kept.and_then(|kept| kept.checkpoint.as_ref()).map(|own| own.run_id);
+            let of_any_run =
+                || task.item.as_ref().and_then(|_| self.history.last_checkpoint(&task.name));
+            of_lineage.or_else(|| of_any_run().map(|last| last.run_id)).max(succeeded_in)
+        };
+        let marked = |name: &str| is_invalidated(self.markers.invalidation(name), finished_in);
+        marked(&task.name) || (task.item.is_some() && marked(self.family(task)))
     }
 
     /// The memo of a task that is up to date, and lacks only the result that a run key needs of it.
@@ -141,14 +147,21 @@ impl Context<'_> {
         }
         let Some(entry) = entry else { return execute(why, false) };
         let in_place = || cache::in_place(&self.inputs, task, upstream.since).map_err(file_failure);
-        let memo = memo.filter(|memo| memo.key == key && memo.entry == entry);
+        let memo = memo.filter(|memo| memo.key == key && memo.entry == entry && !task.options.once);
         if let Some(memo) = memo.filter(|memo| {
             !memo.needs_entry && !outdated && (memo.adopted || !self.checkpoints_all())
         }) && in_place()?.digest(&self.inputs, line) == memo.outputs
         {
             return assessed(Need::Nothing { memo, stored: None });
         }
-        match self.look_up(task, key, entry) {
+        let lookup = self.look_up(task, key, entry);
+        if !matches!(lookup, Lookup::Hit(_))
+            && let Some(memo) = self.once_record(task, key).intact().and_then(|it| it.memo(key))
+            && in_place()?.digest(&self.inputs, line) == memo.outputs
+        {
+            return assessed(Need::Nothing { memo, stored: None });
+        }
+        match lookup {
             Lookup::Miss => execute(why, true),
             Lookup::Damaged(cause) => {
                 execute(Some(Why::Lost(format!("its cached result is damaged: {cause}"))), false)

@@ -1,6 +1,6 @@
 //! Makes a group of finished tasks durable, in the order that a crash must find them: blobs, then
-//! results and the ledger's lines, then checkpoints, and under a run key the same on the remote.
-//! Only then may any of them be reported.
+//! results and the ledger's lines, then the records of `once`, then checkpoints, and under a run key
+//! the same on the remote. Only then may any of them be reported.
 
 use std::io;
 use std::path::PathBuf;
@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use super::batch::{Collectors, forget_id};
 use super::context::Context;
 use super::finished::Finished;
+use super::once;
 use super::recorder::Recorder;
 use crate::digest::Hasher;
 use crate::durable::{self, Commit};
@@ -44,7 +45,13 @@ pub fn commit(
     recorder.ledger.append(&events)?;
     commit.sync_log(recorder.ledger.file());
     commit.barrier();
-    for (finished, &valid) in group.iter().zip(&valid) {
+    let mut once_records = Vec::new();
+    for finished in group.iter() {
+        once_records.extend(once::add_records(context, recorder, finished, &mut commit)?);
+    }
+    commit.barrier();
+    // A checkpoint names a result in the cache.
+    for (finished, &valid) in group.iter().zip(&valid).filter(|(it, _)| !it.memo.adopted) {
         add_checkpoint(context, finished, valid, &mut commit)?;
     }
     commit.barrier();
@@ -53,8 +60,12 @@ pub fn commit(
     settled.iter().for_each(|marker| commit.remove(marker.clone()));
     commit.finish()?;
     if let Some(claim) = &context.remote.claim {
-        let has_result =
-            |(finished, valid): &(&Finished, &bool)| **valid && finished.task.batch.is_none();
+        if !once_records.is_empty() {
+            claim.mirror(&once_records)?;
+        }
+        let has_result = |(finished, valid): &(&Finished, &bool)| {
+            **valid && finished.task.batch.is_none() && !finished.memo.adopted
+        };
         let results = group.iter().zip(&valid).filter(has_result).map(|(it, _)| it.memo.entry);
         let checkpoints =
             group.iter().map(|it| context.dir().checkpoint(&FileStem::of(&it.task.name)));
@@ -127,6 +138,7 @@ fn add_checkpoint(
         && finished.outcome == Outcome::Reused
         && !is_new
         && valid
+        && (task.batch.is_some() || same.entry() == Some(memo.entry))
         && same.output_hash == memo.output_hash
     {
         commit.link(context.workspace().run(*run).checkpoint(&stem), path, same.encode());

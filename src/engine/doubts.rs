@@ -6,12 +6,14 @@ use std::collections::BTreeMap;
 use hashbrown::{HashMap, HashSet};
 
 use super::{Action, Context, Error, Exit, Observer, Prepared, Step};
+use crate::digest::Digest;
 use crate::durable::Commit;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::{Doubt, doubt};
 use crate::runs::{
-    Checkpoint, Choice, ErrorCode, Failure, FileStem, Markers, RunId, Start, Status, Submission,
+    Checkpoint, Choice, ErrorCode, Failure, FileStem, Kept, Markers, OnceRecord, RunId, Start,
+    Status, Submission,
 };
 
 const HOW_TO_DECIDE: &str =
@@ -23,19 +25,33 @@ pub struct Answers {
     given: HashMap<String, Choice>,
     /// The answer for any other.
     otherwise: Option<Choice>,
+    /// The person has asked for a fresh start, which is an answer for all but tasks with `once`.
+    starts_afresh: bool,
 }
 
 impl Context<'_> {
     /// A task whose job can be reattached to is in no doubt until that has failed.
-    pub(super) fn doubt(&self, task: &Task) -> Option<Doubt> {
+    pub(super) fn doubt(&self, task: &Task, key: Option<Digest>) -> Option<Doubt> {
         if self.submissions.get(&task.name).is_some() {
             return None;
         }
-        match doubt(
-            task.options.idempotent,
-            self.markers.start(&task.name),
-            self.checkpoints.get(&task.name),
-        )? {
+        match key.map_or(OnceRecord::Absent, |key| self.once_record(task, key)) {
+            OnceRecord::Damaged if !self.is_invalidated(task, None) => {
+                return Some(Doubt::Unreadable);
+            }
+            OnceRecord::Intact(success) if !self.is_invalidated(task, Some(success.run_id)) => {
+                return Some(Doubt::Finished(success.run_id));
+            }
+            _ => {}
+        }
+        // A checkpoint that only repeats an earlier lineage's success says nothing of this one.
+        let start = self.markers.start(&task.name);
+        let is_from_before = |kept: &&Kept| {
+            let key = kept.checkpoint.as_ref().and_then(Checkpoint::key);
+            start.is_none() && key.is_some_and(|key| self.once_record(task, key).intact().is_some())
+        };
+        let kept = self.checkpoints.get(&task.name).filter(|kept| !is_from_before(kept));
+        match doubt(task.options.idempotent, start, kept)? {
             Doubt::Started(run)
                 if self.workspace().has_finished(&FileStem::of(&task.name), run) =>
             {
@@ -48,6 +64,7 @@ impl Context<'_> {
     /// Whether any task could be in doubt, which spares most runs the making of a plan.
     pub(super) fn may_have_doubts(&self) -> bool {
         !self.markers.started.is_empty()
+            || self.graph.tasks.iter().any(|task| task.options.once)
             || (self.checkpoints.iter().next().is_some()
                 && self.graph.tasks.iter().any(|task| !task.options.idempotent))
     }
@@ -100,7 +117,7 @@ impl Context<'_> {
             if is_due && batches.contains(&*step.task.name) {
                 doubts.extend(self.former_items_in_doubt(step.task));
             }
-            match (&step.action, self.doubt(step.task)) {
+            match (&step.action, self.doubt(step.task, step.key)) {
                 (Action::Unknown, _) if step.task.batch.is_some() => {
                     let starts = self.markers.started.values().flatten().filter(|start| {
                         start.task == *step.task.name
@@ -141,7 +158,10 @@ impl Prepared<'_> {
             let name = &checkpoint.node_id;
             let task = graph.lookup(name).map(|id| graph.task(id)).or(graph.batch_of(name))?;
             let is_asked = self.asked.iter().any(|asked| asked == name || **asked == *task.name);
-            let is_wanted = !task.options.idempotent && !is_asked && !self.holds_back(task);
+            let is_wanted = !task.options.idempotent
+                && !task.options.once
+                && !is_asked
+                && !self.holds_back(task);
             is_wanted.then(|| Start::new(name, &task.name, checkpoint.run_id, run.lineage))
         };
         let starts: Vec<Start> =
@@ -161,14 +181,19 @@ impl Answers {
     pub fn new(context: &Context, asked: &[String]) -> Self {
         let request = context.request;
         let given = asked.iter().map(|name| (name.clone(), Choice::Retry)).collect();
-        Self {
-            given,
-            otherwise: request.in_doubt.or(request.starts_afresh().then_some(Choice::Retry)),
-        }
+        Self { given, otherwise: request.in_doubt, starts_afresh: request.starts_afresh() }
     }
 
-    fn known(&self, name: &str, family: &str) -> Option<Choice> {
-        self.given.get(name).or(self.given.get(family)).copied().or(self.otherwise)
+    /// `task` is the one that has this name, or its batch.
+    fn known(&self, context: &Context, name: &str, task: Option<&Task>) -> Option<Choice> {
+        let of_batch = || self.given.get(&**context.family(task?));
+        let is_covered = self.starts_afresh && task.is_none_or(|task| !task.options.once);
+        self.given
+            .get(name)
+            .or_else(of_batch)
+            .copied()
+            .or(self.otherwise)
+            .or(is_covered.then_some(Choice::Retry))
     }
 
     /// Gets an answer for each task in doubt, or refuses the run.
@@ -180,10 +205,8 @@ impl Answers {
     ) -> Result<(), Error> {
         let mut open = Vec::new();
         for (name, task, doubt) in context.doubts(plan) {
-            let family =
-                task.or(context.graph.batch_of(name)).map_or(name, |it| context.family(it));
             let choice = self
-                .known(name, family)
+                .known(context, name, task.or(context.graph.batch_of(name)))
                 .or_else(|| open.is_empty().then(|| observer.ask(name, doubt))?);
             match (choice, task) {
                 (None, _) => open.push(format!("`{name}` is in doubt: {doubt}")),
@@ -204,9 +227,14 @@ impl Answers {
     }
 
     /// For a task that is about to start: `None` if it is not in doubt.
-    pub fn decide(&self, context: &Context, task: &Task) -> Result<Option<Choice>, Failure> {
-        let Some(doubt) = context.doubt(task) else { return Ok(None) };
-        match self.known(&task.name, context.family(task)) {
+    pub fn decide(
+        &self,
+        context: &Context,
+        task: &Task,
+        key: Digest,
+    ) -> Result<Option<Choice>, Failure> {
+        let Some(doubt) = context.doubt(task, Some(key)) else { return Ok(None) };
+        match self.known(context, &task.name, Some(task)) {
             None | Some(Choice::Abort) => {
                 Err(Failure::new(ErrorCode::InDoubt, format!("in doubt: {doubt}; {HOW_TO_DECIDE}")))
             }
@@ -224,7 +252,7 @@ impl Answers {
         let started = jobs.iter().filter(|job| context.markers.start(&job.node_id).is_some());
         let started = started.map(|job| (&*job.node_id, Doubt::Started(job.run_id)));
         let is_open = |(name, _): &(&str, Doubt)| {
-            !matches!(self.known(name, &batch.name), Some(Choice::Retry | Choice::Skip))
+            !matches!(self.known(context, name, Some(batch)), Some(Choice::Retry | Choice::Skip))
         };
         let Some((name, doubt)) = started.chain(context.replaced_items(batch, items)).find(is_open)
         else {
@@ -285,5 +313,5 @@ fn abort(context: &Context, name: &str, doubt: Doubt) -> Error {
         message = format!("run {} is aborted; {message}", run.run_id);
     }
     Error::new(Exit::Refused, message)
-        .hint("it stays in doubt until a run is given --in-doubt retry or skip, or --no-resume")
+        .hint("it stays in doubt until a run is given --in-doubt retry or skip")
 }

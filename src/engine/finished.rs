@@ -16,6 +16,8 @@ use crate::runs::{Event, FailedAttempt, Failure, Kept, Outcome, Ticket};
 
 pub const FROM_REMOTE: &str = "the remote cache has its result";
 
+const SUCCEEDED_ONCE: &str = "it has `once`, and has succeeded for this key";
+
 pub struct Finished<'c> {
     pub task: &'c Task,
     pub outcome: Outcome,
@@ -38,6 +40,8 @@ pub struct ToCommit<'c> {
     pub line: Option<Vec<u8>>,
     /// Relative to the run's folder.
     pub log: Option<String>,
+    /// Set for a new result. It differs from the result's key if the task has `modifies`.
+    pub key_at_start: Option<Digest>,
     /// An input that is known to have changed while the command ran.
     pub changed: Option<Changed>,
     /// It executed because a person asked for that.
@@ -117,15 +121,16 @@ impl<'c> Context<'c> {
             finished.passed.handoff = stored.entry.handoff.clone();
         }
         if reused {
-            (finished.outcome, finished.reason) = (Outcome::Reused, "its checkpoint holds".into());
+            let reason = if task.options.once { SUCCEEDED_ONCE } else { "its checkpoint holds" };
+            (finished.outcome, finished.reason) = (Outcome::Reused, reason.into());
         }
         if reused && task.declares_no_files() {
             finished.unseen_edits =
                 stored.map_or(Edits::Unknown, |it| self.edits_since(it, Moment::START));
         }
         finished.effect.marked = outdated;
-        finished.to_commit =
-            (reused || outdated || (self.checkpoints_all() && !memo.adopted)).then(Box::default);
+        let needs_record = task.options.once || (self.checkpoints_all() && !memo.adopted);
+        finished.to_commit = (reused || outdated || needs_record).then(Box::default);
         finished
     }
 
@@ -207,7 +212,7 @@ impl<'c> Context<'c> {
         }
         let mut finished = self.found(task, standing, stored.entry.memo(), Some(&stored));
         (finished.outcome, finished.reason) = match assessment.reused {
-            true => (Outcome::Reused, "its checkpoint holds; outputs restored".into()),
+            true => (Outcome::Reused, format!("{}; outputs restored", finished.reason).into()),
             false => (Outcome::Restored, "the cache has its result".into()),
         };
         finished.effect.since = Moment::now();

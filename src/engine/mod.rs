@@ -13,6 +13,7 @@ mod error;
 mod finished;
 mod jobs;
 mod launch;
+mod once;
 mod opening;
 mod plan;
 mod prepare;

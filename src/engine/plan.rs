@@ -119,7 +119,7 @@ impl<'c> Planner<'c> {
         } else {
             (action, reason.into())
         };
-        let doubt = (action == Action::Execute).then(|| self.context.doubt(task)).flatten();
+        let doubt = (action == Action::Execute).then(|| self.context.doubt(task, key)).flatten();
         let reason =
             doubt.map_or(reason, |doubt| format!("only if asked, as it is in doubt: {doubt}"));
         self.steps.push(Step { task, action, reason, key });
@@ -179,7 +179,9 @@ impl<'c> Planner<'c> {
         let awaited = &context.graph.task(awaited).name;
         match context.decide(task, key.unwrap_or(Digest([0; 32])), upstream) {
             Decision::Execute { why, cache_may_answer: false }
-                if task.command.is_some() && task.batch.is_none() =>
+                if task.command.is_some()
+                    && task.batch.is_none()
+                    && (!task.options.once || why == Why::Invalidated) =>
             {
                 let reason = context
                     .fixed_reason(task, &why)

@@ -103,6 +103,11 @@ impl<'g> Prepared<'g> {
         prepared.take_again()?;
         prepared.resume = prepared.find_previous(graph_hash)?;
         prepared.guard_carried();
+        if let Some(claim) = &remote.claim
+            && graph.tasks.iter().any(|task| task.options.once)
+        {
+            claim.complete(cache, &workspace.once_entries()?)?;
+        }
         Ok(prepared)
     }
 
@@ -121,7 +126,9 @@ impl<'g> Prepared<'g> {
             let later = graph
                 .tasks_of(&self.selection)
                 .filter(|id| downstream[id.index()] && !ids.contains(id));
-            let later = later.map(|id| graph.task(id)).filter(|task| task.command.is_some());
+            let later = later
+                .map(|id| graph.task(id))
+                .filter(|task| task.command.is_some() && !task.options.once);
             self.asked.extend(later.map(|task| task.name.to_string()));
         } else {
             let item = self.asked.first().filter(|name| graph.lookup(name).is_none()).cloned();

@@ -15,7 +15,8 @@ pub struct Cleaned {
     pub kept: Vec<String>,
 }
 
-/// The tasks and items that these names stand for. A group stands for the tasks that it groups.
+/// The tasks and items that these names stand for. A group stands for the tasks that it groups,
+/// but for those with `once`, which must be named themselves.
 pub fn resolve_names(context: &Context, names: &[String]) -> Result<Vec<(TaskId, String)>, Error> {
     let graph = context.graph;
     let (mut resolved, mut seen) = (Vec::new(), hashbrown::HashSet::new());
@@ -26,7 +27,10 @@ pub fn resolve_names(context: &Context, names: &[String]) -> Result<Vec<(TaskId,
             match task.command {
                 _ if !seen.insert(&task.name) => {}
                 Some(_) => resolved.push((task.id, task.name.to_string())),
-                None => pending.extend(task.deps.iter().map(|&dep| graph.task(dep))),
+                None => {
+                    let members = task.deps.iter().map(|&dep| graph.task(dep));
+                    pending.extend(members.filter(|it| it.command.is_none() || !it.options.once));
+                }
             }
         }
     }

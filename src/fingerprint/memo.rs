@@ -17,7 +17,8 @@ pub struct Memo {
     pub millis: u32,
     /// It does not tell all: the result has a handoff, masked digests or inherited files.
     pub needs_entry: bool,
-    /// The result is a line that was found in a collect file, and the cache has no copy of it.
+    /// The cache has no copy of the result: it is a line that was found in a collect file, or what
+    /// the record of a task with `once` tells.
     pub adopted: bool,
 }
 

@@ -1,5 +1,5 @@
 //! Text files as people save them. A byte-order mark picks the encoding, and UTF-16 is known
-//! without one; anything else must be UTF-8, because a legacy code page can only be guessed.
+//! without one; anything else must be UTF-8 or be named, because a legacy code page can only be guessed.
 
 use std::io::{self, Read};
 use std::path::Path;
@@ -33,6 +33,10 @@ impl TextError {
 
 /// Reads a file as UTF-8 with `\n` for every line break.
 pub fn read(path: &Path, limit: Size) -> Result<String, TextError> {
+    decode(read_bytes(path, limit)?, None)
+}
+
+pub fn read_bytes(path: &Path, limit: Size) -> Result<Vec<u8>, TextError> {
     let file = fs_err::File::open(path)?;
     let length = file.metadata()?.len();
     if length > limit.0 {
@@ -40,11 +44,13 @@ pub fn read(path: &Path, limit: Size) -> Result<String, TextError> {
     }
     let mut bytes = Vec::with_capacity(length as usize + 1);
     file.take(limit.0 + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > limit.0 { Err(TextError::TooLarge(limit)) } else { decode(bytes) }
+    if bytes.len() as u64 > limit.0 { Err(TextError::TooLarge(limit)) } else { Ok(bytes) }
 }
 
-pub fn decode(bytes: Vec<u8>) -> Result<String, TextError> {
-    let marked = Encoding::for_bom(&bytes).or_else(|| Some((unmarked_utf16(&bytes)?, 0)));
+/// A byte-order mark wins over the encoding that is `named`.
+pub fn decode(bytes: Vec<u8>, named: Option<&'static Encoding>) -> Result<String, TextError> {
+    let marked =
+        Encoding::for_bom(&bytes).or_else(|| Some((named.or_else(|| unmarked_utf16(&bytes))?, 0)));
     let text = match marked {
         Some((encoding, mark)) => transcode(encoding, &bytes[mark..])?,
         None => String::from_utf8(bytes).or_else(|error| transcode(UTF_8, error.as_bytes()))?,
@@ -89,4 +95,33 @@ fn transcode(encoding: &'static Encoding, bytes: &[u8]) -> Result<String, TextEr
 /// The number, from 1, of the line that holds a byte offset.
 pub fn line_at(text: &str, offset: usize) -> usize {
     memchr::memchr_iter(b'\n', &text.as_bytes()[..offset.min(text.len())]).count() + 1
+}
+
+/// A character that looks like a space or a quote, and is none to a parser. Such ones come with text
+/// that is copied from a web page or a word processor. What is in quotes is passed over.
+pub fn lookalike_in(line: &str) -> Option<&'static str> {
+    unquoted(line).chars().find_map(|c| match c {
+        '\u{a0}' | '\u{202f}' => Some("a no-break space"),
+        '\u{2000}'..='\u{200a}' | '\u{3000}' => Some("a typographic space"),
+        '\u{200b}'..='\u{200d}' | '\u{2060}' | '\u{feff}' => Some("an invisible character"),
+        '\u{2018}'..='\u{201f}' => Some("a curly quote"),
+        _ => None,
+    })
+}
+
+/// The text without its strings; a `"` or `'` stands where each was.
+pub fn unquoted(text: &str) -> String {
+    let (mut rest, mut quote, mut chars) = (String::new(), None, text.chars());
+    while let Some(c) = chars.next() {
+        match quote {
+            Some('"') if c == '\\' => _ = chars.next(),
+            Some(open) if c == open => quote = None,
+            Some(_) => {}
+            None => {
+                rest.push(c);
+                quote = matches!(c, '"' | '\'').then_some(c);
+            }
+        }
+    }
+    rest
 }

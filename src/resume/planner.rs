@@ -2,7 +2,7 @@
 //! task's key becomes known, and a dry run asks the same of every task whose key can be known.
 
 use crate::digest::Digest;
-use crate::runs::{Invalidation, Kept, RunId};
+use crate::runs::{Invalidation, Kept, RunId, Success};
 
 pub struct Facts<'a> {
     pub key: Digest,
@@ -13,6 +13,8 @@ pub struct Facts<'a> {
     /// An invalidation marker lies upstream: something there changed or had to execute.
     pub upstream_marked: bool,
     pub checkpoint: Option<&'a Kept>,
+    /// For a task with `once`: its success for this key, in any earlier run.
+    pub success: Option<&'a Success>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -49,6 +51,9 @@ pub fn decide(facts: &Facts) -> Decision {
         why,
         cache_may_answer: cache_may_answer && facts.cacheable,
     };
+    if let Some(success) = facts.success.filter(|_| !facts.invalidated) {
+        return Decision::ReuseCache { entry: success.entry };
+    }
     if facts.clean {
         return execute(Why::Clean, false);
     }

@@ -66,6 +66,11 @@ pub fn check(history: &History, cache: &Cache, repair: bool) -> io::Result<Vec<F
     checker.markers(&workspace.started(), "the task stays in doubt", |name| {
         Start::new(name, name, unknown, unknown)
     })?;
+    checker.markers(
+        &workspace.successes(),
+        "its task is in doubt for that key",
+        Success::unknown,
+    )?;
     let forgotten = "the outputs of items that leave the batch before its next run will stay";
     checker.markers(&workspace.rosters(), forgotten, |name| Roster::new(name, []))?;
     for entry in durable::list(&workspace.submissions())? {

@@ -44,6 +44,7 @@ impl Collection<'_> {
             workspace.snapshots(),
             workspace.invalidated(),
             workspace.started(),
+            workspace.successes(),
             workspace.rosters(),
             workspace.submissions(),
         ];
@@ -255,6 +256,7 @@ fn add_usage(workspace: &Workspace, usage: &mut Usage) -> io::Result<()> {
             Err(_) => {}
         }
     }
+    usage.pinned.extend(workspace.once_entries()?);
     usage.current.extend(Index::read(&workspace.index()).recall(None).entries());
     Ok(())
 }

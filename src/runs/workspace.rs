@@ -139,6 +139,10 @@ impl Workspace {
         self.dir.join("markers/started")
     }
 
+    pub fn successes(&self) -> PathBuf {
+        self.dir.join("markers/once")
+    }
+
     pub fn rosters(&self) -> PathBuf {
         self.dir.join("markers/items")
     }

@@ -69,7 +69,7 @@ fn what_is_broken_is_refused_with_file_line_and_cause_before_any_item_starts() {
         ("r.csv", b"Results\nid;b\n1;2\n", "r.csv:1:", "no title above"),
         ("r.csv", b"\nResults\nid\tb\n1\t2\n", "r.csv:2:", "no title above"),
         ("r.txt", b"a\0b\nc\n", "r.txt:1:", "NUL bytes"),
-        ("r.csv", b",id,b\n0,1,2\n", "r.csv:1:", "column 1 has no name; name it or remove it"),
+        ("r.csv", b"id,,b\n0,1,2\n", "r.csv:1:", "column 2 has no name; name it or remove it"),
         ("r.csv", b"Results,\nid,b\n1,2\n", "r.csv:1:", "no title above"),
         ("r.csv", b"id,b\n1,\"open\n2,3\n", "r.csv:2:", "never closed"),
         ("r.csv", b"id;b,c\n1;2,3\n", "r.csv:1:", "more than one kind of delimiter"),

@@ -156,7 +156,8 @@ impl<'c> Means<'_, 'c> {
         exited: &dyn Fn(),
     ) -> Result<Finished<'c>, Setback> {
         let (context, task) = (self.context, attempt.task);
-        let answer = is_in_question.then(|| self.answers.decide(context, task));
+        let answer =
+            is_in_question.then(|| self.answers.decide(context, task, attempt.fingerprint.key));
         if let Some(decision) = answer.transpose()?.flatten() {
             let subject = context.subject(task, Some(attempt.fingerprint.key));
             self.recorder.emit(Event::InDoubtDecided { subject, decision })?;

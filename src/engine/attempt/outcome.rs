@@ -81,6 +81,9 @@ impl<'c> Means<'_, 'c> {
                 if ended.is_left && ran.submission.is_some() && !self.stop.is_abandoning() {
                     self.recorder.note_once("some jobs may still be running; `weaver status` lists them, and `weaver abort` cancels them".into());
                 }
+                if task.options.once && leaves_doubt(task, ended) {
+                    self.recorder.note_once(format!("`{}` has `once`, and may have taken effect; the next run asks before it starts that again", context.family(task)));
+                }
                 let may_retry = failure.failure_class == FailureClass::Execution
                     && (task.options.idempotent || ended.failed_by_itself());
                 Err(Setback {
@@ -112,6 +115,7 @@ impl<'c> Means<'_, 'c> {
     ) -> Result<Finished<'c>, Failure> {
         let Made { stdout, handoff, log, duration, kept, tracked } = made;
         let (context, since, mut changed) = (self.context, Moment::now(), None);
+        let key_at_start = Some(fingerprint.key);
         if task.edits_files() {
             // The result is filed under what the command has made of those files.
             let before = std::mem::replace(&mut fingerprint, context.fingerprint(task, since)?);
@@ -157,6 +161,7 @@ impl<'c> Means<'_, 'c> {
                 harvest: Some((harvest, fingerprint.reads)),
                 line,
                 changed,
+                key_at_start,
                 ..ToCommit::default()
             })),
         })
@@ -196,7 +201,7 @@ impl<'c> Means<'_, 'c> {
         let is_spent = !ran.ended.is_left
             && (failure.failure_class == FailureClass::Execution || !ran.ended.succeeded());
         let job = ran.submission.as_ref().filter(|_| is_spent);
-        let start = (self.is_guarded(task) && ran.ended.failed_by_itself())
+        let start = (self.is_guarded(task) && !leaves_doubt(task, &ran.ended))
             .then(|| workspace.start_path(&task.name));
         let settled = Vec::from_iter(
             start.into_iter().chain(job.map(|_| workspace.submission_path(&task.name))),
@@ -206,6 +211,11 @@ impl<'c> Means<'_, 'c> {
         job.map(|job| durable::remove_tree(&workspace.job_folder(&job.job.ticket))).transpose()?;
         self.context.mirror(&[changed, vec![path], settled].concat())
     }
+}
+
+/// Whether an attempt that did not succeed may have had its effect all the same.
+fn leaves_doubt(task: &Task, ended: &Ended) -> bool {
+    if task.options.once { !ended.never_started() } else { !ended.failed_by_itself() }
 }
 
 fn failure_of(task: &Task, ended: &Ended) -> Failure {

@@ -28,7 +28,7 @@ impl Listers {
         let axes = batch.batch.iter().flat_map(|batch| &batch.axes);
         let lists: Vec<PathId> = axes
             .filter_map(|axis| match (&axis.source, &axis.input) {
-                (AxisSchema::File(_), Some(Input::Path(path))) => Some(*path),
+                (AxisSchema::File(..), Some(Input::Path(path))) => Some(*path),
                 _ => None,
             })
             .filter(|&list| !is_named_in_command(batch, &context.graph.paths.text(list)))

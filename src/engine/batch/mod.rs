@@ -166,6 +166,7 @@ impl<'c> OpenBatch<'c> {
             self.expansion.warnings.iter().cloned().chain(foreign_manifest(context, task));
         let warnings = warnings.chain(self.file.as_ref().and_then(|file| file.lock().warning()));
         warnings.into_iter().try_for_each(|warning| recorder.warn(warning))?;
+        self.expansion.notes.iter().for_each(|note| recorder.note_once(note.clone()));
         if former::dismiss(context, recorder, task, &self.expansion.items).map_err(file_failure)? {
             self.touched = true;
             self.look_again();

@@ -264,6 +264,7 @@ fn plainly_up_to_date<'c>(context: &Context<'c>, task: &'c Task) -> Option<(&'st
         Finished::group(task, context.key(task, Moment::START).ok()?)
     } else {
         let is_plain = task.cacheable
+            && !task.options.once
             && task.batch.is_none()
             && context.checkpoints.get(&task.name).is_none()
             && !context.checkpoints_all();

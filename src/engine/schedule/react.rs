@@ -143,7 +143,11 @@ impl<'c> Scheduler<'_, 'c> {
     }
 
     fn tell_of_unseen_edits(&mut self, task: &Task, edits: Edits) {
-        if !task.inputs.is_empty() || task.item.is_some() || task.batch.is_some() {
+        if !task.inputs.is_empty()
+            || task.item.is_some()
+            || task.batch.is_some()
+            || task.options.once
+        {
             return;
         }
         let (name, remedy) =

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use encoding_rs::Encoding;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer};
 use serde_json::value::RawValue;
@@ -16,7 +17,8 @@ pub enum AxisSchema {
     /// The end is excluded.
     Range(i64, i64),
     Glob(String),
-    File(String),
+    /// With the `encoding` that it names.
+    File(String, Option<&'static Encoding>),
 }
 
 pub struct Axis {
@@ -35,7 +37,7 @@ impl AxisSchema {
         match self {
             Self::List(values) => Some(values.len() as u64),
             Self::Range(from, to) => Some(to.abs_diff(*from)),
-            Self::Glob(_) | Self::File(_) => None,
+            Self::Glob(_) | Self::File(..) => None,
         }
     }
 
@@ -47,7 +49,7 @@ impl AxisSchema {
             (Self::Glob(pattern), []) => pattern.clone(),
             (Self::Glob(_), [field]) if field == "parent" => "{.,*,*/**/*}".into(),
             (Self::Glob(_), _) => "*".into(),
-            (Self::File(_), _) => ANY_PATH.into(),
+            (Self::File(..), _) => ANY_PATH.into(),
             (Self::List(values), _) => {
                 let field = |value| fields.iter().try_fold(value, |value: &Value, f| value.get(f));
                 let texts: Vec<_> = values.iter().filter_map(field).map(Value::text).collect();
@@ -65,16 +67,36 @@ impl AxisSchema {
         }
     }
 
+    /// The fields are sorted by name.
+    fn encoded_file(fields: &[(String, Value)]) -> Result<Self, String> {
+        let example = r#"write it like { file = "rows.csv", encoding = "windows-1252" }"#;
+        let (label, path) = match fields {
+            [(_, Value::Text(label)), (file, Value::Text(path))] if file == "file" => (label, path),
+            _ => {
+                return Err(format!(
+                    "`encoding` takes one string, and goes with `file` alone{HINT}{example}"
+                ));
+            }
+        };
+        match Encoding::for_label_no_replacement(label.as_bytes()) {
+            Some(encoding) => Ok(Self::File(path.clone(), Some(encoding))),
+            None => Err(format!("`{label}` is not the name of an encoding{HINT}{example}")),
+        }
+    }
+
     fn from_value(value: Value) -> Result<Self, String> {
         const FORMS: &str = r#"write a list, {range = [0, 10]}, {glob = "…"} or {file = "…"}"#;
         let (kind, value) = match value {
             Value::List(values) => return Ok(Self::List(values)),
             Value::Table(mut fields) if fields.len() == 1 => fields.remove(0),
+            Value::Table(fields) if fields.iter().any(|(name, _)| name == "encoding") => {
+                return Self::encoded_file(&fields);
+            }
             _ => return Err(format!("this is not an axis{HINT}{FORMS}")),
         };
         match (kind.as_str(), value) {
             ("glob", Value::Text(text)) => Ok(Self::Glob(text)),
-            ("file", Value::Text(text)) => Ok(Self::File(text)),
+            ("file", Value::Text(text)) => Ok(Self::File(text, None)),
             ("glob" | "file", _) => Err(format!("`{kind}` takes one string{HINT}{FORMS}")),
             ("range", value) => {
                 let end = |name| match value.get(name) {
@@ -115,10 +137,13 @@ impl JsonSchema for AxisSchema {
                 "range": {"type": "array", "items": {"type": "integer"}, "minItems": 2, "maxItems": 2},
                 "glob": {"type": "string"},
                 "file": {"type": "string"},
+                "encoding": {"type": "string", "examples": ["windows-1252", "shift_jis"]},
             },
             "additionalProperties": false,
             "minProperties": 1,
-            "maxProperties": 1,
+            "if": {"required": ["encoding", "file"]},
+            "then": {"maxProperties": 2},
+            "else": {"maxProperties": 1, "properties": {"encoding": false}},
         })
     }
 }

@@ -38,6 +38,7 @@ pub struct Expansion {
     /// The first axis varies slowest.
     pub items: Vec<Task>,
     pub warnings: Vec<String>,
+    pub notes: Vec<String>,
 }
 
 struct Expander<'a> {
@@ -63,9 +64,8 @@ impl Graph {
         is_leftover: impl Fn(PathId) -> bool,
     ) -> Result<Expansion, String> {
         self.release_items(task.id);
-        let mut warnings = Vec::new();
-        let mut axes = Vec::new();
-        for axis in &batch.axes {
+        let (mut warnings, mut notes, mut axes) = (Vec::new(), Vec::new(), Vec::new());
+        for (number, axis) in batch.axes.iter().enumerate() {
             let plain = |value| Row { line: 0, value };
             axes.push(match (&axis.source, &axis.input) {
                 (AxisSchema::List(values), _) => values.iter().cloned().map(plain).collect(),
@@ -83,8 +83,10 @@ impl Graph {
                     };
                     paths.iter().map(text).collect::<Result<Vec<_>, _>>()?
                 }
-                (AxisSchema::Glob(path) | AxisSchema::File(path), _) => {
-                    let read = rows::read(Path::new(path))?;
+                (AxisSchema::Glob(_), _) => Vec::new(),
+                (AxisSchema::File(path, encoding), _) => {
+                    let read = rows::read(Path::new(path), *encoding, &batch.fields_of(number))?;
+                    notes.extend(read.notes);
                     warnings.extend(read.warnings);
                     read.rows
                 }
@@ -96,7 +98,7 @@ impl Graph {
             items = expander.items(&axes)?;
         }
         self.claim_items(&items)?;
-        Ok(Expansion { items, warnings })
+        Ok(Expansion { items, warnings, notes })
     }
 
     /// An item of an earlier list, of which only the name and the outputs are known.

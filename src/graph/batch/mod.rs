@@ -5,9 +5,11 @@
 mod axis;
 mod expand;
 mod path_templates;
+mod preamble;
 mod prepared;
 mod rows;
 mod shell;
+mod table;
 mod template;
 mod value;
 
@@ -149,6 +151,12 @@ impl Batch {
         command || self.env.iter().map(|(_, value)| value).chain(&self.dir).any(varies)
     }
 
+    /// The fields of an axis's values that placeholders name.
+    fn fields_of(&self, axis: usize) -> Vec<String> {
+        let own = self.placeholders.iter().filter(|it| it.axis == axis && !it.fields.is_empty());
+        own.map(|placeholder| placeholder.fields.join(".")).collect()
+    }
+
     fn template(&self, text: &str) -> Option<Template> {
         Template::parse(text, &self.axes, &mut self.placeholders.clone()).ok()
     }
@@ -207,7 +215,8 @@ impl Batch {
                 AxisSchema::List(values) => Value::List(values.clone()).to_string(),
                 AxisSchema::Range(from, to) => format!("{from}..{to}"),
                 AxisSchema::Glob(_) => "glob".into(),
-                AxisSchema::File(_) => "file".into(),
+                AxisSchema::File(_, None) => "file".into(),
+                AxisSchema::File(_, Some(encoding)) => format!("file in {}", encoding.name()),
             });
         }
         hasher
@@ -243,7 +252,7 @@ fn axes(
         }
         let input = match source {
             AxisSchema::List(_) | AxisSchema::Range(..) => Ok(None),
-            AxisSchema::File(path) => resolver.input(&glob::escape(path), &None),
+            AxisSchema::File(path, _) => resolver.input(&glob::escape(path), &None),
             AxisSchema::Glob(pattern) => resolver.glob(pattern).map(|glob| {
                 Some(Input::Tree(Arc::new(Tree::new(TreeKind::Plain, Arc::new(glob), None))))
             }),

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Write;
 use std::path::Path;
 
-use super::rows::Row;
+use super::rows::{Row, find_column};
 use super::template::Placeholder;
 use super::value::quoted;
 use super::{AxisSchema, Batch, CommandTemplate, Value};
@@ -28,7 +28,7 @@ impl Prepared {
     pub fn new(batch: &Batch, paths: &Paths, axis: usize, row: &Row) -> Result<Self, String> {
         let (axes, own) = (&batch.axes, &batch.axes[axis]);
         let fault = |cause: String| match &own.source {
-            AxisSchema::File(path) => format!("{path}:{}: {cause}", row.line),
+            AxisSchema::File(path, _) => format!("{path}:{}: {cause}", row.line),
             _ => format!("the value {} of `{}`: {cause}", row.value, own.name),
         };
         let mut texts = vec![String::new(); batch.placeholders.len()];
@@ -92,9 +92,17 @@ fn field_text<'a>(
         return Some(part?.to_str().filter(|part| !part.is_empty()).unwrap_or(".").into());
     }
     // A column may have a dot in its name.
-    let whole = value.get(&placeholder.fields.join(".")).filter(|_| !placeholder.fields.is_empty());
+    let name = placeholder.fields.join(".");
+    let whole = value.get(&name).filter(|_| !placeholder.fields.is_empty());
+    let in_other_case = || match (source, value) {
+        (AxisSchema::File(..), Value::Table(fields)) => {
+            value.get(find_column(fields.iter().map(|(name, _)| name.as_str()), &name)?)
+        }
+        _ => None,
+    };
     whole
         .or_else(|| placeholder.fields.iter().try_fold(value, |value, name| value.get(name)))
+        .or_else(in_other_case)
         .map(Value::text)
 }
 

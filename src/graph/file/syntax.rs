@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde_json::error::Category;
 
-use crate::graph::{GraphError, did_you_mean};
+use crate::graph::{GraphError, did_you_mean, text};
 
 pub fn yaml(file: &str) -> GraphError {
     let hint = "weaver reads TOML and JSON; convert it, for example with `yq -o json`";
@@ -19,9 +19,20 @@ fn looks_like_yaml(text: &str) -> bool {
     })
 }
 
+/// The message and the hint, if the line at this offset has a character that only looks right.
+fn lookalike_at(text: &str, offset: usize) -> Option<(String, &'static str)> {
+    let line = text::unquoted(text.split('\n').nth(text::line_at(text, offset) - 1)?);
+    let code = line.split('#').next().unwrap_or_default().replace(['"', '\''], "");
+    let message = format!("this line has {}", text::lookalike_in(&code)?);
+    Some((message, "type the line again with plain spaces and straight quotes"))
+}
+
 pub fn toml(file: &str, text: &str, error: &toml::de::Error) -> GraphError {
     let span = error.span().unwrap_or_default();
     let message = error.message();
+    if let Some((message, hint)) = lookalike_at(text, span.start) {
+        return GraphError::new(file, format!("invalid TOML: {message}"), hint).at(text, span);
+    }
     let (message, hint) = match message {
         _ if looks_like_yaml(text) => return yaml(file).at(text, span),
         _ if text.trim_start().starts_with('{') => {
@@ -50,6 +61,8 @@ pub fn json(text: &str, error: &serde_json::Error) -> (String, String, Range<usi
     let span = token_ending_at(text.as_bytes(), end, is_data);
     let (message, hint) = if is_data {
         reword(message)
+    } else if let Some((message, hint)) = lookalike_at(text, span.start) {
+        (format!("invalid JSON: {message}"), hint.to_owned())
     } else if looks_like_yaml(text) {
         let error = yaml("");
         (error.message, error.hint)

@@ -70,7 +70,9 @@ impl Claim {
         struct Marker {
             run_id: RunId,
         }
-        let marker = name.starts_with("markers/").then(|| std::fs::read(path).ok()).flatten();
+        // A success under `once` is one wherever it was recorded.
+        let can_clash = name.starts_with("markers/") && !name.starts_with("markers/once/");
+        let marker = can_clash.then(|| std::fs::read(path).ok()).flatten();
         let marker = marker.and_then(|bytes| serde_json::from_slice::<Marker>(&bytes).ok());
         let run = marker.and_then(|it| Run::read(&self.workspace.run(it.run_id).record()).ok()?);
         run.is_some_and(|run| run.run_key.as_ref() != Some(&self.seat.place.key))

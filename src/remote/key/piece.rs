@@ -69,7 +69,7 @@ fn is_carried(path: &str) -> bool {
     match path.split('/').collect::<Vec<_>>()[..] {
         ["runs", run, "run.json" | "failure.json"] => is_run(run),
         ["runs", run, "checkpoints" | "receipts" | "logs", name] => is_run(run) && is_file(name),
-        ["snapshots", name] | ["markers", "started" | "invalidated" | "jobs", name] => {
+        ["snapshots", name] | ["markers", "started" | "invalidated" | "jobs" | "once", name] => {
             is_file(name)
         }
         _ => false,

@@ -1,0 +1,117 @@
+//! The record that a task with `once` has succeeded for a key. No collection removes it, nor the
+//! result that it names. It counts by its file's name, so damage leaves the task in doubt.
+
+use std::io;
+use std::path::PathBuf;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::markers::read_all;
+use super::{Record, RecordError, RunId, Version, Workspace};
+use crate::digest::{Digest, Hasher};
+use crate::fingerprint::Memo;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Success {
+    pub schema_version: Version,
+    pub node_id: String,
+    pub timestamp: Timestamp,
+    pub run_id: RunId,
+    /// The key; then, if `modifies` changed it, the key before the command. Each names a copy of
+    /// this record.
+    pub keys: Vec<Digest>,
+    /// Its result in the cache. The fields below stand in for that if it is lost.
+    pub entry: Digest,
+    pub output_hash: Digest,
+    /// The digest of its outputs, exactly as they were.
+    pub outputs: Digest,
+    /// They cannot stand in: the result has more to tell, such as a handoff.
+    pub needs_entry: bool,
+    pub checksum: String,
+}
+
+pub enum OnceRecord {
+    Absent,
+    /// The task has succeeded, and no more is known.
+    Damaged,
+    Intact(Box<Success>),
+}
+
+impl Record for Success {
+    fn flaw(&self) -> Option<&'static str> {
+        (self.checksum != self.compute_checksum()).then_some("its checksum is wrong")
+    }
+}
+
+impl Success {
+    pub fn new(name: &str, run_id: RunId, keys: Vec<Digest>, memo: Memo) -> Self {
+        let success = Self {
+            schema_version: Version,
+            node_id: name.to_owned(),
+            timestamp: Timestamp::now(),
+            run_id,
+            keys,
+            entry: memo.entry,
+            output_hash: memo.output_hash,
+            outputs: memo.outputs,
+            needs_entry: memo.needs_entry,
+            checksum: String::new(),
+        };
+        Self { checksum: success.compute_checksum(), ..success }
+    }
+
+    /// What a repair puts in place of a damaged record. It has no keys, and so reads as damaged.
+    pub(super) fn unknown(name: &str) -> Self {
+        Self::new(name, RunId(ulid::Ulid::nil()), Vec::new(), Memo::of_hash(Digest([0; 32])))
+    }
+
+    fn compute_checksum(&self) -> String {
+        Hasher::of("once")
+            .field(&self.node_id)
+            .field(self.run_id.0.to_bytes())
+            .list(self.keys.iter().map(|key| key.0))
+            .list([self.entry, self.output_hash, self.outputs].iter().map(|digest| digest.0))
+            .field([u8::from(self.needs_entry)])
+            .finish()
+            .short()
+    }
+
+    /// In place of its result, which the cache does not have. `None` if that takes more.
+    pub fn memo(&self, key: Digest) -> Option<Memo> {
+        let Self { entry, outputs, output_hash, needs_entry, .. } = *self;
+        let memo = Memo { key, entry, outputs, output_hash, millis: 0, needs_entry, adopted: true };
+        (!needs_entry).then_some(memo)
+    }
+}
+
+impl OnceRecord {
+    pub fn intact(self) -> Option<Box<Success>> {
+        if let Self::Intact(success) = self { Some(success) } else { None }
+    }
+}
+
+impl Workspace {
+    pub fn success_path(&self, key: Digest) -> PathBuf {
+        self.successes().join(format!("{key}.json"))
+    }
+
+    /// A record that cannot be read, for whatever cause, is never taken for an absent one.
+    pub fn once_record(&self, key: Digest) -> OnceRecord {
+        match Success::read(&self.success_path(key)) {
+            Ok(None) => OnceRecord::Absent,
+            Ok(Some(success)) if success.keys.contains(&key) => OnceRecord::Intact(success.into()),
+            Ok(Some(_)) | Err(_) => OnceRecord::Damaged,
+        }
+    }
+
+    /// The results that the records name.
+    pub fn once_entries(&self) -> io::Result<Vec<Digest>> {
+        match read_all::<Success>(&self.successes()) {
+            Ok(all) => Ok(all.into_values().flatten().map(|success| success.entry).collect()),
+            Err(RecordError::Io(error)) => Err(error),
+            Err(error) => Err(io::Error::other(error)),
+        }
+    }
+}
