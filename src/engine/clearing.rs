@@ -102,6 +102,9 @@ impl Context<'_> {
             let is_own = wanted.is_some_and(has_made)
                 || self.last_success(task).is_some_and(|last| has_made(&last))
                 || self.is_from_attempt(task, link);
+            if self.graph.external_dirs.contains(&link) {
+                return Err(OutputError::LeadsNowhere(paths.text(link).into_owned()));
+            }
             if !is_own {
                 return Err(OutputError::Escapes(paths.text(link).into_owned()));
             }

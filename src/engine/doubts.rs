@@ -39,6 +39,9 @@ impl Context<'_> {
             OnceRecord::Damaged if !self.is_invalidated(task, None) => {
                 return Some(Doubt::Unreadable);
             }
+            OnceRecord::Started(run) if !self.is_invalidated(task, Some(run)) => {
+                return Some(Doubt::Started(run));
+            }
             OnceRecord::Intact(success) if !self.is_invalidated(task, Some(success.run_id)) => {
                 return Some(Doubt::Finished(success.run_id));
             }

@@ -19,6 +19,26 @@ impl Context<'_> {
     }
 }
 
+/// For a task whose start record is about to be replaced by one for `key`. An answer to a doubt is
+/// about the key at hand, so the doubt about another key is kept, in the record that is returned.
+pub fn keep_doubt(
+    context: &Context,
+    recorder: &Recorder,
+    (task, key): (&Task, Digest),
+    commit: &mut Commit,
+) -> io::Result<Option<PathBuf>> {
+    let workspace = context.workspace();
+    let Some(Some(start)) = context.markers.start(&task.name) else { return Ok(None) };
+    let is_open = |&other: &Digest| {
+        other != key && matches!(context.once_record(task, other), OnceRecord::Absent)
+    };
+    let Some(other) = start.key.filter(is_open) else { return Ok(None) };
+    let path = workspace.success_path(other);
+    recorder.prepare_markers(&workspace.successes())?;
+    commit.put(&path, &Success::unproven(&task.name, start.run_id).encode())?;
+    Ok(Some(path))
+}
+
 /// Adds the records that a finished task lacks to a commit. Returns the files that a run key is to
 /// have as they are afterwards.
 pub fn add_records(

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{FileStem, Record, RecordError, RunId, Version, Workspace};
-use crate::digest::Hasher;
+use crate::digest::{Digest, Hasher};
 use crate::durable::{self, Commit};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -46,6 +46,9 @@ pub struct Start {
     pub timestamp: Timestamp,
     pub run_id: RunId,
     pub lineage: RunId,
+    /// The key that it started with, if it has `once`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Digest>,
     pub checksum: String,
 }
 
@@ -65,14 +68,23 @@ impl Start {
             timestamp,
             run_id,
             lineage,
+            key: None,
             checksum: String::new(),
         };
+        start.with_key(None)
+    }
+
+    pub fn with_key(self, key: Option<Digest>) -> Self {
+        let start = Self { key, ..self };
         Self { checksum: start.compute_checksum(), ..start }
     }
 
     fn compute_checksum(&self) -> String {
         let ids = [self.run_id, self.lineage].map(|id| id.0.to_bytes());
-        Hasher::of("start").field(&self.node_id).field(&self.task).list(ids.iter()).finish().short()
+        let mut hasher = Hasher::of("start");
+        hasher.field(&self.node_id).field(&self.task).list(ids.iter());
+        self.key.iter().for_each(|key| _ = hasher.digest(key));
+        hasher.finish().short()
     }
 }
 

@@ -34,7 +34,9 @@ pub struct Success {
 
 pub enum OnceRecord {
     Absent,
-    /// The task has succeeded, and no more is known.
+    /// The task started with this key in this run, did not succeed, and has had another key since.
+    Started(RunId),
+    /// The task may have succeeded, and no more is known.
     Damaged,
     Intact(Box<Success>),
 }
@@ -62,9 +64,14 @@ impl Success {
         Self { checksum: success.compute_checksum(), ..success }
     }
 
-    /// What a repair puts in place of a damaged record. It has no keys, and so reads as damaged.
+    /// A record without keys tells of no success, but of a start in that run.
+    pub fn unproven(name: &str, run_id: RunId) -> Self {
+        Self::new(name, run_id, Vec::new(), Memo::of_hash(Digest([0; 32])))
+    }
+
+    /// What a repair puts in place of a damaged record. It names no run, and so reads as damaged.
     pub(super) fn unknown(name: &str) -> Self {
-        Self::new(name, RunId(ulid::Ulid::nil()), Vec::new(), Memo::of_hash(Digest([0; 32])))
+        Self::unproven(name, RunId(ulid::Ulid::nil()))
     }
 
     fn compute_checksum(&self) -> String {
@@ -102,6 +109,9 @@ impl Workspace {
         match Success::read(&self.success_path(key)) {
             Ok(None) => OnceRecord::Absent,
             Ok(Some(success)) if success.keys.contains(&key) => OnceRecord::Intact(success.into()),
+            Ok(Some(Success { keys, run_id, .. })) if keys.is_empty() && !run_id.0.is_nil() => {
+                OnceRecord::Started(run_id)
+            }
             Ok(Some(_)) | Err(_) => OnceRecord::Damaged,
         }
     }

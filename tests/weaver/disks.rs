@@ -142,3 +142,41 @@ fn a_full_disk_is_a_system_failure_that_keeps_every_earlier_checkpoint() {
         assert!(full.finished().iter().skip(1).all(|task| disk.0.count(task) == 1), "{limit}");
     }
 }
+
+/// Runs a script in a mount namespace of its own, so that its mounts end with it.
+fn with_mounts(project: &Project, script: &str) -> Ran {
+    Ran::of(project.program("unshare").args(["--mount", "sh", "-ec", script]))
+}
+
+#[test]
+#[ignore = "needs root, to mount"]
+fn an_output_folder_that_is_a_mount_point_is_emptied_and_not_removed() {
+    for mount in ["mount -t tmpfs tmpfs out; mkdir out/lost+found", "mount --bind ~/elsewhere out"]
+    {
+        let project = Project::new(
+            "[tasks.t]\nrun = 'mkdir -p out; seq 900000 > out/$(cat in)'\ninputs = 'in'\noutputs = 'out'",
+        );
+        let script = format!(
+            "mkdir out ~/elsewhere; {mount}
+            for name in a b a; do echo $name > in; weaver run; ls -I lost+found out; done
+            weaver clean; mountpoint -q out; ls -I lost+found out"
+        );
+        let ran = with_mounts(&project, &script).ok().says("1 restored").never_says("warning");
+        assert_eq!(ran.stdout, "a\nb\na\n");
+    }
+}
+
+#[test]
+#[ignore = "needs root, to mount"]
+fn weavers_folders_and_a_collect_files_may_be_bind_mounts_of_the_same_disk() {
+    for folder in [".weaver", ".weaver/tmp", ".weaver/cache", "out"] {
+        let project = survivor::project();
+        let script = format!(
+            "mkdir -p {folder} ~/elsewhere; mount --bind ~/elsewhere {folder}
+            weaver run; rm out/large/link; echo mine | tee out/large/numbers >> out/items.jsonl; weaver run
+            weaver gc --keep-runs 0 >&2; weaver fsck; wc -l < out/items.jsonl; tail -n1 out/large/link; ls -A out"
+        );
+        let ran = with_mounts(&project, &script).ok().prints("2\n9000\n").says("removed 1 run(s)");
+        assert!(!ran.stdout.contains(".tmp"), "{ran}");
+    }
+}

@@ -38,7 +38,7 @@ fn the_checks_are_a_valid_graph() {
 }
 
 /// The fenced blocks of one language in a page of the manual.
-fn blocks(page: &str, language: &str) -> Vec<String> {
+pub fn blocks(page: &str, language: &str) -> Vec<String> {
     let text = std::fs::read_to_string(format!("{REPOSITORY}/{page}")).unwrap();
     let fenced = text.split("```").skip(1).step_by(2);
     fenced

@@ -73,3 +73,47 @@ fn a_remote_of_version_1_serves_as_a_cache_and_holds_its_run_key() {
     project.weaver("resume --json --executor local --in-doubt retry").ok().executes(&["publish"]);
     has_the_outputs_of_version_1(&project);
 }
+
+/// A copy of a workspace whose keys the corrected defaults change, and whose last task has failed.
+fn before_the_corrections(name: &str) -> Project {
+    copy_of(&format!("testdata/formats/1/corrected/{name}"))
+}
+
+#[test]
+fn a_run_from_before_the_corrected_defaults_resumes_with_nothing_repeated_or_in_doubt() {
+    for name in ["executed", "up-to-date"] {
+        let project = before_the_corrections(name);
+        // Outside its run key, a key's lineage is not resumed.
+        project.sh("sed -i /run_key/d .weaver/runs/*/run.json; sed -i '/\"lineage\"/s/,$//' .weaver/runs/*/run.json");
+        project.weaver("fsck").ok();
+        assert_eq!(project.weaver("run --dry-run --json").ok().json()["in_doubt"], json!([]));
+        for _ in 0..2 {
+            project.run("--strict-resume").exits(1).executes(&["last", "last"]);
+        }
+        project.write("ready", "").run("").ok().executes(&["last"]).outcome("publish", "reused");
+        // From the next lineage on, the corrected defaults apply.
+        project.write("lib.src", "answer=41").run("test").exits(1).outcome("test", "failed");
+    }
+}
+
+#[test]
+fn an_old_key_does_not_hide_a_library_that_has_changed_since() {
+    let project = before_the_corrections("up-to-date");
+    project.write("lib.src", "answer=41").run("mid").ok();
+    project.run("--in-doubt skip").exits(1).outcome("test", "failed");
+}
+
+#[test]
+#[cfg(feature = "remote")]
+fn a_run_key_from_before_the_corrected_defaults_resumes_in_a_new_clone() {
+    let project = before_the_corrections("executed");
+    let remote = format!("{REPOSITORY}/testdata/formats/1/corrected/remote");
+    project.sh(&format!(
+        "rm -r .weaver out; cp -R '{remote}' ~; find ~/remote -exec touch -d 2020-01-01 {{}} +"
+    ));
+    let flags =
+        format!("--remote file://{}/remote --run-key pipeline", project.home.path().display());
+    project.run(&flags).exits(1).executes(&["last", "last"]);
+    project.write("ready", "").sh("rm -r .weaver out");
+    project.run(&flags).ok().executes(&["last"]);
+}

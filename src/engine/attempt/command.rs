@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use super::{Attempt, Means, exchange};
 use crate::digest::Hasher;
 use crate::durable::Commit;
+use crate::engine::once;
 use crate::graph::Task;
 use crate::runner::{Cut, Ended, Job};
 use crate::runs::*;
@@ -67,7 +68,7 @@ impl Means<'_, '_> {
             reason: attempt.reason.clone(),
         })?;
         let (start_time, started) = (Timestamp::now(), Instant::now());
-        let ended = self.place(&job, &mut log);
+        let ended = self.place(attempt, &job, &mut log);
         if let Some(ended) =
             ended.as_ref().ok().filter(|ended| !(job.collects && ended.succeeded()))
         {
@@ -78,7 +79,7 @@ impl Means<'_, '_> {
         Ok(Ran { ended, start_time, duration, handoff, log, submission: submission.into_inner() })
     }
 
-    fn place(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+    fn place(&self, attempt: &Attempt, job: &Job, log: &mut LogWriter) -> io::Result<Ended> {
         let (context, task) = (self.context, job.task);
         let reattaching = self.placement.away.filter(|_| job.earlier.is_some()).map(Ok);
         let objection = match reattaching.or_else(|| self.placement.of(context.graph, task)) {
@@ -92,7 +93,7 @@ impl Means<'_, '_> {
             (job.say)(format!("`{}` runs on this machine: {objection}", context.family(task)));
         }
         if self.is_guarded(task) {
-            self.record_start(task, None)?;
+            self.record_start(attempt, None)?;
         }
         self.placement.here.run(job, log)
     }
@@ -134,21 +135,22 @@ impl Means<'_, '_> {
     /// `after` holds a record that has to be durable first.
     pub(super) fn record_start(
         &self,
-        task: &Task,
+        attempt: &Attempt,
         after: Option<(Commit, PathBuf)>,
     ) -> io::Result<()> {
+        let (task, key) = (attempt.task, attempt.fingerprint.key);
         let (context, run) = (self.context, &self.context.run);
         let (mut commit, earlier) =
             after.map_or_else(Default::default, |(commit, path)| (commit, Some(path)));
         let (path, workspace) = (context.workspace().start_path(&task.name), context.workspace());
         self.recorder.prepare_markers(&workspace.started())?;
+        let doubt = once::keep_doubt(context, self.recorder, (task, key), &mut commit)?;
         commit.barrier();
-        commit.put(
-            &path,
-            &Start::new(&task.name, context.family(task), run.run_id, run.lineage).encode(),
-        )?;
+        let start = Start::new(&task.name, context.family(task), run.run_id, run.lineage);
+        commit.put(&path, &start.with_key(task.options.once.then_some(key)).encode())?;
         commit.finish()?;
-        let mirrored = context.mirror(&Vec::from_iter(earlier.into_iter().chain([path.clone()])));
+        let written = earlier.into_iter().chain(doubt).chain([path.clone()]);
+        let mirrored = context.mirror(&Vec::from_iter(written));
         if mirrored.is_err() && context.markers.start(&task.name).is_none() {
             // It will not start now, so this workspace has nothing to doubt.
             crate::durable::remove(&path)?;
@@ -180,7 +182,7 @@ impl Means<'_, '_> {
         self.recorder.prepare_markers(&context.workspace().submissions())?;
         commit.put(&path, &submission.encode())?;
         match recorded.replace(submission).is_none() && self.is_guarded(task) {
-            true => self.record_start(task, Some((commit, path)))?,
+            true => self.record_start(attempt, Some((commit, path)))?,
             false => commit.finish().and_then(|()| context.mirror(&[path]))?,
         }
         let is_new =

@@ -162,7 +162,7 @@ impl<'c> Means<'_, 'c> {
             let subject = context.subject(task, Some(attempt.fingerprint.key));
             self.recorder.emit(Event::InDoubtDecided { subject, decision })?;
             if decision == Choice::Skip {
-                self.record_start(task, None)?;
+                self.record_start(&attempt, None)?;
                 let (kept, stdout) = (cache::glance(&context.inputs, task)?, b"null");
                 let made = Made { kept, stdout, ..Made::default() };
                 let mut finished = self.harvest(task, attempt.fingerprint, made)?;

@@ -55,6 +55,12 @@ impl Ran {
     }
 
     #[track_caller]
+    pub fn never_says(self, text: &str) -> Self {
+        assert!(!self.stderr.contains(text), "standard error has {text:?}{self}");
+        self
+    }
+
+    #[track_caller]
     pub fn prints(self, text: &str) -> Self {
         assert!(self.stdout.contains(text), "standard output lacks {text:?}{self}");
         self

@@ -82,6 +82,8 @@ macro_rules! on_executors {
     };
 }
 
+pub(super) use on_executors;
+
 on_executors!(lua_builds_across_a_kill_and_nothing_runs_twice);
 fn lua_builds_across_a_kill_and_nothing_runs_twice(cluster: &Cluster) {
     let (lua, units) = lua::project();

@@ -1,5 +1,6 @@
 //! Beyond one machine. What needs no server runs against a folder; the rest needs `.ci/install`.
 
+mod declarations;
 mod executors;
 mod reapi;
 mod run_keys;
