@@ -19,6 +19,14 @@ description = "Runs after greet, because it reads greet's output"
 run = "tr a-z A-Z < build/greeting.txt | tee build/loud.txt"
 inputs = ["build/greeting.txt"]
 outputs = ["build/loud.txt"]
+
+# Give `once` to a step that must not be repeated, such as a release. It runs again when what it
+# depends on changes, or on `weaver retry publish`. If it fails or is cut off, weaver asks first.
+[tasks.publish]
+description = "Stands for a step with an effect outside this folder"
+run = 'echo "published: $(cat build/loud.txt)"'
+deps = ["shout"]
+once = true
 "#;
 
 #[derive(clap::Args)]

@@ -49,10 +49,9 @@ pub fn blocks(page: &str, language: &str) -> Vec<String> {
 
 #[test]
 fn every_graph_in_the_manual_is_valid() {
-    for page in
-        ["README.md", "docs/graph.md", "docs/caching.md", "docs/batches.md", "docs/remote.md"]
-    {
-        let graphs = blocks(page, "toml");
+    let pages = ["graph", "projects", "environment", "caching", "batches", "remote"];
+    for page in pages.map(|it| format!("docs/{it}.md")).into_iter().chain(["README.md".into()]) {
+        let graphs = blocks(&page, "toml");
         assert!(!graphs.is_empty(), "{page}");
         graphs.iter().for_each(|graph| drop(Project::new(graph).weaver("validate").ok()));
     }
@@ -115,6 +114,7 @@ fn the_first_graphs_of_the_manual_build_a_program() {
     project.write("publish.sh", "#!/bin/sh\n$1 && mark").sh("chmod +x publish.sh");
     project.run("").ok().executes(&["compile", "link"]);
     project.write("include/draft/new.h", "").run("publish").ok().executes(&["publish"]);
+    project.run("publish").ok().executes(&[]);
     assert_eq!(project.count("publish"), 1);
 }
 
