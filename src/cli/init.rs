@@ -21,10 +21,10 @@ inputs = ["build/greeting.txt"]
 outputs = ["build/loud.txt"]
 
 # Give `once` to a step that must not be repeated, such as a release. It runs again when what it
-# depends on changes, or on `weaver retry publish`. If it fails or is cut off, weaver asks first.
-[tasks.publish]
+# depends on changes, or on `weaver retry send`. If it fails or is cut off, weaver asks first.
+[tasks.send]
 description = "Stands for a step with an effect outside this folder"
-run = 'echo "published: $(cat build/loud.txt)"'
+run = 'echo "sent: $(cat build/loud.txt)"'
 deps = ["shout"]
 once = true
 "#;

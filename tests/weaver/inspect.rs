@@ -214,7 +214,7 @@ fn colour_is_only_where_it_is_wanted() {
 fn init_writes_a_graph_that_runs_and_never_overwrites() {
     let project = Project::empty();
     project.weaver("init").ok();
-    project.weaver("run").ok().prints("published: HELLO, WEAVER");
+    project.weaver("run").ok().prints("sent: HELLO, WEAVER");
     project.run("").ok().executes(&[]);
     project.weaver("list").ok().prints("greet  Write a greeting");
     project.write("weaver.toml", "mine").weaver("init").exits(2);
