@@ -21,7 +21,8 @@ pub struct Clearing<'a> {
 }
 
 impl Clearing<'_> {
-    /// Removes `files`, which are sorted by path. Returns those that were not recorded, bystanders apart.
+    /// Removes `files`, which are sorted by path. Returns those that were not recorded, but for
+    /// bystanders.
     pub fn clear(&self, inputs: &Inputs, files: &[(PathId, Found)]) -> io::Result<Vec<PathId>> {
         let paths = &inputs.graph.paths;
         for (folder, _) in files.iter().filter(|(_, found)| *found == Found::Folder) {
@@ -33,7 +34,7 @@ impl Clearing<'_> {
         for (id, found) in files.iter().rev() {
             let path = paths.path(*id);
             if *found == Found::Folder {
-                // One stays if it holds what is excluded, is a mount point, or is one of `external_dirs`.
+                // One stays if it holds what is excluded, or is a mount point or an external folder.
                 match if_present(fs_err::remove_dir(path)) {
                     Err(error) if matches!(error.kind(), DirectoryNotEmpty | ResourceBusy) => {}
                     result => drop(result?),

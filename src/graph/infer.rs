@@ -270,7 +270,7 @@ impl Task {
 fn reads_itself(task: TaskId, path: &str) -> Problem {
     Site::task(task).field("inputs").element(path).problem(
         format!("dependency cycle: `{path}` is both an input and an output of this task"),
-        super::build::USE_MODIFIES,
+        super::contradictions::USE_MODIFIES,
     )
 }
 

@@ -3,6 +3,7 @@
 
 pub mod batch;
 mod build;
+mod contradictions;
 mod dag;
 mod edits;
 pub mod file;
@@ -15,6 +16,7 @@ mod options;
 mod owners;
 mod paths;
 mod problem;
+mod resolver;
 mod task;
 pub mod text;
 mod units;

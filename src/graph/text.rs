@@ -1,5 +1,6 @@
 //! Text files as people save them. A byte-order mark picks the encoding, and UTF-16 is known
-//! without one; anything else must be UTF-8 or be named, because a legacy code page can only be guessed.
+//! without one; anything else must be UTF-8 or be named, because a legacy code page can only be
+//! guessed.
 
 use std::io::{self, Read};
 use std::path::Path;

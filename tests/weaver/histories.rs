@@ -1,5 +1,6 @@
 //! Random graphs and random histories. Each run gives the verdict of a clean run, and after a success
 //! has its outputs. Whatever executed had a cause: it had never succeeded with all that it depends on.
+//! Whatever passed has at some time succeeded with all of that.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -22,7 +23,7 @@ struct Task {
     source: usize,
     reads_source_by: SourceStyle,
     makes: Makes,
-    /// A bit for each earlier task whose output it reads.
+    /// A bit for each earlier task whose output it reads, the nearest first.
     reads: u8,
     reads_outputs_by: OutputStyle,
     /// Without declaring them, it also reads the outputs of all that is upstream through `deps`.
@@ -95,7 +96,7 @@ struct Model {
 
 impl Model {
     fn upstream(&self, n: usize) -> impl Iterator<Item = usize> {
-        (0..n).filter(move |earlier| self.tasks[n].reads >> earlier & 1 == 1)
+        (0..n).filter(move |earlier| self.tasks[n].reads >> (n - 1 - earlier) & 1 == 1)
     }
 
     fn is_dep(&self, n: usize, earlier: usize) -> bool {
@@ -230,8 +231,11 @@ fn task() -> impl Strategy<Value = Task> {
     use {Makes::*, OutputStyle::Deps, SourceStyle::*};
     let source = (0..SOURCES, select(&[SourceStyle::Name, Git, EnvFile, ToolCommand][..]));
     let makes = select(&[File, File, Folder, OptionalFile, Nothing, Nothing][..]);
-    let reads =
-        (any::<u8>(), select(&[Deps, Deps, Deps, OutputStyle::Glob, OutputStyle::Name][..]));
+    // Many tasks form chains, in which a change can hide behind a result that stays the same.
+    let reads = (
+        prop_oneof![2 => Just(1), 1 => any::<u8>()],
+        select(&[Deps, Deps, Deps, OutputStyle::Glob, OutputStyle::Name][..]),
+    );
     let flags =
         (prop::bool::weighted(0.6), any::<bool>(), prop::bool::weighted(0.2), any::<bool>());
     (source, makes, reads, flags).prop_map(|(source, makes, reads, flags)| Task {
@@ -314,7 +318,10 @@ proptest! {
                 succeeded.extend((clean[n].passes && !failing.contains(&n)).then(|| clean[n].cause.clone()));
             }
             prop_assert_eq!(ran.code, Some(i32::from(fails)), "{}", ran);
-            for n in (0..count).filter(|&n| !fails && model.tasks[n].makes != Makes::Nothing) {
+            for n in (0..count).filter(|_| !fails) {
+                prop_assert!(succeeded.contains(&clean[n].cause), "task {n} passed untried{ran}");
+            }
+for n in (0..count).filter(|&n| !fails && model.tasks[n].makes != Makes::Nothing) {
                 let output = project.exists(&model.output(n)).then(|| project.read(&model.output(n)));
                 prop_assert_eq!(&output, &clean[n].output, "task {}{}", n, ran);
             }

@@ -11,9 +11,8 @@ use super::rows::{self, Row};
 use super::template::Template;
 use super::{AxisSchema, Batch, CommandTemplate, Field, Value, check_count, shell};
 use crate::digest::{Digest, Hasher};
-use crate::graph::build::{
-    Resolver, USE_MODIFIES, input_within_outputs, sort_inputs, sort_outputs,
-};
+use crate::graph::contradictions::{USE_MODIFIES, input_within_outputs};
+use crate::graph::resolver::{Resolver, sort_inputs, sort_outputs};
 use crate::graph::task::{Excludes, is_excluded};
 use crate::graph::*;
 

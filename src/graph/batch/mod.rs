@@ -23,10 +23,10 @@ pub use value::{Members, Value};
 
 use self::path_templates::{InputTemplate, OutputTemplate, PathTemplate};
 use self::template::{Placeholder, Refusal, Template};
-use super::build::Resolver;
 use super::file::schema::Declared;
 use super::owners::Owners;
 use super::problem::{Problem, Site};
+use super::resolver::Resolver;
 use super::{Command, Glob, Input, Output, PathId, Paths, Task, Tree, TreeKind, glob};
 use crate::digest::Hasher;
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::template::{Piece, Placeholder, Template};
 use super::{AxisSchema, Batch};
-use crate::graph::build::{BadPath, Resolver, USE_MODIFIES};
+use crate::graph::contradictions::USE_MODIFIES;
 use crate::graph::file::schema::Declared;
 use crate::graph::problem::Problem;
+use crate::graph::resolver::{BadPath, Resolver};
 use crate::graph::{Glob, Input, Task, Tree, TreeKind, glob};
 
 /// The lists of paths that a task declares.
