@@ -40,6 +40,9 @@ impl Context<'_> {
             Why::Changed => return None,
             Why::UpstreamMarked | Why::NoCheckpoint if task.cacheable => return None,
             Why::UpstreamMarked => "something upstream changed or executed",
+            Why::NoCheckpoint if task.options.once => {
+                "it has `once`, and has not succeeded for this key"
+            }
             Why::NoCheckpoint if task.options.cache.is_some() => "cache = false",
             Why::NoCheckpoint if !task.options.idempotent => {
                 "idempotent = false, so it is not cached"

@@ -117,3 +117,22 @@ fn a_run_key_from_before_the_corrected_defaults_resumes_in_a_new_clone() {
     project.write("ready", "").sh("rm -r .weaver out");
     project.run(&flags).ok().executes(&["last"]);
 }
+
+#[test]
+#[cfg(feature = "remote")]
+fn the_records_of_once_and_the_newer_results_open_from_a_workspace_and_from_a_run_key() {
+    for lost in ["", ".weaver"] {
+        let project = copy_of("testdata/formats/1.1/workspace");
+        project.weaver("fsck").ok();
+        project.sh(&format!("rm -rf {lost}; cp -R '{REPOSITORY}/testdata/formats/1.1/remote' ~; find ~/remote -exec touch -d 2020-01-01 {{}} +"));
+        let remote = format!("file://{}/remote", project.home.path().display());
+        let project = project.with("WEAVER_REMOTE", remote).with("WEAVER_RUN_KEY", "pipeline");
+        project.sh("git init -q; git add settings.env notes.txt weaver.toml version; touch ready");
+        project.run("").exits(5).says("`announce` is in doubt");
+        // The link holds the path of the workspace that made it.
+        project.run("--in-doubt retry").ok().executes(&["announce", "link"]);
+        project.sh("test $(stat -c %a out/vault) = 700 -a out/vault/a.index -nt out/vault/data");
+        assert_eq!(project.sh("cat out/vault/data out/receipt out/link"), "3\n17\nfinal\n");
+        project.run("publish").ok().outcome("publish", "reused");
+    }
+}
