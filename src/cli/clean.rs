@@ -35,6 +35,11 @@ impl Args {
                 "kept {path}, which weaver did not produce or which has changed since"
             ));
         }
+        for task in &cleaned.spared {
+            global.warn(format!(
+                "kept the outputs of `{task}`: it has `once`, and the cache has no copy of them"
+            ));
+        }
         global.say(format!("removed {} file(s)", cleaned.removed));
         global
             .answer(&serde_json::json!({"removed": cleaned.removed, "kept": cleaned.kept}), |_| {

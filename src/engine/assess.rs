@@ -1,6 +1,8 @@
 //! What a task needs, now that its key is known: nothing, a restore, or an execution. This only
 //! reads, so a dry run asks exactly what a run does.
 
+use hashbrown::HashSet;
+
 use super::context::{Context, Upstream, file_failure};
 use super::reason::holds_only_at;
 use crate::cache::{self, InPlace, Lookup, Stored};
@@ -51,13 +53,29 @@ impl Context<'_> {
         let success = self.once_record(task, key).intact();
         decide(&Facts {
             key,
-            clean: self.request.mode == Mode::Clean,
+            clean: self.request.mode == Mode::Clean || self.awaits_clean_start(task),
             cacheable: task.cacheable,
             invalidated: self.is_invalidated(task, success.as_ref().map(|it| it.run_id)),
             upstream_marked: upstream.marked,
             checkpoint: self.checkpoints.get(&task.name),
             success: success.as_deref(),
         })
+    }
+
+    /// A task with `keep_outputs` that a clean run has left unfinished. Its cached result may hold
+    /// the very files that the clean run was to be rid of.
+    fn awaits_clean_start(&self, task: &Task) -> bool {
+        task.options.keep_outputs
+            && self.started_since_clean.is_some()
+            && self.checkpoints.get(&task.name).is_none()
+    }
+
+    /// Whether the task's first attempt in this run is not to continue from its outputs.
+    pub(super) fn starts_from_nothing(&self, task: &Task) -> bool {
+        let is_unstarted = |started: &HashSet<_>| !started.contains(&task.name);
+        self.request.mode == Mode::Clean
+            || (self.awaits_clean_start(task)
+                && self.started_since_clean.as_ref().is_some_and(is_unstarted))
     }
 
     /// `succeeded_in` is the run of its success, if it has `once`.
@@ -134,6 +152,9 @@ impl Context<'_> {
         };
         let (reused, outdated) =
             (why.is_none(), matches!(why, Some(Why::Changed | Why::InputChangedWhileRunning)));
+        if reused && task.options.once {
+            self.note_missing_edits(task, key);
+        }
         let assessed = |need| Ok(Assessment { key, need, reused, outdated });
         let execute = |why: Option<Why>, unknown| {
             assessed(Need::Execute {

@@ -13,7 +13,7 @@ use super::recorder::Recorder;
 use crate::cache::{self, Bracketed, Clearing, InPlace, OutputError, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::{Found, Moment};
-use crate::graph::{PathId, Task};
+use crate::graph::{Input, PathId, Task, below};
 use crate::runs::{Event, Failure, read_ledger};
 
 /// A file's times come from a clock that lags by up to one kernel tick.
@@ -88,6 +88,35 @@ impl Context<'_> {
         Ok(neighbours.filter(|&(path, _)| bracketed.is_neighbour(&self.inputs, path)).collect())
     }
 
+    /// A file that looks like a source, among those that a task finds at its outputs the first time:
+    /// both a glob of its outputs and one of its inputs cover it.
+    pub(super) fn source_among(
+        &self,
+        task: &Task,
+        found: &HashMap<PathId, Found>,
+    ) -> Option<PathId> {
+        let paths = &self.graph.paths;
+        if found.is_empty() || self.memos.get(&task.name).is_some() {
+            return None;
+        }
+        let is_input = |path: &[u8]| {
+            task.inputs.iter().any(|input| match input {
+                Input::Path(folder) => below(path, paths.bytes(*folder)).is_some(),
+                Input::Tree(tree) => input.modified().is_none() && tree.glob.covers(path),
+            })
+        };
+        let is_source = |&path: &PathId| {
+            let path = paths.bytes(path);
+            task.outputs.iter().any(|it| it.path().is_none() && it.covers(paths, path))
+                && is_input(path)
+                && !task.is_excluded(path)
+        };
+        let files = found.iter().filter(|(_, found)| matches!(found, Found::File(_)));
+        let first =
+            files.map(|(&path, _)| path).filter(is_source).min_by_key(|&it| paths.bytes(it));
+        first.filter(|&path| !self.is_from_attempt(task, path))
+    }
+
     /// Refuses an output that someone has made a symlink to a scratch disk. To displace it would
     /// send the data to this disk. `wanted` is the result that is about to be restored.
     pub(super) fn check_links(
@@ -99,8 +128,10 @@ impl Context<'_> {
         let paths = &self.graph.paths;
         for (link, found) in cache::outward_links(&self.inputs, task, since)? {
             let has_made = |stored: &Stored| stored.entry.made(paths.bytes(link), &found);
+            let current = cache::in_place(&self.inputs, task, since)?;
+            let is_recorded = |it: &Clearing| (it.is_recorded)(paths.bytes(link), &found);
             let is_own = wanted.is_some_and(has_made)
-                || self.last_success(task).is_some_and(|last| has_made(&last))
+                || self.with_clearing(task, &current, false, is_recorded)
                 || self.is_from_attempt(task, link);
             if self.graph.external_dirs.contains(&link) {
                 return Err(OutputError::LeadsNowhere(paths.text(link).into_owned()));

@@ -4,10 +4,13 @@
 use std::io;
 use std::sync::Arc;
 
+use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::Request;
 use super::batch::{Leftovers, Listers};
+use super::once::OnceEditors;
+use super::origin::Origins;
 use super::transitive::Behind;
 use crate::cache::{Cache, Entry, Handoff, Harvest, OutputError};
 use crate::digest::{Digest, Hasher};
@@ -34,6 +37,10 @@ pub struct Context<'g> {
     pub(super) passed: Vec<Mutex<Passed>>,
     pub(super) behind: Behind,
     pub(super) listers: Listers,
+    pub(super) origins: Origins,
+    pub(super) once_editors: OnceEditors,
+    /// If the lineage began with `--mode clean`: the tasks and items that have started in it.
+    pub(super) started_since_clean: Option<HashSet<Arc<str>>>,
     /// The runs, among those whose checkpoints it has, that made their keys under schema 1.
     pub(super) runs_of_first_schema: Vec<RunId>,
     /// With the moment as of which each was made. An earlier one stays, because it is borrowed.

@@ -12,8 +12,8 @@ use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::{Doubt, doubt};
 use crate::runs::{
-    Checkpoint, Choice, ErrorCode, Failure, FileStem, Kept, Markers, OnceRecord, RunId, Start,
-    Status, Submission,
+    Checkpoint, Choice, ErrorCode, Failure, FileStem, Kept, Markers, RunId, Start, Status,
+    Submission,
 };
 
 const HOW_TO_DECIDE: &str =
@@ -35,17 +35,8 @@ impl Context<'_> {
         if self.submissions.get(&task.name).is_some() {
             return None;
         }
-        match key.map_or(OnceRecord::Absent, |key| self.once_record(task, key)) {
-            OnceRecord::Damaged if !self.is_invalidated(task, None) => {
-                return Some(Doubt::Unreadable);
-            }
-            OnceRecord::Started(run) if !self.is_invalidated(task, Some(run)) => {
-                return Some(Doubt::Started(run));
-            }
-            OnceRecord::Intact(success) if !self.is_invalidated(task, Some(success.run_id)) => {
-                return Some(Doubt::Finished(success.run_id));
-            }
-            _ => {}
+        if let Some(doubt) = self.doubt_from_once(task, key) {
+            return Some(doubt);
         }
         // A checkpoint that only repeats an earlier lineage's success says nothing of this one.
         let start = self.markers.start(&task.name);
@@ -301,7 +292,9 @@ fn abort(context: &Context, name: &str, doubt: Doubt) -> Error {
     let lineage_of = |id: RunId| history.run(id).ok().flatten().map(|run| run.lineage);
     let lineage = match doubt {
         Doubt::Started(run) | Doubt::Finished(run) | Doubt::Replaced(run) => lineage_of(run),
-        Doubt::Unreadable => Some(context.run.lineage),
+        Doubt::SameOrigin(_) | Doubt::EditsMissing(_) | Doubt::Unreadable => {
+            Some(context.run.lineage)
+        }
     };
     let last = lineage.and_then(|root| history.lineage(root).into_iter().next());
     let mut message = format!("nothing was run, because `{name}` is in doubt");

@@ -42,6 +42,8 @@ pub struct ToCommit<'c> {
     pub log: Option<String>,
     /// Set for a new result. It differs from the result's key if the task has `modifies`.
     pub key_at_start: Option<Digest>,
+    /// For a new result of a task with `once`: its origin, before and after the command.
+    pub origins: Vec<Digest>,
     /// An input that is known to have changed while the command ran.
     pub changed: Option<Changed>,
     /// It executed because a person asked for that.

@@ -15,6 +15,7 @@ mod jobs;
 mod launch;
 mod once;
 mod opening;
+mod origin;
 mod plan;
 mod prepare;
 mod reason;

@@ -79,6 +79,9 @@ impl<'g> Prepared<'g> {
             passed: std::iter::repeat_with(nothing).take(graph.tasks.len()).collect(),
             behind: Behind::new(graph),
             listers: Default::default(),
+            origins: Default::default(),
+            once_editors: Default::default(),
+            started_since_clean: None,
             runs_of_first_schema: Vec::new(),
             expansions: boxcar::Vec::new(),
         };
@@ -170,7 +173,7 @@ impl<'g> Prepared<'g> {
             .filter(|run| run.is_unfinished())
             .map(|run| history.failure(run.run_id))
         {
-            // That it did not finish is known from its status, and its checkpoints speak for themselves.
+            // Its status shows that it did not finish, and its checkpoints speak for themselves.
             Some(Err(error @ RecordError::Damaged { .. })) => {
                 self.warnings.push(error.to_string());
                 Some(Failure::new(ErrorCode::Crashed, "the record of its failure is damaged"))
@@ -204,6 +207,11 @@ impl<'g> Prepared<'g> {
         (run.previous_run_id, run.retry_count, run.lineage) =
             (Some(previous.run_id), retry_count, previous.lineage);
         self.read_checkpoints(&lineage, true)?;
+        if lineage.last().is_some_and(|first| first.mode == Mode::Clean)
+            && self.context.graph.tasks.iter().any(|task| task.options.keep_outputs)
+        {
+            self.context.started_since_clean = Some(history.started_in(&lineage));
+        }
         Ok(Resume::Resumes { previous: Box::new(previous), failure })
     }
 

@@ -20,7 +20,7 @@ pub struct Recorder<'a> {
     /// The folders of markers that are known to be durable.
     prepared: Mutex<Vec<PathBuf>>,
     said: Mutex<hashbrown::HashSet<String>>,
-    warned_of: Mutex<hashbrown::HashSet<Arc<str>>>,
+    warned_of: Mutex<hashbrown::HashSet<(Arc<str>, Topic)>>,
 }
 
 impl<'a> Recorder<'a> {
@@ -78,8 +78,9 @@ impl<'a> Recorder<'a> {
     }
 
     /// What holds of one item of a batch mostly holds of all, so only the first is heard.
-    pub fn warn_once_of(&self, task: &Arc<str>, message: String) -> io::Result<()> {
-        if self.warned_of.lock().insert(task.clone()) { self.warn(message) } else { Ok(()) }
+    pub fn warn_once_of(&self, task: &Arc<str>, topic: Topic, message: String) -> io::Result<()> {
+        let is_new = self.warned_of.lock().insert((task.clone(), topic));
+        if is_new { self.warn(message) } else { Ok(()) }
     }
 
     /// A ledger that cannot be written will fail the next event that matters.
@@ -99,4 +100,12 @@ impl<'a> Recorder<'a> {
         }
         Ok(())
     }
+}
+
+/// What a task, or all the items of a batch, may be warned of once in a run.
+#[derive(PartialEq, Eq, Hash)]
+pub enum Topic {
+    UndeclaredFile,
+    SourceAmongOutputs,
+    MissingEdits,
 }

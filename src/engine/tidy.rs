@@ -13,6 +13,8 @@ pub struct Cleaned {
     pub removed: usize,
     /// Files at declared outputs that weaver did not produce, or that have changed since.
     pub kept: Vec<String>,
+    /// The tasks whose outputs stay because they have `once`, and the cache has no copy.
+    pub spared: Vec<String>,
 }
 
 /// The tasks and items that these names stand for. A group stands for the tasks that it groups,
@@ -90,6 +92,10 @@ impl<'g> Context<'g> {
         let mut tasks = tasks.to_vec();
         tasks.sort_by_key(|task| std::cmp::Reverse(rank[task.id.index()]));
         for task in tasks {
+            if task.options.once && !task.options.store_outputs && !task.outputs.is_empty() {
+                cleaned.spared.push(task.name.to_string());
+                continue;
+            }
             let expansion = task.batch.as_ref().and_then(|_| self.expand(task, Moment::START).ok());
             let (items, mut left) = (expansion.map_or(&[][..], |it| &it.items), Vec::new());
             let mut clear = |task: &Task, current: &InPlace| {

@@ -63,18 +63,17 @@ fn read(name: &str) -> Result<Vec<(String, String)>, String> {
 fn parse(text: &str) -> Result<Vec<(String, String)>, (usize, &'static str)> {
     let (text, lines_read) = (with_literal_dollars(text) + "\n", Cell::new(0));
     let reader = LineByLine { rest: text.as_bytes(), lines_read: &lines_read };
-    let (mut variables, mut lines_done) = (Vec::new(), 0);
+    let (lines, mut variables, mut lines_done) = (Vec::from_iter(text.lines()), Vec::new(), 0);
     for entry in dotenvy::from_read_iter(reader) {
-        let line = || {
-            let is_empty = |line: &&str| matches!(line.trim().chars().next(), None | Some('#'));
-            lines_done + 1 + text.lines().skip(lines_done).take_while(is_empty).count()
-        };
-        let Ok((name, value)) = entry else {
+        let is_empty = |line: &&&str| matches!(line.trim().chars().next(), None | Some('#'));
+        let line = lines_done + 1 + lines.iter().skip(lines_done).take_while(is_empty).count();
+        let is_plain = !lines.get(line - 1).is_some_and(|it| has_quotes_in_bare_value(it));
+        let Some((name, value)) = entry.ok().filter(|_| is_plain) else {
             let cause = "this is not NAME=value; put a value with spaces, quotes or backslashes in single quotes";
-            return Err((line(), cause));
+            return Err((line, cause));
         };
         if has_shell_expansion(&value) {
-            return Err((line(), "only a plain `${NAME}` is expanded, with no default or pattern"));
+            return Err((line, "only a plain `${NAME}` is expanded, with no default or pattern"));
         }
         variables.push((name, value.replace(DOLLAR, "$")));
         lines_done = lines_read.get();
@@ -101,6 +100,13 @@ fn with_literal_dollars(text: &str) -> String {
         result.push_str(piece);
     }
     result
+}
+
+/// As in `A={"b":1}`. The parser would drop these, as a shell does, where other readers keep them.
+fn has_quotes_in_bare_value(line: &str) -> bool {
+    let value = line.split_once('=').map_or("", |(_, value)| value.trim_start());
+    let bare = value.split_whitespace().next().filter(|it| !it.starts_with(['"', '\'', '#']));
+    bare.is_some_and(|it| it.replace("\\\"", "").replace("\\'", "").contains(['"', '\'']))
 }
 
 fn has_shell_expansion(value: &str) -> bool {
@@ -140,6 +146,7 @@ mod tests {
             ("A=1\n\n# note\nB=two words\nC=3", 4),
             ("A=\"1\n2\"\nB='open\nC=3\n", 3),
             ("A", 1),
+            ("A=1 # it's\nB={\"a\":\"b\"}", 2),
             ("A=1\nB=${C:-x}", 2),
         ] {
             assert_eq!(parse(text).unwrap_err().0, line, "{text}");

@@ -23,7 +23,7 @@ use crate::graph::{Glob, Graph, Input, PathId, Task, TaskId, Tree, TreeKind};
 pub enum InputError {
     #[error("the input `{0}` does not exist")]
     Missing(String),
-    #[error("the tool `{0}` is not on PATH")]
+    #[error("the tool `{0}` is not on PATH{hint}", hint = if .0.contains(' ') { "; write a command as `{ run = \"…\" }`" } else { "" })]
     NoTool(String),
     #[error("the tool command `{command}` failed: {cause}")]
     ToolFailed { command: String, cause: String },

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::batch::Batch;
-use super::contradictions::{check_exclusions, check_inputs, check_modifies};
+use super::contradictions::{check_exclusions, check_inputs, check_modifies, check_tool_commands};
 use super::file::schema::{Declared, GraphSchema, Run, TaskSchema, Words};
 use super::options::Context;
 use super::owners::{Overlap, Owners};
@@ -156,6 +156,7 @@ impl Builder<'_> {
         }
         task.cacheable = task.options.cache.unwrap_or(declares && task.options.idempotent);
         task.batch = batch.map(Box::new);
+        check_tool_commands(&task)?;
         Ok(task)
     }
 
@@ -266,6 +267,9 @@ impl Builder<'_> {
             match self.resolver.output(text) {
                 Ok(Output::Path(path)) => dirs.push(path),
                 Ok(Output::Glob(_)) => return Err(refuse(format!("`{text}` is a glob"))),
+                Err(_) if glob::has_wildcards(text) => {
+                    return Err(refuse(format!("`{text}` is a glob")));
+                }
                 Err(bad) => return Err(refuse(bad.0.replace("the output", "the external folder"))),
             }
         }

@@ -70,3 +70,19 @@ pub fn check_inputs(task: &Task, paths: &Paths) -> Result<(), Problem> {
     let message = format!("all that the input `{text}` matches is an output of the same task");
     Err(BadPath(message, USE_MODIFIES).at(task.id, "inputs", &text))
 }
+
+/// A tool's command is the same for all items. Other braces, as in `docker --format`, are its own.
+pub fn check_tool_commands(task: &Task) -> Result<(), Problem> {
+    let axes = task.batch.iter().flat_map(|batch| &batch.axes);
+    let names_axis = |text: &str| {
+        let name = text.trim_start().split(['.', '}', ' ']).next();
+        axes.clone().any(|axis| Some(&*axis.name) == name)
+    };
+    let has_placeholder = |command: &&String| command.split("{{").skip(1).any(names_axis);
+    let Some(command) = task.options.tool_commands.iter().find(has_placeholder) else {
+        return Ok(());
+    };
+    let message = format!("the tool command `{command}` has a placeholder");
+    let hint = "it runs once for all items; ask for every tool that they use in one command";
+    Err(Site::task(task.id).field("tools").problem(message, hint))
+}

@@ -31,7 +31,7 @@ pub use nearest::{did_you_mean, nearest};
 pub use options::{OnInterrupt, Options, PoolId};
 #[cfg(feature = "reapi")]
 pub use paths::is_outside;
-pub use paths::{PathId, Paths, normalize};
+pub use paths::{PathId, Paths, below, normalize};
 pub use problem::GraphError;
 pub use task::{Command, Input, Output, OutputRules, Task, TaskId, Tree, TreeKind};
 pub use units::{Size, Span};

@@ -12,6 +12,10 @@ pub enum Doubt {
     Finished(RunId),
     /// An item that finished in this run, and has left its batch as others came.
     Replaced(RunId),
+    /// It has `once`, and succeeded in this run under another key but with the same origin.
+    SameOrigin(RunId),
+    /// A task upstream has `once` and edited files in this run, which are here as they were before.
+    EditsMissing(RunId),
     /// It has a start record that cannot be read.
     Unreadable,
 }
@@ -45,6 +49,14 @@ impl fmt::Display for Doubt {
             Self::Replaced(run) => write!(
                 f,
                 "it finished in run {run} and has left its batch; a new item may be the same one, edited"
+            ),
+            Self::SameOrigin(run) => write!(
+                f,
+                "it succeeded in run {run} from the same sources; only a result upstream has come out differently since"
+            ),
+            Self::EditsMissing(run) => write!(
+                f,
+                "it follows a task with `once` whose edits, made in run {run}, are not in this workspace"
             ),
             Self::Unreadable => {
                 write!(f, "it has been started before, and the record of that is damaged")

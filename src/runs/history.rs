@@ -157,6 +157,19 @@ impl History {
         }
     }
 
+    /// The tasks and items that have started in these runs, as far as their ledgers tell.
+    pub fn started_in(&self, runs: &[Run]) -> hashbrown::HashSet<Arc<str>> {
+        let mut started = hashbrown::HashSet::new();
+        for run in runs {
+            let _ = read_ledger(&self.workspace.run(run.run_id).ledger(), |stamped| {
+                if let Event::TaskStarted { subject, .. } = stamped.event {
+                    started.insert(subject.name().clone());
+                }
+            });
+        }
+        started
+    }
+
     /// The name of the item that a ledger tells of under this id, however it ended.
     pub fn item_with_id(&self, id: &str) -> Option<Arc<str>> {
         self.ids.iter().find_map(|&run| {

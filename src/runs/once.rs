@@ -19,9 +19,12 @@ pub struct Success {
     pub node_id: String,
     pub timestamp: Timestamp,
     pub run_id: RunId,
-    /// The key; then, if `modifies` changed it, the key before the command. Each names a copy of
+    /// The key, any other for which the success holds, and the task's origin. Each names a copy of
     /// this record.
     pub keys: Vec<Digest>,
+    /// The one among them that the task had before its command changed what it `modifies`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub before_edits: Option<Digest>,
     /// Its result in the cache. The fields below stand in for that if it is lost.
     pub entry: Digest,
     pub output_hash: Digest,
@@ -48,25 +51,32 @@ impl Record for Success {
 }
 
 impl Success {
-    pub fn new(name: &str, run_id: RunId, keys: Vec<Digest>, memo: Memo) -> Self {
+    pub fn new(name: &str, run_id: RunId, memo: Memo, before_edits: Option<Digest>) -> Self {
         let success = Self {
             schema_version: Version,
             node_id: name.to_owned(),
             timestamp: Timestamp::now(),
             run_id,
-            keys,
+            keys: Vec::new(),
+            before_edits,
             entry: memo.entry,
             output_hash: memo.output_hash,
             outputs: memo.outputs,
             needs_entry: memo.needs_entry,
             checksum: String::new(),
         };
-        Self { checksum: success.compute_checksum(), ..success }
+        success.also_for([memo.key].into_iter().chain(before_edits))
+    }
+
+    pub fn also_for(mut self, keys: impl IntoIterator<Item = Digest>) -> Self {
+        self.keys.extend(keys);
+        Self { checksum: self.compute_checksum(), ..self }
     }
 
     /// A record without keys tells of no success, but of a start in that run.
     pub fn unproven(name: &str, run_id: RunId) -> Self {
-        Self::new(name, run_id, Vec::new(), Memo::of_hash(Digest([0; 32])))
+        let blank = Self::new(name, run_id, Memo::of_hash(Digest([0; 32])), None);
+        Self { keys: Vec::new(), ..blank }.also_for([])
     }
 
     /// What a repair puts in place of a damaged record. It names no run, and so reads as damaged.
@@ -79,6 +89,7 @@ impl Success {
             .field(&self.node_id)
             .field(self.run_id.0.to_bytes())
             .list(self.keys.iter().map(|key| key.0))
+            .list(self.before_edits.iter().map(|key| key.0))
             .list([self.entry, self.output_hash, self.outputs].iter().map(|digest| digest.0))
             .field([u8::from(self.needs_entry)])
             .finish()

@@ -99,6 +99,14 @@ fn each_fault_is_shown_at_its_line_with_a_hint() {
         ("toml", "[tasks.a]\nmemory = ['1GiB', 'lots']", 2, "`lots` is not a size"),
         ("toml", "external_dirs = ['a',\n'/scratch']\n[tasks.a]", 2, "leaves the workspace"),
         ("toml", "external_dirs = ['a*']\n[tasks.a]", 1, "is a glob"),
+        ("toml", "external_dirs = ['*']\n[tasks.a]", 1, "is a glob"),
+        ("toml", "[tasks.a]\nexternal_dirs = ['a']", 2, "at the top of the file"),
+        (
+            "toml",
+            "[tasks.a]\nrun = 'x'\nforeach = { t = [1] }\ntools = [{ run = '{{t}} -V' }]",
+            4,
+            "has a placeholder",
+        ),
         (
             "toml",
             "[tasks.a]\nrun = 'x'\nforeach = { r = { file = 'f', encoding = 'ansi' } }",

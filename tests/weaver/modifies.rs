@@ -40,6 +40,27 @@ fn a_task_whose_outputs_cover_an_input_is_refused() {
 }
 
 #[test]
+fn sources_that_a_wider_input_and_kept_outputs_both_match_are_warned_of() {
+    for (input, output, is_warned) in [
+        ("'src'", "src/*.ts", true),
+        ("{ git = '.' }", "src/*.ts", true),
+        ("'src'", "src/*.js", false),
+    ] {
+        let project = Project::new(&format!(
+            "[tasks.t]\nrun = 'touch src/a.js'\ninputs = [{input}]\noutputs = '{output}'\nkeep_outputs = true"
+        ));
+        project.write("src/a.ts", "").sh("git init -q");
+        let ran = project.run("").ok();
+        assert_eq!(
+            ran.stderr.contains("matches both the inputs and the outputs"),
+            is_warned,
+            "{ran}"
+        );
+        project.write("src/b", "").run("").ok().executes(&["t"]).never_says("matches both");
+    }
+}
+
+#[test]
 fn no_source_is_moved_or_reverted_and_a_second_run_is_a_no_op() {
     let project = Project::new(GRAPH);
     project

@@ -156,9 +156,53 @@ pub const BUMP: &str =
 fn with_modifies_it_holds_for_the_keys_before_and_after() {
     let project = published(BUMP);
     project.run("").ok().executes(&[]);
-    project.write("version", "v1").run("").ok().executes(&[]);
+    project.write("version", "v1").run("").ok().executes(&[]).says("here they are as before");
     assert_eq!(project.read("version"), "v1");
     project.write("version", "v2").run("").ok().executes(&["bump"]);
+}
+
+#[test]
+fn nothing_is_published_from_files_that_lack_its_edits() {
+    let publish = "[tasks.publish]\nrun = 'mark'\ndeps = 'bump'\ninputs = 'version'\nonce = true";
+    let project = published(&format!("{BUMP}\n{publish}"));
+    project.write("version", "v1").run("").exits(5).says("are not in this workspace");
+    project.write("version", "v1+\n").run("").ok().never_says("warning");
+    assert_eq!(project.marks(), ["bump", "publish"]);
+}
+
+#[test]
+fn a_formatter_that_follows_it_is_no_cause_to_repeat_it() {
+    let format = "[tasks.format]\nrun = 'sed -i s/+/-/ version'\nmodifies = 'version'";
+    let last = "[tasks.last]\nrun = 'test -e ~/ready'\ndeps = ['bump', 'format']";
+    let project = Project::new(&format!("{BUMP}\n{format}\n{last}"));
+    project.write("version", "v1").run("").exits(1);
+    project.write("../ready", "").sh("weaver run; weaver run; weaver run");
+    assert_eq!((project.count("bump"), project.read("version")), (1, "v1-\n".into()));
+    project.write("version", "v2").sh("weaver run; weaver run");
+    assert_eq!(project.count("bump"), 2);
+}
+
+#[test]
+fn a_result_upstream_that_is_made_again_with_other_bytes_is_no_new_release() {
+    let graph = GRAPH.replace("cp version package", "echo $(cat version) $$ > package");
+    for reading in ["deps = \"build\"", "inputs = \"pack*\""] {
+        let project = published(&graph.replace("deps = \"build\"", reading));
+        project.sh("weaver clean build; weaver gc --max-size 0");
+        project.run("").exits(5).says("from the same sources");
+        project.sh("weaver run --in-doubt skip; weaver run");
+        assert_eq!(project.marks().len(), 1);
+        project.write("version", "v2").run("").ok().outcome("publish", "executed");
+    }
+    // What is not cached may be meant to differ.
+    let project = published(&graph.replace("[tasks.build]", "[tasks.build]\ncache = false"));
+    project.run("").ok().outcome("publish", "executed");
+}
+
+#[test]
+fn clean_leaves_the_only_copy_of_its_outputs() {
+    let project = published(&GRAPH.replace("once = true", "once = true\nstore_outputs = false"));
+    project.weaver("clean").ok().says("kept the outputs of `publish`");
+    project.run("").ok().outcome("publish", "reused");
 }
 
 #[test]

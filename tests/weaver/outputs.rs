@@ -134,12 +134,24 @@ fn a_clean_run_starts_keep_outputs_from_nothing_and_its_resume_goes_on() {
     project.write("src/old", "").run("").ok();
     project.sh("mv src/old src/new; weaver run; test -e lib/old");
     project.write("../fail", "").run("--mode clean").exits(1);
-    project.sh("rm ~/fail; weaver invalidate copy");
+    project.sh("rm ~/fail");
     project.weaver("resume").ok();
     assert_eq!(project.read("lib/tries"), "\n\n");
     project.run("--mode clean").ok();
     project.sh("rm -r lib; weaver run");
     assert_eq!(project.files("lib"), ["lib/new", "lib/tries"]);
+}
+
+#[test]
+fn the_resume_of_a_clean_run_starts_from_nothing_what_that_had_not_reached() {
+    let project = Project::new(
+        "[tasks.first]\nrun = 'test ! -e ~/fail'\ncache = true
+        [tasks.copy]\nrun = 'mkdir -p lib; cp -u src/* lib/'\ndeps = 'first'\ninputs = 'src'\noutputs = 'lib'\nkeep_outputs = true",
+    );
+    project.write("src/old", "").sh("weaver run; mv src/old src/new; weaver run");
+    project.write("../fail", "").run("--mode clean").exits(1);
+    project.sh("rm ~/fail; weaver resume");
+    assert_eq!(project.files("lib"), ["lib/new"]);
 }
 
 #[test]

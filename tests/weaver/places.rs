@@ -34,6 +34,13 @@ fn a_symlink_to_a_scratch_disk_is_refused_and_not_displaced() {
 }
 
 #[test]
+fn a_tasks_own_link_to_the_outside_is_known_after_a_collection() {
+    let project = Project::new("[tasks.t]\nrun = 'ln -s ~ result'\noutputs = 'result'");
+    project.sh("weaver run; weaver gc --max-size 0 --keep-runs 0");
+    project.run("--mode clean").ok().executes(&["t"]);
+}
+
+#[test]
 fn with_external_dirs_the_data_goes_to_scratch() {
     for outputs in ["'results'", "'results/deep/data'", "'results/**'", "'res*'"] {
         let graph = TO_RESULTS.replacen("'results'", outputs, 1);

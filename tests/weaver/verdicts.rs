@@ -161,6 +161,12 @@ fn a_file_that_the_command_names_and_the_inputs_forget_is_warned_of() {
 }
 
 #[test]
+fn so_is_one_that_it_names_after_a_cd() {
+    let project = Project::new("[tasks.t]\nrun = 'cd d && sh gen.sh > ../a'\noutputs = 'a'");
+    project.write("d/gen.sh", "").run("").ok().says("names `d/gen.sh`");
+}
+
+#[test]
 fn bytecode_in_an_input_folder_does_not_count_unless_it_is_named() {
     let graph = |inputs: &str| {
         format!(

@@ -9,17 +9,19 @@ mod undeclared;
 
 use std::time::Duration;
 
+use hashbrown::HashMap;
+
 use self::outcome::Made;
 pub use self::placement::Placement;
 use super::context::{Context, Upstream};
 use super::doubts::Answers;
 use super::finished::{Finished, Settled};
 use super::jobs;
-use super::recorder::Recorder;
+use super::recorder::{Recorder, Topic};
 use crate::cache;
 use crate::digest::Digest;
-use crate::fingerprint::{Fingerprint, Moment};
-use crate::graph::{Size, Task};
+use crate::fingerprint::{Fingerprint, Found, Moment};
+use crate::graph::{PathId, Size, Task};
 use crate::resume::{Decision, Why};
 use crate::runner::{Cut, Stop};
 use crate::runs::*;
@@ -172,9 +174,12 @@ impl<'c> Means<'_, 'c> {
             }
         }
         // A retry in a clean run continues from what the first attempt left.
-        let starts_from_nothing = context.request.mode == Mode::Clean && attempt.number == 1;
+        let starts_from_nothing = context.starts_from_nothing(task) && attempt.number == 1;
         let keep = task.options.keep_outputs && !starts_from_nothing;
         let kept = context.clear_outputs(self.recorder, task, keep)?;
+        if keep {
+            self.warn_of_source(task, &kept)?;
+        }
         if task.cacheable && attempt.number == 1 {
             self.warn_of_undeclared(&attempt)?;
         }
@@ -191,10 +196,19 @@ impl<'c> Means<'_, 'c> {
             0 => (format!("`{first}`, which is"), "it"),
             more => (format!("`{first}` and {more} more file(s), which are"), "them"),
         };
-        self.recorder.warn_once_of(
-        name,
-        format!("the command of `{name}` names {files} not among its inputs, so edits to {them} will not be seen; add {them} to `inputs`, or as a `!` entry if that is meant"),
-    )
+        let message = format!(
+            "the command of `{name}` names {files} not among its inputs, so edits to {them} will not be seen; add {them} to `inputs`, or as a `!` entry if that is meant"
+        );
+        self.recorder.warn_once_of(name, Topic::UndeclaredFile, message)
+    }
+
+    fn warn_of_source(&self, task: &Task, kept: &HashMap<PathId, Found>) -> std::io::Result<()> {
+        let Some(source) = self.context.source_among(task, kept) else { return Ok(()) };
+        let (name, source) = (self.context.family(task), self.context.graph.paths.text(source));
+        let message = format!(
+            "`{source}` matches both the inputs and the outputs of `{name}`, and counts only as an output, which a restore may revert; if the task edits it in place, declare it under `modifies` alone"
+        );
+        self.recorder.warn_once_of(name, Topic::SourceAmongOutputs, message)
     }
 
     /// Cancels the jobs of items that have left a batch, which may write the outputs of others, and

@@ -116,11 +116,14 @@ impl<'c> Means<'_, 'c> {
         let Made { stdout, handoff, log, duration, kept, tracked } = made;
         let (context, since, mut changed) = (self.context, Moment::now(), None);
         let key_at_start = Some(fingerprint.key);
+        let mut origins = Vec::from_iter(context.origin(task, &fingerprint));
         if task.edits_files() {
             // The result is filed under what the command has made of those files.
             let before = std::mem::replace(&mut fingerprint, context.fingerprint(task, since)?);
             let is_own_edit = |path| task.modifies(context.graph.paths.bytes(path));
             changed = context.inputs.first_change(&before.reads, since, is_own_edit);
+            origins.extend(context.origin(task, &fingerprint));
+            origins.dedup();
         }
         let key = fingerprint.key;
         let mut harvest = context.harvest(task, key)?;
@@ -162,6 +165,7 @@ impl<'c> Means<'_, 'c> {
                 line,
                 changed,
                 key_at_start,
+                origins,
                 ..ToCommit::default()
             })),
         })

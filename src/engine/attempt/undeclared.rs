@@ -27,7 +27,14 @@ pub fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint)
     candidates.sort_unstable();
     candidates.dedup();
     let mut files: Vec<PathId> =
-        candidates.iter().filter_map(|it| file_at(inputs, task, it)).collect();
+        candidates.iter().filter_map(|it| file_at(inputs, task, it.as_ref())).collect();
+    let mut folder = None;
+    for pair in words.windows(2) {
+        match &*pair[0] {
+            "cd" => folder = Some(Path::new(&pair[1])),
+            _ => files.extend(folder.and_then(|it| file_at(inputs, task, &it.join(&pair[1])))),
+        }
+    }
 
     let batch = task.item.as_ref().map(|_| task.id);
     files.retain(|&file| {
@@ -46,9 +53,9 @@ pub fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint)
 }
 
 /// The regular file in the workspace that a word names, if it names one.
-fn file_at(inputs: &Inputs, task: &Task, word: &str) -> Option<PathId> {
+fn file_at(inputs: &Inputs, task: &Task, word: &Path) -> Option<PathId> {
     let path = Path::new(task.options.dir.as_deref().unwrap_or("")).join(word);
-    if word.is_empty() || !path.is_file() {
+    if !path.is_file() {
         return None;
     }
     let inside = path.strip_prefix(OsStr::from_bytes(&inputs.root)).unwrap_or(&path);

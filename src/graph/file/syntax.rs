@@ -114,6 +114,7 @@ fn reword(message: &str) -> (String, String) {
                 "cmd" | "cmds" | "command" | "script" if valid.contains(&"run") => {
                     "did you mean `run`?".to_owned()
                 }
+                "external_dirs" => "it belongs at the top of the file, before any table".to_owned(),
                 _ => did_you_mean(name, valid, &otherwise),
             };
             return (format!("unknown {kind} `{name}`"), hint);

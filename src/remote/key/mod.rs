@@ -197,7 +197,8 @@ impl Claim {
                 _ => Ok(()),
             }
         };
-        let _lease = (!results.is_empty()).then(|| cache.lease()).transpose()?;
+        let may_have_any = !results.is_empty() && cache.results_dir().is_dir();
+        let _lease = may_have_any.then(|| cache.lease()).transpose()?;
         at_once(results, complete).map(drop).map_err(|error| self.seat.place.blame(error))
     }
 }

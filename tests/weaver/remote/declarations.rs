@@ -82,6 +82,24 @@ fn a_new_clone_under_the_same_run_key_does_not_repeat_a_once_task(store: &Store)
 }
 
 #[test]
+fn a_result_upstream_that_holds_its_path_does_not_let_a_clone_elsewhere_publish_again() {
+    let store = Store::folder();
+    let more = "[tasks.test]\nrun = 'true'\ndeps = 'script'\ncache = true
+        [tasks.publish]\nrun = 'mark'\ndeps = 'test'\nonce = true";
+    let [first, second] = [(); 2].map(|()| store.project(&format!("{}\n{more}", places::BOUND)));
+    first.run(KEY).ok();
+    second.run(KEY).exits(5).says("from the same sources");
+    assert_eq!((first.count("publish"), second.count("publish")), (1, 0));
+}
+
+#[test]
+fn a_once_task_holds_under_a_run_key_when_the_local_cache_is_deleted() {
+    let project = with_own_remote(Project::new(once::GRAPH));
+    project.write("version", "v1").sh(&format!("weaver run {KEY}; rm -r .weaver/cache"));
+    project.run(KEY).ok().outcome("publish", "reused");
+}
+
+#[test]
 #[cfg(debug_assertions)]
 fn dying_at_any_write_under_a_run_key_lets_no_clone_repeat_it() {
     for nth in 1.. {
