@@ -6,15 +6,12 @@ use std::os::unix::ffi::OsStrExt;
 use super::{Entry, InPlace, outputs};
 use crate::digest::Digest;
 use crate::fingerprint::{Found, Inputs, Moment};
-use crate::graph::{BYTECODE_FOLDER, Glob, Output, PathId, Task, is_in_bytecode_folder};
+use crate::graph::{Glob, Output, PathId, Task, is_in_bytecode_folder, names_bytecode};
 
 /// Whoever imports from an output folder writes bytecode into it, and rewrites what is there.
 pub fn is_bytecode(inputs: &Inputs, task: &Task, path: PathId) -> bool {
     let paths = &inputs.graph.paths;
-    let names_it = |output: &Output| {
-        let text = output.declaration(paths);
-        text.ends_with(b".pyc") || memchr::memmem::find(&text, BYTECODE_FOLDER.as_bytes()).is_some()
-    };
+    let names_it = |output: &Output| names_bytecode(&output.declaration(paths));
     is_in_bytecode_folder(paths.bytes(path)) && !task.outputs.iter().any(names_it)
 }
 

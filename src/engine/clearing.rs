@@ -127,15 +127,15 @@ impl Context<'_> {
     ) -> Result<(), OutputError> {
         let paths = &self.graph.paths;
         for (link, found) in cache::outward_links(&self.inputs, task, since)? {
+            if self.graph.external_dirs.contains(&link) {
+                return Err(OutputError::LeadsNowhere(paths.text(link).into_owned()));
+            }
             let has_made = |stored: &Stored| stored.entry.made(paths.bytes(link), &found);
             let current = cache::in_place(&self.inputs, task, since)?;
             let is_recorded = |it: &Clearing| (it.is_recorded)(paths.bytes(link), &found);
             let is_own = wanted.is_some_and(has_made)
                 || self.with_clearing(task, &current, false, is_recorded)
                 || self.is_from_attempt(task, link);
-            if self.graph.external_dirs.contains(&link) {
-                return Err(OutputError::LeadsNowhere(paths.text(link).into_owned()));
-            }
             if !is_own {
                 return Err(OutputError::Escapes(paths.text(link).into_owned()));
             }

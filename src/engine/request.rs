@@ -75,7 +75,7 @@ impl Request {
         self.must_resume || self.mode == Mode::ResumeOnly || self.again.is_some()
     }
 
-    /// Whether the person has asked for a fresh start, which covers tasks that are in doubt.
+    /// Whether the person has asked for a fresh start, which answers doubts, but not about `once`.
     pub fn starts_afresh(&self) -> bool {
         self.no_resume || self.mode == Mode::Clean
     }

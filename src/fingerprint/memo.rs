@@ -15,7 +15,8 @@ pub struct Memo {
     pub outputs: Digest,
     pub output_hash: Digest,
     pub millis: u32,
-    /// It does not tell all: the result has a handoff, masked digests or inherited files.
+    /// It does not tell all: the result has a handoff, masked digests, inherited files, a workspace's
+    /// path or the digest of what git tracks.
     pub needs_entry: bool,
     /// The cache has no copy of the result: it is a line that was found in a collect file, or what
     /// the record of a task with `once` tells.

@@ -266,11 +266,10 @@ impl Builder<'_> {
             };
             match self.resolver.output(text) {
                 Ok(Output::Path(path)) => dirs.push(path),
-                Ok(Output::Glob(_)) => return Err(refuse(format!("`{text}` is a glob"))),
-                Err(_) if glob::has_wildcards(text) => {
-                    return Err(refuse(format!("`{text}` is a glob")));
+                Err(bad) if !glob::has_wildcards(text) => {
+                    return Err(refuse(bad.0.replace("the output", "the external folder")));
                 }
-                Err(bad) => return Err(refuse(bad.0.replace("the output", "the external folder"))),
+                _ => return Err(refuse(format!("`{text}` is a glob"))),
             }
         }
         Ok(dirs)

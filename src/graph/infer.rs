@@ -86,10 +86,11 @@ pub fn connect(
             let path = paths.intern(file);
             match owners.owner(paths, path, None) {
                 Some(writer) if writer == id => {
+                    let both = "is both an `env_file` and an output of this task";
                     return Err(Site::task(id).field("env_file").element(file).problem(
-                format!("dependency cycle: `{file}` is both an `env_file` and an output of this task"),
-                "give this task an `env_file` without it, be that `[]`",
-            ));
+                        format!("dependency cycle: `{file}` {both}"),
+                        "give this task an `env_file` without it, be that `[]`",
+                    ));
                 }
                 writer => producers.extend(writer),
             }

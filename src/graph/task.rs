@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::batch::{Batch, Field, Item};
 use super::glob::Reach;
-use super::{BYTECODE_FOLDER, Glob, Options, PathId, Paths};
+use super::{Glob, Options, PathId, Paths, names_bytecode};
 use crate::digest::{Digest, Hasher};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -145,10 +145,7 @@ impl Tree {
     }
 
     pub fn shows_bytecode(&self) -> bool {
-        let text = self.glob.text();
-        self.kind == TreeKind::WithBytecode
-            || text.contains(BYTECODE_FOLDER)
-            || text.ends_with(".pyc")
+        self.kind == TreeKind::WithBytecode || names_bytecode(self.glob.text().as_bytes())
     }
 
     pub fn is_excluded(&self, path: &[u8]) -> bool {

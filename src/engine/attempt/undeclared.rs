@@ -41,8 +41,11 @@ pub fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint)
         let path = paths.bytes(file);
         graph.owner(file, batch).is_none() && !task.writes(paths, path) && !task.is_excluded(path)
     });
+    if files.is_empty() {
+        return files;
+    }
     let mut named = HashSet::new();
-    for read in fingerprint.reads.iter().take_while(|_| !files.is_empty()).collect::<Vec<_>>() {
+    for read in &fingerprint.reads {
         match read {
             Read::File(path, _) => _ = named.insert(*path),
             Read::Tree(listing) => files.retain(|&file| !listing.has(file, paths)),

@@ -156,18 +156,20 @@ impl<'c> Scheduler<'_, 'c> {
             "`{name}` declares no inputs, so edits to what it reads cannot be seen; {remedy}"
         );
         match edits {
-        Edits::Some => self.emit(Event::Warning {
-            message: format!("`{name}` is reused, though it declares no inputs and a file that git tracks has changed since it ran; {remedy}"),
-        }),
-        Edits::Unknown if !std::mem::replace(&mut self.warned_of_unseen_edits, true) => {
-            self.said_edits_are_unseen = true;
-            self.emit(Event::Warning { message })
+            Edits::Some => {
+                let cause = "it declares no inputs and a file that git tracks has changed";
+                let message = format!("`{name}` is reused, though {cause} since it ran; {remedy}");
+                self.emit(Event::Warning { message })
+            }
+            Edits::Unknown if !std::mem::replace(&mut self.warned_of_unseen_edits, true) => {
+                self.said_edits_are_unseen = true;
+                self.emit(Event::Warning { message })
+            }
+            Edits::None if !std::mem::replace(&mut self.said_edits_are_unseen, true) => {
+                self.emit(Event::Note { message })
+            }
+            Edits::Unknown | Edits::None => {}
         }
-        Edits::None if !std::mem::replace(&mut self.said_edits_are_unseen, true) => {
-            self.emit(Event::Note { message })
-        }
-        Edits::Unknown | Edits::None => {}
-    }
     }
 
     fn progress_of(&mut self, item: &Task) -> Option<&mut Progress<'c>> {
