@@ -92,7 +92,9 @@ impl<'g> Context<'g> {
         let mut tasks = tasks.to_vec();
         tasks.sort_by_key(|task| std::cmp::Reverse(rank[task.id.index()]));
         for task in tasks {
-            if task.options.once && !task.options.store_outputs && !task.outputs.is_empty() {
+            let has_outputs =
+                !task.outputs.is_empty() || task.batch.as_ref().is_some_and(|it| it.has_outputs());
+            if task.options.once && !task.options.store_outputs && has_outputs {
                 cleaned.spared.push(task.name.to_string());
                 continue;
             }

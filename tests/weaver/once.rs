@@ -206,6 +206,15 @@ fn clean_leaves_the_only_copy_of_its_outputs() {
 }
 
 #[test]
+fn clean_leaves_the_only_copy_of_its_items_outputs() {
+    let project = published(
+        "[tasks.mail]\nforeach = { n = [1] }\nrun = 'echo > {{n}}.sent'\noutputs = '{{n}}.sent'\nonce = true\nstore_outputs = false",
+    );
+    project.weaver("clean").ok().says("kept the outputs of `mail`");
+    project.run("").ok().executes(&[]);
+}
+
+#[test]
 fn an_input_that_changes_under_it_does_not_undo_the_success() {
     let project = published(&BUMP.replace("modifies", "inputs"));
     project.write("version", "v1").run("").ok().executes(&[]);
