@@ -14,7 +14,7 @@ use crate::fingerprint::{Fingerprint, Found, Moment};
 use crate::graph::{PathId, Task};
 use crate::remote::at_once;
 use crate::resume::is_invalidated;
-use crate::runner::{Header, Stop, runner_of};
+use crate::runner::{Header, Stop, cancel_unrecorded_jobs, runner_of};
 use crate::runs::*;
 
 pub fn reattaching(earlier: &Submission) -> String {
@@ -133,13 +133,15 @@ pub fn cancel(
         runners.entry(executor).or_insert_with(|| runner_of(executor, workspace, headers));
     }
     let warnings = at_once(jobs, |job| {
-        let cancelled = match &runners[&job.executor] {
+        let runner = &runners[&job.executor];
+        let shares_workspace = matches!(runner, Ok(Some(runner)) if runner.shares_workspace());
+        let cancelled = match runner {
             Ok(runner) => runner.as_ref().map_or(Ok(()), |runner| runner.cancel(&job.job, stop)),
             Err(error) => Err(RemoteFault::error(error.to_string())),
         };
         match cancelled {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(None),
-            Err(error) if job.executor == Executor::Slurm => Err(RemoteFault::error(format!(
+            Err(error) if shares_workspace => Err(RemoteFault::error(format!(
                 "the job of `{}` was not cancelled: {error}; if it is over, remove {}",
                 job.node_id,
                 workspace.submission_path(&job.node_id).display()
@@ -190,22 +192,5 @@ pub(super) fn sweep(context: &Context, stop: &Stop) -> io::Result<Option<String>
             durable::remove(&entry.path())?;
         }
     }
-    let tickets: HashSet<&str> = open.iter().map(|job| job.job.ticket.as_str()).collect();
-    let folders = durable::list(&workspace.job_folders())?;
-    let names = folders.iter().filter_map(|entry| entry.file_name().into_string().ok());
-    let strays: Vec<Ticket> =
-        names.filter(|name| !tickets.contains(&**name)).flat_map(Ticket::try_from).collect();
-    let slurm = (!strays.is_empty())
-        .then(|| runner_of(&Executor::Slurm, workspace, &[]))
-        .transpose()?
-        .flatten();
-    for (slurm, ticket) in slurm.iter().flat_map(|slurm| std::iter::repeat(slurm).zip(&strays)) {
-        if let Err(error) = slurm.cancel(&ticket.clone().into(), stop) {
-            return Ok(Some(format!(
-                "a job that has lost its record may still be running: {error}"
-            )));
-        }
-        durable::remove_tree(&workspace.job_folder(ticket))?;
-    }
-    Ok(None)
+    cancel_unrecorded_jobs(workspace, &open, stop)
 }

@@ -3,9 +3,10 @@
 use std::io;
 use std::str::FromStr;
 
-use super::Runner;
 use super::slurm::Slurm;
-use crate::runs::{Executor, Workspace};
+use super::{Runner, Stop};
+use crate::durable;
+use crate::runs::{Executor, Submission, Ticket, Workspace};
 
 /// Sent with every call to a server. It may be a credential, so it is never printed.
 #[derive(Clone)]
@@ -54,4 +55,37 @@ pub fn runner_of(
             ));
         }
     })
+}
+
+/// Removes the job folders that none of `recorded` names. The job of such a folder may be running,
+/// if its record was damaged, and is cancelled first. Returns a warning if that cannot be done.
+pub fn cancel_unrecorded_jobs(
+    workspace: &Workspace,
+    recorded: &[Submission],
+    stop: &Stop,
+) -> io::Result<Option<String>> {
+    let recorded: hashbrown::HashSet<&str> =
+        recorded.iter().map(|it| it.job.ticket.as_str()).collect();
+    let mut unrecorded = Vec::new();
+    for folder in durable::list(&workspace.job_folders())? {
+        if let Ok(name) = folder.file_name().into_string()
+            && !recorded.contains(&*name)
+            && let Ok(ticket) = Ticket::try_from(name)
+        {
+            unrecorded.push(ticket);
+        }
+    }
+    if unrecorded.is_empty() {
+        return Ok(None);
+    }
+    // Only Slurm's jobs have folders.
+    let slurm = Slurm::new(workspace)?;
+    for ticket in unrecorded {
+        if let Err(error) = slurm.cancel(&ticket.clone().into(), stop) {
+            let warning = format!("a job that has lost its record may still be running: {error}");
+            return Ok(Some(warning));
+        }
+        durable::remove_tree(&workspace.job_folder(&ticket))?;
+    }
+    Ok(None)
 }

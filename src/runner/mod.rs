@@ -24,7 +24,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use descriptors::room_for;
-pub use executors::{Header, runner_of};
+pub use executors::{Header, cancel_unrecorded_jobs, runner_of};
 pub use local::Local;
 pub use stop::Stop;
 
@@ -48,6 +48,12 @@ pub trait Runner: Sync {
     /// Why it cannot run this task.
     fn objection(&self, _graph: &Graph, _task: &Task) -> Option<String> {
         None
+    }
+
+    /// Whether its commands write their outputs straight into the workspace. If not, the outputs
+    /// are downloaded once a command has ended, and a job that is left running can do no harm here.
+    fn shares_workspace(&self) -> bool {
+        true
     }
 
     /// Ends a job that an earlier run left. Afterwards that job cannot write to the workspace.

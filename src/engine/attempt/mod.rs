@@ -245,7 +245,7 @@ impl<'c> Means<'_, 'c> {
             }
             None => {
                 // Outputs that are downloaded may be half there. A job on this file system owns them.
-                let shares_files = earlier.executor == Executor::Slurm;
+                let shares_files = self.placement.away.is_some_and(|it| it.shares_workspace());
                 if !shares_files {
                     context.clear_outputs(self.recorder, task, task.options.keep_outputs)?;
                 }

@@ -77,6 +77,10 @@ impl Runner for Reapi {
         }
     }
 
+    fn shares_workspace(&self) -> bool {
+        false
+    }
+
     fn cancel(&self, handle: &Handle, _: &Stop) -> io::Result<()> {
         self.connection.cancel(handle)
     }
