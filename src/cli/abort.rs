@@ -59,7 +59,7 @@ fn close(
     let (workspace, lineage) = (&history.workspace, history.lineage(run.lineage));
     let mut jobs = Submissions::read(workspace)?.all();
     jobs.retain(|job| lineage.iter().any(|run| run.run_id == job.run_id));
-    let warnings = cancel_jobs(workspace, &jobs, (&run.executor, headers), &Stop::new()?)?;
+    let warnings = cancel_jobs(workspace, &jobs, &run.executor, headers, &Stop::new()?)?;
     warnings.iter().for_each(|warning| global.warn(warning));
     jobs.iter().try_for_each(|job| durable::remove(&workspace.submission_path(&job.node_id)))?;
     if run.is_unfinished() {

@@ -1,6 +1,6 @@
 use super::place::{Place, preview};
 use super::{Global, Outcome};
-use crate::engine::{Error, Exit, Request, resolve_names};
+use crate::engine::{Error, Exit, Request, clean, resolve_names};
 use crate::graph::Task;
 
 #[derive(clap::Args)]
@@ -22,13 +22,12 @@ impl Args {
         let cache = place.cache(session.history.readable().find(|run| run.counts()).as_ref());
         let request = Request { no_resume: true, ..Request::default() };
         let context = &preview(graph, &request, &cache, &session.history)?.context;
-        let named = resolve_names(context, &self.tasks)?;
-        let tasks: Vec<&Task> = match self.tasks.is_empty() {
-            true => graph.tasks.iter().collect(),
-            false => named.iter().map(|(_, name)| context.find(name)).collect::<Result<_, _>>()?,
+        let tasks: Vec<&Task> = if self.tasks.is_empty() {
+            graph.tasks.iter().collect()
+        } else {
+            resolve_names(context, &self.tasks)?
         };
-        let cleaned = context
-            .clean(&tasks)
+        let cleaned = clean(context, tasks)
             .map_err(|failure| Error::new(Exit::Failed, failure.error_message))?;
         for path in &cleaned.kept {
             global.warn(format!(

@@ -1,6 +1,6 @@
 use super::place::{Place, preview};
 use super::{Global, Outcome};
-use crate::engine::{Request, Step};
+use crate::engine::{Request, Step, dry_run, find_task};
 use crate::report::explanation::Explanation;
 
 #[derive(clap::Args)]
@@ -17,7 +17,7 @@ impl Args {
         let latest = history.readable().find(|run| run.counts() && run.graph == graph.file);
         let cache = place.cache(latest.as_ref());
         let request = Request { no_resume: true, ..Request::default() };
-        let task = preview(graph, &request, &cache, &history)?.context.find(&self.task)?;
+        let task = find_task(&preview(graph, &request, &cache, &history)?.context, &self.task)?;
         // If the latest run's targets include the task, the next run of those is the one to foresee.
         let includes = |targets: &Vec<String>| {
             graph.select(targets).is_ok_and(|selection| selection.contains(task.id))
@@ -28,7 +28,7 @@ impl Args {
             .unwrap_or(vec![graph.task(task.id).name.to_string()]);
         let request = Request { targets, ..Request::default() };
         let prepared = preview(graph, &request, &cache, &history)?;
-        let plan = prepared.plan();
+        let plan = dry_run(prepared).steps;
         // Before its batch can be expanded, an item is in the plan only as that batch.
         let is_own = |step: &&Step| step.task.name == task.name;
         let step = plan.iter().find(is_own).or(plan.iter().rfind(|step| step.task.id == task.id));

@@ -1,6 +1,7 @@
 use super::place::{Place, preview};
 use super::{Global, Outcome};
 use crate::engine::{Request, resolve_names};
+use crate::runs::Invalidation;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver invalidate fetch")]
@@ -21,8 +22,8 @@ impl Args {
         let request = Request { no_resume: true, ..Request::default() };
         let context = &preview(graph, &request, &cache, &session.history)?.context;
         let names: Vec<String> =
-            resolve_names(context, &self.tasks)?.into_iter().map(|(_, name)| name).collect();
-        session.workspace().invalidate(&names, session.history.newest())?;
+            resolve_names(context, &self.tasks)?.iter().map(|task| task.name.to_string()).collect();
+        Invalidation::write_all(session.workspace(), &names, session.history.newest())?;
         global.say(format!(
             "invalidated {}",
             if names.is_empty() { "nothing".into() } else { names.join(", ") }

@@ -8,7 +8,7 @@ use super::{Fault, Global, Outcome, print};
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::if_present;
-use crate::engine::{Error, Exit, Request};
+use crate::engine::{Error, Exit, Request, find_task, items_of};
 use crate::fingerprint::Index;
 use crate::runs::{Checkpoint, FileStem, History, Lock, Record, Run, RunDir, RunId, Status};
 
@@ -47,10 +47,9 @@ impl Args {
         {
             let request = Request { no_resume: true, ..Request::default() };
             let context = &preview(place.load(Some(&run))?, &request, &cache, &history)?.context;
-            let task = context.find(&own.name)?;
+            let task = find_task(context, &own.name)?;
             if task.batch.is_some() {
-                let item = context
-                    .expand(task, Default::default())
+                let item = items_of(context, task, Default::default())
                     .ok()
                     .and_then(|expansion| expansion.items.first());
                 let example = item.map_or(String::new(), |item| format!(", as in `{}`", item.name));

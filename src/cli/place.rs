@@ -4,11 +4,10 @@ use std::path::{Path, PathBuf};
 
 use super::{Fault, Global};
 use crate::cache::Cache;
-use crate::engine::{Error, Exit, Prepared, Request, Session, Stores};
+use crate::engine::{Error, Exit, Mirror, Prepared, Request, Session, Startup, Stores};
 use crate::fingerprint::{Clock, Index};
 use crate::graph::file::{self, Source};
 use crate::graph::{Graph, STATE_DIR};
-use crate::remote::Remote;
 use crate::report::shell_word;
 use crate::runs::{History, LockError, Run, RunId, UnknownRun, Workspace};
 
@@ -172,7 +171,11 @@ pub fn preview<'g>(
     cache: &'g Cache,
     history: &'g History,
 ) -> Result<&'g Prepared<'g>, Fault> {
-    preview_with(graph, request, Stores { cache, history, remote: Remote::NONE })
+    preview_with(
+        graph,
+        request,
+        Stores { cache, history, shared_cache: None, mirror: Mirror::default() },
+    )
 }
 
 pub fn preview_with<'g>(
@@ -180,7 +183,10 @@ pub fn preview_with<'g>(
     request: &'g Request,
     stores: Stores<'g>,
 ) -> Result<&'g Prepared<'g>, Fault> {
-    let (run_id, workspace) = (RunId::after(stores.history.newest()), &stores.history.workspace);
-    let start = (run_id, Clock::default(), Index::read(&workspace.index()));
+    let start = Startup {
+        run_id: RunId::after(stores.history.newest()),
+        clock: Clock::default(),
+        index: Index::read(&stores.history.workspace.index()),
+    };
     Ok(Box::leak(Box::new(Prepared::new(graph, request, stores, start)?)))
 }

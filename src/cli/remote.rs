@@ -2,7 +2,7 @@
 
 use super::{Fault, Global};
 use crate::cache::Cache;
-use crate::engine::{Error, Exit, Request, Session};
+use crate::engine::{Error, Exit, Request, Session, join_run_key};
 use crate::graph::Span;
 use crate::remote::{Address, Remote, SharedCache, Terms};
 use crate::report::shell_word;
@@ -132,7 +132,7 @@ impl Options {
                     wait,
                     say: &|text| global.say(text),
                 };
-                Some(session.join(&address, &terms, cache)?)
+                Some(join_run_key(session, &address, &terms, cache)?)
             }
             (Some(key), None) => {
                 global.warn(format!(

@@ -5,9 +5,10 @@ use std::time::Instant;
 
 use super::place::{Place, preview_with};
 use super::{Fault, Global, Outcome};
-use crate::engine::{self, Error, Exit, Request, Session, Stores};
+use crate::cache::Cache;
+use crate::engine::{self, Error, Exit, Mirror, Request, Session, Stores};
 use crate::graph::{Size, Span};
-use crate::remote::SharedCache;
+use crate::remote::{Remote, SharedCache};
 use crate::report::{self, Console, OutputMode, Settings, Verbosity, github};
 use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Shard, Workspace};
 
@@ -164,11 +165,10 @@ impl Options {
         let Some(Intent { file, request, earlier }) = intend(&session.history)? else {
             return Ok(0);
         };
-        let request =
-            self.complete(place, Request { run_key: key, ..request }, earlier.as_ref())?;
+        let request = self.complete(place, request, earlier.as_ref())?;
         // A key's results have been imported into the cache that is named.
         let cache = place.cache(earlier.as_ref().filter(|_| remote.claim.is_none()));
-        let (index, loaded) = session.index_beside(|| place.load_file(&file));
+        let (index, loaded) = session.read_index_during(|| place.load_file(&file));
         let (graph, source) = loaded.inspect_err(|fault| {
             if let Fault::Graph(error) = fault {
                 let run = Run::new(session.run_id, &file, &request.targets, request.mode);
@@ -176,11 +176,13 @@ impl Options {
             }
         })?;
         source.keep(&Workspace::here().parsed_graph());
-        let console = Console::start(self.settings(place, global, &request))?;
-        let code = engine::launch(
+        let console = Console::start(self.settings(place, global, key.as_deref()))?;
+        let code = engine::run(
             &session,
             Box::leak(Box::new(graph)),
-            (&request, Stores { cache: &cache, history: &session.history, remote: &remote }, index),
+            &request,
+            stores(&session.history, &cache, &remote, key.as_deref()),
+            index,
             &console,
             started,
         );
@@ -218,7 +220,7 @@ impl Options {
         })
     }
 
-    fn settings(&self, place: &Place, global: &Global, request: &Request) -> Settings {
+    fn settings(&self, place: &Place, global: &Global, run_key: Option<&str>) -> Settings {
         let github = github::is_active();
         let (verbosity, output) = match (global.quiet, global.verbose) {
             (true, _) => (Verbosity::Quiet, OutputMode::Errors),
@@ -235,7 +237,7 @@ impl Options {
             junit: self.junit.as_ref().map(|path| place.given(path)),
             github,
             command: place.command(),
-            resume_flags: self.remote.flags_to_go_on(request.run_key.as_deref()),
+            resume_flags: self.remote.flags_to_go_on(run_key),
         }
     }
 
@@ -247,17 +249,18 @@ impl Options {
         intent: Intent,
         run_key: Option<String>,
     ) -> Outcome {
-        let request =
-            self.complete(place, Request { run_key, ..intent.request }, intent.earlier.as_ref())?;
+        let request = self.complete(place, intent.request, intent.earlier.as_ref())?;
         let (cache, remote) = (
             place.cache(intent.earlier.as_ref()),
-            self.remote.open(global, request.run_key.as_deref(), None)?,
+            self.remote.open(global, run_key.as_deref(), None)?,
         );
         let (graph, _) = place.load_file(&intent.file)?;
         let prepared =
-            preview_with(&graph, &request, Stores { cache: &cache, history, remote: &remote })?;
-        let plan = prepared.plan_with_remote();
-        let refusal = prepared.check().and_then(|()| prepared.check_plan(&plan)).err();
+            preview_with(&graph, &request, stores(history, &cache, &remote, run_key.as_deref()))?;
+        let plan = engine::dry_run(prepared);
+        let refusal = engine::check_request(prepared)
+            .and_then(|()| engine::check_plan(prepared, &plan))
+            .err();
         prepared
             .warnings
             .iter()
@@ -274,6 +277,16 @@ impl Options {
             }
         }
     }
+}
+
+fn stores<'a>(
+    history: &'a History,
+    cache: &'a Cache,
+    remote: &'a Remote,
+    run_key: Option<&'a str>,
+) -> Stores<'a> {
+    let mirror = Mirror { run_key, claim: remote.claim.as_ref() };
+    Stores { history, cache, shared_cache: remote.cache.as_ref(), mirror }
 }
 
 /// For a run that ends before it has looked at its graph.

@@ -1,8 +1,11 @@
+use hashbrown::HashSet;
+
 use super::place::{Place, preview};
 use super::{Global, Outcome};
-use crate::engine::Request;
+use crate::engine::{self, Forecast, Request};
 use crate::report::Story;
 use crate::report::status::Overview;
+use crate::resume::Doubt;
 use crate::runs::{History, Run};
 
 #[derive(clap::Args)]
@@ -31,7 +34,9 @@ impl Args {
         });
         let (drift, graph_changed) =
             drift.map_or((None, false), |(drift, changed)| (Some(drift), changed));
-        let overview = Overview::of(&history, story?, drift, graph_changed, &place.command());
+        let in_doubt = in_doubt(&place, &history, &run);
+        let overview =
+            Overview::of(&history, story?, drift, graph_changed, in_doubt, &place.command());
         global.answer(&overview, |overview| overview.text(global.paint()))
     }
 }
@@ -49,5 +54,25 @@ fn drift(place: &Place, history: &History, run: &Run) -> Option<(Vec<String>, bo
     let Ok(prepared) = preview(graph, &request, &cache, history) else {
         return Some((Vec::new(), true));
     };
-    Some((prepared.drift(run)?, prepared.context.run.graph_hash != run.graph_hash))
+    Some((engine::drift(prepared, run)?, prepared.context.run.graph_hash != run.graph_hash))
+}
+
+/// The tasks that were cut off, but for those that a resume of the run would not have to execute.
+fn in_doubt(place: &Place, history: &History, run: &Run) -> Vec<(String, Doubt)> {
+    let mut cut_off = engine::cut_off_tasks(history);
+    let request = Request { targets: run.targets.clone(), shard: run.shard, ..Request::default() };
+    let cache = place.cache(Some(run));
+    if !cut_off.is_empty()
+        && let Ok(graph) = place.load(Some(run))
+        && let Ok(prepared) = preview(graph, &request, &cache, history)
+    {
+        let steps = engine::dry_run(prepared).steps;
+        let spared: HashSet<&str> = steps
+            .iter()
+            .filter(|it| it.forecast == Forecast::Reuse)
+            .map(|it| &*it.task.name)
+            .collect();
+        cut_off.retain(|(name, _)| !spared.contains(&**name));
+    }
+    cut_off
 }

@@ -1,73 +1,48 @@
-//! All that the threads of a run share: the graph, what is known of its files, and what earlier
-//! runs left.
+//! All that the threads of a run, or a dry run, share: the graph, the request, what is known of the
+//! files, and what earlier runs left. Nothing here writes to disk.
 
-use std::io;
 use std::sync::Arc;
 
-use hashbrown::HashSet;
+use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::Request;
-use super::batch::{Leftovers, Listers};
-use super::once::OnceEditors;
-use super::origin::Origins;
-use super::transitive::Behind;
-use crate::cache::{Cache, Entry, Handoff, Harvest, OutputError};
-use crate::digest::{Digest, Hasher};
-use crate::fingerprint::{Dependency, Fingerprint, InputError, Inputs, KeySchema, Memos, Moment};
+use super::journal::mirror::Mirror;
+use super::records::Records;
+use super::request::Request;
+use super::upstream::FinishedTasks;
+use crate::cache::{self, Cache, Entry, Stored};
+use crate::digest::Digest;
+use crate::fingerprint::{Inputs, Memos, Moment};
 use crate::graph::batch::Expansion;
 use crate::graph::{Graph, Task, TaskId};
-use crate::remote::Remote;
-use crate::runs::*;
+use crate::remote::SharedCache;
+use crate::runs::{History, Run, RunDir, RunId, Subject, Workspace};
 
 pub struct Context<'g> {
     pub graph: &'g Graph,
     pub request: &'g Request,
-    pub cache: &'g Cache,
-    pub history: &'g History,
-    pub remote: &'g Remote,
-    pub inputs: Inputs<'g>,
-    pub memos: Memos,
     pub run: Run,
-    /// Those of the lineage that is resumed.
-    pub checkpoints: Checkpoints,
-    pub markers: Markers,
-    pub submissions: Submissions,
-    /// By task.
-    pub(super) passed: Vec<Mutex<Passed>>,
-    pub(super) behind: Behind,
-    pub(super) listers: Listers,
-    pub(super) origins: Origins,
-    pub(super) once_editors: OnceEditors,
-    /// If the lineage began with `--mode clean`: the tasks and items that have started in it.
-    pub(super) started_since_clean: Option<HashSet<Arc<str>>>,
-    /// The runs, among those whose checkpoints it has, that made their keys under schema 1.
-    pub(super) runs_of_first_schema: Vec<RunId>,
-    /// With the moment as of which each was made. An earlier one stays, because it is borrowed.
-    pub(super) expansions: boxcar::Vec<(TaskId, Moment, Expansion)>,
+    pub history: &'g History,
+    pub cache: &'g Cache,
+    pub shared_cache: Option<&'g SharedCache>,
+    pub inputs: Inputs<'g>,
+    pub(super) mirror: Mirror<'g>,
+    pub(super) memos: Memos,
+    pub(super) records: Records<'g>,
+    pub(super) finished: FinishedTasks,
+    /// A batch's earlier list stays when it is expanded again, because its items are borrowed.
+    pub(super) item_lists: boxcar::Vec<ItemList>,
+    /// By task with `once`: the origin of all that it needs, which the items of a batch share.
+    pub(super) upstream_origins: Mutex<HashMap<TaskId, Option<Digest>>>,
+    /// The tasks with `once` whose success holds although what they edited is as before in this
+    /// workspace, each with the run of that success.
+    pub(super) missing_edits: Mutex<HashMap<TaskId, RunId>>,
 }
 
-/// What a finished task passes to its dependents.
-#[derive(Clone)]
-pub struct Passed {
-    pub output_hash: Digest,
-    pub handoff: Option<Handoff>,
-}
-
-/// What a task has to know of all that it depends on.
-#[derive(Clone, Copy, Default)]
-pub struct Upstream {
-    /// When something upstream last wrote to the workspace. An older look at a file may be stale,
-    /// for a task may write more than it declares.
-    pub since: Moment,
-    /// An invalidation marker lies upstream.
-    pub marked: bool,
-}
-
-impl Upstream {
-    pub fn merge(&mut self, other: Self) {
-        *self = Self { since: self.since.max(other.since), marked: self.marked || other.marked };
-    }
+pub(super) struct ItemList {
+    pub batch: TaskId,
+    pub as_of: Moment,
+    pub expansion: Expansion,
 }
 
 impl<'g> Context<'g> {
@@ -75,151 +50,50 @@ impl<'g> Context<'g> {
         &self.history.workspace
     }
 
-    pub fn dir(&self) -> RunDir {
+    pub(super) fn run_dir(&self) -> RunDir {
         self.workspace().run(self.run.run_id)
     }
 
-    /// Under a run key, makes these records durable on the remote as they are now.
-    pub(super) fn mirror(&self, records: &[std::path::PathBuf]) -> io::Result<()> {
-        self.remote.claim.as_ref().map_or(Ok(()), |claim| claim.mirror(records))
+    /// The name that the graph declares: the task's own, or that of an item's batch.
+    pub(super) fn declared_name(&self, task: &Task) -> &'g Arc<str> {
+        &self.graph.task(task.id).name
     }
 
-    /// Another machine has none of this one's outputs, so there even a task that is up to date needs
-    /// its result and a checkpoint.
-    pub(super) fn checkpoints_all(&self) -> bool {
-        self.remote.claim.is_some()
+    /// How an event names a task or an item.
+    pub(super) fn subject(&self, task: &Task, key: Option<Digest>) -> Subject {
+        let declared = self.declared_name(task).clone();
+        if task.item.is_none() {
+            return Subject { task: declared, item: None, item_id: None };
+        }
+        Subject {
+            task: declared,
+            item: Some(task.name.clone()),
+            item_id: key.map(|key| format!("{key:.16}")),
+        }
     }
 
-    pub(super) fn pass(&self, task: TaskId, passed: Passed) {
-        *self.passed[task.index()].lock() = passed;
-        self.behind
-            .record(self.graph.task(task), |dep| self.passed[dep.index()].lock().output_hash);
+    /// Whether it is an item whose standard output goes to a collect file.
+    pub(super) fn is_collected(&self, task: &Task) -> bool {
+        self.graph.task(task.id).batch.as_ref().is_some_and(|batch| batch.collect.is_some())
     }
 
-    pub(super) fn passed(&self, task: TaskId) -> Passed {
-        self.passed[task.index()].lock().clone()
+    /// The task's latest successful result that the cache still has.
+    pub fn last_success(&self, task: &Task) -> Option<Box<Stored>> {
+        let read = |id: Option<Digest>| self.cache.lookup(id?).hit();
+        read(self.records.checkpoint(task).and_then(|checkpoint| checkpoint.entry()))
+            .or_else(|| read(self.memos.get(&task.name).map(|memo| memo.entry)))
+            .or_else(|| read(self.history.last_checkpoint(&task.name)?.entry()))
+    }
+
+    /// Whether any run here may use the result with this id for the key, and not one lineage only.
+    pub(super) fn is_cached_id(&self, id: Digest, key: Digest) -> bool {
+        id == key || id == cache::id_at(key, &self.inputs.root)
     }
 
     /// Lets the readers of a result's outputs see them with its `normalize` rules applied.
     pub(super) fn publish_masks(&self, entry: &Entry) {
         for (path, exact, masked) in entry.masks() {
             self.inputs.mask(self.graph.paths.intern(path), exact, masked);
-        }
-    }
-
-    /// What a task's key takes from one of its `deps`.
-    fn result_of(&self, dep: TaskId, task: &Task) -> Dependency {
-        let whole = || self.passed[dep.index()].lock().output_hash;
-        let output_hash = self.listers.seen_by(task, dep).unwrap_or_else(whole);
-        Dependency { output_hash, behind: self.behind.of(dep) }
-    }
-
-    pub(super) fn key(&self, task: &Task, since: Moment) -> Result<Digest, Failure> {
-        self.key_under(self.key_schema_for(task, since), task, since)
-    }
-
-    pub(super) fn key_under(
-        &self,
-        schema: KeySchema,
-        task: &Task,
-        since: Moment,
-    ) -> Result<Digest, Failure> {
-        Ok(self.inputs.key(task, |dep| self.result_of(dep, task), schema, since)?)
-    }
-
-    pub fn fingerprint(&self, task: &Task, since: Moment) -> Result<Fingerprint, Failure> {
-        let schema = self.key_schema_for(task, since);
-        Ok(self.inputs.fingerprint(task, |dep| self.result_of(dep, task), schema, since)?)
-    }
-
-    /// A new result of this run, still empty.
-    pub(super) fn harvest(&self, task: &Task, key: Digest) -> io::Result<Harvest<'g>> {
-        Harvest::new(self.cache, task, self.entry_id(task, key), key, self.run.run_id.0)
-    }
-
-    /// Where a new result is filed. One that a fresh run may not use belongs to its lineage, so
-    /// that no other run or workspace can find it or replace it.
-    pub(super) fn entry_id(&self, task: &Task, key: Digest) -> Digest {
-        match task.cacheable {
-            true => key,
-            false => {
-                Hasher::of("lineage").digest(&key).field(self.run.lineage.0.to_bytes()).finish()
-            }
-        }
-    }
-
-    /// The name of the task itself, or of an item's batch.
-    pub(super) fn family(&self, task: &Task) -> &'g Arc<str> {
-        &self.graph.task(task.id).name
-    }
-
-    pub(super) fn subject(&self, task: &Task, key: Option<Digest>) -> Subject {
-        let item = task.item.as_ref().map(|_| task.name.clone());
-        let item_id = key.filter(|_| item.is_some()).map(|key| format!("{key:.16}"));
-        Subject { task: self.family(task).clone(), item, item_id }
-    }
-
-    pub(super) fn collects(&self, task: &Task) -> bool {
-        self.graph.task(task.id).batch.as_ref().is_some_and(|batch| batch.collect.is_some())
-    }
-
-    /// The items of a batch, as of `since` or later.
-    pub fn expand(&self, task: &Task, since: Moment) -> Result<&Expansion, Failure> {
-        let known = self
-            .expansions
-            .iter()
-            .map(|(_, known)| known)
-            .filter(|(id, at, _)| *id == task.id && *at >= since);
-        if let Some((.., expansion)) = known.last() {
-            return Ok(expansion);
-        }
-        let matches =
-            |tree: &_| self.inputs.matches(tree, since).map_err(|error| error.to_string());
-        let leftovers = Leftovers::of(self, task);
-        let expand = |batch| self.graph.expand(task, batch, matches, |path| leftovers.holds(path));
-        let expansion = task.batch.as_deref().map_or(Ok(Expansion::default()), expand);
-        let expansion = expansion.map_err(|cause| Failure::new(ErrorCode::BadItems, cause))?;
-        Ok(&self.expansions[self.expansions.push((task.id, since, expansion))].2)
-    }
-
-    pub(super) fn in_shard(&self, item: &Task) -> bool {
-        self.request
-            .shard
-            .zip(item.item.as_ref())
-            .is_none_or(|(shard, item)| shard.holds(item.identity()))
-    }
-}
-
-/// Trouble with a task's own files fails the task. Any other error is the system's.
-pub(super) fn file_failure(error: io::Error) -> Failure {
-    use io::ErrorKind::*;
-    match error.kind() {
-        NotFound | PermissionDenied | NotADirectory | IsADirectory | AlreadyExists
-        | InvalidFilename | InvalidInput | DirectoryNotEmpty | ResourceBusy => {
-            Failure::new(ErrorCode::BadFile, error.to_string())
-        }
-        _ => error.into(),
-    }
-}
-
-impl From<InputError> for Failure {
-    fn from(error: InputError) -> Self {
-        match error {
-            InputError::Io(error) => file_failure(error),
-            InputError::Unordered { .. }
-            | InputError::UnorderedFolder { .. }
-            | InputError::BadEnvFile(_) => Self::new(ErrorCode::BadFile, error.to_string()),
-            missing => Self::new(ErrorCode::MissingInput, missing.to_string()),
-        }
-    }
-}
-
-impl From<OutputError> for Failure {
-    fn from(error: OutputError) -> Self {
-        match error {
-            OutputError::Io(error) => file_failure(error),
-            OutputError::Missing(_) => Self::new(ErrorCode::MissingOutput, error.to_string()),
-            _ => Self::new(ErrorCode::BadFile, error.to_string()),
         }
     }
 }

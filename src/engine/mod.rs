@@ -1,63 +1,52 @@
-//! The life of a run: `session` takes the workspace, `prepare` decides whether to resume, and
-//! `schedule` moves each task through `assess`, `attempt` and `commit`. It emits events and prints
-//! nothing.
+//! The life of a run; `run.rs` has it from top to bottom. The engine emits events and prints nothing.
 
-mod assess;
-mod attempt;
+mod actions;
+mod answers;
 mod batch;
-mod clearing;
-mod commit;
+mod check;
+mod clean;
 mod context;
-mod doubts;
+mod drift;
+mod dry_run;
+mod ending;
 mod error;
+mod execute;
+mod facts;
 mod finished;
 mod jobs;
-mod launch;
-mod once;
-mod opening;
+mod journal;
+mod keys;
+mod names;
+mod observer;
 mod origin;
-mod plan;
+mod ownership;
 mod prepare;
 mod reason;
-mod recorder;
+mod records;
 mod refusals;
 mod request;
+mod run;
 mod schedule;
+mod scope;
 mod session;
-mod signals;
-mod tidy;
 mod trace;
-mod transitive;
-mod upgrade;
+mod upstream;
 
-use std::sync::Arc;
-
+pub use batch::items_of;
+pub use clean::clean;
 pub use context::Context;
+pub use drift::drift;
+pub use dry_run::{Forecast, Plan, Question, Step, dry_run};
 pub use error::{Error, Exit};
-pub use jobs::cancel as cancel_jobs;
-pub use launch::launch;
-pub use plan::{Action, Step};
-pub use prepare::{Prepared, Resume, Stores};
+pub use facts::cut_off_tasks;
+pub use jobs::cancel_jobs;
+pub use journal::mirror::{Mirror, join_run_key};
+pub use keys::fingerprint;
+pub use names::{find_task, resolve_names};
+pub use observer::Observer;
+pub use prepare::{Prepared, Startup, Stores};
+pub use reason::differences_from;
+pub use refusals::{check_plan, check_request};
 pub use request::{Again, Request};
+pub use run::run;
 pub use session::Session;
-pub use tidy::resolve_names;
-
-use crate::resume::Doubt;
-use crate::runs::{Choice, Log, Stamped};
-
-/// Whoever shows a run to a person or a program. Nothing here may block but `ask`.
-pub trait Observer: Sync {
-    fn event(&self, event: Stamped);
-
-    /// A task's log has grown, or is complete.
-    fn output(&self, log: &Arc<Log>);
-
-    /// Whether it wants an event for each task that is up to date. They may be very many.
-    fn wants_every_task(&self) -> bool;
-
-    /// `None` if there is nobody to ask.
-    fn ask(&self, task: &str, doubt: Doubt) -> Option<Choice>;
-
-    /// How long each task is expected to take, in milliseconds, once a run has work to do.
-    fn expect(&self, _tasks: &mut dyn Iterator<Item = (&Arc<str>, Option<u32>)>) {}
-}

@@ -2,65 +2,68 @@
 //! A key moves without its origin when a virtual environment is built at another path, or an archive
 //! is made again with new times in it. That is no new release, so a task with `once` asks first.
 
-use hashbrown::HashMap;
-use parking_lot::Mutex;
-
-use super::Context;
+use super::context::Context;
+use super::keys;
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::{Fingerprint, Moment, PartKind};
-use crate::graph::{Task, TaskId};
+use crate::graph::{Graph, Task, TaskId};
 
-/// By task, the digest of all that it needs, which the items of a batch share.
-#[derive(Default)]
-pub struct Origins(Mutex<HashMap<TaskId, Option<Digest>>>);
-
-impl Context<'_> {
-    /// `None` for a task without `once`, or with no cached task upstream.
-    pub(super) fn origin(&self, task: &Task, fingerprint: &Fingerprint) -> Option<Digest> {
-        if !task.options.once {
-            return None;
-        }
-        let upstream =
-            *self.origins.0.lock().entry(task.id).or_insert_with(|| self.origin_upstream(task.id));
-        let mut hasher = Hasher::of("origin");
-        hasher.digest(&upstream?).digest(&self.sources_of(fingerprint));
-        Some(hasher.finish())
+/// `None` for a task without `once`, or with no cached task upstream.
+pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Option<Digest> {
+    if !task.options.once {
+        return None;
     }
+    let upstream = *context
+        .upstream_origins
+        .lock()
+        .entry(task.id)
+        .or_insert_with(|| upstream_origin(context, task.id));
+    Some(
+        Hasher::of("origin")
+            .digest(&upstream?)
+            .digest(&sources_of(context.graph, fingerprint))
+            .finish(),
+    )
+}
 
-    fn origin_upstream(&self, id: TaskId) -> Option<Digest> {
-        let needed = self.graph.dag.needed_by(&[id]);
-        let mut upstream: Vec<&Task> =
-            self.graph.tasks.iter().filter(|it| needed[it.id.index()] && it.id != id).collect();
-        upstream.iter().find(|task| task.cacheable)?;
-        upstream.sort_unstable_by_key(|task| &task.name);
-        let mut hasher = Hasher::of("origin upstream");
-        for task in upstream {
-            let passed = self.passed(task.id);
-            // What an uncached task makes may be new each time, as a download is.
-            let makes_something = !task.outputs.is_empty() || passed.handoff.is_some();
-            hasher.digest(&match task.batch.is_some() || (!task.cacheable && makes_something) {
-                true => passed.output_hash,
-                false => self.sources_of(&self.fingerprint(task, Moment::START).ok()?),
-            });
-        }
-        Some(hasher.finish())
+fn upstream_origin(context: &Context, id: TaskId) -> Option<Digest> {
+    let graph = context.graph;
+    let is_needed = graph.dag.needed_by(&[id]);
+    let mut upstream: Vec<&Task> =
+        graph.tasks.iter().filter(|it| is_needed[it.id.index()] && it.id != id).collect();
+    if !upstream.iter().any(|task| task.cacheable) {
+        return None;
     }
+    upstream.sort_unstable_by_key(|task| &task.name);
+    let mut hasher = Hasher::of("origin upstream");
+    for task in upstream {
+        // What an uncached task makes may be new each time, as a download is.
+        let makes_something =
+            !task.outputs.is_empty() || context.finished.handoff(task.id).is_some();
+        if task.batch.is_some() || (!task.cacheable && makes_something) {
+            hasher.digest(&context.finished.output_hash(task.id));
+        } else {
+            hasher
+                .digest(&sources_of(graph, &keys::fingerprint(context, task, Moment::START).ok()?));
+        }
+    }
+    Some(hasher.finish())
+}
 
-    /// All in a key that is neither another task's result nor the workspace's path.
-    fn sources_of(&self, fingerprint: &Fingerprint) -> Digest {
-        use PartKind::{Dependency, Input, Tree, Upstream, Workspace};
-        let mut hasher = Hasher::of("sources");
-        for part in &fingerprint.parts {
-            if !matches!(part.kind, Input | Tree | Dependency | Upstream | Workspace) {
-                hasher.field([part.kind as u8]).field(&part.name).field(&part.value);
-            }
+/// All in a key that is neither another task's result nor the workspace's path.
+fn sources_of(graph: &Graph, fingerprint: &Fingerprint) -> Digest {
+    use PartKind::{Dependency, Input, Tree, Upstream, Workspace};
+    let mut hasher = Hasher::of("sources");
+    for part in &fingerprint.parts {
+        if !matches!(part.kind, Input | Tree | Dependency | Upstream | Workspace) {
+            hasher.field([part.kind as u8]).field(&part.name).field(&part.value);
         }
-        for (path, found) in fingerprint.files() {
-            if self.graph.owner(path, None).is_none() {
-                let (kind, digest) = found.identity();
-                hasher.field(self.graph.paths.bytes(path)).field([kind]).digest(&digest);
-            }
-        }
-        hasher.finish()
     }
+    for (path, state) in fingerprint.files() {
+        if graph.owner(path, None).is_none() {
+            let (kind, digest) = state.identity();
+            hasher.field(graph.paths.bytes(path)).field([kind]).digest(&digest);
+        }
+    }
+    hasher.finish()
 }

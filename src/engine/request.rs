@@ -22,7 +22,6 @@ pub struct Request {
     pub again: Option<Again>,
     pub in_doubt: Option<Choice>,
     pub shard: Option<Shard>,
-    pub run_key: Option<String>,
     pub executor: Executor,
     pub headers: Vec<Header>,
     /// How many tasks may be under way, and how many slots those on this machine may take.
@@ -56,7 +55,6 @@ impl Default for Request {
             again: None,
             in_doubt: None,
             shard: None,
-            run_key: None,
             executor: Executor::Local,
             headers: Vec::new(),
             jobs: 1,

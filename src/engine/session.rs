@@ -4,13 +4,11 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Error, Exit};
-use crate::cache::Cache;
+use super::error::{Error, Exit};
 use crate::durable::{self, Commit};
 use crate::fingerprint::{Clock, Index};
-use crate::remote::{Address, Claim, ClaimError, Terms};
 use crate::runner::guardian;
-use crate::runs::*;
+use crate::runs::{Failure, History, Lock, LockError, RecordError, Run, RunId, Status, Workspace};
 
 pub struct Session {
     pub history: History,
@@ -20,7 +18,7 @@ pub struct Session {
     /// The last run had crashed.
     pub after_crash: bool,
     pub warnings: Vec<String>,
-    strangers: Vec<std::path::PathBuf>,
+    unknown_entries: Vec<std::path::PathBuf>,
     pub lock: Lock,
 }
 
@@ -40,37 +38,18 @@ impl Session {
         if let groups @ 1.. = guardian::end_leftovers(&workspace.groups())? {
             warnings.push(format!("ended {groups} process group(s) that a killed run left behind"));
         }
-        let (strangers, temporary) = workspace.strangers()?;
+        let (unknown_entries, temporary) = workspace.strangers()?;
         workspace.clear_tmp(&temporary)?;
         let mut session =
-            Self { history, clock, run_id, after_crash: false, warnings, strangers, lock };
+            Self { history, clock, run_id, after_crash: false, warnings, unknown_entries, lock };
         session.close_crashed()?;
         Ok(session)
     }
 
-    /// Claims a run key, and makes its earlier runs the workspace's own.
-    pub fn join(
-        &mut self,
-        address: &Address,
-        terms: &Terms,
-        cache: &Cache,
-    ) -> Result<Claim, Error> {
-        self.validate()?;
-        let claim = Claim::take(address, terms, (&self.history, self.lock.identity()?))?;
-        self.run_id = claim.run_id;
-        self.lock.announce(&self.run_id.to_string())?;
-        let imported = claim.import(cache).map_err(ClaimError::Record)?;
-        self.warnings.extend(imported.warnings);
-        self.history = History::list(self.workspace())?;
-        for mut run in imported.runs.into_iter().filter(|run| run.status == Status::Running) {
-            self.history.close_crashed(&mut run)?;
-        }
-        Ok(claim)
-    }
-
-    /// Reads the index, and looks at its files, on another core for as long as `load` takes.
-    pub fn index_beside<T>(&self, load: impl FnOnce() -> T) -> (Index, T) {
-        let (path, loaded) = (self.workspace().index(), AtomicBool::new(false));
+    /// Reads the index, and stats its files, on another core for as long as `load` takes.
+    pub fn read_index_during<T>(&self, load: impl FnOnce() -> T) -> (Index, T) {
+        let path = self.workspace().index();
+        let loaded = AtomicBool::new(false);
         let mut index = None;
         let graph = rayon::in_place_scope(|scope| {
             scope.spawn(|_| index.insert(Index::read(&path)).scout(&loaded));
@@ -110,7 +89,7 @@ impl Session {
     }
 
     pub fn validate(&self) -> Result<(), Error> {
-        let Some(first) = self.strangers.first() else { return Ok(()) };
+        let Some(first) = self.unknown_entries.first() else { return Ok(()) };
         let message =
             format!("the workspace is invalid: weaver does not know `{}`", first.display());
         Err(Error::new(Exit::Workspace, message)
@@ -119,11 +98,12 @@ impl Session {
 
     /// Records a run that ended before it could start a task.
     pub fn record_refusal(&self, mut run: Run, failure: &Failure) -> io::Result<()> {
-        let (workspace, dir) = (self.workspace(), self.workspace().run(run.run_id));
-        (run.status, run.end_time, run.graph_hash) =
-            (Status::Failed, Some(jiff::Timestamp::now()), None);
+        let workspace = self.workspace();
+        run.status = Status::Failed;
+        run.end_time = Some(jiff::Timestamp::now());
+        run.graph_hash = None;
         let mut commit = Commit::default();
-        commit.make_dir(dir.path())?;
+        commit.make_dir(workspace.run(run.run_id).path())?;
         workspace.close_run(commit, &run, Some(failure))?;
         durable::write(&workspace.latest(), format!("{}\n", run.run_id).as_bytes())
     }

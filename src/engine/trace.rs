@@ -2,29 +2,41 @@
 
 use serde_json::json;
 
-use super::schedule::Board;
-use super::{Error, Exit, Step};
+use super::actions::Actions;
+use super::context::Context;
+use super::dry_run::Plan;
+use super::ending::Ending;
+use super::error::{Error, Exit};
 use crate::runs::RunId;
 
 /// Which tasks start before a failure stops the run depends on `-j`. So a run that was stopped
 /// traces its plan, and only one that ran to its end traces what came of each task.
-pub fn write(board: &Board, plan: &[Step], ran_to_the_end: bool) -> Result<(), Error> {
-    let context = &board.prepared.context;
+pub fn write_trace(
+    context: &Context,
+    actions: &Actions,
+    plan: &Plan,
+    ending: &Ending,
+) -> Result<(), Error> {
     let Some(path) = &context.request.trace else { return Ok(()) };
-    let mut decisions: Vec<_> = match ran_to_the_end {
-        true => board
-            .decisions()
-            .map(|(name, outcome, reason)| (name, json!({"outcome": outcome}), reason))
-            .collect(),
-        false => plan
-            .iter()
-            .map(|step| (&*step.task.name, json!({"action": step.action}), &*step.reason))
-            .collect(),
-    };
+    let mut decisions = Vec::new();
+    if ending.ran_to_the_end {
+        for (_, action) in actions.iter() {
+            if let (Some(task), Some((outcome, reason))) = (action.kind.task(), action.outcome()) {
+                decisions.push((&task.name, json!({"outcome": outcome}), reason));
+            }
+        }
+    } else {
+        decisions.extend(
+            plan.steps
+                .iter()
+                .map(|step| (&step.task.name, json!({"action": step.forecast}), &*step.reason)),
+        );
+    }
     decisions.sort_by_key(|(name, ..)| *name);
     let mut lines = format!("{}\n", json!({"resumed": context.run.previous_run_id.is_some()}));
     for (name, mut line, reason) in decisions {
-        (line["task"], line["reason"]) = (name.into(), without_ids(reason).into());
+        line["task"] = (**name).into();
+        line["reason"] = without_ids(reason).into();
         lines += &format!("{line}\n");
     }
     fs_err::write(path, lines).map_err(|error| {

@@ -112,7 +112,7 @@ impl Dag {
         self.edges.node_count()
     }
 
-    fn nodes(&self) -> impl Iterator<Item = Node> + use<> {
+    pub fn nodes(&self) -> impl Iterator<Item = Node> + use<> {
         self.edges.node_indices().map(Node)
     }
 

@@ -7,14 +7,14 @@ use serde::Serialize;
 
 use super::{Paint, Story, plan, printable};
 use crate::digest::Digest;
-use crate::engine::{Action, Context, Step};
+use crate::engine::{Context, Forecast, Step, differences_from, fingerprint};
 use crate::fingerprint::{Difference, Moment, PartKind};
 use crate::runs::{FileStem, Outcome, Run, RunId};
 
 #[derive(Serialize)]
 pub struct Explanation {
     task: String,
-    action: Action,
+    action: Forecast,
     reason: String,
     key: Option<Digest>,
     /// The run that made the result which `differences` compares with.
@@ -34,14 +34,13 @@ struct Execution {
 impl Explanation {
     pub fn of(context: &Context, step: &Step) -> Self {
         let last = context.last_success(step.task);
-        let now = context
-            .fingerprint(step.task, Moment::START)
+        let now = fingerprint(context, step.task, Moment::START)
             .ok()
             .filter(|now| step.key.is_none_or(|key| key == now.key));
         let mut differences = last
             .as_ref()
             .zip(now)
-            .map(|(last, now)| context.differences(last, &now))
+            .map(|(last, now)| differences_from(context, last, &now))
             .unwrap_or_default();
         // While a result upstream is not known, only the task's own parts can be compared.
         differences.retain(|difference| {
@@ -54,7 +53,7 @@ impl Explanation {
         });
         Self {
             task: step.task.name.to_string(),
-            action: step.action,
+            action: step.forecast,
             reason: step.reason.clone(),
             key: step.key,
             last_success: last.map(|last| RunId(last.entry.made_by)),

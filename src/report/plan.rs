@@ -3,32 +3,32 @@
 use serde_json::json;
 
 use super::{Paint, printable, table};
-use crate::engine::{Action, Error, Prepared, Step};
+use crate::engine::{Error, Forecast, Plan, Prepared, Question, Step};
 
-pub fn word(action: Action, paint: Paint) -> String {
+pub fn word(action: Forecast, paint: Paint) -> String {
     match action {
-        Action::UpToDate => paint.dim("up to date"),
-        Action::Reuse => paint.calm("reuse"),
-        Action::Restore => paint.calm("restore"),
-        Action::Unknown => paint.notice("unknown"),
-        Action::Execute => paint.good("execute"),
-        Action::Fail => paint.bad("fail"),
-        Action::Leave => paint.dim("leave"),
+        Forecast::UpToDate => paint.dim("up to date"),
+        Forecast::Reuse => paint.calm("reuse"),
+        Forecast::Restore => paint.calm("restore"),
+        Forecast::Unknown => paint.notice("unknown"),
+        Forecast::Execute => paint.good("execute"),
+        Forecast::Fail => paint.bad("fail"),
+        Forecast::Leave => paint.dim("leave"),
     }
 }
 
 /// `refusal` is why the run itself would not start.
-pub fn text(prepared: &Prepared, plan: &[Step], refusal: Option<&Error>, paint: Paint) -> String {
+pub fn text(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>, paint: Paint) -> String {
     let row = |step: &Step| {
         vec![
-            word(step.action, paint),
+            word(step.forecast, paint),
             printable(&step.task.name).into(),
             printable(&step.reason).into(),
         ]
     };
-    let mut text = format!("{}\n", printable(&prepared.verdict().0));
-    text += &table(&plan.iter().map(row).collect::<Vec<_>>());
-    for (name, _, doubt) in prepared.context.doubts(plan) {
+    let mut text = format!("{}\n", printable(&prepared.verdict()));
+    text += &table(&plan.steps.iter().map(row).collect::<Vec<_>>());
+    for Question { name, doubt, .. } in &plan.doubts {
         text += &format!("{} `{}`: {doubt}\n", paint.notice("in doubt:"), printable(name));
     }
     text.extend(refusal.map(|error| {
@@ -41,18 +41,16 @@ pub fn text(prepared: &Prepared, plan: &[Step], refusal: Option<&Error>, paint: 
     text
 }
 
-pub fn json(prepared: &Prepared, plan: &[Step], refusal: Option<&Error>) -> serde_json::Value {
-    let (context, run) = (&prepared.context, &prepared.context.run);
-    let step = |step: &Step| json!({"task": step.task.name, "action": step.action, "reason": step.reason, "key": step.key});
-    let doubts = context
-        .doubts(plan)
-        .into_iter()
-        .map(|(task, _, doubt)| json!({"task": task, "reason": doubt.to_string()}));
+pub fn json(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>) -> serde_json::Value {
+    let run = &prepared.context.run;
+    let step = |step: &Step| json!({"task": step.task.name, "action": step.forecast, "reason": step.reason, "key": step.key});
+    let doubts =
+        plan.doubts.iter().map(|it| json!({"task": it.name, "reason": it.doubt.to_string()}));
     json!({
         "resumes": run.previous_run_id,
-        "verdict": prepared.verdict().0,
+        "verdict": prepared.verdict(),
         "refusal": refusal.map(|error| json!({"exit_code": error.exit as u8, "message": error.message})),
-        "tasks": plan.iter().map(step).collect::<Vec<_>>(),
+        "tasks": plan.steps.iter().map(step).collect::<Vec<_>>(),
         "in_doubt": doubts.collect::<Vec<_>>(),
     })
 }

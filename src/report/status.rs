@@ -10,7 +10,7 @@ use super::story::millis_between;
 use super::text::millis;
 use super::{Paint, State, Story, printable, table};
 use crate::digest::Digest;
-use crate::resume::{Doubt, doubt};
+use crate::resume::Doubt;
 use crate::runs::*;
 
 /// A line of `weaver runs`.
@@ -161,6 +161,7 @@ impl Overview {
         story: Story,
         drift: Option<Vec<String>>,
         graph_changed: bool,
+        in_doubt: Vec<(String, Doubt)>,
         command: &str,
     ) -> Self {
         let (run, dir) = (&story.run, history.workspace.run(story.run.run_id));
@@ -168,7 +169,10 @@ impl Overview {
         let last = lineage.last().unwrap_or(run);
         let is_live = State::of(history, last).0 == State::Recorded(Status::Running);
         let jobs = Submissions::read(&history.workspace).unwrap_or_default();
-        let in_doubt = if is_live { Vec::new() } else { cut_off(history, &jobs) };
+        // The tasks of a live run have their start records because they are running.
+        let in_doubt = in_doubt.into_iter().filter(|_| !is_live);
+        let in_doubt: Vec<_> =
+            in_doubt.map(|(task, doubt)| InDoubt { task, reason: doubt.to_string() }).collect();
         let next = (last.is_unfinished() && !is_live).then(|| {
             let change = if graph_changed { " --allow-graph-change" } else { "" };
             let choice = if in_doubt.is_empty() { "" } else { " --in-doubt retry|skip|abort" };
@@ -292,26 +296,4 @@ impl Overview {
         field("to go on", self.next.clone().unwrap_or_default());
         text
     }
-}
-
-/// The tasks with a start record and no checkpoint of that start.
-fn cut_off(history: &History, jobs: &Submissions) -> Vec<InDoubt> {
-    let markers = Markers::read(&history.workspace).unwrap_or_default();
-    // A job that can be reattached to will say itself how it ended.
-    let mut in_doubt: Vec<InDoubt> = markers
-        .started
-        .iter()
-        .filter(|(stem, start)| {
-            !start.as_ref().is_some_and(|start| {
-                history.workspace.has_finished(stem, start.run_id)
-                    || jobs.get(&start.node_id).is_some()
-            })
-        })
-        .map(|(stem, start)| InDoubt {
-            task: start.as_ref().map_or(stem.to_string(), |start| start.node_id.clone()),
-            reason: doubt(false, Some(start), None).unwrap_or(Doubt::Unreadable).to_string(),
-        })
-        .collect();
-    in_doubt.sort_by(|a, b| a.task.cmp(&b.task));
-    in_doubt
 }

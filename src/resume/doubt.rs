@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::runs::{Kept, RunId, Start};
+use crate::runs::{OnceRecord, RunId};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Doubt {
@@ -20,22 +20,56 @@ pub enum Doubt {
     Unreadable,
 }
 
-/// `start` is its start record, and `kept` its checkpoint in the lineage being resumed. A start
-/// record counts even if the graph now calls the task idempotent.
-pub fn doubt(
-    idempotent: bool,
-    start: Option<&Option<Start>>,
-    kept: Option<&Kept>,
-) -> Option<Doubt> {
-    let finished_in = kept.map(Kept::made_in);
-    match start {
-        Some(None) => Some(Doubt::Unreadable),
-        Some(Some(start)) if start.run_id.0.is_nil() => Some(Doubt::Unreadable),
-        Some(Some(start)) if finished_in == Some(start.run_id) => {
-            Some(Doubt::Finished(start.run_id))
-        }
-        Some(Some(start)) => Some(Doubt::Started(start.run_id)),
-        None => finished_in.filter(|_| !idempotent).map(Doubt::Finished),
+/// A task's start record. It counts even if the graph now calls the task idempotent.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum StartRecord {
+    #[default]
+    Absent,
+    Damaged,
+    /// The run that started the task has no checkpoint of it.
+    Unfinished(RunId),
+    Finished(RunId),
+}
+
+/// What the records tell of a task's earlier executions.
+#[derive(Default)]
+pub struct DoubtFacts {
+    pub idempotent: bool,
+    pub start: StartRecord,
+    /// The run that made its checkpoint in the lineage that is resumed.
+    pub finished_in: Option<RunId>,
+    /// For a task with `once`: the records for its key and for its origin, unless it has been
+    /// invalidated since.
+    pub once_for_key: OnceRecord,
+    pub once_for_origin: OnceRecord,
+    /// The run in which a task upstream with `once` made edits that this workspace lacks.
+    pub edits_missing_from: Option<RunId>,
+}
+
+pub fn doubt(facts: &DoubtFacts) -> Option<Doubt> {
+    match &facts.once_for_key {
+        OnceRecord::Absent => {}
+        OnceRecord::Damaged => return Some(Doubt::Unreadable),
+        OnceRecord::Started(run) => return Some(Doubt::Started(*run)),
+        OnceRecord::Intact(success) => return Some(Doubt::Finished(success.run_id)),
+    }
+    match &facts.once_for_origin {
+        OnceRecord::Absent => {}
+        OnceRecord::Damaged => return Some(Doubt::Unreadable),
+        OnceRecord::Started(run) => return Some(Doubt::Started(*run)),
+        OnceRecord::Intact(success) => return Some(Doubt::SameOrigin(success.run_id)),
+    }
+    if let Some(run) = facts.edits_missing_from
+        && !facts.idempotent
+    {
+        return Some(Doubt::EditsMissing(run));
+    }
+    match facts.start {
+        StartRecord::Damaged => Some(Doubt::Unreadable),
+        StartRecord::Unfinished(run) => Some(Doubt::Started(run)),
+        StartRecord::Finished(run) => Some(Doubt::Finished(run)),
+        StartRecord::Absent if facts.idempotent => None,
+        StartRecord::Absent => facts.finished_in.map(Doubt::Finished),
     }
 }
 

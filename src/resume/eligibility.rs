@@ -4,7 +4,7 @@
 use crate::digest::Digest;
 use crate::runs::{Failure, Run, RunId, Status};
 
-pub struct Terms {
+pub struct ResumeLimits {
     pub graph_hash: Digest,
     pub allow_graph_change: bool,
     pub max_retries: Option<u32>,
@@ -29,12 +29,11 @@ pub enum Refusal {
 /// The new run's `retry_count`. A run still marked `running` is taken to have crashed.
 /// `lineage` is newest first; naming an older run of it escapes neither an abort nor the bound.
 pub fn eligibility(
-    previous: Option<&Run>,
+    previous: &Run,
     failure: Option<&Failure>,
     lineage: &[Run],
-    terms: &Terms,
+    limits: &ResumeLimits,
 ) -> Result<u32, Refusal> {
-    let previous = previous.ok_or(Refusal::NoPreviousRun)?;
     let run = previous.run_id;
     match previous.status {
         Status::Completed => return Err(Refusal::Completed(run)),
@@ -45,13 +44,13 @@ pub fn eligibility(
     if let Some(last) = lineage.first().filter(|last| last.status == Status::Aborted) {
         return Err(Refusal::Aborted(last.run_id));
     }
-    if previous.graph_hash != Some(terms.graph_hash) && !terms.allow_graph_change {
+    if previous.graph_hash != Some(limits.graph_hash) && !limits.allow_graph_change {
         return Err(Refusal::GraphChanged(run));
     }
     if !failure.map_or(previous.status == Status::Running, |failure| failure.resumable) {
         return Err(Refusal::NotResumable(run));
     }
-    let limit = terms.max_retries.unwrap_or(u32::MAX);
+    let limit = limits.max_retries.unwrap_or(u32::MAX);
     let next = (u64::from(previous.retry_count) + 1).max(lineage.len() as u64);
     if next > u64::from(limit) {
         return Err(Refusal::TooManyRetries { run, next, limit });

@@ -6,7 +6,7 @@ mod eligibility;
 mod planner;
 mod previous;
 
-pub use doubt::{Doubt, doubt};
-pub use eligibility::{Refusal, Terms, eligibility};
-pub use planner::{Decision, Facts, Why, decide, is_invalidated};
+pub use doubt::{Doubt, DoubtFacts, StartRecord, doubt};
+pub use eligibility::{Refusal, ResumeLimits, eligibility};
+pub use planner::{Decision, Loss, PlannerFacts, Why, decide, is_invalidated};
 pub use previous::previous_run;

@@ -1,28 +1,37 @@
-//! The planner: `ReuseCache` or `Execute` for one task, with the reason. The engine asks as each
-//! task's key becomes known, and a dry run asks the same of every task whose key can be known.
+//! The planner: what a task's checkpoint and markers say, before the cache or the outputs are
+//! consulted. It is the first step of the engine's check, which alone calls it.
 
 use crate::digest::Digest;
-use crate::runs::{Invalidation, Kept, RunId, Success};
+use crate::runs::{CheckpointState, Invalidation, LastCheckpoint, Marker, RunId, Success};
 
-pub struct Facts<'a> {
-    pub key: Digest,
+#[derive(Default)]
+pub struct PlannerFacts<'a> {
+    /// `None` in a dry run, where it depends on a result that is yet to be made. The planner then
+    /// assumes the best: that it is still the checkpoint's.
+    pub key: Option<Digest>,
     /// `--mode clean`.
     pub clean: bool,
     pub cacheable: bool,
     pub invalidated: bool,
-    /// An invalidation marker lies upstream: something there changed or had to execute.
-    pub upstream_marked: bool,
-    pub checkpoint: Option<&'a Kept>,
+    /// Something upstream changed, or had to execute.
+    pub upstream_changed: bool,
+    pub checkpoint: Option<&'a LastCheckpoint>,
     /// For a task with `once`: its success for this key, in any earlier run.
-    pub success: Option<&'a Success>,
+    pub success: Option<Box<Success>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Decision {
-    ReuseCache { entry: Digest },
-    Execute { why: Why, cache_may_answer: bool },
+    /// Its checkpoint or its success holds, and names this result.
+    Reuse {
+        entry: Digest,
+    },
+    /// A cache hit will do. On a miss it executes, for this reason.
+    TryCache(Why),
+    Execute(Why),
 }
 
+/// Why a task executes.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Why {
     Clean,
@@ -31,58 +40,93 @@ pub enum Why {
     /// Its key differs from its checkpoint's.
     Changed,
     InputChangedWhileRunning,
-    UpstreamMarked,
+    UpstreamChanged,
     /// It declares no files, and one that git tracks differs from when it ran.
     TrackedFileChanged,
-    /// Its result cannot be had any more, for this cause.
-    Lost(String),
+    Lost(Loss),
+}
+
+/// Why a result that would do cannot be had.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Loss {
+    /// The checkpoint, or the result that it names, did not pass verification.
+    #[error("{0}")]
+    Checkpoint(String),
+    #[error("its result has left the cache")]
+    Evicted,
+    #[error("its cached result is damaged: {0}")]
+    Damaged(String),
+    #[error("its result is not relocatable: it holds only at {0}")]
+    OtherWorkspace(String),
+    #[error("its result is not relocatable: it holds only at the path where it was made")]
+    UnknownWorkspace,
+    #[error("{0}")]
+    Unrestorable(String),
 }
 
 impl Why {
-    /// Whether executing for this reason lays a marker on what is downstream. A result that is only
-    /// made again does not: if it comes out the same, the checkpoints downstream still hold.
-    pub fn marks_downstream(&self) -> bool {
+    /// Whether executing for this reason outdates the checkpoints downstream. A result that is only
+    /// made again does not: if it comes out the same, they still hold.
+    pub fn outdates_downstream(&self) -> bool {
         !matches!(self, Self::Lost(_))
+    }
+
+    /// Whether a person asked for the execution.
+    pub fn is_forced(&self) -> bool {
+        matches!(self, Self::Clean | Self::Invalidated)
     }
 }
 
-pub fn decide(facts: &Facts) -> Decision {
-    let execute = |why, cache_may_answer: bool| Decision::Execute {
-        why,
-        cache_may_answer: cache_may_answer && facts.cacheable,
-    };
-    if let Some(success) = facts.success.filter(|_| !facts.invalidated) {
-        return Decision::ReuseCache { entry: success.entry };
+pub fn decide(facts: &PlannerFacts) -> Decision {
+    if let Some(success) = &facts.success
+        && !facts.invalidated
+    {
+        return Decision::Reuse { entry: success.entry };
     }
     if facts.clean {
-        return execute(Why::Clean, false);
+        return Decision::Execute(Why::Clean);
     }
     if facts.invalidated {
-        return execute(Why::Invalidated, false);
+        return Decision::Execute(Why::Invalidated);
     }
-    let Some(kept) = facts.checkpoint else { return execute(Why::NoCheckpoint, true) };
-    match (&kept.checkpoint, &kept.lost) {
-        (None, lost) => execute(Why::Lost(lost.clone().unwrap_or_default()), true),
-        (Some(checkpoint), _) if !checkpoint.valid => execute(Why::InputChangedWhileRunning, true),
-        (Some(checkpoint), _) if checkpoint.key() != Some(facts.key) => execute(Why::Changed, true),
-        (Some(_), Some(lost)) => execute(Why::Lost(lost.clone()), false),
-        (Some(_), None) if facts.upstream_marked => execute(Why::UpstreamMarked, true),
-        (Some(checkpoint), None) => match checkpoint.entry() {
-            Some(entry) => Decision::ReuseCache { entry },
-            None => execute(Why::Changed, true),
-        },
+    let try_cache =
+        |why| if facts.cacheable { Decision::TryCache(why) } else { Decision::Execute(why) };
+    let lost = |cause: &str| Why::Lost(Loss::Checkpoint(cause.to_owned()));
+    let Some(last) = facts.checkpoint else { return try_cache(Why::NoCheckpoint) };
+    let checkpoint = match &last.state {
+        CheckpointState::Damaged { cause } => return try_cache(lost(cause)),
+        CheckpointState::Intact(checkpoint) | CheckpointState::ResultLost { checkpoint, .. } => {
+            checkpoint
+        }
+    };
+    if !checkpoint.valid {
+        return try_cache(Why::InputChangedWhileRunning);
+    }
+    if facts.key.is_some() && facts.key != checkpoint.key() {
+        return try_cache(Why::Changed);
+    }
+    if let Some(cause) = last.loss() {
+        return Decision::Execute(lost(cause));
+    }
+    if facts.upstream_changed {
+        return try_cache(Why::UpstreamChanged);
+    }
+    match checkpoint.entry() {
+        Some(entry) => Decision::Reuse { entry },
+        // The task was a batch when that checkpoint was made.
+        None => try_cache(Why::Changed),
     }
 }
 
 /// Whether a marker still applies to a task or an item. One that has been executed since the
 /// marker was made has obeyed it, although the marker of its batch stays until all items have.
 pub fn is_invalidated(
-    marker: Option<&Option<Invalidation>>,
+    marker: Option<&Marker<Invalidation>>,
     finished_in: impl FnOnce() -> Option<RunId>,
 ) -> bool {
     match marker {
         None => false,
-        Some(None) => true,
-        Some(Some(marker)) => finished_in() <= marker.after,
+        Some(Marker::Damaged) => true,
+        Some(Marker::Intact(invalidation)) => finished_in() <= invalidation.after,
     }
 }

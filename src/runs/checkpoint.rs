@@ -8,10 +8,9 @@ use jiff::Timestamp;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{FileStem, Record, RecordError, RunDir, RunId, Version, Workspace};
+use super::{FileStem, Record, RecordError, RunId, Version, Workspace};
 use crate::cache::Cache;
 use crate::digest::{Digest, Hasher};
-use crate::durable;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -71,32 +70,66 @@ impl Checkpoint {
 
 /// A task's newest checkpoint in a lineage.
 #[derive(Clone, Debug)]
-pub struct Kept {
+pub struct LastCheckpoint {
     /// The run in whose folder it lies.
     pub run: RunId,
-    /// `None` if the file is damaged.
-    pub checkpoint: Option<Checkpoint>,
-    /// Why its result is gone, if it is.
-    pub lost: Option<String>,
+    pub state: CheckpointState,
 }
 
-impl Kept {
+#[derive(Clone, Debug)]
+pub enum CheckpointState {
+    Intact(Checkpoint),
+    /// The cache cannot restore the result that it names.
+    ResultLost {
+        checkpoint: Checkpoint,
+        cause: String,
+    },
+    /// Its own file cannot be read.
+    Damaged {
+        cause: String,
+    },
+}
+
+impl LastCheckpoint {
+    pub fn checkpoint(&self) -> Option<&Checkpoint> {
+        match &self.state {
+            CheckpointState::Intact(checkpoint)
+            | CheckpointState::ResultLost { checkpoint, .. } => Some(checkpoint),
+            CheckpointState::Damaged { .. } => None,
+        }
+    }
+
+    /// Why it cannot be reused, if it or its result is gone.
+    pub fn loss(&self) -> Option<&str> {
+        match &self.state {
+            CheckpointState::Intact(_) => None,
+            CheckpointState::ResultLost { cause, .. } | CheckpointState::Damaged { cause } => {
+                Some(cause)
+            }
+        }
+    }
+
     /// The run that executed or restored the task.
     pub fn made_in(&self) -> RunId {
-        self.checkpoint.as_ref().map_or(self.run, |checkpoint| checkpoint.run_id)
+        self.checkpoint().map_or(self.run, |checkpoint| checkpoint.run_id)
+    }
+
+    fn verify(&mut self, cache: &Cache) {
+        let Some(checkpoint) = self.checkpoint() else { return };
+        let Some(entry) = checkpoint.entry() else { return };
+        match (cache.verify(entry), self.loss()) {
+            (Ok(_), None) => {}
+            (Ok(_), Some(_)) => self.state = CheckpointState::Intact(checkpoint.clone()),
+            (Err(cause), _) => {
+                self.state = CheckpointState::ResultLost { checkpoint: checkpoint.clone(), cause }
+            }
+        }
     }
 }
 
+/// The newest checkpoint of each task in a lineage.
 #[derive(Default)]
-pub struct Checkpoints(HashMap<FileStem, Kept>);
-
-impl RunDir {
-    /// The stems of the checkpoint files.
-    pub fn checkpointed(&self) -> io::Result<Vec<FileStem>> {
-        let entries = durable::list(&self.checkpoints())?;
-        Ok(entries.iter().filter_map(|entry| FileStem::of_record(&entry.file_name())).collect())
-    }
-}
+pub struct Checkpoints(HashMap<FileStem, LastCheckpoint>);
 
 impl Checkpoints {
     /// `runs` is newest first.
@@ -107,12 +140,15 @@ impl Checkpoints {
             let mut stems = dir.checkpointed()?;
             stems.retain(|stem| !all.contains_key(stem));
             let read = |stem: FileStem| {
-                let (checkpoint, lost) = match Checkpoint::read(&dir.checkpoint(&stem)) {
-                    Ok(checkpoint) => (checkpoint, None),
-                    Err(error @ RecordError::Damaged { .. }) => (None, Some(error.to_string())),
+                let state = match Checkpoint::read(&dir.checkpoint(&stem)) {
+                    Ok(Some(checkpoint)) => CheckpointState::Intact(checkpoint),
+                    Ok(None) => CheckpointState::Damaged { cause: "its file is gone".into() },
+                    Err(error @ RecordError::Damaged { .. }) => {
+                        CheckpointState::Damaged { cause: error.to_string() }
+                    }
                     Err(error) => return Err(error),
                 };
-                Ok((stem, Kept { run, checkpoint, lost }))
+                Ok((stem, LastCheckpoint { run, state }))
             };
             all.extend(
                 stems.into_par_iter().with_min_len(64).map(read).collect::<Result<Vec<_>, _>>()?,
@@ -123,7 +159,7 @@ impl Checkpoints {
 
     /// Where a later run of another lineage has executed a task on request, its result takes the
     /// place of this lineage's. `others` is newest first.
-    pub fn yield_to(
+    pub fn adopt_forced(
         &mut self,
         workspace: &Workspace,
         others: impl Iterator<Item = RunId>,
@@ -131,58 +167,49 @@ impl Checkpoints {
         for run in others {
             let dir = workspace.run(run);
             for stem in dir.checkpointed()? {
-                let Some(kept) = self.0.get_mut(&stem).filter(|kept| kept.made_in() < run) else {
-                    continue;
-                };
-                let Ok(Some(other)) = Checkpoint::read(&dir.checkpoint(&stem)) else { continue };
-                if other.forced && other.run_id > kept.made_in() {
-                    *kept = Kept { run, checkpoint: Some(other), lost: None };
+                if let Some(own) = self.0.get_mut(&stem)
+                    && own.made_in() < run
+                    && let Ok(Some(other)) = Checkpoint::read(&dir.checkpoint(&stem))
+                    && other.forced
+                    && other.run_id > own.made_in()
+                {
+                    *own = LastCheckpoint { run, state: CheckpointState::Intact(other) };
                 }
             }
         }
         Ok(())
     }
 
-    /// Reads every checkpoint's result, and notes those that cannot be restored.
-    pub fn verify(&mut self, cache: &Cache) {
-        Self::verify_each(self.0.values_mut().collect(), cache);
-    }
-
-    /// The same once more, for those that could not.
-    pub fn verify_lost(&mut self, cache: &Cache) {
-        Self::verify_each(self.0.values_mut().filter(|kept| kept.lost.is_some()).collect(), cache);
-    }
-
-    fn verify_each(all: Vec<&mut Kept>, cache: &Cache) {
-        all.into_par_iter().for_each(|kept| {
-            if let Some(entry) = kept.checkpoint.as_ref().and_then(Checkpoint::entry) {
-                kept.lost = cache.verify(entry).err();
-            }
-        });
+    /// Reads the results of these checkpoints, and notes which cannot be restored.
+    pub fn verify(&mut self, cache: &Cache, which: impl Fn(&LastCheckpoint) -> bool) {
+        let chosen: Vec<_> = self.0.values_mut().filter(|last| which(last)).collect();
+        chosen.into_par_iter().for_each(|last| last.verify(cache));
     }
 
     /// Those that are damaged stay.
     pub fn retain(&mut self, is_wanted: impl Fn(&Checkpoint) -> bool) {
-        self.0.retain(|_, kept| kept.checkpoint.as_ref().is_none_or(&is_wanted));
+        self.0.retain(|_, last| last.checkpoint().is_none_or(&is_wanted));
     }
 
-    pub fn get(&self, task: &str) -> Option<&Kept> {
+    pub fn get(&self, task: &str) -> Option<&LastCheckpoint> {
         if self.0.is_empty() { None } else { self.0.get(&FileStem::of(task)) }
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&FileStem, &Kept)> {
-        self.0.iter()
+    pub fn iter(&self) -> impl Iterator<Item = &LastCheckpoint> {
+        self.0.values()
     }
 
     /// The tasks whose results are gone, by name, each with the cause.
     pub fn lost(&self) -> Vec<(String, &str)> {
-        let name = |stem: &FileStem, kept: &Kept| {
-            kept.checkpoint.as_ref().map_or(stem.to_string(), |c| c.node_id.clone())
-        };
-        let mut lost: Vec<_> = self
-            .iter()
-            .filter_map(|(stem, kept)| Some((name(stem, kept), kept.lost.as_deref()?)))
-            .collect();
+        let mut lost = Vec::new();
+        for (stem, last) in &self.0 {
+            if let Some(cause) = last.loss() {
+                lost.push((
+                    last.checkpoint().map_or(stem.to_string(), |it| it.node_id.clone()),
+                    cause,
+                ));
+            }
+        }
         lost.sort();
         lost
     }

@@ -106,10 +106,6 @@ impl Failure {
             log: None,
         }
     }
-
-    pub fn of_task(self, name: &str) -> Self {
-        Self { node_id: Some(name.to_owned()), ..self }
-    }
 }
 
 /// Inside an I/O error, it says that the cause is a server or the way to it.

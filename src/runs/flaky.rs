@@ -19,11 +19,11 @@ impl FailedAttempt {
     pub fn log_path(&self, workspace: &Workspace) -> Option<std::path::PathBuf> {
         Some(workspace.run(self.run_id).path().join(self.log.as_ref()?))
     }
-}
 
-impl Workspace {
-    pub fn failed_attempts(&self, task: &str, run_id: RunId) -> Vec<FailedAttempt> {
-        let (receipts, stem) = (self.run(run_id).receipts(), FileStem::of(task));
+    /// The task's failed attempts in one run, in order.
+    pub fn read_all(workspace: &Workspace, task: &str, run_id: RunId) -> Vec<Self> {
+        let receipts = workspace.run(run_id).receipts();
+        let stem = FileStem::of(task);
         let read =
             |attempt| Receipt::read(&receipts.join(stem.of_attempt(attempt, "json"))).ok()?;
         let failed = |receipt: Receipt| FailedAttempt {

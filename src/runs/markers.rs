@@ -3,7 +3,7 @@
 //! damage to its content never makes weaver forget it.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use hashbrown::HashMap;
 use jiff::Timestamp;
@@ -33,6 +33,20 @@ impl Invalidation {
             timestamp: Timestamp::now(),
             after,
         }
+    }
+
+    /// Invalidates these tasks and items, durably.
+    pub fn write_all(
+        workspace: &Workspace,
+        names: &[String],
+        after: Option<RunId>,
+    ) -> io::Result<()> {
+        durable::create_dir(&workspace.invalidated())?;
+        let mut commit = Commit::default();
+        for name in names {
+            commit.put(&workspace.invalidation_path(name), &Self::new(name, after).encode())?;
+        }
+        commit.finish()
     }
 }
 
@@ -88,84 +102,74 @@ impl Start {
     }
 }
 
-/// A marker whose file is damaged is `None`.
+#[derive(Clone, Debug)]
+pub enum Marker<T> {
+    Intact(T),
+    /// Its file is there, and cannot be read.
+    Damaged,
+}
+
+impl<T> Marker<T> {
+    pub fn intact(&self) -> Option<&T> {
+        match self {
+            Self::Intact(record) => Some(record),
+            Self::Damaged => None,
+        }
+    }
+
+    pub fn into_intact(self) -> Option<T> {
+        match self {
+            Self::Intact(record) => Some(record),
+            Self::Damaged => None,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Markers {
-    pub invalidated: HashMap<FileStem, Option<Invalidation>>,
-    pub started: HashMap<FileStem, Option<Start>>,
-    /// Start records that no longer count, and are yet to be removed.
-    pub settled: Vec<FileStem>,
-    /// Start records that count, and are yet to be written.
-    pub unwritten: Vec<Start>,
+    pub invalidated: HashMap<FileStem, Marker<Invalidation>>,
+    pub started: HashMap<FileStem, Marker<Start>>,
 }
 
 impl Markers {
     pub fn read(workspace: &Workspace) -> Result<Self, RecordError> {
-        let (invalidated, started) =
-            (read_all(&workspace.invalidated())?, read_all(&workspace.started())?);
-        Ok(Self { invalidated, started, ..Self::default() })
+        Ok(Self {
+            invalidated: read_all(&workspace.invalidated())?,
+            started: read_all(&workspace.started())?,
+        })
     }
 
-    pub fn invalidation(&self, name: &str) -> Option<&Option<Invalidation>> {
+    pub fn invalidation(&self, name: &str) -> Option<&Marker<Invalidation>> {
         if self.invalidated.is_empty() { None } else { self.invalidated.get(&FileStem::of(name)) }
     }
 
-    pub fn start(&self, name: &str) -> Option<&Option<Start>> {
+    pub fn start(&self, name: &str) -> Option<&Marker<Start>> {
         if self.started.is_empty() { None } else { self.started.get(&FileStem::of(name)) }
+    }
+
+    pub fn intact_starts(&self) -> impl Iterator<Item = &Start> {
+        self.started.values().filter_map(Marker::intact)
     }
 
     /// In memory only.
     pub fn add_invalidation(&mut self, name: &str, after: Option<RunId>) {
-        self.invalidated.insert(FileStem::of(name), Some(Invalidation::new(name, after)));
+        self.invalidated.insert(FileStem::of(name), Marker::Intact(Invalidation::new(name, after)));
     }
 }
 
 pub(super) fn read_all<T: Record>(
     folder: &Path,
-) -> Result<HashMap<FileStem, Option<T>>, RecordError> {
+) -> Result<HashMap<FileStem, Marker<T>>, RecordError> {
     let mut markers = HashMap::new();
     for entry in durable::list(folder)? {
         let Some(stem) = FileStem::of_record(&entry.file_name()) else { continue };
-        match T::read(&entry.path()) {
-            Ok(None) => {}
-            Ok(marker) => _ = markers.insert(stem, marker),
-            Err(RecordError::Damaged { .. }) => _ = markers.insert(stem, None),
+        let marker = match T::read(&entry.path()) {
+            Ok(None) => continue,
+            Ok(Some(record)) => Marker::Intact(record),
+            Err(RecordError::Damaged { .. }) => Marker::Damaged,
             Err(error) => return Err(error),
-        }
+        };
+        markers.insert(stem, marker);
     }
     Ok(markers)
-}
-
-impl Workspace {
-    pub fn has_finished(&self, task: &FileStem, run: RunId) -> bool {
-        self.run(run).checkpoint(task).exists()
-    }
-
-    pub fn invalidation_path(&self, name: &str) -> PathBuf {
-        self.invalidated().join(FileStem::of(name).json())
-    }
-
-    pub fn start_path(&self, name: &str) -> PathBuf {
-        self.started().join(FileStem::of(name).json())
-    }
-
-    pub fn write_starts(&self, starts: &[Start]) -> io::Result<()> {
-        let mut commit = Commit::default();
-        if !starts.is_empty() {
-            durable::create_dir(&self.started())?;
-        }
-        for start in starts {
-            commit.put(&self.start_path(&start.node_id), &start.encode())?;
-        }
-        commit.finish()
-    }
-
-    pub fn invalidate(&self, names: &[String], after: Option<RunId>) -> io::Result<()> {
-        durable::create_dir(&self.invalidated())?;
-        let mut commit = Commit::default();
-        for name in names {
-            commit.put(&self.invalidation_path(name), &Invalidation::new(name, after).encode())?;
-        }
-        commit.finish()
-    }
 }

@@ -2,12 +2,11 @@
 //! result that it names. It counts by its file's name, so damage leaves the task in doubt.
 
 use std::io;
-use std::path::PathBuf;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::markers::read_all;
+use super::markers::{Marker, read_all};
 use super::{Record, RecordError, RunId, Version, Workspace};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::Memo;
@@ -35,7 +34,9 @@ pub struct Success {
     pub checksum: String,
 }
 
+#[derive(Default)]
 pub enum OnceRecord {
+    #[default]
     Absent,
     /// The task started with this key in this run, did not succeed, and has had another key since.
     Started(RunId),
@@ -102,37 +103,42 @@ impl Success {
         let memo = Memo { key, entry, outputs, output_hash, millis: 0, needs_entry, adopted: true };
         (!needs_entry).then_some(memo)
     }
+
+    /// The results that a workspace's records name.
+    pub fn entries(workspace: &Workspace) -> io::Result<Vec<Digest>> {
+        match read_all::<Self>(&workspace.successes()) {
+            Ok(all) => {
+                Ok(all.values().filter_map(Marker::intact).map(|success| success.entry).collect())
+            }
+            Err(RecordError::Io(error)) => Err(error),
+            Err(error) => Err(io::Error::other(error)),
+        }
+    }
 }
 
 impl OnceRecord {
     pub fn intact(self) -> Option<Box<Success>> {
         if let Self::Intact(success) = self { Some(success) } else { None }
     }
-}
 
-impl Workspace {
-    pub fn success_path(&self, key: Digest) -> PathBuf {
-        self.successes().join(format!("{key}.json"))
+    /// The run that it tells of.
+    pub fn run(&self) -> Option<RunId> {
+        match self {
+            Self::Absent | Self::Damaged => None,
+            Self::Started(run) => Some(*run),
+            Self::Intact(success) => Some(success.run_id),
+        }
     }
 
     /// A record that cannot be read, for whatever cause, is never taken for an absent one.
-    pub fn once_record(&self, key: Digest) -> OnceRecord {
-        match Success::read(&self.success_path(key)) {
+    pub fn read(workspace: &Workspace, key: Digest) -> Self {
+        match Success::read(&workspace.success_path(key)) {
             Ok(None) => OnceRecord::Absent,
             Ok(Some(success)) if success.keys.contains(&key) => OnceRecord::Intact(success.into()),
             Ok(Some(Success { keys, run_id, .. })) if keys.is_empty() && !run_id.0.is_nil() => {
                 OnceRecord::Started(run_id)
             }
             Ok(Some(_)) | Err(_) => OnceRecord::Damaged,
-        }
-    }
-
-    /// The results that the records name.
-    pub fn once_entries(&self) -> io::Result<Vec<Digest>> {
-        match read_all::<Success>(&self.successes()) {
-            Ok(all) => Ok(all.into_values().flatten().map(|success| success.entry).collect()),
-            Err(RecordError::Io(error)) => Err(error),
-            Err(error) => Err(io::Error::other(error)),
         }
     }
 }

@@ -226,19 +226,17 @@ impl Collection<'_> {
 /// The folder of a cache in which the workspaces that use it leave their paths.
 const USERS: &str = "workspaces";
 
-impl Workspace {
-    /// Tells a cache outside `.weaver/` where to ask what this workspace still needs.
-    pub fn register_with(&self, cache: &Cache) -> io::Result<()> {
-        let own = fs_err::canonicalize(self.dir())?;
-        let (folder, path) = (cache.dir().join(USERS), own.as_os_str().as_bytes());
-        let note = folder.join(Digest::of(path).to_string());
-        if note.exists() {
-            return Ok(());
-        }
-        durable::create_dir(&folder)?;
-        let _lease = cache.lease()?;
-        durable::write(&note, path)
+/// Tells a cache outside `.weaver/` where to ask what this workspace still needs.
+pub fn register_workspace(workspace: &Workspace, cache: &Cache) -> io::Result<()> {
+    let own = fs_err::canonicalize(workspace.dir())?;
+    let (folder, path) = (cache.dir().join(USERS), own.as_os_str().as_bytes());
+    let note = folder.join(Digest::of(path).to_string());
+    if note.exists() {
+        return Ok(());
     }
+    durable::create_dir(&folder)?;
+    let _lease = cache.lease()?;
+    durable::write(&note, path)
 }
 
 fn add_usage(workspace: &Workspace, usage: &mut Usage) -> io::Result<()> {
@@ -249,14 +247,14 @@ fn add_usage(workspace: &Workspace, usage: &mut Usage) -> io::Result<()> {
         let ids: Vec<RunId> =
             runs.iter().filter(|run| run.lineage == lineage).map(|run| run.run_id).collect();
         match Checkpoints::read(workspace, &ids) {
-            Ok(all) => usage
-                .pinned
-                .extend(all.iter().filter_map(|(_, kept)| kept.checkpoint.as_ref()?.entry())),
+            Ok(all) => {
+                usage.pinned.extend(all.iter().filter_map(|last| last.checkpoint()?.entry()))
+            }
             Err(RecordError::Io(error)) => return Err(error),
             Err(_) => {}
         }
     }
-    usage.pinned.extend(workspace.once_entries()?);
+    usage.pinned.extend(Success::entries(workspace)?);
     usage.current.extend(Index::read(&workspace.index()).recall(None).entries());
     Ok(())
 }

@@ -3,11 +3,10 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{FileStem, Record, RecordError, Version, Workspace};
+use super::{Record, RecordError, Version, Workspace};
 use crate::graph::{Paths, Task};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -43,17 +42,13 @@ impl Roster {
     pub fn is_kept_for(batch: &Task) -> bool {
         !batch.options.idempotent || batch.batch.as_ref().is_some_and(|batch| batch.has_outputs())
     }
-}
-
-impl Workspace {
-    pub fn roster_path(&self, batch: &str) -> PathBuf {
-        self.rosters().join(FileStem::of(batch).json())
-    }
 
     /// One that is damaged counts as none, and is replaced when the batch next begins.
-    pub fn roster(&self, batch: &Task) -> io::Result<Option<Roster>> {
-        let read = Roster::is_kept_for(batch).then(|| Roster::read(&self.roster_path(&batch.name)));
-        match read.unwrap_or(Ok(None)) {
+    pub fn last(workspace: &Workspace, batch: &Task) -> io::Result<Option<Self>> {
+        if !Self::is_kept_for(batch) {
+            return Ok(None);
+        }
+        match Self::read(&workspace.roster_path(&batch.name)) {
             Ok(roster) => Ok(roster),
             Err(RecordError::Damaged { .. }) => Ok(None),
             Err(RecordError::Io(error)) => Err(error),

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{Failure, FileStem, Record, Run, RunId};
+use super::{Failure, FileStem, Record, Run, RunId, Ticket};
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::{self, Commit, is_temporary};
@@ -135,24 +135,49 @@ impl Workspace {
         self.dir.join("markers/invalidated")
     }
 
+    pub fn invalidation_path(&self, name: &str) -> PathBuf {
+        self.invalidated().join(FileStem::of(name).json())
+    }
+
     pub fn started(&self) -> PathBuf {
         self.dir.join("markers/started")
+    }
+
+    pub fn start_path(&self, name: &str) -> PathBuf {
+        self.started().join(FileStem::of(name).json())
     }
 
     pub fn successes(&self) -> PathBuf {
         self.dir.join("markers/once")
     }
 
+    pub fn success_path(&self, key: Digest) -> PathBuf {
+        self.successes().join(format!("{key}.json"))
+    }
+
     pub fn rosters(&self) -> PathBuf {
         self.dir.join("markers/items")
+    }
+
+    pub fn roster_path(&self, batch: &str) -> PathBuf {
+        self.rosters().join(FileStem::of(batch).json())
     }
 
     pub fn submissions(&self) -> PathBuf {
         self.dir.join("markers/jobs")
     }
 
+    pub fn submission_path(&self, name: &str) -> PathBuf {
+        self.submissions().join(FileStem::of(name).json())
+    }
+
     pub fn job_folders(&self) -> PathBuf {
         self.dir.join("tmp/jobs")
+    }
+
+    /// The files through which weaver and a job on a shared file system speak.
+    pub fn job_folder(&self, ticket: &Ticket) -> PathBuf {
+        self.job_folders().join(ticket.as_str())
     }
 
     pub fn snapshots(&self) -> PathBuf {
@@ -169,6 +194,10 @@ impl Workspace {
 
     pub fn run(&self, id: RunId) -> RunDir {
         RunDir(self.runs().join(id.to_string()))
+    }
+
+    pub fn has_finished(&self, task: &FileStem, run: RunId) -> bool {
+        self.run(run).checkpoint(task).exists()
     }
 
     /// Writes how a run ended. The failure is durable first, so a run that is no longer `running`
@@ -222,6 +251,12 @@ impl RunDir {
 
     pub fn checkpoint(&self, task: &FileStem) -> PathBuf {
         self.checkpoints().join(task.json())
+    }
+
+    /// The stems of the checkpoint files.
+    pub fn checkpointed(&self) -> io::Result<Vec<FileStem>> {
+        let entries = durable::list(&self.checkpoints())?;
+        Ok(entries.iter().filter_map(|entry| FileStem::of_record(&entry.file_name())).collect())
     }
 
     pub fn receipts(&self) -> PathBuf {

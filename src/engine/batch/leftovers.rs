@@ -8,10 +8,10 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 
 use crate::cache::Stored;
-use crate::engine::Context;
+use crate::engine::context::Context;
 use crate::fingerprint::{Found, Moment};
 use crate::graph::{Output, PathId, Task};
-use crate::runs::{Event, Run, RunId, Status, read_ledger};
+use crate::runs::{Event, Roster, Run, RunId, Status, read_ledger};
 
 pub struct Leftovers<'a, 'c> {
     context: &'a Context<'c>,
@@ -37,7 +37,8 @@ impl<'a, 'c> Leftovers<'a, 'c> {
     /// Whether a path is an earlier item's output that will go if that item has left. A glob axis
     /// must not take it for a source.
     pub fn holds(&self, path: PathId) -> bool {
-        let (context, paths) = (self.context, &self.context.graph.paths);
+        let context = self.context;
+        let paths = &context.graph.paths;
         if !self.batch.may_write_by_item(paths.bytes(path)) {
             return false;
         }
@@ -45,9 +46,9 @@ impl<'a, 'c> Leftovers<'a, 'c> {
         let Some(&number) = paths.ancestors(path).find_map(|it| by_output.get(&it)) else {
             return false;
         };
-        let found = context.inputs.files.look(path, Moment::now()).unwrap_or(Found::Missing);
+        let state = context.inputs.files.look(path, Moment::now()).unwrap_or(Found::Missing);
         let restorable = self.restorable(&items[number]);
-        restorable.is_some_and(|result| result.entry.made(paths.bytes(path), &found))
+        restorable.is_some_and(|result| result.entry.made(paths.bytes(path), &state))
             || self.is_partial(&items[number], path)
     }
 
@@ -75,7 +76,7 @@ impl<'a, 'c> Leftovers<'a, 'c> {
 
     fn last_list(&self) -> (Vec<Task>, HashMap<PathId, usize>) {
         // A list that cannot be read fails the batch when it begins.
-        let roster = self.context.workspace().roster(self.batch).ok().flatten();
+        let roster = Roster::last(self.context.workspace(), self.batch).ok().flatten();
         let item = |(name, outputs): (String, Vec<String>)| {
             self.context.graph.former_item(self.batch, &name, &outputs)
         };
@@ -88,7 +89,8 @@ impl<'a, 'c> Leftovers<'a, 'c> {
     }
 
     fn attempts(&self) -> HashMap<Arc<str>, Attempt> {
-        let (history, mut attempts) = (self.context.history, HashMap::new());
+        let history = self.context.history;
+        let mut attempts = HashMap::new();
         for Run { run_id, end_time, status, .. } in
             history.readable().filter(|run| run.status != Status::Completed)
         {

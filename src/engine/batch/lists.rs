@@ -1,46 +1,58 @@
-//! A batch's list may come from a task in its `deps`. The list as a whole is in no item's key, so
-//! the items know that dependency by the rest of its result.
+//! A batch's list of items. It may come from a task in the batch's `deps`; but the list as a whole is
+//! in no item's key, so the items know that dependency by the rest of its result.
 
 use std::io;
 
-use hashbrown::HashMap;
-use parking_lot::RwLock;
-
+use super::leftovers::Leftovers;
 use crate::cache;
 use crate::digest::{Digest, Hasher};
-use crate::engine::Context;
+use crate::engine::context::{Context, ItemList};
 use crate::fingerprint::Moment;
-use crate::graph::batch::AxisSchema;
-use crate::graph::{Command, Input, PathId, Task, TaskId};
+use crate::graph::batch::{AxisSchema, Expansion};
+use crate::graph::{Command, Input, PathId, Task};
+use crate::runs::{ErrorCode, Failure};
 
-/// By batch and dependency: what stands for the dependency's output hash.
-#[derive(Default)]
-pub struct Listers(RwLock<HashMap<(TaskId, TaskId), Digest>>);
-
-impl Listers {
-    /// `None` if `task` sees the whole of the dependency's result.
-    pub fn seen_by(&self, task: &Task, dep: TaskId) -> Option<Digest> {
-        task.item.as_ref().and_then(|_| self.0.read().get(&(task.id, dep)).copied())
+/// The items of a batch, as of `since` or later. Any other task has none.
+pub fn items_of<'c>(
+    context: &'c Context,
+    task: &Task,
+    since: Moment,
+) -> Result<&'c Expansion, Failure> {
+    let lists = context.item_lists.iter().map(|(_, list)| list);
+    if let Some(list) = lists.filter(|list| list.batch == task.id && list.as_of >= since).last() {
+        return Ok(&list.expansion);
     }
+    let mut expansion = Expansion::default();
+    if let Some(batch) = &task.batch {
+        let matches =
+            |tree: &_| context.inputs.matches(tree, since).map_err(|error| error.to_string());
+        let leftovers = Leftovers::of(context, task);
+        let expanded = context.graph.expand(task, batch, matches, |path| leftovers.holds(path));
+        expansion = expanded.map_err(|cause| Failure::new(ErrorCode::BadItems, cause))?;
+    }
+    let index = context.item_lists.push(ItemList { batch: task.id, as_of: since, expansion });
+    Ok(&context.item_lists[index].expansion)
+}
 
-    /// The batch's dependencies have their outputs in place.
-    pub fn look(&self, context: &Context, batch: &Task, since: Moment) -> io::Result<()> {
-        let axes = batch.batch.iter().flat_map(|batch| &batch.axes);
-        let lists: Vec<PathId> = axes
-            .filter_map(|axis| match (&axis.source, &axis.input) {
-                (AxisSchema::File(..), Some(Input::Path(path))) => Some(*path),
-                _ => None,
-            })
-            .filter(|&list| !is_named_in_command(batch, &context.graph.paths.text(list)))
-            .collect();
-        let writers = lists.iter().filter_map(|&list| context.graph.owner(list, None));
-        for dep in writers.filter(|writer| batch.deps.contains(writer)) {
-            if let Some(rest) = rest_of(context, context.graph.task(dep), &lists, since)? {
-                self.0.write().insert((batch.id, dep), rest);
-            }
+/// For a batch whose dependencies have their outputs in place.
+pub fn exclude_lists_from_keys(context: &Context, batch: &Task, since: Moment) -> io::Result<()> {
+    let graph = context.graph;
+    let mut lists = Vec::new();
+    for axis in batch.batch.iter().flat_map(|batch| &batch.axes) {
+        if let (AxisSchema::File(..), Some(Input::Path(list))) = (&axis.source, &axis.input)
+            && !is_named_in_command(batch, &graph.paths.text(*list))
+        {
+            lists.push(*list);
         }
-        Ok(())
     }
+    for dep in lists.iter().filter_map(|&list| graph.owner(list, None)) {
+        if batch.deps.contains(&dep)
+            && let Some(rest) = rest_of(context, graph.task(dep), &lists, since)?
+        {
+            context.finished.set_without_list(batch.id, dep, rest);
+        }
+    }
+    Ok(())
 }
 
 /// Such a command plainly reads more of the list than its own item.
@@ -66,10 +78,10 @@ fn rest_of(
         None => cache::in_place(&context.inputs, dep, since)?.files,
     };
     let mut rest = Hasher::of("all but the list");
-    rest.list(context.passed(dep.id).handoff.iter().map(|handoff| handoff.json()));
+    rest.list(context.finished.handoff(dep.id).iter().map(|handoff| handoff.json()));
     let counts = |path| !lists.contains(&path) && !cache::is_bytecode(&context.inputs, dep, path);
-    for (path, found) in files.iter().filter(|(path, _)| counts(*path)) {
-        let (kind, digest) = context.inputs.identity(*path, found);
+    for (path, state) in files.iter().filter(|(path, _)| counts(*path)) {
+        let (kind, digest) = context.inputs.identity(*path, state);
         rest.field(context.graph.paths.bytes(*path)).field([kind]).digest(&digest);
     }
     Ok(Some(rest.finish()))

@@ -5,12 +5,11 @@ use std::io;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::line::ItemId;
 use crate::durable::{self, Staged};
-use crate::engine::Context;
+use crate::engine::context::Context;
 use crate::graph::Task;
 use crate::graph::batch::Collect;
-use crate::runs::{Record, RecordError, Version};
+use crate::runs::{ItemId, Record, RecordError, Version};
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -27,9 +26,14 @@ struct Manifest {
 
 impl Record for Manifest {}
 
+pub fn collect_of(task: &Task) -> Option<&Collect> {
+    task.batch.as_ref()?.collect.as_ref()
+}
+
 /// What to say if the collect file was written for another declaration of the batch.
 pub fn foreign_manifest(context: &Context, task: &Task) -> Option<String> {
-    let (graph, collect) = (context.graph, super::collect_of(task)?);
+    let graph = context.graph;
+    let collect = collect_of(task)?;
     let manifest = Manifest::read(graph.paths.path(collect.manifest)).ok()??;
     let is_foreign = manifest.run_hash != task.declaration(graph).to_string()
         && graph.paths.path(collect.file).exists();
@@ -48,13 +52,14 @@ pub fn update(
     failed: usize,
 ) -> io::Result<bool> {
     let path = context.graph.paths.path(collect.manifest);
-    let (run_hash, now) = (task.declaration(context.graph).to_string(), Timestamp::now());
+    let run_hash = task.declaration(context.graph).to_string();
+    let now = Timestamp::now();
     let old = match Manifest::read(path) {
         Ok(old) => old.filter(|old| old.run_hash == run_hash),
         Err(RecordError::Io(error)) => return Err(error),
         Err(newer @ RecordError::Newer { .. }) => return Err(io::Error::other(newer)),
         Err(RecordError::Damaged { .. }) => {
-            crate::cache::displace_copy(path, &context.dir().displaced())?;
+            crate::cache::displace_copy(path, &context.run_dir().displaced())?;
             None
         }
     };

@@ -1,14 +1,17 @@
-//! The tasks that are ready to execute, and the slots, memory and pools that they wait for. Tasks
-//! with equal needs share a queue, so one that does not fit costs a single look however many wait.
+//! The actions that must execute, and the slots, memory and pools that they wait for. Those with
+//! equal needs share a queue, so a kind that does not fit costs one comparison however many wait.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
-use super::UnitId;
-use crate::engine::Request;
-use crate::engine::attempt::Grant;
-use crate::graph::{Graph, Options, PoolId, Size};
+use crate::engine::actions::ActionId;
+use crate::engine::execute::{ActiveRun, Grant};
+use crate::graph::{Options, PoolId, Size, Task};
 
+const LONGEST_DELAY: Duration = Duration::from_secs(24 * 3600);
+
+/// What an attempt takes of this machine, which on an executor is nothing, and of a pool.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Needs {
     cpus: u32,
@@ -16,121 +19,171 @@ pub struct Needs {
     pool: Option<PoolId>,
 }
 
-pub struct Slots {
-    queues: BTreeMap<Needs, BinaryHeap<(u64, Reverse<UnitId>)>>,
-    queued: usize,
-    running: usize,
-    most_running: usize,
+/// The first is the most urgent.
+type Rank = (Reverse<u64>, ActionId);
+
+struct Queued<'c> {
+    task: &'c Task,
+    needs: Needs,
+    grant: Grant,
+}
+
+pub struct Slots<'a, 'c> {
+    active: &'a ActiveRun<'c>,
+    queues: BTreeMap<Needs, BTreeMap<Rank, Queued<'c>>>,
+    /// Retries, by the time at which they join a queue.
+    delayed: BTreeMap<(Instant, Rank), Queued<'c>>,
+    running: BTreeMap<ActionId, Needs>,
+    /// Attempts that have freed their slot, and whose outputs are being captured.
+    capturing: usize,
     /// How many more tasks the limit on open files lets run on this machine.
-    room_here: u32,
-    cpus: u32,
+    free_processes: u32,
     free_cpus: u32,
     memory: u64,
     free_memory: u64,
     free_in_pool: Vec<u32>,
 }
 
-impl Slots {
-    pub fn new(request: &Request, graph: &Graph, room_here: u32) -> Self {
-        let reserves = graph.tasks.iter().any(|task| !task.options.memory.is_empty());
-        let memory = request
-            .memory
-            .map(|size| size.0)
-            .or_else(|| reserves.then(machine_memory)?)
-            .unwrap_or(u64::MAX);
-        let free_in_pool = graph.pools.iter().map(|pool| pool.size).collect();
-        let cpus = request.local_jobs;
+impl<'a, 'c> Slots<'a, 'c> {
+    pub fn new(active: &'a ActiveRun<'c>) -> Self {
+        let graph = active.context.graph;
+        let request = active.context.request;
+        let free_processes = crate::runner::room_for(request.local_jobs, graph);
+        if free_processes < request.local_jobs {
+            active.journal.events.note_once(format!(
+                "`ulimit -n` leaves room for only {free_processes} task(s) at once"
+            ));
+        }
+        let memory = match request.memory {
+            Some(Size(limit)) => limit,
+            None if graph.tasks.iter().all(|task| task.options.memory.is_empty()) => u64::MAX,
+            None => machine_memory().unwrap_or(u64::MAX),
+        };
         Self {
+            active,
             queues: BTreeMap::new(),
-            queued: 0,
-            running: 0,
-            most_running: request.jobs as usize,
-            room_here,
-            cpus,
-            free_cpus: cpus,
+            delayed: BTreeMap::new(),
+            running: BTreeMap::new(),
+            capturing: 0,
+            free_processes,
+            free_cpus: request.local_jobs,
             memory,
             free_memory: memory,
-            free_in_pool,
+            free_in_pool: graph.pools.iter().map(|pool| pool.size).collect(),
         }
     }
 
-    /// A task that asks for more than there is gets all of it.
-    pub fn grant(&self, options: &Options, attempt: u32, is_away: bool) -> Grant {
-        let (cpus, memory) = (options.cpus, options.memory_of(attempt));
-        if is_away {
-            return Grant { cpus, memory };
+    /// How long to wait after this attempt has failed.
+    pub fn retry_delay(options: &Options, attempt: u32) -> Duration {
+        options.retry_delay.saturating_mul(1 << (attempt - 1).min(31)).min(LONGEST_DELAY)
+    }
+
+    /// A task that asks for more than this machine has gets all of it.
+    pub fn push(
+        &mut self,
+        id: ActionId,
+        task: &'c Task,
+        attempt: u32,
+        priority: u64,
+        delay: Duration,
+    ) {
+        let options = &task.options;
+        let mut grant = Grant { cpus: options.cpus, memory: options.memory_of(attempt) };
+        let mut needs = Needs { cpus: 0, memory: 0, pool: options.pool };
+        if !self.active.runs_on_executor(task) {
+            grant.cpus = grant.cpus.min(self.active.context.request.local_jobs);
+            grant.memory = grant.memory.map(|size| size.min(Size(self.memory)));
+            needs.cpus = grant.cpus;
+            needs.memory = grant.memory.unwrap_or_default().0;
         }
-        Grant { cpus: cpus.min(self.cpus), memory: memory.map(|size| size.min(Size(self.memory))) }
-    }
-
-    /// On an executor, a task takes nothing of this machine.
-    pub fn needs(&self, options: &Options, attempt: u32, is_away: bool) -> Needs {
-        if is_away {
-            return Needs { cpus: 0, memory: 0, pool: options.pool };
+        let rank = (Reverse(priority), id);
+        if delay.is_zero() {
+            self.queues.entry(needs).or_default().insert(rank, Queued { task, needs, grant });
+        } else {
+            self.delayed.insert((Instant::now() + delay, rank), Queued { task, needs, grant });
         }
-        let Grant { cpus, memory } = self.grant(options, attempt, is_away);
-        Needs { cpus, memory: memory.unwrap_or_default().0, pool: options.pool }
     }
 
-    pub fn push(&mut self, unit: UnitId, needs: Needs, priority: u64) {
-        self.queued += 1;
-        self.queues.entry(needs).or_default().push((priority, Reverse(unit)));
+    pub fn next_retry(&self) -> Option<Instant> {
+        self.delayed.first_key_value().map(|((at, _), _)| *at)
     }
 
-    /// Takes the most urgent task that fits, and reserves what it needs.
-    pub fn pop(&mut self) -> Option<UnitId> {
-        if self.running == self.most_running {
+    /// Queues the retries that are due, or with `all`, every one.
+    pub fn queue_retries(&mut self, all: bool) {
+        while let Some(first) =
+            self.delayed.first_entry().filter(|it| all || it.key().0 <= Instant::now())
+        {
+            let ((_, rank), queued) = first.remove_entry();
+            self.queues.entry(queued.needs).or_default().insert(rank, queued);
+        }
+    }
+
+    /// Takes the most urgent action that fits, and reserves what it needs.
+    pub fn pop(&mut self) -> Option<(ActionId, &'c Task, Grant)> {
+        let jobs = self.active.context.request.jobs as usize;
+        if self.running.len() == jobs || self.capturing > 2 * jobs {
             return None;
         }
         let fits = |needs: &Needs| {
             needs.cpus <= self.free_cpus
-                && (needs.cpus == 0 || self.room_here > 0)
+                && (needs.cpus == 0 || self.free_processes > 0)
                 && needs.memory <= self.free_memory
                 && needs.pool.is_none_or(|pool| self.free_in_pool[pool.0] > 0)
         };
-        let (&needs, _) = self
-            .queues
-            .iter()
-            .filter(|(needs, _)| fits(needs))
-            .max_by_key(|(_, queue)| queue.peek())?;
-        let queue = self.queues.get_mut(&needs)?;
-        let (_, Reverse(unit)) = queue.pop()?;
+        let fitting =
+            self.queues.iter_mut().filter(|(needs, _)| fits(needs)).map(|(_, queue)| queue);
+        let queue = fitting.min_by_key(|queue| queue.keys().next().copied())?;
+        let ((_, id), Queued { task, needs, grant }) = queue.pop_first()?;
         if queue.is_empty() {
             self.queues.remove(&needs);
         }
-        (self.queued, self.running) = (self.queued - 1, self.running + 1);
-        (self.free_cpus, self.free_memory) =
-            (self.free_cpus - needs.cpus, self.free_memory - needs.memory);
-        self.room_here -= needs.cpus.min(1);
-        needs.pool.inspect(|pool| self.free_in_pool[pool.0] -= 1);
-        Some(unit)
+        self.running.insert(id, needs);
+        self.free_cpus -= needs.cpus;
+        self.free_memory -= needs.memory;
+        self.free_processes -= needs.cpus.min(1);
+        if let Some(pool) = needs.pool {
+            self.free_in_pool[pool.0] -= 1;
+        }
+        Some((id, task, grant))
     }
 
-    pub fn release(&mut self, needs: Needs) {
-        self.running -= 1;
-        (self.free_cpus, self.free_memory) =
-            (self.free_cpus + needs.cpus, self.free_memory + needs.memory);
-        self.room_here += needs.cpus.min(1);
-        needs.pool.inspect(|pool| self.free_in_pool[pool.0] += 1);
+    /// The action's command has ended, and its attempt goes on without the slot.
+    pub fn free(&mut self, id: ActionId) {
+        self.end(id);
+        self.capturing += 1;
     }
 
-    /// Empties the queues.
-    pub fn take_all(&mut self) -> Vec<UnitId> {
-        self.queued = 0;
+    /// The action's attempt is over.
+    pub fn end(&mut self, id: ActionId) {
+        let Some(needs) = self.running.remove(&id) else {
+            self.capturing -= 1;
+            return;
+        };
+        self.free_cpus += needs.cpus;
+        self.free_memory += needs.memory;
+        self.free_processes += needs.cpus.min(1);
+        if let Some(pool) = needs.pool {
+            self.free_in_pool[pool.0] += 1;
+        }
+    }
+
+    /// Empties the queues. Retries that are not due yet stay.
+    pub fn take_queued(&mut self) -> Vec<(ActionId, &'c Task)> {
         std::mem::take(&mut self.queues)
             .into_values()
             .flatten()
-            .map(|(_, Reverse(unit))| unit)
+            .map(|((_, id), queued)| (id, queued.task))
             .collect()
     }
 
     pub fn running(&self) -> usize {
-        self.running
+        self.running.len()
     }
 
     /// Every slot is taken, and there is more to fill them with.
     pub fn is_saturated(&self) -> bool {
-        (self.free_cpus == 0 || self.running == self.most_running) && self.queued > 0
+        (self.free_cpus == 0 || self.running() == self.active.context.request.jobs as usize)
+            && !self.queues.is_empty()
     }
 }
 

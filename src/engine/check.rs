@@ -1,0 +1,286 @@
+//! The check: the one function that says what a task or an item needs, and why. A run, a dry run,
+//! `explain` and `status` all ask it, so they cannot disagree.
+//!
+//! It works on values and changes nothing. `facts.rs` gathers those values from the disk.
+
+use crate::cache;
+use crate::digest::Digest;
+use crate::fingerprint::Memo;
+use crate::resume::{Decision, Doubt, DoubtFacts, Loss, PlannerFacts, Why, decide, doubt};
+use crate::runs::{Failure, Submission};
+
+/// What an action needs. `E` is whatever the caller wants back of a cached result.
+#[derive(Debug)]
+pub enum Need<E> {
+    Nothing {
+        memo: Memo,
+        proof: Proof<E>,
+        basis: Basis,
+    },
+    Restore {
+        hit: Hit<E>,
+        source: Source,
+        basis: Basis,
+    },
+    /// An earlier run left a job, which may be writing the outputs. If its result would not do, or it
+    /// is gone, it is cancelled and the task is checked again.
+    Reattach {
+        job: Box<Submission>,
+        outdated: Option<&'static str>,
+        why: Why,
+    },
+    /// It would execute, but may have had its effect already. A person must decide.
+    Ask {
+        doubt: Doubt,
+        why: Why,
+    },
+    Execute {
+        why: Why,
+    },
+    /// Its key is not known yet, and would decide. `doubt` applies if it turns out to execute.
+    Unknown {
+        doubt: Option<Doubt>,
+    },
+}
+
+/// How it is known that an action needs nothing.
+#[derive(Debug, PartialEq)]
+pub enum Proof<E> {
+    /// It has no command.
+    Group,
+    /// The index, or the record of `once`, knows these very outputs for this key.
+    Memo,
+    /// The same, but the cache has lost the result and the journal needs it: the outputs are to be
+    /// captured again.
+    MemoWithoutResult,
+    /// The outputs are those of a cached result.
+    Result(Hit<E>),
+    /// It is an item whose line is in the collect file, as after a move to another machine.
+    CollectedLine,
+}
+
+/// What part the task's checkpoint has in a cache hit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Basis {
+    /// It holds, or the task's `once` success does: the task is reused.
+    Checkpoint,
+    /// It no longer holds. A new one must take its place, and those downstream are outdated too.
+    OutdatedCheckpoint,
+    /// None: the cache alone has the result.
+    Cache,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    Local,
+    Remote,
+}
+
+/// What is known of an action without reading anything but its records.
+#[derive(Default)]
+pub struct Facts<'a> {
+    pub planner: PlannerFacts<'a>,
+    pub is_group: bool,
+    pub once: bool,
+    pub memo: Option<Memo>,
+    pub job: Option<Box<Submission>>,
+    pub job_is_invalidated: bool,
+    /// The digest of an item's line in the collect file, and whether a line may stand for a result.
+    pub line: Option<Digest>,
+    pub may_adopt_line: bool,
+    /// The journal needs a result in the cache even of a task that is up to date.
+    pub needs_every_result: bool,
+    /// The person asked to go on with a run, and not just for up-to-date results.
+    pub asked_to_resume: bool,
+}
+
+/// The facts that cost I/O. The check asks for each only if its answer depends on it.
+pub trait Lookups {
+    type Entry;
+
+    /// The digest of the outputs as they are on disk, comparable with a memo's.
+    fn outputs(&mut self) -> Result<Digest, Failure>;
+    fn result(&mut self, source: Source, id: Digest) -> Result<Cached<Self::Entry>, Failure>;
+    fn doubt_facts(&mut self) -> DoubtFacts;
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Cached<E> {
+    Hit(Hit<E>),
+    Miss,
+    Damaged(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Hit<E> {
+    pub entry: E,
+    pub memo: Memo,
+    /// The outputs on disk are this result's.
+    pub is_in_place: bool,
+    /// Why a restore would fail, or has.
+    pub unrestorable: Option<String>,
+    /// It is not relocatable, and holds only at this other path.
+    pub other_workspace: Option<String>,
+    /// It is not relocatable, and does not say where it was made.
+    pub is_of_unknown_workspace: bool,
+    pub tracked_files: TrackedFiles,
+}
+
+/// For a task that declares no files: whether those that git tracks are as when its result was made.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum TrackedFiles {
+    Same,
+    Changed,
+    Unknown,
+}
+
+pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry>, Failure> {
+    let decision = decide(&facts.planner);
+    let Some(key) = facts.planner.key else {
+        return Ok(need_without_key(facts, decision, lookups));
+    };
+    if facts.is_group {
+        return Ok(Need::Nothing {
+            memo: Memo::of_hash(key),
+            proof: Proof::Group,
+            basis: Basis::Cache,
+        });
+    }
+    if let Some(job) = &facts.job {
+        return Ok(reattach(facts, job, key, decision));
+    }
+
+    // Which result would do, and why the task executes if that is not to be had.
+    let (id, basis, why) = match decision {
+        Decision::Execute(why) => {
+            return Ok(adopt_line(facts, key, &why).unwrap_or_else(|| execute(why, lookups)));
+        }
+        Decision::Reuse { entry } => (entry, Basis::Checkpoint, Why::Lost(Loss::Evicted)),
+        Decision::TryCache(why @ (Why::Changed | Why::InputChangedWhileRunning)) => {
+            (key, Basis::OutdatedCheckpoint, why)
+        }
+        Decision::TryCache(why) => (key, Basis::Cache, why),
+    };
+
+    // The usual case, which does not open the cache.
+    let memo = facts.memo.filter(|memo| memo.key == key && memo.entry == id && !memo.needs_entry);
+    let needs_result = |memo: Memo| {
+        facts.once
+            || basis == Basis::OutdatedCheckpoint
+            || (facts.needs_every_result && !memo.adopted)
+    };
+    if let Some(memo) = memo
+        && !needs_result(memo)
+        && lookups.outputs()? == memo.outputs
+    {
+        return Ok(Need::Nothing { memo, proof: Proof::Memo, basis });
+    }
+
+    let local = lookups.result(Source::Local, id)?;
+    if !matches!(local, Cached::Hit(_))
+        && let Some(memo) = facts.planner.success.as_ref().and_then(|success| success.memo(key))
+        && lookups.outputs()? == memo.outputs
+    {
+        return Ok(Need::Nothing { memo, proof: Proof::Memo, basis });
+    }
+    let why = match local {
+        Cached::Hit(hit) => match use_hit(facts, hit, Source::Local, basis) {
+            Ok(need) => return Ok(need),
+            Err(why) => why,
+        },
+        Cached::Damaged(cause) => Why::Lost(Loss::Damaged(cause)),
+        Cached::Miss => match adopt_line(facts, key, &why) {
+            Some(need) => return Ok(need),
+            None => why,
+        },
+    };
+
+    if let Cached::Hit(hit) = lookups.result(Source::Remote, id)?
+        && let Ok(need) = use_hit(facts, hit, Source::Remote, basis)
+    {
+        return Ok(need);
+    }
+    if let Some(memo) = memo
+        && facts.needs_every_result
+        && basis != Basis::Checkpoint
+        && lookups.outputs()? == memo.outputs
+    {
+        return Ok(Need::Nothing { memo, proof: Proof::MemoWithoutResult, basis });
+    }
+    Ok(execute(why, lookups))
+}
+
+/// What a cache hit leaves to do, or why it is of no use.
+fn use_hit<E>(facts: &Facts, hit: Hit<E>, source: Source, basis: Basis) -> Result<Need<E>, Why> {
+    if let Some(other) = hit.other_workspace {
+        return Err(Why::Lost(Loss::OtherWorkspace(other)));
+    }
+    if hit.tracked_files == TrackedFiles::Changed && !facts.asked_to_resume {
+        return Err(Why::TrackedFileChanged);
+    }
+    if hit.is_in_place {
+        return Ok(Need::Nothing { memo: hit.memo, proof: Proof::Result(hit), basis });
+    }
+    if hit.is_of_unknown_workspace && basis != Basis::Checkpoint {
+        return Err(Why::Lost(Loss::UnknownWorkspace));
+    }
+    if let Some(cause) = hit.unrestorable {
+        return Err(Why::Lost(Loss::Unrestorable(cause)));
+    }
+    Ok(Need::Restore { hit, source, basis })
+}
+
+/// A line stands for an item of which nothing else is known.
+fn adopt_line<E>(facts: &Facts, key: Digest, why: &Why) -> Option<Need<E>> {
+    let line = facts.line.filter(|_| facts.may_adopt_line && *why == Why::NoCheckpoint)?;
+    Some(Need::Nothing {
+        memo: cache::memo_of_line(key, line),
+        proof: Proof::CollectedLine,
+        basis: Basis::Cache,
+    })
+}
+
+fn reattach<E>(facts: &Facts, job: &Submission, key: Digest, decision: Decision) -> Need<E> {
+    let outdated = if job.key != key {
+        Some("what it depends on has changed")
+    } else if facts.job_is_invalidated {
+        Some("it was invalidated")
+    } else {
+        None
+    };
+    let why = match decision {
+        Decision::Execute(why) | Decision::TryCache(why) => why,
+        Decision::Reuse { .. } => Why::NoCheckpoint,
+    };
+    Need::Reattach { job: Box::new(job.clone()), outdated, why }
+}
+
+fn execute<L: Lookups>(why: Why, lookups: &mut L) -> Need<L::Entry> {
+    match doubt(&lookups.doubt_facts()) {
+        Some(doubt) => Need::Ask { doubt, why },
+        None => Need::Execute { why },
+    }
+}
+
+/// Even without its key it may be plain that no key would spare a task an execution.
+fn need_without_key<L: Lookups>(
+    facts: &Facts,
+    decision: Decision,
+    lookups: &mut L,
+) -> Need<L::Entry> {
+    let is_certain = |why: &Why| match why {
+        Why::Invalidated => true,
+        _ if facts.once => false,
+        Why::Clean => true,
+        Why::NoCheckpoint if facts.may_adopt_line => false,
+        _ => !facts.planner.cacheable,
+    };
+    match decision {
+        _ if facts.is_group => Need::Unknown { doubt: None },
+        // A job will say itself how it ended, so its task is in no doubt so far.
+        Decision::Execute(why) if is_certain(&why) && facts.job.is_some() => Need::Execute { why },
+        _ if facts.job.is_some() => Need::Unknown { doubt: None },
+        Decision::Execute(why) if is_certain(&why) => execute(why, lookups),
+        _ => Need::Unknown { doubt: doubt(&lookups.doubt_facts()) },
+    }
+}

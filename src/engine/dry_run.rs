@@ -1,0 +1,405 @@
+//! A dry run: the check of each selected task, in order, over an overlay of the files in which
+//! every restore has happened. What follows an execution is mostly unknown.
+
+use hashbrown::HashSet;
+use serde::Serialize;
+
+use super::batch::{
+    OpenBatch, batch_output_hash, departed_items, departed_items_in_doubt, started_items_in_doubt,
+};
+use super::check::{Hit, Need};
+use super::context::Context;
+use super::error::file_failure;
+use super::facts::{Candidate, Checker, RemoteAccess};
+use super::finished::Finished;
+use super::keys;
+use super::ownership::check_links;
+use super::prepare::Prepared;
+use super::reason::{fixed_reason, reason};
+use super::scope::Scope;
+use super::upstream::{PassedOn, Upstream};
+use crate::cache::{self, Content, OutputError, Stored};
+use crate::digest::Digest;
+use crate::fingerprint::Moment;
+use crate::graph::{Input, Task, TaskId};
+use crate::resume::{Doubt, Why};
+use crate::runs::{Failure, Outcome};
+
+/// What a run would do with a task. A batch has the last of its items' in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Forecast {
+    UpToDate,
+    Reuse,
+    Restore,
+    /// It depends on a result that is not known yet.
+    Unknown,
+    Execute,
+    Fail,
+    /// The run is asked to leave it for later.
+    Leave,
+}
+
+pub struct Step<'c> {
+    pub task: &'c Task,
+    pub forecast: Forecast,
+    pub reason: String,
+    pub key: Option<Digest>,
+}
+
+#[derive(Default)]
+pub struct Plan<'c> {
+    /// Each comes after those it depends on, and a batch after its items.
+    pub steps: Vec<Step<'c>>,
+    /// The tasks and items that the run will, or may, start although they are in doubt.
+    pub doubts: Vec<Question<'c>>,
+}
+
+pub struct Question<'c> {
+    pub name: &'c str,
+    /// `None` for an item that has left its batch, or whose batch cannot be expanded yet.
+    pub task: Option<&'c Task>,
+    pub doubt: Doubt,
+}
+
+/// What the dry run knows of all that is upstream of a node. Each names the nearest such task.
+#[derive(Clone, Copy, Default)]
+struct Pending {
+    changed: bool,
+    unknown: Option<TaskId>,
+    /// Its outputs are known, and not on disk yet.
+    restoring: Option<TaskId>,
+    /// It will not have run.
+    left: Option<TaskId>,
+}
+
+impl Pending {
+    fn or(self, other: Self) -> Self {
+        Self {
+            changed: self.changed || other.changed,
+            unknown: self.unknown.or(other.unknown),
+            restoring: self.restoring.or(other.restoring),
+            left: self.left.or(other.left),
+        }
+    }
+
+    fn upstream(self) -> Upstream {
+        Upstream { since: Moment::START, changed: self.changed }
+    }
+}
+
+struct DryRun<'c> {
+    context: &'c Context<'c>,
+    scope: &'c Scope,
+    remote: RemoteAccess,
+    plan: Plan<'c>,
+    /// By task.
+    is_restoring: Vec<bool>,
+    /// The batches of which an item has a start record.
+    started_batches: HashSet<&'c str>,
+    /// The output hashes of the current batch's items.
+    item_hashes: Vec<Digest>,
+}
+
+/// Costs a request for each task that the shared cache might have.
+pub fn dry_run<'c>(prepared: &'c Prepared<'c>) -> Plan<'c> {
+    plan(prepared, RemoteAccess::Read)
+}
+
+pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
+    let context = &prepared.context;
+    let graph = context.graph;
+    let mut dry_run = DryRun {
+        context,
+        scope: &prepared.scope,
+        remote,
+        plan: Plan::default(),
+        is_restoring: vec![false; graph.tasks.len()],
+        started_batches: context
+            .records
+            .markers
+            .intact_starts()
+            .filter(|it| it.node_id != it.task)
+            .map(|it| &*it.task)
+            .collect(),
+        item_hashes: Vec::new(),
+    };
+    let mut by_node = vec![Pending::default(); graph.dag.len()];
+    for &node in &prepared.selection.order {
+        let mut pending =
+            graph.dag.before(node).fold(Pending::default(), |all, it| all.or(by_node[it.index()]));
+        if let Some(id) = graph.dag.task(node) {
+            pending = dry_run.visit(graph.task(id), pending).or(pending);
+            dry_run.ask_of_unlisted_items();
+        }
+        by_node[node.index()] = pending;
+    }
+    context.inputs.assume_nothing();
+    dry_run.plan
+}
+
+impl<'c> DryRun<'c> {
+    /// Adds the steps of a task, and returns what it leaves pending.
+    fn visit(&mut self, task: &'c Task, pending: Pending) -> Pending {
+        if let Some(left) = pending.left {
+            return self.add(
+                task,
+                Forecast::Leave,
+                format!("it needs {}", self.context.graph.task(left).name),
+                None,
+            );
+        }
+        // A tool's command may run what is yet to be restored, and its answer holds for the whole run.
+        let unseen_tool = pending.restoring.filter(|_| !task.options.tool_commands.is_empty());
+        let awaited = pending.unknown.or(unseen_tool).or_else(|| self.unseen_input(task, pending));
+        if task.batch.is_none() {
+            let checker = Checker::new(self.context, task, pending.upstream());
+            return self
+                .check(task, checker, awaited)
+                .unwrap_or_else(|failure| self.fail(task, failure));
+        }
+        match awaited {
+            Some(awaited) => self.unknown(task, awaited),
+            None => {
+                self.visit_batch(task, pending).unwrap_or_else(|failure| self.fail(task, failure))
+            }
+        }
+    }
+
+    /// For the task of the last step: the doubts about items that have no step of their own.
+    fn ask_of_unlisted_items(&mut self) {
+        let context = self.context;
+        let Some(&Step { task, forecast, .. }) = self.plan.steps.last() else { return };
+        let may_run = matches!(forecast, Forecast::Unknown | Forecast::Execute | Forecast::Fail);
+        let doubts = if forecast == Forecast::Unknown && task.batch.is_some() {
+            started_items_in_doubt(context, task)
+        } else if self.started_batches.contains(&*task.name)
+            && (may_run || context.request.in_doubt.is_some())
+        {
+            departed_items_in_doubt(context, task)
+        } else {
+            return;
+        };
+        self.plan.doubts.extend(doubts.into_iter().map(|(name, doubt)| Question {
+            name,
+            task: None,
+            doubt,
+        }));
+    }
+
+    /// `awaited` is a task without whose result the key cannot be known.
+    fn check(
+        &mut self,
+        task: &'c Task,
+        mut checker: Checker,
+        awaited: Option<TaskId>,
+    ) -> Result<Pending, Failure> {
+        let context = self.context;
+        let key = match awaited {
+            Some(_) => None,
+            None => Some(keys::key(context, task, Moment::START)?),
+        };
+        checker.remote = self.remote;
+        checker.is_dry = true;
+        let mut need = checker.check(key)?;
+        if let Need::Reattach { outdated: Some(_), .. } = need {
+            // The run cancels that job, and checks again in the task's slot.
+            checker.ignores_job = true;
+            checker.remote = RemoteAccess::None;
+            need = checker.check(key)?;
+        }
+        let (why, doubt) = match need {
+            Need::Nothing { memo, proof, basis } => {
+                return Ok(
+                    self.finish(Finished::up_to_date(context, task, memo, &proof, basis), key)
+                );
+            }
+            Need::Restore { hit, source, basis } => {
+                self.assume_restored(task, &hit)?;
+                let own = self.finish(Finished::restored(context, task, &hit, source, basis), key);
+                return Ok(Pending { restoring: Some(task.id), ..own });
+            }
+            Need::Reattach { why, .. } => {
+                return Ok(self.execute(task, &why, "an earlier run left a job of it".into(), key));
+            }
+            Need::Unknown { doubt } => {
+                self.ask(task, doubt.filter(|it| !matches!(it, Doubt::Finished(_))));
+                return Ok(self.unknown(task, awaited.unwrap_or(task.id)));
+            }
+            Need::Ask { doubt, why } => (why, Some(doubt)),
+            Need::Execute { why } => (why, None),
+        };
+        let mut reason = match awaited {
+            Some(awaited) => fixed_reason(task, &why)
+                .unwrap_or(format!("it follows {}", context.graph.task(awaited).name)),
+            None => {
+                self.check_output_paths(task, None)?;
+                reason(context, task, &why, &keys::fingerprint(context, task, Moment::START)?)
+            }
+        };
+        if let Some(doubt) = doubt {
+            reason = format!("only if asked, as it is in doubt: {doubt}");
+        }
+        self.ask(task, doubt);
+        Ok(self.execute(task, &why, reason, key))
+    }
+
+    /// A producer, yet to be restored, of something that the task reads and the overlay cannot show.
+    fn unseen_input(&self, task: &Task, pending: Pending) -> Option<TaskId> {
+        pending.restoring?;
+        let graph = self.context.graph;
+        let is_restoring = |id: &TaskId| self.is_restoring[id.index()];
+        let producer = |input: &Input| match input {
+            Input::Path(path) => graph.owner(*path, None).filter(is_restoring),
+            Input::Tree(tree) => tree.visible.iter().copied().find(is_restoring),
+        };
+        // The overlay has a file's digest. Dotenv files and lists of items are read for their content.
+        let is_in_overlay = |input: &&Input| matches!(input, Input::Path(path) if self.context.inputs.is_assumed(*path));
+        let mut env_files =
+            task.options.env_file.iter().map(|it| Input::Path(graph.paths.intern(it)));
+        let lists =
+            task.batch.iter().flat_map(|batch| &batch.axes).filter_map(|axis| axis.input.as_ref());
+        env_files.find_map(|it| producer(&it)).or_else(|| {
+            task.inputs.iter().filter(|it| !is_in_overlay(it)).chain(lists).find_map(producer)
+        })
+    }
+
+    fn assume_restored(&mut self, task: &Task, hit: &Hit<Candidate>) -> Result<(), Failure> {
+        let stored = &hit.entry.stored;
+        self.check_output_paths(task, Some(stored))?;
+        for file in &stored.entry.outputs {
+            if let Content::File { blob, mode, .. } = file.content {
+                self.context.inputs.assume(
+                    self.context.graph.paths.intern(&file.path.0),
+                    blob.digest,
+                    mode,
+                );
+            }
+        }
+        self.is_restoring[task.id.index()] = true;
+        Ok(())
+    }
+
+    /// Fails as the run would if a symlink leads the task's outputs out of the workspace.
+    fn check_output_paths(&self, task: &Task, wanted: Option<&Stored>) -> Result<(), Failure> {
+        check_links(self.context, task, wanted, Moment::START)?;
+        match cache::make_room(&self.context.inputs, task, false) {
+            // A task upstream may yet make the folder.
+            Err(OutputError::LeadsNowhere(_)) => Ok(()),
+            checked => Ok(checked?),
+        }
+    }
+
+    fn visit_batch(&mut self, task: &'c Task, pending: Pending) -> Result<Pending, Failure> {
+        let context = self.context;
+        let batch = OpenBatch::read(context, task, pending.upstream())?;
+        let departed =
+            departed_items(context, task, &batch.expansion.items).map_err(file_failure)?.len();
+        let first = self.plan.steps.len();
+        let mut all = Pending::default();
+        for item in batch.items() {
+            let awaited = self.unseen_input(item, pending).filter(|&producer| producer != task.id);
+            let own = self.check(item, batch.checker(item), awaited);
+            all = all.or(own.unwrap_or_else(|failure| self.fail(item, failure)));
+        }
+        let output_hash = batch_output_hash(&std::mem::take(&mut self.item_hashes));
+        context.finished.add(task, PassedOn { output_hash, handoff: None });
+
+        let items = &self.plan.steps[first..];
+        let count = items.len();
+        let mut forecast =
+            items.iter().map(|step| step.forecast).max().unwrap_or(Forecast::UpToDate);
+        let mut reason = format!(
+            "{} of {count} items",
+            items.iter().filter(|it| it.forecast == forecast).count()
+        );
+        if departed > 0 {
+            let clearing = format!("{departed} former item(s) have left outputs to clear");
+            reason = if forecast < Forecast::Restore {
+                clearing
+            } else {
+                format!("{reason}; {clearing}")
+            };
+            forecast = forecast.max(Forecast::Restore);
+        }
+        self.plan.steps.push(Step { task, forecast, reason, key: None });
+        // What a reader of the collect file will see is known only if the file stays as it is.
+        if forecast == Forecast::Restore
+            || (forecast < Forecast::Restore && !batch.holds_exactly(count))
+        {
+            all.restoring = Some(task.id);
+            self.is_restoring[task.id.index()] = true;
+        }
+        if context.request.shard.is_some() {
+            all.left.get_or_insert(task.id);
+        }
+        Ok(all)
+    }
+
+    /// A task with a job is asked about only when that job has been dealt with.
+    fn ask(&mut self, task: &'c Task, doubt: Option<Doubt>) {
+        if let Some(doubt) = doubt
+            && !self.scope.holds_back(task)
+            && self.context.records.jobs.get(&task.name).is_none()
+        {
+            self.plan.doubts.push(Question { name: &task.name, task: Some(task), doubt });
+        }
+    }
+
+    fn finish(&mut self, finished: Finished<'c>, key: Option<Digest>) -> Pending {
+        let forecast = match finished.outcome {
+            Outcome::Reused => Forecast::Reuse,
+            Outcome::Restored => Forecast::Restore,
+            _ => Forecast::UpToDate,
+        };
+        if finished.task.item.is_some() {
+            self.item_hashes.push(finished.passed_on.output_hash);
+        }
+        self.context.finished.add(finished.task, finished.passed_on);
+        Pending {
+            changed: finished.effect.changed,
+            ..self.add(finished.task, forecast, finished.reason.into(), key)
+        }
+    }
+
+    fn execute(
+        &mut self,
+        task: &'c Task,
+        why: &Why,
+        reason: String,
+        key: Option<Digest>,
+    ) -> Pending {
+        Pending {
+            changed: why.outdates_downstream(),
+            ..self.add(task, Forecast::Execute, reason, key)
+        }
+    }
+
+    fn unknown(&mut self, task: &'c Task, awaited: TaskId) -> Pending {
+        let reason = format!("depends on {}'s result", self.context.graph.task(awaited).name);
+        self.add(task, Forecast::Unknown, reason, None)
+    }
+
+    fn fail(&mut self, task: &'c Task, failure: Failure) -> Pending {
+        self.add(task, Forecast::Fail, failure.error_message, None)
+    }
+
+    fn add(
+        &mut self,
+        task: &'c Task,
+        mut forecast: Forecast,
+        mut reason: String,
+        key: Option<Digest>,
+    ) -> Pending {
+        let is_work = matches!(forecast, Forecast::Unknown | Forecast::Execute | Forecast::Fail);
+        if is_work && task.command.is_some() && self.scope.holds_back(task) {
+            forecast = Forecast::Leave;
+            reason = Scope::HELD_BACK.into();
+        }
+        self.plan.steps.push(Step { task, forecast, reason, key });
+        match forecast {
+            Forecast::Leave => Pending { left: Some(task.id), ..Pending::default() },
+            _ => Pending { unknown: is_work.then_some(task.id), ..Pending::default() },
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! What the actions of a run work with, once it is open.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use super::exchange;
+use crate::engine::answers::Answers;
+use crate::engine::context::Context;
+use crate::engine::journal::Journal;
+use crate::engine::prepare::Prepared;
+use crate::engine::scope::Scope;
+use crate::graph::{Task, TaskId};
+use crate::runner::{Local, Runner, Stop, runner_of};
+use crate::runs::{CollectFile, Lock};
+
+pub struct ActiveRun<'c> {
+    pub context: &'c Context<'c>,
+    pub scope: &'c Scope,
+    pub journal: &'c Journal<'c>,
+    pub stop: &'c Stop,
+    pub(super) answers: &'c Answers<'c>,
+    pub(super) local: Box<dyn Runner + 'c>,
+    /// `None` if all tasks run locally.
+    pub(super) executor: Option<Box<dyn Runner>>,
+    /// The absolute path of the folder for temporary files.
+    pub(super) scratch: PathBuf,
+    /// Those of the batches that have been expanded, for the commits that append to them.
+    pub(super) collect_files: Mutex<HashMap<TaskId, Arc<Mutex<CollectFile>>>>,
+}
+
+pub enum Placement<'a> {
+    Local,
+    Executor(&'a dyn Runner),
+    /// It is meant for the executor, which cannot take it for this reason. It runs locally.
+    Unsupported(String),
+}
+
+impl<'c> ActiveRun<'c> {
+    pub fn new(
+        prepared: &'c Prepared<'c>,
+        journal: &'c Journal<'c>,
+        answers: &'c Answers<'c>,
+        stop: &'c Stop,
+        lock: &'c Lock,
+    ) -> io::Result<Self> {
+        let context = &prepared.context;
+        let request = context.request;
+        let workspace = context.workspace();
+        let scratch = std::env::current_dir()?.join(workspace.tmp());
+        exchange::write_empty_upstream(&scratch)?;
+        Ok(Self {
+            context,
+            scope: &prepared.scope,
+            journal,
+            stop,
+            answers,
+            local: Box::new(Local::new(workspace, context.run.run_id, lock, stop, request.grace)?),
+            executor: runner_of(&request.executor, workspace, &request.headers)?,
+            scratch,
+            collect_files: Mutex::default(),
+        })
+    }
+
+    pub fn runs_on_executor(&self, task: &Task) -> bool {
+        matches!(self.placement(task), Placement::Executor(_))
+    }
+
+    pub(super) fn placement(&self, task: &Task) -> Placement<'_> {
+        let Some(executor) = self.executor.as_deref().filter(|_| !task.options.local) else {
+            return Placement::Local;
+        };
+        if task.item.is_some() && task.options.persistent {
+            return Placement::Unsupported("a persistent worker needs a pipe to weaver".into());
+        }
+        if task.edits_files() {
+            return Placement::Unsupported(
+                "it edits files in place, which must stop when weaver does".into(),
+            );
+        }
+        executor
+            .objection(self.context.graph, task)
+            .map_or(Placement::Executor(executor), Placement::Unsupported)
+    }
+}

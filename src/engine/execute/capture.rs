@@ -1,0 +1,248 @@
+//! What an attempt leaves once its command has ended: a result, or a receipt.
+
+use std::cell::LazyCell;
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::active_run::ActiveRun;
+use super::clear::Kept;
+use super::command::{Attempt, EndedCommand};
+use super::exchange::take_handoff;
+use crate::cache::{self, Handoff, Harvest};
+use crate::digest::{Digest, Hasher};
+use crate::engine::context::Context;
+use crate::engine::ending::signal_name;
+use crate::engine::finished::{FailedCommand, Finished, ToCommit, Unfinished};
+use crate::engine::journal::FailedAttemptRecords;
+use crate::engine::keys;
+use crate::engine::origin::origin;
+use crate::fingerprint::{Fingerprint, Found, Moment};
+use crate::graph::{Output, Span, Task};
+use crate::runner::{Cut, Ended};
+use crate::runs::{
+    AttemptStatus, ErrorCode, Failure, FailureClass, Outcome, Receipt, Version, collect_line,
+};
+
+/// What goes into a result besides the outputs.
+#[derive(Default)]
+pub struct Byproducts<'a> {
+    pub stdout: &'a [u8],
+    pub handoff: Option<Handoff>,
+    pub log: Option<PathBuf>,
+    pub duration: Duration,
+    pub kept: Kept,
+    pub tracked: Option<Digest>,
+}
+
+pub fn conclude<'c>(
+    active: &ActiveRun<'c>,
+    attempt: Attempt<'c>,
+    ended: EndedCommand,
+    kept: Kept,
+    free_slot: &dyn Fn(),
+) -> Result<Finished<'c>, Unfinished> {
+    let context = active.context;
+    let Attempt { task, number, fingerprint, why, reason, tracked, .. } = attempt;
+    let termination = &ended.termination;
+    if !termination.succeeded() {
+        let mut withheld = Vec::new();
+        if termination.cut.is_none() {
+            withheld = context.inputs.environment.withheld(task, &fingerprint.from_files);
+        }
+        return Err(fail(active, task, number, &ended, failure_of(task, termination), withheld)?);
+    }
+    if (ended.job.is_some() || !is_quick_to_capture(context, task))
+        && let Ok(None) = cache::missing_output(&context.inputs, task, Moment::now())
+    {
+        free_slot();
+    }
+    let captured = ended.handoff.as_deref().map_or(Ok(None), take_handoff).and_then(|handoff| {
+        let log = ended.log.as_ref().map(|log| context.run_dir().path().join(log));
+        let byproducts = Byproducts {
+            stdout: &termination.stdout,
+            handoff,
+            log,
+            duration: ended.duration,
+            kept,
+            tracked,
+        };
+        capture(active, task, fingerprint, byproducts)
+    });
+    let mut finished = match captured {
+        Ok(finished) => finished,
+        Err(failure) => return Err(fail(active, task, number, &ended, failure, Vec::new())?),
+    };
+    finished.reason = reason.into();
+    finished.effect.changed = why.outdates_downstream();
+    let to_commit = finished.to_commit.get_or_insert_default();
+    to_commit.forced = why.is_forced();
+    to_commit.log = ended.log;
+    to_commit.job = ended.job;
+    Ok(finished)
+}
+
+/// A few small files are captured sooner than another thread could be woken for the slot.
+fn is_quick_to_capture(context: &Context, task: &Task) -> bool {
+    let is_small = |output: &Output| {
+        let state = output.path().map(|path| context.inputs.files.glance(path, Moment::now()));
+        matches!(state, Some(Ok(Found::File(file))) if file.size() <= 16 << 10)
+    };
+    task.options.store_outputs && task.outputs.len() <= 4 && task.outputs.iter().all(is_small)
+}
+
+/// An empty result for the key. One that a fresh run may not use is filed under its lineage, so that
+/// no other run or workspace can find it or replace it.
+pub fn new_result<'c>(context: &Context<'c>, task: &Task, key: Digest) -> io::Result<Harvest<'c>> {
+    let id = if task.cacheable {
+        key
+    } else {
+        Hasher::of("lineage").digest(&key).field(context.run.lineage.0.to_bytes()).finish()
+    };
+    Harvest::new(context.cache, task, id, key, context.run.run_id.0)
+}
+
+/// Makes a result of the outputs as they are on disk.
+pub fn capture<'c>(
+    active: &ActiveRun<'c>,
+    task: &'c Task,
+    mut fingerprint: Fingerprint,
+    byproducts: Byproducts,
+) -> Result<Finished<'c>, Failure> {
+    let context = active.context;
+    let paths = &context.graph.paths;
+    let since = Moment::now();
+    let mut to_commit =
+        Box::new(ToCommit { key_at_start: Some(fingerprint.key), ..ToCommit::default() });
+    to_commit.origins.extend(origin(context, task, &fingerprint));
+    if task.edits_files() {
+        // The result is filed under what the command has made of those files.
+        let before = std::mem::replace(&mut fingerprint, keys::fingerprint(context, task, since)?);
+        to_commit.changed_input = context
+            .inputs
+            .first_change(&before.reads, since, |path| task.modifies(paths.bytes(path)));
+        to_commit.origins.extend(origin(context, task, &fingerprint));
+        to_commit.origins.dedup();
+    }
+
+    let mut result = new_result(context, task, fingerprint.key)?;
+    result.entry.tracked = byproducts.tracked;
+    result.entry.duration_ms = byproducts.duration.as_millis() as u64;
+    let last = LazyCell::new(|| context.last_success(task));
+    // A file that the command did not touch, and that no result of the task has.
+    let is_inherited = |path, state: &Found| {
+        byproducts.kept.get(&path).is_some_and(|before| state.has_stamp_of(before))
+            && !last.as_ref().is_some_and(|last| last.entry.made(paths.bytes(path), state))
+    };
+    result.take_outputs(&context.inputs, task, is_inherited)?;
+    result.take_parts(&mut fingerprint)?;
+    if let Some(log) = &byproducts.log {
+        result.take_log(&context.inputs.files, log)?;
+    }
+    if let Some(item) = &task.item
+        && context.is_collected(task)
+    {
+        to_commit.line = Some(collect_line(fingerprint.key, item, byproducts.stdout));
+        if str::from_utf8(byproducts.stdout).is_err() {
+            let message = format!(
+                "the output of `{}` is not UTF-8; its bad bytes are collected as U+FFFD",
+                task.name
+            );
+            active.journal.events.warn(message)?;
+        }
+    }
+    result.seal(byproducts.handoff.clone(), to_commit.line.as_deref())?;
+    context.publish_masks(&result.entry);
+
+    let mut finished = Finished::new(task, Outcome::Executed, "", result.entry.memo());
+    finished.passed_on.handoff = byproducts.handoff;
+    finished.effect.since = since;
+    to_commit.new_result = Some(result);
+    to_commit.reads = fingerprint.reads;
+    finished.to_commit = Some(to_commit);
+    Ok(finished)
+}
+
+/// Leaves the receipt of a failed attempt.
+fn fail(
+    active: &ActiveRun,
+    task: &Task,
+    attempt: u32,
+    ended: &EndedCommand,
+    failure: Failure,
+    withheld: Vec<String>,
+) -> io::Result<Unfinished> {
+    let ActiveRun { context, journal, .. } = *active;
+    let termination = &ended.termination;
+    let is_interrupted = failure.error_code == ErrorCode::Signal;
+    let is_tasks_fault = failure.failure_class == FailureClass::Execution;
+    let may_have_had_effect = if task.options.once {
+        !termination.never_started()
+    } else {
+        !termination.failed_by_itself()
+    };
+    // After a fault of weaver's own, such as a full disk, a job that ended well can still be had.
+    let is_job_spent = !termination.is_left && (is_tasks_fault || !termination.succeeded());
+    journal.record_failed_attempt(FailedAttemptRecords {
+        receipt: Receipt {
+            schema_version: Version,
+            node_id: task.name.to_string(),
+            attempt,
+            status: if is_interrupted { AttemptStatus::Interrupted } else { AttemptStatus::Failed },
+            exit_code: termination.exit_code,
+            signal: termination.signal,
+            start_time: ended.start_time,
+            end_time: Timestamp::now(),
+            log: ended.log.clone(),
+            error_code: failure.error_code,
+            error_message: failure.error_message.clone(),
+        },
+        removes_start: context.records.needs_start_record(task) && !may_have_had_effect,
+        removes_job: ended.job.as_ref().filter(|_| is_job_spent),
+    })?;
+    if termination.is_left && ended.job.is_some() && !active.stop.is_abandoning() {
+        let note = "some jobs may still be running; `weaver status` lists them, and `weaver abort` cancels them";
+        journal.events.note_once(note.into());
+    }
+    if task.options.once && may_have_had_effect {
+        journal.events.note_once(format!(
+            "`{}` has `once`, and may have taken effect; the next run asks before it starts that again",
+            context.declared_name(task)
+        ));
+    }
+    let command = FailedCommand {
+        may_retry: is_tasks_fault && (task.options.idempotent || termination.failed_by_itself()),
+        duration: ended.duration,
+        log: ended.log.clone(),
+        withheld,
+    };
+    Ok(Unfinished {
+        attempt: Some(Box::new(command)),
+        ..Failure { log: ended.log.clone(), ..failure }.into()
+    })
+}
+
+fn failure_of(task: &Task, termination: &Ended) -> Failure {
+    let message = match &termination.cut {
+        Some(Cut::Interrupted | Cut::Withdrawn) => {
+            return Failure::new(ErrorCode::Signal, "interrupted");
+        }
+        Some(Cut::TimedOut) => {
+            let limit = Span(task.options.timeout.unwrap_or_default());
+            return Failure::new(ErrorCode::Timeout, format!("timed out after {limit}"));
+        }
+        Some(
+            Cut::NotStarted(cause)
+            | Cut::Broken(cause)
+            | Cut::Declined(cause)
+            | Cut::Lost { cause, .. },
+        ) => cause.clone(),
+        None => match termination.exit_code {
+            Some(code) => format!("exited with code {code}"),
+            None => format!("killed by {}", signal_name(termination.signal.unwrap_or(0))),
+        },
+    };
+    Failure::new(ErrorCode::TaskFailed, message)
+}

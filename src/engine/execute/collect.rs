@@ -1,0 +1,74 @@
+//! Collects a batch whose items have all ended, well or not: puts its collect file in order, and
+//! gives the batch its outcome.
+
+use super::active_run::ActiveRun;
+use crate::digest::Digest;
+use crate::engine::actions::ItemResults;
+use crate::engine::batch::{OpenBatch, batch_output_hash};
+use crate::engine::finished::{Finished, Unfinished};
+use crate::fingerprint::{Memo, Moment};
+use crate::runs::{Counts, Outcome};
+
+/// `is_halted`: the run starts no further task.
+pub fn collect<'c>(
+    active: &ActiveRun<'c>,
+    batch: &OpenBatch<'c>,
+    results: ItemResults,
+    is_halted: bool,
+) -> Result<Finished<'c>, Unfinished> {
+    let context = active.context;
+    let task = batch.task;
+    let ItemResults { successes, counts, first_failure } = results;
+    active.journal.events.warn_all(active.local.release(task))?;
+
+    let hashes: Vec<Digest> = successes.iter().flatten().map(|it| it.output_hash).collect();
+    let is_complete = hashes.len() == successes.len();
+    let is_shard = context.request.shard.is_some();
+    let mut memo = Memo::of_hash(batch_output_hash(&hashes));
+    let mut has_written = batch.has_written;
+    if let Some(file) = &batch.file {
+        let ids = batch.final_lines(successes.iter().map(|it| it.map(|it| it.key)))?;
+        has_written |= batch.write_lines(active.journal, &ids)?;
+        has_written |= batch.write_manifest(&ids, counts.failed)?;
+        // Only a file whose every line was made here may later be deleted.
+        if !batch.has_foreign_line
+            && ids.len() == hashes.len()
+            && let Some(digest) = file.lock().digest()
+        {
+            memo.outputs = digest;
+        }
+    }
+    if !is_complete || is_shard {
+        memo.key = Digest([0; 32]);
+    }
+    context.memos.set(&task.name, &task.name, memo);
+
+    let summary = format!("{} items: {counts}", counts.total());
+    if let Some(mut failure) = first_failure {
+        if counts.failed > 1 {
+            failure.error_message += &format!(" (and {} more items failed)", counts.failed - 1);
+        }
+        let outcome = if counts.failed > 0 { Outcome::Failed } else { Outcome::Skipped };
+        return Err(Unfinished { failure: Some(failure), ..Unfinished::new(outcome, summary) });
+    }
+    if !is_complete {
+        let was_cut_short = is_halted && counts.executed + counts.interrupted > 0;
+        return Err(Unfinished::new(
+            if was_cut_short { Outcome::Interrupted } else { Outcome::Skipped },
+            summary,
+        ));
+    }
+    let outcome = match counts {
+        Counts { executed: 1.., .. } => Outcome::Executed,
+        Counts { restored: 1.., .. } => Outcome::Restored,
+        Counts { reused: 1.., .. } => Outcome::Reused,
+        _ if has_written => Outcome::Restored,
+        _ => Outcome::UpToDate,
+    };
+    let mut finished = Finished::new(task, outcome, summary, memo);
+    if outcome != Outcome::UpToDate {
+        finished.effect.since = Moment::now();
+        finished.to_commit = (!is_shard).then(Box::default);
+    }
+    Ok(finished)
+}

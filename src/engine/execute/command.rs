@@ -1,0 +1,223 @@
+//! Hands an attempt's command to a runner. What must be known after a crash is durable first: that a
+//! task which must not run twice has started, and which job an executor has been given.
+
+use std::cell::RefCell;
+use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+
+use super::active_run::{ActiveRun, Placement};
+use super::exchange;
+use crate::cache;
+use crate::digest::{Digest, Hasher};
+use crate::engine::batch::items_of;
+use crate::engine::context::Context;
+use crate::fingerprint::{Fingerprint, Found, Moment};
+use crate::graph::{PathId, Size, Task};
+use crate::resume::Why;
+use crate::runner::{Cut, Ended, Job};
+use crate::runs::{Event, FileStem, Handle, LogWriter, RunDir, Ticket};
+
+/// The share of the machine, or of an executor's, that an attempt may use.
+#[derive(Clone, Copy)]
+pub struct Grant {
+    pub cpus: u32,
+    pub memory: Option<Size>,
+}
+
+pub struct Attempt<'c> {
+    pub task: &'c Task,
+    /// Counted from 1 in each run.
+    pub number: u32,
+    pub grant: Grant,
+    pub fingerprint: Fingerprint,
+    pub why: Why,
+    pub reason: String,
+    /// The digest of the files that git tracks, for a task that declares none.
+    pub tracked: Option<Digest>,
+}
+
+pub struct EndedCommand {
+    pub termination: Ended,
+    pub start_time: Timestamp,
+    pub duration: Duration,
+    pub handoff: Option<PathBuf>,
+    /// Relative to the run's folder; `None` if it printed nothing.
+    pub log: Option<String>,
+    /// Its job, if one was recorded.
+    pub job: Option<Ticket>,
+}
+
+/// `earlier` is a job to reattach to, in place of starting the command.
+pub fn run_command(
+    active: &ActiveRun,
+    attempt: &Attempt,
+    earlier: Option<&Handle>,
+) -> io::Result<EndedCommand> {
+    let ActiveRun { context, journal, .. } = *active;
+    let task = attempt.task;
+    let key = attempt.fingerprint.key;
+    let subject = || context.subject(task, Some(key));
+    let job = RefCell::new(None);
+    let record = |handle: &Handle| {
+        journal.record_job(task, key, handle, &mut job.borrow_mut())?;
+        match &handle.id {
+            Some(id) if earlier.is_none_or(|earlier| earlier.id != handle.id) => {
+                let executor = context.request.executor.clone();
+                journal.events.emit(Event::TaskSubmitted {
+                    subject: subject(),
+                    executor,
+                    job: id.clone(),
+                })
+            }
+            _ => Ok(()),
+        }
+    };
+    let invocation = Job {
+        task,
+        inputs: &context.inputs,
+        from_files: &attempt.fingerprint.from_files,
+        memory: attempt.grant.memory,
+        variables: variables(context, attempt),
+        handoff: (!is_worker(task)).then(|| exchange::handoff_path(context, &active.scratch)),
+        upstream: exchange::upstream_path(context, &active.scratch, task)?,
+        collects: context.is_collected(task),
+        stop: active.stop,
+        grace: context.request.grace,
+        files: &|| readable_files(context, attempt),
+        earlier,
+        say: &|message| journal.events.note_once(message),
+        record: &record,
+    };
+
+    let log_name = RunDir::log_name(&FileStem::of(&task.name), attempt.number);
+    let announce = |log: &_| journal.events.observer.output(log);
+    let log_path = context.run_dir().path().join(&log_name);
+    let mut log = LogWriter::new(task.name.clone(), log_path, invocation.secrets(), &announce);
+    journal.events.emit(Event::TaskStarted {
+        subject: subject(),
+        attempt: attempt.number,
+        reason: attempt.reason.clone(),
+    })?;
+    let start_time = Timestamp::now();
+    let started = Instant::now();
+    let termination = invoke(active, &invocation, key, &mut log);
+    // What a failed item printed is no result, and may say why it failed.
+    if let Ok(termination) = &termination
+        && !(invocation.collects && termination.succeeded())
+    {
+        log.write(&termination.stdout);
+    }
+    let log = log.close()?.then_some(log_name);
+    let termination = termination?;
+    let duration = termination.duration.unwrap_or(started.elapsed());
+    Ok(EndedCommand {
+        termination,
+        start_time,
+        duration,
+        handoff: invocation.handoff,
+        log,
+        job: job.take(),
+    })
+}
+
+fn invoke(
+    active: &ActiveRun,
+    invocation: &Job,
+    key: Digest,
+    log: &mut LogWriter,
+) -> io::Result<Ended> {
+    let task = invocation.task;
+    let placement = match &active.executor {
+        Some(executor) if invocation.earlier.is_some() => Placement::Executor(&**executor),
+        _ => active.placement(task),
+    };
+    let unsupported = match placement {
+        Placement::Local => None,
+        Placement::Unsupported(cause) => Some(cause),
+        Placement::Executor(executor) => match executor.run(invocation, log)? {
+            Ended { cut: Some(Cut::Declined(cause)), .. } => Some(cause),
+            termination => return Ok(termination),
+        },
+    };
+    if let Some(cause) = unsupported {
+        let name = active.context.declared_name(task);
+        active.journal.events.note_once(format!("`{name}` runs on this machine: {cause}"));
+    }
+    if active.context.records.needs_start_record(task) {
+        active.journal.record_start(task, key)?;
+    }
+    active.local.run(invocation, log)
+}
+
+fn is_worker(task: &Task) -> bool {
+    task.item.is_some() && task.options.persistent
+}
+
+/// A worker serves many items, so it is told nothing of any one.
+fn variables(context: &Context, attempt: &Attempt) -> Vec<(&'static str, OsString)> {
+    let run = &context.run;
+    let task = attempt.task;
+    let key = attempt.fingerprint.key;
+    let name = if is_worker(task) { context.declared_name(task) } else { &task.name };
+    let idempotency =
+        Hasher::of("idempotency").field(run.lineage.0.to_bytes()).field(&**name).finish();
+    let mut variables = vec![
+        ("WEAVER_TASK", (&**name).into()),
+        ("WEAVER_RUN_ID", run.run_id.to_string().into()),
+        ("WEAVER_ATTEMPT", attempt.number.to_string().into()),
+        ("WEAVER_RESUMED", if run.previous_run_id.is_some() { "1" } else { "0" }.into()),
+        ("WEAVER_IDEMPOTENCY_KEY", format!("{idempotency:.32}").into()),
+        ("WEAVER_CPUS", attempt.grant.cpus.to_string().into()),
+    ];
+    if let Some(memory) = attempt.grant.memory {
+        variables.push(("WEAVER_MEMORY", memory.0.to_string().into()));
+    }
+    if !is_worker(task) {
+        variables.push(("WEAVER_TASK_KEY", key.to_string().into()));
+        if task.item.is_some() {
+            variables.push(("WEAVER_ITEM_ID", format!("{key:.16}").into()));
+        }
+    }
+    variables
+}
+
+/// What a job may read: the task's inputs and its dependencies' outputs. A group stands for the tasks
+/// that it groups.
+fn readable_files(context: &Context, attempt: &Attempt) -> io::Result<Vec<(PathId, Found)>> {
+    let inputs = &context.inputs;
+    let outputs_of = |task: &Task, since| {
+        let mut outputs = cache::in_place(inputs, task, since)?.files;
+        outputs.retain(|&(path, _)| !cache::is_bytecode(inputs, task, path));
+        io::Result::Ok(outputs)
+    };
+    let now = Moment::now();
+    let mut files = Vec::new();
+    let mut pending = attempt.task.deps.to_vec();
+    let mut seen = hashbrown::HashSet::new();
+    while let Some(id) = pending.pop() {
+        let dep = context.graph.task(id);
+        match (&dep.command, &dep.batch) {
+            _ if !seen.insert(id) => {}
+            (None, _) => pending.extend(&dep.deps),
+            (_, None) => files.extend(outputs_of(dep, now)?),
+            (_, Some(batch)) => {
+                let expansion = items_of(context, dep, Moment::START)
+                    .map_err(|it| io::Error::other(it.error_message))?;
+                for item in &expansion.items {
+                    // What was restored at a named output is known, but not a glob's matches.
+                    let is_named = item.outputs.iter().all(|output| output.path().is_some());
+                    files.extend(outputs_of(item, if is_named { Moment::START } else { now })?);
+                }
+                for path in batch.collect.iter().flat_map(|it| [it.file, it.manifest]) {
+                    files.push((path, inputs.files.look(path, now)?));
+                }
+            }
+        }
+    }
+    files.extend(attempt.fingerprint.files());
+    Ok(files)
+}

@@ -1,0 +1,65 @@
+//! Hands a group of finished tasks to the journal, after a last check of their inputs.
+
+use std::io;
+
+use super::active_run::ActiveRun;
+use crate::digest::Hasher;
+use crate::engine::finished::Finished;
+use crate::fingerprint::Moment;
+use crate::runs::{Stamped, forget_id};
+
+/// Returns the events to report, one for each task.
+pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> io::Result<Vec<Stamped>> {
+    // One stat of each input serves the whole group, because all of its commands have ended.
+    let since =
+        group.iter().map(|finished| finished.effect.since).max().unwrap_or_else(Moment::now);
+    for finished in &mut *group {
+        drop_result_if_inputs_changed(active, finished, since)?;
+    }
+    let events = active.journal.commit(group)?;
+    for items in group.chunk_by(|a, b| a.task.id == b.task.id) {
+        let Some(file) = active.collect_files.lock().get(&items[0].task.id).cloned() else {
+            continue;
+        };
+        let lines = items
+            .iter()
+            .filter_map(|item| Some((item.memo.key, item.to_commit.as_ref()?.line.as_deref()?)));
+        file.lock().append(lines)?;
+    }
+    Ok(events)
+}
+
+/// A result made from inputs that changed meanwhile belongs to no key, and is not cached.
+fn drop_result_if_inputs_changed(
+    active: &ActiveRun,
+    finished: &mut Finished,
+    since: Moment,
+) -> io::Result<()> {
+    let context = active.context;
+    let paths = &context.graph.paths;
+    let Some(to_commit) = &mut finished.to_commit else { return Ok(()) };
+    if to_commit.changed_input.is_none() {
+        to_commit.changed_input = context.inputs.first_change(&to_commit.reads, since, |_| false);
+    }
+    let Some(changed) = to_commit.changed_input else { return Ok(()) };
+    active.journal.events.warn(format!(
+        "the input `{}` changed while `{}` ran, so its result is not cached; {}",
+        paths.text(changed.path),
+        finished.task.name,
+        changed.remedy(paths)
+    ))?;
+    to_commit.new_result = None;
+    let unique = Hasher::of("unstable")
+        .digest(&finished.memo.key)
+        .field(context.run.run_id.0.to_bytes())
+        .finish();
+    // The memo still shows that the outputs are weaver's own, and is a hit for no key.
+    finished.memo.entry = unique;
+    if finished.task.outputs.is_empty() {
+        finished.passed_on.output_hash = unique;
+    }
+    if let Some(line) = &mut to_commit.line {
+        forget_id(line, unique);
+    }
+    Ok(())
+}

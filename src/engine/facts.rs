@@ -1,0 +1,301 @@
+//! Gathers what the check needs to know of one task or item, from the records, the caches and the
+//! workspace. It decides nothing.
+
+use parking_lot::Mutex;
+
+use super::check::{Cached, Facts, Hit, Lookups, Need, Source, TrackedFiles, check};
+use super::context::Context;
+use super::error::file_failure;
+use super::keys;
+use super::origin::origin;
+use super::records::read_start;
+use super::upstream::Upstream;
+use crate::cache::{self, InPlace, Lookup, Stored};
+use crate::digest::Digest;
+use crate::fingerprint::{Memo, Moment, PartKind};
+use crate::graph::Task;
+use crate::resume::{Doubt, DoubtFacts, PlannerFacts, StartRecord};
+use crate::runs::{CollectFile, ItemId};
+use crate::runs::{Failure, History, Markers, Mode, OnceRecord, RunId, Submissions};
+
+/// A cached result, and what lies at its task's outputs now.
+pub struct Candidate {
+    pub stored: Box<Stored>,
+    pub on_disk: InPlace,
+}
+
+/// What the check may do with the shared cache.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RemoteAccess {
+    None,
+    /// Read a result, and none of its blobs.
+    Read,
+    /// Copy a result into the local cache.
+    Download,
+}
+
+/// The check of one task or item. The public fields may be set between `new` and `check`.
+pub struct Checker<'c> {
+    context: &'c Context<'c>,
+    pub task: &'c Task,
+    pub upstream: Upstream,
+    key: Option<Digest>,
+    /// The digest of the item's line for that key.
+    line: Option<Digest>,
+    pub memo: Option<Memo>,
+    /// An item's collect file, and whether a line of it may stand for a result.
+    pub collect_file: Option<&'c Mutex<CollectFile>>,
+    pub may_adopt_line: bool,
+    /// The shared cache is asked once at most.
+    pub remote: RemoteAccess,
+    /// Nothing will be restored, so whether that would work must be judged beforehand.
+    pub is_dry: bool,
+    /// The job that an earlier run left is taken to have been cancelled.
+    pub ignores_job: bool,
+    /// It is known what came of the task's last start, as in a retry.
+    pub is_beyond_doubt: bool,
+    /// Why the restore that the last check asked for has failed.
+    pub failed_restore: Option<String>,
+}
+
+impl<'c> Checker<'c> {
+    pub fn new(context: &'c Context<'c>, task: &'c Task, upstream: Upstream) -> Self {
+        Self {
+            context,
+            task,
+            upstream,
+            key: None,
+            memo: context.memos.get(&task.name),
+            line: None,
+            collect_file: None,
+            may_adopt_line: false,
+            remote: RemoteAccess::None,
+            is_dry: false,
+            ignores_job: false,
+            is_beyond_doubt: false,
+            failed_restore: None,
+        }
+    }
+
+    /// `key` is `None` if it depends on a result that a dry run cannot know.
+    pub fn check(&mut self, key: Option<Digest>) -> Result<Need<Candidate>, Failure> {
+        self.key = key;
+        self.line = key
+            .zip(self.collect_file)
+            .and_then(|(key, file)| file.lock().digest_of(ItemId::of(key)));
+        let Self { context, task, .. } = *self;
+        let records = &context.records;
+        let success = key.and_then(|key| records.once_record(task, key).intact());
+        let job = records.jobs.get(&task.name).filter(|_| !self.ignores_job).map(Box::new);
+        let facts = Facts {
+            planner: PlannerFacts {
+                key,
+                clean: context.request.mode == Mode::Clean || records.awaits_clean_start(task),
+                cacheable: task.cacheable,
+                invalidated: records.is_invalidated(task, success.as_ref().map(|it| it.run_id)),
+                upstream_changed: self.upstream.changed,
+                checkpoint: records.checkpoints.get(&task.name),
+                success,
+            },
+            is_group: task.command.is_none(),
+            once: task.options.once,
+            memo: self.memo,
+            job_is_invalidated: job
+                .as_ref()
+                .is_some_and(|job| records.is_job_invalidated(task, job)),
+            job,
+            line: self.line,
+            may_adopt_line: self.may_adopt_line,
+            needs_every_result: context.mirror.needs_every_result(),
+            asked_to_resume: context.request.asks_to_resume(),
+        };
+        let need = check(&facts, self)?;
+        // Tasks downstream are in doubt if this one is reused without the edits that it once made.
+        if let Some(success) = facts.planner.success
+            && success.before_edits == key
+            && matches!(need, Need::Nothing { .. } | Need::Restore { .. })
+        {
+            context.missing_edits.lock().insert(task.id, success.run_id);
+        }
+        Ok(need)
+    }
+
+    fn on_disk(&self) -> Result<InPlace, Failure> {
+        cache::in_place(&self.context.inputs, self.task, self.upstream.since).map_err(file_failure)
+    }
+
+    /// Where the key itself is asked for, a result that holds only in this workspace comes first.
+    fn local_result(&self, id: Digest) -> Lookup {
+        let context = self.context;
+        if self.key == Some(id)
+            && cache::may_be_bound(self.task)
+            && let hit @ Lookup::Hit(_) =
+                context.cache.lookup(cache::id_at(id, &context.inputs.root))
+        {
+            return hit;
+        }
+        context.cache.lookup(id)
+    }
+
+    fn remote_result(&mut self, id: Digest) -> Result<Lookup, Failure> {
+        let Self { context, task, .. } = *self;
+        let access = std::mem::replace(&mut self.remote, RemoteAccess::None);
+        let (Some(shared), Some(key)) = (context.shared_cache, self.key) else {
+            return Ok(Lookup::Miss);
+        };
+        if access == RemoteAccess::None || !context.is_cached_id(id, key) {
+            return Ok(Lookup::Miss);
+        }
+        if access == RemoteAccess::Read {
+            let stored = shared.look_up(&context.inputs, task, key);
+            return Ok(stored.map_or(Lookup::Miss, |stored| Lookup::Hit(Box::new(stored))));
+        }
+        let Some(stored) = shared.fetch((context.cache, &context.inputs), task, key)? else {
+            return Ok(Lookup::Miss);
+        };
+        if stored.entry.parts.iter().any(|part| part.kind == PartKind::Tree) {
+            context
+                .cache
+                .add_manifests(&stored, &keys::fingerprint(context, task, self.upstream.since)?)?;
+        }
+        self.failed_restore = None;
+        Ok(self.local_result(id))
+    }
+
+    fn tracked_files(&self, stored: &Stored) -> TrackedFiles {
+        let Some(then) = stored.entry.tracked else { return TrackedFiles::Unknown };
+        match self.context.inputs.tracked_files(self.upstream.since) {
+            Some(now) if now == then => TrackedFiles::Same,
+            Some(_) => TrackedFiles::Changed,
+            None => TrackedFiles::Unknown,
+        }
+    }
+
+    /// The record of `once` for a key or an origin, unless the task has been invalidated since.
+    fn valid_once_record(&self, key: Option<Digest>) -> OnceRecord {
+        let records = &self.context.records;
+        let Some(key) = key else { return OnceRecord::Absent };
+        match records.once_record(self.task, key) {
+            OnceRecord::Absent => OnceRecord::Absent,
+            record if records.is_invalidated(self.task, record.run()) => OnceRecord::Absent,
+            record => record,
+        }
+    }
+
+    fn origin(&self) -> Option<Digest> {
+        if !self.task.options.once || self.key.is_none() {
+            return None;
+        }
+        origin(
+            self.context,
+            self.task,
+            &keys::fingerprint(self.context, self.task, Moment::START).ok()?,
+        )
+    }
+
+    fn edits_missing_from(&self) -> Option<RunId> {
+        let missing = self.context.missing_edits.lock();
+        if missing.is_empty() || self.key.is_none() || self.task.options.idempotent {
+            return None;
+        }
+        let is_upstream = self.context.graph.dag.upstream_of(&[self.task.id]);
+        let upstream =
+            missing.iter().filter(|(id, _)| is_upstream[id.index()] && **id != self.task.id);
+        upstream.map(|(_, &run)| run).max()
+    }
+}
+
+impl Lookups for Checker<'_> {
+    type Entry = Candidate;
+
+    fn outputs(&mut self) -> Result<Digest, Failure> {
+        Ok(self.on_disk()?.digest(&self.context.inputs, self.line))
+    }
+
+    fn result(&mut self, source: Source, id: Digest) -> Result<Cached<Candidate>, Failure> {
+        let lookup = match source {
+            Source::Local => self.local_result(id),
+            Source::Remote => self.remote_result(id)?,
+        };
+        let stored = match lookup {
+            Lookup::Hit(stored) => stored,
+            Lookup::Miss => return Ok(Cached::Miss),
+            Lookup::Damaged(cause) => return Ok(Cached::Damaged(cause)),
+        };
+        let Self { context, task, .. } = *self;
+        let entry = &stored.entry;
+        let on_disk = self.on_disk()?;
+        let is_in_place = on_disk.matches(&context.inputs, task, entry, self.line);
+        let unrestorable = match source {
+            _ if is_in_place || !self.is_dry => self.failed_restore.clone(),
+            // The remote is taken to have the blobs of its results.
+            Source::Remote if entry.outputs_stored => None,
+            Source::Local | Source::Remote => context.cache.cannot_restore(entry),
+        };
+        Ok(Cached::Hit(Hit {
+            memo: entry.memo(),
+            is_in_place,
+            unrestorable,
+            other_workspace: entry.foreign_workspace(&context.inputs),
+            is_of_unknown_workspace: !is_in_place && entry.is_of_unknown_workspace(task),
+            tracked_files: self.tracked_files(&stored),
+            entry: Candidate { stored, on_disk },
+        }))
+    }
+
+    fn doubt_facts(&mut self) -> DoubtFacts {
+        if self.is_beyond_doubt {
+            return DoubtFacts::default();
+        }
+        let task = self.task;
+        let records = &self.context.records;
+        // A checkpoint that only repeats an earlier lineage's `once` success says nothing of this one.
+        let checkpoint_key = records.checkpoint(task).and_then(|checkpoint| checkpoint.key());
+        let repeats_success =
+            checkpoint_key.is_some_and(|key| records.once_record(task, key).intact().is_some());
+        let checkpoint = records.checkpoints.get(&task.name).filter(|_| !repeats_success);
+        DoubtFacts {
+            idempotent: task.options.idempotent,
+            start: records.start_record(&task.name),
+            finished_in: checkpoint.map(|last| last.made_in()),
+            once_for_key: self.valid_once_record(self.key),
+            once_for_origin: self.valid_once_record(self.origin()),
+            edits_missing_from: self.edits_missing_from(),
+        }
+    }
+}
+
+/// Checks each task that has a start record, from the records alone: the graph may be broken, or no
+/// longer have the task. Returns those that were cut off and are in doubt, sorted by name.
+pub fn cut_off_tasks(history: &History) -> Vec<(String, Doubt)> {
+    let jobs = Submissions::read(&history.workspace).unwrap_or_default();
+    let mut cut_off = Vec::new();
+    for (stem, marker) in Markers::read(&history.workspace).unwrap_or_default().started {
+        let name = marker.intact().map_or(stem.to_string(), |start| start.node_id.clone());
+        let facts = Facts { job: jobs.get(&name).map(Box::new), ..Facts::default() };
+        if let Ok(Need::Ask { doubt, .. }) = check(&facts, &mut read_start(history, &marker))
+            && !matches!(doubt, Doubt::Finished(_))
+        {
+            cut_off.push((name, doubt));
+        }
+    }
+    cut_off.sort_by(|a, b| a.0.cmp(&b.0));
+    cut_off
+}
+
+/// A task of which nothing is known but its start record.
+impl Lookups for StartRecord {
+    type Entry = ();
+
+    fn outputs(&mut self) -> Result<Digest, Failure> {
+        Ok(Digest::of(""))
+    }
+
+    fn result(&mut self, _: Source, _: Digest) -> Result<Cached<()>, Failure> {
+        Ok(Cached::Miss)
+    }
+
+    fn doubt_facts(&mut self) -> DoubtFacts {
+        DoubtFacts { start: *self, ..DoubtFacts::default() }
+    }
+}

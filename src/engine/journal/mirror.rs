@@ -1,0 +1,120 @@
+//! The run key: the only file of the engine that knows of it. Under one, the remote has a mirror of
+//! the run's records, so that another machine can resume. Without one, all of this does nothing.
+
+use std::io;
+use std::path::PathBuf;
+
+use crate::cache::Cache;
+use crate::digest::Digest;
+use crate::engine::error::{Error, Exit};
+use crate::engine::session::Session;
+use crate::graph::Task;
+use crate::remote::{Address, Claim, ClaimError, Terms};
+use crate::runs::{History, Run, Status};
+
+#[derive(Clone, Copy, Default)]
+pub struct Mirror<'g> {
+    pub run_key: Option<&'g str>,
+    /// `None` in a dry run too, which claims nothing.
+    pub claim: Option<&'g Claim>,
+}
+
+impl Mirror<'_> {
+    pub fn label(&self, run: &mut Run) {
+        run.run_key = self.run_key.map(str::to_owned);
+    }
+
+    /// Another machine has none of this one's outputs, so there even a task that is up to date needs
+    /// its result and a checkpoint.
+    pub fn needs_every_result(&self) -> bool {
+        self.claim.is_some()
+    }
+
+    /// Whether `weaver abort`, which works on this workspace alone, would put an end to the lineage.
+    pub fn can_abort_locally(&self) -> bool {
+        self.run_key.is_none()
+    }
+
+    /// Brings the local cache those of these results that the mirror has. Returns whether there is one.
+    pub fn fetch(
+        &self,
+        cache: &Cache,
+        entries: impl FnOnce() -> io::Result<Vec<Digest>>,
+    ) -> io::Result<bool> {
+        let Some(claim) = self.claim else { return Ok(false) };
+        claim.complete(cache, &entries()?)?;
+        Ok(true)
+    }
+
+    /// Makes these records durable on the remote as they are now, be that absent.
+    pub(super) fn put(&self, records: &[PathBuf]) -> io::Result<()> {
+        match self.claim {
+            Some(claim) if !records.is_empty() => claim.mirror(records),
+            _ => Ok(()),
+        }
+    }
+
+    /// The same for checkpoints, after the results that they name.
+    pub(super) fn put_with_results(
+        &self,
+        cache: &Cache,
+        entries: &[Digest],
+        records: &[PathBuf],
+    ) -> io::Result<()> {
+        self.claim.map_or(Ok(()), |claim| claim.mirror_finished(cache, entries, records))
+    }
+
+    /// If another run may have taken over the key: what to tell the person, and the cause.
+    pub fn loss(&self) -> Option<(&'static str, io::Error)> {
+        Some(("the loss of its run key", self.claim?.check().err()?))
+    }
+
+    /// Ends the transfers that are under way. The run's last records can still be put.
+    pub fn cancel_transfers(&self) {
+        if let Some(claim) = self.claim {
+            claim.give_up();
+        }
+    }
+
+    /// Refuses to resume a run outside its key, whose next run would do the same tasks again.
+    pub fn check_resume<'t>(
+        &self,
+        previous: &Run,
+        mut tasks: impl Iterator<Item = &'t Task>,
+    ) -> Result<(), Error> {
+        if let Some(key) = previous.run_key.as_deref()
+            && self.run_key != Some(key)
+            && let Some(task) = tasks.find(|task| !task.options.idempotent)
+        {
+            let message = format!(
+                "cannot resume: run {} has the run key `{key}`, and outside that `{}` could run twice",
+                previous.run_id, task.name
+            );
+            return Err(Error::new(Exit::Refused, message)
+                .hint("give that --run-key and its --remote, or start afresh with --no-resume"));
+        }
+        Ok(())
+    }
+}
+
+/// Claims a run key, and makes its earlier runs the workspace's own.
+pub fn join_run_key(
+    session: &mut Session,
+    address: &Address,
+    terms: &Terms,
+    cache: &Cache,
+) -> Result<Claim, Error> {
+    session.validate()?;
+    let claim = Claim::take(address, terms, (&session.history, session.lock.identity()?))?;
+    session.run_id = claim.run_id;
+    session.lock.announce(&session.run_id.to_string())?;
+    let imported = claim.import(cache).map_err(ClaimError::Record)?;
+    session.warnings.extend(imported.warnings);
+    session.history = History::list(session.workspace())?;
+    for mut run in imported.runs {
+        if run.status == Status::Running {
+            session.history.close_crashed(&mut run)?;
+        }
+    }
+    Ok(claim)
+}

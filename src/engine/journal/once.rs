@@ -1,0 +1,93 @@
+//! What the records of `once` must say after a task has finished or as it starts. At every moment
+//! either the task's start record or the record of its success guards it.
+
+use hashbrown::HashMap;
+
+use crate::digest::Digest;
+use crate::engine::context::Context;
+use crate::engine::finished::Finished;
+use crate::engine::keys;
+use crate::fingerprint::{Fingerprint, Memo};
+use crate::graph::{Task, TaskId};
+use crate::runs::{FileStem, OnceRecord, Success};
+
+/// The tasks with `once` and `modifies` that have finished in this run, each with its key and its
+/// inputs as of the last edit that the run has made.
+pub type Editors = HashMap<TaskId, Fingerprint>;
+
+pub struct SuccessRecords {
+    pub success: Success,
+    /// Those of its keys whose copy is not on disk. A crash may have come between two copies.
+    pub missing: Vec<Digest>,
+    /// A crash came between the record and the checkpoint, which left a start that looks cut off.
+    pub has_stale_start: bool,
+}
+
+/// `None` for a task without `once`.
+pub fn success_records(context: &Context, finished: &Finished) -> Option<SuccessRecords> {
+    let task = finished.task;
+    let records = &context.records;
+    let to_commit =
+        finished.to_commit.as_ref().filter(|_| task.options.once && task.batch.is_none())?;
+    let memo = Memo { output_hash: finished.passed_on.output_hash, ..finished.memo };
+    let (success, missing) = match records.once_record(task, memo.key).intact() {
+        Some(earlier) if to_commit.key_at_start.is_none() && earlier.entry == memo.entry => {
+            let mut missing = earlier.keys.clone();
+            missing.retain(|&key| records.once_record(task, key).intact().is_none());
+            (*earlier, missing)
+        }
+        _ => {
+            let before_edits = to_commit.key_at_start.filter(|&before| before != memo.key);
+            let success = Success::new(&task.name, context.run.run_id, memo, before_edits)
+                .also_for(to_commit.origins.iter().copied());
+            let missing = success.keys.clone();
+            (success, missing)
+        }
+    };
+    let start = records.markers.start(&task.name).and_then(|marker| marker.intact());
+    let has_stale_start = start.is_some_and(|start| start.run_id == success.run_id)
+        && !context.workspace().has_finished(&FileStem::of(&task.name), success.run_id);
+    Some(SuccessRecords { success, missing, has_stale_start })
+}
+
+/// A formatter that follows a version bump changes the bump's key. That is no cause for another
+/// bump, so its success is made to hold for the new key too. Returns those keys and their records.
+pub fn follow_edits(
+    context: &Context,
+    editors: &mut Editors,
+    finished: &Finished,
+) -> Vec<(Digest, Success)> {
+    let editor = finished.task;
+    let since = finished.effect.since;
+    let is_its_edit = |path| editor.modifies(context.graph.paths.bytes(path));
+    let mut moved = Vec::new();
+    for (&id, then) in editors.iter_mut() {
+        let task = context.graph.task(id);
+        if let Ok(now) = keys::fingerprint(context, task, since)
+            && context.inputs.first_change(&then.reads, since, is_its_edit).is_none()
+            && let OnceRecord::Absent = context.records.once_record(task, now.key)
+            && let Some(success) = context.records.once_record(task, then.key).intact()
+        {
+            moved.push((now.key, success.also_for([now.key])));
+            *then = now;
+        }
+    }
+    if editor.options.once
+        && editor.item.is_none()
+        && editor.batch.is_none()
+        && let Ok(now) = keys::fingerprint(context, editor, since)
+    {
+        editors.insert(editor.id, now);
+    }
+    moved
+}
+
+/// For a task whose start record is about to be replaced by one for `key`. An answer to a doubt is
+/// about the key at hand, so a doubt about another key is kept, in the record that is returned.
+pub fn doubt_to_keep(context: &Context, task: &Task, key: Digest) -> Option<(Digest, Success)> {
+    let start = context.records.markers.start(&task.name)?.intact()?;
+    let other = start.key?;
+    let is_open =
+        other != key && matches!(context.records.once_record(task, other), OnceRecord::Absent);
+    is_open.then(|| (other, Success::unproven(&task.name, start.run_id)))
+}

@@ -1,0 +1,473 @@
+//! Writes a run's records in the order that a crash must find them. A task is durable when
+//! [`Journal::commit`] has returned: only then is it reported, and may its dependents start.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use hashbrown::HashSet;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::checkpoint::{new_checkpoint, reused_checkpoint};
+use super::events::{Events, Topic};
+use super::once::{self, Editors, SuccessRecords};
+use crate::digest::Digest;
+use crate::durable::{self, Commit};
+use crate::engine::context::Context;
+use crate::engine::error::Exit;
+use crate::engine::finished::Finished;
+use crate::engine::observer::Observer;
+use crate::graph::Task;
+use crate::runs::{
+    Event, Failure, FileStem, Handle, Invalidation, Ledger, Markers, Receipt, Record, Roster, Run,
+    Stamped, Start, Submission, Success, Ticket, Version, Workspace, register_workspace,
+};
+
+pub struct Journal<'c> {
+    pub events: Events<'c>,
+    context: &'c Context<'c>,
+    workspace: &'c Workspace,
+    /// The folders of markers that are known to be durable.
+    marker_folders: Mutex<Vec<PathBuf>>,
+    once_editors: Mutex<Editors>,
+}
+
+/// What a failed attempt leaves, and what it makes an end of.
+pub struct FailedAttemptRecords<'a> {
+    pub receipt: Receipt,
+    /// The attempt plainly had no effect, so the task is in no doubt.
+    pub removes_start: bool,
+    /// Its job is over, and has no result that a later run could take.
+    pub removes_job: Option<&'a Ticket>,
+}
+
+impl<'c> Journal<'c> {
+    pub fn new(context: &'c Context<'c>, observer: &'c dyn Observer) -> Self {
+        Self {
+            events: Events::new(observer),
+            context,
+            workspace: context.workspace(),
+            marker_folders: Mutex::default(),
+            once_editors: Mutex::default(),
+        }
+    }
+
+    /// Makes a group of finished tasks durable, and returns the event that reports each.
+    pub fn commit(&self, group: &mut [Finished]) -> io::Result<Vec<Stamped>> {
+        let context = self.context;
+        let mut commit = Commit::default();
+
+        // 1. Blobs.
+        let mut results: Vec<_> =
+            group.iter_mut().filter_map(|it| it.to_commit.as_mut()?.new_result.as_mut()).collect();
+        for result in &mut results {
+            result.commit_blobs(&mut commit)?;
+        }
+        commit.barrier();
+
+        // 2. The results that name them, and the ledger's lines. A result that was a cache hit may be
+        // one whose writer died before it synced the folder.
+        for result in results {
+            result.commit_result(&mut commit)?;
+        }
+        commit.sync_folder(context.cache.results_dir());
+        let events: Vec<Stamped> =
+            group.iter().map(|finished| finished.event(context).into()).collect();
+        let ledger = self.events.ledger()?;
+        ledger.append(&events)?;
+        commit.sync_log(ledger.file());
+        commit.barrier();
+
+        // 3. The records of `once`, before the checkpoint that lets a start record go.
+        let mut once_records = Vec::new();
+        for finished in &*group {
+            self.add_once_records(finished, &mut commit, &mut once_records)?;
+        }
+        commit.barrier();
+
+        // 4. Checkpoints. A task without a result in the cache has none.
+        let mut records = Vec::new();
+        for finished in &*group {
+            let stem = FileStem::of(&finished.task.name);
+            let path = context.run_dir().checkpoint(&stem);
+            match reused_checkpoint(context, finished) {
+                _ if finished.memo.adopted => {}
+                Some((same, run)) => commit.link(
+                    self.workspace.run(run).checkpoint(&stem),
+                    path.clone(),
+                    same.encode(),
+                ),
+                None => commit.put(&path, &new_checkpoint(context, finished).encode())?,
+            }
+            records.push(path);
+        }
+        commit.barrier();
+
+        // 5. The markers that the checkpoints make an end of.
+        for finished in &*group {
+            let name = &finished.task.name;
+            let invalidation = context
+                .records
+                .markers
+                .invalidation(name)
+                .map(|_| self.workspace.invalidation_path(name));
+            for marker in invalidation
+                .into_iter()
+                .chain(finished.job().map(|_| self.workspace.submission_path(name)))
+            {
+                commit.remove(marker.clone());
+                records.push(marker);
+            }
+        }
+        commit.finish()?;
+
+        // 6. The mirror, in the same order.
+        let has_result =
+            |it: &&Finished| it.is_valid() && it.task.batch.is_none() && !it.memo.adopted;
+        let entries: Vec<Digest> =
+            group.iter().filter(has_result).map(|it| it.memo.entry).collect();
+        context.mirror.put(&once_records)?;
+        context.mirror.put_with_results(context.cache, &entries, &records)?;
+
+        for ticket in group.iter().filter_map(Finished::job) {
+            // One that stays is removed by the next run.
+            let _ = durable::remove_tree(&self.workspace.job_folder(ticket));
+        }
+        Ok(events)
+    }
+
+    /// Adds to `paths` the files that the mirror is to have as they are afterwards.
+    fn add_once_records(
+        &self,
+        finished: &Finished,
+        commit: &mut Commit,
+        paths: &mut Vec<PathBuf>,
+    ) -> io::Result<()> {
+        let context = self.context;
+        let task = finished.task;
+        if task.edits_files() {
+            for (key, success) in
+                once::follow_edits(context, &mut self.once_editors.lock(), finished)
+            {
+                paths.push(self.put_success(key, &success, commit)?);
+            }
+        }
+        let Some(SuccessRecords { success, missing, has_stale_start }) =
+            once::success_records(context, finished)
+        else {
+            return Ok(());
+        };
+        if let Some(run) = context.missing_edits.lock().get(&task.id) {
+            let name = context.declared_name(task);
+            let message = format!(
+                "`{name}` has `once` and edited its files in run {run}, but here they are as before that; bring the edits here, or repeat them with `weaver retry`"
+            );
+            self.events.warn_once(name, Topic::MissingEdits, message)?;
+        }
+        for key in missing {
+            self.put_success(key, &success, commit)?;
+        }
+        paths.extend(success.keys.iter().map(|&key| self.workspace.success_path(key)));
+        if has_stale_start {
+            commit.barrier();
+            commit.remove(self.workspace.start_path(&task.name));
+            paths.push(self.workspace.start_path(&task.name));
+        }
+        Ok(())
+    }
+
+    fn put_success(
+        &self,
+        key: Digest,
+        success: &Success,
+        commit: &mut Commit,
+    ) -> io::Result<PathBuf> {
+        let path = self.workspace.success_path(key);
+        self.put_marker(&path, success, commit)?;
+        Ok(path)
+    }
+
+    /// One thread makes a marker's folder, and no other goes on before that is durable.
+    fn put_marker(&self, path: &Path, marker: &impl Record, commit: &mut Commit) -> io::Result<()> {
+        if let Some(folder) = path.parent() {
+            let mut durable_folders = self.marker_folders.lock();
+            if !durable_folders.iter().any(|it| it == folder) {
+                durable::create_dir(folder)?;
+                folder.ancestors().skip(1).take(2).try_for_each(durable::sync_path)?;
+                durable_folders.push(folder.to_owned());
+            }
+        }
+        commit.put(path, &marker.encode())
+    }
+
+    /// Before the command of a task that must not run twice.
+    pub fn record_start(&self, task: &Task, key: Digest) -> io::Result<()> {
+        self.record_start_after(task, key, Commit::default(), Vec::new())
+    }
+
+    /// `commit` has the `records` that must be durable first.
+    fn record_start_after(
+        &self,
+        task: &Task,
+        key: Digest,
+        mut commit: Commit,
+        mut records: Vec<PathBuf>,
+    ) -> io::Result<()> {
+        let context = self.context;
+        if let Some((other_key, doubt)) = once::doubt_to_keep(context, task, key) {
+            records.push(self.put_success(other_key, &doubt, &mut commit)?);
+        }
+        commit.barrier();
+        let start = Start::new(
+            &task.name,
+            context.declared_name(task),
+            context.run.run_id,
+            context.run.lineage,
+        );
+        let path = self.workspace.start_path(&task.name);
+        self.put_marker(&path, &start.with_key(task.options.once.then_some(key)), &mut commit)?;
+        commit.finish()?;
+        records.push(path.clone());
+        let mirrored = context.mirror.put(&records);
+        if mirrored.is_err() && context.records.markers.start(&task.name).is_none() {
+            // It will not start now, so this workspace has nothing to doubt.
+            durable::remove(&path)?;
+        }
+        mirrored
+    }
+
+    /// Before an executor is given a job, with the task's start record if it needs one; and again
+    /// when the job has an id. `recorded` is the job that the attempt has recorded so far.
+    pub fn record_job(
+        &self,
+        task: &Task,
+        key: Digest,
+        job: &Handle,
+        recorded: &mut Option<Ticket>,
+    ) -> io::Result<()> {
+        let context = self.context;
+        let submission = Submission {
+            schema_version: Version,
+            node_id: task.name.to_string(),
+            task: context.declared_name(task).to_string(),
+            key,
+            run_id: context.run.run_id,
+            timestamp: Timestamp::now(),
+            executor: context.request.executor.clone(),
+            job: job.clone(),
+        };
+        let path = self.workspace.submission_path(&task.name);
+        let mut commit = Commit::default();
+        self.put_marker(&path, &submission, &mut commit)?;
+        let is_first = recorded.replace(job.ticket.clone()).is_none();
+        if is_first && context.records.needs_start_record(task) {
+            return self.record_start_after(task, key, commit, vec![path]);
+        }
+        commit.finish()?;
+        context.mirror.put(&[path])
+    }
+
+    /// Removes the record of a job that is over.
+    pub fn forget_job(&self, job: &Submission) -> io::Result<()> {
+        self.remove_job(job, Vec::new())
+    }
+
+    /// The same for one that never ran, whose task is therefore in no doubt.
+    pub fn forget_job_and_start(&self, job: &Submission) -> io::Result<()> {
+        let start = self.workspace.start_path(&job.node_id);
+        self.remove_job(job, if start.exists() { vec![start] } else { Vec::new() })
+    }
+
+    fn remove_job(&self, job: &Submission, mut records: Vec<PathBuf>) -> io::Result<()> {
+        records.push(self.workspace.submission_path(&job.node_id));
+        remove_all(&records)?;
+        self.context.records.jobs.remove(&job.node_id);
+        durable::remove_tree(&self.workspace.job_folder(&job.job.ticket))?;
+        self.context.mirror.put(&records)
+    }
+
+    /// The other records are damaged, or of tasks that have finished.
+    pub fn forget_jobs_except(&self, open: &[Submission]) -> io::Result<()> {
+        let kept: HashSet<PathBuf> =
+            open.iter().map(|job| self.workspace.submission_path(&job.node_id)).collect();
+        for entry in durable::list(&self.workspace.submissions())? {
+            if !kept.contains(&entry.path()) {
+                durable::remove(&entry.path())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn record_failed_attempt(&self, attempt: FailedAttemptRecords) -> io::Result<()> {
+        let FailedAttemptRecords { receipt, removes_start, removes_job } = attempt;
+        let dir = self.context.run_dir();
+        let name = &receipt.node_id;
+        let mut commit = Commit::default();
+        let mut records = Vec::new();
+        if let Some(log) = &receipt.log {
+            let log = dir.path().join(log);
+            durable::sync_path(&log)?;
+            commit.sync_folder(&dir.logs());
+            records.push(log);
+        }
+        let path = dir.receipts().join(FileStem::of(name).of_attempt(receipt.attempt, "json"));
+        commit.put(&path, &receipt.encode())?;
+        records.push(path);
+        let start = removes_start.then(|| self.workspace.start_path(name));
+        for marker in
+            start.into_iter().chain(removes_job.map(|_| self.workspace.submission_path(name)))
+        {
+            if marker.exists() {
+                commit.remove(marker.clone());
+            }
+            records.push(marker);
+        }
+        commit.finish()?;
+        if let Some(ticket) = removes_job {
+            durable::remove_tree(&self.workspace.job_folder(ticket))?;
+        }
+        self.context.mirror.put(&records)
+    }
+
+    /// Before any item of a batch starts. The outputs of departed items have gone from `cleared`,
+    /// and a crash must not bring them back once the roster has forgotten them.
+    pub fn record_roster<'p>(
+        &self,
+        roster: &Roster,
+        cleared: impl Iterator<Item = &'p Path>,
+    ) -> io::Result<()> {
+        let mut commit = Commit::default();
+        for folder in cleared.filter(|folder| folder.is_dir()) {
+            commit.sync_folder(folder);
+        }
+        commit.barrier();
+        self.put_marker(&self.workspace.roster_path(&roster.node_id), roster, &mut commit)?;
+        commit.finish()
+    }
+
+    /// Before a retry opens, so that it is still obeyed if that run is killed.
+    pub fn record_invalidations(&self, names: &[String]) -> io::Result<()> {
+        let mut commit = Commit::default();
+        for start in &self.context.records.unwritten_starts {
+            self.put_marker(&self.workspace.start_path(&start.node_id), start, &mut commit)?;
+        }
+        commit.finish()?;
+        Invalidation::write_all(self.workspace, names, self.context.history.newest())
+    }
+
+    pub fn abort_earlier_run(&self, run: &mut Run) -> io::Result<()> {
+        self.context.history.close_aborted(run)?;
+        self.mirror_ending(run)
+    }
+
+    /// Makes the run's folder, which counts for nothing until `open` has finished the commit that is
+    /// returned. A run with nothing to do needs nothing else.
+    pub fn begin(&self, snapshot: Option<(Digest, Vec<u8>)>) -> io::Result<Commit<'static>> {
+        let mut commit = Commit::default();
+        let dir = self.context.run_dir();
+        commit.make_dir(dir.path())?;
+        let _ = self.events.ledger.set(Ledger::open(&dir)?);
+        if let Some((id, content)) = snapshot {
+            commit.put(&self.workspace.snapshot(id), &content)?;
+        }
+        Ok(commit)
+    }
+
+    /// What a run with work to do needs besides.
+    pub fn make_room_for_tasks(&self, commit: &mut Commit) -> io::Result<()> {
+        let context = self.context;
+        context.cache.prepare()?;
+        if context.run.cache_dir.is_some() {
+            register_workspace(self.workspace, context.cache)?;
+        }
+        let dir = context.run_dir();
+        [dir.checkpoints(), dir.logs(), dir.receipts()]
+            .iter()
+            .try_for_each(|folder| commit.make_dir(folder))
+    }
+
+    /// Writes `run.json` for the first time, and then points `run-id` at it.
+    pub fn open<'e>(
+        &self,
+        run: &Run,
+        events: impl IntoIterator<Item = &'e Stamped>,
+        mut commit: Commit,
+    ) -> io::Result<()> {
+        self.events.ledger()?.append(events)?;
+        commit.put(&self.context.run_dir().record(), &run.encode())?;
+        commit.barrier();
+        commit.put(&self.workspace.latest(), format!("{}\n", run.run_id).as_bytes())?;
+        commit.finish()
+    }
+
+    /// Gives the mirror the run's record, and what this workspace alone may know of its lineage.
+    pub fn publish_opening(&self, run: &Run) -> io::Result<()> {
+        let Markers { invalidated, started } = &self.context.records.markers;
+        let mut records = vec![self.context.run_dir().record()];
+        records.extend(run.snapshot_id.map(|id| self.workspace.snapshot(id)));
+        records
+            .extend(invalidated.keys().map(|stem| self.workspace.invalidated().join(stem.json())));
+        for (stem, marker) in started {
+            if marker.intact().is_some_and(|start| start.lineage == run.lineage) {
+                records.push(self.workspace.started().join(stem.json()));
+            }
+        }
+        self.context.mirror.put(&records)
+    }
+
+    /// Writes how the run ended. `last` is its last event.
+    pub fn close(&self, run: &Run, failure: Option<&Failure>, last: &Stamped) -> io::Result<()> {
+        let mut commit = Commit::default();
+        let ledger = self.events.ledger()?;
+        let appended = ledger.append([last]);
+        // A ledger that cannot be written may be the very failure that is to be recorded.
+        if !matches!(last.event, Event::RunFinished { exit_code, .. } if exit_code == Exit::System as u8)
+        {
+            appended?;
+            commit.sync_log(ledger.file());
+        }
+        self.workspace.close_run(commit, run, failure)?;
+        self.mirror_ending(run)
+    }
+
+    fn mirror_ending(&self, run: &Run) -> io::Result<()> {
+        let dir = self.workspace.run(run.run_id);
+        self.context.mirror.put(&[dir.failure(), dir.record()])
+    }
+
+    /// Removes the start records that were obsolete when the run began, unless it has replaced them.
+    pub fn forget_obsolete_starts(&self) -> io::Result<()> {
+        for stem in &self.context.records.obsolete_starts {
+            let path = self.workspace.started().join(stem.json());
+            if !matches!(Start::read(&path), Ok(Some(start)) if start.run_id == self.context.run.run_id)
+            {
+                durable::remove(&path)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Once a lineage has completed, the tasks that it finished may run again in another. So may
+    /// those whose doubt has been answered.
+    pub fn forget_starts(&self, is_answered: impl Fn(&str) -> bool) -> io::Result<()> {
+        let mut records = Vec::new();
+        for (stem, marker) in Markers::read(self.workspace).unwrap_or_default().started {
+            let Some(start) = marker.intact() else { continue };
+            let is_finished = start.lineage == self.context.run.lineage
+                && self.workspace.has_finished(&stem, start.run_id);
+            if is_finished || is_answered(&start.node_id) {
+                records.push(self.workspace.started().join(stem.json()));
+            }
+        }
+        remove_all(&records)?;
+        self.context.mirror.put(&records)
+    }
+}
+
+fn remove_all(records: &[PathBuf]) -> io::Result<()> {
+    let mut commit = Commit::default();
+    for path in records {
+        commit.remove(path.clone());
+    }
+    commit.finish()
+}

@@ -1,0 +1,130 @@
+//! Whose file lies at a task's outputs, as the records tell: the task made it, an attempt may have,
+//! or someone else did. Only the first kind is ever deleted.
+
+use std::cell::OnceCell;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::context::Context;
+use crate::cache::{self, Clearing, InPlace, OutputError, Stored};
+use crate::digest::Digest;
+use crate::fingerprint::{Found, Memo, Moment};
+use crate::graph::{PathId, Task};
+use crate::runs::{Event, read_ledger};
+
+/// A file's times come from a clock that lags by up to one kernel tick.
+const CLOCK_TICK: SignedDuration = SignedDuration::from_millis(10);
+
+/// A run that crashed lived at most a heartbeat's interval after its last event.
+const AFTER_LAST_EVENT: SignedDuration = SignedDuration::from_secs(6);
+
+pub struct Ownership<'a> {
+    context: &'a Context<'a>,
+    task: &'a Task,
+    on_disk: &'a InPlace,
+    memo: Option<Memo>,
+    // From the cheapest to the dearest. Each is read only if those before it do not know the file.
+    matches_memo: OnceCell<bool>,
+    result_of_memo: OnceCell<Option<Box<Stored>>>,
+    result_of_checkpoint: OnceCell<Option<Box<Stored>>>,
+}
+
+impl<'a> Ownership<'a> {
+    pub fn of(context: &'a Context<'a>, task: &'a Task, on_disk: &'a InPlace) -> Self {
+        Self {
+            context,
+            task,
+            on_disk,
+            memo: context.memos.get(&task.name),
+            matches_memo: OnceCell::new(),
+            result_of_memo: OnceCell::new(),
+            result_of_checkpoint: OnceCell::new(),
+        }
+    }
+
+    /// Whether a result of the task has exactly this file.
+    fn is_recorded(&self, path: &[u8], state: &Found) -> bool {
+        let Self { context, task, memo, .. } = *self;
+        let matches_memo = || {
+            memo.is_some_and(|it| {
+                !it.needs_entry && it.outputs == self.on_disk.digest(&context.inputs, None)
+            })
+        };
+        let read = |id: Option<Digest>| context.cache.lookup(id?).hit();
+        let has = |result: &Option<Box<Stored>>| {
+            result.as_ref().is_some_and(|it| it.entry.made(path, state))
+        };
+        *self.matches_memo.get_or_init(matches_memo)
+            || has(self.result_of_memo.get_or_init(|| read(memo.map(|memo| memo.entry))))
+            || has(self
+                .result_of_checkpoint
+                .get_or_init(|| read(context.history.last_checkpoint(&task.name)?.entry())))
+    }
+
+    /// Files that are not the task's go to `displace_to`, or without that stay.
+    pub fn with_clearing<T>(
+        &self,
+        displace_to: Option<&Path>,
+        clear: impl FnOnce(&Clearing) -> T,
+    ) -> T {
+        clear(&Clearing {
+            task: self.task,
+            is_recorded: &|path, state| self.is_recorded(path, state),
+            is_from_attempt: &|path| is_from_attempt(self.context, self.task, path),
+            displace_to,
+        })
+    }
+}
+
+/// Refuses an output that someone has made a symlink to a scratch disk. To displace it would send
+/// the data to this disk. `wanted` is the result that is about to be restored.
+pub fn check_links(
+    context: &Context,
+    task: &Task,
+    wanted: Option<&Stored>,
+    since: Moment,
+) -> Result<(), OutputError> {
+    let paths = &context.graph.paths;
+    for (link, state) in cache::outward_links(&context.inputs, task, since)? {
+        if context.graph.external_dirs.contains(&link) {
+            return Err(OutputError::LeadsNowhere(paths.text(link).into_owned()));
+        }
+        let on_disk = cache::in_place(&context.inputs, task, since)?;
+        let is_own = wanted.is_some_and(|wanted| wanted.entry.made(paths.bytes(link), &state))
+            || Ownership::of(context, task, &on_disk).is_recorded(paths.bytes(link), &state)
+            || is_from_attempt(context, task, link);
+        if !is_own {
+            return Err(OutputError::Escapes(paths.text(link).into_owned()));
+        }
+    }
+    Ok(())
+}
+
+/// Whether the file last changed while an attempt at the task was running.
+pub fn is_from_attempt(context: &Context, task: &Task, path: PathId) -> bool {
+    let Ok(meta) = context.graph.paths.path(path).symlink_metadata() else { return false };
+    let Ok(changed) = Timestamp::new(meta.ctime(), meta.ctime_nsec() as i32) else { return false };
+    let mut runs = std::iter::once(context.run.clone()).chain(context.history.readable());
+    let Some(run) = runs.find(|run| run.start_time <= changed + CLOCK_TICK) else { return false };
+    let mut is_running = false;
+    let mut has_ended = false;
+    let mut last_event = run.start_time;
+    let _ = read_ledger(&context.workspace().run(run.run_id).ledger(), |stamped| {
+        last_event = stamped.time;
+        match stamped.event {
+            Event::TaskStarted { subject, .. } if *subject.name() == task.name => {
+                is_running |= stamped.time.duration_since(changed) <= CLOCK_TICK;
+            }
+            Event::TaskFinished { subject, .. } | Event::TaskRetrying { subject, .. }
+                if *subject.name() == task.name =>
+            {
+                is_running &= stamped.time >= changed;
+                has_ended |= is_running;
+            }
+            _ => {}
+        }
+    });
+    has_ended || (is_running && changed.duration_since(last_event) <= AFTER_LAST_EVENT)
+}

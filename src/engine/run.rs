@@ -1,0 +1,291 @@
+//! One run from top to bottom: prepare, refuse or ask, open, schedule, close. Once the run has a
+//! record, whatever goes wrong ends in that record.
+
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Instant;
+
+use jiff::Timestamp;
+
+use super::actions::Actions;
+use super::answers::{Answers, may_have_doubts};
+use super::drift::drift;
+use super::dry_run::{Plan, plan};
+use super::ending::{Ending, panic_failure};
+use super::error::{Error, Exit};
+use super::execute::ActiveRun;
+use super::facts::RemoteAccess;
+use super::jobs::{discard_jobs, discard_unwanted_jobs};
+use super::journal::Journal;
+use super::observer::Observer;
+use super::prepare::{Prepared, Resume, Startup, Stores, in_parallel};
+use super::refusals::{check_plan, check_request};
+use super::request::Request;
+use super::schedule::{Signals, finish_up_to_date, schedule};
+use super::session::Session;
+use super::trace::write_trace;
+use crate::fingerprint::{Index, KeySchema};
+use crate::graph::Graph;
+use crate::runner::Stop;
+use crate::runs::{Collection, Event, Mode, Run, Sources, Stamped, Status};
+
+/// Runs a graph, and returns the exit code. `started` is when the command began.
+pub fn run(
+    session: &Session,
+    graph: &Graph,
+    request: &Request,
+    stores: Stores,
+    index: Index,
+    observer: &dyn Observer,
+    started: Instant,
+) -> Result<u8, Error> {
+    let prepare_and_run = || {
+        session.validate()?;
+        let startup = Startup { run_id: session.run_id, clock: session.clock, index };
+        let prepared = Prepared::new(graph, request, stores, startup)?;
+        let journal = Journal::new(&prepared.context, observer);
+        let code = Lifecycle { session, prepared: &prepared, journal, started }.run();
+        // The process is about to end, and freeing a large graph's state piece by piece takes time.
+        std::mem::forget(prepared);
+        code
+    };
+    let (error, failure) = match catch_unwind(AssertUnwindSafe(prepare_and_run)) {
+        Ok(Ok(code)) => return Ok(code),
+        Ok(Err(error)) => {
+            let failure = error.failure();
+            (error, failure)
+        }
+        Err(panic) => {
+            let failure = panic_failure(&*panic);
+            (Error::new(Exit::System, &failure.error_message), Some(failure))
+        }
+    };
+    // A run that has its record already is found as crashed by the next.
+    if let Some(failure) = failure
+        && !session.workspace().run(session.run_id).record().exists()
+    {
+        let run = Run::new(session.run_id, &graph.file, &request.targets, request.mode);
+        let _ = session.record_refusal(run, &failure);
+    }
+    Err(error)
+}
+
+struct Lifecycle<'c> {
+    session: &'c Session,
+    prepared: &'c Prepared<'c>,
+    journal: Journal<'c>,
+    started: Instant,
+}
+
+impl<'c> Lifecycle<'c> {
+    fn run(&self) -> Result<u8, Error> {
+        let Self { prepared, journal, .. } = self;
+        let context = &prepared.context;
+        let request = context.request;
+
+        check_request(prepared)?;
+        let needs_plan =
+            request.trace.is_some() || request.mode == Mode::ResumeOnly || may_have_doubts(context);
+        let plan = if needs_plan { plan(prepared, RemoteAccess::None) } else { Plan::default() };
+        check_plan(prepared, &plan)?;
+        let answers = Answers::gather(prepared, &plan.doubts, journal)?;
+        if !prepared.scope.forced.is_empty() {
+            journal.record_invalidations(&prepared.scope.forced)?;
+        }
+        let stop = Stop::new()?;
+        let warnings = discard_unwanted_jobs(prepared, journal, &stop)?;
+
+        let take_snapshot = || {
+            let sources = Sources::new(&context.graph.paths, &prepared.sources);
+            let id = sources.id();
+            (id, (!context.workspace().snapshot(id).exists()).then(|| sources.encode()))
+        };
+        let ((snapshot_id, new_snapshot), mut actions) =
+            in_parallel(prepared.selection.order.len(), take_snapshot, || {
+                finish_up_to_date(prepared)
+            });
+        let mut run = Run { snapshot_id: Some(snapshot_id), ..context.run.clone() };
+        let mut commit = journal.begin(new_snapshot.map(|content| (snapshot_id, content)))?;
+        let mut events = self.opening_events(&run, &actions, warnings);
+
+        if actions.ready.is_empty() {
+            // With nothing to do, the record is opened and closed in one commit.
+            events.extend(
+                self.upkeep(&run).into_iter().map(|message| Event::Warning { message }.into()),
+            );
+            write_trace(context, &actions, &plan, &Ending::COMPLETED)?;
+            let last = self.end(&mut run, &actions, &Ending::COMPLETED);
+            journal.open(&run, events.iter().chain([&last]), commit)?;
+            journal.publish_opening(&run)?;
+            self.report_opening(events, &actions);
+            return Ok(self.report_ending(&answers, last, &Ending::COMPLETED));
+        }
+
+        journal.make_room_for_tasks(&mut commit)?;
+        let signals = Signals::listen()?;
+        journal.open(&run, &events, commit)?;
+        self.report_opening(events, &actions);
+
+        let run_actions = || {
+            journal.publish_opening(&run)?;
+            let active = ActiveRun::new(prepared, journal, &answers, &stop, &self.session.lock)?;
+            io::Result::Ok(schedule(&mut actions, &active, &signals))
+        };
+        let mut ending = match catch_unwind(AssertUnwindSafe(run_actions)) {
+            Ok(Ok(ending)) => ending,
+            Ok(Err(error)) => Ending::failed(error.into()),
+            Err(panic) => Ending::failed(panic_failure(&*panic)),
+        };
+
+        let mut warnings = Vec::new();
+        if stop.signal().is_some() && !stop.is_abandoning() {
+            // The signal came before these were reattached to. Their ends are not waited for.
+            stop.kill();
+            warnings = discard_jobs(context, journal, &prepared.jobs_left(), &stop)
+                .unwrap_or_else(|error| vec![format!("some jobs may still be running: {error}")]);
+        }
+        warnings.extend(self.upkeep(&run));
+        if let Err(error) = write_trace(context, &actions, &plan, &ending) {
+            warnings.push(format!("the trace was not written: {error}"));
+        }
+        for warning in warnings {
+            let _ = journal.events.warn(warning);
+        }
+        let last = self.close(&mut run, &actions, &mut ending);
+        Ok(self.report_ending(&answers, last, &ending))
+    }
+
+    fn opening_events(
+        &self,
+        run: &Run,
+        actions: &Actions,
+        job_warnings: Vec<String>,
+    ) -> Vec<Stamped> {
+        let prepared = self.prepared;
+        let context = &prepared.context;
+        let mut events = vec![Event::RunStarted {
+            run_id: run.run_id,
+            resumed: run.previous_run_id.is_some(),
+            reason: prepared.verdict(),
+            notable: prepared.is_verdict_notable(),
+            tasks: actions.commands().count(),
+            up_to_date: actions.counts.up_to_date,
+            jobs: context.request.jobs,
+            key_schema: KeySchema::Current as u32,
+            run: Box::new(run.clone()),
+        }];
+        let mut warnings = [
+            &self.session.warnings[..],
+            &prepared.warnings,
+            &job_warnings,
+            &context.inputs.take_warnings(),
+        ]
+        .concat();
+        if let Resume::Resumes { previous, .. } = &prepared.resume {
+            if let Some(changes) = drift(prepared, previous).filter(|changes| !changes.is_empty()) {
+                events.push(Event::Drift { changes });
+            }
+            warnings.extend(context.history.damage(previous.run_id));
+        }
+        let lost = context.records.checkpoints.lost();
+        warnings.extend(
+            lost.iter()
+                .take(5)
+                .map(|(task, cause)| format!("the checkpoint of `{task}` is lost: {cause}")),
+        );
+        if lost.len() > 5 {
+            warnings.push(format!("{} more checkpoints are lost", lost.len() - 5));
+        }
+        events.extend(warnings.into_iter().map(|message| Event::Warning { message }));
+        events.into_iter().map(Stamped::from).collect()
+    }
+
+    /// The tasks that were up to date from the start are in no ledger: there may be very many.
+    fn report_opening(&self, events: Vec<Stamped>, actions: &Actions) {
+        let context = &self.prepared.context;
+        let observer = self.journal.events.observer;
+        for event in events {
+            observer.event(event);
+        }
+        if !observer.wants_every_task() {
+            return;
+        }
+        for task in self.prepared.tasks() {
+            let Some((outcome, reason)) = actions[task.id.into()].outcome() else { continue };
+            let event = Event::TaskFinished {
+                subject: context.subject(task, None),
+                outcome,
+                reason: reason.to_owned(),
+                duration_ms: context.memos.get(&task.name).map_or(0, |memo| memo.millis.into()),
+                log: None,
+                failed_attempts: Vec::new(),
+                withheld: Vec::new(),
+            };
+            observer.event(event.into());
+        }
+    }
+
+    /// What may fail without harm to the run; returns warnings. It comes before the run is closed, so
+    /// that the moment in which a completed run can still be killed is as short as it can be.
+    fn upkeep(&self, run: &Run) -> Vec<String> {
+        let context = &self.prepared.context;
+        let mut warnings = Vec::new();
+        if let Err(error) = self.prepared.index.save(&context.inputs.files, &context.memos) {
+            warnings.push(format!("the index was not saved: {error}"));
+        }
+        let collect_garbage = || {
+            if self.session.after_crash {
+                context.cache.forget_tally()?;
+            }
+            self.journal.forget_obsolete_starts()?;
+            let retention = context.graph.retention;
+            Collection { history: context.history, cache: context.cache, retention, dry_run: false }
+                .routine(run)
+        };
+        if let Err(error) = collect_garbage() {
+            warnings.push(format!("old runs and results were not collected: {error}"));
+        }
+        warnings
+    }
+
+    /// Gives the run its status, and returns its last event.
+    fn end(&self, run: &mut Run, actions: &Actions, ending: &Ending) -> Stamped {
+        run.status = ending.status;
+        run.end_time = Some(Timestamp::now());
+        Stamped::from(Event::RunFinished {
+            run_id: run.run_id,
+            status: ending.status,
+            exit_code: ending.exit_code,
+            duration_ms: self.started.elapsed().as_millis() as u64,
+            counts: actions.counts,
+            saved_ms: actions.saved_ms,
+            failure: ending.failure.clone().map(Box::new),
+        })
+    }
+
+    /// If the record cannot be closed, the run ends in that failure. If that cannot be written either,
+    /// the run is left as if it had crashed.
+    fn close(&self, run: &mut Run, actions: &Actions, ending: &mut Ending) -> Stamped {
+        if ending.exit_code != Exit::System as u8 {
+            let last = self.end(run, actions, ending);
+            match self.journal.close(run, ending.failure.as_ref(), &last) {
+                Ok(()) => return last,
+                Err(error) => *ending = Ending::failed(error.into()),
+            }
+        }
+        let last = self.end(run, actions, ending);
+        let _ = self.journal.close(run, ending.failure.as_ref(), &last);
+        last
+    }
+
+    fn report_ending(&self, answers: &Answers, last: Stamped, ending: &Ending) -> u8 {
+        if ending.status == Status::Completed {
+            // A shard may have been told about tasks that it leaves to others. What cannot be removed
+            // now is recognised as obsolete by the next run.
+            let is_whole = self.prepared.context.request.shard.is_none();
+            let _ = self.journal.forget_starts(|name| is_whole && answers.was_given_for(name));
+        }
+        self.journal.events.observer.event(last);
+        ending.exit_code
+    }
+}

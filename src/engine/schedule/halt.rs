@@ -1,0 +1,143 @@
+//! Why a run stops early, and so how it ends. A signal outranks a fault of the system, and that
+//! outranks a failed task.
+
+use std::time::{Duration, Instant};
+
+use crate::engine::ending::{Ending, signal_name};
+use crate::engine::execute::ActiveRun;
+use crate::runs::{Counts, ErrorCode, Event, Failure, FailureClass, Status};
+
+/// `timeout` and some CI runners send one signal twice: to the process, and to its group.
+const ECHO: Duration = Duration::from_millis(30);
+
+pub struct Halt<'c> {
+    active: &'c ActiveRun<'c>,
+    /// The first signal, and when it came.
+    signal: Option<(i32, Instant)>,
+    is_aborted: bool,
+    system_failure: Option<Failure>,
+    task_failure: Option<Failure>,
+    /// When the tasks that have been asked to stop are killed.
+    pub kill_at: Option<Instant>,
+}
+
+impl<'c> Halt<'c> {
+    pub fn new(active: &'c ActiveRun<'c>) -> Self {
+        Self {
+            active,
+            signal: None,
+            is_aborted: false,
+            system_failure: None,
+            task_failure: None,
+            kill_at: None,
+        }
+    }
+
+    pub fn fail(&mut self, failure: Failure) {
+        if failure.failure_class == FailureClass::Execution {
+            self.task_failure.get_or_insert(failure);
+        } else if failure.error_code != ErrorCode::Signal {
+            self.system_failure.get_or_insert(failure);
+        }
+    }
+
+    /// A run whose ledger cannot be written halts.
+    pub fn emit(&mut self, event: Event) {
+        if let Err(error) = self.active.journal.events.emit(event) {
+            self.fail(error.into());
+        }
+    }
+
+    /// No new task starts.
+    pub fn is_halted(&self) -> bool {
+        (self.task_failure.is_some() && !self.active.context.request.keep_going)
+            || !self.lets_retries_finish()
+    }
+
+    pub fn lets_retries_finish(&self) -> bool {
+        self.signal.is_none() && self.system_failure.is_none()
+    }
+
+    /// The first signal asks the tasks to stop, and a second kills them.
+    pub fn on_signal(&mut self, signal: i32) {
+        match self.signal {
+            None => self.ask_to_stop(signal, signal_name(signal)),
+            Some((first, at)) if signal == first && at.elapsed() <= ECHO => {}
+            Some(_) => self.kill(),
+        }
+    }
+
+    /// Looks for a request from `weaver abort`, and whether the journal can still be written.
+    pub fn poll(&mut self) {
+        let context = self.active.context;
+        if !self.is_aborted && context.workspace().abort_request(context.run.run_id).exists() {
+            self.is_aborted = true;
+            if self.signal.is_none() {
+                self.ask_to_stop(libc::SIGTERM, "`weaver abort`".into());
+            }
+        }
+        // Another run may be executing the same tasks by now.
+        if !self.active.stop.is_abandoning()
+            && let Some((reason, error)) = context.mirror.loss()
+        {
+            self.fail(error.into());
+            self.active.stop.abandon();
+            self.start_grace(reason.into());
+        }
+    }
+
+    fn ask_to_stop(&mut self, signal: i32, reason: String) {
+        self.signal = Some((signal, Instant::now()));
+        self.active.stop.ask(signal);
+        if let Some(shared_cache) = self.active.context.shared_cache {
+            shared_cache.give_up();
+        }
+        self.start_grace(reason);
+    }
+
+    fn start_grace(&mut self, reason: String) {
+        let grace = self.active.context.request.grace;
+        self.kill_at.get_or_insert(Instant::now() + grace);
+        self.emit(Event::Stopping { reason, grace_ms: grace.as_millis() as u64 });
+    }
+
+    pub fn kill(&self) {
+        let context = self.active.context;
+        if let Some(shared_cache) = context.shared_cache {
+            shared_cache.give_up();
+        }
+        context.mirror.cancel_transfers();
+        self.active.stop.kill();
+        context.inputs.files.give_up();
+    }
+
+    /// `is_incomplete`: an action that the run was asked for did not succeed.
+    pub fn ending(self, is_incomplete: bool, counts: Counts) -> Ending {
+        let ran_to_the_end = !self.is_halted();
+        if let Some((signal, _)) = self.signal {
+            let (status, failure) = if self.is_aborted {
+                (Status::Aborted, Failure::new(ErrorCode::Aborted, "stopped by `weaver abort`"))
+            } else {
+                (
+                    Status::Interrupted,
+                    Failure::new(
+                        ErrorCode::Signal,
+                        format!("interrupted by {}", signal_name(signal)),
+                    ),
+                )
+            };
+            return Ending { status, exit_code: 128 + signal as u8, ..Ending::failed(failure) };
+        }
+        match self.system_failure.or(self.task_failure) {
+            Some(failure) => Ending { ran_to_the_end, ..Ending::failed(failure) },
+            None if is_incomplete => {
+                let failure = Failure::new(
+                    ErrorCode::Incomplete,
+                    format!("{} task(s) are left for a later run", counts.skipped),
+                );
+                Ending { status: Status::Interrupted, ran_to_the_end, ..Ending::failed(failure) }
+            }
+            None => Ending::COMPLETED,
+        }
+    }
+}

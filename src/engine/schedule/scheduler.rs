@@ -1,0 +1,457 @@
+//! Moves each action from ready to ended: check, slot, attempt, commit, report. It never blocks:
+//! whatever may is returned as `Work` for a thread, and comes back as a `Done`.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::{Duration, Instant};
+
+use super::commits::CommitQueue;
+use super::halt::Halt;
+use super::notices::UnseenEdits;
+use super::slots::Slots;
+use crate::engine::actions::{ActionId, Actions, Kind, State};
+use crate::engine::ending::Ending;
+use crate::engine::execute::{self, ActiveRun, Expanded};
+use crate::engine::finished::{Finished, Unfinished};
+use crate::engine::scope::Scope;
+use crate::graph::Task;
+use crate::remote::{Offer, SharedCache};
+use crate::runs::{Event, Failure, Outcome, Stamped};
+
+const HEARTBEAT: Duration = Duration::from_secs(5);
+
+/// How often `Halt::poll` is called.
+const TICK: Duration = Duration::from_millis(100);
+
+/// With a shared cache a check mostly waits for the network, and so does an upload.
+const DOWNLOADS_AT_ONCE: usize = 32;
+const UPLOADS_AT_ONCE: usize = 16;
+
+/// It is given a way to report before its end.
+pub type Work<'a, 'c> = Box<dyn FnOnce(&dyn Fn(Done<'c>)) -> Done<'c> + Send + 'a>;
+
+/// What a thread has done. All `Work` ends in one of these but `SlotFreed`.
+pub enum Done<'c> {
+    /// `None` for an action that needs a slot.
+    Checked(Vec<(ActionId, Result<Option<Finished<'c>>, Failure>)>),
+    SlotFreed(ActionId),
+    Attempted(ActionId, Result<Finished<'c>, Unfinished>),
+    Expanded(ActionId, Result<Expanded<'c>, Failure>),
+    Collected(ActionId, Result<Finished<'c>, Unfinished>),
+    Committed(Vec<ActionId>, Vec<Finished<'c>>, io::Result<Vec<Stamped>>),
+    Uploaded,
+    Panicked(Failure),
+}
+
+pub struct Scheduler<'a, 'c> {
+    actions: &'a mut Actions<'c>,
+    active: &'a ActiveRun<'c>,
+    pub halt: Halt<'a>,
+    /// The work that has no thread yet, and how much has not ended in all.
+    new_work: Vec<Work<'a, 'c>>,
+    open_work: usize,
+    to_check: VecDeque<(ActionId, &'c Task)>,
+    active_checks: usize,
+    slots: Slots<'a, 'c>,
+    commits: CommitQueue<'c>,
+    to_upload: VecDeque<Offer>,
+    active_uploads: usize,
+    next_tick: Instant,
+    next_heartbeat: Instant,
+    unseen_edits: UnseenEdits,
+}
+
+impl<'a, 'c> Scheduler<'a, 'c> {
+    pub fn new(actions: &'a mut Actions<'c>, active: &'a ActiveRun<'c>) -> Self {
+        actions.prioritize();
+        let waiting = actions.commands().filter(|(_, state)| **state == State::Waiting);
+        announce(active, waiting.map(|(task, _)| task));
+        Self {
+            actions,
+            active,
+            halt: Halt::new(active),
+            new_work: Vec::new(),
+            open_work: 0,
+            to_check: VecDeque::new(),
+            active_checks: 0,
+            slots: Slots::new(active),
+            commits: CommitQueue::default(),
+            to_upload: VecDeque::new(),
+            active_uploads: 0,
+            next_tick: Instant::now() + TICK,
+            next_heartbeat: Instant::now() + HEARTBEAT,
+            unseen_edits: UnseenEdits::default(),
+        }
+    }
+
+    /// Starts all that can start.
+    pub fn dispatch(&mut self) -> Vec<Work<'a, 'c>> {
+        self.slots.queue_retries(!self.halt.lets_retries_finish());
+        loop {
+            if self.halt.is_halted() {
+                self.drop_queued();
+            }
+            self.start_attempts();
+            if self.actions.ready.is_empty() {
+                break;
+            }
+            for id in std::mem::take(&mut self.actions.ready) {
+                self.start(id);
+            }
+        }
+        self.start_checks();
+        self.start_uploads();
+        self.start_commits();
+        std::mem::take(&mut self.new_work)
+    }
+
+    fn spawn(&mut self, work: impl FnOnce(&dyn Fn(Done<'c>)) -> Done<'c> + Send + 'a) {
+        self.open_work += 1;
+        self.new_work.push(Box::new(work));
+    }
+
+    /// The first step of each kind of action. A halted run still collects its batches.
+    fn start(&mut self, id: ActionId) {
+        let active = self.active;
+        let is_halted = self.halt.is_halted();
+        let action = &mut self.actions[id];
+        let upstream = action.upstream;
+        action.state = State::Started;
+        match &mut action.kind {
+            Kind::Collect(batch, results) => {
+                let batch = batch.clone();
+                let results = std::mem::take(&mut **results);
+                self.spawn(move |_| {
+                    Done::Collected(id, execute::collect(active, &batch, results, is_halted))
+                });
+            }
+            Kind::Junction => self.actions.pass_junction(id),
+            _ if is_halted => self.fail(id, Unfinished::skipped(Unfinished::STOPPED)),
+            &mut (Kind::Group(task) | Kind::Command(task)) => self.to_check.push_back((id, task)),
+            &mut Kind::Expand(task) => {
+                self.spawn(move |_| Done::Expanded(id, execute::expand(active, task, upstream)))
+            }
+        }
+    }
+
+    /// Once the run is halted, only the retries of tasks that have begun are left in the queues.
+    fn drop_queued(&mut self) {
+        for (id, task) in
+            std::mem::take(&mut self.to_check).into_iter().chain(self.slots.take_queued())
+        {
+            match self.actions[id].attempts {
+                0 => self.fail(id, Unfinished::skipped(Unfinished::STOPPED)),
+                _ if self.halt.lets_retries_finish() => self.queue(id, task, Duration::ZERO),
+                _ => self.fail(
+                    id,
+                    Unfinished::new(Outcome::Interrupted, "stopped before its next attempt"),
+                ),
+            }
+        }
+    }
+
+    fn queue(&mut self, id: ActionId, task: &'c Task, delay: Duration) {
+        self.slots.push(id, task, self.actions[id].attempts + 1, self.actions.priority(id), delay);
+    }
+
+    fn start_checks(&mut self) {
+        let active = self.active;
+        let (limit, largest_share) = match active.context.shared_cache {
+            Some(_) => (DOWNLOADS_AT_ONCE, 1),
+            None => (active.context.request.local_jobs.min(16) as usize, 32),
+        };
+        while self.active_checks < limit && !self.to_check.is_empty() && !self.commits.is_full() {
+            // Most take microseconds, so when many wait they go a few at a time.
+            let count = (self.to_check.len() / (4 * limit)).clamp(1, largest_share);
+            let share: Vec<_> = self
+                .to_check
+                .drain(..count)
+                .map(|(id, task)| (id, task, self.actions[id].upstream))
+                .collect();
+            let check = move |(id, task, upstream)| {
+                (id, execute::finish_without_slot(active, task, upstream))
+            };
+            self.active_checks += 1;
+            self.spawn(move |_| Done::Checked(share.into_iter().map(check).collect()));
+        }
+    }
+
+    fn start_attempts(&mut self) {
+        let active = self.active;
+        while !self.commits.is_full()
+            && let Some((id, task, grant)) = self.slots.pop()
+        {
+            let failed = self.actions.failed_siblings(id).zip(task.options.max_failures);
+            if self.actions[id].attempts == 0
+                && failed.is_some_and(|(failed, most)| failed as u64 >= most)
+            {
+                self.slots.end(id);
+                self.fail(id, Unfinished::skipped("its batch reached max_failures"));
+                continue;
+            }
+            self.actions[id].attempts += 1;
+            let number = self.actions[id].attempts;
+            let upstream = self.actions[id].upstream;
+            self.spawn(move |report| {
+                let free_slot = || report(Done::SlotFreed(id));
+                Done::Attempted(
+                    id,
+                    execute::attempt(active, task, upstream, number, grant, &free_slot),
+                )
+            });
+        }
+    }
+
+    fn start_uploads(&mut self) {
+        let context = self.active.context;
+        let Some(shared_cache) = context.shared_cache else { return };
+        while let Some(upload) =
+            self.to_upload.pop_front_if(|_| self.active_uploads < UPLOADS_AT_ONCE)
+        {
+            self.active_uploads += 1;
+            self.spawn(move |_| {
+                shared_cache.store(context.cache, upload);
+                Done::Uploaded
+            });
+        }
+    }
+
+    fn start_commits(&mut self) {
+        let active = self.active;
+        while let Some((ids, mut group)) =
+            self.commits.pop(self.slots.is_saturated() || !self.to_check.is_empty())
+        {
+            self.spawn(move |_| {
+                let events = execute::commit(active, &mut group);
+                // What is heavy is freed here, not under the scheduler's lock.
+                for finished in &mut group {
+                    finished.to_commit = None;
+                }
+                Done::Committed(ids, group, events)
+            });
+        }
+    }
+
+    pub fn react(&mut self, done: Done<'c>) {
+        if !matches!(done, Done::SlotFreed(_)) {
+            self.open_work -= 1;
+        }
+        let context = self.active.context;
+        let of_remote = context.shared_cache.into_iter().flat_map(SharedCache::take_warnings);
+        for message in context.inputs.take_warnings().into_iter().chain(of_remote) {
+            self.halt.emit(Event::Warning { message });
+        }
+        match done {
+            Done::Checked(checked) => {
+                self.active_checks -= 1;
+                for (id, result) in checked {
+                    self.checked(id, result);
+                }
+            }
+            Done::SlotFreed(id) => self.slots.free(id),
+            Done::Attempted(id, result) => {
+                self.slots.end(id);
+                self.ended(id, result);
+            }
+            Done::Expanded(id, Ok(expanded)) => self.expanded(id, expanded),
+            Done::Expanded(id, Err(failure)) => self.checked(id, Err(failure)),
+            Done::Collected(id, result) => self.ended(id, result),
+            Done::Committed(ids, group, Ok(events)) => {
+                self.commits.active -= 1;
+                for ((id, finished), event) in ids.into_iter().zip(group).zip(events) {
+                    self.succeed(id, finished, Some(event));
+                }
+            }
+            Done::Committed(ids, _, Err(error)) => {
+                self.commits.active -= 1;
+                self.halt.fail(error.into());
+                for id in ids {
+                    self.fail(
+                        id,
+                        Unfinished::new(
+                            Outcome::Interrupted,
+                            "its result could not be made durable",
+                        ),
+                    );
+                }
+            }
+            Done::Uploaded => self.active_uploads -= 1,
+            Done::Panicked(failure) => {
+                self.halt.fail(failure);
+                self.halt.kill();
+            }
+        }
+    }
+
+    fn checked(&mut self, id: ActionId, result: Result<Option<Finished<'c>>, Failure>) {
+        let Some(task) = self.actions[id].kind.task() else { return };
+        match result {
+            Ok(Some(finished)) => self.ended(id, Ok(finished)),
+            _ if self.active.scope.holds_back(task) => {
+                self.fail(id, Unfinished::skipped(Scope::HELD_BACK))
+            }
+            Ok(None) => self.queue(id, task, Duration::ZERO),
+            Err(failure) => self.fail(id, failure.into()),
+        }
+    }
+
+    fn expanded(&mut self, id: ActionId, Expanded { batch, items }: Expanded<'c>) {
+        let is_done = |finished: &Option<Finished>| {
+            finished.as_ref().is_some_and(|it| it.to_commit.is_none())
+        };
+        let up_to_date = items.iter().filter(|(_, finished)| is_done(finished)).count();
+        self.halt.emit(Event::BatchExpanded {
+            task: batch.task.name.clone(),
+            items: items.len(),
+            up_to_date,
+        });
+        announce(
+            self.active,
+            items.iter().filter(|(_, finished)| !is_done(finished)).map(|(item, _)| *item),
+        );
+        let tasks: Vec<&Task> = items.iter().map(|(item, _)| *item).collect();
+        let wants_events = self.active.journal.events.observer.wants_every_task();
+        for (id, (_, finished)) in self.actions.expand(id, batch, &tasks).into_iter().zip(items) {
+            match finished {
+                None => self.actions.ready.push(id),
+                // `batch_expanded` has counted it.
+                Some(finished) if finished.to_commit.is_none() && !wants_events => {
+                    self.succeed(id, finished, None)
+                }
+                Some(finished) => self.ended(id, Ok(finished)),
+            }
+        }
+    }
+
+    /// The action's work is over, unless it is to be retried.
+    fn ended(&mut self, id: ActionId, result: Result<Finished<'c>, Unfinished>) {
+        let context = self.active.context;
+        let attempt = self.actions[id].attempts;
+        match (result, self.actions[id].kind.task()) {
+            (Ok(finished), _) if finished.to_commit.is_some() => self.commits.push(id, finished),
+            (Ok(finished), _) => {
+                let event = finished.event(context).into();
+                self.succeed(id, finished, Some(event));
+            }
+            (Err(Unfinished { attempt: Some(command), reason, key, .. }), Some(task))
+                if command.may_retry
+                    && attempt <= task.options.retries
+                    && self.halt.lets_retries_finish() =>
+            {
+                let delay = Slots::retry_delay(&task.options, attempt);
+                let subject = context.subject(task, key);
+                self.halt.emit(Event::TaskRetrying {
+                    subject,
+                    attempt,
+                    reason: reason.into(),
+                    delay_ms: delay.as_millis() as u64,
+                });
+                self.queue(id, task, delay);
+            }
+            (Err(unfinished), _) => self.fail(id, unfinished),
+        }
+    }
+
+    /// Reports an action that is durable, or needs nothing to be, and lets its dependents go on.
+    fn succeed(&mut self, id: ActionId, finished: Finished<'c>, event: Option<Stamped>) {
+        let context = self.active.context;
+        if let Some(event) = event {
+            self.active.journal.events.observer.event(event);
+        }
+        if let Some(notice) = self.unseen_edits.notice(&finished) {
+            self.halt.emit(notice);
+        }
+        let Finished { memo, outcome, .. } = finished;
+        if context.shared_cache.is_some_and(SharedCache::is_writing)
+            && outcome != Outcome::UpToDate
+            && matches!(self.actions[id].kind, Kind::Command(task) if task.cacheable)
+            && context.is_cached_id(memo.entry, memo.key)
+        {
+            self.to_upload.push_back(Offer {
+                key: memo.key,
+                entry: memo.entry,
+                is_new: outcome == Outcome::Executed,
+            });
+        }
+        self.actions.succeed(id, finished);
+    }
+
+    fn fail(&mut self, id: ActionId, unfinished: Unfinished) {
+        let Some(task) = self.actions[id].kind.task() else { return };
+        let Unfinished { outcome, reason, mut failure, key, attempt } = unfinished;
+        if let Some(own) = failure.as_mut().filter(|it| it.node_id.is_none()) {
+            own.node_id = Some(task.name.to_string());
+            // A batch or a group is not counted, unless it is the very thing that failed.
+            if outcome == Outcome::Failed && !matches!(self.actions[id].kind, Kind::Command(_)) {
+                self.actions.counts.failed += 1;
+            }
+        }
+        let command = attempt.unwrap_or_default();
+        self.halt.emit(Event::TaskFinished {
+            subject: self.active.context.subject(task, key),
+            outcome,
+            reason: reason.to_string(),
+            duration_ms: command.duration.as_millis() as u64,
+            log: command.log,
+            failed_attempts: Vec::new(),
+            withheld: command.withheld,
+        });
+        if let Some(failure) = self.actions.fail(id, outcome, reason, failure) {
+            self.halt.fail(*failure);
+        }
+    }
+
+    /// When something is due though no work has ended; `None` if the run is over.
+    pub fn next_timer(&self) -> Option<Instant> {
+        let retry_at = self.slots.next_retry();
+        let timers = [self.commits.due, self.halt.kill_at, retry_at].into_iter().flatten();
+        (self.open_work > 0 || retry_at.is_some())
+            .then(|| timers.fold(self.next_tick, Instant::min))
+    }
+
+    pub fn on_timer(&mut self) {
+        let now = Instant::now();
+        if self.halt.kill_at.take_if(|at| *at <= now).is_some() {
+            self.halt.kill();
+        }
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            self.halt.poll();
+        }
+        if now >= self.next_heartbeat {
+            self.next_heartbeat = now + HEARTBEAT;
+            self.halt.emit(Event::Heartbeat { running: self.slots.running() });
+        }
+    }
+
+    /// Gives an outcome to every action that was never reached, and says how the run ends.
+    pub fn finish(mut self) -> Ending {
+        let reason = if self.halt.is_halted() {
+            Unfinished::STOPPED
+        } else if self.actions.counts.failed > 0 {
+            "a dependency failed"
+        } else {
+            "a dependency did not finish"
+        };
+        // One that was never reached follows one that did not succeed, or a shard's batch, and a shard
+        // is asked for nothing downstream of that.
+        let is_incomplete = self
+            .actions
+            .iter()
+            .any(|(_, it)| it.outcome().is_some_and(|(outcome, _)| !outcome.is_success()));
+        let is_open = |state: &State| matches!(state, State::Waiting | State::Started);
+        let open: Vec<ActionId> =
+            self.actions.iter().filter(|(_, it)| is_open(&it.state)).map(|(id, _)| id).collect();
+        for id in open {
+            self.fail(id, Unfinished::skipped(reason));
+        }
+        self.halt.ending(is_incomplete, self.actions.counts)
+    }
+}
+
+/// Tells the observer of tasks that are to come, each with the time that it took when it last executed.
+fn announce<'c>(active: &ActiveRun, tasks: impl Iterator<Item = &'c Task>) {
+    let mut tasks = tasks
+        .map(|task| (&task.name, active.context.memos.get(&task.name).map(|memo| memo.millis)));
+    active.journal.events.observer.expect(&mut tasks);
+}

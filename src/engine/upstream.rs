@@ -1,0 +1,111 @@
+//! What a finished task passes on to those downstream: its part in their keys, its handoff, and
+//! whether their checkpoints and their view of the files still hold.
+
+use hashbrown::HashMap;
+use parking_lot::{Mutex, RwLock};
+
+use crate::cache::Handoff;
+use crate::digest::{Digest, Hasher};
+use crate::fingerprint::{Dependency, Moment};
+use crate::graph::{Graph, Task, TaskId};
+
+/// What has happened upstream of an action in this run.
+#[derive(Clone, Copy, Default)]
+pub struct Upstream {
+    /// When something upstream last wrote to the workspace. An older stat of any file may be stale,
+    /// for a task may write more than it declares.
+    pub since: Moment,
+    /// Something upstream changed, or had to execute.
+    pub changed: bool,
+}
+
+impl Upstream {
+    pub fn merge(&mut self, other: Self) {
+        self.since = self.since.max(other.since);
+        self.changed |= other.changed;
+    }
+}
+
+#[derive(Clone)]
+pub struct PassedOn {
+    pub output_hash: Digest,
+    pub handoff: Option<Handoff>,
+}
+
+/// What each finished task has passed on.
+pub struct FinishedTasks {
+    /// By task.
+    passed_on: Vec<Mutex<Option<PassedOn>>>,
+    /// By task: one digest of the results further upstream through `deps` that its output hash does
+    /// not reflect, so that a long chain costs no more than a short. Empty if no task is `transitive`.
+    transitive: Vec<Mutex<Option<Digest>>>,
+    /// By batch and dependency: the dependency's result without the batch's list of items.
+    without_list: RwLock<HashMap<(TaskId, TaskId), Digest>>,
+}
+
+impl FinishedTasks {
+    pub fn new(graph: &Graph) -> Self {
+        let is_any_transitive =
+            graph.tasks.iter().any(|task| !task.deps.is_empty() && task.is_transitive());
+        let count = graph.tasks.len();
+        Self {
+            passed_on: (0..count).map(|_| Mutex::default()).collect(),
+            transitive: (0..if is_any_transitive { count } else { 0 })
+                .map(|_| Mutex::default())
+                .collect(),
+            without_list: RwLock::default(),
+        }
+    }
+
+    /// All of the task's `deps` have been added before. An item passes nothing on: its batch does.
+    pub fn add(&self, task: &Task, passed_on: PassedOn) {
+        if task.item.is_some() {
+            return;
+        }
+        *self.passed_on[task.id.index()].lock() = Some(passed_on);
+        let Some(transitive) = self.transitive.get(task.id.index()) else { return };
+        // A task with no outputs passes on its key, which has its `deps` in it already.
+        let passes_key = task.outputs.is_empty() && task.batch.is_none();
+        let mut hidden: Vec<[u8; 32]> = Vec::new();
+        for &dep in &task.deps {
+            if !passes_key {
+                hidden.push(self.output_hash(dep).0);
+            }
+            if !(passes_key && task.is_transitive())
+                && let Some(further) = self.transitive_hash(dep)
+            {
+                hidden.push(further.0);
+            }
+        }
+        *transitive.lock() =
+            (!hidden.is_empty()).then(|| Hasher::of("behind").list(hidden.iter()).finish());
+    }
+
+    pub fn set_without_list(&self, batch: TaskId, dep: TaskId, digest: Digest) {
+        self.without_list.write().insert((batch, dep), digest);
+    }
+
+    /// Only `weaver explain` asks of a task that has not finished, and it ignores that part of the key.
+    pub fn output_hash(&self, task: TaskId) -> Digest {
+        self.passed_on[task.index()].lock().as_ref().map_or(Digest([0; 32]), |it| it.output_hash)
+    }
+
+    pub fn handoff(&self, task: TaskId) -> Option<Handoff> {
+        self.passed_on[task.index()].lock().as_ref()?.handoff.clone()
+    }
+
+    /// What a task's key takes from one of its `deps`.
+    pub fn dependency(&self, task: &Task, dep: TaskId) -> Dependency {
+        let behind = self.transitive_hash(dep);
+        if task.item.is_some()
+            && let Some(&output_hash) = self.without_list.read().get(&(task.id, dep))
+        {
+            return Dependency { output_hash, behind };
+        }
+        Dependency { output_hash: self.output_hash(dep), behind }
+    }
+
+    fn transitive_hash(&self, task: TaskId) -> Option<Digest> {
+        *self.transitive.get(task.index())?.lock()
+    }
+}
