@@ -26,9 +26,10 @@ impl Appender {
 
     pub fn append(&self, lines: &[u8]) -> io::Result<()> {
         let mut torn = self.torn.lock();
-        if std::mem::replace(&mut *torn, true) {
+        if *torn {
             disk::write(&self.file, b"\n")?;
         }
+        *torn = true;
         disk::write(&self.file, lines)?;
         *torn = false;
         Ok(())
@@ -39,6 +40,10 @@ impl Appender {
             let path = self.file.path().display();
             return Err(io::Error::other(format!("an earlier sync of `{path}` failed")));
         }
-        disk::sync(&self.file).inspect_err(|_| self.sync_failed.store(true, Ordering::SeqCst))
+        let result = disk::sync(&self.file);
+        if result.is_err() {
+            self.sync_failed.store(true, Ordering::SeqCst);
+        }
+        result
     }
 }

@@ -6,13 +6,15 @@ use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{Appender, Staged, disk};
+use super::appender::Appender;
+use super::disk;
+use super::staged::Staged;
 
-/// How many files wait for their sync with an open descriptor.
-const OPEN_FILES: usize = 50;
+/// The most files that wait for their sync with an open descriptor.
+const MAX_OPEN_FILES: usize = 50;
 
 /// From this many files on, syncing their whole file system may be cheaper than syncing each.
-const WORTH_A_SWEEP: usize = 12;
+const MIN_FILES_FOR_SYNCFS: usize = 12;
 
 #[derive(Default)]
 pub struct Commit<'a> {
@@ -31,13 +33,18 @@ enum Step<'a> {
 }
 
 impl<'a> Commit<'a> {
+    /// Stages `bytes` now, and renames them to `target` with the group.
     pub fn put(&mut self, target: &Path, bytes: &[u8]) -> io::Result<()> {
         self.place(Staged::holding(disk::folder_of(target), bytes)?, target.to_owned())
     }
 
+    /// Renames a staged file to `target` with the group.
     pub fn place(&mut self, staged: Staged, target: PathBuf) -> io::Result<()> {
         self.steps.push(Step::Place(staged, target));
-        if self.steps.len() - self.synced >= OPEN_FILES { self.sync_files() } else { Ok(()) }
+        if self.steps.len() - self.synced >= MAX_OPEN_FILES {
+            self.sync_files()?;
+        }
+        Ok(())
     }
 
     /// Gives a record that is already durable a second name, which costs no sync of its own.
@@ -65,10 +72,13 @@ impl<'a> Commit<'a> {
         self.steps.push(Step::SyncLog(log));
     }
 
+    /// Every step so far is durable before any later step is taken.
     pub fn barrier(&mut self) {
         self.steps.push(Step::Barrier);
     }
 
+    /// Syncs the staged files, then takes the steps in order. Each folder that they changed is
+    /// synced at the next barrier, or at the end.
     pub fn finish(mut self) -> io::Result<()> {
         self.sync_files()?;
         self.barrier();
@@ -81,7 +91,7 @@ impl<'a> Commit<'a> {
                 }
                 Step::Link { existing, target, content } => {
                     if disk::link(existing, target).is_err() {
-                        super::write(target, content)?;
+                        write(target, content)?;
                     }
                     disk::folder_of(target)
                 }
@@ -95,9 +105,9 @@ impl<'a> Commit<'a> {
                     continue;
                 }
                 Step::Barrier => {
-                    std::mem::take(&mut folders)
-                        .iter()
-                        .try_for_each(|f| disk::sync_path(f.as_ref()))?;
+                    for folder in std::mem::take(&mut folders) {
+                        disk::sync_path(folder.as_ref())?;
+                    }
                     continue;
                 }
             };
@@ -113,14 +123,32 @@ impl<'a> Commit<'a> {
             .iter_mut()
             .filter_map(|step| if let Step::Place(staged, _) = step { Some(staged) } else { None })
             .collect();
-        if files.len() >= WORTH_A_SWEEP {
+        if files.len() >= MIN_FILES_FOR_SYNCFS {
             Staged::sync_together(&mut files)?;
         }
         if files.len() > 1 {
-            files.iter().for_each(|staged| staged.start_writeback());
+            for staged in &files {
+                staged.start_writeback();
+            }
         }
-        files.iter_mut().try_for_each(|staged| staged.sync())?;
+        for staged in files {
+            staged.sync()?;
+        }
         self.synced = self.steps.len();
         Ok(())
     }
+}
+
+/// Replaces `path` with `bytes`, durably.
+pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut commit = Commit::default();
+    commit.put(path, bytes)?;
+    commit.finish()
+}
+
+/// Gives a staged file its name, durably.
+pub fn place(staged: Staged, path: &Path) -> io::Result<()> {
+    let mut commit = Commit::default();
+    commit.place(staged, path.to_owned())?;
+    commit.finish()
 }

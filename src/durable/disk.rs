@@ -8,7 +8,7 @@ use std::path::Path;
 use fs_err::File;
 
 use super::faults::{self, Operation};
-use super::if_present;
+use super::query::if_present;
 
 pub(super) fn write(mut file: &File, bytes: &[u8]) -> io::Result<()> {
     faults::before_write(file, bytes)?;
@@ -31,7 +31,8 @@ pub(super) fn start_writeback(file: &File) {
     #[cfg(target_os = "linux")]
     if !faults::syncs_are_off() {
         use std::os::fd::AsRawFd;
-        // SAFETY: the descriptor is open for as long as `file` is borrowed, and no memory is passed.
+        // SAFETY: the descriptor is open for as long as `file` is borrowed, and no memory is
+        // passed.
         #[allow(unsafe_code)]
         unsafe {
             libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE)
@@ -73,12 +74,13 @@ pub fn create_dir(path: &Path) -> io::Result<()> {
     sync_path(folder_of(path))
 }
 
-/// The same for a folder that only its owner may enter. It is empty until it is private.
+/// Creates a folder that only its owner may enter. It is empty until its mode has been set.
 pub fn create_private_dir(path: &Path) -> io::Result<()> {
     create_dir(path)?;
     fs_err::set_permissions(path, PermissionsExt::from_mode(0o700))
 }
 
+/// Creates one folder, if it is not there, and syncs nothing.
 pub(super) fn make_dir(path: &Path) -> io::Result<()> {
     faults::before(Operation::MakeDir, path)?;
     match fs_err::create_dir(path) {

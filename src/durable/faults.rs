@@ -20,12 +20,14 @@ pub use hooks::{before, before_write, syncs_are_off};
 mod hooks {
     use std::{io, path::Path};
 
-    pub fn before(_: super::Operation, _: &Path) -> io::Result<()> {
+    use crate::durable::faults::Operation;
+
+    pub fn before(_: Operation, _: &Path) -> io::Result<()> {
         Ok(())
     }
 
     pub fn before_write(file: &fs_err::File, _: &[u8]) -> io::Result<()> {
-        before(super::Operation::Write, file.path())
+        before(Operation::Write, file.path())
     }
 
     pub fn syncs_are_off() -> bool {
@@ -42,7 +44,7 @@ mod hooks {
 
     use rustix::process::{Signal, getpid, kill_process};
 
-    use super::Operation;
+    use crate::durable::faults::Operation;
 
     static PLAN: LazyLock<String> =
         LazyLock::new(|| std::env::var("WEAVER_TEST_FAULT").unwrap_or_default());
@@ -53,33 +55,42 @@ mod hooks {
     static SEEN: AtomicUsize = AtomicUsize::new(0);
 
     pub fn before(operation: Operation, path: &Path) -> io::Result<()> {
-        strike(operation, path, || ())
+        inject(operation, path, || ())
     }
 
-    /// A write that is struck leaves its first half behind.
+    /// A write that gets the fault leaves its first half behind.
     pub fn before_write(mut file: &fs_err::File, bytes: &[u8]) -> io::Result<()> {
-        strike(Operation::Write, file.path(), move || drop(file.write(&bytes[..bytes.len() / 2])))
+        inject(Operation::Write, file.path(), move || drop(file.write(&bytes[..bytes.len() / 2])))
     }
 
     pub fn syncs_are_off() -> bool {
         *PLAN == "nosync"
     }
 
-    fn strike(operation: Operation, path: &Path, tear: impl FnOnce()) -> io::Result<()> {
+    fn log(line: &str) -> io::Result<()> {
+        match LOG.as_ref() {
+            Some(mut file) => file.write_all(line.as_bytes()),
+            None => Ok(()),
+        }
+    }
+
+    /// Logs the operation. If it is the one that the plan names, calls `tear` and then fails.
+    fn inject(operation: Operation, path: &Path, tear: impl FnOnce()) -> io::Result<()> {
         if PLAN.is_empty() && LOG.is_none() {
             return Ok(());
         }
         let description = format!("{operation:?} {}", path.display());
-        let log = |line: String| LOG.as_ref().map_or(Ok(()), |mut f| f.write_all(line.as_bytes()));
-        log(format!("{description}\n"))?;
+        log(&format!("{description}\n"))?;
         let mut plan = PLAN.splitn(3, ':');
-        let (action, nth, text) = (plan.next(), plan.next(), plan.next().unwrap_or(""));
-        if !description.contains(text)
-            || nth.and_then(|n| n.parse().ok()) != Some(SEEN.fetch_add(1, Ordering::SeqCst) + 1)
-        {
+        let action = plan.next();
+        let nth: Option<usize> = plan.next().and_then(|number| number.parse().ok());
+        if !description.contains(plan.next().unwrap_or("")) {
             return Ok(());
         }
-        log("struck\n".into())?;
+        if nth != Some(SEEN.fetch_add(1, Ordering::SeqCst) + 1) {
+            return Ok(());
+        }
+        log("struck\n")?;
         tear();
         match action {
             Some("panic") => panic!("injected at {description}"),

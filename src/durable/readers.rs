@@ -14,19 +14,21 @@ pub enum Readers {
 
 impl Readers {
     pub fn of_file(mode: u32) -> Self {
-        match (mode & 0o040 != 0, mode & 0o004 != 0) {
-            (true, true) => Self::Everyone,
-            (true, false) => Self::Group,
-            (false, _) => Self::Owner,
+        if mode & 0o040 == 0 {
+            Self::Owner
+        } else if mode & 0o004 == 0 {
+            Self::Group
+        } else {
+            Self::Everyone
         }
     }
 
-    /// Those who can reach what is in a folder.
+    /// Who can reach what is in a folder, which its execute bits decide.
     pub fn of_folder(mode: u32) -> Self {
         Self::of_file(mode << 2)
     }
 
-    /// The mode to create a file with, of which the umask takes its share.
+    /// The mode to create a file with, before the umask is applied.
     pub fn mode(self) -> u32 {
         match self {
             Self::Owner => 0o600,
@@ -36,7 +38,8 @@ impl Readers {
     }
 }
 
-/// It can only be read by setting it, so the first call comes before there is a second thread.
+/// The process's umask. It can only be read by setting it, so the first call must come before there
+/// is a second thread.
 pub fn umask() -> u32 {
     static UMASK: LazyLock<Mode> = LazyLock::new(|| {
         let umask = rustix::process::umask(Mode::from_raw_mode(0o077));

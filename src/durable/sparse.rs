@@ -22,17 +22,20 @@ pub fn write_sparse(mut file: &File, bytes: &[u8]) -> io::Result<()> {
     let is_zero = |block: &[u8]| block == &[0; BLOCK][..block.len()];
     let mut done = 0;
     while done < bytes.len() {
-        let (is_hole, mut end) = (is_zero(next_block(done)), done);
+        // The longest run of blocks that are all zeros, or all not.
+        let is_hole = is_zero(next_block(done));
+        let mut end = done;
         while end < bytes.len() && is_zero(next_block(end)) == is_hole {
             end += next_block(end).len();
         }
-        if !is_hole {
-            disk::write(file, &bytes[done..end])?;
-        } else {
+        if is_hole {
             file.seek(SeekFrom::Start(start + end as u64))?;
+            // A seek alone does not make the file longer.
             if end == bytes.len() {
                 file.set_len(start + end as u64)?;
             }
+        } else {
+            disk::write(file, &bytes[done..end])?;
         }
         done = end;
     }
@@ -41,7 +44,8 @@ pub fn write_sparse(mut file: &File, bytes: &[u8]) -> io::Result<()> {
 
 /// Fills a new file with the content of `source`.
 pub fn copy_sparse(source: &Path, target: &File) -> io::Result<()> {
-    let (mut source, mut buffer) = (File::open(source)?, vec![0; 256 << 10]);
+    let mut source = File::open(source)?;
+    let mut buffer = vec![0; 256 << 10];
     loop {
         match source.read(&mut buffer)? {
             0 => return Ok(()),

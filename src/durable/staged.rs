@@ -10,15 +10,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use fs_err::File;
 use fs_err::os::unix::fs::OpenOptionsExt;
 
-use super::{disk, sparse};
+use super::{disk, sparse, syncfs};
 
 #[derive(Debug)]
 pub struct Staged {
-    /// Empty once the file has been renamed.
     path: PathBuf,
     /// Closed early where many files wait at once.
     file: Option<File>,
     synced: bool,
+    renamed: bool,
 }
 
 impl Staged {
@@ -30,7 +30,7 @@ impl Staged {
         let path = temporary_name(dir);
         let file =
             fs_err::OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?;
-        Ok(Self { path, file: Some(file), synced: false })
+        Ok(Self { path, file: Some(file), synced: false, renamed: false })
     }
 
     /// For a file outside weaver's own folders. It is staged in `scratch`, so that a crash leaves
@@ -41,6 +41,7 @@ impl Staged {
         Self::create(if device(folder)? == device(scratch)? { scratch } else { folder })
     }
 
+    // RENAME: with_content
     pub fn holding(dir: &Path, bytes: &[u8]) -> io::Result<Self> {
         let mut staged = Self::create(dir)?;
         staged.write(bytes)?;
@@ -51,10 +52,11 @@ impl Staged {
     pub fn reflink(source: &Path, dir: &Path, mode: u32) -> Option<Self> {
         let path = temporary_name(dir);
         reflink_copy::reflink(source, &path).ok()?;
-        let clone = Self { path, file: None, synced: false };
+        let clone = Self { path, file: None, synced: false, renamed: false };
         // A clone has its source's permissions; a new file shows what the umask leaves of `mode`.
         let permissions = Self::with_mode(dir, mode).ok()?.path.metadata().ok()?.permissions();
-        std::fs::set_permissions(&clone.path, permissions).ok().map(|()| clone)
+        std::fs::set_permissions(&clone.path, permissions).ok()?;
+        Some(clone)
     }
 
     pub fn path(&self) -> &Path {
@@ -88,7 +90,7 @@ impl Staged {
         }
     }
 
-    /// Gives up the descriptor. A later sync opens the file again, and still learns of a failed
+    /// Closes the descriptor. A later sync opens the file again, and still learns of a failed
     /// writeback that nobody has seen.
     pub fn close(&mut self) {
         self.file = None;
@@ -106,17 +108,21 @@ impl Staged {
         Ok(())
     }
 
-    /// Syncs the open ones among these files in one sweep, if that can be done cheaply and safely.
+    /// Syncs the open ones among these files with one `syncfs`, if that can be done cheaply and
+    /// safely.
     pub fn sync_together(all: &mut [&mut Self]) -> io::Result<()> {
         let open: Vec<&File> = all.iter().filter_map(|staged| staged.file.as_ref()).collect();
-        if super::sweep::sync_all(&open)? {
-            all.iter_mut().for_each(|staged| staged.synced |= staged.file.take().is_some());
+        if syncfs::sync_all(&open)? {
+            for staged in all.iter_mut().filter(|staged| staged.file.is_some()) {
+                staged.close();
+                staged.synced = true;
+            }
         }
         Ok(())
     }
 
-    /// Renames a file that has been synced. Two mounts of one disk look alike until a rename between
-    /// them fails; then a copy is made beside the target.
+    /// Renames a file that has been synced. Two mounts of one disk look alike until a rename
+    /// between them fails; then a copy is made beside the target.
     pub(super) fn move_to(&mut self, target: &Path) -> io::Result<()> {
         match self.rename_to(target) {
             Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
@@ -132,14 +138,14 @@ impl Staged {
     pub fn rename_to(&mut self, target: &Path) -> io::Result<()> {
         self.close();
         disk::rename(&self.path, target)?;
-        self.path.clear();
+        self.renamed = true;
         Ok(())
     }
 }
 
 impl Drop for Staged {
     fn drop(&mut self) {
-        if !self.path.as_os_str().is_empty() {
+        if !self.renamed {
             // What cannot be removed now is collected by `weaver gc`.
             let _ = std::fs::remove_file(&self.path);
         }

@@ -1,13 +1,14 @@
 //! Many small files made durable by one `syncfs`, which lets the disk take them in a few requests
-//! where an `fsync` each would take several requests a file. It also waits for other programs' data,
-//! so it is used only while there is little of that, and only where it is known to report errors.
+//! where an `fsync` each would take several requests a file. It also waits for other programs'
+//! data, so it is used only while there is little of that, and only where it is known to report
+//! errors.
 
 use std::io;
 
 use fs_err::File;
 
-/// `false` if the files have to be synced one by one. The first must have been opened first, because
-/// `syncfs` reports the errors since its descriptor was opened.
+/// `false` if the files have to be synced one by one. The first must have been opened first,
+/// because `syncfs` reports the errors since its descriptor was opened.
 #[cfg(target_os = "linux")]
 pub fn sync_all(files: &[&File]) -> io::Result<bool> {
     use std::os::unix::fs::MetadataExt;
@@ -15,9 +16,10 @@ pub fn sync_all(files: &[&File]) -> io::Result<bool> {
     use super::disk;
     use super::faults::{self, Operation};
 
-    let Some(first) = files.first().filter(|first| is_trusted(first) && is_quiet()) else {
+    let Some(first) = files.first() else { return Ok(false) };
+    if !(is_reliable(first) && has_few_dirty_pages()) {
         return Ok(false);
-    };
+    }
     let device = first.metadata()?.dev();
     if faults::syncs_are_off()
         || !files.iter().all(|it| it.metadata().is_ok_and(|it| it.dev() == device))
@@ -31,7 +33,8 @@ pub fn sync_all(files: &[&File]) -> io::Result<bool> {
         io::Error::new(errno.kind(), message)
     })?;
     // Without a journal, ext4 writes its last blocks after it has flushed the disk's cache.
-    disk::sync(first).map(|()| true)
+    disk::sync(first)?;
+    Ok(true)
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -39,9 +42,10 @@ pub fn sync_all(_: &[&File]) -> io::Result<bool> {
     Ok(false)
 }
 
-/// On FUSE, for one, `syncfs` does nothing; and before Linux 5.17 it hid some errors.
+/// Whether this is ext4 on Linux 5.17 or later. On FUSE, for one, `syncfs` does nothing, and
+/// earlier kernels hid some errors.
 #[cfg(target_os = "linux")]
-fn is_trusted(file: &File) -> bool {
+fn is_reliable(file: &File) -> bool {
     let system = rustix::system::uname();
     let release = system.release().to_string_lossy();
     let mut numbers =
@@ -51,13 +55,13 @@ fn is_trusted(file: &File) -> bool {
 }
 
 #[cfg(target_os = "linux")]
-fn is_quiet() -> bool {
-    const MOST_KIB: u64 = 8 << 10;
+fn has_few_dirty_pages() -> bool {
+    const MAX_KIB: u64 = 8 << 10;
     let text = std::fs::read_to_string("/proc/meminfo").unwrap_or_default();
     let kib = |name| {
         text.lines().find_map(|line| {
             line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok()
         })
     };
-    kib("Dirty:").zip(kib("Writeback:")).is_some_and(|(dirty, writing)| dirty + writing <= MOST_KIB)
+    kib("Dirty:").zip(kib("Writeback:")).is_some_and(|(dirty, writing)| dirty + writing <= MAX_KIB)
 }
