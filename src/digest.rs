@@ -11,6 +11,9 @@ use sha2::{Digest as _, Sha256};
 pub struct Digest(pub [u8; 32]);
 
 impl Digest {
+    /// Fills a digest's place in a stored or hashed record where there is no content to hash.
+    pub const ZERO: Self = Self([0; 32]);
+
     pub fn of(bytes: impl AsRef<[u8]>) -> Self {
         Self(Sha256::digest(bytes).into())
     }
@@ -83,7 +86,8 @@ impl<'de> Deserialize<'de> for Digest {
 pub struct Hasher(Sha256);
 
 impl Hasher {
-    /// Starts a hash of fields. `purpose` keeps hashes made for different ends apart.
+    /// Starts a hash of fields. `purpose` is a domain separator: equal fields hashed for two
+    /// purposes give two digests.
     pub fn of(purpose: &str) -> Self {
         let mut hasher = Self::default();
         hasher.field(purpose);
@@ -128,10 +132,11 @@ impl Hasher {
     }
 }
 
-/// A file that vouches for itself: a line with `magic` and the digest of the rest, a line of JSON,
-/// and any bytes.
+/// Encodes a file with its own checksum: a line with `magic` and the digest of the rest, `head` as
+/// a line of JSON, and then `payload`.
 pub fn seal(magic: &str, head: &impl Serialize, payload: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(1024 + payload.len());
+    // The first 64 newlines hold the place of the checksum.
     bytes.extend(magic.bytes().chain([b' ']).chain([b'\n'; 65]));
     let body = bytes.len();
     // Writing to memory cannot fail, and every map in a head has strings for keys.
@@ -145,10 +150,13 @@ pub fn seal(magic: &str, head: &impl Serialize, payload: &[u8]) -> Vec<u8> {
 
 /// The JSON and the payload of what [`seal`] made.
 pub fn unseal<'a>(magic: &str, bytes: &'a [u8]) -> Result<(&'a [u8], &'a [u8]), &'static str> {
+    const DAMAGED: &str = "its checksum is wrong";
     let rest = bytes.strip_prefix(magic.as_bytes()).and_then(|rest| rest.strip_prefix(b" "));
-    let (checksum, body) = rest.and_then(|rest| rest.split_at_checked(65)).unwrap_or_default();
-    let is_whole = checksum.strip_suffix(b"\n") == Some(&Digest::of(body).hex());
-    let end = memchr::memchr(b'\n', body).filter(|_| is_whole).ok_or("its checksum is wrong")?;
+    let (checksum, body) = rest.and_then(|rest| rest.split_at_checked(65)).ok_or(DAMAGED)?;
+    if checksum.strip_suffix(b"\n") != Some(&Digest::of(body).hex()) {
+        return Err(DAMAGED);
+    }
+    let end = memchr::memchr(b'\n', body).ok_or(DAMAGED)?;
     Ok((&body[..end], &body[end + 1..]))
 }
 

@@ -1,11 +1,13 @@
-//! Makes way for new outputs. A file is deleted only if a recorded result has exactly its content
-//! at exactly its path; any other is moved aside.
+//! Clears a task's outputs before new ones are written. A file is deleted only if a recorded result
+//! has exactly its content at exactly its path; any other is displaced, that is, moved aside.
 
 use std::io;
 use std::io::ErrorKind::{DirectoryNotEmpty, ResourceBusy};
 use std::path::{Path, PathBuf};
 
-use super::{Bracketed, is_bytecode, modes};
+use super::brackets::Bracketed;
+use super::bytecode::is_bytecode;
+use super::modes;
 use crate::durable::{self, Commit, Staged, if_present};
 use crate::fingerprint::{Found, Inputs, Moment};
 use crate::graph::{PathId, Task};
@@ -22,24 +24,27 @@ pub struct Clearing<'a> {
 
 impl Clearing<'_> {
     /// Removes `files`, which are sorted by path. Returns those that were not recorded, but for
-    /// bystanders.
+    /// bytecode and for the accidental matches of brackets, which stay unless an attempt wrote
+    /// them.
     pub fn clear(&self, inputs: &Inputs, files: &[(PathId, Found)]) -> io::Result<Vec<PathId>> {
         let paths = &inputs.graph.paths;
-        for (folder, _) in files.iter().filter(|(_, found)| *found == Found::Folder) {
+        for (folder, _) in files.iter().filter(|(_, state)| *state == Found::Folder) {
             modes::make_writable(paths.path(*folder))?;
         }
         let bracketed = Bracketed::of(inputs, self.task);
         let mut unrecorded = Vec::new();
         let mut moved = Commit::default();
-        for (id, found) in files.iter().rev() {
+        for (id, state) in files.iter().rev() {
             let path = paths.path(*id);
-            if *found == Found::Folder {
-                // One stays if it holds what is excluded, or is a mount point or an external folder.
+            if *state == Found::Folder {
+                // One stays if it holds what is excluded, or is a mount point or an external
+                // folder.
                 match if_present(fs_err::remove_dir(path)) {
                     Err(error) if matches!(error.kind(), DirectoryNotEmpty | ResourceBusy) => {}
-                    result => drop(result?),
+                    Err(error) => return Err(error),
+                    Ok(_) => {}
                 }
-            } else if (self.is_recorded)(paths.bytes(*id), found) {
+            } else if (self.is_recorded)(paths.bytes(*id), state) {
                 if_present(fs_err::remove_file(path))?;
             } else if !bracketed.is_neighbour(inputs, *id) || (self.is_from_attempt)(*id) {
                 // Old bytecode must not outlive its sources, but nobody will miss it.
@@ -47,20 +52,27 @@ impl Clearing<'_> {
                     unrecorded.push(*id);
                 }
                 if let Some(folder) = self.displace_to {
-                    moved.sync_folder(&displace(path, found, folder)?);
+                    moved.sync_folder(&displace(path, state, folder)?);
                 }
             }
-            // An earlier listing of its folder still names it.
+            // An earlier listing of its folder still names it, so its cached state must be renewed.
             inputs.files.glance(*id, Moment::now())?;
         }
         unrecorded.reverse();
-        moved.finish().map(|()| unrecorded)
+        moved.finish()?;
+        Ok(unrecorded)
     }
 }
 
-/// A file's own path below `folder`, or below `folder/2` and so on if that is taken; and the folder
-/// of that, which exists.
-fn free_place(path: &Path, folder: &Path) -> io::Result<(PathBuf, PathBuf)> {
+/// Where a displaced file goes.
+struct Destination {
+    target: PathBuf,
+    /// The folder of `target`, which exists.
+    parent: PathBuf,
+}
+
+/// The file's own path below `folder`, or below `folder/2` and so on if that is taken.
+fn prepare_destination(path: &Path, folder: &Path) -> io::Result<Destination> {
     let is_free = |target: &PathBuf| {
         std::fs::symlink_metadata(target)
             .is_err_and(|error| error.kind() != io::ErrorKind::NotADirectory)
@@ -74,22 +86,24 @@ fn free_place(path: &Path, folder: &Path) -> io::Result<(PathBuf, PathBuf)> {
     if !folder.is_dir() {
         durable::create_private_dir(folder)?;
     }
-    durable::create_dir(&parent).map(|()| (target, parent))
+    durable::create_dir(&parent)?;
+    Ok(Destination { target, parent })
 }
 
 /// Keeps a copy of a file that is about to be replaced.
 pub fn displace_copy(path: &Path, folder: &Path) -> io::Result<()> {
-    let (target, parent) = free_place(path, folder)?;
+    let Destination { target, parent } = prepare_destination(path, folder)?;
     fs_err::copy(path, &target)?;
-    [target, parent].iter().try_for_each(|path| durable::sync_path(path))
+    durable::sync_path(&target)?;
+    durable::sync_path(&parent)
 }
 
-/// Returns the folder that the file went into.
-fn displace(path: &Path, found: &Found, folder: &Path) -> io::Result<PathBuf> {
-    let (target, parent) = free_place(path, folder)?;
+/// Moves a file below `folder`. Returns the folder that it went into, which the caller must sync.
+fn displace(path: &Path, state: &Found, folder: &Path) -> io::Result<PathBuf> {
+    let Destination { target, parent } = prepare_destination(path, folder)?;
     match durable::rename(path, &target) {
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
-            match found {
+            match state {
                 Found::File(_) => durable::place(Staged::copy_of(path, &parent)?, &target)?,
                 Found::Link(_) => fs_err::os::unix::fs::symlink(fs_err::read_link(path)?, &target)?,
                 _ => {}

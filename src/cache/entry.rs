@@ -1,17 +1,17 @@
-//! A result: what one execution of a task produced. Its file is a line with a checksum, a line of
-//! JSON, and then the small blobs, which would each cost a file and a sync of their own.
+//! A result: what one execution of a task produced, and the digests that are derived from it. Its
+//! fields and those digests are a released format.
 
-use std::sync::Arc;
+use serde::{Deserialize, Serialize};
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use serde_json::value::RawValue;
-
-use crate::digest::{self, Digest, Hasher};
+use super::content::{Blob, Content, Produced, StoredPath, tree_hasher};
+use super::handoff::Handoff;
+use super::relocation::{id_at, is_virtual_environment, may_be_bound};
+use crate::digest::{Digest, Hasher};
 use crate::durable::Readers;
-use crate::fingerprint::{Found, Memo, Part, PartKind};
+use crate::fingerprint::{Found, Inputs, Memo, Part, PartKind};
+use crate::graph::Task;
 
 pub const SCHEMA_VERSION: u32 = 1;
-const MAGIC: &str = "weaver-result";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -32,7 +32,7 @@ pub struct Entry {
     /// The folders, among the outputs or above them, that have a mode of their own. Sorted by path.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub folder_modes: Vec<(StoredPath, u16)>,
-    /// The path of the only workspace in which it holds, if its outputs have that path in them.
+    /// The path of the only workspace in which it is valid, if its outputs have that path in them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub workspace: Option<StoredPath>,
     /// For a task that declares no files: the digest of all that git tracked when it started.
@@ -44,84 +44,8 @@ pub struct Entry {
     pub log: Option<Blob>,
     /// An item's line of its collect file.
     pub collected: Option<Blob>,
-    /// The blobs that follow in this file, in order.
+    /// The blobs that follow the JSON in its file, in order.
     pub inline: Vec<Blob>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Blob {
-    pub digest: Digest,
-    pub size: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Produced {
-    pub path: StoredPath,
-    pub content: Content,
-    /// It was there before the command ran, under `keep_outputs`, so it may be anyone's.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub inherited: bool,
-    /// Its place in the order of the files' modification times, from 0. Equal times share a place.
-    #[serde(default, skip_serializing_if = "is_zero")]
-    pub order: u32,
-}
-
-fn is_zero(number: &u32) -> bool {
-    *number == 0
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case", deny_unknown_fields)]
-pub enum Content {
-    File {
-        blob: Blob,
-        mode: u16,
-        /// The digest with the task's `normalize` rules applied, where that differs.
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        masked: Option<Digest>,
-    },
-    Link(StoredPath),
-    Folder,
-}
-
-/// A path's bytes: a string if they are UTF-8, else a list of numbers.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct StoredPath(pub Vec<u8>);
-
-/// One JSON value, kept as the text that the task wrote.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Handoff(Arc<str>);
-
-/// A result as it was read from the cache.
-pub struct Stored {
-    pub entry: Entry,
-    bytes: Vec<u8>,
-    payload: usize,
-}
-
-impl Content {
-    /// As [`crate::fingerprint::Found::identity`] gives it for the same thing on disk.
-    pub fn identity(&self) -> (u8, Digest) {
-        match self {
-            Self::File { blob, mode, .. } => {
-                (if mode & 0o100 == 0 { b'f' } else { b'x' }, blob.digest)
-            }
-            Self::Link(target) => (b'l', Digest::of(&target.0)),
-            Self::Folder => (b'd', Digest([0; 32])),
-        }
-    }
-}
-
-pub(super) fn tree_digest<'a>(files: impl Iterator<Item = (&'a [u8], (u8, Digest))>) -> Hasher {
-    let mut hasher = Hasher::default();
-    for (path, (kind, digest)) in files {
-        hasher.field(path).stream(&[kind]);
-        hasher.stream(&digest.0);
-    }
-    hasher
 }
 
 fn output_hash(base: Digest, handoff: Option<&Handoff>, line: Option<Digest>) -> Digest {
@@ -134,7 +58,7 @@ fn output_hash(base: Digest, handoff: Option<&Handoff>, line: Option<Digest>) ->
 
 /// The memo of an item whose whole result is this line of a collect file.
 pub fn memo_of_line(key: Digest, line: Digest) -> Memo {
-    let outputs = tree_digest(std::iter::empty()).list([line.0].iter()).finish();
+    let outputs = tree_hasher(std::iter::empty()).list([line.0].iter()).finish();
     Memo {
         outputs,
         output_hash: output_hash(key, None, Some(line)),
@@ -146,22 +70,19 @@ pub fn memo_of_line(key: Digest, line: Digest) -> Memo {
 impl Entry {
     /// What dependents' keys take from this result. A task with no outputs passes on its key.
     pub(super) fn compute_output_hash(&self) -> Digest {
-        let masked = |content: &Content| match (content, content.identity()) {
-            (Content::File { masked: Some(masked), .. }, (kind, _)) => (kind, *masked),
-            (_, identity) => identity,
-        };
-        let tree =
-            tree_digest(self.outputs.iter().map(|file| (&file.path.0[..], masked(&file.content))))
-                .finish();
+        let tree = tree_hasher(
+            self.outputs.iter().map(|file| (&file.path.0[..], file.content.masked_identity())),
+        )
+        .finish();
         // If all its outputs are optional and absent, that absence is the result.
         let declares_outputs = || self.parts.iter().any(|part| part.kind == PartKind::Output);
         let base = if self.outputs.is_empty() && !declares_outputs() { self.key } else { tree };
         output_hash(base, self.handoff.as_ref(), self.collected.map(|line| line.digest))
     }
 
-    /// Equal to [`super::InPlace::digest`] exactly when these outputs are in place.
+    /// Equal to `OutputsOnDisk::digest` exactly when these outputs are on disk.
     pub fn outputs_digest(&self) -> Digest {
-        let mut hasher = tree_digest(
+        let mut hasher = tree_hasher(
             self.outputs.iter().map(|file| (&file.path.0[..], file.content.identity())),
         );
         hasher.list(self.collected.iter().map(|line| line.digest.0)).finish()
@@ -185,16 +106,15 @@ impl Entry {
 
     /// Who could read all of its outputs, and so may read their copies.
     pub fn readers(&self) -> Readers {
+        if !self.outputs_stored {
+            return Readers::Everyone;
+        }
         let of_files = self.outputs.iter().filter_map(|file| match file.content {
             Content::File { mode, .. } => Some(Readers::of_file(mode.into())),
             _ => None,
         });
         let of_folders = self.folder_modes.iter().map(|&(_, mode)| Readers::of_folder(mode.into()));
-        of_files
-            .chain(of_folders)
-            .filter(|_| self.outputs_stored)
-            .min()
-            .unwrap_or(Readers::Everyone)
+        of_files.chain(of_folders).min().unwrap_or(Readers::Everyone)
     }
 
     /// Each output that `normalize` changed, with its exact and its masked digest.
@@ -212,13 +132,14 @@ impl Entry {
     }
 
     pub(super) fn produced(&self, path: &[u8]) -> Option<&Produced> {
-        Some(&self.outputs[self.outputs.binary_search_by(|file| file.path.0[..].cmp(path)).ok()?])
+        let index = self.outputs.binary_search_by(|file| file.path.0[..].cmp(path)).ok()?;
+        Some(&self.outputs[index])
     }
 
     /// Whether weaver saw the task write exactly this.
-    pub fn made(&self, path: &[u8], found: &Found) -> bool {
+    pub fn made(&self, path: &[u8], state: &Found) -> bool {
         self.produced(path)
-            .is_some_and(|file| !file.inherited && file.content.identity() == found.identity())
+            .is_some_and(|file| !file.inherited && file.content.identity() == state.identity())
     }
 
     /// The separate blobs without which it cannot be restored.
@@ -235,7 +156,11 @@ impl Entry {
     /// The separate blobs that go with it to another machine: those it needs, and its log.
     pub fn portable_blobs(&self) -> Vec<Blob> {
         let mut blobs = self.needed_blobs();
-        blobs.extend(self.log.filter(|log| !self.inline.contains(log)));
+        if let Some(log) = self.log
+            && !self.inline.contains(&log)
+        {
+            blobs.push(log);
+        }
         blobs.sort_unstable_by_key(|blob| blob.digest);
         blobs.dedup();
         blobs
@@ -250,109 +175,22 @@ impl Entry {
         self.needed_blobs().iter().map(|blob| blob.digest).chain(extras).collect()
     }
 
-    pub(super) fn encode(&self, payload: &[u8]) -> Vec<u8> {
-        digest::seal(MAGIC, self, payload)
-    }
-}
-
-impl Stored {
-    pub fn decode(id: Digest, bytes: Vec<u8>) -> Result<Self, String> {
-        let stored = Self::decode_any(bytes)?;
-        if stored.entry.id == id { Ok(stored) } else { Err("it is filed under another key".into()) }
+    /// The path of another workspace, if the result is valid only there.
+    pub fn foreign_workspace(&self, inputs: &Inputs) -> Option<String> {
+        self.workspace.as_ref().filter(|root| root.0 != inputs.root).map(ToString::to_string)
     }
 
-    pub fn decode_any(bytes: Vec<u8>) -> Result<Self, String> {
-        let (json, payload) = digest::unseal(MAGIC, &bytes)?;
-        let entry: Entry = serde_json::from_slice(json).map_err(|error| error.to_string())?;
-        let payload = bytes.len() - payload.len();
-        let inline = entry.inline.iter().fold(0, |sum: u64, blob| sum.saturating_add(blob.size));
-        if entry.schema_version != SCHEMA_VERSION {
-            Err(format!("it has schema version {}", entry.schema_version))
-        } else if let Some(file) = entry.outputs.iter().find(|file| !file.path.is_plain()) {
-            Err(format!("it names `{}`, which is no path inside a workspace", file.path))
-        } else if inline != (bytes.len() - payload) as u64
-            || entry.output_hash != entry.compute_output_hash()
-        {
-            Err("it contradicts itself".into())
-        } else {
-            Ok(Self { entry, bytes, payload })
-        }
+    /// Whether it has a virtual environment that release 0.1 cached, without saying where it was
+    /// made.
+    pub fn is_of_unknown_workspace(&self, task: &Task) -> bool {
+        self.workspace.is_none()
+            && may_be_bound(task)
+            && self.outputs.iter().any(is_virtual_environment)
     }
 
-    /// The whole file.
-    pub fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    /// A blob that is inside the file, if its content is right.
-    pub fn inline(&self, digest: Digest) -> Option<&[u8]> {
-        let mut start = self.payload;
-        for blob in &self.entry.inline {
-            if blob.digest == digest {
-                return self
-                    .bytes
-                    .get(start..start + blob.size as usize)
-                    .filter(|bytes| Digest::of(bytes) == digest);
-            }
-            start += blob.size as usize;
-        }
-        None
-    }
-}
-
-impl Handoff {
-    pub const LIMIT: crate::graph::Size = crate::graph::Size(4 << 20);
-
-    pub fn json(&self) -> &str {
-        &self.0
-    }
-}
-
-impl TryFrom<String> for Handoff {
-    type Error = serde_json::Error;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        Ok(Self(serde_json::from_str::<&RawValue>(&text)?.get().into()))
-    }
-}
-
-impl StoredPath {
-    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
-        self.0.split(|&byte| byte == b'/')
-    }
-
-    /// Whether it is relative, and only ever leads down.
-    pub fn is_plain(&self) -> bool {
-        self.names().all(|name| !matches!(name, b"" | b"." | b"..") && !name.contains(&0))
-    }
-}
-
-impl std::fmt::Display for StoredPath {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        String::from_utf8_lossy(&self.0).fmt(f)
-    }
-}
-
-impl Serialize for StoredPath {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match str::from_utf8(&self.0) {
-            Ok(text) => text.serialize(serializer),
-            Err(_) => self.0.serialize(serializer),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for StoredPath {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(untagged)]
-        enum Either {
-            Text(String),
-            Bytes(Vec<u8>),
-        }
-        Ok(Self(match Either::deserialize(deserializer)? {
-            Either::Text(text) => text.into_bytes(),
-            Either::Bytes(bytes) => bytes,
-        }))
+    /// Whether any run may use it for its key, or else only its own lineage.
+    pub fn is_shared(&self) -> bool {
+        self.id == self.key
+            || self.workspace.as_ref().is_some_and(|root| self.id == id_at(self.key, &root.0))
     }
 }

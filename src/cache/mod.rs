@@ -1,32 +1,51 @@
 //! The cache: immutable files that several workspaces may share. A result is named by its key and
 //! a blob by its digest, and each is verified whenever it is read.
 
-mod bystanders;
+mod brackets;
+mod bytecode;
+mod capture;
 mod clear;
+mod content;
+mod copy;
 mod entry;
+mod error;
 mod evict;
-mod harvest;
+mod handoff;
 mod modes;
+mod on_disk;
+mod output_folders;
 mod outputs;
 mod receive;
 mod relocation;
 mod restore;
-mod room;
+mod shims;
 mod store;
+mod stored_entry;
+mod tally;
 mod times;
-mod vet;
+mod validate;
 
-pub use bystanders::{Bracketed, is_bytecode};
+pub use brackets::Bracketed;
+pub use bytecode::is_bytecode;
+pub use capture::Harvest;
 pub use clear::{Clearing, displace_copy};
-pub use entry::{Blob, Content, Entry, Handoff, Produced, Stored, StoredPath, memo_of_line};
-pub use evict::{Evicted, Usage};
-pub use harvest::Harvest;
-pub use outputs::{InPlace, OutputError, glance, in_place, missing_output};
+pub use content::{Blob, Content, StoredPath};
+pub use entry::{Entry, memo_of_line};
+pub use error::OutputError;
+pub use evict::{EvictOptions, Evicted, Usage, evict};
+pub use handoff::Handoff;
+pub use on_disk::{InPlace, glance, in_place};
+pub use output_folders::{
+    check_output_folders, create_folder, create_output_folders, outward_links,
+};
+pub use outputs::missing_output;
 pub use receive::{Sink, receive};
 pub use relocation::{id_at, may_be_bound};
 pub use restore::{Restore, RestoreError};
-pub use room::{make_folders, make_room, outward_links};
+pub use shims::{make_folders, make_room};
 pub use store::{Cache, Lease, Lookup};
-pub use vet::check_entry;
+pub use stored_entry::Stored;
+pub use tally::TallyUpdate;
+pub use validate::check_entry;
 #[cfg(feature = "reapi")]
-pub use {restore::install, vet::is_declared};
+pub use {content::Produced, restore::install, validate::is_declared};

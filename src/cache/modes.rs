@@ -8,7 +8,9 @@ use std::path::Path;
 
 use hashbrown::HashSet;
 
-use super::{Entry, StoredPath};
+use super::content::StoredPath;
+use super::entry::Entry;
+use super::outputs::is_mount_point;
 use crate::durable::{Readers, if_present, umask};
 use crate::fingerprint::{Found, Inputs, Moment};
 use crate::graph::PathId;
@@ -17,44 +19,62 @@ fn mode_of(path: &Path) -> io::Result<Option<u32>> {
     Ok(if_present(fs_err::metadata(path))?.map(|meta| meta.permissions().mode()))
 }
 
-/// The modes to record for these outputs, sorted by path; and who can read all of them.
-pub(super) fn survey(
+pub(super) struct OutputPermissions {
+    /// The modes to record, sorted by path.
+    pub folder_modes: Vec<(StoredPath, u16)>,
+    /// Who can read all of the outputs.
+    pub readers: Readers,
+}
+
+/// `outputs` is sorted by path.
+pub(super) fn read_permissions(
     inputs: &Inputs,
     outputs: &[PathId],
     since: Moment,
-) -> io::Result<(Vec<(StoredPath, u16)>, Readers)> {
+) -> io::Result<OutputPermissions> {
     let paths = &inputs.graph.paths;
-    let (mut modes, mut readers, mut seen) = (Vec::new(), Readers::Everyone, HashSet::new());
-    let mut note = |folder: PathId, is_output: bool| {
-        let Some(mode) = mode_of(paths.path(folder))?.map(|mode| mode & 0o777) else {
-            return Ok(());
-        };
-        if mode != 0o777 & !umask() && (is_output || Readers::of_folder(mode) < Readers::Everyone) {
-            modes.push((StoredPath(paths.bytes(folder).to_vec()), mode as u16));
-        }
-        io::Result::Ok(())
+    let mut folder_modes = Vec::new();
+    let mut readers = Readers::Everyone;
+    let mut seen = HashSet::new();
+    let mut record = |folder: PathId, mode: u32| {
+        folder_modes.push((StoredPath(paths.bytes(folder).to_vec()), mode as u16));
     };
     // A folder comes before what it holds.
     for &path in outputs {
         match inputs.files.glance(path, since)? {
             Found::File(file) => readers = readers.min(Readers::of_file(file.mode.into())),
-            Found::Folder if seen.insert(path) => note(path, true)?,
+            Found::Folder if seen.insert(path) => {
+                if let Some(mode) = custom_mode(paths.path(path))? {
+                    record(path, mode);
+                }
+            }
             _ => {}
         }
         for above in paths.ancestors(path).skip(1).filter(|&above| above != PathId::ROOT) {
             if !seen.insert(above) {
                 break;
             }
-            note(above, false)?;
+            if let Some(mode) = custom_mode(paths.path(above))?
+                && Readers::of_folder(mode) < Readers::Everyone
+            {
+                record(above, mode);
+            }
         }
     }
-    modes.sort_unstable();
-    let readers =
-        modes.iter().map(|&(_, mode)| Readers::of_folder(mode.into())).fold(readers, Ord::min);
-    Ok((modes, readers))
+    folder_modes.sort_unstable();
+    for &(_, mode) in &folder_modes {
+        readers = readers.min(Readers::of_folder(mode.into()));
+    }
+    Ok(OutputPermissions { folder_modes, readers })
 }
 
-/// Some tools make their folders read-only.
+/// A folder's permission bits, if it exists and a plain `mkdir` would give others.
+fn custom_mode(folder: &Path) -> io::Result<Option<u32>> {
+    let mode = mode_of(folder)?.map(|mode| mode & 0o777);
+    Ok(mode.filter(|&mode| mode != 0o777 & !umask()))
+}
+
+/// Lets the owner add and remove a folder's files. Some tools make their folders read-only.
 pub(super) fn make_writable(folder: &Path) -> io::Result<()> {
     match mode_of(folder)? {
         Some(mode) if mode & 0o700 != 0o700 => set_mode(folder, mode | 0o700),
@@ -68,7 +88,9 @@ pub(super) fn create_folders(inputs: &Inputs, entry: &Entry) -> io::Result<()> {
     for (folder, mode) in &entry.folder_modes {
         let folder = paths.path(paths.intern(&folder.0));
         if !folder.exists() {
-            folder.parent().map(fs_err::create_dir_all).transpose()?;
+            if let Some(parent) = folder.parent() {
+                fs_err::create_dir_all(parent)?;
+            }
             // Another task may have an output in it too, and be making it now.
             std::fs::DirBuilder::new()
                 .recursive(true)
@@ -87,7 +109,7 @@ pub(super) fn apply(inputs: &Inputs, entry: &Entry) -> io::Result<()> {
         let folder = paths.path(paths.intern(&folder.0));
         let Some(now) = mode_of(folder)? else { continue };
         let wanted = now & !0o777 | u32::from(*mode) & 0o777 & !umask();
-        if wanted != now && !folder.is_symlink() && !super::outputs::is_mount_point(folder) {
+        if wanted != now && !folder.is_symlink() && !is_mount_point(folder) {
             set_mode(folder, wanted)?;
         }
     }

@@ -1,25 +1,28 @@
-//! Takes in what was made on another machine. A blob has no name until its digest has been checked.
+//! Stages a blob that comes from another machine. A download is cut off once it is longer than the
+//! blob, and it gets no name in the cache until its digest has been checked.
 
 use std::io;
 use std::path::Path;
 
-use super::{Blob, Cache, Stored};
+use super::content::Blob;
 use crate::digest::Hasher;
-use crate::durable::{self, Commit, Staged};
-use crate::fingerprint::{Fingerprint, Read};
+use crate::durable::Staged;
 
 /// Takes the next bytes of a stream.
 pub type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> io::Result<()>;
 
-/// Stages in `dir` what `download` gives, and `None` unless that is exactly the blob.
+/// Stages in `dir` what `download` gives, which returns whether the blob exists. `None` unless that
+/// is exactly the blob.
 pub fn receive(
     dir: &Path,
     blob: Blob,
     mode: u32,
     download: impl FnOnce(Sink) -> io::Result<bool>,
 ) -> io::Result<Option<Staged>> {
-    let (mut staged, mut hasher, mut size) = (Staged::with_mode(dir, mode)?, Hasher::default(), 0);
-    let found = download(&mut |chunk| {
+    let mut staged = Staged::with_mode(dir, mode)?;
+    let mut hasher = Hasher::default();
+    let mut size = 0;
+    let exists = download(&mut |chunk| {
         size += chunk.len() as u64;
         if size > blob.size {
             return Err(io::ErrorKind::FileTooLarge.into());
@@ -27,36 +30,11 @@ pub fn receive(
         hasher.stream(chunk);
         staged.write_sparse(chunk)
     });
-    let is_right =
-        size <= blob.size && found? && size == blob.size && hasher.finish() == blob.digest;
+    if size > blob.size {
+        // The download failed because it was cut off above. That is a wrong blob, not an error.
+        return Ok(None);
+    }
+    let is_right = exists? && size == blob.size && hasher.finish() == blob.digest;
     staged.close();
     Ok(is_right.then_some(staged))
-}
-
-impl Cache {
-    /// The caller has held a lease since before it staged the blobs.
-    pub fn admit(&self, blobs: Vec<(Blob, Staged)>, results: &[Stored]) -> io::Result<()> {
-        let mut commit = Commit::default();
-        for (blob, staged) in blobs {
-            self.add_blob(&mut commit, blob, staged)?;
-        }
-        commit.barrier();
-        for stored in results {
-            self.add_result(&mut commit, &stored.entry, stored.bytes())?;
-        }
-        commit.finish()
-    }
-
-    /// A result arrives without its globs' manifests, which whoever has its key can make.
-    pub fn add_manifests(&self, stored: &Stored, fingerprint: &Fingerprint) -> io::Result<()> {
-        for read in &fingerprint.reads {
-            let Read::Tree(listing) = read else { continue };
-            let path = self.blob_path(listing.digest);
-            if stored.inline(listing.digest).is_none() && !path.exists() {
-                let _lease = self.lease()?;
-                durable::write(&path, &listing.manifest)?;
-            }
-        }
-        Ok(())
-    }
 }

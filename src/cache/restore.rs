@@ -1,4 +1,4 @@
-//! Puts a result's outputs in place, exactly. All that is needed is verified before anything in
+//! Restores a result's outputs, exactly. All that is needed is verified before anything in
 //! the workspace changes, and a file that is right already is not touched.
 
 use std::ffi::OsStr;
@@ -8,12 +8,17 @@ use std::path::Path;
 
 use fs_err::os::unix::fs::OpenOptionsExt;
 
-use super::times::{Unchanged, restore_order};
-use super::vet::{check_entry, check_way};
-use super::{
-    Blob, Cache, Clearing, Content, InPlace, OutputError, Produced, Stored, harvest, make_room,
-    modes,
-};
+use super::clear::Clearing;
+use super::content::{Blob, Content, Produced};
+use super::copy::copy_and_hash;
+use super::error::OutputError;
+use super::modes;
+use super::on_disk::InPlace;
+use super::output_folders::{check_output_folders, create_output_folders};
+use super::store::Cache;
+use super::stored_entry::Stored;
+use super::times::{Dating, Unchanged, restore_order};
+use super::validate::{check_entry, validate_parents};
 use crate::durable::{self, Readers, Staged};
 use crate::fingerprint::{Found, Inputs};
 use crate::graph::{Output, PathId, Task};
@@ -33,6 +38,7 @@ impl From<io::Error> for RestoreError {
     }
 }
 
+/// The verified content of an output that is to be written.
 enum Source<'a> {
     Bytes(std::borrow::Cow<'a, [u8]>),
     Copy(Staged),
@@ -41,13 +47,14 @@ enum Source<'a> {
 }
 
 /// How much of a restore is held in memory rather than in temporary files.
-const IN_MEMORY: u64 = 4 << 20;
+const MAX_IN_MEMORY: u64 = 4 << 20;
 
 pub struct Restore<'a> {
     pub cache: &'a Cache,
     pub inputs: &'a Inputs<'a>,
     pub stored: &'a Stored,
     /// The task's last success in this workspace is this very result.
+    // RENAME: is_last_success
     pub was_last_in_place: bool,
     /// A folder for temporary files.
     pub scratch: &'a Path,
@@ -55,58 +62,67 @@ pub struct Restore<'a> {
 
 impl<'a> Restore<'a> {
     /// Replaces `current`, and returns the files that were displaced.
+    // RENAME: replace
     pub fn over(
         &self,
         current: &InPlace,
         clearing: &Clearing,
     ) -> Result<Vec<PathId>, RestoreError> {
-        let (inputs, task) = (self.inputs, clearing.task);
-        let (entry, paths) = (&self.stored.entry, &inputs.graph.paths);
+        let inputs = self.inputs;
+        let paths = &inputs.graph.paths;
+        let task = clearing.task;
+        let entry = &self.stored.entry;
         check_entry(inputs, task, entry).map_err(RestoreError::Unusable)?;
-        let (right, wrong): (Vec<_>, Vec<_>) = current.files.iter().partition(|(path, found)| {
+        let (right, wrong): (Vec<_>, Vec<_>) = current.files.iter().partition(|(path, state)| {
             entry
                 .output(paths.bytes(*path))
-                .is_some_and(|wanted| wanted.identity() == found.identity())
+                .is_some_and(|wanted| wanted.identity() == state.identity())
         });
         let is_right =
             |path: &[u8]| right.binary_search_by_key(&path, |(id, _)| paths.bytes(*id)).is_ok();
         let missing =
             self.fetch_all(entry.outputs.iter().filter(|file| !is_right(&file.path.0)))?;
         let is_in_the_way = |folder: PathId| wrong.iter().any(|(path, _)| *path == folder);
-        check_way(inputs, task, missing.iter().map(|(file, _)| *file), is_in_the_way)
+        validate_parents(inputs, task, missing.iter().map(|(file, _)| *file), is_in_the_way)
             .map_err(RestoreError::Unusable)?;
         let written = missing.iter().map(|(file, _)| paths.intern(&file.path.0));
         let touched = wrong.iter().map(|&(path, _)| path).chain(written);
         inputs.graph.check_own(task, touched).map_err(OutputError::Shared)?;
-        make_room(inputs, task, false)?;
+        check_output_folders(inputs.graph, task)?;
 
-        for (folder, _) in right.iter().filter(|(_, found)| *found == Found::Folder) {
+        // All is verified. From here on the workspace changes.
+        for (folder, _) in right.iter().filter(|(_, state)| *state == Found::Folder) {
             modes::make_writable(paths.path(*folder))?;
         }
         let displaced = clearing.clear(inputs, &wrong)?;
         modes::create_folders(inputs, entry)?;
-        make_room(inputs, task, true)?;
-        let unchanged = right.iter().filter_map(|&(path, found)| {
-            Some(Unchanged { file: entry.produced(paths.bytes(path))?, path, found })
+        create_output_folders(inputs.graph, task)?;
+        let unchanged = right.iter().filter_map(|&(path, state)| {
+            Some(Unchanged { file: entry.produced(paths.bytes(path))?, path, state })
         });
-        put_in_place(inputs, task, missing, &Vec::from_iter(unchanged), self.was_last_in_place)?;
+        let dating = if self.was_last_in_place { Dating::Backdate } else { Dating::Now };
+        write_all(inputs, task, missing, &Vec::from_iter(unchanged), dating)?;
         modes::apply(inputs, entry)?;
         self.cache.touch(entry.id);
         Ok(displaced)
     }
 
+    /// Takes the content of each file from the cache, and verifies it.
     fn fetch_all(
         &self,
         files: impl Iterator<Item = &'a Produced>,
     ) -> Result<Vec<(&'a Produced, Source<'a>)>, RestoreError> {
-        let (entry, mut scratch) = (&self.stored.entry, self.scratch.to_owned());
+        let entry = &self.stored.entry;
+        let mut scratch = self.scratch.to_owned();
         if entry.readers() != Readers::Everyone {
             scratch.push("private");
             durable::create_private_dir(&scratch)?;
         }
-        let (mut fetched, mut held) = (Vec::new(), 0);
+        let mut fetched = Vec::new();
+        let mut total_size = 0;
         for file in files {
-            let (name, Content::File { blob, mode, .. }) = (&file.path, &file.content) else {
+            let name = &file.path;
+            let Content::File { blob, mode, .. } = file.content else {
                 fetched.push((file, Source::Nothing));
                 continue;
             };
@@ -114,22 +130,24 @@ impl<'a> Restore<'a> {
                 let cause = format!("output {name} is missing or changed, and no copy is kept");
                 return Err(RestoreError::Unusable(cause));
             }
-            held += blob.size;
-            let source = self.fetch(*blob, *mode, (held > IN_MEMORY).then_some(&scratch))?;
-            let lost = || {
-                RestoreError::Unusable(format!("the cached copy of {name} is missing or damaged"))
+            total_size += blob.size;
+            let stage_in = (total_size > MAX_IN_MEMORY).then_some(scratch.as_path());
+            let Some(source) = self.fetch(blob, mode, stage_in)? else {
+                let cause = format!("the cached copy of {name} is missing or damaged");
+                return Err(RestoreError::Unusable(cause));
             };
-            fetched.push((file, source.ok_or_else(lost)?));
+            fetched.push((file, source));
         }
         Ok(fetched)
     }
 
+    /// Copies a blob to a temporary file in `stage_in`, or without that reads it into memory.
     /// `None` if the cache has no good copy.
     fn fetch(
         &self,
         blob: Blob,
         mode: u16,
-        scratch: Option<&Path>,
+        stage_in: Option<&Path>,
     ) -> io::Result<Option<Source<'a>>> {
         if let Some(bytes) = self.stored.inline(blob.digest) {
             return Ok(Some(Source::Bytes(bytes.into())));
@@ -138,11 +156,11 @@ impl<'a> Restore<'a> {
         if !std::fs::metadata(&path).is_ok_and(|meta| meta.len() == blob.size) {
             return Ok(None);
         }
-        let Some(scratch) = scratch else {
+        let Some(scratch) = stage_in else {
             let bytes = self.cache.read_blob(self.stored, blob.digest);
             return Ok(bytes.map(|bytes| Source::Bytes(bytes.into())));
         };
-        match harvest::copy(&self.inputs.files, &path, scratch, permissions(mode)) {
+        match copy_and_hash(&self.inputs.files, &path, scratch, permissions(mode)) {
             Ok((copied, mut staged)) => {
                 staged.close();
                 Ok((copied == blob).then_some(Source::Copy(staged)))
@@ -153,8 +171,8 @@ impl<'a> Restore<'a> {
     }
 }
 
-/// Puts what a task made elsewhere at its outputs, which have been cleared. `files` is sorted, and
-/// has the staged content of each regular file.
+/// Puts what a remote job made at the task's outputs, which have been cleared. `files` is sorted,
+/// and has the staged content of each regular file.
 #[cfg(feature = "reapi")]
 pub fn install(
     inputs: &Inputs,
@@ -162,29 +180,31 @@ pub fn install(
     files: Vec<(Produced, Option<Staged>)>,
 ) -> Result<(), RestoreError> {
     let (outputs, staged): (Vec<_>, Vec<_>) = files.into_iter().unzip();
-    super::vet::check_outputs(inputs, task, &outputs).map_err(RestoreError::Unusable)?;
-    check_way(inputs, task, outputs.iter(), |_| false).map_err(RestoreError::Unusable)?;
-    make_room(inputs, task, true)?;
+    super::validate::validate_outputs(inputs, task, &outputs).map_err(RestoreError::Unusable)?;
+    validate_parents(inputs, task, outputs.iter(), |_| false).map_err(RestoreError::Unusable)?;
+    create_output_folders(inputs.graph, task)?;
     let sources = staged.into_iter().map(|staged| staged.map_or(Source::Nothing, Source::Copy));
-    Ok(put_in_place(inputs, task, outputs.iter().zip(sources).collect(), &[], false)?)
+    Ok(write_all(inputs, task, outputs.iter().zip(sources).collect(), &[], Dating::Now)?)
 }
 
-fn put_in_place(
+/// Writes the files, sets their times, and records their digests so that they are not read again.
+fn write_all(
     inputs: &Inputs,
     task: &Task,
     files: Vec<(&Produced, Source)>,
     unchanged: &[Unchanged],
-    was_last_in_place: bool,
+    dating: Dating,
 ) -> io::Result<()> {
     let mut written = Vec::with_capacity(files.len());
     for (file, source) in files {
         write(inputs, task, file, source)?;
         written.push(file);
     }
-    restore_order(inputs, &written, unchanged, was_last_in_place)?;
+    restore_order(inputs, &written, unchanged, dating)?;
     for file in written {
         let path = inputs.graph.paths.intern(&file.path.0);
-        inputs.files.learn(path, |_, _| Ok(file.content.identity().1))?;
+        let (_, digest) = file.content.identity();
+        inputs.files.hash_with(path, |_, _| Ok(digest))?;
     }
     Ok(())
 }

@@ -3,24 +3,27 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
+use std::time::SystemTime;
 
 use fs_err::File;
 use parking_lot::Mutex;
 
-use super::{Blob, Stored};
+use super::content::Blob;
+use super::entry::Entry;
+use super::stored_entry::Stored;
+use super::tally::Tally;
 use crate::digest::{Digest, Hasher};
-use crate::durable::{self, if_present};
-use crate::fingerprint::read_chunks;
+use crate::durable::{self, Commit, Staged, if_present, is_temporary};
+use crate::fingerprint::{Fingerprint, Read, read_chunks};
 
 pub struct Cache {
     dir: PathBuf,
-    pub(super) results: PathBuf,
-    pub(super) blobs: PathBuf,
+    results: PathBuf,
+    blobs: PathBuf,
+    /// The shared lock, for as long as any thread holds a lease.
     lease: Mutex<Weak<File>>,
-    /// The bytes that this process has stored.
-    pub(super) added: AtomicU64,
+    pub tally: Tally,
 }
 
 pub enum Lookup {
@@ -43,13 +46,13 @@ pub struct Lease {
 
 impl Cache {
     pub fn new(dir: &Path) -> Self {
-        let (results, blobs) = (dir.join("results"), dir.join("blobs"));
+        let results = dir.join("results");
         Self {
             dir: dir.to_owned(),
+            tally: Tally::new(dir.join("size"), results.clone()),
             results,
-            blobs,
+            blobs: dir.join("blobs"),
             lease: Mutex::default(),
-            added: AtomicU64::new(0),
         }
     }
 
@@ -61,7 +64,7 @@ impl Cache {
     pub fn prepare(&self) -> io::Result<()> {
         if !self.results.exists() {
             durable::create_dir(&self.results)?;
-            self.write_tally(0)?;
+            self.tally.write(0)?;
         }
         for folder in [&self.results, &self.blobs] {
             durable::create_dir(folder)?;
@@ -87,28 +90,31 @@ impl Cache {
         &self.results
     }
 
+    pub fn blobs_dir(&self) -> &Path {
+        &self.blobs
+    }
+
     /// Why a restore is sure to fail, as far as that shows without reading the blobs.
-    pub fn cannot_restore(&self, entry: &super::Entry) -> Option<String> {
+    pub fn cannot_restore(&self, entry: &Entry) -> Option<String> {
         if !entry.outputs_stored && !entry.outputs.is_empty() {
             return Some("its outputs are missing or changed, and no copy is kept".into());
         }
         let is_there = |blob: &Blob| {
             std::fs::metadata(self.blob_path(blob.digest)).is_ok_and(|meta| meta.len() == blob.size)
         };
-        (!entry.needed_blobs().iter().all(is_there))
-            .then(|| "a cached output is missing or damaged".into())
-    }
-
-    pub fn blobs_dir(&self) -> &Path {
-        &self.blobs
+        if !entry.needed_blobs().iter().all(is_there) {
+            return Some("a cached output is missing or damaged".into());
+        }
+        None
     }
 
     pub fn lookup(&self, id: Digest) -> Lookup {
         match if_present(std::fs::read(self.result_path(id))) {
             Ok(None) => Lookup::Miss,
-            Ok(Some(bytes)) => {
-                Stored::decode(id, bytes).map_or_else(Lookup::Damaged, |s| Lookup::Hit(Box::new(s)))
-            }
+            Ok(Some(bytes)) => match Stored::decode(id, bytes) {
+                Ok(stored) => Lookup::Hit(Box::new(stored)),
+                Err(cause) => Lookup::Damaged(cause),
+            },
             // Another user's private result.
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Lookup::Miss,
             Err(error) => Lookup::Damaged(error.to_string()),
@@ -126,10 +132,10 @@ impl Cache {
 
     /// A small blob's content, if it is there and right.
     pub fn read_blob(&self, stored: &Stored, digest: Digest) -> Option<Vec<u8>> {
-        let separate = || {
-            std::fs::read(self.blob_path(digest)).ok().filter(|bytes| Digest::of(bytes) == digest)
-        };
-        stored.inline(digest).map(<[u8]>::to_vec).or_else(separate)
+        if let Some(bytes) = stored.inline(digest) {
+            return Some(bytes.to_vec());
+        }
+        std::fs::read(self.blob_path(digest)).ok().filter(|bytes| Digest::of(bytes) == digest)
     }
 
     pub fn blob_is_intact(&self, digest: Digest) -> bool {
@@ -142,25 +148,77 @@ impl Cache {
             && hasher.finish() == digest
     }
 
-    /// Why a result cannot be restored, if it cannot. Reads all of it.
+    /// Reads a result and all the blobs that it needs. The error says why it cannot be restored.
     pub fn verify(&self, id: Digest) -> Result<Box<Stored>, String> {
-        match self.lookup(id) {
-            Lookup::Miss => Err("its result is not in the cache".into()),
-            Lookup::Damaged(cause) => Err(format!("its result is damaged: {cause}")),
-            Lookup::Hit(stored) => {
-                match stored
-                    .entry
-                    .needed_blobs()
-                    .into_iter()
-                    .find(|blob| !self.blob_is_intact(blob.digest))
-                {
-                    Some(Blob { digest, .. }) => {
-                        Err(format!("its blob {} is missing or damaged", digest.short()))
-                    }
-                    None => Ok(stored),
-                }
+        let stored = match self.lookup(id) {
+            Lookup::Hit(stored) => stored,
+            Lookup::Miss => return Err("its result is not in the cache".into()),
+            Lookup::Damaged(cause) => return Err(format!("its result is damaged: {cause}")),
+        };
+        for blob in stored.entry.needed_blobs() {
+            if !self.blob_is_intact(blob.digest) {
+                return Err(format!("its blob {} is missing or damaged", blob.digest.short()));
             }
         }
+        Ok(stored)
+    }
+
+    /// The ids of the results, and the digests of the blobs.
+    pub fn contents(&self) -> io::Result<(Vec<Digest>, Vec<Digest>)> {
+        let digests = |folder| -> io::Result<Vec<Digest>> {
+            Ok(list_folder(folder)?.files.iter().map(|file| file.digest).collect())
+        };
+        Ok((digests(&self.results)?, digests(&self.blobs)?))
+    }
+
+    /// Stores what was made on another machine, the blobs durably before the results. The caller
+    /// has held a lease since before it staged the blobs.
+    pub fn admit(&self, blobs: Vec<(Blob, Staged)>, results: &[Stored]) -> io::Result<()> {
+        let mut commit = Commit::default();
+        for (blob, staged) in blobs {
+            self.add_blob(&mut commit, blob, staged)?;
+        }
+        commit.barrier();
+        for stored in results {
+            self.add_result(&mut commit, &stored.entry, stored.bytes())?;
+        }
+        commit.finish()
+    }
+
+    /// Stores the manifests of a key's globs. A result from the remote arrives without them, since
+    /// whoever has its key can make them.
+    pub fn add_manifests(&self, stored: &Stored, fingerprint: &Fingerprint) -> io::Result<()> {
+        for read in &fingerprint.reads {
+            let Read::Tree(listing) = read else { continue };
+            let path = self.blob_path(listing.digest);
+            if stored.inline(listing.digest).is_none() && !path.exists() {
+                let _lease = self.lease()?;
+                durable::write(&path, &listing.manifest)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn add_blob(
+        &self,
+        commit: &mut Commit,
+        blob: Blob,
+        staged: Staged,
+    ) -> io::Result<()> {
+        self.tally.add_file(durable::disk_usage(&fs_err::metadata(staged.path())?));
+        commit.place(staged, self.blob_path(blob.digest))
+    }
+
+    pub(super) fn add_result(
+        &self,
+        commit: &mut Commit,
+        entry: &Entry,
+        bytes: &[u8],
+    ) -> io::Result<()> {
+        self.tally.add_file(bytes.len() as u64);
+        let mut staged = Staged::with_mode(&self.results, entry.readers().mode())?;
+        staged.write(bytes)?;
+        commit.place(staged, self.result_path(entry.id))
     }
 
     pub fn lease(&self) -> io::Result<Lease> {
@@ -177,9 +235,43 @@ impl Cache {
         Ok(Lease { _lock: lock })
     }
 
+    /// Opens the lock, read-only in a cache that this user cannot write.
     pub(super) fn lock_file(&self) -> io::Result<File> {
         let path = self.dir.join("lock");
         let writable = fs_err::OpenOptions::new().read(true).append(true).create(true).open(&path);
         writable.or_else(|error| File::open(&path).map_err(|_| error))
     }
+}
+
+/// What is in `results/` or in `blobs/`.
+#[derive(Default)]
+pub(super) struct FolderContents {
+    pub files: Vec<CachedFile>,
+    pub temporary_files: Vec<PathBuf>,
+    pub temporary_bytes: u64,
+}
+
+pub(super) struct CachedFile {
+    /// Its name: a result's id, or a blob's digest.
+    pub digest: Digest,
+    /// The bytes that it takes on disk.
+    pub size: u64,
+    pub last_used: SystemTime,
+}
+
+/// A file whose name is neither a digest nor a temporary one is not weaver's, and is left out.
+pub(super) fn list_folder(folder: &Path) -> io::Result<FolderContents> {
+    let mut contents = FolderContents::default();
+    for entry in durable::list(folder)? {
+        let Some(meta) = if_present(entry.metadata())? else { continue };
+        let name = entry.file_name();
+        let size = durable::disk_usage(&meta);
+        if let Some(digest) = name.to_str().and_then(|name| name.parse().ok()) {
+            contents.files.push(CachedFile { digest, size, last_used: meta.modified()? });
+        } else if is_temporary(&name) {
+            contents.temporary_files.push(entry.path());
+            contents.temporary_bytes += size;
+        }
+    }
+    Ok(contents)
 }

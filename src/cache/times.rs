@@ -7,7 +7,7 @@ use std::io;
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 use rustix::io::Errno;
 
-use super::{Content, Produced};
+use super::content::{Content, Produced};
 use crate::fingerprint::{Found, Inputs, Moment};
 use crate::graph::PathId;
 
@@ -26,18 +26,26 @@ pub(super) fn record_order(files: &mut [Produced], times: &[Option<i64>]) {
 pub(super) struct Unchanged<'e> {
     pub file: &'e Produced,
     pub path: PathId,
-    pub found: Found,
+    pub state: Found,
+}
+
+/// Which times the files that a restore writes get.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Dating {
+    /// They are dated back to fit between the unchanged files. For the result that was the task's
+    /// last success in this workspace.
+    Backdate,
+    /// They get the present time, and the unchanged files after them move forward. For any other
+    /// result, since make, downstream, must see that they are new.
+    Now,
 }
 
 /// Gives the files that were `written` their times, a nanosecond apart for each step of the order.
-///
-/// If the result is the one that was last in place, they are dated back to fit between the others.
-/// Otherwise make, downstream, must see that they are new, and the files after them move forward.
 pub(super) fn restore_order(
     inputs: &Inputs,
     written: &[&Produced],
     unchanged: &[Unchanged],
-    was_last_in_place: bool,
+    dating: Dating,
 ) -> io::Result<()> {
     let is_file = |file: &Produced| matches!(file.content, Content::File { .. });
     let written: Vec<&Produced> = written.iter().copied().filter(|file| is_file(file)).collect();
@@ -55,15 +63,16 @@ pub(super) fn restore_order(
     };
     let now = |order: u32| touched.modified() + i64::from(order - first.order);
 
+    // By place in the order: the earliest time of the unchanged files that keep theirs.
     let mut fixed: BTreeMap<u32, i64> = BTreeMap::new();
-    for Unchanged { file, path, found } in later {
-        let Found::File(state) = found else { continue };
-        if was_last_in_place {
-            let time = fixed.entry(file.order).or_insert(state.modified());
-            *time = state.modified().min(*time);
-        } else if inputs.files.glance(*path, Moment::now())?.has_stamp_of(found) {
+    for Unchanged { file, path, state } in later {
+        let Found::File(on_disk) = state else { continue };
+        if dating == Dating::Backdate {
+            let time = fixed.entry(file.order).or_insert(on_disk.modified());
+            *time = on_disk.modified().min(*time);
+        } else if inputs.files.glance(*path, Moment::now())?.has_stamp_of(state) {
             set_time(inputs, *path, timespec(now(file.order)))?;
-            inputs.files.learn(*path, |_, _| Ok(state.digest))?;
+            inputs.files.hash_with(*path, |_, _| Ok(on_disk.digest))?;
         }
     }
     for file in written.iter() {

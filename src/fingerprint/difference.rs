@@ -6,8 +6,10 @@ use std::fmt;
 
 use serde::Serialize;
 
+use super::key::Fingerprint;
 use super::listing::manifest_lines;
-use super::{Fingerprint, Part, PartKind, Read};
+use super::part::{Part, PartKind};
+use super::resolve::Read;
 use crate::digest::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -32,6 +34,7 @@ pub struct Difference {
     pub now: Option<String>,
 }
 
+/// The values of a key's parts, by kind and name.
 type Flat = BTreeMap<(PartKind, String), String>;
 
 /// `manifest` fetches the stored manifest of one of the old key's globs.
@@ -53,31 +56,39 @@ pub fn differences(
     let mut keys: Vec<_> = before.keys().chain(now.keys()).collect();
     keys.sort_unstable();
     keys.dedup();
-    let difference = |key: &(PartKind, String)| {
-        let (before, now) = (before.get(key), now.get(key));
-        let change = match (before, now) {
-            (None, _) => Change::Added,
-            (_, None) => Change::Removed,
-            (Some(a), Some(b)) if a == b => return None,
-            // An optional output that is absent.
-            (Some(a), _) if key.0 == PartKind::Input && a.starts_with('-') => Change::Added,
-            (_, Some(b)) if key.0 == PartKind::Input && b.starts_with('-') => Change::Removed,
-            (Some(a), Some(b)) if key.0 == PartKind::Input && a.get(1..) == b.get(1..) => {
-                Change::Kind
-            }
-            _ => Change::Changed,
-        };
-        let is_shown = matches!(key.0, PartKind::Run | PartKind::Shell | PartKind::Dir);
-        let shown = |text: Option<&String>| text.filter(|_| is_shown).cloned();
-        Some(Difference {
-            kind: key.0,
-            name: key.1.clone(),
+    let mut differences = Vec::new();
+    for key @ (kind, name) in keys {
+        let before = before.get(key);
+        let now = now.get(key);
+        let Some(change) = change_of(*kind, before, now) else { continue };
+        let is_shown = matches!(kind, PartKind::Run | PartKind::Shell | PartKind::Dir);
+        let shown = |text: Option<&String>| if is_shown { text.cloned() } else { None };
+        differences.push(Difference {
+            kind: *kind,
+            name: name.clone(),
             change,
             before: shown(before),
             now: shown(now),
-        })
-    };
-    keys.into_iter().filter_map(difference).collect()
+        });
+    }
+    differences
+}
+
+/// How a part's value has changed, if it has.
+fn change_of(kind: PartKind, before: Option<&String>, now: Option<&String>) -> Option<Change> {
+    let Some(before) = before else { return Some(Change::Added) };
+    let Some(now) = now else { return Some(Change::Removed) };
+    if before == now {
+        return None;
+    }
+    // An input's value begins with the letter of its kind: `-` for an optional output that is
+    // absent.
+    Some(match kind {
+        PartKind::Input if before.starts_with('-') => Change::Added,
+        PartKind::Input if now.starts_with('-') => Change::Removed,
+        PartKind::Input if before.get(1..) == now.get(1..) => Change::Kind,
+        _ => Change::Changed,
+    })
 }
 
 /// The parts by kind and name, with each glob that `other` does not share replaced by its files.
@@ -88,18 +99,18 @@ fn flatten(parts: &[Part], other: &[Part], manifest: impl Fn(Digest) -> Option<V
         if is_tree && other.iter().any(|same| same.kind == part.kind && same.value == part.value) {
             continue;
         }
-        match part.digest().filter(|_| is_tree).and_then(&manifest) {
-            Some(bytes) => flat.extend(
-                manifest_lines(&bytes).map(|(path, value)| ((PartKind::Input, path), value)),
-            ),
-            // A value that has changed is told as its item.
-            None if part.kind == PartKind::Item => {
-                flat.entry((part.kind, String::new())).or_default().push_str(&part.value)
+        if is_tree && let Some(bytes) = part.digest().and_then(&manifest) {
+            for (path, value) in manifest_lines(&bytes) {
+                flat.insert((PartKind::Input, path), value);
             }
-            None if part.kind == PartKind::Run => {
-                _ = flat.insert((part.kind, String::new()), part.value.clone())
-            }
-            None => _ = flat.insert((part.kind, part.name.clone()), part.value.clone()),
+        } else if part.kind == PartKind::Item {
+            // All of an item's values are one part, so a change in any is reported as "the item".
+            flat.entry((part.kind, String::new())).or_default().push_str(&part.value);
+        } else if part.kind == PartKind::Run {
+            // Its name only tells a script from a list of arguments.
+            flat.insert((part.kind, String::new()), part.value.clone());
+        } else {
+            flat.insert((part.kind, part.name.clone()), part.value.clone());
         }
     }
     flat

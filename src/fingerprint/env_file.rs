@@ -10,37 +10,46 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::{FileVariables, Found, InputError, Inputs, Moment, Read};
+use super::error::InputError;
+use super::files::Files;
+use super::path_state::Found;
+use super::stamp::Moment;
+use super::variable::FileVariables;
 use crate::digest::Digest;
-use crate::graph::{Size, Task, text};
+use crate::graph::{Graph, PathId, Size, Task, text};
 
 const MAX_SIZE: Size = Size(1 << 20);
 
 /// Stands for a literal `$` while the parser has the text, in which there is no NUL.
 const DOLLAR: char = '\0';
 
-/// Each file's variables, by its digest.
 #[derive(Default)]
-pub struct EnvFiles(Mutex<HashMap<Digest, Arc<FileVariables>>>);
+pub struct EnvFiles {
+    /// Each file's variables, by its digest.
+    parsed: Mutex<HashMap<Digest, Arc<FileVariables>>>,
+}
 
-impl Inputs<'_> {
-    /// A later file wins over an earlier one. `keep` is given each file as it was found.
-    pub(super) fn file_variables(
+impl EnvFiles {
+    /// What the task's files set and its `env` does not, sorted by name. A later file wins over an
+    /// earlier one. `on_file` is given the state of each file that is used.
+    pub fn variables(
         &self,
+        graph: &Graph,
+        files: &Files,
         task: &Task,
         since: Moment,
-        mut keep: impl FnMut(Read),
+        mut on_file: impl FnMut(PathId, Found),
     ) -> Result<Vec<(String, String)>, InputError> {
         let mut variables = BTreeMap::new();
         for name in &task.options.env_file {
-            let path = self.graph.paths.intern(name);
-            let file = match self.files.follow(path, since)? {
+            let path = graph.paths.intern(name);
+            let file = match files.follow(path, since)? {
                 Found::File(file) => file,
-                Found::Missing if self.graph.is_optional_output(path) => continue,
+                Found::Missing if graph.is_optional_output(path) => continue,
                 _ => return Err(InputError::NoEnvFile(name.clone())),
             };
-            keep(Read::File(path, Found::File(file)));
-            let mut known = self.env_files.0.lock();
+            on_file(path, Found::File(file));
+            let mut known = self.parsed.lock();
             if !known.contains_key(&file.digest) {
                 known.insert(file.digest, read(name).map_err(InputError::BadEnvFile)?.into());
             }
@@ -56,24 +65,34 @@ fn read(name: &str) -> Result<Vec<(String, String)>, String> {
         Some(line) => format!("{name}:{line}: {error}; save it as UTF-8"),
         None => format!("{name}: {error}"),
     })?;
-    parse(&text).map_err(|(line, cause)| format!("{name}:{line}: {cause}"))
+    parse(&text).map_err(|ParseError { line, cause }| format!("{name}:{line}: {cause}"))
 }
 
-/// An error has the line on which the bad entry begins.
-fn parse(text: &str) -> Result<Vec<(String, String)>, (usize, &'static str)> {
-    let (text, lines_read) = (with_literal_dollars(text) + "\n", Cell::new(0));
+#[derive(Debug)]
+struct ParseError {
+    /// The line on which the bad entry begins, from 1.
+    line: usize,
+    cause: &'static str,
+}
+
+fn parse(text: &str) -> Result<Vec<(String, String)>, ParseError> {
+    let text = with_literal_dollars(text) + "\n";
+    let lines = Vec::from_iter(text.lines());
+    let lines_read = Cell::new(0);
     let reader = LineByLine { rest: text.as_bytes(), lines_read: &lines_read };
-    let (lines, mut variables, mut lines_done) = (Vec::from_iter(text.lines()), Vec::new(), 0);
+    let mut variables = Vec::new();
+    let mut lines_done = 0;
     for entry in dotenvy::from_read_iter(reader) {
         let is_empty = |line: &&&str| matches!(line.trim().chars().next(), None | Some('#'));
         let line = lines_done + 1 + lines.iter().skip(lines_done).take_while(is_empty).count();
         let is_plain = !lines.get(line - 1).is_some_and(|it| has_quotes_in_bare_value(it));
         let Some((name, value)) = entry.ok().filter(|_| is_plain) else {
             let cause = "this is not NAME=value; put a value with spaces, quotes or backslashes in single quotes";
-            return Err((line, cause));
+            return Err(ParseError { line, cause });
         };
         if has_shell_expansion(&value) {
-            return Err((line, "only a plain `${NAME}` is expanded, with no default or pattern"));
+            let cause = "only a plain `${NAME}` is expanded, with no default or pattern";
+            return Err(ParseError { line, cause });
         }
         variables.push((name, value.replace(DOLLAR, "$")));
         lines_done = lines_read.get();
@@ -81,8 +100,8 @@ fn parse(text: &str) -> Result<Vec<(String, String)>, (usize, &'static str)> {
     Ok(variables)
 }
 
-/// The name at the start of `{NAME…`, and what follows it.
-fn braced_name(text: &str) -> Option<&str> {
+/// What follows the name in a text that begins with `{NAME`.
+fn after_braced_name(text: &str) -> Option<&str> {
     let inside = text.strip_prefix('{')?;
     let rest = inside.trim_start_matches(|c: char| c.is_ascii_alphanumeric() || c == '_');
     (rest.len() < inside.len()).then_some(rest)
@@ -95,7 +114,7 @@ fn with_literal_dollars(text: &str) -> String {
     let mut result = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
         let is_escaped = (result.len() - result.trim_end_matches('\\').len()) % 2 == 1;
-        let is_reference = braced_name(piece).is_some_and(|rest| rest.starts_with('}'));
+        let is_reference = after_braced_name(piece).is_some_and(|rest| rest.starts_with('}'));
         result.push(if is_escaped || is_reference { '$' } else { DOLLAR });
         result.push_str(piece);
     }
@@ -109,8 +128,9 @@ fn has_quotes_in_bare_value(line: &str) -> bool {
     bare.is_some_and(|it| it.replace("\\\"", "").replace("\\'", "").contains(['"', '\'']))
 }
 
+/// As in `${NAME:-default}`.
 fn has_shell_expansion(value: &str) -> bool {
-    let mut after_names = value.split(DOLLAR).skip(1).filter_map(braced_name);
+    let mut after_names = value.split(DOLLAR).skip(1).filter_map(after_braced_name);
     after_names.any(|rest| rest.starts_with([':', '-']) && rest.contains('}'))
 }
 
@@ -149,7 +169,7 @@ mod tests {
             ("A=1 # it's\nB={\"a\":\"b\"}", 2),
             ("A=1\nB=${C:-x}", 2),
         ] {
-            assert_eq!(parse(text).unwrap_err().0, line, "{text}");
+            assert_eq!(parse(text).unwrap_err().line, line, "{text}");
         }
     }
 
@@ -159,7 +179,7 @@ mod tests {
             &["A", "=", "é", "$", "{", "}", "'", "\"", "\\", " ", "#", "\n", "export ", ":"];
         crate::fuzz::check(3000, crate::fuzz::text_of(PIECES, 12), |text| match parse(&text) {
             Ok(variables) => assert!(variables.iter().all(|(_, value)| !value.contains(DOLLAR))),
-            Err((line, _)) => assert!((1..=text.split('\n').count()).contains(&line)),
+            Err(ParseError { line, .. }) => assert!((1..=text.split('\n').count()).contains(&line)),
         });
     }
 }

@@ -4,6 +4,7 @@
 use std::ffi::{OsStr, OsString};
 
 use super::secrets::{self, Secrets};
+use super::variable::{FileVariables, Variable, as_variable};
 use crate::graph::{Options, Task};
 
 const BASE: &str = "PATH HOME USER LOGNAME SHELL TMPDIR TMP TEMP LANG LANGUAGE LC_* TZ TERM \
@@ -29,12 +30,7 @@ const WELL_KNOWN: &str = "CI GITHUB_ACTIONS GITLAB_CI GITHUB_TOKEN GH_TOKEN NPM_
     OMP_NUM_THREADS";
 
 /// Variables that may hold weaver's own credentials. A task gets one only by its whole name.
-const OWN: &str = "WEAVER_REMOTE* WEAVER_EXECUTOR*";
-
-pub type Variable<'a> = (&'a OsStr, &'a OsStr);
-
-/// What a task's `env_file` sets and its `env` does not, sorted by name.
-pub type FileVariables = [(String, String)];
+const CREDENTIALS: &str = "WEAVER_REMOTE* WEAVER_EXECUTOR*";
 
 pub struct Environment {
     caller: Vec<CallerVariable>,
@@ -55,18 +51,17 @@ fn matches(pattern: &str, name: &OsStr) -> bool {
     }
 }
 
+/// Whether a name matches one of the patterns in `list`, which has spaces between them.
 fn is_listed(list: &str, name: &OsStr) -> bool {
     list.split(' ').any(|pattern| matches(pattern, name))
 }
 
-fn is_in(patterns: &[String], name: &OsStr) -> bool {
-    let is_match =
-        |pattern: &String| matches(pattern, name) && (name == &**pattern || !is_listed(OWN, name));
+/// Whether a task's `env_inputs` or `pass_env` asks for a name.
+fn is_requested(patterns: &[String], name: &OsStr) -> bool {
+    let is_match = |pattern: &String| {
+        matches(pattern, name) && (name == &**pattern || !is_listed(CREDENTIALS, name))
+    };
     patterns.iter().any(is_match)
-}
-
-pub fn as_variable<'a>(name: &'a str, value: &'a str) -> Variable<'a> {
-    (OsStr::new(name), OsStr::new(value))
 }
 
 impl CallerVariable {
@@ -75,7 +70,7 @@ impl CallerVariable {
     }
 
     fn is_declared(&self, options: &Options) -> bool {
-        is_in(&options.env_inputs, &self.name) || is_in(&options.pass_env, &self.name)
+        is_requested(&options.env_inputs, &self.name) || is_requested(&options.pass_env, &self.name)
     }
 
     fn is_passed(&self, options: &Options) -> bool {
@@ -100,7 +95,8 @@ impl Environment {
         self.caller.iter().filter(|it| it.is_passed(options)).map(CallerVariable::pair)
     }
 
-    /// Those that it gets on a node of a cluster, which has devices of its own.
+    /// The caller's variables that a task gets on a node of a cluster, which has devices of its
+    /// own.
     pub fn passed_to_node<'a>(
         &'a self,
         options: &'a Options,
@@ -109,17 +105,18 @@ impl Environment {
         passed.map(CallerVariable::pair)
     }
 
-    /// Those that are in its key.
+    /// The caller's variables that are in a task's key.
     #[cfg(feature = "reapi")]
     pub fn inputs<'a>(&'a self, options: &'a Options) -> impl Iterator<Item = Variable<'a>> {
-        let inputs = self.caller.iter().filter(|it| is_in(&options.env_inputs, &it.name));
+        let inputs = self.caller.iter().filter(|it| is_requested(&options.env_inputs, &it.name));
         inputs.map(CallerVariable::pair)
     }
 
-    /// The names of those that must never be stored.
+    /// The names of the caller's variables that a task has in `pass_env`, which must never be
+    /// stored.
     #[cfg(feature = "reapi")]
     pub fn never_stored<'a>(&'a self, options: &'a Options) -> impl Iterator<Item = &'a OsStr> {
-        self.caller.iter().map(|it| &*it.name).filter(|name| is_in(&options.pass_env, name))
+        self.caller.iter().map(|it| &*it.name).filter(|name| is_requested(&options.pass_env, name))
     }
 
     /// What must not show in the task's log.

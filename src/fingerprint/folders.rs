@@ -1,15 +1,17 @@
-//! The names in folders. One listing serves every glob that needs none fresher, and a glob looks
-//! only at the names that begin or end as it does, so many globs over one folder stay linear.
+//! The names in folders. One read of a folder is shared by every glob that needs none fresher, and
+//! a glob tries only the names that begin or end as it does, so many globs over one folder stay
+//! linear.
 
 use std::io;
 use std::os::unix::ffi::OsStringExt;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::Moment;
+use super::stamp::Moment;
 use crate::durable::if_present;
 use crate::graph::{Cursor, Glob, Outline, PathId, Paths, RESERVED_NAMES};
 
@@ -18,29 +20,32 @@ pub struct Folders(Mutex<HashMap<PathId, Arc<Folder>>>);
 
 #[derive(Default)]
 pub struct Folder {
-    pub seen: Moment,
+    pub observed_at: Moment,
     /// In no order, and without the reserved names.
-    entries: Vec<Entry>,
-    /// Most listings serve one glob, for which sorting would not pay.
-    has_served: AtomicBool,
-    index: OnceLock<Index>,
+    entries: Vec<FolderEntry>,
+    /// The index is built at the second search. Most folders get only one, for which sorting would
+    /// not pay.
+    was_searched: AtomicBool,
+    index: OnceLock<NameIndex>,
 }
 
-pub struct Entry {
+pub struct FolderEntry {
     pub name: Box<[u8]>,
-    pub kind: Kind,
+    pub kind: FileKind,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
+pub enum FileKind {
     Folder,
     Link,
     Other,
 }
 
-/// Places in a folder's entries.
-struct Index {
+/// Positions in a folder's entries, for binary search.
+struct NameIndex {
+    /// Sorted by name.
     by_start: Vec<usize>,
+    /// Sorted by the name read backwards.
     by_end: Vec<usize>,
     may_be_folders: Vec<usize>,
 }
@@ -48,28 +53,40 @@ struct Index {
 impl Folders {
     /// A folder as of `since` or later. One that does not exist is empty.
     pub fn list(&self, paths: &Paths, folder: PathId, since: Moment) -> io::Result<Arc<Folder>> {
-        if let Some(listed) = self.0.lock().get(&folder).filter(|it| it.seen.serves(since)) {
+        if let Some(listed) =
+            self.0.lock().get(&folder).filter(|it| it.observed_at.is_fresh_for(since))
+        {
             return Ok(listed.clone());
         }
-        let mut listed = Folder { seen: Moment::now(), ..Folder::default() };
-        for entry in if_present(fs_err::read_dir(paths.path(folder)))?.into_iter().flatten() {
-            let entry = entry?;
-            let name = entry.file_name().into_vec().into_boxed_slice();
-            let kind = match if_present(entry.file_type())? {
-                _ if RESERVED_NAMES.iter().any(|reserved| reserved.as_bytes() == &*name) => {
-                    continue;
-                }
-                None => continue,
-                Some(kind) if kind.is_dir() => Kind::Folder,
-                Some(kind) if kind.is_symlink() => Kind::Link,
-                Some(_) => Kind::Other,
-            };
-            listed.entries.push(Entry { name, kind });
-        }
-        let listed = Arc::new(listed);
+        let observed_at = Moment::now();
+        let entries = read_entries(paths.path(folder))?;
+        let listed = Arc::new(Folder { observed_at, entries, ..Folder::default() });
+        // Named, so that it is freed after the lock has been released.
         let _outdated = self.0.lock().insert(folder, listed.clone());
         Ok(listed)
     }
+}
+
+fn read_entries(folder: &Path) -> io::Result<Vec<FolderEntry>> {
+    let mut entries = Vec::new();
+    let Some(reader) = if_present(fs_err::read_dir(folder))? else { return Ok(entries) };
+    for entry in reader {
+        let entry = entry?;
+        let name = entry.file_name().into_vec().into_boxed_slice();
+        let Some(file_type) = if_present(entry.file_type())? else { continue };
+        if RESERVED_NAMES.iter().any(|reserved| reserved.as_bytes() == &*name) {
+            continue;
+        }
+        let kind = if file_type.is_dir() {
+            FileKind::Folder
+        } else if file_type.is_symlink() {
+            FileKind::Link
+        } else {
+            FileKind::Other
+        };
+        entries.push(FolderEntry { name, kind });
+    }
+    Ok(entries)
 }
 
 impl Folder {
@@ -83,53 +100,58 @@ impl Folder {
         &'a self,
         glob: &'a Glob,
         at: &'a Cursor,
-    ) -> impl Iterator<Item = (&'a Entry, Cursor)> {
-        self.candidates(glob.outlines(at)).into_iter().filter_map(|place| {
-            let entry = &self.entries[place];
+    ) -> impl Iterator<Item = (&'a FolderEntry, Cursor)> {
+        self.candidates(glob.outlines(at)).into_iter().filter_map(|position| {
+            let entry = &self.entries[position];
             let cursor = glob.step(at, &entry.name);
-            (cursor.is_match() || (entry.kind != Kind::Other && !cursor.is_dead()))
+            (cursor.is_match() || (entry.kind != FileKind::Other && !cursor.is_dead()))
                 .then_some((entry, cursor))
         })
     }
 
+    /// The positions of the entries that fit any of the outlines, in order.
     fn candidates(&self, outlines: Vec<Outline>) -> Vec<usize> {
-        let fits = |place: usize, outline: &Outline| match (&self.entries[place], outline) {
-            (entry, Outline::AnyFolder) => entry.kind != Kind::Other,
-            (Entry { name, .. }, Outline::Name { start, end }) => {
+        let fits = |position: usize, outline: &Outline| match (&self.entries[position], outline) {
+            (entry, Outline::AnyFolder) => entry.kind != FileKind::Other,
+            (FolderEntry { name, .. }, Outline::Name { start, end }) => {
                 name.starts_with(start) && name.ends_with(end)
             }
         };
         let takes_all = outlines.contains(&Outline::ANY);
-        if takes_all || !self.has_served.swap(true, Ordering::Relaxed) {
+        if takes_all || !self.was_searched.swap(true, Ordering::Relaxed) {
             let all = 0..self.entries.len();
-            return all.filter(|&place| outlines.iter().any(|it| fits(place, it))).collect();
+            return all.filter(|&position| outlines.iter().any(|it| fits(position, it))).collect();
         }
-        let index = self.index.get_or_init(|| Index::of(&self.entries));
-        let mut places = Vec::new();
+        let index = self.index.get_or_init(|| NameIndex::of(&self.entries));
+        let mut positions = Vec::new();
         for outline in &outlines {
-            places
-                .extend(index.near(&self.entries, outline).iter().filter(|&&at| fits(at, outline)));
+            positions.extend(
+                index.narrow(&self.entries, outline).iter().filter(|&&at| fits(at, outline)),
+            );
         }
-        places.sort_unstable();
-        places.dedup();
-        places
+        positions.sort_unstable();
+        positions.dedup();
+        positions
     }
 }
 
-impl Index {
-    fn of(entries: &[Entry]) -> Self {
-        let (name, all) = (|&place: &usize| &*entries[place].name, 0..entries.len());
-        let (mut by_start, mut by_end) = (Vec::from_iter(all.clone()), Vec::from_iter(all.clone()));
+impl NameIndex {
+    fn of(entries: &[FolderEntry]) -> Self {
+        let name = |&position: &usize| &*entries[position].name;
+        let all = 0..entries.len();
+        let mut by_start = Vec::from_iter(all.clone());
+        let mut by_end = Vec::from_iter(all.clone());
         by_start.sort_unstable_by_key(name);
         by_end.sort_unstable_by(|a, b| name(a).iter().rev().cmp(name(b).iter().rev()));
-        let may_be_folders = all.filter(|&place| entries[place].kind != Kind::Other).collect();
+        let may_be_folders =
+            all.filter(|&position| entries[position].kind != FileKind::Other).collect();
         Self { by_start, by_end, may_be_folders }
     }
 
-    /// The shortest run of places that holds all that fit the outline.
-    fn near(&self, entries: &[Entry], outline: &Outline) -> &[usize] {
+    /// The shortest run of positions that holds all that fit the outline.
+    fn narrow(&self, entries: &[FolderEntry], outline: &Outline) -> &[usize] {
         let Outline::Name { start, end } = *outline else { return &self.may_be_folders };
-        let name = |&place: &usize| &*entries[place].name;
+        let name = |&position: &usize| &*entries[position].name;
         let starting = &self.by_start[self.by_start.partition_point(|at| name(at) < start)..];
         let starting = &starting[..starting.partition_point(|at| name(at).starts_with(start))];
         let is_before = |at: &usize| name(at).iter().rev().lt(end.iter().rev());
@@ -143,8 +165,9 @@ impl Index {
 mod tests {
     use super::*;
 
-    fn folder(entries: impl Iterator<Item = (String, Kind)>) -> Folder {
-        let entries = entries.map(|(name, kind)| Entry { name: name.as_bytes().into(), kind });
+    fn folder(entries: impl Iterator<Item = (String, FileKind)>) -> Folder {
+        let entries =
+            entries.map(|(name, kind)| FolderEntry { name: name.as_bytes().into(), kind });
         Folder { entries: entries.collect(), ..Folder::default() }
     }
 
@@ -154,15 +177,16 @@ mod tests {
         let letters = ["", "a", "b", "é", "*", "[ab]"];
         let names = letters.iter().flat_map(|a| letters.map(|b| format!("{a}{b}")));
         let names = names.flat_map(|two| letters.map(|c| format!("{two}{c}"))).skip(1);
-        let kinds = [Kind::Other, Kind::Folder, Kind::Other, Kind::Link].into_iter().cycle();
+        let kinds = [FileKind::Other, FileKind::Folder, FileKind::Other, FileKind::Link]
+            .into_iter()
+            .cycle();
         let entries: Vec<_> = names.zip(kinds).collect();
         crate::fuzz::check(500, crate::fuzz::text_of(PIECES, 5), |text| {
-            let (Ok(glob), folder) = (Glob::parse(&text), folder(entries.iter().cloned())) else {
-                return;
-            };
-            let leads_on = |(name, kind): &&(String, Kind)| {
+            let Ok(glob) = Glob::parse(&text) else { return };
+            let folder = folder(entries.iter().cloned());
+            let leads_on = |(name, kind): &&(String, FileKind)| {
                 let cursor = glob.step(glob.start(), name.as_bytes());
-                cursor.is_match() || (*kind != Kind::Other && !cursor.is_dead())
+                cursor.is_match() || (*kind != FileKind::Other && !cursor.is_dead())
             };
             let expected =
                 Vec::from_iter(entries.iter().filter(leads_on).map(|it| it.0.as_bytes()));
@@ -175,12 +199,12 @@ mod tests {
 
     #[test]
     fn a_fixed_beginning_or_end_narrows_the_search() {
-        let folder = folder((0..1000).map(|n| (format!("{n}_x_{n}.txt"), Kind::Other)));
-        let index = Index::of(&folder.entries);
+        let folder = folder((0..1000).map(|n| (format!("{n}_x_{n}.txt"), FileKind::Other)));
+        let index = NameIndex::of(&folder.entries);
         let searched = |text: &str| {
             let glob = Glob::parse(text).unwrap();
             let outlines = glob.outlines(glob.start());
-            outlines.iter().map(|it| index.near(&folder.entries, it).len()).sum::<usize>()
+            outlines.iter().map(|it| index.narrow(&folder.entries, it).len()).sum::<usize>()
         };
         assert_eq!(["7_*.txt", "*_7.txt", "**/7_x_7.txt", "{7,8}_*"].map(searched), [1, 1, 1, 2]);
     }

@@ -1,38 +1,53 @@
 //! The index file: file digests by stamp, and the memos. A run that ends appends one checksummed
-//! frame of what it learned, so a run that crashed has vouched for nothing. The file is never
-//! synced, and losing any of it costs only time.
+//! frame of what it learned, so a run that crashed has recorded nothing. The file is never synced,
+//! and losing any of it costs only time.
+//!
+//! After the header, each frame is its content's length and CRC-32, and then the content: the boot
+//! id's digest, the time of writing, and tagged records. Numbers are little-endian.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::fs::{FileType, Stat};
+use rustix::fs::FileType;
 
-use super::memo::Kept;
-use super::stamp::{Stamp, mode_and_links};
-use super::{Files, Memo, Memos};
+use super::files::{Files, SaveScope};
+use super::memo::{Memo, MemoSlot, Memos, NameHash};
+use super::path_state::FileState;
+use super::stamp::{ModeAndLinks, Stamp};
 use crate::digest::Digest;
 use crate::durable::{self, Appender, Staged};
 
 const HEADER: &[u8] = b"weaver-index 1\n";
 
-/// After a power cut a file may have its stamp but not its data. The kernel writes data back
-/// within about half a minute, so after a restart files this close to their frame are read again.
+/// The bytes of a frame's length and checksum.
+const FRAME_HEADER: usize = 8 + 4;
+
+/// After a power cut a file may have its stamp but not its data. The kernel writes data back within
+/// about half a minute, so after a restart a file is read again if it changed less than this many
+/// nanoseconds before its frame was written.
 const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
 
+// The tags of the records.
 const FILE: u8 = 1;
 const MEMO: u8 = 2;
 const FORGOTTEN: u8 = 3;
 
+// The flags of a memo's record.
+const NEEDS_ENTRY: u8 = 1;
+const OUTSIDE_CACHE: u8 = 2;
+
 pub struct Index {
     path: PathBuf,
     boot: Digest,
-    /// The bytes of the frames that are whole.
+    /// The whole file, until it has been loaded.
     bytes: Vec<u8>,
-    frames: Vec<std::ops::Range<usize>>,
+    /// Where in the file the content of each intact frame is.
+    frames: Vec<Range<usize>>,
     damaged: bool,
-    /// For the first files of the first frame: the mode and the link count, if the stamp still holds.
-    scouted: Vec<Option<(u16, u16)>>,
+    /// For the first files of the first frame: what a stat found, if the stamp still holds.
+    confirmed: Vec<Option<ModeAndLinks>>,
 }
 
 impl Index {
@@ -46,28 +61,30 @@ impl Index {
         let mut rest = Reader(bytes.strip_prefix(HEADER).unwrap_or_default());
         let mut damaged = !bytes.is_empty() && !bytes.starts_with(HEADER);
         while !rest.0.is_empty() && !damaged {
-            match rest.frame() {
+            match rest.skip_frame() {
                 Some(length) => {
-                    frames.push(bytes.len() - rest.0.len() - length..bytes.len() - rest.0.len())
+                    let end = bytes.len() - rest.0.len();
+                    frames.push(end - length..end);
                 }
                 None => damaged = true,
             }
         }
-        Self { path: path.to_owned(), boot, bytes, frames, damaged, scouted: Vec::new() }
+        Self { path: path.to_owned(), boot, bytes, frames, damaged, confirmed: Vec::new() }
     }
 
-    /// Looks at the listed files until `enough` is set. A run does this on a core that would
-    /// otherwise idle while the graph is parsed, and need not look at those files again.
-    pub fn scout(&mut self, enough: &AtomicBool) {
-        let mut frame = Reader(self.frames.first().map_or(&[], |frame| &self.bytes[frame.clone()]));
+    /// Stats the files of the first frame until `stop` is set. A run does this on a core that would
+    /// otherwise idle while the graph is parsed, and need not stat those files again.
+    // RENAME: stat_ahead
+    pub fn scout(&mut self, stop: &AtomicBool) {
+        let Some(first) = self.frames.first() else { return };
+        let mut frame = Reader(&self.bytes[first.clone()]);
+        // The boot id and the time.
         frame.bytes(32 + 8);
-        while let Some((path, stamp, _)) =
-            (frame.take() == Some([FILE])).then(|| frame.file()).flatten()
+        while frame.take() == Some([FILE])
+            && let Some(file) = frame.file()
         {
-            let stat = rustix::fs::lstat(path).ok().filter(|stat| Stamp::of(stat) == stamp);
-            let is_file = |stat: &Stat| FileType::from_raw_mode(stat.st_mode).is_file();
-            self.scouted.push(stat.filter(is_file).as_ref().map(mode_and_links));
-            if enough.load(Ordering::Relaxed) {
+            self.confirmed.push(file.confirm());
+            if stop.load(Ordering::Relaxed) {
                 return;
             }
         }
@@ -77,122 +94,172 @@ impl Index {
         self.damaged
     }
 
-    /// Hands the entries over, and keeps only what [`Self::save`] needs.
+    /// Puts the digests into `files` and returns the memos. Keeps only what [`Self::save`] needs.
+    // RENAME: load
     pub fn recall(&mut self, files: Option<&Files>) -> Memos {
         let mut memos = Memos::default();
         // A task with one input and one output takes about this many bytes.
-        memos.0.get_mut().reserve(self.bytes.len() / 320);
+        memos.by_name.get_mut().reserve(self.bytes.len() / 320);
         let bytes = std::mem::take(&mut self.bytes);
-        let mut scouted = std::mem::take(&mut self.scouted).into_iter();
-        for frame in &self.frames {
-            self.damaged |= recall_frame(
-                Reader(&bytes[frame.clone()]),
-                self.boot,
-                files,
-                &mut memos,
-                &mut scouted,
-            )
-            .is_none();
+        let mut confirmed = std::mem::take(&mut self.confirmed).into_iter();
+        for range in &self.frames {
+            let frame = Reader(&bytes[range.clone()]);
+            if load_frame(frame, self.boot, files, &mut memos, &mut confirmed).is_none() {
+                self.damaged = true;
+            }
         }
         memos
     }
 
+    /// Appends a frame of the changes. The file is rewritten as one frame if it is damaged, or if
+    /// the appended frames would reach half the size of the first.
     pub fn save(&self, files: &Files, memos: &Memos) -> io::Result<()> {
-        if !(files.has_news() || memos.has_news() || self.damaged) {
+        if !(files.has_hashed() || memos.has_unsaved() || self.damaged) {
             return Ok(());
         }
-        files.settle();
-        let appended: usize = self.frames.iter().skip(1).map(|frame| frame.len()).sum();
-        if let Some(first) = self.frames.first().filter(|_| !self.damaged) {
-            let Some(news) = self.frame(files, memos, false) else { return Ok(()) };
-            if appended + news.len() < first.len() / 2 + 4096 {
-                return Appender::open(&self.path)?.append(&news);
+        files.rehash_racy();
+        if !self.damaged
+            && let Some((first, later)) = self.frames.split_first()
+        {
+            let Some(changes) = self.encode_frame(files, memos, SaveScope::Changes) else {
+                return Ok(());
+            };
+            let appended: usize = later.iter().map(|frame| frame.len()).sum();
+            if appended + changes.len() < first.len() / 2 + 4096 {
+                return Appender::open(&self.path)?.append(&changes);
             }
         }
         let mut staged = Staged::holding(self.path.parent().unwrap_or(&self.path), HEADER)?;
-        staged.write(&self.frame(files, memos, true).unwrap_or_default())?;
+        staged.write(&self.encode_frame(files, memos, SaveScope::All).unwrap_or_default())?;
         // A rename over an existing file would make ext4 write the new one out at once.
         durable::remove(&self.path)?;
         staged.rename_to(&self.path)
     }
 
     /// `None` if there is nothing to write.
-    fn frame(&self, files: &Files, memos: &Memos, all: bool) -> Option<Vec<u8>> {
-        // Growing it would hold two copies at the moment when a large run's memory peaks.
-        let room = files.paths.ids().map(|id| files.paths.bytes(id).len() + 69).sum::<usize>()
-            + memos.0.read().len() * 150;
-        let mut out = Vec::with_capacity(if all { room + 64 } else { 0 });
-        out.extend([0; 12]);
+    fn encode_frame(&self, files: &Files, memos: &Memos, scope: SaveScope) -> Option<Vec<u8>> {
+        let capacity = match scope {
+            SaveScope::Changes => 0,
+            // Growing it would hold two copies at the moment when a large run's memory peaks.
+            SaveScope::All => max_frame_size(files, memos),
+        };
+        let mut out = Vec::with_capacity(capacity);
+        out.extend([0; FRAME_HEADER]);
         out.extend(self.boot.0);
         out.extend(files.clock.now().to_le_bytes());
-        let empty = out.len();
-        for (id, file) in files.settled(all) {
-            let Stamp { size, mtime, ctime, inode } = file.stamp;
-            let path = files.paths.bytes(id);
-            out.push(FILE);
-            out.extend((path.len() as u32).to_le_bytes());
-            out.extend_from_slice(path);
-            [size, mtime as u64, ctime as u64, inode]
-                .iter()
-                .for_each(|n| out.extend(n.to_le_bytes()));
-            out.extend(file.digest.0);
+        let empty_length = out.len();
+        for (id, file) in files.trusted(scope) {
+            encode_file(&mut out, files.paths.bytes(id), &file);
         }
-        for (name, kept) in memos.0.read().iter() {
-            if if all { kept.memo.is_none() } else { kept.saved } {
-                continue;
+        for (&name, slot) in memos.by_name.read().iter() {
+            let is_in_scope = match scope {
+                SaveScope::Changes => !slot.is_saved,
+                SaveScope::All => slot.memo.is_some(),
+            };
+            if is_in_scope {
+                encode_memo(&mut out, name, slot);
             }
-            out.push(if kept.memo.is_some() { MEMO } else { FORGOTTEN });
-            out.extend(name.to_le_bytes());
-            let Some(memo) = kept.memo else { continue };
-            out.extend(kept.family.to_le_bytes());
-            [memo.key, memo.entry, memo.outputs, memo.output_hash]
-                .iter()
-                .for_each(|d| out.extend(d.0));
-            out.extend(memo.millis.to_le_bytes());
-            out.push(u8::from(memo.needs_entry) | u8::from(memo.adopted) << 1);
         }
-        let (length, checksum) = (out.len() as u64 - 12, crc32fast::hash(&out[12..]));
-        out[..8].copy_from_slice(&length.to_le_bytes());
-        out[8..12].copy_from_slice(&checksum.to_le_bytes());
-        (out.len() > empty || self.damaged).then_some(out)
+        let has_records = out.len() > empty_length;
+        let (header, content) = out.split_at_mut(FRAME_HEADER);
+        header[..8].copy_from_slice(&(content.len() as u64).to_le_bytes());
+        header[8..].copy_from_slice(&crc32fast::hash(content).to_le_bytes());
+        (has_records || self.damaged).then_some(out)
     }
 }
 
-fn recall_frame(
+/// The size of a frame in which every path is a file, and every memo is there.
+fn max_frame_size(files: &Files, memos: &Memos) -> usize {
+    const FILE_RECORD_WITHOUT_PATH: usize = 69;
+    const MEMO_RECORD: usize = 150;
+    let paths = files.paths;
+    let of_files: usize =
+        paths.ids().map(|id| paths.bytes(id).len() + FILE_RECORD_WITHOUT_PATH).sum();
+    64 + of_files + memos.by_name.read().len() * MEMO_RECORD
+}
+
+fn encode_file(out: &mut Vec<u8>, path: &[u8], file: &FileState) {
+    let Stamp { size, mtime, ctime, inode } = file.stamp;
+    out.push(FILE);
+    out.extend((path.len() as u32).to_le_bytes());
+    out.extend_from_slice(path);
+    for number in [size, mtime as u64, ctime as u64, inode] {
+        out.extend(number.to_le_bytes());
+    }
+    out.extend(file.digest.0);
+}
+
+fn encode_memo(out: &mut Vec<u8>, name: NameHash, slot: &MemoSlot) {
+    out.push(if slot.memo.is_some() { MEMO } else { FORGOTTEN });
+    out.extend(name.to_le_bytes());
+    let Some(memo) = slot.memo else { return };
+    out.extend(slot.declared_task.to_le_bytes());
+    for digest in [memo.key, memo.entry, memo.outputs, memo.output_hash] {
+        out.extend(digest.0);
+    }
+    out.extend(memo.millis.to_le_bytes());
+    let mut flags = 0;
+    if memo.needs_entry {
+        flags |= NEEDS_ENTRY;
+    }
+    if memo.adopted {
+        flags |= OUTSIDE_CACHE;
+    }
+    out.push(flags);
+}
+
+/// `None` if the frame is malformed. The records before the bad one have been loaded by then.
+fn load_frame(
     mut frame: Reader,
     boot: Digest,
     files: Option<&Files>,
     memos: &mut Memos,
-    scouted: &mut impl Iterator<Item = Option<(u16, u16)>>,
+    confirmed: &mut impl Iterator<Item = Option<ModeAndLinks>>,
 ) -> Option<()> {
-    let (same_boot, written) = (frame.digest()? == boot, frame.u64()? as i64);
-    let memos = memos.0.get_mut();
+    let is_same_boot = frame.digest()? == boot;
+    let written_at = frame.u64()? as i64;
+    let memos = memos.by_name.get_mut();
     while let Some([tag]) = frame.take() {
         match tag {
             FILE => {
-                let ((path, stamp, digest), seen) = (frame.file()?, scouted.next().flatten());
+                let FileRecord { path, stamp, digest } = frame.file()?;
+                let confirmed = confirmed.next().flatten();
                 if let Some(files) = files
-                    && (same_boot || stamp.ctime < written.saturating_sub(MAY_BE_UNWRITTEN))
+                    && (is_same_boot || stamp.ctime < written_at.saturating_sub(MAY_BE_UNWRITTEN))
                 {
-                    files.recall(files.paths.intern(path), stamp, digest, seen);
+                    files.insert_indexed(files.paths.intern(path), stamp, digest, confirmed);
                 }
             }
             MEMO => {
-                let (name, family) = (frame.u64()?, frame.u64()?);
-                let (key, entry) = (frame.digest()?, frame.digest()?);
-                let (outputs, output_hash) = (frame.digest()?, frame.digest()?);
-                let (millis, [flags]) = (u32::from_le_bytes(frame.take()?), frame.take()?);
-                let (needs_entry, adopted) = (flags & 1 != 0, flags & 2 != 0);
-                let memo = Memo { key, entry, outputs, output_hash, millis, needs_entry, adopted };
-                memos.insert(name, Kept { memo: Some(memo), family, saved: true });
+                let name = frame.u64()?;
+                let declared_task = frame.u64()?;
+                let memo = Some(frame.memo()?);
+                memos.insert(name, MemoSlot { memo, declared_task, is_saved: true });
             }
-            FORGOTTEN => drop(memos.remove(&frame.u64()?)),
+            FORGOTTEN => _ = memos.remove(&frame.u64()?),
             _ => return None,
         }
     }
     Some(())
 }
 
+struct FileRecord<'a> {
+    path: &'a [u8],
+    stamp: Stamp,
+    digest: Digest,
+}
+
+impl FileRecord<'_> {
+    /// Stats the path. `None` unless a regular file with this stamp is there.
+    fn confirm(&self) -> Option<ModeAndLinks> {
+        let stat = rustix::fs::lstat(self.path).ok()?;
+        let is_same =
+            Stamp::of(&stat) == self.stamp && FileType::from_raw_mode(stat.st_mode).is_file();
+        is_same.then(|| ModeAndLinks::of(&stat))
+    }
+}
+
+/// The bytes that are left to decode. Each method gives `None` if there are too few.
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -212,17 +279,40 @@ impl<'a> Reader<'a> {
         self.take().map(Digest)
     }
 
-    fn file(&mut self) -> Option<(&'a [u8], Stamp, Digest)> {
+    fn file(&mut self) -> Option<FileRecord<'a>> {
         let length = u32::from_le_bytes(self.take()?);
         let path = self.bytes(length as usize)?;
-        let (size, mtime, ctime) = (self.u64()?, self.u64()? as i64, self.u64()? as i64);
-        Some((path, Stamp { size, mtime, ctime, inode: self.u64()? }, self.digest()?))
+        let stamp = Stamp {
+            size: self.u64()?,
+            mtime: self.u64()? as i64,
+            ctime: self.u64()? as i64,
+            inode: self.u64()?,
+        };
+        Some(FileRecord { path, stamp, digest: self.digest()? })
     }
 
-    /// Passes over one whole frame, and returns the length of its content.
-    fn frame(&mut self) -> Option<usize> {
-        let (length, checksum) =
-            (usize::try_from(self.u64()?).ok()?, u32::from_le_bytes(self.take()?));
+    fn memo(&mut self) -> Option<Memo> {
+        let key = self.digest()?;
+        let entry = self.digest()?;
+        let outputs = self.digest()?;
+        let output_hash = self.digest()?;
+        let millis = u32::from_le_bytes(self.take()?);
+        let [flags] = self.take()?;
+        Some(Memo {
+            key,
+            entry,
+            outputs,
+            output_hash,
+            millis,
+            needs_entry: flags & NEEDS_ENTRY != 0,
+            adopted: flags & OUTSIDE_CACHE != 0,
+        })
+    }
+
+    /// Passes over one frame, and returns the length of its content if its checksum is right.
+    fn skip_frame(&mut self) -> Option<usize> {
+        let length = usize::try_from(self.u64()?).ok()?;
+        let checksum = u32::from_le_bytes(self.take()?);
         (crc32fast::hash(self.bytes(length)?) == checksum).then_some(length)
     }
 }
@@ -230,11 +320,11 @@ impl<'a> Reader<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fingerprint::Clock;
+    use crate::fingerprint::stamp::Clock;
     use crate::graph::Paths;
 
-    /// How many of one young and one old file an index written in boot "a" gives back.
-    fn recalled_in(boot: &str) -> Vec<String> {
+    /// Which of one new and one old file an index written in boot "a" gives back.
+    fn loaded_in(boot: &str) -> Vec<String> {
         let mut frame = Digest::of("a").0.to_vec();
         let written = 2 * MAY_BE_UNWRITTEN;
         frame.extend(written.to_le_bytes());
@@ -244,7 +334,7 @@ mod tests {
         }
         let paths = Paths::with_capacity(0);
         let files = Files::new(&paths, Clock::default());
-        recall_frame(
+        load_frame(
             Reader(&frame),
             Digest::of(boot),
             Some(&files),
@@ -260,15 +350,13 @@ mod tests {
         let mut frame =
             [&Digest::of("a").0[..], &[0; 8], &[FILE, 3, 0, 0, 0], b"a/b", &[1; 64]].concat();
         frame.extend([&[MEMO][..], &[2; 149], &[FORGOTTEN], &[3; 8]].concat());
-        let file = |vouched: &[u8], frame: &[u8]| {
-            let (length, checksum) = (vouched.len() as u64, crc32fast::hash(vouched));
+        let file = |checksummed: &[u8], frame: &[u8]| {
+            let (length, checksum) = (checksummed.len() as u64, crc32fast::hash(checksummed));
             [HEADER, &length.to_le_bytes(), &checksum.to_le_bytes(), frame].concat()
         };
         let is_damaged = |bytes: Vec<u8>| {
-            let (mut index, paths) = (
-                Index::from_bytes("index".as_ref(), Digest::of("a"), bytes),
-                Paths::with_capacity(0),
-            );
+            let mut index = Index::from_bytes("index".as_ref(), Digest::of("a"), bytes);
+            let paths = Paths::with_capacity(0);
             index.scout(&AtomicBool::new(false));
             index.recall(Some(&Files::new(&paths, Clock::default())));
             index.is_damaged()
@@ -282,7 +370,7 @@ mod tests {
 
     #[test]
     fn after_a_restart_recently_written_files_are_read_again() {
-        assert_eq!(recalled_in("a"), ["old", "new"]);
-        assert_eq!(recalled_in("b"), ["old"]);
+        assert_eq!(loaded_in("a"), ["old", "new"]);
+        assert_eq!(loaded_in("b"), ["old"]);
     }
 }

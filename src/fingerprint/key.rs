@@ -1,66 +1,30 @@
 //! The task key. One pass over a task's parts feeds both the hash and the list by which it is
-//! explained, so the two cannot disagree.
+//! explained, so the two cannot disagree. The order and the encoding of the parts are a released
+//! format.
 
 use std::os::unix::ffi::OsStrExt;
 
-use serde::{Deserialize, Serialize};
-
+use super::error::InputError;
+use super::inputs::Inputs;
+use super::key_schema::KeySchema;
+use super::part::{Part, PartKind};
+use super::path_state::Found;
+use super::resolve::{Read, check_order, resolve_input};
+use super::stamp::Moment;
 use super::tools::is_shim;
-use super::{FileVariables, Found, InputError, Inputs, Moment, Read};
+use super::variable::FileVariables;
 use crate::digest::{Digest, Hasher};
-use crate::graph::{Command, Options, PathId, Task, TaskId};
+use crate::graph::{Command, Graph, Options, PathId, Task, TaskId};
 
 /// The same for both schemas: a task that no corrected default touches has one key under both.
 const KEY_PURPOSE: &str = "weaver key 1";
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum KeySchema {
-    /// `transitive` is false unless it is set, and Python's bytecode counts as input.
-    First = 1,
-    Current = 2,
-}
 
 /// What a key takes from one of the task's `deps`.
 pub struct Dependency {
     pub output_hash: Digest,
     /// The results further upstream that the output hash does not reflect.
+    // RENAME: upstream_hash
     pub behind: Option<Digest>,
-}
-
-/// The numbers are hashed, so they never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum PartKind {
-    System = 1,
-    Name = 2,
-    Item = 3,
-    Run = 4,
-    Shell = 5,
-    Dir = 6,
-    Env = 7,
-    EnvInput = 8,
-    Tool = 9,
-    Normalize = 10,
-    Output = 11,
-    Input = 12,
-    /// A glob or a folder. Its value is the digest of its manifest.
-    Tree = 13,
-    Dependency = 14,
-    Platform = 15,
-    /// The workspace's path, for a task that is not relocatable.
-    Workspace = 16,
-    /// What lies behind a dependency, for a transitive task.
-    Upstream = 17,
-    Modifies = 18,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Part {
-    pub kind: PartKind,
-    #[serde(default, skip_serializing_if = "String::is_empty")]
-    pub name: String,
-    pub value: String,
 }
 
 /// A key with all that went into it.
@@ -73,50 +37,12 @@ pub struct Fingerprint {
     pub from_files: Vec<(String, String)>,
 }
 
-struct Builder {
-    hasher: Hasher,
-    /// `None` where only the key is wanted.
-    details: Option<(Vec<Part>, Vec<Read>)>,
-}
-
-impl Builder {
-    fn text(&mut self, kind: PartKind, name: &[u8], value: &str) {
-        self.hasher.stream(&[kind as u8]);
-        self.hasher.field(name).field(value);
-        self.explain(kind, name, || value.to_owned());
-    }
-
-    /// `letter` says what the digest is of; for a file, its kind.
-    fn digest(&mut self, kind: PartKind, name: &[u8], (letter, digest): (u8, Digest)) {
-        // A glob counts by the files that it matches, not by how it is written.
-        self.hasher.stream(&[kind as u8 | 0x80, letter]);
-        self.hasher.field(if kind == PartKind::Tree { b"" } else { name }).digest(&digest);
-        self.explain(kind, name, || format!("{}:{digest}", char::from(letter)));
-    }
-
-    fn explain(&mut self, kind: PartKind, name: &[u8], value: impl FnOnce() -> String) {
-        if let Some((parts, _)) = &mut self.details {
-            parts.push(Part {
-                kind,
-                name: String::from_utf8_lossy(name).into_owned(),
-                value: value(),
-            });
-        }
-    }
-
-    fn keep(&mut self, read: Read) {
-        if let Some((_, reads)) = &mut self.details {
-            reads.push(read);
-        }
-    }
-}
-
 impl Fingerprint {
-    /// Every file that went into the key, as it was found.
+    /// Every file that went into the key, as it was then.
     pub fn files(&self) -> impl Iterator<Item = (PathId, Found)> {
         self.reads.iter().flat_map(|read| {
             let (file, listed) = match read {
-                Read::File(path, found) => (Some((*path, *found)), &[][..]),
+                Read::File(path, state) => (Some((*path, *state)), &[][..]),
                 Read::Tree(listing) => (None, &listing.files[..]),
             };
             file.into_iter().chain(listed.iter().copied())
@@ -124,175 +50,260 @@ impl Fingerprint {
     }
 }
 
-impl Part {
-    pub fn digest(&self) -> Option<Digest> {
-        self.value.get(2..)?.parse().ok()
+/// A task's key alone. No observation older than `since` is used.
+pub fn task_key(
+    inputs: &Inputs,
+    task: &Task,
+    dependency: impl Fn(TaskId) -> Dependency,
+    schema: KeySchema,
+    since: Moment,
+) -> Result<Digest, InputError> {
+    let mut builder = KeyBuilder { hasher: Hasher::of(KEY_PURPOSE), details: None };
+    add_parts(&mut builder, inputs, task, dependency, schema, since)?;
+    Ok(builder.hasher.finish())
+}
+
+/// A task's key, with all that went into it. No observation older than `since` is used.
+pub fn task_fingerprint(
+    inputs: &Inputs,
+    task: &Task,
+    dependency: impl Fn(TaskId) -> Dependency,
+    schema: KeySchema,
+    since: Moment,
+) -> Result<Fingerprint, InputError> {
+    let mut builder =
+        KeyBuilder { hasher: Hasher::of(KEY_PURPOSE), details: Some(Details::default()) };
+    let from_files = add_parts(&mut builder, inputs, task, dependency, schema, since)?;
+    let Details { parts, reads } = builder.details.unwrap_or_default();
+    Ok(Fingerprint { key: builder.hasher.finish(), parts, reads, from_files })
+}
+
+struct KeyBuilder {
+    hasher: Hasher,
+    /// `None` where only the key is wanted.
+    details: Option<Details>,
+}
+
+#[derive(Default)]
+struct Details {
+    parts: Vec<Part>,
+    reads: Vec<Read>,
+}
+
+impl KeyBuilder {
+    fn text(&mut self, kind: PartKind, name: &[u8], value: &str) {
+        self.hasher.stream(&[kind as u8]);
+        self.hasher.field(name).field(value);
+        self.record_part(kind, name, || value.to_owned());
+    }
+
+    /// `letter` says what the digest is of; for a file, its kind.
+    fn digest(&mut self, kind: PartKind, name: &[u8], letter: u8, digest: Digest) {
+        self.hasher.stream(&[kind as u8 | 0x80, letter]);
+        // A glob counts by the files that it matches, not by how it is written.
+        self.hasher.field(if kind == PartKind::Tree { b"" } else { name }).digest(&digest);
+        self.record_part(kind, name, || format!("{}:{digest}", char::from(letter)));
+    }
+
+    /// A variable counts by a digest, so that its value is never stored.
+    fn variable(&mut self, kind: PartKind, name: &str, value: &[u8]) {
+        let digest = Hasher::of("variable").field(name).field(value).finish();
+        self.digest(kind, name.as_bytes(), b'v', digest);
+    }
+
+    fn record_part(&mut self, kind: PartKind, name: &[u8], value: impl FnOnce() -> String) {
+        if let Some(details) = &mut self.details {
+            let name = String::from_utf8_lossy(name).into_owned();
+            details.parts.push(Part { kind, name, value: value() });
+        }
+    }
+
+    fn record_read(&mut self, read: Read) {
+        if let Some(details) = &mut self.details {
+            details.reads.push(read);
+        }
     }
 }
 
-impl Inputs<'_> {
-    /// No observation older than `since` is used.
-    pub fn key(
-        &self,
-        task: &Task,
-        upstream: impl Fn(TaskId) -> Dependency,
-        schema: KeySchema,
-        since: Moment,
-    ) -> Result<Digest, InputError> {
-        let mut builder = Builder { hasher: Hasher::of(KEY_PURPOSE), details: None };
-        self.add_parts(&mut builder, task, upstream, schema, since)?;
-        Ok(builder.hasher.finish())
+/// Adds every part of the key, in order. Returns the variables of the task's `env_file`.
+fn add_parts(
+    key: &mut KeyBuilder,
+    inputs: &Inputs,
+    task: &Task,
+    dependency: impl Fn(TaskId) -> Dependency,
+    schema: KeySchema,
+    since: Moment,
+) -> Result<Vec<(String, String)>, InputError> {
+    let graph = inputs.graph;
+    let options = &task.options;
+    key.text(PartKind::System, std::env::consts::OS.as_bytes(), std::env::consts::ARCH);
+    add_name(key, graph, task);
+    add_command(key, task);
+    let record = |path, state| key.record_read(Read::File(path, state));
+    let from_files = inputs.env_files.variables(graph, &inputs.files, task, since, record)?;
+    add_variables(key, options, &from_files);
+    add_tools(key, inputs, task, &from_files, since)?;
+    for (name, value) in &options.platform {
+        key.text(PartKind::Platform, name.as_bytes(), value);
     }
-
-    pub fn fingerprint(
-        &self,
-        task: &Task,
-        upstream: impl Fn(TaskId) -> Dependency,
-        schema: KeySchema,
-        since: Moment,
-    ) -> Result<Fingerprint, InputError> {
-        let mut builder =
-            Builder { hasher: Hasher::of(KEY_PURPOSE), details: Some(Default::default()) };
-        let from_files = self.add_parts(&mut builder, task, upstream, schema, since)?;
-        let (parts, reads) = builder.details.unwrap_or_default();
-        Ok(Fingerprint { key: builder.hasher.finish(), parts, reads, from_files })
+    add_outputs(key, graph, task);
+    match options.relocatable {
+        Some(false) => key.digest(PartKind::Workspace, b"", b'p', Digest::of(&inputs.root)),
+        Some(true) => key.text(PartKind::Workspace, b"", "any"),
+        None => {}
     }
+    add_inputs(key, inputs, task, schema, since)?;
+    add_dependencies(key, graph, task, dependency, schema);
+    Ok(from_files)
+}
 
-    /// Returns the variables of the task's `env_file`.
-    fn add_parts(
-        &self,
-        key: &mut Builder,
-        task: &Task,
-        upstream: impl Fn(TaskId) -> Dependency,
-        schema: KeySchema,
-        since: Moment,
-    ) -> Result<Vec<(String, String)>, InputError> {
-        let (graph, options) = (self.graph, &task.options);
-        let declared = graph.task(task.id);
-        key.text(PartKind::System, std::env::consts::OS.as_bytes(), std::env::consts::ARCH);
-        key.text(PartKind::Name, b"", &declared.name);
-        if let (Some(item), Some(batch)) = (&task.item, &declared.batch) {
-            // Standard output is part of the result only where it is collected.
-            let mode = b'0' + u8::from(batch.collect.is_some()) + 2 * u8::from(options.persistent);
-            key.digest(PartKind::Item, b"", (mode, item.identity()));
-            // Two scripts that differ only in which placeholder stands where have one text.
-            for (name, value) in &item.variables {
-                key.digest(PartKind::Item, name.as_bytes(), (b'v', Digest::of(&**value)));
-            }
+/// The task's name; for an item, its batch's name and its own values.
+fn add_name(key: &mut KeyBuilder, graph: &Graph, task: &Task) {
+    let declared = graph.task(task.id);
+    key.text(PartKind::Name, b"", &declared.name);
+    if let (Some(item), Some(batch)) = (&task.item, &declared.batch) {
+        // Standard output is part of the result only where it is collected.
+        let mode = b'0' + u8::from(batch.collect.is_some()) + 2 * u8::from(task.options.persistent);
+        key.digest(PartKind::Item, b"", mode, item.identity());
+        // Two scripts that differ only in which placeholder stands where have one text.
+        for (name, value) in &item.variables {
+            key.digest(PartKind::Item, name.as_bytes(), b'v', Digest::of(&**value));
         }
-        match &task.command {
-            Some(command @ Command::Shell(_)) => key.text(PartKind::Run, b"", &command.text()),
-            Some(command @ Command::Args(_)) => key.text(PartKind::Run, b"list", &command.text()),
-            None => {}
-        }
-        if let Some(shell) = &options.shell {
-            key.text(PartKind::Shell, b"", &Command::Args(shell[..].into()).text());
-        }
-        if let Some(dir) = &options.dir {
-            key.text(PartKind::Dir, b"", dir);
-        }
-        let from_files = self.file_variables(task, since, |read| key.keep(read))?;
-        add_variables(key, options, &from_files);
-        self.add_tools(key, task, &from_files, since)?;
-        for (name, value) in &options.platform {
-            key.text(PartKind::Platform, name.as_bytes(), value);
-        }
-        for regex in &options.normalize {
-            key.text(PartKind::Normalize, regex.as_str().as_bytes(), "");
-        }
-        for output in &task.outputs {
-            let kind = if task.is_optional(output) { "optional" } else { "" };
-            key.text(PartKind::Output, &output.declaration(&graph.paths), kind);
-        }
-        for glob in task.output_excludes() {
-            key.text(PartKind::Output, format!("!{}", glob.text()).as_bytes(), "excluded");
-        }
-        match options.relocatable {
-            Some(false) => key.digest(PartKind::Workspace, b"", (b'p', Digest::of(&self.root))),
-            Some(true) => key.text(PartKind::Workspace, b"", "any"),
-            None => {}
-        }
-        for input in &task.inputs {
-            if input.modified().is_some() {
-                key.text(PartKind::Modifies, &input.declaration(&graph.paths), "");
-            }
-            let read = self.read(task, input, schema, since)?;
-            match &read {
-                Read::File(path, found) => {
-                    key.digest(
-                        PartKind::Input,
-                        graph.paths.bytes(*path),
-                        self.identity(*path, found),
-                    );
-                }
-                Read::Tree(listing) => {
-                    key.digest(
-                        PartKind::Tree,
-                        listing.tree.glob.text().as_bytes(),
-                        (b'd', listing.digest),
-                    );
-                }
-            }
-            key.keep(read);
-        }
-        let is_transitive = match schema {
-            KeySchema::First => options.transitive == Some(true),
-            KeySchema::Current => task.is_transitive(),
-        };
-        for &dep in &task.deps {
-            let (name, Dependency { output_hash, behind }) =
-                (graph.task(dep).name.as_bytes(), upstream(dep));
-            key.digest(PartKind::Dependency, name, (b'o', output_hash));
-            if let Some(behind) = behind.filter(|_| is_transitive) {
-                key.digest(PartKind::Upstream, name, (b'o', behind));
-            }
-        }
-        Ok(from_files)
-    }
-
-    fn add_tools(
-        &self,
-        key: &mut Builder,
-        task: &Task,
-        from_files: &FileVariables,
-        since: Moment,
-    ) -> Result<(), InputError> {
-        for name in &task.options.tools {
-            if !name.contains('/') {
-                let (path, found) = self.tool(task, name, from_files, since)?;
-                key.digest(PartKind::Tool, name.as_bytes(), found.identity());
-                key.keep(Read::File(path, found));
-            } else if name.starts_with('/') && is_shim(name.as_ref()) {
-                // It is among the inputs.
-                self.warn_of_shim(task, name);
-            }
-        }
-        for command in &task.options.tool_commands {
-            let output = self.tool_output(task, command, from_files, since)?;
-            key.digest(PartKind::Tool, command.as_bytes(), (b'r', output));
-        }
-        Ok(())
     }
 }
 
-fn add_variables(key: &mut Builder, options: &Options, from_files: &FileVariables) {
+fn add_command(key: &mut KeyBuilder, task: &Task) {
+    match &task.command {
+        Some(command @ Command::Shell(_)) => key.text(PartKind::Run, b"", &command.text()),
+        Some(command @ Command::Args(_)) => key.text(PartKind::Run, b"list", &command.text()),
+        None => {}
+    }
+    if let Some(shell) = &task.options.shell {
+        key.text(PartKind::Shell, b"", &Command::Args(shell[..].into()).text());
+    }
+    if let Some(dir) = &task.options.dir {
+        key.text(PartKind::Dir, b"", dir);
+    }
+}
+
+fn add_variables(key: &mut KeyBuilder, options: &Options, from_files: &FileVariables) {
     for (name, value) in &options.env {
-        key.digest(PartKind::Env, name.as_bytes(), variable(name, value.as_bytes()));
+        key.variable(PartKind::Env, name, value.as_bytes());
     }
     for (name, value) in from_files {
-        key.digest(PartKind::EnvInput, name.as_bytes(), variable(name, value.as_bytes()));
+        key.variable(PartKind::EnvInput, name, value.as_bytes());
     }
-    for name in options.env_inputs.iter().filter(|name| from_files.iter().all(|it| it.0 != **name))
-    {
+    for name in &options.env_inputs {
+        if from_files.iter().any(|(from_file, _)| from_file == name) {
+            continue;
+        }
         match std::env::var_os(name) {
-            Some(value) => {
-                key.digest(PartKind::EnvInput, name.as_bytes(), variable(name, value.as_bytes()))
-            }
+            Some(value) => key.variable(PartKind::EnvInput, name, value.as_bytes()),
             None => key.text(PartKind::EnvInput, name.as_bytes(), "unset"),
         }
     }
 }
 
-fn variable(name: &str, value: &[u8]) -> (u8, Digest) {
-    (b'v', Hasher::of("variable").field(name).field(value).finish())
+fn add_tools(
+    key: &mut KeyBuilder,
+    inputs: &Inputs,
+    task: &Task,
+    from_files: &FileVariables,
+    since: Moment,
+) -> Result<(), InputError> {
+    let Inputs { graph, files, environment, tools, tool_commands, .. } = inputs;
+    for name in &task.options.tools {
+        if name.contains('/') {
+            // A tool that is given by its path is among the inputs already.
+            if name.starts_with('/') && is_shim(name.as_ref()) {
+                warn_of_shim(inputs, task, name);
+            }
+            continue;
+        }
+        let tool = tools.locate(&graph.paths, task, name, from_files, since)?;
+        if tool.is_shim {
+            warn_of_shim(inputs, task, name);
+        }
+        check_order(graph, task, name, tool.real)?;
+        let state = files.follow(tool.real, since)?;
+        let (letter, digest) = state.identity();
+        key.digest(PartKind::Tool, name.as_bytes(), letter, digest);
+        key.record_read(Read::File(tool.real, state));
+    }
+    for script in &task.options.tool_commands {
+        let output = tool_commands.output(files, environment, task, script, from_files, since)?;
+        key.digest(PartKind::Tool, script.as_bytes(), b'r', output);
+    }
+    Ok(())
+}
+
+fn warn_of_shim(inputs: &Inputs, task: &Task, name: &str) {
+    if !task.options.tool_commands.iter().any(|command| command.contains(name)) {
+        inputs.warn(format!(
+            "the tool `{name}` is a version manager's shim, which stays the same when the version that it runs changes; in `tools`, write {{ run = \"{name} --version\" }}"
+        ));
+    }
+}
+
+/// How the outputs are declared and normalized, not what they hold.
+fn add_outputs(key: &mut KeyBuilder, graph: &Graph, task: &Task) {
+    for regex in &task.options.normalize {
+        key.text(PartKind::Normalize, regex.as_str().as_bytes(), "");
+    }
+    for output in &task.outputs {
+        let kind = if task.is_optional(output) { "optional" } else { "" };
+        key.text(PartKind::Output, &output.declaration(&graph.paths), kind);
+    }
+    for glob in task.output_excludes() {
+        key.text(PartKind::Output, format!("!{}", glob.text()).as_bytes(), "excluded");
+    }
+}
+
+fn add_inputs(
+    key: &mut KeyBuilder,
+    inputs: &Inputs,
+    task: &Task,
+    schema: KeySchema,
+    since: Moment,
+) -> Result<(), InputError> {
+    let paths = &inputs.graph.paths;
+    for input in &task.inputs {
+        if input.modified().is_some() {
+            key.text(PartKind::Modifies, &input.declaration(paths), "");
+        }
+        let read = resolve_input(inputs, task, input, schema, since)?;
+        match &read {
+            Read::File(path, state) => {
+                let (letter, digest) = inputs.identity(*path, state);
+                key.digest(PartKind::Input, paths.bytes(*path), letter, digest);
+            }
+            Read::Tree(listing) => {
+                let glob = listing.tree.glob.text();
+                key.digest(PartKind::Tree, glob.as_bytes(), b'd', listing.digest);
+            }
+        }
+        key.record_read(read);
+    }
+    Ok(())
+}
+
+fn add_dependencies(
+    key: &mut KeyBuilder,
+    graph: &Graph,
+    task: &Task,
+    dependency: impl Fn(TaskId) -> Dependency,
+    schema: KeySchema,
+) {
+    let is_transitive = match schema {
+        KeySchema::First => task.options.transitive == Some(true),
+        KeySchema::Current => task.is_transitive(),
+    };
+    for &id in &task.deps {
+        let name = graph.task(id).name.as_bytes();
+        let result = dependency(id);
+        key.digest(PartKind::Dependency, name, b'o', result.output_hash);
+        if is_transitive && let Some(upstream_hash) = result.behind {
+            key.digest(PartKind::Upstream, name, b'o', upstream_hash);
+        }
+    }
 }

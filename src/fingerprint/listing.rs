@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 
-use super::Found;
-use super::walk::Walked;
+use super::masks::Masks;
+use super::path_state::Found;
+use super::walk::{Alias, HiddenFolder, Walked};
 use crate::digest::Digest;
-use crate::graph::{PathId, Paths, TaskId, Tree};
+use crate::graph::{PathId, Paths, Tree};
 
 pub struct Listing {
     pub tree: Arc<Tree>,
@@ -15,8 +16,8 @@ pub struct Listing {
     /// One line for each file: kind, digest and path, ended by a NUL.
     pub manifest: Vec<u8>,
     pub digest: Digest,
-    pub(super) hidden: Vec<(TaskId, PathId)>,
-    pub(super) aliases: Vec<(PathId, PathId)>,
+    pub(super) hidden: Vec<HiddenFolder>,
+    pub(super) aliases: Vec<Alias>,
 }
 
 impl Listing {
@@ -25,11 +26,11 @@ impl Listing {
         files: Vec<(PathId, Found)>,
         Walked { hidden, aliases, .. }: Walked,
         paths: &Paths,
-        identity: impl Fn(PathId, &Found) -> (u8, Digest),
+        masks: &Masks,
     ) -> Self {
         let mut manifest = Vec::with_capacity(files.len() * 96);
-        for (path, found) in &files {
-            let (kind, digest) = identity(*path, found);
+        for (path, state) in &files {
+            let (kind, digest) = masks.identity(*path, state);
             manifest.push(kind);
             manifest.extend(digest.hex());
             manifest.extend_from_slice(paths.bytes(*path));
@@ -46,7 +47,8 @@ impl Listing {
 /// The path of each line of a manifest, and its kind and digest as `x:…`.
 pub(super) fn manifest_lines(manifest: &[u8]) -> impl Iterator<Item = (String, String)> {
     manifest.split(|&byte| byte == 0).filter_map(|line| {
-        let (kind, digest, path) = (*line.first()?, line.get(1..65)?, line.get(65..)?);
+        let (&kind, rest) = line.split_first()?;
+        let (digest, path) = rest.split_at_checked(64)?;
         let value = format!("{}:{}", char::from(kind), String::from_utf8_lossy(digest));
         Some((String::from_utf8_lossy(path).into_owned(), value))
     })

@@ -1,25 +1,31 @@
 //! Each task's last success, in brief. It is enough to find a task up to date without opening the
 //! cache. A memo proves nothing until its key and its outputs' digest have been compared.
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use parking_lot::RwLock;
 
 use crate::digest::Digest;
 
+/// The stored form of "no key". No task's key equals it.
+const NO_KEY: Digest = Digest::ZERO;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Memo {
+    /// The key for which the result holds, if [`Self::has_key`].
     pub key: Digest,
-    /// The cache entry.
+    /// The id of the result in the cache.
     pub entry: Digest,
     /// The digest of the outputs exactly as they were.
     pub outputs: Digest,
     pub output_hash: Digest,
+    /// How long the task took.
     pub millis: u32,
-    /// It does not tell all: the result has a handoff, masked digests, inherited files, a workspace's
-    /// path or the digest of what git tracks.
+    /// The memo is not enough to reuse the result, which has a handoff, masked digests, inherited
+    /// files, a workspace's path or the digest of what git tracks.
     pub needs_entry: bool,
-    /// The cache has no copy of the result: it is a line that was found in a collect file, or what
-    /// the record of a task with `once` tells.
+    /// The result was not read from the cache, which has no copy of it: it is a line that was found
+    /// in a collect file, or comes from the record of a task with `once`.
+    // RENAME: outside_cache
     pub adopted: bool,
 }
 
@@ -36,73 +42,104 @@ impl Memo {
             adopted: false,
         }
     }
+
+    /// The same memo, but never up to date for any key. It is kept for a batch that was left
+    /// incomplete, and for an item that inherits the outputs of a former item.
+    #[allow(dead_code)]
+    pub fn without_key(self) -> Self {
+        Self { key: NO_KEY, ..self }
+    }
+
+    /// False for a memo from [`Self::without_key`].
+    #[allow(dead_code)]
+    pub fn has_key(&self) -> bool {
+        self.key != NO_KEY
+    }
 }
 
 /// A hash of a task's name. A collision costs only time, because the key covers the name.
 pub(super) type NameHash = u64;
 
+/// FNV-1a, which unlike the hashers of maps is the same in every build.
+fn hash_name(name: &str) -> NameHash {
+    name.bytes()
+        .fold(0xcbf29ce484222325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100000001b3))
+}
+
 #[derive(Clone, Copy)]
-pub(super) struct Kept {
-    /// `None` once it has been forgotten.
+pub(super) struct MemoSlot {
+    /// `None` once it has been forgotten, which the index must record too.
     pub memo: Option<Memo>,
-    /// The task itself, or an item's batch.
-    pub family: NameHash,
-    pub saved: bool,
+    /// The task in the graph file: the task itself, or an item's batch.
+    pub declared_task: NameHash,
+    /// The index has the slot as it is now.
+    pub is_saved: bool,
 }
 
 #[derive(Default)]
-pub struct Memos(pub(super) RwLock<HashMap<NameHash, Kept>>);
+pub struct Memos {
+    pub(super) by_name: RwLock<HashMap<NameHash, MemoSlot>>,
+}
 
-pub struct Former(Vec<(NameHash, Memo)>);
+/// The memos of the items that a batch no longer has.
+pub struct FormerMemos(Vec<(NameHash, Memo)>);
 
-impl Former {
+impl FormerMemos {
     pub fn iter(&self) -> impl Iterator<Item = &Memo> {
         self.0.iter().map(|(_, memo)| memo)
     }
 }
 
-/// FNV-1a, which unlike the hashers of maps is the same in every build.
-fn hash(name: &str) -> NameHash {
-    name.bytes()
-        .fold(0xcbf29ce484222325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100000001b3))
-}
-
 impl Memos {
     pub fn get(&self, name: &str) -> Option<Memo> {
-        self.0.read().get(&hash(name))?.memo
+        self.by_name.read().get(&hash_name(name))?.memo
     }
 
-    pub fn set(&self, name: &str, family: &str, memo: Memo) {
+    /// `declared_task` is the name of an item's batch, and for any other task `name` again.
+    pub fn set(&self, name: &str, declared_task: &str, memo: Memo) {
         if self.get(name) != Some(memo) {
-            self.0
-                .write()
-                .insert(hash(name), Kept { memo: Some(memo), family: hash(family), saved: false });
+            let declared_task = hash_name(declared_task);
+            let slot = MemoSlot { memo: Some(memo), declared_task, is_saved: false };
+            self.by_name.write().insert(hash_name(name), slot);
         }
     }
 
-    pub(super) fn has_news(&self) -> bool {
-        self.0.read().values().any(|kept| !kept.saved)
+    pub(super) fn has_unsaved(&self) -> bool {
+        self.by_name.read().values().any(|slot| !slot.is_saved)
     }
 
     /// The memos of a batch's items that are not among `current`.
-    pub fn former_items<'a>(&self, batch: &str, current: impl Iterator<Item = &'a str>) -> Former {
-        let family = hash(batch);
-        let current: hashbrown::HashSet<NameHash> = current.map(hash).chain([family]).collect();
-        let memos = self.0.read();
-        let former =
-            memos.iter().filter(|(name, kept)| kept.family == family && !current.contains(*name));
-        Former(former.filter_map(|(&name, kept)| Some((name, kept.memo?))).collect())
+    pub fn former_items<'a>(
+        &self,
+        batch: &str,
+        current: impl Iterator<Item = &'a str>,
+    ) -> FormerMemos {
+        let batch = hash_name(batch);
+        let current: HashSet<NameHash> = current.map(hash_name).chain([batch]).collect();
+        let mut former = Vec::new();
+        for (name, slot) in self.by_name.read().iter() {
+            if slot.declared_task == batch
+                && !current.contains(name)
+                && let Some(memo) = slot.memo
+            {
+                former.push((*name, memo));
+            }
+        }
+        FormerMemos(former)
     }
 
-    pub fn forget(&self, former: Former) {
-        let mut memos = self.0.write();
+    pub fn forget(&self, former: FormerMemos) {
+        let mut slots = self.by_name.write();
         for (name, _) in former.0 {
-            memos.entry(name).and_modify(|kept| (kept.memo, kept.saved) = (None, false));
+            if let Some(slot) = slots.get_mut(&name) {
+                slot.memo = None;
+                slot.is_saved = false;
+            }
         }
     }
 
-    /// The cache entries that the workspace's outputs come from.
+    /// The ids of the results that the workspace's outputs come from.
     pub fn entries(&self) -> Vec<Digest> {
-        self.0.read().values().filter_map(|kept| Some(kept.memo?.entry)).collect()
+        self.by_name.read().values().filter_map(|slot| Some(slot.memo?.entry)).collect()
     }
 }

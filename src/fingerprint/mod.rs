@@ -1,37 +1,54 @@
 //! What a task depends on, as one key: the files it reads and their digests, its command and its
-//! environment. Each file is looked at once a run, and again only when something may have changed it.
+//! environment. Each file is statted once a run, and again only when something may have changed it.
 
 mod changes;
+mod chunks;
 mod difference;
 mod env_file;
 mod environment;
+mod error;
 mod files;
 mod folders;
 mod index;
 mod inputs;
 mod key;
+mod key_schema;
 mod listing;
+mod listing_cache;
+mod masks;
 mod memo;
 mod overlay;
+mod part;
+mod path_state;
+mod resolve;
 mod secrets;
+mod shims;
 mod stamp;
 mod tool_commands;
 mod tools;
 mod tracked;
+mod variable;
 mod walk;
 
-pub use changes::Changed;
+pub use changes::{Changed, first_change};
+pub use chunks::read_chunks;
 pub use difference::{Difference, differences};
-pub use environment::{Environment, FileVariables, Variable, as_variable};
-pub use files::{FileState, Files, Found, read_chunks};
-pub use folders::{Folders, Kind};
+#[cfg(feature = "reapi")]
+pub use environment::Environment;
+pub use error::InputError;
+pub use files::Files;
+pub use folders::FileKind;
 pub use index::Index;
-pub use inputs::{InputError, Inputs, Read};
-pub use key::{Dependency, Fingerprint, KeySchema, Part, PartKind};
-pub use listing::Listing;
+pub use inputs::Inputs;
+pub use key::{Dependency, Fingerprint, task_fingerprint, task_key};
+pub use key_schema::KeySchema;
 pub use memo::{Memo, Memos};
+pub use part::{Part, PartKind};
+pub use path_state::Found;
+pub use resolve::Read;
 pub use secrets::Secrets;
 #[cfg(feature = "reapi")]
 pub use secrets::secret_in;
 pub use stamp::{Clock, Moment, changed_after};
 pub use tools::which;
+pub use variable::{FileVariables, Variable, as_variable};

@@ -1,5 +1,5 @@
-//! A note on a few paths that is asked for about every path. While there is none, which is usual,
-//! asking takes no lock.
+//! A map that has values for few paths, and is queried for every path. While it is empty, which is
+//! usual, a query takes no lock.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -9,33 +9,33 @@ use parking_lot::RwLock;
 use crate::graph::PathId;
 
 pub struct Overlay<T> {
-    notes: RwLock<HashMap<PathId, T>>,
-    changes: AtomicUsize,
+    values: RwLock<HashMap<PathId, T>>,
+    insertions: AtomicUsize,
 }
 
 impl<T> Default for Overlay<T> {
     fn default() -> Self {
-        Self { notes: RwLock::default(), changes: AtomicUsize::new(0) }
+        Self { values: RwLock::default(), insertions: AtomicUsize::new(0) }
     }
 }
 
 impl<T: Copy> Overlay<T> {
-    pub fn insert(&self, path: PathId, note: T) {
-        self.notes.write().insert(path, note);
-        self.changes.fetch_add(1, Ordering::Release);
+    pub fn insert(&self, path: PathId, value: T) {
+        self.values.write().insert(path, value);
+        self.insertions.fetch_add(1, Ordering::Release);
     }
 
     pub fn get(&self, path: PathId) -> Option<T> {
-        if self.changes() == 0 { None } else { self.notes.read().get(&path).copied() }
+        if self.insertions() == 0 { None } else { self.values.read().get(&path).copied() }
     }
 
-    /// How many notes have been made.
-    pub fn changes(&self) -> usize {
-        self.changes.load(Ordering::Acquire)
+    /// How many insertions there have been since it was last cleared.
+    pub fn insertions(&self) -> usize {
+        self.insertions.load(Ordering::Acquire)
     }
 
     pub fn clear(&self) {
-        self.changes.store(0, Ordering::Release);
-        self.notes.write().clear();
+        self.insertions.store(0, Ordering::Release);
+        self.values.write().clear();
     }
 }

@@ -5,15 +5,15 @@ use std::borrow::Cow;
 
 use aho_corasick::{AhoCorasick, MatchKind};
 
-use super::Variable;
+use super::variable::Variable;
 
 const MASK: &[u8] = b"***";
 
 /// Masking a shorter value would garble the log, and such a value protects nothing.
-const SHORTEST: usize = 4;
+const MIN_LENGTH: usize = 4;
 
-/// The same for one line of a value of several, such as a private key.
-const SHORTEST_LINE: usize = 8;
+/// The shortest line that is masked by itself in a value of several lines, such as a private key.
+const MIN_LINE_LENGTH: usize = 8;
 
 /// A word of the name ends in one of these, as `PGPASSWORD` does.
 const ENDINGS: [&str; 9] = [
@@ -27,11 +27,13 @@ const ENDINGS: [&str; 9] = [
     "CREDENTIAL",
     "CREDENTIALS",
 ];
+
+/// A word of the name is one of these. As endings they would match too much, such as `MONKEY`.
 const WORDS: [&str; 9] =
     ["KEY", "PASS", "PWD", "PAT", "AUTH", "AUTHORIZATION", "COOKIE", "DSN", "WEBHOOK"];
 
 /// A name with such a last word says where a secret is, as `SSH_AUTH_SOCK` does.
-const PLACES: [&str; 4] = ["FILE", "PATH", "DIR", "SOCK"];
+const LOCATION_WORDS: [&str; 4] = ["FILE", "PATH", "DIR", "SOCK"];
 
 fn is_secret_name(name: &str) -> bool {
     let name = name.to_ascii_uppercase();
@@ -39,22 +41,36 @@ fn is_secret_name(name: &str) -> bool {
     let is_secret =
         |word: &str| WORDS.contains(&word) || ENDINGS.iter().any(|end| word.ends_with(end));
     name != "PWD"
-        && !words.clone().next_back().is_some_and(|last| PLACES.contains(&last))
+        && !words.clone().next_back().is_some_and(|last| LOCATION_WORDS.contains(&last))
         && words.any(is_secret)
 }
 
 /// The whole value of a variable with a secret-like name, or else the password of a URL.
 pub fn secret_in((name, value): Variable<'_>) -> Option<&[u8]> {
-    let secret = match is_secret_name(&name.to_string_lossy()) {
-        true => value.as_encoded_bytes().trim_ascii(),
-        false => {
-            let authority = value.to_str()?.split_once("://")?.1.split('/').next()?;
-            authority.rsplit_once('@')?.0.split_once(':')?.1.as_bytes()
-        }
+    let secret = if is_secret_name(&name.to_string_lossy()) {
+        value.as_encoded_bytes().trim_ascii()
+    } else {
+        url_password(value.to_str()?)?.as_bytes()
     };
     let is_switch =
         ["true", "false", "none"].iter().any(|it| secret.eq_ignore_ascii_case(it.as_bytes()));
-    (secret.len() >= SHORTEST && !is_switch).then_some(secret)
+    (secret.len() >= MIN_LENGTH && !is_switch).then_some(secret)
+}
+
+/// The password in `scheme://user:password@host/path`.
+fn url_password(url: &str) -> Option<&str> {
+    let (_scheme, rest) = url.split_once("://")?;
+    let authority = rest.split('/').next()?;
+    let (credentials, _host) = authority.rsplit_once('@')?;
+    let (_user, password) = credentials.split_once(':')?;
+    Some(password)
+}
+
+/// Whether more output may follow what a filter holds.
+#[derive(Clone, Copy)]
+enum Stream {
+    Open,
+    Ended,
 }
 
 /// A filter for one stream of output.
@@ -74,7 +90,7 @@ impl Secrets {
             values.push(secret.to_vec());
             // A tool may indent each line, and `set -x` or JSON puts an escape at each quote.
             let pieces = secret.split(|byte| b"\n\r'\"\\".contains(byte)).map(<[u8]>::trim_ascii);
-            values.extend(pieces.filter(|it| it.len() >= SHORTEST_LINE).map(<[u8]>::to_vec));
+            values.extend(pieces.filter(|it| it.len() >= MIN_LINE_LENGTH).map(<[u8]>::to_vec));
         }
         if values.is_empty() {
             return Self::default();
@@ -87,29 +103,36 @@ impl Secrets {
     }
 
     /// What may be written of the stream, now that `bytes` have followed.
+    // RENAME: filter
     pub fn pass<'b>(&mut self, bytes: &'b [u8]) -> Cow<'b, [u8]> {
         if self.finder.is_none() {
             return bytes.into();
         }
         self.held.extend_from_slice(bytes);
-        self.release(false).into()
+        self.release(Stream::Open).into()
     }
 
     /// The rest, once the stream has ended.
     pub fn finish(&mut self) -> Vec<u8> {
-        self.release(true)
+        self.release(Stream::Ended)
     }
 
-    /// A whole text, for a message.
+    /// Masks a whole text, for a message.
     pub fn mask(&mut self, text: &[u8]) -> String {
         self.held = text.to_vec();
         String::from_utf8_lossy(&self.finish()).into_owned()
     }
 
-    fn release(&mut self, is_last: bool) -> Vec<u8> {
+    /// Masks and returns what is held, but for an end that more output could complete to a value.
+    fn release(&mut self, stream: Stream) -> Vec<u8> {
         let text = std::mem::take(&mut self.held);
-        let undecided = |from| if is_last { text.len() } else { self.partial_match(&text, from) };
-        let (mut masked, mut done, mut end) = (Vec::with_capacity(text.len()), 0, undecided(0));
+        let undecided = |from| match stream {
+            Stream::Open => self.partial_match(&text, from),
+            Stream::Ended => text.len(),
+        };
+        let mut masked = Vec::with_capacity(text.len());
+        let mut done = 0;
+        let mut end = undecided(0);
         for found in self.finder.iter().flat_map(|finder| finder.find_iter(&text)) {
             if found.start() >= end {
                 break;
@@ -139,7 +162,7 @@ impl Secrets {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fingerprint::as_variable;
+    use crate::fingerprint::variable::as_variable;
 
     #[test]
     fn a_secret_is_known_by_its_name_or_as_the_password_of_a_url() {
@@ -166,7 +189,8 @@ mod tests {
         let secrets = || Secrets::among(variables.iter().map(|(name, it)| as_variable(name, it)));
         let text = crate::fuzz::text_of(&["a", "b", "c", "ab", "abab", "bcc", " "], 12);
         crate::fuzz::check(2000, (text, 1..5usize), |(text, size)| {
-            let (whole, mut stream) = (secrets().mask(text.as_bytes()), secrets());
+            let whole = secrets().mask(text.as_bytes());
+            let mut stream = secrets();
             let mut written = Vec::new();
             for piece in text.as_bytes().chunks(size) {
                 written.extend_from_slice(&stream.pass(piece));

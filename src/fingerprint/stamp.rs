@@ -1,6 +1,6 @@
 //! When a file may be taken as unchanged without reading it: its size, times and inode are the
 //! same, and they were already old when it was read. A write within the same clock tick as the
-//! last one leaves the times as they were.
+//! last one leaves the times as they were, so a newer stamp is "racy", as git calls it.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -37,20 +37,33 @@ impl Stamp {
     }
 }
 
-/// Whether what is at a path, or what that leads to, has changed since a time on its file system's clock.
+/// Whether what is at a path, or what that leads to, has changed since a time on its file system's
+/// clock.
 pub fn changed_after(path: &Path, time: jiff::Timestamp) -> bool {
     let is_newer = |stat: &Stat| i128::from(Stamp::of(stat).ctime) > time.as_nanosecond();
-    rustix::fs::lstat(path).iter().chain(&rustix::fs::stat(path)).any(is_newer)
+    let itself = rustix::fs::lstat(path);
+    let target = rustix::fs::stat(path);
+    itself.as_ref().is_ok_and(is_newer) || target.as_ref().is_ok_and(is_newer)
 }
 
-#[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
-pub(super) fn mode_and_links(stat: &Stat) -> (u16, u16) {
-    (stat.st_mode as u16 & 0o777, stat.st_nlink as u16)
+/// What is kept of a file's stat besides its stamp. The index does not store it.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ModeAndLinks {
+    pub mode: u16,
+    pub links: u16,
+}
+
+impl ModeAndLinks {
+    #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
+    pub fn of(stat: &Stat) -> Self {
+        Self { mode: stat.st_mode as u16 & 0o777, links: stat.st_nlink as u16 }
+    }
 }
 
 /// The file system's clock, which on a network mount is not this machine's.
 #[derive(Clone, Copy, Default)]
 pub struct Clock {
+    /// How many nanoseconds it is ahead of this machine's.
     ahead: i64,
 }
 
@@ -69,7 +82,7 @@ impl Clock {
     }
 
     /// How long until any further write must change this stamp.
-    pub fn time_to_settle(self, stamp: &Stamp) -> Duration {
+    pub fn time_until_trusted(self, stamp: &Stamp) -> Duration {
         let now = self.now();
         let margin = if stamp.ctime % SECOND == 0 { COARSE_MARGIN } else { MARGIN };
         // A date set far in the future says nothing about when the file was written.
@@ -88,10 +101,11 @@ fn nanos(time: SystemTime) -> i64 {
 pub struct Moment(u64);
 
 impl Moment {
-    /// Asks for nothing fresher than this process's first look.
+    /// Before any observation. As a `since`, it accepts whatever this process has observed; as the
+    /// time of an observation, it says that there has been none.
     pub const START: Self = Self(0);
 
-    /// No observation is older.
+    /// The earliest moment that an observation can have.
     pub(super) const FIRST: Self = Self(1);
 
     pub fn now() -> Self {
@@ -103,8 +117,8 @@ impl Moment {
         Self(self.0.saturating_sub(time.as_nanos() as u64))
     }
 
-    /// Whether an observation made at this moment serves someone who needs one made `since`.
-    pub fn serves(self, since: Self) -> bool {
+    /// Whether an observation was made at this moment, and no earlier than `since`.
+    pub fn is_fresh_for(self, since: Self) -> bool {
         self != Self::START && self >= since
     }
 }
@@ -114,16 +128,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_an_old_stamp_is_settled() {
+    fn only_an_old_stamp_is_trusted() {
         let clock = Clock::default();
-        let settled = |mtime, ctime| {
-            clock.time_to_settle(&Stamp { mtime, ctime, ..Stamp::default() }).is_zero()
+        let trusted = |mtime, ctime| {
+            clock.time_until_trusted(&Stamp { mtime, ctime, ..Stamp::default() }).is_zero()
         };
-        let (now, hour) = (clock.now() | 1, 3600 * SECOND);
-        assert!(settled(now - hour, now - hour));
-        assert!(settled(now + hour, now - hour));
-        assert!(!settled(now - hour, now + SECOND), "the modification time was set back");
+        let now = clock.now() | 1;
+        let hour = 3600 * SECOND;
+        assert!(trusted(now - hour, now - hour));
+        assert!(trusted(now + hour, now - hour));
+        assert!(!trusted(now - hour, now + SECOND), "the modification time was set back");
         let whole_second = now / SECOND * SECOND;
-        assert!(!settled(whole_second, whole_second));
+        assert!(!trusted(whole_second, whole_second));
     }
 }

@@ -11,67 +11,80 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{FileVariables, Files, InputError, Inputs, Moment, as_variable};
+use super::environment::Environment;
+use super::error::InputError;
+use super::files::Files;
+use super::stamp::Moment;
+use super::variable::{FileVariables, as_variable};
 use crate::digest::{Digest, Hasher};
 use crate::graph::{Size, Span, Task};
 
 const TIME_LIMIT: Duration = Duration::from_secs(120);
 const MAX_OUTPUT: Size = Size(16 << 20);
 
-/// By the digest of the command, its folder and its environment.
 #[derive(Default)]
-pub struct ToolCommands(Mutex<HashMap<Digest, Arc<Mutex<Answer>>>>);
-
-#[derive(Clone, Default)]
-enum Answer {
-    #[default]
-    NotAsked,
-    Printed(Digest),
-    /// It is asked again once something upstream has run, which may have installed the tool.
-    Failed {
-        at: Moment,
-        cause: String,
-    },
+pub struct ToolCommands {
+    /// By the digest of the command, its folder and its environment. The inner lock is held while
+    /// the command runs, so that other tasks wait for it.
+    states: Mutex<HashMap<Digest, Arc<Mutex<CommandState>>>>,
 }
 
-impl Inputs<'_> {
+#[derive(Default)]
+enum CommandState {
+    #[default]
+    NotRun,
+    /// With the digest of what it printed.
+    Succeeded(Digest),
+    /// It runs again once something upstream has run, which may have installed the tool.
+    Failed { started_at: Moment, cause: String },
+}
+
+impl ToolCommands {
     /// The digest of the command's standard output and standard error.
-    pub(super) fn tool_output(
+    pub fn output(
         &self,
+        files: &Files,
+        environment: &Environment,
         task: &Task,
         script: &str,
         from_files: &FileVariables,
         since: Moment,
     ) -> Result<Digest, InputError> {
-        let (options, dir) = (&task.options, task.options.dir.as_deref().unwrap_or("."));
-        let mut variables = BTreeMap::from_iter(self.environment.passed(options));
+        let options = &task.options;
+        let dir = options.dir.as_deref().unwrap_or(".");
+        let mut variables = BTreeMap::from_iter(environment.passed(options));
         variables.extend(from_files.iter().map(|(name, value)| as_variable(name, value)));
         variables.extend(options.env.iter().map(|(name, value)| as_variable(name, value)));
-        let question = Hasher::of("tool")
+        let id = Hasher::of("tool")
             .field(script)
             .field(dir)
             .list(variables.keys().map(|name| name.as_encoded_bytes()))
             .list(variables.values().map(|value| value.as_encoded_bytes()))
             .finish();
-        let answer = self.tool_commands.0.lock().entry(question).or_default().clone();
-        let mut answer = answer.lock();
+        let state = self.states.lock().entry(id).or_default().clone();
+        let mut state = state.lock();
         let failed = |cause| InputError::ToolFailed { command: script.to_owned(), cause };
-        match answer.clone() {
-            Answer::Printed(digest) => return Ok(digest),
-            Answer::Failed { at, cause } if at.serves(since) => return Err(failed(cause)),
-            Answer::Failed { .. } | Answer::NotAsked => {}
+        match &*state {
+            CommandState::Succeeded(digest) => return Ok(*digest),
+            CommandState::Failed { started_at, cause } if started_at.is_fresh_for(since) => {
+                return Err(failed(cause.clone()));
+            }
+            CommandState::Failed { .. } | CommandState::NotRun => {}
         }
 
-        let (at, mut command, mut output) = (Moment::now(), Command::new("/bin/sh"), Vec::new());
+        let started_at = Moment::now();
+        let mut command = Command::new("/bin/sh");
         command.args(["-e", "-c", script]).env_clear().envs(variables).current_dir(dir);
-        let cause = match run(command, &self.files, &mut output) {
+        let mut output = Vec::new();
+        let cause = match run(command, files, &mut output) {
             Ok(status) if status.success() => {
-                *answer = Answer::Printed(Digest::of(&output));
-                return Ok(Digest::of(&output));
+                let digest = Digest::of(&output);
+                *state = CommandState::Succeeded(digest);
+                return Ok(digest);
             }
             Ok(status) => {
-                let said = self.environment.secrets(options, from_files).mask(&output);
-                let last = said.trim_end().lines().last().unwrap_or("it printed nothing");
+                let printed = environment.secrets(options, from_files).mask(&output);
+                let last = printed.trim_end().lines().last().unwrap_or("it printed nothing");
                 format!("{status}: {last:.300}")
             }
             Err(error) if error.kind() == io::ErrorKind::Interrupted => return Err(error.into()),
@@ -80,26 +93,29 @@ impl Inputs<'_> {
             }
             Err(error) => error.to_string(),
         };
-        *answer = Answer::Failed { at, cause: cause.clone() };
+        *state = CommandState::Failed { started_at, cause: cause.clone() };
         Err(failed(cause))
     }
 }
 
 /// The command stays in weaver's process group, so Ctrl-C reaches it before a run has begun too.
 fn run(mut command: Command, files: &Files, output: &mut Vec<u8>) -> io::Result<ExitStatus> {
-    let (pipe, end) = io::pipe()?;
+    let (pipe, writer) = io::pipe()?;
     rustix::io::ioctl_fionbio(&pipe, true)?;
-    let mut child = command.stdin(Stdio::null()).stdout(end.try_clone()?).stderr(end).spawn()?;
+    let mut child =
+        command.stdin(Stdio::null()).stdout(writer.try_clone()?).stderr(writer).spawn()?;
+    // It holds the pipe's writing end.
     drop(command);
-    let status = watch(&mut child, &pipe, files, output);
+    let status = wait(&mut child, &pipe, files, output);
     if status.is_err() {
         let _ = child.kill().and_then(|()| child.wait());
     }
     status
 }
 
-/// The pipe's end is not waited for: a daemon that the command started may hold it open.
-fn watch(
+/// Collects the output until the command exits. It does not wait for the pipe to close: a daemon
+/// that the command started may hold it open.
+fn wait(
     child: &mut Child,
     pipe: &PipeReader,
     files: &Files,
@@ -111,7 +127,8 @@ fn watch(
         let status = child.try_wait()?;
         let is_closed = match pipe.take(MAX_OUTPUT.0 + 1).read_to_end(output) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => false,
-            read => read.map(|_| true)?,
+            Err(error) => return Err(error),
+            Ok(_) => true,
         };
         if output.len() as u64 > MAX_OUTPUT.0 {
             return Err(io::Error::other(format!("it printed more than {MAX_OUTPUT}")));
@@ -122,7 +139,7 @@ fn watch(
         if started.elapsed() > TIME_LIMIT {
             return Err(io::Error::other(format!("it did not end in {}", Span(TIME_LIMIT))));
         }
-        files.check_patience()?;
+        files.check_cancelled()?;
         if is_closed {
             std::thread::sleep(Duration::from_micros(500));
         } else {

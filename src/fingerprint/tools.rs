@@ -1,4 +1,5 @@
 //! Finds a program on `PATH`, as a shell in the task's folder would, and tells a shim from a tool.
+//! A search is repeated only after something upstream has run, which may have installed another.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -8,10 +9,13 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 use rustix::fs::Access;
 
-use super::{FileVariables, Found, InputError, Inputs, Moment};
-use crate::graph::{PathId, Task};
+use super::error::InputError;
+use super::stamp::Moment;
+use super::variable::FileVariables;
+use crate::graph::{PathId, Paths, Task};
 
-/// The path is relative to `dir` if the entry of `search` that led to it is.
+/// Finds an executable file in the folders of `search`, a value of `PATH`. The result is relative
+/// to `dir` if the folder that holds it is.
 pub fn which(name: &str, search: &OsStr, dir: &Path) -> Option<PathBuf> {
     std::env::split_paths(search)
         .map(|folder| {
@@ -27,62 +31,57 @@ pub fn which(name: &str, search: &OsStr, dir: &Path) -> Option<PathBuf> {
         })
 }
 
-/// By the tool's name, the task's own `PATH` and its folder.
 #[derive(Default)]
-pub struct Tools(Mutex<HashMap<String, Located>>);
-
-#[derive(Clone, Copy)]
-struct Located {
-    seen: Moment,
-    real: PathId,
-    is_shim: bool,
+pub struct Tools {
+    /// By the tool's name, the task's own `PATH` and its folder.
+    located: Mutex<HashMap<String, Tool>>,
 }
 
-impl Inputs<'_> {
-    /// The file that a plain entry of `tools` leads to.
-    pub(super) fn tool(
+#[derive(Clone, Copy)]
+pub struct Tool {
+    /// The absolute path, with symlinks resolved.
+    pub real: PathId,
+    pub is_shim: bool,
+    observed_at: Moment,
+}
+
+impl Tools {
+    /// The file that a bare name in `tools` leads to, as of `since` or later.
+    pub fn locate(
         &self,
+        paths: &Paths,
         task: &Task,
         name: &str,
         from_files: &FileVariables,
         since: Moment,
-    ) -> Result<(PathId, Found), InputError> {
+    ) -> Result<Tool, InputError> {
         let of_files = || from_files.iter().find(|(name, _)| name == "PATH").map(|(_, it)| it);
         let own_path = task.options.env.get("PATH").or_else(of_files);
         let dir = task.options.dir.as_deref().unwrap_or("");
-        let question = [name, own_path.map_or("\0", |path| path), dir].join("\0");
-        let known = self.tools.0.lock().get(&question).copied().filter(|it| it.seen.serves(since));
-        let located = match known {
-            Some(located) => located,
-            None => {
-                let seen = Moment::now();
-                let search = own_path.map(Into::into).or_else(|| std::env::var_os("PATH"));
-                let found = which(name, &search.unwrap_or_default(), Path::new(dir));
-                let found =
-                    Path::new(dir).join(found.ok_or_else(|| InputError::NoTool(name.into()))?);
-                let real =
-                    self.graph.paths.intern(fs_err::canonicalize(&found)?.as_os_str().as_bytes());
-                let located = Located { seen, real, is_shim: is_shim(&found) };
-                self.tools.0.lock().insert(question, located);
-                located
-            }
-        };
-        if located.is_shim {
-            self.warn_of_shim(task, name);
+        // No `PATH` holds a NUL, so one tells "not set" from "empty".
+        let query = [name, own_path.map_or("\0", |path| path), dir].join("\0");
+        let known = self.located.lock().get(&query).copied();
+        if let Some(tool) = known
+            && tool.observed_at.is_fresh_for(since)
+        {
+            return Ok(tool);
         }
-        self.check_order(task, name, Some(located.real))?;
-        Ok((located.real, self.files.follow(located.real, since)?))
-    }
 
-    pub(super) fn warn_of_shim(&self, task: &Task, name: &str) {
-        if !task.options.tool_commands.iter().any(|command| command.contains(name)) {
-            self.warn(format!(
-                "the tool `{name}` is a version manager's shim, which stays the same when the version that it runs changes; in `tools`, write {{ run = \"{name} --version\" }}"
-            ));
-        }
+        let observed_at = Moment::now();
+        let search = own_path.map(Into::into).or_else(|| std::env::var_os("PATH"));
+        let Some(program) = which(name, &search.unwrap_or_default(), Path::new(dir)) else {
+            return Err(InputError::NoTool(name.into()));
+        };
+        let program = Path::new(dir).join(program);
+        let real = paths.intern(fs_err::canonicalize(&program)?.as_os_str().as_bytes());
+        let tool = Tool { real, is_shim: is_shim(&program), observed_at };
+        self.located.lock().insert(query, tool);
+        Ok(tool)
     }
 }
 
+/// Whether a program is a version manager's shim.
+///
 /// pyenv, rbenv, asdf and mise keep their shims in a folder of that name. Those of rustup, mise and
 /// Volta are links to one program, or for rustup copies of it.
 pub(super) fn is_shim(program: &Path) -> bool {

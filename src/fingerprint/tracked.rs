@@ -8,68 +8,90 @@ use std::path::Path;
 
 use parking_lot::Mutex;
 
-use super::{Found, Inputs, Moment};
+use super::files::Files;
+use super::path_state::Found;
+use super::stamp::Moment;
 use crate::digest::{Digest, Hasher};
-use crate::graph::PathId;
+use crate::durable::if_present;
+use crate::graph::{Graph, PathId};
 
 /// A larger file counts by its size and its modification time: no task has asked for it to be read.
-const LARGEST_READ: u64 = 64 << 20;
+const MAX_HASHED_SIZE: u64 = 64 << 20;
 
-/// The latest, and when it was taken.
 #[derive(Default)]
-pub struct Tracked(Mutex<(Moment, Option<Digest>)>);
+pub struct TrackedFiles {
+    latest: Mutex<Latest>,
+}
 
-impl Inputs<'_> {
-    /// As of `since` or later. `None` if git tracks nothing in the workspace, or cannot be asked.
-    pub fn tracked_files(&self, since: Moment) -> Option<Digest> {
-        let mut latest = self.tracked.0.lock();
-        if !latest.0.serves(since) {
-            let seen = since.max(Moment::FIRST);
-            *latest = (
-                seen,
-                self.digest_of_tracked(since).inspect_err(|error| tracing::debug!("{error}")).ok(),
-            );
-        }
-        latest.1
-    }
+#[derive(Default)]
+struct Latest {
+    observed_at: Moment,
+    digest: Option<Digest>,
+}
 
-    fn digest_of_tracked(&self, since: Moment) -> io::Result<Digest> {
-        let (git, paths) = (&self.graph.git, &self.graph.paths);
-        let workspace = git.folder(Path::new(".")).map_err(io::Error::other)?;
-        if workspace.tracked().next().is_none() {
-            return Err(io::Error::other("git tracks nothing in the workspace"));
-        }
-        let (mut hasher, mut pending) = (Hasher::of("tracked"), vec![workspace.checkout]);
-        while let Some(checkout) = pending.pop() {
-            let id_of = |name: &[u8]| {
-                let path = checkout.top.join(OsStr::from_bytes(name));
-                let inside = path.strip_prefix(OsStr::from_bytes(&self.root)).unwrap_or(&path);
-                paths.intern(inside.as_os_str().as_bytes())
+impl TrackedFiles {
+    /// The digest as of `since` or later. `None` if git tracks nothing in the workspace at `root`,
+    /// or cannot be asked.
+    pub fn digest(
+        &self,
+        graph: &Graph,
+        files: &Files,
+        root: &[u8],
+        since: Moment,
+    ) -> Option<Digest> {
+        let mut latest = self.latest.lock();
+        if !latest.observed_at.is_fresh_for(since) {
+            let digest = match hash_tracked(graph, files, root, since) {
+                Ok(digest) => Some(digest),
+                Err(error) => {
+                    tracing::debug!("{error}");
+                    None
+                }
             };
-            let ids: Vec<PathId> = checkout.tracked.iter().map(|name| id_of(name)).collect();
-            self.files.prefetch(&[], &ids, since);
-            for (name, path) in checkout.tracked.iter().zip(ids) {
-                hasher.field(name);
-                match self.files.glance(path, since)? {
-                    Found::File(file) if file.size() > LARGEST_READ => {
-                        hasher
-                            .field(file.size().to_le_bytes())
-                            .field(file.modified().to_le_bytes());
+            *latest = Latest { observed_at: since.max(Moment::FIRST), digest };
+        }
+        latest.digest
+    }
+}
+
+/// Hashes the tracked files of the workspace's checkout and of its submodules.
+fn hash_tracked(graph: &Graph, files: &Files, root: &[u8], since: Moment) -> io::Result<Digest> {
+    let paths = &graph.paths;
+    let workspace = graph.git.folder(Path::new(".")).map_err(io::Error::other)?;
+    if workspace.tracked().next().is_none() {
+        return Err(io::Error::other("git tracks nothing in the workspace"));
+    }
+    let mut hasher = Hasher::of("tracked");
+    let mut pending = vec![workspace.checkout];
+    while let Some(checkout) = pending.pop() {
+        let id_of = |name: &[u8]| {
+            let path = checkout.top.join(OsStr::from_bytes(name));
+            let inside = path.strip_prefix(OsStr::from_bytes(root)).unwrap_or(&path);
+            paths.intern(inside.as_os_str().as_bytes())
+        };
+        let ids: Vec<PathId> = checkout.tracked.iter().map(|name| id_of(name)).collect();
+        files.prefetch(&[], &ids, since);
+        for (name, path) in checkout.tracked.iter().zip(ids) {
+            hasher.field(name);
+            match files.glance(path, since)? {
+                Found::File(file) if file.size() > MAX_HASHED_SIZE => {
+                    hasher.field(file.size().to_le_bytes()).field(file.modified().to_le_bytes());
+                }
+                Found::Folder => {
+                    let inner =
+                        graph.git.folder(paths.path(path)).map_err(io::Error::other)?.checkout;
+                    let is_submodule = inner.top == checkout.top.join(OsStr::from_bytes(name));
+                    if is_submodule {
+                        pending.push(inner);
                     }
-                    Found::Folder => {
-                        let inner =
-                            git.folder(paths.path(path)).map_err(io::Error::other)?.checkout;
-                        let is_submodule = inner.top == checkout.top.join(OsStr::from_bytes(name));
-                        pending.extend(is_submodule.then_some(inner));
-                    }
-                    _ => {
-                        let found = crate::durable::if_present(self.files.look(path, since))?;
-                        let (kind, digest) = found.unwrap_or(Found::Missing).identity();
-                        hasher.field([kind]).digest(&digest);
-                    }
+                }
+                _ => {
+                    let state = if_present(files.look(path, since))?.unwrap_or(Found::Missing);
+                    let (kind, digest) = state.identity();
+                    hasher.field([kind]).digest(&digest);
                 }
             }
         }
-        Ok(hasher.finish())
     }
+    Ok(hasher.finish())
 }

@@ -1,32 +1,55 @@
 //! Finds the paths that a glob or a folder covers, through symlinks and without entering a folder
-//! in which nothing can match.
+//! in which nothing can match. Outputs are hidden from it unless the tree shows their producer.
 
 use std::io;
 use std::path::PathBuf;
 
-use super::folders::Entry;
-use super::{Files, Folders, Found, Kind, Moment};
+use super::files::Files;
+use super::folders::{FileKind, FolderEntry, Folders};
+use super::path_state::Found;
+use super::stamp::Moment;
 use crate::git::{GitError, GitFolder};
 use crate::graph::{BYTECODE_FOLDER, Cursor, Graph, PathId, TaskId, Tree, TreeKind};
 
+/// What a walk returns.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Goal {
+pub enum WalkMode {
     /// The files, and the empty folders, at or below each match.
     Contents,
     /// The matches themselves.
     Matches,
 }
 
+/// The oldest observations that a walk may use.
+#[derive(Clone, Copy)]
+pub struct Freshness {
+    /// For the stat of a path.
+    pub files: Moment,
+    /// For the names in a folder.
+    pub folders: Moment,
+}
+
+/// Each list is sorted by path.
 #[derive(Default)]
 pub struct Walked {
-    /// Sorted.
     pub paths: Vec<PathId>,
-    /// The producers of folders that might hold a match, and that the view leaves out.
-    pub hidden: Vec<(TaskId, PathId)>,
-    /// The symlinks that lead to an output whose producer the view does not wait for, and where to.
-    pub aliases: Vec<(PathId, PathId)>,
-    /// The oldest look that went into it.
-    pub seen: Moment,
+    pub hidden: Vec<HiddenFolder>,
+    pub aliases: Vec<Alias>,
+    /// The oldest observation that went into it.
+    pub observed_at: Moment,
+}
+
+/// An output folder that might hold a match, and whose producer the tree does not show.
+#[derive(PartialEq)]
+pub struct HiddenFolder {
+    pub producer: TaskId,
+    pub path: PathId,
+}
+
+/// A matching symlink that leads to an output whose producer the tree does not show.
+pub struct Alias {
+    pub link: PathId,
+    pub target: PathId,
 }
 
 pub struct Walker<'g> {
@@ -36,144 +59,207 @@ pub struct Walker<'g> {
     cache: Option<PathId>,
 }
 
-struct Visit {
-    folder: PathId,
-    cursor: Cursor,
-    /// The real folders in which a symlink was followed on the way here.
-    followed_from: Vec<PathBuf>,
-    /// It is an output that the view leaves out, entered for what its producer leaves alone.
-    is_hidden: bool,
-    /// For a `{ git }` input.
-    git: Option<GitFolder>,
-}
-
 impl<'g> Walker<'g> {
     pub fn new(graph: &'g Graph, cache: Option<PathId>) -> Self {
         Self { graph, folders: Folders::default(), cache }
     }
 
-    /// Files are looked at as of `since`, and folders listed as of `listed_since`.
     pub fn walk(
         &self,
         files: &Files,
         tree: &Tree,
-        goal: Goal,
-        (since, listed_since): (Moment, Moment),
+        mode: WalkMode,
+        freshness: Freshness,
     ) -> io::Result<Walked> {
-        let (graph, paths, glob) = (self.graph, &self.graph.paths, &tree.glob);
-        let mut walked = Walked { seen: since.max(Moment::FIRST), ..Walked::default() };
-        let base = paths.intern(glob.base());
-        let hides = |producer: &TaskId| !tree.shows(*producer);
-        let hidden_by = graph.owner(base, tree.batch).filter(hides);
-        if tree.is_excluded(paths.bytes(base))
-            || hidden_by.is_some_and(|it| !graph.has_exclusions_in(it, base))
-        {
-            return Ok(walked);
+        let mut walk = Walk {
+            walker: self,
+            files,
+            tree,
+            mode,
+            freshness,
+            // A trailing `**` matches every folder, and stands for the files in them.
+            stops_at_match: mode == WalkMode::Matches && !tree.glob.text().ends_with("**"),
+            shows_bytecode: tree.shows_bytecode(),
+            pending: Vec::new(),
+            walked: Walked { observed_at: freshness.files.max(Moment::FIRST), ..Walked::default() },
+        };
+        walk.visit_base()?;
+        while let Some(folder) = walk.pending.pop() {
+            walk.visit_folder(&folder)?;
         }
-        // A trailing `**` matches every folder, and stands for the files in them.
-        let stops_at_match = goal == Goal::Matches && !glob.text().ends_with("**");
-        let mut pending = Vec::new();
-        match files.glance(files.resolved(base, since)?, since)? {
-            Found::Missing => {}
-            Found::Folder if !(stops_at_match && glob.is_literal()) => {
-                let git = (tree.kind == TreeKind::Git).then(|| graph.git.folder(paths.path(base)));
-                pending.push(Visit {
-                    folder: base,
-                    cursor: glob.start().clone(),
-                    followed_from: vec![],
-                    is_hidden: hidden_by.is_some(),
-                    git: git.transpose().map_err(git_error)?,
-                });
-            }
-            _ => walked.paths.extend((glob.is_literal() && hidden_by.is_none()).then_some(base)),
-        }
-        let shows_bytecode = tree.shows_bytecode();
-        while let Some(Visit { folder, cursor, followed_from, is_hidden, git }) = pending.pop() {
-            let entries = self.folders.list(paths, folder, listed_since)?;
-            walked.seen = walked.seen.min(entries.seen);
-            // A folder that weaver made for an output is no part of anyone's input.
-            if entries.is_empty()
-                && cursor.is_match()
-                && goal == Goal::Contents
-                && !graph.holds_outputs(folder)
-                && !is_hidden
-                && git.is_none()
-            {
-                walked.paths.push(folder);
-            }
-            for (Entry { name, kind }, cursor) in entries.steps(glob, &cursor) {
-                let is_bytecode = **name == *BYTECODE_FOLDER.as_bytes() && !shows_bytecode;
-                if is_bytecode
-                    || git.as_ref().is_some_and(|git| !git.shows(name, *kind == Kind::Folder))
-                {
-                    continue;
-                }
-                let path = paths.child(folder, name);
-                if tree.is_excluded(paths.bytes(path)) || Some(path) == self.cache {
-                    continue;
-                }
-                let producer = match is_hidden {
-                    true => graph.owner(path, tree.batch),
-                    false => graph.producer(path, tree.batch),
-                };
-                let hidden_by = producer.filter(hides);
-                if let Some(producer) = hidden_by {
-                    let is_folder = *kind == Kind::Folder;
-                    if is_folder && !cursor.is_match() && !is_hidden {
-                        walked.hidden.push((producer, path));
-                    }
-                    if !(is_folder && graph.has_exclusions_in(producer, path)) {
-                        continue;
-                    }
-                }
-                let mut followed_from = followed_from.clone();
-                let target = (*kind == Kind::Link).then(|| files.target(path)).flatten();
-                let is_alias = |real: &PathId| {
-                    graph.owner_of_real(*real).is_some_and(|(producer, _)| hides(&producer))
-                };
-                walked.aliases.extend(
-                    target
-                        .filter(|real| cursor.is_match() && is_alias(real))
-                        .map(|real| (path, real)),
-                );
-                let is_folder = match target {
-                    Some(target)
-                        if git.is_none() && files.glance(target, since)? == Found::Folder =>
-                    {
-                        followed_from.push(fs_err::canonicalize(paths.path(folder))?);
-                        if followed_from.iter().any(|from| from.starts_with(paths.path(target))) {
-                            continue;
-                        }
-                        true
-                    }
-                    _ => *kind == Kind::Folder,
-                };
-                let is_hidden = hidden_by.is_some();
-                if is_folder && !(stops_at_match && cursor.is_match()) {
-                    let git = git.as_ref().map(|parent| graph.git.enter(parent, name));
-                    let git = git.transpose().map_err(git_error)?;
-                    pending.push(Visit { folder: path, cursor, followed_from, is_hidden, git });
-                } else if cursor.is_match() && !is_hidden {
-                    walked.paths.push(path);
-                }
-            }
-        }
+        let paths = &self.graph.paths;
+        let mut walked = walk.walked;
         walked.paths.sort_unstable_by_key(|&path| paths.bytes(path));
-        walked.hidden.sort_unstable_by_key(|&(_, path)| paths.bytes(path));
-        walked.aliases.sort_unstable_by_key(|&(path, _)| paths.bytes(path));
+        walked.hidden.sort_unstable_by_key(|folder| paths.bytes(folder.path));
+        walked.aliases.sort_unstable_by_key(|alias| paths.bytes(alias.link));
         Ok(walked)
     }
 }
 
-/// Of a kind that fails the task, and not the run.
-fn git_error(error: GitError) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, error)
+/// One walk in progress.
+struct Walk<'a> {
+    walker: &'a Walker<'a>,
+    files: &'a Files<'a>,
+    tree: &'a Tree,
+    mode: WalkMode,
+    freshness: Freshness,
+    /// A folder that matches is returned, and not entered.
+    stops_at_match: bool,
+    shows_bytecode: bool,
+    pending: Vec<PendingFolder>,
+    walked: Walked,
 }
 
-impl Files<'_> {
-    /// The path itself, or if it is a symlink, what it leads to.
-    fn resolved(&self, path: PathId, since: Moment) -> io::Result<PathId> {
-        let is_link = matches!(self.glance(path, since)?, Found::Link(_));
-        Ok(is_link.then(|| self.target(path)).flatten().unwrap_or(path))
+struct PendingFolder {
+    path: PathId,
+    cursor: Cursor,
+    /// The real folders in which a symlink was followed on the way here.
+    followed_from: Vec<PathBuf>,
+    /// It is a hidden output, entered only for the paths that its producer excludes.
+    is_hidden: bool,
+    /// For a `{ git }` input.
+    git: Option<GitFolder>,
+}
+
+impl Walk<'_> {
+    /// Starts at the fixed beginning of the glob.
+    fn visit_base(&mut self) -> io::Result<()> {
+        let graph = self.walker.graph;
+        let tree = self.tree;
+        let base = graph.paths.intern(tree.glob.base());
+        let hidden_by = graph.owner(base, tree.batch).filter(|&producer| !tree.shows(producer));
+        if tree.is_excluded(graph.paths.bytes(base))
+            || hidden_by.is_some_and(|producer| !graph.has_exclusions_in(producer, base))
+        {
+            return Ok(());
+        }
+        let is_hidden = hidden_by.is_some();
+        match self.files.glance(self.resolve_link(base)?, self.freshness.files)? {
+            Found::Missing => {}
+            Found::Folder if !(self.stops_at_match && tree.glob.is_literal()) => {
+                let git = if tree.kind == TreeKind::Git {
+                    Some(graph.git.folder(graph.paths.path(base)).map_err(git_error)?)
+                } else {
+                    None
+                };
+                self.pending.push(PendingFolder {
+                    path: base,
+                    cursor: tree.glob.start().clone(),
+                    followed_from: Vec::new(),
+                    is_hidden,
+                    git,
+                });
+            }
+            _ if tree.glob.is_literal() && !is_hidden => self.walked.paths.push(base),
+            _ => {}
+        }
+        Ok(())
     }
+
+    /// The path itself, or if it is a symlink, what it leads to.
+    fn resolve_link(&self, path: PathId) -> io::Result<PathId> {
+        match self.files.glance(path, self.freshness.files)? {
+            Found::Link(_) => Ok(self.files.target(path).unwrap_or(path)),
+            _ => Ok(path),
+        }
+    }
+
+    fn visit_folder(&mut self, folder: &PendingFolder) -> io::Result<()> {
+        let graph = self.walker.graph;
+        let tree = self.tree;
+        let entries =
+            self.walker.folders.list(&graph.paths, folder.path, self.freshness.folders)?;
+        self.walked.observed_at = self.walked.observed_at.min(entries.observed_at);
+        // An empty folder counts, but one that weaver made for an output is no part of anyone's
+        // input.
+        if entries.is_empty()
+            && folder.cursor.is_match()
+            && self.mode == WalkMode::Contents
+            && !graph.holds_outputs(folder.path)
+            && !folder.is_hidden
+            && folder.git.is_none()
+        {
+            self.walked.paths.push(folder.path);
+        }
+        for (entry, cursor) in entries.steps(&tree.glob, &folder.cursor) {
+            self.visit_entry(folder, entry, cursor)?;
+        }
+        Ok(())
+    }
+
+    /// Skips an entry of `parent`, returns it, or queues it as a folder to enter.
+    fn visit_entry(
+        &mut self,
+        parent: &PendingFolder,
+        entry: &FolderEntry,
+        cursor: Cursor,
+    ) -> io::Result<()> {
+        let graph = self.walker.graph;
+        let paths = &graph.paths;
+        let tree = self.tree;
+        let mut is_folder = entry.kind == FileKind::Folder;
+        let is_bytecode = *entry.name == *BYTECODE_FOLDER.as_bytes() && !self.shows_bytecode;
+        if is_bytecode || parent.git.as_ref().is_some_and(|git| !git.shows(&entry.name, is_folder))
+        {
+            return Ok(());
+        }
+        let path = paths.child(parent.path, &entry.name);
+        if tree.is_excluded(paths.bytes(path)) || Some(path) == self.walker.cache {
+            return Ok(());
+        }
+
+        let producer = if parent.is_hidden {
+            graph.owner(path, tree.batch)
+        } else {
+            graph.producer(path, tree.batch)
+        };
+        let hidden_by = producer.filter(|&producer| !tree.shows(producer));
+        if let Some(producer) = hidden_by {
+            if is_folder && !cursor.is_match() && !parent.is_hidden {
+                self.walked.hidden.push(HiddenFolder { producer, path });
+            }
+            if !(is_folder && graph.has_exclusions_in(producer, path)) {
+                return Ok(());
+            }
+        }
+        let is_hidden = hidden_by.is_some();
+
+        let mut followed_from = parent.followed_from.clone();
+        if entry.kind == FileKind::Link
+            && let Some(target) = self.files.target(path)
+        {
+            if cursor.is_match()
+                && graph.owner_of_real(target).is_some_and(|(producer, _)| !tree.shows(producer))
+            {
+                self.walked.aliases.push(Alias { link: path, target });
+            }
+            if parent.git.is_none()
+                && self.files.glance(target, self.freshness.files)? == Found::Folder
+            {
+                followed_from.push(fs_err::canonicalize(paths.path(parent.path))?);
+                let is_cycle =
+                    followed_from.iter().any(|from| from.starts_with(paths.path(target)));
+                if is_cycle {
+                    return Ok(());
+                }
+                is_folder = true;
+            }
+        }
+
+        if is_folder && !(self.stops_at_match && cursor.is_match()) {
+            let git = match &parent.git {
+                Some(git) => Some(graph.git.enter(git, &entry.name).map_err(git_error)?),
+                None => None,
+            };
+            self.pending.push(PendingFolder { path, cursor, followed_from, is_hidden, git });
+        } else if cursor.is_match() && !is_hidden {
+            self.walked.paths.push(path);
+        }
+        Ok(())
+    }
+}
+
+/// An error of kind `InvalidInput` fails the task, and not the run.
+fn git_error(error: GitError) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidInput, error)
 }

@@ -1,20 +1,23 @@
-//! A result may come from anywhere. It may name only paths inside the task's declared outputs, and
-//! none of them below a symlink or a file. All of that is checked before anything is written.
+//! Validates a result, which may come from anywhere, before anything is written. It may name only
+//! paths inside the task's declared outputs, and none of them below a symlink or a file.
 
-use super::{Content, Entry, Produced, StoredPath};
+use super::content::{Content, Produced, StoredPath};
+use super::entry::Entry;
 use crate::fingerprint::Inputs;
 use crate::graph::{Output, PathId, RESERVED_NAMES, Task};
 
+/// Whether a result may be restored as this task's outputs. The error says why not.
+// RENAME: validate_entry
 pub fn check_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(), String> {
-    check_outputs(inputs, task, &entry.outputs)?;
+    validate_outputs(inputs, task, &entry.outputs)?;
     let paths = &inputs.graph.paths;
-    let is_on_the_way = |folder: &StoredPath| {
+    let holds_outputs = |folder: &StoredPath| {
         let inside = [&folder.0[..], b"/"].concat();
         let next = entry.outputs.get(entry.outputs.partition_point(|file| file.path.0 < inside));
         matches!(entry.output(&folder.0), Some(Content::Folder))
             || next.is_some_and(|file| file.path.0.starts_with(&inside))
     };
-    if let Some((folder, _)) = entry.folder_modes.iter().find(|(it, _)| !is_on_the_way(it)) {
+    if let Some((folder, _)) = entry.folder_modes.iter().find(|(it, _)| !holds_outputs(it)) {
         return Err(format!(
             "the result has a mode for `{folder}`, which holds none of its outputs"
         ));
@@ -24,19 +27,25 @@ pub fn check_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(), St
         Output::Path(path) => entry.output(paths.bytes(*path)).is_some(),
         Output::Glob(glob) => entry.outputs.iter().any(|file| glob.covers(&file.path.0)),
     };
-    let Some(output) = task.outputs.iter().find(|output| !is_listed(output)) else { return Ok(()) };
-    Err(format!("the result lacks `{}`", String::from_utf8_lossy(&output.declaration(paths))))
+    if let Some(output) = task.outputs.iter().find(|output| !is_listed(output)) {
+        let declaration = output.declaration(paths);
+        return Err(format!("the result lacks `{}`", String::from_utf8_lossy(&declaration)));
+    }
+    Ok(())
 }
 
+/// Whether the path is inside the task's outputs, and is neither excluded nor another task's. No
+/// glob covers a path with a reserved name such as `.git`.
 pub fn is_declared(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
-    let (graph, paths) = (inputs.graph, &inputs.graph.paths);
+    let graph = inputs.graph;
+    let paths = &graph.paths;
     let is_reserved = path
         .names()
         .any(|name| RESERVED_NAMES.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes())));
     let covers = |output: &Output| {
         output.covers(paths, &path.0) && !(is_reserved && output.path().is_none())
     };
-    let is_anothers = |above| {
+    let belongs_to_other_task = |above| {
         let other = graph.named_producer(above).filter(|&other| other != task.id);
         other.is_some_and(|other| !graph.task(other).leaves_alone(&path.0))
     };
@@ -44,10 +53,11 @@ pub fn is_declared(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
         && !task.leaves_alone(&path.0)
         && (graph.named_producer(paths.intern(&path.0)) == Some(task.id)
             || task.outputs.iter().any(covers))
-        && !paths.ancestors(paths.intern(&path.0)).any(is_anothers)
+        && !paths.ancestors(paths.intern(&path.0)).any(belongs_to_other_task)
 }
 
-pub(super) fn check_outputs(
+/// Checks that the files are sorted and declared, and that each lies below folders only.
+pub(super) fn validate_outputs(
     inputs: &Inputs,
     task: &Task,
     files: &[Produced],
@@ -56,7 +66,7 @@ pub(super) fn check_outputs(
     if !files.is_sorted_by(|a, b| a.path < b.path) {
         return Err("the result lists its outputs out of order".into());
     }
-    let is_sound = |folder: PathId| match files
+    let may_be_parent = |folder: PathId| match files
         .binary_search_by(|file| file.path.0[..].cmp(paths.bytes(folder)))
     {
         Ok(at) => matches!(files[at].content, Content::Folder),
@@ -68,20 +78,25 @@ pub(super) fn check_outputs(
                 "the result names `{path}`, which is not one of the task's outputs"
             ));
         }
-        if !paths.ancestors(paths.intern(&path.0)).skip(1).all(is_sound) {
+        if !paths.ancestors(paths.intern(&path.0)).skip(1).all(may_be_parent) {
             return Err(format!("the result names `{path}`, below something that is not a folder"));
         }
     }
     Ok(())
 }
 
-/// The folders between a glob's base and its match are no outputs, so nothing has vouched for them.
-pub(super) fn check_way<'f>(
+/// Checks that no file would be written through a symlink on disk. The folders between a glob's
+/// base and its match are not outputs, so no other check covers them.
+pub(super) fn validate_parents<'f>(
     inputs: &Inputs,
     task: &Task,
     files: impl Iterator<Item = &'f Produced>,
     will_be_cleared: impl Fn(PathId) -> bool,
 ) -> Result<(), String> {
+    let has_globs = task.outputs.iter().any(|output| output.path().is_none());
+    if !has_globs {
+        return Ok(());
+    }
     let paths = &inputs.graph.paths;
     let is_base = |folder: PathId| {
         task.outputs.iter().any(|output| match output {
@@ -89,15 +104,15 @@ pub(super) fn check_way<'f>(
             Output::Path(path) => paths.parent(*path) == Some(folder),
         })
     };
-    let has_globs = task.outputs.iter().any(|output| output.path().is_none());
-    for Produced { path, .. } in files.take_while(|_| has_globs) {
+    for Produced { path, .. } in files {
         let between = paths.ancestors(paths.intern(&path.0)).skip(1).take_while(|&it| !is_base(it));
         // What lies behind the uppermost link is no longer there once that is cleared.
         let is_link = |folder: &PathId| {
             paths.path(*folder).is_symlink() && !inputs.graph.external_dirs.contains(folder)
         };
-        let link = between.filter(is_link).last();
-        if let Some(link) = link.filter(|&link| !will_be_cleared(link)) {
+        if let Some(link) = between.filter(is_link).last()
+            && !will_be_cleared(link)
+        {
             return Err(format!(
                 "the result names `{path}`, behind the symlink `{}`",
                 paths.text(link)

@@ -1,0 +1,90 @@
+//! The state of the files at a task's declared outputs, and whether they are those of a result.
+//! Python's bytecode and the accidental matches of brackets make no difference to that.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+
+use hashbrown::HashMap;
+
+use super::brackets::Bracketed;
+use super::bytecode::is_bytecode;
+use super::content::tree_hasher;
+use super::entry::Entry;
+use super::outputs;
+use crate::digest::Digest;
+use crate::fingerprint::{Found, Inputs, Moment};
+use crate::graph::{PathId, Task};
+
+// RENAME: OutputsOnDisk
+pub struct InPlace {
+    /// Sorted by path, so that a folder comes before what it holds.
+    pub files: Vec<(PathId, Found)>,
+}
+
+/// Hashes what is at the outputs, as of `since` or later.
+// RENAME: hash_outputs
+pub fn in_place(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<InPlace> {
+    let paths = outputs::list(inputs, task, since)?.paths;
+    if paths.len() > 1 {
+        inputs.files.prefetch(&paths, &[], since);
+    }
+    let hash = |path| Ok((path, inputs.files.look(path, since)?));
+    let mut files: Vec<_> = paths.into_iter().map(hash).collect::<io::Result<_>>()?;
+    files.retain(|(_, state)| *state != Found::Missing);
+    Ok(InPlace { files })
+}
+
+/// Stats what is at the outputs now, without reading any of it.
+// RENAME: stat_outputs
+pub fn glance(inputs: &Inputs, task: &Task) -> io::Result<HashMap<PathId, Found>> {
+    let now = Moment::now();
+    let paths = outputs::list(inputs, task, now)?.paths;
+    paths.into_iter().map(|path| Ok((path, inputs.files.glance(path, now)?))).collect()
+}
+
+impl InPlace {
+    /// `collected` is the digest of the item's line in its collect file.
+    pub fn digest(&self, inputs: &Inputs, collected: Option<Digest>) -> Digest {
+        let paths = &inputs.graph.paths;
+        let mut hasher = tree_hasher(
+            self.files.iter().map(|(path, state)| (paths.bytes(*path), state.identity())),
+        );
+        hasher.list(collected.iter().map(|line| line.0)).finish()
+    }
+
+    /// Whether these are the result's outputs. `collected` is the digest of the item's line in its
+    /// collect file.
+    pub fn matches(
+        &self,
+        inputs: &Inputs,
+        task: &Task,
+        entry: &Entry,
+        collected: Option<Digest>,
+    ) -> bool {
+        let paths = &inputs.graph.paths;
+        let bracketed = Bracketed::of(inputs, task);
+        let mut recorded = 0;
+        for &(path, state) in &self.files {
+            let wanted = entry.output(paths.bytes(path));
+            recorded += usize::from(wanted.is_some());
+            let is_right = match wanted {
+                Some(wanted) if wanted.identity() == state.identity() => true,
+                _ if is_bytecode(inputs, task, path) => true,
+                Some(_) => false,
+                // What it holds is judged by itself, unless it is excluded.
+                None if state == Found::Folder && has_entries(paths.bytes(path)) => true,
+                None => bracketed.is_neighbour(inputs, path),
+            };
+            if !is_right {
+                return false;
+            }
+        }
+        recorded == entry.outputs.len() && collected == entry.collected.map(|line| line.digest)
+    }
+}
+
+fn has_entries(folder: &[u8]) -> bool {
+    let entries = std::fs::read_dir(OsStr::from_bytes(folder));
+    entries.is_ok_and(|mut entries| entries.next().is_some())
+}

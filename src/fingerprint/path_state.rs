@@ -1,0 +1,74 @@
+//! What was at a path at one moment: its kind, and for a file its stamp, mode and digest. These are
+//! plain values, and comparing two never touches the disk.
+
+use super::stamp::Stamp;
+use crate::digest::Digest;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+// RENAME: PathState
+pub enum Found {
+    Missing,
+    File(FileState),
+    Folder,
+    /// With the digest of the target's name.
+    Link(Digest),
+    /// A pipe, a socket or a device, which is never read.
+    Special,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct FileState {
+    /// Valid only if the file was hashed, and not just statted.
+    pub digest: Digest,
+    pub mode: u16,
+    /// The number of hard links.
+    pub(super) links: u16,
+    pub(super) stamp: Stamp,
+}
+
+impl FileState {
+    pub fn size(&self) -> u64 {
+        self.stamp.size
+    }
+
+    /// The modification time, in nanoseconds.
+    pub fn modified(&self) -> i64 {
+        self.stamp.mtime
+    }
+}
+
+impl Found {
+    /// What goes into a hash: a letter for the kind and the executable bit, and the content's
+    /// digest.
+    pub fn identity(&self) -> (u8, Digest) {
+        match *self {
+            Self::File(file) => (if file.mode & 0o100 == 0 { b'f' } else { b'x' }, file.digest),
+            Self::Link(target) => (b'l', target),
+            Self::Folder => (b'd', Digest::ZERO),
+            Self::Special => (b's', Digest::ZERO),
+            Self::Missing => (b'-', Digest::ZERO),
+        }
+    }
+
+    /// Compares files by their stamps alone, for an `earlier` state that was statted and not
+    /// hashed.
+    pub fn has_stamp_of(&self, earlier: &Self) -> bool {
+        match (self, earlier) {
+            (Self::File(now), Self::File(then)) => now.stamp == then.stamp,
+            _ => self == earlier,
+        }
+    }
+
+    /// Whether nothing can have been written between the two observations. A file that was edited
+    /// and put back has the same digest, but not the same stamp.
+    pub fn is_untouched_since(&self, earlier: &Self) -> bool {
+        match (self, earlier) {
+            // A new hard link moves the change time too.
+            (Self::File(now), Self::File(then)) if now.links != then.links => {
+                let stamp = Stamp { ctime: then.stamp.ctime, ..now.stamp };
+                FileState { links: then.links, stamp, ..*now } == *then
+            }
+            _ => self == earlier,
+        }
+    }
+}
