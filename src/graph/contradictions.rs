@@ -13,7 +13,7 @@ pub const USE_MODIFIES: &str = "outputs are cleared before a task runs, and rest
 pub fn check_modifies(task: &Task, given: &Declared) -> Result<(), Problem> {
     let Some(first) = given.modifies().next() else { return Ok(()) };
     let site = Site::task(task.id).field("modifies");
-    if task.command.is_none() {
+    if task.kind() == TaskKind::Group {
         return Err(site.problem("the task has `modifies`, but no `run`", "add a `run` command"));
     }
     if given.modifies().all(|text| text.starts_with('!')) {

@@ -33,7 +33,7 @@ pub use options::{OnInterrupt, Options, PoolId};
 pub use paths::is_outside;
 pub use paths::{PathId, Paths, below, normalize};
 pub use problem::GraphError;
-pub use task::{Command, Input, Output, OutputRules, Task, TaskId, Tree, TreeKind};
+pub use task::{Command, Input, Output, OutputRules, Task, TaskId, TaskKind, Tree, TreeKind};
 pub use units::{Size, Span};
 
 use crate::digest::Digest;
@@ -134,7 +134,7 @@ impl Graph {
     /// The batch whose item this name would be. A batch's own name may have brackets too.
     pub fn batch_of(&self, item: &str) -> Option<&Task> {
         let named = item.rmatch_indices('[').filter_map(|(at, _)| self.lookup(&item[..at]));
-        named.map(|id| self.task(id)).find(|task| task.batch.is_some())
+        named.map(|id| self.task(id)).find(|task| task.kind() == TaskKind::Batch)
     }
 
     pub fn find(&self, name: &str) -> Result<TaskId, UnknownTask> {

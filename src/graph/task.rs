@@ -47,6 +47,19 @@ pub struct Task {
     pub item: Option<Box<Item>>,
 }
 
+/// What a [`Task`] stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TaskKind {
+    /// Has no command, and only groups its dependencies.
+    Group,
+    /// Runs one command.
+    Command,
+    /// Runs nothing itself, and expands into items.
+    Batch,
+    /// Runs a batch's command for one combination of values.
+    Item,
+}
+
 pub struct OutputRules {
     /// Those of the task's outputs that may be absent.
     pub optional: Box<[Output]>,
@@ -210,6 +223,18 @@ impl Input {
 }
 
 impl Task {
+    pub fn kind(&self) -> TaskKind {
+        if self.batch.is_some() {
+            TaskKind::Batch
+        } else if self.item.is_some() {
+            TaskKind::Item
+        } else if self.command.is_some() {
+            TaskKind::Command
+        } else {
+            TaskKind::Group
+        }
+    }
+
     /// Its inputs, and for a batch all that its items may read.
     pub(super) fn reads(&self) -> impl Iterator<Item = &Input> {
         self.inputs.iter().chain(self.batch.iter().flat_map(|batch| batch.reads()))
@@ -251,10 +276,7 @@ impl Task {
     }
 
     fn is_single_and_repeatable(&self) -> bool {
-        self.command.is_some()
-            && self.batch.is_none()
-            && self.item.is_none()
-            && self.options.idempotent
+        self.kind() == TaskKind::Command && self.options.idempotent
     }
 
     pub fn output_excludes(&self) -> &[Glob] {
