@@ -1,4 +1,4 @@
-//! For the unit tests of the parsers written here. Each runs a few seeded cases; with
+//! Fuzzing for the unit tests of weaver's parsers. Each runs a few seeded cases; with
 //! `WEAVER_FUZZ_SECONDS` set, it goes on with fresh seeds for that long.
 
 use std::time::{Duration, Instant};
@@ -7,9 +7,11 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
+/// Runs `property`, which fails by panicking, on `cases` inputs for each seed.
 pub fn check<S: Strategy>(cases: u32, inputs: S, property: impl Fn(S::Value)) {
     let seconds = std::env::var("WEAVER_FUZZ_SECONDS").map_or(0, |text| text.parse().unwrap());
-    let (end, mut seed) = (Instant::now() + Duration::from_secs(seconds), 1);
+    let end = Instant::now() + Duration::from_secs(seconds);
+    let mut seed = 1;
     for round in 1.. {
         let config = Config {
             cases,
@@ -23,7 +25,8 @@ pub fn check<S: Strategy>(cases: u32, inputs: S, property: impl Fn(S::Value)) {
         });
         outcome.unwrap_or_else(|error| panic!("seed {seed}: {error}"));
         if Instant::now() >= end {
-            return println!("{} cases", round * u64::from(cases));
+            println!("{} cases", round * u64::from(cases));
+            return;
         }
         seed = fastrand::u64(..);
     }

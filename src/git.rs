@@ -21,6 +21,7 @@ pub enum GitError {
     Failed(String),
 }
 
+/// Caches what has been read, so that all callers in a run get the same answers.
 #[derive(Default)]
 pub struct Git {
     /// By the top folder.
@@ -43,14 +44,21 @@ pub struct GitFolder {
     pub checkout: Arc<Checkout>,
     /// Relative to the top, with a slash at its end unless it is empty.
     prefix: Vec<u8>,
-    /// Each with the length of its folder's prefix. A later one wins.
-    rules: Vec<(usize, Arc<Gitignore>)>,
+    /// A later one wins.
+    ignore_files: Vec<IgnoreFile>,
     /// Nothing in an ignored folder can be taken back in.
     is_ignored: bool,
 }
 
+#[derive(Clone)]
+struct IgnoreFile {
+    /// The length of the prefix of the folder that its rules are relative to.
+    prefix_length: usize,
+    rules: Arc<Gitignore>,
+}
+
 impl Git {
-    /// `folder` exists.
+    /// `folder` must exist.
     pub fn folder(&self, folder: &Path) -> Result<GitFolder, GitError> {
         let real =
             fs_err::canonicalize(folder).map_err(|error| GitError::Failed(error.to_string()))?;
@@ -59,7 +67,7 @@ impl Git {
         names.try_fold(self.top_folder(top)?, |folder, name| self.enter(&folder, name.as_bytes()))
     }
 
-    /// A submodule, or any other checkout inside this one, goes by its own rules.
+    /// The subfolder `name`. A submodule, or any other checkout inside this one, has its own rules.
     pub fn enter(&self, parent: &GitFolder, name: &[u8]) -> Result<GitFolder, GitError> {
         let mut folder = GitFolder { is_ignored: parent.ignores(name, true), ..parent.clone() };
         folder.prefix.extend([name, b"/"].concat());
@@ -67,9 +75,9 @@ impl Git {
         if is_top(&path) {
             return self.top_folder(&path);
         }
-        let own = self.rules_in(&path.join(".gitignore"));
-        if !own.is_empty() {
-            folder.rules.push((folder.prefix.len(), own));
+        let rules = self.rules_in(&path.join(".gitignore"));
+        if !rules.is_empty() {
+            folder.ignore_files.push(IgnoreFile { prefix_length: folder.prefix.len(), rules });
         }
         Ok(folder)
     }
@@ -78,25 +86,26 @@ impl Git {
         let mut checkouts = self.checkouts.lock();
         let checkout = checkouts.entry(top.to_owned()).or_insert_with(|| self.open(top)).clone()?;
         let own = self.rules_in(&top.join(".gitignore"));
-        let rules = checkout.excludes.iter().cloned().chain([own]).map(|it| (0, it)).collect();
-        Ok(GitFolder { checkout, prefix: Vec::new(), rules, is_ignored: false })
+        let rules = checkout.excludes.iter().cloned().chain([own]);
+        let ignore_files = rules.map(|rules| IgnoreFile { prefix_length: 0, rules }).collect();
+        Ok(GitFolder { checkout, prefix: Vec::new(), ignore_files, is_ignored: false })
     }
 
     fn open(&self, top: &Path) -> Result<Arc<Checkout>, GitError> {
-        let listed = ask(top, &["ls-files", "-z", "--cached"])?;
+        let listed = run_git(top, &["ls-files", "-z", "--cached"])?;
         let names = listed.split(|&byte| byte == 0).filter(|name| !name.is_empty());
         let mut tracked: Vec<Box<[u8]>> = names.map(Box::from).collect();
         tracked.sort_unstable();
         tracked.dedup();
         let path = |answer: Vec<u8>| top.join(OsStr::from_bytes(answer.trim_ascii_end()));
-        let of_checkout = path(ask(top, &["rev-parse", "--git-path", "info/exclude"])?);
-        let of_user = ask(top, &["config", "--path", "core.excludesFile"]).map(path).ok();
+        let of_checkout = path(run_git(top, &["rev-parse", "--git-path", "info/exclude"])?);
+        let of_user = run_git(top, &["config", "--path", "core.excludesFile"]).map(path).ok();
         let of_user = of_user.or_else(default_ignore_file).unwrap_or_default();
         let excludes = [self.rules_in(&of_user), self.rules_in(&of_checkout)];
         Ok(Arc::new(Checkout { top: top.to_owned(), tracked, excludes }))
     }
 
-    /// As git does, this passes over a file that cannot be read and a line that is no pattern.
+    /// As git does, this skips a file that cannot be read and a line that is no pattern.
     fn rules_in(&self, file: &Path) -> Arc<Gitignore> {
         let compile = |text: &Vec<u8>| {
             let mut builder = GitignoreBuilder::new(".");
@@ -130,7 +139,7 @@ impl GitFolder {
         self.checkout.tracked_from(&self.prefix).iter().map(|path| &path[self.prefix.len()..])
     }
 
-    /// Whether an entry of the folder counts, or for a folder may hold something that does.
+    /// Whether an entry of the folder is tracked or not ignored, or holds a file that is tracked.
     pub fn shows(&self, name: &[u8], is_folder: bool) -> bool {
         let path = [&self.prefix[..], name].concat();
         self.checkout.tracked.binary_search_by(|it| (**it).cmp(&path)).is_ok()
@@ -140,17 +149,23 @@ impl GitFolder {
 
     /// By the rules alone, whether or not it is tracked.
     pub fn ignores(&self, name: &[u8], is_folder: bool) -> bool {
+        if self.is_ignored {
+            return true;
+        }
         let path = [&self.prefix[..], name].concat();
-        let verdict = |(depth, rules): &(usize, Arc<Gitignore>)| match rules
-            .matched(OsStr::from_bytes(&path[*depth..]), is_folder)
-        {
-            Match::None => None,
-            verdict => Some(verdict.is_ignore()),
-        };
-        self.is_ignored || self.rules.iter().rev().find_map(verdict).unwrap_or(false)
+        for file in self.ignore_files.iter().rev() {
+            let relative = OsStr::from_bytes(&path[file.prefix_length..]);
+            match file.rules.matched(relative, is_folder) {
+                Match::Ignore(_) => return true,
+                Match::Whitelist(_) => return false,
+                Match::None => {}
+            }
+        }
+        false
     }
 }
 
+/// Whether a checkout begins here. In a submodule or a linked worktree, `.git` is a file.
 fn is_top(folder: &Path) -> bool {
     let state = folder.join(".git");
     state.is_file() || state.join("HEAD").is_file()
@@ -165,7 +180,8 @@ fn default_ignore_file() -> Option<PathBuf> {
 
 /// To git `{a,b}` is plain text, and to the `ignore` crate a choice.
 fn with_plain_braces(line: &str) -> String {
-    let (mut plain, mut is_escaped) = (String::new(), false);
+    let mut plain = String::new();
+    let mut is_escaped = false;
     for c in line.chars() {
         if matches!(c, '{' | '}') && !is_escaped {
             plain.push('\\');
@@ -176,7 +192,7 @@ fn with_plain_braces(line: &str) -> String {
     plain
 }
 
-fn ask(top: &Path, arguments: &[&str]) -> Result<Vec<u8>, GitError> {
+fn run_git(top: &Path, arguments: &[&str]) -> Result<Vec<u8>, GitError> {
     let mut git = Command::new("git");
     // Under a git hook these name the hook's checkout, whichever folder is asked about.
     for name in ["GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR"] {
@@ -186,9 +202,9 @@ fn ask(top: &Path, arguments: &[&str]) -> Result<Vec<u8>, GitError> {
     match git.output() {
         Ok(output) if output.status.success() => Ok(output.stdout),
         Ok(output) => {
-            let said = String::from_utf8_lossy(&output.stderr);
-            let said = said.split_whitespace().collect::<Vec<_>>().join(" ");
-            Err(GitError::Failed(format!("`git {}` failed: {said}", arguments[0])))
+            let stderr = String::from_utf8_lossy(&output.stderr);
+            let cause = stderr.split_whitespace().collect::<Vec<_>>().join(" ");
+            Err(GitError::Failed(format!("`git {}` failed: {cause}", arguments[0])))
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             Err(GitError::Failed("git is not on PATH; install it".into()))
