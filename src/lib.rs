@@ -14,6 +14,8 @@ mod git;
 
 mod graph;
 
+mod load;
+
 mod fingerprint;
 
 mod cache;

@@ -5,7 +5,7 @@ use petgraph::Direction::{self, Incoming, Outgoing};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
 
-use super::TaskId;
+use super::task_id::TaskId;
 
 /// A task or a junction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,86 +25,110 @@ impl From<TaskId> for Node {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Edge {
-    /// A run that has the later task has the earlier one too.
-    Needs,
-    /// It counts only if both are in the run.
-    Orders,
+    /// The later node runs after the earlier one, and selecting it selects the earlier one too.
+    Dependency,
+    /// The later node runs after the earlier one if both are selected. Unlike Ninja's order-only
+    /// dependency, it selects nothing.
+    OrderingOnly,
 }
+
+/// Tasks of which each runs after the next, and the last after the first.
+pub struct Cycle(pub Vec<TaskId>);
 
 #[derive(Clone)]
 pub struct Dag {
     edges: DiGraph<(), Edge>,
-    tasks: usize,
+    /// The nodes with a lower index are tasks, and the others junctions.
+    task_count: usize,
+    /// Topological, as of the last [`Self::sort`].
     order: Vec<Node>,
-    /// By node: the length of the longest way to it.
+    /// By node: the length of the longest path to it.
     depths: Vec<u32>,
 }
 
 impl Dag {
-    pub(super) fn new(tasks: usize) -> Self {
-        let mut edges = DiGraph::with_capacity(tasks, tasks);
-        (0..tasks).for_each(|_| _ = edges.add_node(()));
-        Self { edges, tasks, order: Vec::new(), depths: Vec::new() }
+    pub fn new(task_count: usize) -> Self {
+        let mut edges = DiGraph::with_capacity(task_count, task_count);
+        for _ in 0..task_count {
+            edges.add_node(());
+        }
+        Self { edges, task_count, order: Vec::new(), depths: Vec::new() }
     }
 
-    /// `to` runs after `from`.
-    pub(super) fn add(&mut self, from: impl Into<Node>, to: impl Into<Node>) {
-        self.edges.add_edge(from.into().0, to.into().0, Edge::Needs);
+    /// `to` depends on `from`.
+    pub fn add_dependency(&mut self, from: impl Into<Node>, to: impl Into<Node>) {
+        self.edges.add_edge(from.into().0, to.into().0, Edge::Dependency);
     }
 
     /// `to` runs after `from` if both are in the run.
-    pub(super) fn add_ordering(&mut self, from: TaskId, to: TaskId) {
-        self.edges.add_edge(Node::from(from).0, Node::from(to).0, Edge::Orders);
+    pub fn add_ordering(&mut self, from: TaskId, to: TaskId) {
+        self.edges.add_edge(Node::from(from).0, Node::from(to).0, Edge::OrderingOnly);
     }
 
-    pub(super) fn join(&mut self, producers: &[TaskId], readers: &[TaskId]) {
+    /// Every reader depends on every producer.
+    pub fn add_junction(&mut self, producers: &[TaskId], readers: &[TaskId]) {
         if producers.is_empty() {
             return;
         }
         let junction = Node(self.edges.add_node(()));
-        producers.iter().for_each(|&producer| self.add(producer, junction));
-        readers.iter().for_each(|&reader| self.add(junction, reader));
+        for &producer in producers {
+            self.add_dependency(producer, junction);
+        }
+        for &reader in readers {
+            self.add_dependency(junction, reader);
+        }
     }
 
-    /// Orders the nodes, or returns the tasks of a cycle, each of which runs after the next.
-    pub(super) fn sort(&mut self) -> Result<(), Vec<TaskId>> {
+    /// Sorts the nodes topologically, by Kahn's algorithm.
+    pub fn sort(&mut self) -> Result<(), Cycle> {
         let mut waiting: Vec<usize> = self.nodes().map(|node| self.before(node).count()).collect();
         let mut order: Vec<Node> = self.nodes().filter(|n| waiting[n.index()] == 0).collect();
-        let (mut next, mut depths) = (0, vec![0; self.len()]);
+        let mut depths = vec![0; self.len()];
+        let mut next = 0;
         while let Some(&node) = order.get(next) {
             next += 1;
-            for after in self.after(node) {
-                waiting[after.index()] -= 1;
-                if waiting[after.index()] == 0 {
-                    depths[after.index()] = depths[node.index()] + 1;
-                    order.push(after);
+            for successor in self.after(node) {
+                waiting[successor.index()] -= 1;
+                if waiting[successor.index()] == 0 {
+                    depths[successor.index()] = depths[node.index()] + 1;
+                    order.push(successor);
                 }
             }
         }
-        (self.order, self.depths) = (order, depths);
-        // Every node that is left waits for another that is left, so going back must loop.
-        let stuck = |node: &Node| waiting[node.index()] > 0;
-        let Some(mut node) = self.nodes().find(stuck) else { return Ok(()) };
+        self.order = order;
+        self.depths = depths;
+        match self.find_cycle(|node| waiting[node.index()] > 0) {
+            Some(cycle) => Err(cycle),
+            None => Ok(()),
+        }
+    }
+
+    /// Every unsorted node has an unsorted predecessor, so following those must lead to a cycle.
+    fn find_cycle(&self, is_unsorted: impl Fn(&Node) -> bool) -> Option<Cycle> {
+        let mut node = self.nodes().find(&is_unsorted)?;
         let mut position = vec![None; self.len()];
         let mut path = Vec::new();
         loop {
             if let Some(start) = position[node.index()] {
-                return Err(path[start..].iter().filter_map(|&node| self.task(node)).collect());
+                let tasks = path[start..].iter().filter_map(|&node| self.task(node));
+                return Some(Cycle(tasks.collect()));
             }
             position[node.index()] = Some(path.len());
             path.push(node);
-            node = self.before(node).filter(stuck).min().unwrap_or(node);
+            node = self.before(node).filter(&is_unsorted).min().unwrap_or(node);
         }
     }
 
-    /// For each node, the number of the knot of cycles that it is part of, if any.
-    pub(super) fn knots(&self) -> Vec<Option<usize>> {
-        let mut knots = vec![None; self.len()];
+    /// For each node that lies on a cycle, the number of its strongly connected component.
+    pub fn cyclic_components(&self) -> Vec<Option<usize>> {
+        let mut numbers = vec![None; self.len()];
         let components = petgraph::algo::kosaraju_scc(&self.edges);
         for (number, nodes) in components.iter().enumerate().filter(|(_, nodes)| nodes.len() > 1) {
-            nodes.iter().for_each(|node| knots[node.index()] = Some(number));
+            for node in nodes {
+                numbers[node.index()] = Some(number);
+            }
         }
-        knots
+        numbers
     }
 
     #[allow(clippy::len_without_is_empty)]
@@ -121,20 +145,22 @@ impl Dag {
         &self.order
     }
 
-    /// Cuts the order, or a selection from it, into runs within which no node depends on another.
+    /// Cuts the order, or a selection from it, into layers within which no node depends on another.
     pub fn layers<'a>(&'a self, order: &'a [Node]) -> impl Iterator<Item = &'a [Node]> {
         order.chunk_by(|a, b| self.depths[a.index()] == self.depths[b.index()])
     }
 
     /// `None` for a junction.
     pub fn task(&self, node: Node) -> Option<TaskId> {
-        (node.index() < self.tasks).then(|| TaskId::new(node.index()))
+        (node.index() < self.task_count).then(|| TaskId::new(node.index()))
     }
 
+    // RENAME: predecessors
     pub fn before(&self, node: impl Into<Node>) -> impl Iterator<Item = Node> {
         self.edges.neighbors_directed(node.into().0, Incoming).map(Node)
     }
 
+    // RENAME: successors
     pub fn after(&self, node: impl Into<Node>) -> impl Iterator<Item = Node> {
         self.edges.neighbors_directed(node.into().0, Outgoing).map(Node)
     }
@@ -155,20 +181,20 @@ impl Dag {
 
     /// For each node, whether it is one of `tasks` or something that a run of them must have.
     pub fn needed_by(&self, tasks: &[TaskId]) -> Vec<bool> {
-        self.closure(tasks, Incoming, |edge| edge == Edge::Needs)
+        self.reachable(tasks, Incoming, |edge| edge == Edge::Dependency)
     }
 
     /// For each node, whether it is one of `tasks` or comes before one.
     pub fn upstream_of(&self, tasks: &[TaskId]) -> Vec<bool> {
-        self.closure(tasks, Incoming, |_| true)
+        self.reachable(tasks, Incoming, |_| true)
     }
 
     /// For each node, whether it is one of `tasks` or comes after one.
     pub fn downstream_of(&self, tasks: &[TaskId]) -> Vec<bool> {
-        self.closure(tasks, Outgoing, |_| true)
+        self.reachable(tasks, Outgoing, |_| true)
     }
 
-    fn closure(
+    fn reachable(
         &self,
         tasks: &[TaskId],
         direction: Direction,
@@ -177,12 +203,14 @@ impl Dag {
         let mut reached = vec![false; self.len()];
         let mut pending: Vec<NodeIndex> = tasks.iter().map(|&task| Node::from(task).0).collect();
         while let Some(node) = pending.pop() {
-            if !std::mem::replace(&mut reached[node.index()], true) {
-                let edges =
-                    self.edges.edges_directed(node, direction).filter(|it| follows(*it.weight()));
-                pending.extend(
-                    edges.map(|it| if direction == Incoming { it.source() } else { it.target() }),
-                );
+            if reached[node.index()] {
+                continue;
+            }
+            reached[node.index()] = true;
+            for edge in self.edges.edges_directed(node, direction) {
+                if follows(*edge.weight()) {
+                    pending.push(if direction == Incoming { edge.source() } else { edge.target() });
+                }
             }
         }
         reached

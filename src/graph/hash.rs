@@ -1,25 +1,24 @@
 //! The graph hash: what every task declares, and nothing about the order or the syntax in which
 //! it was written. Inferred edges follow from the declarations, so they need no part of their own.
 
-use super::{Command, Glob, Graph, Input, Task, TreeKind};
+use super::batch::{AxisSchema, Batch, Field, Value};
+use super::command::Command;
+use super::glob::Glob;
+use super::input::{Input, TreeKind};
+use super::paths::Paths;
+use super::task::Task;
 use crate::digest::{Digest, Hasher};
 
-pub fn graph_hash(graph: &Graph) -> Digest {
+pub fn graph_hash(tasks: &[Task], paths: &Paths) -> Digest {
     let mut hasher = Hasher::default();
-    let mut declarations: Vec<[u8; 32]> =
-        graph.tasks.iter().map(|task| declaration(graph, task, &mut hasher).0).collect();
-    declarations.sort_unstable();
-    Hasher::of("weaver graph 1").field(declarations.as_flattened()).finish()
+    let mut hashes: Vec<[u8; 32]> =
+        tasks.iter().map(|task| task_hash(task, tasks, paths, &mut hasher).0).collect();
+    hashes.sort_unstable();
+    Hasher::of("weaver graph 1").field(hashes.as_flattened()).finish()
 }
 
-impl Task {
-    /// The digest of all that the graph hash covers of this task.
-    pub fn declaration(&self, graph: &Graph) -> Digest {
-        declaration(graph, self, &mut Hasher::default())
-    }
-}
-
-fn declaration(graph: &Graph, task: &Task, hasher: &mut Hasher) -> Digest {
+/// `tasks` are all of the graph's. `hasher` is empty, and is left empty for the next task.
+pub fn task_hash(task: &Task, tasks: &[Task], paths: &Paths, hasher: &mut Hasher) -> Digest {
     let options = &task.options;
     hasher.field(&*task.name);
     match &task.command {
@@ -30,10 +29,10 @@ fn declaration(graph: &Graph, task: &Task, hasher: &mut Hasher) -> Digest {
     hasher
         .list(options.shell.as_deref().unwrap_or_default().iter())
         .field(options.dir.as_deref().unwrap_or_default())
-        .list(task.deps.iter().map(|&dep| &*graph.task(dep).name))
-        .list(task.inputs.iter().map(|input| input.declaration(&graph.paths)))
+        .list(task.deps.iter().map(|&dep| &*tasks[dep.index()].name))
+        .list(task.inputs.iter().map(|input| input.declaration(paths)))
         .list(task.excludes.as_deref().unwrap_or_default().iter().map(Glob::text))
-        .list(task.outputs.iter().map(|output| output.declaration(&graph.paths)))
+        .list(task.outputs.iter().map(|output| output.declaration(paths)))
         .list(options.env.keys())
         .list(options.env.values())
         .list(options.env_inputs.iter())
@@ -70,7 +69,29 @@ fn declaration(graph: &Graph, task: &Task, hasher: &mut Hasher) -> Digest {
         hasher.field("output rules").list(optional).list(rules.excludes.iter().map(Glob::text));
     }
     if let Some(batch) = &task.batch {
-        batch.declare(&graph.paths, hasher.field([u8::from(options.persistent)]));
+        add_batch(batch, paths, hasher.field([u8::from(options.persistent)]));
     }
     hasher.finish()
+}
+
+/// The order of the axes is part of the hash, because it is the order of the collect file.
+fn add_batch(batch: &Batch, paths: &Paths, hasher: &mut Hasher) {
+    for axis in &batch.axes {
+        let input = axis.input.as_ref().map(|input| input.declaration(paths)).unwrap_or_default();
+        hasher.field(&axis.name).field(input).field(match &axis.source {
+            AxisSchema::List(values) => Value::List(values.clone()).to_string(),
+            AxisSchema::Range { start, end } => format!("{start}..{end}"),
+            AxisSchema::Glob(_) => "glob".into(),
+            AxisSchema::File(_, None) => "file".into(),
+            AxisSchema::File(_, Some(encoding)) => format!("file in {}", encoding.name()),
+        });
+    }
+    hasher.list(batch.templates(Field::Inputs).iter()).list(batch.templates(Field::Outputs).iter());
+    hasher.list(batch.collect.iter().map(|collect| paths.bytes(collect.file)));
+    for field in [Field::GitInputs, Field::Modifies, Field::OptionalOutputs] {
+        let templates = batch.templates(field);
+        if !templates.is_empty() {
+            hasher.field(field.name()).list(templates.iter());
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! Interned paths. Each has one spelling (no `./`, no doubled or trailing slash), one id, and
+//! Interned paths. Each is normalized (no `./`, no doubled or trailing slash), has one id, and
 //! knows its parent. The table only grows, and any thread may add to it.
 
 use std::borrow::Cow;
@@ -23,12 +23,12 @@ impl PathId {
 }
 
 pub struct Paths {
-    entries: boxcar::Vec<Entry>,
+    entries: boxcar::Vec<Interned>,
     lookup: Mutex<HashTable<PathId>>,
     hasher: DefaultHashBuilder,
 }
 
-struct Entry {
+struct Interned {
     bytes: Box<[u8]>,
     parent: Option<PathId>,
 }
@@ -44,7 +44,7 @@ impl Paths {
         paths
     }
 
-    /// `path` must be in its one spelling already; see [`normalize`].
+    /// Interns the folders above it too. `path` must be normalized already; see [`normalize`].
     pub fn intern(&self, path: impl AsRef<[u8]>) -> PathId {
         let path = path.as_ref();
         let mut lookup = self.lookup.lock();
@@ -59,7 +59,8 @@ impl Paths {
         }
         for depth in (0..missing).rev() {
             let bytes = (0..depth).fold(path, |path, _| parent(path).unwrap_or(path));
-            let id = PathId(self.entries.push(Entry { bytes: bytes.into(), parent: known }) as u32);
+            let interned = Interned { bytes: bytes.into(), parent: known };
+            let id = PathId(self.entries.push(interned) as u32);
             let hash = |bytes: &[u8]| self.hasher.hash_one(bytes);
             lookup.insert_unique(hash(bytes), id, |&id| hash(self.bytes(id)));
             known = Some(id);
@@ -119,7 +120,7 @@ fn parent(path: &[u8]) -> Option<&[u8]> {
     })
 }
 
-/// The one spelling of a path. `..` is resolved by its text, without a look at the disk.
+/// The canonical spelling of a path. `..` is resolved by its text, without reading the disk.
 pub fn normalize(path: &str) -> Cow<'_, str> {
     if path.as_bytes().split(|&b| b == b'/').all(|name| !matches!(name, b"" | b"." | b"..")) {
         return Cow::Borrowed(path);
@@ -141,6 +142,7 @@ pub fn normalize(path: &str) -> Cow<'_, str> {
     })
 }
 
+/// Whether a normalized path is absolute, or climbs out of the workspace.
 pub fn is_outside(path: &[u8]) -> bool {
     path.starts_with(b"/") || path == b".." || path.starts_with(b"../")
 }

@@ -10,12 +10,20 @@ pub struct Span(pub Duration);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Size(pub u64);
 
-/// Splits `1.5GiB…` into the number, its unit and the rest.
-fn quantity(text: &str) -> Option<(f64, &str, &str)> {
+/// `1.5GiB`, at the start of a text.
+struct Quantity<'a> {
+    number: f64,
+    unit: &'a str,
+    /// The text after it.
+    rest: &'a str,
+}
+
+fn quantity(text: &str) -> Option<Quantity<'_>> {
     let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
     let rest = text[digits..].trim_start();
     let letters = rest.find(|c: char| !c.is_ascii_alphabetic()).unwrap_or(rest.len());
-    Some((text[..digits].parse().ok()?, &rest[..letters], rest[letters..].trim_start()))
+    let number = text[..digits].parse().ok()?;
+    Some(Quantity { number, unit: &rest[..letters], rest: rest[letters..].trim_start() })
 }
 
 impl FromStr for Span {
@@ -25,9 +33,10 @@ impl FromStr for Span {
         const TEN_YEARS: f64 = 3650.0 * 86400.0;
         let bad =
             || format!("`{text}` is not a duration such as `500ms`, `90s`, `5m`, `2h` or `7d`");
-        let (mut rest, mut seconds) = (text.trim(), 0.0);
+        let mut rest = text.trim();
+        let mut seconds = 0.0;
         loop {
-            let (number, unit, after) = quantity(rest).ok_or_else(bad)?;
+            let Quantity { number, unit, rest: after } = quantity(rest).ok_or_else(bad)?;
             seconds += number
                 * match unit {
                     "ms" => 0.001,
@@ -67,7 +76,9 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let bad = || format!("`{text}` is not a size such as `500MB`, `512MiB` or `2GiB`");
-        let Some((number, unit, "")) = quantity(text.trim()) else { return Err(bad()) };
+        let Some(Quantity { number, unit, rest: "" }) = quantity(text.trim()) else {
+            return Err(bad());
+        };
         let unit = unit.to_ascii_lowercase();
         let (prefix, suffix) = unit.split_at(unit.len().min(1));
         let power = "kmgt".find(prefix).filter(|_| !prefix.is_empty()).map(|at| at as i32 + 1);

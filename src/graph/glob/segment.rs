@@ -1,11 +1,24 @@
-//! One name of a glob.
+//! One segment of a glob: the part between two slashes, which matches one name of a path.
 
-use super::Outline;
 use super::syntax::literal_prefix;
+
+/// A cheap test that a name must pass to match a segment, so that a large folder can be searched
+/// by the beginnings and ends of its names.
+#[derive(PartialEq)]
+// RENAME: NameFilter
+pub enum Outline<'g> {
+    Name { start: &'g [u8], end: &'g [u8] },
+    AnyFolder,
+}
+
+impl Outline<'_> {
+    pub const ANY: Self = Self::Name { start: b"", end: b"" };
+}
 
 #[derive(Debug)]
 pub enum Segment {
     Name(Box<str>),
+    /// Every name that it matches begins with `prefix` and ends with `suffix`.
     Wild {
         pattern: glob::Pattern,
         prefix: Box<str>,
@@ -13,6 +26,7 @@ pub enum Segment {
     },
     /// `**`
     Deep,
+    /// Follows the last segment of each alternative.
     End,
 }
 
@@ -25,7 +39,10 @@ impl Segment {
             _ if wildcard.is_none() => return Ok(Self::Name(prefix.into())),
             _ => {}
         }
-        let (mut pattern, mut suffix, mut in_class) = (String::new(), String::new(), false);
+        // The `glob` crate has no `\` escapes, no `[^…]`, and no `**` inside a name.
+        let mut pattern = String::new();
+        let mut suffix = String::new();
+        let mut in_class = false;
         let mut chars = text.chars().peekable();
         while let Some(c) = chars.next() {
             match c {
@@ -64,7 +81,7 @@ impl Segment {
         }
     }
 
-    pub fn outline(&self) -> Outline<'_> {
+    pub fn name_filter(&self) -> Outline<'_> {
         let (start, end) = match self {
             Self::Name(name) => (name, name),
             Self::Wild { prefix, suffix, .. } => (prefix, suffix),
@@ -73,7 +90,8 @@ impl Segment {
         Outline::Name { start: start.as_bytes(), end: end.as_bytes() }
     }
 
-    pub fn meets(&self, other: &Self) -> bool {
+    /// Whether some name may match both. It errs towards yes.
+    pub fn may_overlap(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Name(name), other) | (other, Self::Name(name)) => other.matches(name),
             (Self::Wild { prefix: p, suffix: s, .. }, Self::Wild { prefix: q, suffix: t, .. }) => {
@@ -91,8 +109,25 @@ impl Segment {
             Self::Deep | Self::End => true,
         }
     }
+
+    /// Whether it matches every name that `other` does.
+    pub fn matches_all_of(&self, other: &Self) -> bool {
+        match (self, other) {
+            (_, Self::Name(name)) => self.matches(name),
+            (
+                Self::Wild { pattern, prefix, suffix },
+                Self::Wild { pattern: other, prefix: start, suffix: end },
+            ) => {
+                let is_one_star = pattern.as_str() == format!("{prefix}*{suffix}");
+                pattern == other
+                    || (is_one_star && start.starts_with(&**prefix) && end.ends_with(&**suffix))
+            }
+            _ => false,
+        }
+    }
 }
 
+/// `a.c` has one; `.config` and `v1.2` have none.
 pub fn has_extension(path: &[u8]) -> bool {
     let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or(path);
     let dot = name.iter().rposition(|&byte| byte == b'.');

@@ -1,6 +1,32 @@
-//! A glob's escapes and braces.
+//! The text of a glob: its escapes and its braces.
+
+use std::borrow::Cow;
 
 const MAX_ALTERNATIVES: usize = 1024;
+
+pub fn has_wildcards(text: &str) -> bool {
+    text.bytes().any(|byte| matches!(byte, b'*' | b'?' | b'[' | b'{' | b'\\'))
+}
+
+/// The glob that matches exactly `text`.
+pub fn escape(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        if matches!(c, '*' | '?' | '[' | ']' | '{' | '}' | ',' | '\\' | '!') {
+            escaped.push('\\');
+        }
+        escaped.push(c);
+    }
+    escaped
+}
+
+/// A path as a graph would declare it: escaped only if it would otherwise be read as a glob.
+pub fn escape_path(path: &[u8]) -> Cow<'_, [u8]> {
+    match str::from_utf8(path) {
+        Ok(text) if has_wildcards(text) => escape(text).into_bytes().into(),
+        _ => path.into(),
+    }
+}
 
 /// The unescaped text before the first wildcard, and that wildcard's offset.
 pub fn literal_prefix(text: &str) -> (String, Option<usize>) {
@@ -20,7 +46,8 @@ pub fn literal_prefix(text: &str) -> (String, Option<usize>) {
 /// The offsets of the commas and the closing brace of the `{a,b}` at the start of `text`. As in a
 /// shell, braces without a comma are plain text.
 fn brace_group(text: &str) -> Option<Vec<usize>> {
-    let (mut depth, mut marks) = (0, Vec::new());
+    let mut depth = 0;
+    let mut marks = Vec::new();
     let mut bytes = text.bytes().enumerate();
     while let Some((at, byte)) = bytes.next() {
         match byte {
@@ -36,16 +63,27 @@ fn brace_group(text: &str) -> Option<Vec<usize>> {
     None
 }
 
+/// The offset of the first `{a,b}` in `text`, and its [`brace_group`].
+fn first_brace_group(text: &str) -> Option<(usize, Vec<usize>)> {
+    let mut is_escaped = false;
+    for (at, byte) in text.bytes().enumerate() {
+        if byte == b'{'
+            && !is_escaped
+            && let Some(marks) = brace_group(&text[at..])
+        {
+            return Some((at, marks));
+        }
+        is_escaped = byte == b'\\' && !is_escaped;
+    }
+    None
+}
+
+/// Expands the braces: `x.{c,h}` is `x.c` and `x.h`.
 pub fn alternatives(text: &str) -> Result<Vec<String>, String> {
-    let (mut pending, mut done) = (vec![text.to_owned()], Vec::new());
+    let mut pending = vec![text.to_owned()];
+    let mut done = Vec::new();
     while let Some(text) = pending.pop() {
-        let mut escaped = false;
-        let group = text.bytes().enumerate().find_map(|(at, byte)| {
-            let opens = byte == b'{' && !escaped;
-            escaped = byte == b'\\' && !escaped;
-            opens.then(|| brace_group(&text[at..])).flatten().map(|marks| (at, marks))
-        });
-        let Some((open, marks)) = group else {
+        let Some((open, marks)) = first_brace_group(&text) else {
             done.push(text);
             continue;
         };

@@ -1,4 +1,5 @@
-//! Globs, found by the fixed text with which they begin.
+//! Values found by the fixed text with which their globs begin. A lookup costs one search for each
+//! distinct length of prefix, however many values there are.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -42,14 +43,14 @@ impl<T> ByPrefix<T> {
         self.values.values().flatten()
     }
 
-    /// Those whose prefix begins `text`.
-    pub fn before(&self, text: &[u8]) -> impl Iterator<Item = &T> {
+    /// The values whose prefix is a beginning of `text`.
+    pub fn prefixes_of(&self, text: &[u8]) -> impl Iterator<Item = &T> {
         let prefixes = self.lengths.iter().map_while(|&length| text.get(..length));
         prefixes.filter_map(|prefix| self.values.get(prefix)).flatten()
     }
 
-    /// Those whose prefix begins with `text`, and is longer.
-    pub fn beyond(&self, text: &[u8]) -> impl Iterator<Item = &T> {
+    /// The values whose prefix begins with `text`, and is longer.
+    pub fn extensions_of(&self, text: &[u8]) -> impl Iterator<Item = &T> {
         let after = self.values.range::<[u8], _>((Bound::Excluded(text), Bound::Unbounded));
         after.take_while(|(own, _)| own.starts_with(text)).flat_map(|(_, values)| values)
     }

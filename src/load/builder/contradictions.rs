@@ -1,0 +1,109 @@
+//! Refuses declarations of one task that defeat each other, such as an input that can only ever
+//! match the task's own outputs.
+
+use std::sync::Arc;
+
+use super::declaration::PathLists;
+use super::error::{BuildError, TaskField};
+use crate::graph::batch::Field;
+use crate::graph::{Glob, Input, Paths, Task, TaskKind, TreeKind};
+use crate::load::diagnostic::{Diagnostic, USE_MODIFIES};
+
+pub fn check_modifies(task: &Task, declared: &PathLists) -> Result<(), BuildError> {
+    let Some(first) = declared.modifies.first() else { return Ok(()) };
+    if task.kind() == TaskKind::Group {
+        let diagnostic =
+            Diagnostic::new("the task has `modifies`, but no `run`", "add a `run` command");
+        return Err(BuildError::in_field(task.id, Field::Modifies, diagnostic));
+    }
+    if declared.modifies.iter().all(|text| text.starts_with('!')) {
+        let diagnostic = Diagnostic::new(
+            format!("`{first}` has nothing to exclude from"),
+            "a `!` entry takes a part out of another entry of `modifies`",
+        );
+        return Err(BuildError::in_entry(task.id, Field::Modifies, first, diagnostic));
+    }
+    Ok(())
+}
+
+/// Refuses a `!` among the outputs that has no output to exclude from, or excludes all of one.
+pub fn check_exclusions(
+    task: &Task,
+    declared: &PathLists,
+    paths: &Paths,
+) -> Result<(), BuildError> {
+    const HINT: &str = "a `!` entry takes a part out of another output; for a name that begins with `!`, write `./!…`";
+    let is_exclusion = |(_, text): &(Field, &str)| text.starts_with('!');
+    let Some((field, first)) = declared.output_entries().find(is_exclusion) else { return Ok(()) };
+    if declared.output_entries().all(|entry| is_exclusion(&entry)) {
+        let message = format!("`{first}` has no output to exclude from");
+        return Err(BuildError::in_entry(task.id, field, first, Diagnostic::new(message, HINT)));
+    }
+    for output in task.outputs.iter().map(|output| output.as_glob(paths)) {
+        let covers_output = |exclude: &&Glob| {
+            if output.is_literal() {
+                exclude.covers(output.base().as_bytes())
+            } else {
+                output.is_within(std::iter::once(*exclude))
+            }
+        };
+        if let Some(exclude) = task.output_excludes().iter().find(covers_output) {
+            let text = format!("!{}", exclude.text());
+            let message = format!("`{text}` excludes all of the output `{}`", output.text());
+            return Err(BuildError::in_entry(
+                task.id,
+                field,
+                &text,
+                Diagnostic::new(message, HINT),
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// An input that lies wholly within the task's own outputs. It could never show a file, and the
+/// task's sources would be taken for its outputs.
+pub fn input_within_outputs(task: &Task, paths: &Paths) -> Option<String> {
+    if task.outputs.is_empty() {
+        return None;
+    }
+    let has_globs = task.outputs.iter().any(|output| output.path().is_none());
+    for input in &task.inputs {
+        let glob = match input {
+            Input::Tree(tree) if tree.kind == TreeKind::Modified => continue,
+            Input::Tree(tree) => tree.glob.clone(),
+            // A named input that is an output or lies inside one is refused later, as a cycle. What
+            // is left is a folder whose files a glob takes, as `src/*` does those of `src`.
+            Input::Path(path) if !has_globs || task.writes(paths, paths.bytes(*path)) => continue,
+            Input::Path(path) => Arc::new(Glob::literal(&paths.text(*path))),
+        };
+        if task.writes_all_of(paths, &glob) {
+            return Some(glob.text().to_owned());
+        }
+    }
+    None
+}
+
+pub fn check_inputs(task: &Task, paths: &Paths) -> Result<(), BuildError> {
+    let Some(text) = input_within_outputs(task, paths) else { return Ok(()) };
+    let message = format!("all that the input `{text}` matches is an output of the same task");
+    Err(BuildError::in_entry(task.id, Field::Inputs, &text, Diagnostic::new(message, USE_MODIFIES)))
+}
+
+/// A tool's command is the same for all items. Other braces, as in `docker --format`, are its own.
+pub fn check_tool_commands(task: &Task) -> Result<(), BuildError> {
+    let Some(batch) = &task.batch else { return Ok(()) };
+    let names_axis = |text: &str| {
+        let name = text.trim_start().split(['.', '}', ' ']).next();
+        batch.axes.iter().any(|axis| Some(&*axis.name) == name)
+    };
+    let has_placeholder = |command: &&String| command.split("{{").skip(1).any(names_axis);
+    let Some(command) = task.options.tool_commands.iter().find(has_placeholder) else {
+        return Ok(());
+    };
+    let diagnostic = Diagnostic::new(
+        format!("the tool command `{command}` has a placeholder"),
+        "it runs once for all items; ask for every tool that they use in one command",
+    );
+    Err(BuildError::in_field(task.id, TaskField::Tools, diagnostic))
+}

@@ -1,0 +1,114 @@
+//! The builder's interface. A front end gives it the names of all tasks, adds a declaration for each
+//! name in the same order, and finishes. Whatever graph comes out is valid.
+
+use std::path::Path;
+
+use super::declaration::TaskDeclaration;
+use super::edits::check_modifies_are_sources;
+use super::error::BuildError;
+use super::infer::infer_edges;
+use super::names::Names;
+use super::task::TaskBuilder;
+use crate::git::Git;
+use crate::graph::{
+    Graph, Output, Owners, PathId, Paths, Pool, Retention, Task, TaskId, has_wildcards,
+};
+use crate::load::diagnostic::Diagnostic;
+use crate::load::resolver::{GlobCache, Resolver};
+
+pub struct GraphBuilder {
+    file: String,
+    /// Empty if the workspace's path is not UTF-8.
+    root: String,
+    names: Names,
+    paths: Paths,
+    globs: GlobCache,
+    owners: Owners,
+    external_dirs: Vec<PathId>,
+    tasks: Vec<Task>,
+}
+
+impl GraphBuilder {
+    /// `file` is the file that declares the graph, which no output may cover, and `root` is the
+    /// workspace's absolute path. A task's id is its place among `names`.
+    pub fn new<'n>(
+        file: &str,
+        root: &Path,
+        names: impl Iterator<Item = &'n str>,
+    ) -> Result<Self, BuildError> {
+        let names = Names::new(names)?;
+        Ok(Self {
+            file: file.to_owned(),
+            root: root.to_str().unwrap_or_default().to_owned(),
+            paths: Paths::with_capacity(names.count() * 2),
+            globs: GlobCache::new(),
+            owners: Owners::default(),
+            external_dirs: Vec::new(),
+            tasks: Vec::with_capacity(names.count()),
+            names,
+        })
+    }
+
+    /// The task need not have been added yet.
+    pub fn find_task(&self, name: &str) -> Result<TaskId, Diagnostic> {
+        self.names.find(name)
+    }
+
+    /// Adds a symlink in the workspace through which outputs may leave it.
+    pub fn add_external_dir(&mut self, text: &str) -> Result<(), Diagnostic> {
+        let message = match self.task_builder().resolver.output(text) {
+            Ok(Output::Path(path)) => {
+                self.external_dirs.push(path);
+                return Ok(());
+            }
+            Err(error) if !has_wildcards(text) => {
+                error.message.replace("the output", "the external folder")
+            }
+            _ => format!("`{text}` is a glob"),
+        };
+        let hint = "name the symlink as it lies in the workspace, such as `results`";
+        Err(Diagnostic::new(message, hint))
+    }
+
+    /// Adds the task with the next name.
+    pub fn add_task(&mut self, declaration: TaskDeclaration) -> Result<(), BuildError> {
+        let id = TaskId::new(self.tasks.len());
+        let task = self.task_builder().build(id, declaration)?;
+        self.tasks.push(task);
+        Ok(())
+    }
+
+    fn task_builder(&mut self) -> TaskBuilder<'_> {
+        let resolver = Resolver {
+            paths: &self.paths,
+            root: &self.root,
+            graph_file: &self.file,
+            globs: &mut self.globs,
+        };
+        TaskBuilder { resolver, names: &self.names, owners: &mut self.owners }
+    }
+
+    /// Makes the checks that need all tasks, and infers the edges. `pools` are those that the tasks'
+    /// options refer to. The graph's default is every task, until the front end sets another.
+    pub fn finish(mut self, pools: Vec<Pool>, retention: Retention) -> Result<Graph, BuildError> {
+        debug_assert_eq!(self.tasks.len(), self.names.count(), "each name needs its task");
+        self.owners.check(&self.paths).map_err(|overlap| self.names.overlap_error(overlap))?;
+        check_modifies_are_sources(&self.tasks, &self.paths, &self.owners)?;
+        let git = Git::default();
+        let dag = infer_edges(&mut self.tasks, &self.paths, &self.owners, &git)?;
+        Ok(Graph {
+            file: self.file,
+            root: self.root,
+            tasks: self.tasks,
+            paths: self.paths,
+            dag,
+            pools,
+            retention,
+            external_dirs: self.external_dirs,
+            git,
+            default_targets: None,
+            ids_by_name: self.names.into_ids(),
+            owners: self.owners,
+        })
+    }
+}

@@ -1,0 +1,24 @@
+//! The one graph builder, which every front end feeds. It interns names and paths, checks that each
+//! output has one producer, infers edges and refuses cycles. It knows no file format: it takes
+//! plain declarations, and its errors name a task, a field and an entry.
+
+mod batch;
+mod candidates;
+mod contradictions;
+mod declaration;
+mod edits;
+mod error;
+mod graph_builder;
+mod ignored;
+mod infer;
+mod names;
+mod path_templates;
+mod placeholders;
+mod shell;
+mod task;
+
+pub use contradictions::input_within_outputs;
+pub use declaration::{BatchDeclaration, PathLists, TaskDeclaration};
+pub use error::{BuildError, TaskField};
+pub use graph_builder::GraphBuilder;
+pub use shell::variable_name;

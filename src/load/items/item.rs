@@ -1,0 +1,328 @@
+//! Makes the `Task` of one item, by filling its batch's templates with the item's values. A value
+//! may come from any file, so one that leads an output or `dir` elsewhere, as `..` does, is refused.
+
+use std::sync::Arc;
+
+use super::axis_value::AxisValue;
+use crate::graph::batch::{Batch, CommandTemplate, Field, Item, PathTemplate, Piece, Template};
+use crate::graph::{
+    Command, Excludes, Glob, Graph, Input, Options, Output, OutputRules, Task, TaskName, Tree,
+    TreeKind, is_excluded, normalize, sort_inputs, sort_outputs,
+};
+use crate::load::builder::{input_within_outputs, variable_name};
+use crate::load::diagnostic::USE_MODIFIES;
+use crate::load::resolver::{GlobCache, Resolver, sort_excludes};
+
+/// What tells an item from the others of its batch. See [`Item`].
+pub struct ItemIdentity {
+    pub name: TaskName,
+    pub line: Box<str>,
+    pub ordinal: u32,
+}
+
+pub struct ItemBuilder<'a> {
+    pub graph: &'a Graph,
+    /// The batch's own task.
+    pub task: &'a Task,
+    pub batch: &'a Batch,
+    resolver: Resolver<'a>,
+    /// By placeholder.
+    variable_names: Vec<Arc<str>>,
+    /// The batch's inputs without placeholders, as its items see them.
+    shared_inputs: Vec<Input>,
+    /// The options, if no placeholder is in them.
+    shared_options: Option<Arc<Options>>,
+}
+
+/// One value of each axis.
+#[derive(Clone, Copy)]
+struct Values<'v> {
+    batch: &'v Batch,
+    by_axis: &'v [&'v AxisValue],
+}
+
+impl<'v> Values<'v> {
+    fn text(self, placeholder: usize) -> &'v str {
+        &self.by_axis[self.batch.placeholders[placeholder].axis].texts[placeholder]
+    }
+
+    fn fill(self, path: &PathTemplate) -> String {
+        path.fill(|placeholder| self.text(placeholder))
+    }
+
+    /// Without its `!`.
+    fn fill_exclusion(self, path: &PathTemplate) -> String {
+        self.fill(path)[1..].to_owned()
+    }
+}
+
+impl<'a> ItemBuilder<'a> {
+    pub fn new(
+        graph: &'a Graph,
+        task: &'a Task,
+        batch: &'a Batch,
+        globs: &'a mut GlobCache,
+    ) -> Self {
+        let for_items = |input: &Input| match input {
+            Input::Tree(tree) => Input::Tree(Arc::new(tree.for_item_of(task.id))),
+            path => path.clone(),
+        };
+        let shared_options = if batch.options_have_placeholders() {
+            None
+        } else {
+            fill_options(task, batch, |_| "").ok()
+        };
+        Self {
+            graph,
+            task,
+            batch,
+            resolver: Resolver::for_graph(graph, globs),
+            variable_names: (0..batch.placeholders.len())
+                .map(|n| variable_name(n).into())
+                .collect(),
+            shared_inputs: task.inputs.iter().map(for_items).collect(),
+            shared_options,
+        }
+    }
+
+    /// `by_axis` has one value of each axis.
+    pub fn build(
+        &mut self,
+        identity: ItemIdentity,
+        by_axis: &[&AxisValue],
+    ) -> Result<Task, String> {
+        let ItemIdentity { name, line, ordinal } = identity;
+        let values = Values { batch: self.batch, by_axis };
+        let text = |placeholder| values.text(placeholder);
+        let (command, variables) = match &self.batch.command {
+            CommandTemplate::Script { text: script, variables, .. } => {
+                let variable =
+                    |&index: &usize| (self.variable_names[index].clone(), text(index).into());
+                (Command::Shell(script.clone()), variables.iter().map(variable).collect())
+            }
+            CommandTemplate::Args(args) => {
+                (Command::Args(args.iter().map(|arg| arg.fill(text)).collect()), Box::default())
+            }
+        };
+        let options = match &self.shared_options {
+            Some(shared) => shared.clone(),
+            None => fill_options(self.task, self.batch, text)?,
+        };
+        let mut item = Task {
+            id: self.task.id,
+            name,
+            command: Some(command),
+            deps: self.task.deps.clone(),
+            inputs: Box::default(),
+            excludes: None,
+            outputs: Box::default(),
+            output_rules: None,
+            options,
+            cacheable: self.task.cacheable,
+            batch: None,
+            item: Some(Box::new(Item { line, ordinal, variables })),
+        };
+        self.add_outputs(&mut item, values)?;
+        self.add_inputs(&mut item, values)?;
+        Ok(item)
+    }
+
+    fn glob(&self, pattern: &str) -> Result<Glob, String> {
+        self.resolver.glob(pattern).map_err(|error| error.message)
+    }
+
+    fn add_outputs(&mut self, item: &mut Task, values: Values) -> Result<(), String> {
+        let paths = &self.graph.paths;
+        let mut outputs = Vec::with_capacity(self.batch.outputs.len());
+        let mut optional = Vec::new();
+        for declared in &self.batch.outputs {
+            let filled = values.fill(&declared.path);
+            let output = self.resolver.output(&filled).map_err(|error| error.message)?;
+            let mut texts = declared.path.template.placeholders().map(|index| values.text(index));
+            let leaves_stand_in =
+                output.path().is_some_and(|path| !declared.stand_in.covers(paths.bytes(path)));
+            if texts.any(has_dot_dot) || leaves_stand_in {
+                let written = &declared.path.text;
+                return Err(format!(
+                    "its values lead the output `{written}` elsewhere, to `{filled}`"
+                ));
+            }
+            if declared.path.field == Field::OptionalOutputs {
+                optional.push(output.clone());
+            }
+            outputs.push(output);
+        }
+        let mut excludes = Vec::new();
+        for shared in self.task.output_excludes() {
+            excludes.push(self.glob(shared.text())?);
+        }
+        for own in &self.batch.output_excludes {
+            excludes.push(self.glob(&values.fill_exclusion(own))?);
+        }
+        item.outputs = sort_outputs(outputs, paths);
+        item.output_rules = OutputRules::new(optional, excludes);
+        Ok(())
+    }
+
+    /// `item` has its outputs already.
+    fn add_inputs(&mut self, item: &mut Task, values: Values) -> Result<(), String> {
+        let paths = &self.graph.paths;
+        // The graph does not know an item's own globs, so its inputs have to leave them out.
+        let mut unread = self.output_globs(item, values);
+        let mut unmodified = unread.clone();
+        for exclusion in self.batch.inputs.iter().filter(|input| input.stand_in.is_none()) {
+            let pattern = values.fill_exclusion(&exclusion.path);
+            if exclusion.path.field == Field::Modifies {
+                unmodified.push(pattern);
+            } else {
+                unread.push(pattern);
+            }
+        }
+        let unmodified = unmodified.iter().map(|pattern| self.glob(pattern));
+        let unmodified = sort_excludes(unmodified.collect::<Result<_, _>>()?);
+        let mut inputs;
+        if unread.is_empty() {
+            item.excludes = self.task.excludes.clone();
+            inputs = self.shared_inputs.clone();
+        } else {
+            item.excludes = self.shared_excludes_and(&unread)?;
+            inputs = self.shared_inputs_without(&item.excludes);
+        }
+
+        for file in values.by_axis.iter().filter_map(|value| value.file) {
+            let path = paths.bytes(file);
+            if !is_excluded(&item.excludes, path) && !item.writes(paths, path) {
+                inputs.push(Input::Path(file));
+            }
+        }
+        for declared in &self.batch.inputs {
+            let Some(Input::Tree(stand_in)) = &declared.stand_in else { continue };
+            let is_modified = stand_in.kind == TreeKind::Modified;
+            let excludes = if is_modified { &unmodified } else { &item.excludes };
+            let filled = values.fill(&declared.path);
+            if let Some(input) = self.resolve_input(item, &filled, stand_in, excludes)? {
+                inputs.push(input);
+            }
+        }
+        item.inputs = sort_inputs(inputs, paths);
+        if let Some(input) = input_within_outputs(item, paths) {
+            return Err(format!(
+                "all that the input `{input}` matches is an output; {USE_MODIFIES}"
+            ));
+        }
+        Ok(())
+    }
+
+    /// The text of the item's outputs that are globs, in the order of the batch's templates.
+    fn output_globs(&mut self, item: &Task, values: Values) -> Vec<String> {
+        let mut globs = Vec::new();
+        if item.outputs.iter().any(|output| output.path().is_none()) {
+            for declared in &self.batch.outputs {
+                if let Ok(Output::Glob(glob)) = self.resolver.output(&values.fill(&declared.path)) {
+                    globs.push(glob.text().to_owned());
+                }
+            }
+        }
+        globs
+    }
+
+    fn shared_excludes_and(&self, further: &[String]) -> Result<Excludes, String> {
+        let shared = self.task.excludes.iter().flat_map(|globs| globs.iter().map(Glob::text));
+        let patterns = shared.chain(further.iter().map(String::as_str));
+        Ok(Some(patterns.map(|pattern| self.glob(pattern)).collect::<Result<_, _>>()?))
+    }
+
+    fn shared_inputs_without(&self, excludes: &Excludes) -> Vec<Input> {
+        let narrow = |input: &Input| match input {
+            Input::Path(path) if is_excluded(excludes, self.graph.paths.bytes(*path)) => None,
+            Input::Path(path) => Some(Input::Path(*path)),
+            Input::Tree(tree) => {
+                let tree = tree.narrowed(tree.glob.clone(), excludes.clone(), self.task.id);
+                Some(Input::Tree(Arc::new(tree)))
+            }
+        };
+        self.shared_inputs.iter().filter_map(narrow).collect()
+    }
+
+    /// An input whose placeholders are filled in. If it is a tree, it shows the outputs that its
+    /// stand-in does. `None` for a named file that is excluded.
+    fn resolve_input(
+        &mut self,
+        item: &Task,
+        text: &str,
+        stand_in: &Tree,
+        excludes: &Excludes,
+    ) -> Result<Option<Input>, String> {
+        let paths = &self.graph.paths;
+        let tree = |glob| Input::Tree(Arc::new(stand_in.narrowed(glob, excludes.clone(), item.id)));
+        if stand_in.kind != TreeKind::Plain {
+            let glob = self.resolver.as_glob(text).map_err(|error| error.message)?;
+            if stand_in.kind == TreeKind::Modified {
+                self.check_modified(item, &glob)?;
+            }
+            return Ok(Some(tree(glob)));
+        }
+        match self.resolver.input(text, excludes).map_err(|error| error.message)? {
+            Some(Input::Path(path)) if item.writes(paths, paths.bytes(path)) => {
+                let path = paths.text(path);
+                Err(format!("`{path}` is both an input and an output; {USE_MODIFIES}"))
+            }
+            Some(Input::Path(path)) if self.graph.owners.may_hold_output(paths, path) => {
+                Ok(Some(tree(Arc::new(Glob::literal(&paths.text(path))))))
+            }
+            Some(Input::Tree(own)) => Ok(Some(tree(own.glob.clone()))),
+            other => Ok(other),
+        }
+    }
+
+    fn check_modified(&self, item: &Task, glob: &Glob) -> Result<(), String> {
+        let paths = &self.graph.paths;
+        let other = self.graph.owner(paths.intern(glob.base()), Some(item.id));
+        let producer = if item.writes_all_of(paths, glob) { Some(item.id) } else { other };
+        let Some(producer) = producer else { return Ok(()) };
+        let text = glob.text();
+        let name = &self.graph.task(producer).name;
+        Err(format!("it modifies `{text}`, an output of `{name}`, which would undo every edit"))
+    }
+}
+
+/// The batch's options, with `env` and `dir` filled in. `text` gives a placeholder's value.
+fn fill_options<'v>(
+    task: &Task,
+    batch: &Batch,
+    text: impl Fn(usize) -> &'v str,
+) -> Result<Arc<Options>, String> {
+    let dir = match &batch.dir {
+        Some(dir) => Some(fill_dir(dir, &text)?).filter(|dir| dir != "."),
+        None => None,
+    };
+    let env = batch.env.iter().map(|(name, value)| (name.clone(), value.fill(&text))).collect();
+    Ok(Arc::new(Options { env, dir, ..Options::clone(&task.options) }))
+}
+
+/// The folder, normalized. It must lie in the folder that the template begins with, which a leading
+/// placeholder may name: `{{root}}/x` may be anywhere, and `runs/{{id}}` only in `runs`.
+fn fill_dir<'v>(template: &Template, text: impl Fn(usize) -> &'v str) -> Result<String, String> {
+    let filled = template.fill(&text);
+    let below_start = match &template.0[..] {
+        [Piece::Text(lead), Piece::Value(first), ..]
+            if lead.is_empty() && !text(*first).is_empty() =>
+        {
+            filled[text(*first).len()..].split_once('/').map(|(_, below)| below)
+        }
+        [Piece::Text(lead), Piece::Value(_), ..] => {
+            Some(&filled[lead.rfind('/').map_or(0, |slash| slash + 1)..])
+        }
+        _ => None,
+    };
+    if let Some(below) = below_start
+        && (below.is_empty() || below.starts_with('/') || has_dot_dot(below))
+    {
+        return Err(format!("its values lead its `dir` elsewhere, to `{filled}`"));
+    }
+    Ok(normalize(&filled).into_owned())
+}
+
+fn has_dot_dot(path: &str) -> bool {
+    path.split('/').any(|name| name == "..")
+}

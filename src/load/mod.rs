@@ -1,0 +1,17 @@
+//! Makes a `Graph`, and later the items of its batches. A front end reads one file format and feeds
+//! plain declarations to the one `builder`, which validates them and infers the edges. The front
+//! end alone knows where in its text an error lies.
+
+mod builder;
+mod diagnostic;
+mod error;
+pub mod graph_file;
+mod item_file;
+mod items;
+mod json;
+mod limits;
+mod resolver;
+pub mod text;
+
+pub use error::GraphError;
+pub use items::{Expansion, expand, former_item};
