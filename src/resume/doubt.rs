@@ -98,3 +98,56 @@ impl fmt::Display for Doubt {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resume::fixtures::{RUN, run_id, success};
+
+    #[test]
+    fn every_doubt() {
+        let later = run_id(9);
+        let none = DoubtFacts::default;
+        let idempotent = || DoubtFacts { idempotent: true, ..none() };
+        let started = || DoubtFacts { start: StartRecord::Unfinished(later), ..idempotent() };
+        let rows = [
+            (none(), None),
+            (started(), Some(Doubt::Started(later))),
+            (
+                DoubtFacts { start: StartRecord::Finished(RUN), ..none() },
+                Some(Doubt::Finished(RUN)),
+            ),
+            (DoubtFacts { start: StartRecord::Damaged, ..idempotent() }, Some(Doubt::Unreadable)),
+            (DoubtFacts { finished_in: Some(RUN), ..none() }, Some(Doubt::Finished(RUN))),
+            (DoubtFacts { finished_in: Some(RUN), ..idempotent() }, None),
+            (
+                DoubtFacts { once_for_key: OnceRecord::Intact(success()), ..started() },
+                Some(Doubt::Finished(RUN)),
+            ),
+            (
+                DoubtFacts { once_for_key: OnceRecord::Started(RUN), ..started() },
+                Some(Doubt::Started(RUN)),
+            ),
+            (
+                DoubtFacts { once_for_key: OnceRecord::Damaged, ..started() },
+                Some(Doubt::Unreadable),
+            ),
+            (
+                DoubtFacts { once_for_origin: OnceRecord::Intact(success()), ..started() },
+                Some(Doubt::SameOrigin(RUN)),
+            ),
+            (
+                DoubtFacts { once_for_origin: OnceRecord::Damaged, ..none() },
+                Some(Doubt::Unreadable),
+            ),
+            (
+                DoubtFacts { edits_missing_from: Some(RUN), ..none() },
+                Some(Doubt::EditsMissing(RUN)),
+            ),
+            (DoubtFacts { edits_missing_from: Some(RUN), ..idempotent() }, None),
+        ];
+        for (row, (facts, expected)) in rows.iter().enumerate() {
+            assert_eq!(doubt(facts), *expected, "row {row}");
+        }
+    }
+}

@@ -57,3 +57,57 @@ pub fn eligibility(
     }
     Ok(previous.retry_count + 1)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::resume::fixtures::{KEY, OTHER, RUN, run_id};
+    use crate::runs::{ErrorCode, Mode};
+
+    #[test]
+    fn every_refusal() {
+        let run = |status| Run {
+            status,
+            graph_hash: Some(KEY),
+            ..Run::new(RUN, "g", &[], Mode::Incremental)
+        };
+        let failed = || run(Status::Failed);
+        let aborted_later = Run { run_id: run_id(6), ..run(Status::Aborted) };
+        let task_failed = Some(ErrorCode::TaskFailed);
+        let too_many = Refusal::TooManyRetries { run: RUN, next: 3, limit: 2 };
+        let limits =
+            ResumeLimits { graph_hash: KEY, allow_graph_change: false, max_retries: Some(2) };
+        let rows = [
+            (failed(), task_failed, vec![], Ok(1)),
+            (run(Status::Running), None, vec![], Ok(1)),
+            (Run { retry_count: 1, ..failed() }, task_failed, vec![], Ok(2)),
+            (run(Status::Completed), None, vec![], Err(Refusal::Completed(RUN))),
+            (run(Status::Aborted), None, vec![], Err(Refusal::Aborted(RUN))),
+            (failed(), task_failed, vec![aborted_later], Err(Refusal::Aborted(run_id(6)))),
+            (
+                Run { graph_hash: Some(OTHER), ..failed() },
+                task_failed,
+                vec![],
+                Err(Refusal::GraphChanged(RUN)),
+            ),
+            (
+                Run { graph_hash: None, ..failed() },
+                task_failed,
+                vec![],
+                Err(Refusal::NotResumable(RUN)),
+            ),
+            (failed(), None, vec![], Err(Refusal::NotResumable(RUN))),
+            (failed(), Some(ErrorCode::InvalidWorkspace), vec![], Err(Refusal::NotResumable(RUN))),
+            (Run { retry_count: 2, ..failed() }, task_failed, vec![], Err(too_many.clone())),
+            (failed(), task_failed, vec![failed(); 3], Err(too_many)),
+        ];
+        for (row, (previous, code, lineage, expected)) in rows.into_iter().enumerate() {
+            let failure = code.map(|code| Failure::new(code, ""));
+            assert_eq!(
+                eligibility(&previous, failure.as_ref(), &lineage, &limits),
+                expected,
+                "row {row}"
+            );
+        }
+    }
+}

@@ -3,6 +3,8 @@
 
 mod doubt;
 mod eligibility;
+#[cfg(test)]
+pub mod fixtures;
 mod planner;
 mod previous;
 

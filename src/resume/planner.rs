@@ -130,3 +130,95 @@ pub fn is_invalidated(
         Some(Marker::Intact(invalidation)) => finished_in() <= invalidation.after,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::Decision::{Execute, Reuse, TryCache};
+    use super::*;
+    use crate::resume::fixtures::{
+        ENTRY, KEY, OTHER, RUN, checkpoint, checkpoint_record, last_checkpoint, run_id, success,
+    };
+    use crate::runs::Checkpoint;
+
+    fn with(checkpoint: &LastCheckpoint) -> PlannerFacts<'_> {
+        PlannerFacts {
+            key: Some(KEY),
+            cacheable: true,
+            checkpoint: Some(checkpoint),
+            ..PlannerFacts::default()
+        }
+    }
+
+    #[test]
+    fn every_reason() {
+        let intact = |checkpoint| last_checkpoint(CheckpointState::Intact(checkpoint));
+        let result_lost = |key| {
+            last_checkpoint(CheckpointState::ResultLost {
+                checkpoint: checkpoint_record(key),
+                cause: "gone".into(),
+            })
+        };
+        let damaged = last_checkpoint(CheckpointState::Damaged { cause: "gone".into() });
+        let lost = || Why::Lost(Loss::Checkpoint("gone".into()));
+        let holding = || with(checkpoint(KEY));
+        let record = || checkpoint_record(KEY);
+        let rows = [
+            (holding(), Reuse { entry: KEY }),
+            (PlannerFacts { key: None, ..holding() }, Reuse { entry: KEY }),
+            (
+                with(intact(Checkpoint { cache_keys: vec![KEY, OTHER], ..record() })),
+                Reuse { entry: OTHER },
+            ),
+            (
+                PlannerFacts { success: Some(success()), clean: true, ..holding() },
+                Reuse { entry: ENTRY },
+            ),
+            (
+                PlannerFacts { success: Some(success()), invalidated: true, ..holding() },
+                Execute(Why::Invalidated),
+            ),
+            (PlannerFacts { clean: true, invalidated: true, ..holding() }, Execute(Why::Clean)),
+            (PlannerFacts { checkpoint: None, ..holding() }, TryCache(Why::NoCheckpoint)),
+            (PlannerFacts { upstream_changed: true, ..holding() }, TryCache(Why::UpstreamChanged)),
+            (with(checkpoint(OTHER)), TryCache(Why::Changed)),
+            (with(intact(Checkpoint { batch: true, ..record() })), TryCache(Why::Changed)),
+            (
+                with(intact(Checkpoint { valid: false, ..record() })),
+                TryCache(Why::InputChangedWhileRunning),
+            ),
+            (with(damaged), TryCache(lost())),
+            (with(result_lost(KEY)), Execute(lost())),
+            (with(result_lost(OTHER)), TryCache(Why::Changed)),
+        ];
+        for (row, (facts, expected)) in rows.into_iter().enumerate() {
+            assert_eq!(decide(&facts), expected, "row {row}");
+            let uncached = match expected {
+                TryCache(why) => Execute(why),
+                same => same,
+            };
+            assert_eq!(
+                decide(&PlannerFacts { cacheable: false, ..facts }),
+                uncached,
+                "row {row}, uncached"
+            );
+        }
+    }
+
+    #[test]
+    fn an_invalidation_applies_until_a_later_run_has_obeyed_it() {
+        let marker = Marker::Intact(Invalidation::new("task", Some(RUN)));
+        for (marker, finished_in, expected) in [
+            (None, None, false),
+            (Some(&marker), None, true),
+            (Some(&marker), Some(RUN), true),
+            (Some(&marker), Some(run_id(6)), false),
+            (Some(&Marker::Damaged), Some(run_id(6)), true),
+        ] {
+            assert_eq!(
+                is_invalidated(marker, || finished_in),
+                expected,
+                "{marker:?} {finished_in:?}"
+            );
+        }
+    }
+}
