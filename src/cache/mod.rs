@@ -41,7 +41,7 @@ pub use output_folders::{
 pub use outputs::missing_output;
 pub use receive::{Sink, receive};
 pub use relocation::{id_at, may_be_bound};
-pub use restore::{Restore, RestoreError};
+pub use restore::{LINE_IS_LOST, Restore, RestoreError, why_unrestorable};
 pub use shims::{make_folders, make_room};
 pub use store::{Cache, Lease, Lookup};
 pub use stored_entry::Stored;

@@ -11,6 +11,7 @@ use fs_err::os::unix::fs::OpenOptionsExt;
 use super::clear::Clearing;
 use super::content::{Blob, Content, Produced};
 use super::copy::copy_and_hash;
+use super::entry::Entry;
 use super::error::OutputError;
 use super::modes;
 use super::on_disk::InPlace;
@@ -121,20 +122,17 @@ impl<'a> Restore<'a> {
         let mut fetched = Vec::new();
         let mut total_size = 0;
         for file in files {
-            let name = &file.path;
             let Content::File { blob, mode, .. } = file.content else {
                 fetched.push((file, Source::Nothing));
                 continue;
             };
             if !entry.outputs_stored {
-                let cause = format!("output {name} is missing or changed, and no copy is kept");
-                return Err(RestoreError::Unusable(cause));
+                return Err(RestoreError::Unusable(no_copy_of(file, entry)));
             }
             total_size += blob.size;
             let stage_in = (total_size > MAX_IN_MEMORY).then_some(scratch.as_path());
             let Some(source) = self.fetch(blob, mode, stage_in)? else {
-                let cause = format!("the cached copy of {name} is missing or damaged");
-                return Err(RestoreError::Unusable(cause));
+                return Err(RestoreError::Unusable(no_copy_of(file, entry)));
             };
             fetched.push((file, source));
         }
@@ -153,7 +151,7 @@ impl<'a> Restore<'a> {
             return Ok(Some(Source::Bytes(bytes.into())));
         }
         let path = self.cache.blob_path(blob.digest);
-        if !std::fs::metadata(&path).is_ok_and(|meta| meta.len() == blob.size) {
+        if !self.cache.has_blob(blob) {
             return Ok(None);
         }
         let Some(scratch) = stage_in else {
@@ -239,4 +237,39 @@ fn permissions(mode: u16) -> u32 {
 
 fn create(path: &Path, mode: u16) -> io::Result<fs_err::File> {
     fs_err::OpenOptions::new().write(true).create_new(true).mode(permissions(mode)).open(path)
+}
+
+/// Why a restore over `current` is sure to fail, as far as that shows without reading the blobs.
+pub fn why_unrestorable(
+    cache: &Cache,
+    inputs: &Inputs,
+    stored: &Stored,
+    current: &InPlace,
+) -> Option<String> {
+    let entry = &stored.entry;
+    let paths = &inputs.graph.paths;
+    let has_copy = |blob: Blob| stored.inline(blob.digest).is_some() || cache.has_blob(blob);
+    if entry.collected.is_some_and(|line| !has_copy(line)) {
+        return Some(LINE_IS_LOST.into());
+    }
+    let is_right = |file: &Produced| {
+        let at = current.files.binary_search_by_key(&&*file.path.0, |(path, _)| paths.bytes(*path));
+        at.is_ok_and(|at| current.files[at].1.identity() == file.content.identity())
+    };
+    let is_lost = |file: &&Produced| match file.content {
+        Content::File { blob, .. } => !(is_right(file) || (entry.outputs_stored && has_copy(blob))),
+        _ => false,
+    };
+    entry.outputs.iter().find(is_lost).map(|file| no_copy_of(file, entry))
+}
+
+pub const LINE_IS_LOST: &str = "its cached line is missing or damaged";
+
+fn no_copy_of(file: &Produced, entry: &Entry) -> String {
+    let name = &file.path;
+    if entry.outputs_stored {
+        format!("the cached copy of {name} is missing or damaged")
+    } else {
+        format!("output {name} is missing or changed, and no copy is kept")
+    }
 }

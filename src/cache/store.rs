@@ -94,18 +94,9 @@ impl Cache {
         &self.blobs
     }
 
-    /// Why a restore is sure to fail, as far as that shows without reading the blobs.
-    pub fn cannot_restore(&self, entry: &Entry) -> Option<String> {
-        if !entry.outputs_stored && !entry.outputs.is_empty() {
-            return Some("its outputs are missing or changed, and no copy is kept".into());
-        }
-        let is_there = |blob: &Blob| {
-            std::fs::metadata(self.blob_path(blob.digest)).is_ok_and(|meta| meta.len() == blob.size)
-        };
-        if !entry.needed_blobs().iter().all(is_there) {
-            return Some("a cached output is missing or damaged".into());
-        }
-        None
+    /// Whether a blob's file is there, and has the right size. Its content is not read.
+    pub(super) fn has_blob(&self, blob: Blob) -> bool {
+        std::fs::metadata(self.blob_path(blob.digest)).is_ok_and(|meta| meta.len() == blob.size)
     }
 
     pub fn lookup(&self, id: Digest) -> Lookup {

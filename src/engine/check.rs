@@ -288,8 +288,8 @@ fn need_without_key<L: Lookups>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::resume::StartRecord;
     use crate::resume::fixtures::{ENTRY, KEY, OTHER, RUN, checkpoint, job, success};
+    use crate::runs::StartRecord;
 
     /// A cacheable task of which nothing is known, until a row of a table says more.
     struct Case {

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::io;
 
-use super::batch::{collect_of, departed_items, items_of};
+use super::batch::{departed_items, items_of};
 use super::context::Context;
 use super::error::file_failure;
 use super::ownership::Ownership;
@@ -51,7 +51,7 @@ pub fn clean(context: &Context, mut tasks: Vec<&Task>) -> Result<Cleaned, Failur
             }
         }
         for task in items.iter().chain([task]) {
-            cache::make_room(&context.inputs, task, false)?;
+            cache::check_output_folders(context.graph, task)?;
             let on_disk =
                 cache::in_place(&context.inputs, task, Moment::START).map_err(file_failure)?;
             kept.extend(cleaned.remove_outputs(context, task, &on_disk).map_err(file_failure)?);
@@ -87,7 +87,7 @@ impl Cleaned {
     /// With its manifest, if the file is as weaver left it.
     fn remove_collect_file(&mut self, context: &Context, task: &Task) -> io::Result<()> {
         let paths = &context.graph.paths;
-        let Some(collect) = collect_of(task).filter(|it| paths.path(it.file).exists()) else {
+        let Some(collect) = task.collect().filter(|it| paths.path(it.file).exists()) else {
             return Ok(());
         };
         let digest = CollectFile::read(paths.path(collect.file))?.digest();

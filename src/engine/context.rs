@@ -7,16 +7,15 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::journal::mirror::Mirror;
-use super::records::Records;
 use super::request::Request;
 use super::upstream::FinishedTasks;
 use crate::cache::{self, Cache, Entry, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::{Inputs, Memos, Moment};
-use crate::graph::batch::Expansion;
 use crate::graph::{Graph, Task, TaskId};
+use crate::load::Expansion;
 use crate::remote::SharedCache;
-use crate::runs::{History, Run, RunDir, RunId, Subject, Workspace};
+use crate::runs::{EarlierRecords, History, Run, RunDir, RunId, Subject, Workspace};
 
 pub struct Context<'g> {
     pub graph: &'g Graph,
@@ -28,7 +27,7 @@ pub struct Context<'g> {
     pub inputs: Inputs<'g>,
     pub(super) mirror: Mirror<'g>,
     pub(super) memos: Memos,
-    pub(super) records: Records<'g>,
+    pub(super) records: EarlierRecords<'g>,
     pub(super) finished: FinishedTasks,
     /// A batch's earlier list stays when it is expanded again, because its items are borrowed.
     pub(super) item_lists: boxcar::Vec<ItemList>,
@@ -74,7 +73,7 @@ impl<'g> Context<'g> {
 
     /// Whether it is an item whose standard output goes to a collect file.
     pub(super) fn is_collected(&self, task: &Task) -> bool {
-        self.graph.task(task.id).batch.as_ref().is_some_and(|batch| batch.collect.is_some())
+        self.graph.task(task.id).collect().is_some()
     }
 
     /// The task's latest successful result that the cache still has.

@@ -5,7 +5,8 @@ use hashbrown::HashSet;
 use serde::Serialize;
 
 use super::batch::{
-    OpenBatch, batch_output_hash, departed_items, departed_items_in_doubt, started_items_in_doubt,
+    OpenBatch, batch_output_hash, count_items_to_clear, departed_items_in_doubt,
+    started_items_in_doubt,
 };
 use super::check::{Hit, Need};
 use super::context::Context;
@@ -199,13 +200,21 @@ impl<'c> DryRun<'c> {
             Some(_) => None,
             None => Some(keys::key(context, task, Moment::START)?),
         };
-        checker.remote = self.remote;
         checker.is_dry = true;
         let mut need = checker.check(key)?;
-        if let Need::Reattach { outdated: Some(_), .. } = need {
-            // The run cancels that job, and checks again in the task's slot.
-            checker.ignores_job = true;
-            checker.remote = RemoteAccess::None;
+        // A run checks twice too: an item without its line, which expanding its batch has dropped by
+        // then, and a task with an outdated job once that is cancelled.
+        checker.collect_file = None;
+        match need {
+            Need::Reattach { outdated: Some(_), .. } => checker.ignores_job = true,
+            Need::Restore { .. } | Need::Ask { .. } | Need::Execute { .. }
+                if context.shared_cache.is_some() =>
+            {
+                checker.remote = self.remote;
+            }
+            _ => {}
+        }
+        if checker.ignores_job || checker.remote != RemoteAccess::None {
             need = checker.check(key)?;
         }
         let (why, doubt) = match need {
@@ -283,7 +292,7 @@ impl<'c> DryRun<'c> {
     /// Fails as the run would if a symlink leads the task's outputs out of the workspace.
     fn check_output_paths(&self, task: &Task, wanted: Option<&Stored>) -> Result<(), Failure> {
         check_links(self.context, task, wanted, Moment::START)?;
-        match cache::make_room(&self.context.inputs, task, false) {
+        match cache::check_output_folders(self.context.graph, task) {
             // A task upstream may yet make the folder.
             Err(OutputError::LeadsNowhere(_)) => Ok(()),
             checked => Ok(checked?),
@@ -294,7 +303,7 @@ impl<'c> DryRun<'c> {
         let context = self.context;
         let batch = OpenBatch::read(context, task, pending.upstream())?;
         let departed =
-            departed_items(context, task, &batch.expansion.items).map_err(file_failure)?.len();
+            count_items_to_clear(context, task, &batch.expansion.items).map_err(file_failure)?;
         let first = self.plan.steps.len();
         let mut all = Pending::default();
         for item in batch.items() {
@@ -306,27 +315,22 @@ impl<'c> DryRun<'c> {
         context.finished.add(task, PassedOn { output_hash, handoff: None });
 
         let items = &self.plan.steps[first..];
-        let count = items.len();
         let mut forecast =
             items.iter().map(|step| step.forecast).max().unwrap_or(Forecast::UpToDate);
-        let mut reason = format!(
-            "{} of {count} items",
-            items.iter().filter(|it| it.forecast == forecast).count()
-        );
-        if departed > 0 {
-            let clearing = format!("{departed} former item(s) have left outputs to clear");
-            reason = if forecast < Forecast::Restore {
-                clearing
-            } else {
-                format!("{reason}; {clearing}")
-            };
-            forecast = forecast.max(Forecast::Restore);
+        let count = items.iter().filter(|step| step.forecast == forecast).count();
+        let mut reason = format!("{count} of {} items", items.len());
+        let clearing = format!("{departed} former item(s) have left outputs to clear");
+        let will_write = departed > 0
+            || !batch.is_written(&batch.final_lines(items.iter().map(|step| step.key))?);
+        if will_write && forecast == Forecast::UpToDate {
+            forecast = Forecast::Restore;
+            reason = if departed > 0 { clearing } else { "its collect file is out of date".into() };
+        } else if departed > 0 {
+            reason = format!("{reason}; {clearing}");
         }
         self.plan.steps.push(Step { task, forecast, reason, key: None });
         // What a reader of the collect file will see is known only if the file stays as it is.
-        if forecast == Forecast::Restore
-            || (forecast < Forecast::Restore && !batch.holds_exactly(count))
-        {
+        if will_write || forecast == Forecast::Restore {
             all.restoring = Some(task.id);
             self.is_restoring[task.id.index()] = true;
         }

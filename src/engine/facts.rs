@@ -8,14 +8,13 @@ use super::context::Context;
 use super::error::file_failure;
 use super::keys;
 use super::origin::origin;
-use super::records::read_start;
 use super::upstream::Upstream;
 use crate::cache::{self, InPlace, Lookup, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::{Memo, Moment, PartKind};
 use crate::graph::Task;
-use crate::resume::{Doubt, DoubtFacts, PlannerFacts, StartRecord};
-use crate::runs::{CollectFile, ItemId};
+use crate::resume::{Doubt, DoubtFacts, PlannerFacts};
+use crate::runs::{CollectFile, ItemId, StartRecord};
 use crate::runs::{Failure, History, Markers, Mode, OnceRecord, RunId, Submissions};
 
 /// A cached result, and what lies at its task's outputs now.
@@ -230,7 +229,9 @@ impl Lookups for Checker<'_> {
             _ if is_in_place || !self.is_dry => self.failed_restore.clone(),
             // The remote is taken to have the blobs of its results.
             Source::Remote if entry.outputs_stored => None,
-            Source::Local | Source::Remote => context.cache.cannot_restore(entry),
+            Source::Local | Source::Remote => {
+                cache::why_unrestorable(context.cache, &context.inputs, &stored, &on_disk)
+            }
         };
         Ok(Cached::Hit(Hit {
             memo: entry.memo(),
@@ -273,7 +274,8 @@ pub fn cut_off_tasks(history: &History) -> Vec<(String, Doubt)> {
     for (stem, marker) in Markers::read(&history.workspace).unwrap_or_default().started {
         let name = marker.intact().map_or(stem.to_string(), |start| start.node_id.clone());
         let facts = Facts { job: jobs.get(&name).map(Box::new), ..Facts::default() };
-        if let Ok(Need::Ask { doubt, .. }) = check(&facts, &mut read_start(history, &marker))
+        if let Ok(Need::Ask { doubt, .. }) =
+            check(&facts, &mut StartRecord::read(&history.workspace, &marker))
             && !matches!(doubt, Doubt::Finished(_))
         {
             cut_off.push((name, doubt));

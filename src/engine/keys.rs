@@ -8,7 +8,7 @@ use hashbrown::HashSet;
 
 use super::context::Context;
 use crate::digest::Digest;
-use crate::fingerprint::{Fingerprint, KeySchema, Moment};
+use crate::fingerprint::{Fingerprint, KeySchema, Moment, task_fingerprint, task_key};
 use crate::graph::Task;
 use crate::runs::{Failure, RunId};
 
@@ -19,7 +19,8 @@ pub fn key(context: &Context, task: &Task, since: Moment) -> Result<Digest, Fail
 /// The key with its parts, and the files that went into it.
 pub fn fingerprint(context: &Context, task: &Task, since: Moment) -> Result<Fingerprint, Failure> {
     let schema = schema_for(context, task, since);
-    Ok(context.inputs.fingerprint(
+    Ok(task_fingerprint(
+        &context.inputs,
         task,
         |dep| context.finished.dependency(task, dep),
         schema,
@@ -33,7 +34,13 @@ fn key_under(
     task: &Task,
     since: Moment,
 ) -> Result<Digest, Failure> {
-    Ok(context.inputs.key(task, |dep| context.finished.dependency(task, dep), schema, since)?)
+    Ok(task_key(
+        &context.inputs,
+        task,
+        |dep| context.finished.dependency(task, dep),
+        schema,
+        since,
+    )?)
 }
 
 fn schema_for(context: &Context, task: &Task, since: Moment) -> KeySchema {

@@ -22,7 +22,6 @@ mod origin;
 mod ownership;
 mod prepare;
 mod reason;
-mod records;
 mod refusals;
 mod request;
 mod run;

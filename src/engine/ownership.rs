@@ -5,20 +5,14 @@ use std::cell::OnceCell;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 
 use super::context::Context;
 use crate::cache::{self, Clearing, InPlace, OutputError, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::{Found, Memo, Moment};
 use crate::graph::{PathId, Task};
-use crate::runs::{Event, read_ledger};
-
-/// A file's times come from a clock that lags by up to one kernel tick.
-const CLOCK_TICK: SignedDuration = SignedDuration::from_millis(10);
-
-/// A run that crashed lived at most a heartbeat's interval after its last event.
-const AFTER_LAST_EVENT: SignedDuration = SignedDuration::from_secs(6);
+use crate::runs::was_running_at;
 
 pub struct Ownership<'a> {
     context: &'a Context<'a>,
@@ -105,26 +99,6 @@ pub fn check_links(
 /// Whether the file last changed while an attempt at the task was running.
 pub fn is_from_attempt(context: &Context, task: &Task, path: PathId) -> bool {
     let Ok(meta) = context.graph.paths.path(path).symlink_metadata() else { return false };
-    let Ok(changed) = Timestamp::new(meta.ctime(), meta.ctime_nsec() as i32) else { return false };
-    let mut runs = std::iter::once(context.run.clone()).chain(context.history.readable());
-    let Some(run) = runs.find(|run| run.start_time <= changed + CLOCK_TICK) else { return false };
-    let mut is_running = false;
-    let mut has_ended = false;
-    let mut last_event = run.start_time;
-    let _ = read_ledger(&context.workspace().run(run.run_id).ledger(), |stamped| {
-        last_event = stamped.time;
-        match stamped.event {
-            Event::TaskStarted { subject, .. } if *subject.name() == task.name => {
-                is_running |= stamped.time.duration_since(changed) <= CLOCK_TICK;
-            }
-            Event::TaskFinished { subject, .. } | Event::TaskRetrying { subject, .. }
-                if *subject.name() == task.name =>
-            {
-                is_running &= stamped.time >= changed;
-                has_ended |= is_running;
-            }
-            _ => {}
-        }
-    });
-    has_ended || (is_running && changed.duration_since(last_event) <= AFTER_LAST_EVENT)
+    let changed = Timestamp::new(meta.ctime(), meta.ctime_nsec() as i32);
+    changed.is_ok_and(|changed| was_running_at(context.history, &context.run, &task.name, changed))
 }

@@ -5,7 +5,6 @@ use super::batch::items_of;
 use super::context::Context;
 use super::error::Error;
 use super::journal::mirror::Mirror;
-use super::records::Records;
 use super::request::Request;
 use super::scope::Scope;
 use super::upstream::FinishedTasks;
@@ -16,8 +15,8 @@ use crate::graph::{Graph, Input, PathId, Selection, Task};
 use crate::remote::SharedCache;
 use crate::resume::{Refusal, ResumeLimits, eligibility, previous_run};
 use crate::runs::{
-    Checkpoint, ErrorCode, Failure, History, Lock, Mode, RecordError, Run, RunId, Start,
-    Submission, Success,
+    Checkpoint, EarlierRecords, ErrorCode, Failure, History, Lock, Mode, RecordError, Run, RunId,
+    Start, Submission, Success,
 };
 
 pub struct Prepared<'g> {
@@ -84,7 +83,7 @@ impl<'g> Prepared<'g> {
             mirror,
             memos: index.recall(Some(&inputs.files)),
             inputs,
-            records: Records::read(graph, history)?,
+            records: EarlierRecords::read(graph, history)?,
             finished: FinishedTasks::new(graph),
             item_lists: boxcar::Vec::new(),
             upstream_origins: Default::default(),

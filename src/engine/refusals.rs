@@ -2,13 +2,12 @@
 
 use hashbrown::HashSet;
 
-use super::batch::foreign_manifest;
 use super::drift::drift;
 use super::dry_run::{Forecast, Plan, Step};
 use super::error::{Error, Exit, abridge};
 use super::prepare::{Prepared, Resume};
 use crate::resume::Refusal;
-use crate::runs::{Mode, Run, Submission};
+use crate::runs::{CollectManifest, Mode, Run, Submission};
 
 /// The refusals that need no plan.
 pub fn check_request(prepared: &Prepared) -> Result<(), Error> {
@@ -98,7 +97,7 @@ fn check_drift(prepared: &Prepared) -> Result<(), Error> {
                 .hint("undo the change, close that run with `weaver abort RUN`, or run without --strict-resume"));
         }
     }
-    match prepared.tasks().find_map(|task| foreign_manifest(context, task)) {
+    match prepared.tasks().find_map(|task| CollectManifest::mismatch(context.graph, task)) {
         Some(message) => Err(Error::new(Exit::Refused, message)
             .hint("undo the change, move that file away, or run without --strict-resume")),
         None => Ok(()),

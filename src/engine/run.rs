@@ -235,7 +235,7 @@ impl<'c> Lifecycle<'c> {
         }
         let collect_garbage = || {
             if self.session.after_crash {
-                context.cache.forget_tally()?;
+                context.cache.tally.forget()?;
             }
             self.journal.forget_obsolete_starts()?;
             let retention = context.graph.retention;

@@ -96,7 +96,7 @@ impl Session {
             .hint("move it out of .weaver/, or let `weaver fsck --repair` set it aside"))
     }
 
-    /// Records a run that ended before it could start a task.
+    /// EarlierRecords a run that ended before it could start a task.
     pub fn record_refusal(&self, mut run: Run, failure: &Failure) -> io::Result<()> {
         let workspace = self.workspace();
         run.status = Status::Failed;

@@ -87,7 +87,7 @@ impl FinishedTasks {
 
     /// Only `weaver explain` asks of a task that has not finished, and it ignores that part of the key.
     pub fn output_hash(&self, task: TaskId) -> Digest {
-        self.passed_on[task.index()].lock().as_ref().map_or(Digest([0; 32]), |it| it.output_hash)
+        self.passed_on[task.index()].lock().as_ref().map_or(Digest::ZERO, |it| it.output_hash)
     }
 
     pub fn handoff(&self, task: TaskId) -> Option<Handoff> {

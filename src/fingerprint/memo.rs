@@ -45,13 +45,11 @@ impl Memo {
 
     /// The same memo, but never up to date for any key. It is kept for a batch that was left
     /// incomplete, and for an item that inherits the outputs of a former item.
-    #[allow(dead_code)]
     pub fn without_key(self) -> Self {
         Self { key: NO_KEY, ..self }
     }
 
     /// False for a memo from [`Self::without_key`].
-    #[allow(dead_code)]
     pub fn has_key(&self) -> bool {
         self.key != NO_KEY
     }

@@ -27,6 +27,7 @@ mod stamp;
 mod tool_commands;
 mod tools;
 mod tracked;
+mod undeclared;
 mod variable;
 mod walk;
 
@@ -52,3 +53,5 @@ pub use secrets::secret_in;
 pub use stamp::{Clock, Moment, changed_after};
 pub use tools::which;
 pub use variable::{FileVariables, Variable, as_variable};
+
+pub use undeclared::undeclared_files_warning;

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Field, Item};
+use super::batch::{Batch, Collect, Field, Item};
 use super::command::Command;
 use super::glob::{Glob, Reach};
 use super::input::{Excludes, Input, Tree, is_excluded};
@@ -108,6 +108,11 @@ impl Task {
 
     fn is_idempotent_command(&self) -> bool {
         self.kind() == TaskKind::Command && self.options.idempotent
+    }
+
+    /// A batch's collect file, if it has one.
+    pub fn collect(&self) -> Option<&Collect> {
+        self.batch.as_ref()?.collect.as_ref()
     }
 
     pub fn output_excludes(&self) -> &[Glob] {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::runs::{OnceRecord, RunId};
+use crate::runs::{OnceRecord, RunId, StartRecord};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Doubt {
@@ -18,17 +18,6 @@ pub enum Doubt {
     EditsMissing(RunId),
     /// It has a start record that cannot be read.
     Unreadable,
-}
-
-/// A task's start record. It counts even if the graph now calls the task idempotent.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum StartRecord {
-    #[default]
-    Absent,
-    Damaged,
-    /// The run that started the task has no checkpoint of it.
-    Unfinished(RunId),
-    Finished(RunId),
 }
 
 /// What the records tell of a task's earlier executions.

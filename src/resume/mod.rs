@@ -8,7 +8,7 @@ pub mod fixtures;
 mod planner;
 mod previous;
 
-pub use doubt::{Doubt, DoubtFacts, StartRecord, doubt};
+pub use doubt::{Doubt, DoubtFacts, doubt};
 pub use eligibility::{Refusal, ResumeLimits, eligibility};
-pub use planner::{Decision, Loss, PlannerFacts, Why, decide, is_invalidated};
+pub use planner::{Decision, Loss, PlannerFacts, Why, decide};
 pub use previous::previous_run;

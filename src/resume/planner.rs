@@ -2,7 +2,7 @@
 //! consulted. It is the first step of the engine's check, which alone calls it.
 
 use crate::digest::Digest;
-use crate::runs::{CheckpointState, Invalidation, LastCheckpoint, Marker, RunId, Success};
+use crate::runs::{CheckpointState, LastCheckpoint, Success};
 
 #[derive(Default)]
 pub struct PlannerFacts<'a> {
@@ -118,25 +118,12 @@ pub fn decide(facts: &PlannerFacts) -> Decision {
     }
 }
 
-/// Whether a marker still applies to a task or an item. One that has been executed since the
-/// marker was made has obeyed it, although the marker of its batch stays until all items have.
-pub fn is_invalidated(
-    marker: Option<&Marker<Invalidation>>,
-    finished_in: impl FnOnce() -> Option<RunId>,
-) -> bool {
-    match marker {
-        None => false,
-        Some(Marker::Damaged) => true,
-        Some(Marker::Intact(invalidation)) => finished_in() <= invalidation.after,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::Decision::{Execute, Reuse, TryCache};
     use super::*;
     use crate::resume::fixtures::{
-        ENTRY, KEY, OTHER, RUN, checkpoint, checkpoint_record, last_checkpoint, run_id, success,
+        ENTRY, KEY, OTHER, checkpoint, checkpoint_record, last_checkpoint, success,
     };
     use crate::runs::Checkpoint;
 
@@ -200,24 +187,6 @@ mod tests {
                 decide(&PlannerFacts { cacheable: false, ..facts }),
                 uncached,
                 "row {row}, uncached"
-            );
-        }
-    }
-
-    #[test]
-    fn an_invalidation_applies_until_a_later_run_has_obeyed_it() {
-        let marker = Marker::Intact(Invalidation::new("task", Some(RUN)));
-        for (marker, finished_in, expected) in [
-            (None, None, false),
-            (Some(&marker), None, true),
-            (Some(&marker), Some(RUN), true),
-            (Some(&marker), Some(run_id(6)), false),
-            (Some(&Marker::Damaged), Some(run_id(6)), true),
-        ] {
-            assert_eq!(
-                is_invalidated(marker, || finished_in),
-                expected,
-                "{marker:?} {finished_in:?}"
             );
         }
     }

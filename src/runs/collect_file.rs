@@ -123,7 +123,7 @@ impl CollectFile {
         })
     }
 
-    pub fn holds_exactly(&self, lines: usize) -> bool {
+    fn holds_exactly(&self, lines: usize) -> bool {
         self.length.is_some() && !self.irregular && self.lines.len() == lines
     }
 

@@ -125,6 +125,39 @@ impl<T> Marker<T> {
     }
 }
 
+impl Marker<Invalidation> {
+    /// Whether it still applies to a task or an item. One that has been executed since the marker was
+    /// made has obeyed it, although the marker of its batch stays until all items have.
+    pub fn applies(&self, executed_in: impl FnOnce() -> Option<RunId>) -> bool {
+        self.intact().is_none_or(|invalidation| executed_in() <= invalidation.after)
+    }
+}
+
+/// What a task's start record says. It counts even if the graph now calls the task idempotent.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum StartRecord {
+    #[default]
+    Absent,
+    Damaged,
+    /// The run that started the task has no checkpoint of it.
+    Unfinished(RunId),
+    Finished(RunId),
+}
+
+impl StartRecord {
+    pub fn read(workspace: &Workspace, marker: &Marker<Start>) -> Self {
+        match marker.intact() {
+            None => Self::Damaged,
+            // `fsck --repair` put it in place of a damaged one.
+            Some(start) if start.run_id.0.is_nil() => Self::Damaged,
+            Some(start) if workspace.has_finished(&FileStem::of(&start.node_id), start.run_id) => {
+                Self::Finished(start.run_id)
+            }
+            Some(start) => Self::Unfinished(start.run_id),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Markers {
     pub invalidated: HashMap<FileStem, Marker<Invalidation>>,
@@ -172,4 +205,18 @@ pub(super) fn read_all<T: Record>(
         markers.insert(stem, marker);
     }
     Ok(markers)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_invalidation_applies_until_a_later_run_has_obeyed_it() {
+        let run = |number| Some(RunId(ulid::Ulid(number)));
+        let marker = Marker::Intact(Invalidation::new("task", run(5)));
+        assert!(marker.applies(|| None) && marker.applies(|| run(5)));
+        assert!(!marker.applies(|| run(6)));
+        assert!(Marker::<Invalidation>::Damaged.applies(|| run(6)));
+    }
 }

@@ -1,10 +1,13 @@
 //! The records of runs under `.weaver/`: what was asked, what finished, what failed and why. Each
 //! record is one JSON file that is absent or whole; the ledger alone is appended to.
 
+mod attempts;
 mod check;
 mod checkpoint;
 mod collect_file;
 mod collect_line;
+mod collect_manifest;
+mod earlier;
 mod event;
 mod failure;
 mod flaky;
@@ -26,10 +29,13 @@ mod snapshot;
 mod submission;
 mod workspace;
 
+pub use attempts::{IncompleteRun, incomplete_runs_by_item, was_running_at};
 pub use check::{Finding, check};
 pub use checkpoint::{Checkpoint, CheckpointState, Checkpoints, LastCheckpoint};
 pub use collect_file::CollectFile;
 pub use collect_line::{ItemId, collect_line, forget_id};
+pub use collect_manifest::CollectManifest;
+pub use earlier::EarlierRecords;
 pub use event::{Choice, Counts, Event, Outcome, Stamped, Subject};
 pub use failure::{ErrorCode, Failure, FailureClass, RemoteFault};
 pub use flaky::FailedAttempt;
@@ -39,7 +45,7 @@ pub use job::{Executor, Handle, Ticket};
 pub use ledger::{Ledger, read_ledger};
 pub use lock::{Lock, LockError};
 pub use log::{Log, LogWriter, tail};
-pub use markers::{Invalidation, Marker, Markers, Start};
+pub use markers::{Invalidation, Markers, Start, StartRecord};
 pub use names::FileStem;
 pub use once::{OnceRecord, Success};
 pub use receipt::{AttemptStatus, Receipt};

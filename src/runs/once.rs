@@ -76,7 +76,7 @@ impl Success {
 
     /// A record without keys tells of no success, but of a start in that run.
     pub fn unproven(name: &str, run_id: RunId) -> Self {
-        let blank = Self::new(name, run_id, Memo::of_hash(Digest([0; 32])), None);
+        let blank = Self::new(name, run_id, Memo::of_hash(Digest::ZERO), None);
         Self { keys: Vec::new(), ..blank }.also_for([])
     }
 

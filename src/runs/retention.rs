@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 use hashbrown::HashSet;
 
 use super::*;
-use crate::cache::{Cache, Evicted, Usage};
+use crate::cache::{self, Cache, EvictOptions, Evicted, TallyUpdate, Usage};
 use crate::digest::Digest;
 use crate::durable::{self, if_present, is_temporary};
 use crate::fingerprint::Index;
@@ -92,10 +92,12 @@ impl Collection<'_> {
             self.compact(&previous)?;
         }
         let limit = self.retention.max_size;
-        match self.cache.update_tally()? {
-            Some(Size(u64::MAX)) => _ = self.evict(limit, false)?,
+        match self.cache.tally.update()? {
+            TallyUpdate::Unknown => _ = self.evict(limit, false)?,
             // Well below the limit, so that the next runs need not look at the whole cache again.
-            Some(total) if total > limit => _ = self.evict(Size(limit.0 / 10 * 8), false)?,
+            TallyUpdate::Total(total) if total > limit => {
+                _ = self.evict(Size(limit.0 / 10 * 8), false)?
+            }
             _ => {}
         }
         Ok(())
@@ -219,7 +221,7 @@ impl Collection<'_> {
             }
             Ok(usage)
         };
-        self.cache.evict(limit, usage, (wait, self.dry_run))
+        cache::evict(self.cache, EvictOptions { limit, wait, dry_run: self.dry_run }, usage)
     }
 }
 

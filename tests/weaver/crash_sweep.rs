@@ -2,15 +2,29 @@
 
 use crate::harness::*;
 
-fn sweep(action: &str, is_resume: bool) {
+/// What the run that is struck finds.
+#[derive(Clone, Copy, PartialEq)]
+enum Start {
+    FirstRun,
+    /// A failed run, some of whose outputs are gone.
+    Resume,
+    /// A cache with every result, and outputs that are all gone or overwritten.
+    Restore,
+}
+
+fn sweep(action: &str, start: Start, jobs: u32) {
+    let mut struck_outputs = 0;
     for nth in 1.. {
         let project = survivor::project();
-        let first = is_resume.then(|| {
-            let failed = project.write("../fail", "").run("").exits(1);
+        let mut first = None;
+        if start == Start::Resume {
+            first = Some(project.write("../fail", "").run("").exits(1));
             project.sh("rm -r ~/fail out/large out/uncached.txt; : > out/items.jsonl");
-            failed
-        });
-        let mut command = project.command("run --json -j1");
+        } else if start == Start::Restore {
+            project.run("").ok();
+            project.sh("rm -r ~/marks .weaver/runs/* out/*; echo mine > out/small.txt");
+        }
+        let mut command = project.command(&format!("run --json -j{jobs}"));
         command
             .env("WEAVER_TEST_FAULT", format!("{action}:{nth}"))
             .env("WEAVER_TEST_FAULT_LOG", project.path("../faults"));
@@ -18,9 +32,14 @@ fn sweep(action: &str, is_resume: bool) {
         let log = project.read("../faults");
         let Some((before, _)) = log.split_once("\nstruck\n") else {
             struck.ok();
+            assert!(
+                start != Start::Restore || struck_outputs >= 4,
+                "only {struck_outputs} faults hit an output"
+            );
             return assert!(nth > 50, "only {nth} operations");
         };
         let place = before.lines().last().unwrap();
+        struck_outputs += usize::from(place.starts_with("Write out/"));
         // An error in what only saves time or space is a warning.
         let allowed = if action == "die" { [None, None] } else { [Some(4), Some(0)] };
         assert!(
@@ -31,27 +50,60 @@ fn sweep(action: &str, is_resume: bool) {
         survivor::recover(&project, &earlier).unwrap_or_else(|broken| {
             panic!("after {action} at {place}: {broken}\nthe struck run:{struck}")
         });
+        if start == Start::Restore {
+            let executed = project.marks();
+            assert!(
+                executed.iter().all(|it| it == "uncached" || it == "once"),
+                "{place}: {executed:?}"
+            );
+            assert!(project.holds(".weaver/runs", "mine"), "{place}: the displaced file is lost");
+        }
     }
 }
 
 #[test]
 fn dying_in_a_first_run() {
-    sweep("die", false);
+    sweep("die", Start::FirstRun, 1);
 }
 
 #[test]
 fn dying_in_a_resume() {
-    sweep("die", true);
+    sweep("die", Start::Resume, 1);
 }
 
 #[test]
 fn an_error_in_a_first_run() {
-    sweep("fail", false);
+    sweep("fail", Start::FirstRun, 1);
 }
 
 #[test]
 fn an_error_in_a_resume() {
-    sweep("fail", true);
+    sweep("fail", Start::Resume, 1);
+}
+
+#[test]
+fn dying_in_a_restore() {
+    sweep("die", Start::Restore, 1);
+}
+
+#[test]
+fn an_error_in_a_restore() {
+    sweep("fail", Start::Restore, 1);
+}
+
+#[test]
+fn dying_in_a_first_run_with_two_slots() {
+    sweep("die", Start::FirstRun, 2);
+}
+
+#[test]
+fn an_error_in_a_resume_with_two_slots() {
+    sweep("fail", Start::Resume, 2);
+}
+
+#[test]
+fn dying_in_a_restore_with_two_slots() {
+    sweep("die", Start::Restore, 2);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Random graphs and random histories. Each run gives the verdict of a clean run, and after a success
 //! has its outputs. Whatever executed had a cause: it had never succeeded with all that it depends on.
-//! Whatever passed has at some time succeeded with all of that.
+//! Whatever passed has at some time succeeded with all of that. A dry run foretells each run.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -288,7 +288,7 @@ fn apply(changes: Vec<Change>, model: &mut Model, project: &Project) -> HashSet<
     failing
 }
 
-fn cases() -> u32 {
+pub fn cases() -> u32 {
     std::env::var("WEAVER_HISTORIES").map_or(48, |count| count.parse().unwrap())
 }
 
@@ -309,7 +309,9 @@ proptest! {
         for (changes, jobs, keep_going) in history {
             let failing = apply(changes, &mut model, &project);
             let flags = format!("-j{jobs} --in-doubt retry {}", if keep_going { "-k" } else { "" });
-            let ran = project.write("weaver.json", model.graph()).run(&flags);
+            let dry_run = project.write("weaver.json", model.graph()).run(&format!("{flags} --dry-run")).ok();
+            let ran = project.run(&flags);
+            prop_assert!(ran.follows(&dry_run) > 0, "nothing was foretold{dry_run}");
             let clean = model.clean();
             let mut fails = clean.iter().any(|task| !task.passes);
             for n in project.marks().iter().map(|name| name.parse::<usize>().unwrap()) {

@@ -9,11 +9,11 @@ use hashbrown::{HashMap, HashSet};
 
 use super::leftovers::Leftovers;
 use crate::cache::{self, Clearing, InPlace};
-use crate::digest::Digest;
 use crate::engine::context::Context;
 use crate::engine::journal::Journal;
 use crate::fingerprint::{Found, Memo, Moment};
 use crate::graph::{Output, PathId, Task, escape};
+use crate::load;
 use crate::runs::Roster;
 
 /// Clears up after the items that have left, and then records the others. Returns whether any
@@ -65,6 +65,20 @@ pub fn departed_items(
     Ok(departed)
 }
 
+/// How many departed items have outputs that the next run will remove or displace.
+pub fn count_items_to_clear(context: &Context, batch: &Task, items: &[Task]) -> io::Result<usize> {
+    let leftovers = Leftovers::of(context, batch);
+    let will_clear = |(item, on_disk): &&(Task, InPlace)| {
+        let result = leftovers.restorable(item);
+        let made = |(path, state): &(PathId, Found)| {
+            result.as_ref().is_some_and(|it| it.entry.made(context.graph.paths.bytes(*path), state))
+        };
+        on_disk.files.iter().any(made)
+            || leftovers.is_rest_partial(item, result.as_deref(), &on_disk.files)
+    };
+    Ok(departed_items(context, batch, items)?.iter().filter(will_clear).count())
+}
+
 /// What lies at a former item's outputs and is no other item's or task's: first where the batch
 /// still declares such a path, and then where it does not.
 fn orphans(
@@ -109,15 +123,12 @@ fn hand_over(context: &Context, batch: &Task, before: &Roster, now: &Roster) {
     }
     for (name, outputs) in now.items.iter().filter(|(name, _)| !before.items.contains_key(*name)) {
         let old = outputs.iter().find_map(|output| former.get(output));
-        let last =
-            old.and_then(|old| context.last_success(&context.graph.former_item(batch, old, &[])));
+        let last = old.and_then(|old| {
+            context.last_success(&load::former_item(context.graph, batch, old, &[]))
+        });
         if let Some(last) = last {
             // The key stays behind, as it is the old item's id.
-            context.memos.set(
-                name,
-                &batch.name,
-                Memo { key: Digest([0; 32]), ..last.entry.memo() },
-            );
+            context.memos.set(name, &batch.name, last.entry.memo().without_key());
         }
     }
 }
@@ -138,8 +149,8 @@ fn left_by<'a>(
         }
         let mut left = outputs.clone();
         left.retain(|output| output.starts_with('!') || is_left(output));
-        let item = context.graph.former_item(batch, name, &left);
-        cache::make_room(&context.inputs, &item, false).is_ok().then_some(item)
+        let item = load::former_item(context.graph, batch, name, &left);
+        cache::check_output_folders(context.graph, &item).is_ok().then_some(item)
     })
 }
 
@@ -190,12 +201,7 @@ impl<'a, 'c> Clearance<'a, 'c> {
         let is_recorded = |path: &[u8], state: &Found| {
             restorable.as_ref().is_some_and(|result| result.entry.made(path, state))
         };
-        let mut unknown = files.iter().filter(|(path, state)| {
-            *state != Found::Folder
-                && !is_recorded(graph.paths.bytes(*path), state)
-                && !cache::is_bytecode(&context.inputs, item, *path)
-        });
-        let are_partial = unknown.all(|&(path, _)| self.leftovers.is_partial(item, path));
+        let are_partial = self.leftovers.is_rest_partial(item, restorable.as_deref(), &files);
         let displaced = are_partial.then(|| context.run_dir().displaced());
         let clearing = Clearing {
             task: item,
@@ -209,7 +215,8 @@ impl<'a, 'c> Clearance<'a, 'c> {
                 self.journal.events.displaced(context, item, &others)?
             }
             Some(&path) => {
-                let (name, path) = (&item.name, graph.paths.text(path));
+                let name = &item.name;
+                let path = graph.paths.text(path);
                 let cause = match restorable {
                     Some(_) => "it is not as the item made it",
                     None => "the cache has no copy of it",
@@ -233,8 +240,9 @@ impl<'a, 'c> Clearance<'a, 'c> {
     /// Like any output that is taken out of the graph, these stay. A glob may still read them.
     fn warn_of_undeclared(&self) -> io::Result<()> {
         let Some(&first) = self.undeclared.first() else { return Ok(()) };
-        let (name, path, count) =
-            (&self.batch.name, self.context.graph.paths.text(first), self.undeclared.len());
+        let name = &self.batch.name;
+        let path = self.context.graph.paths.text(first);
+        let count = self.undeclared.len();
         self.journal.events.warn(format!(
             "`{name}` no longer declares {count} file(s) that its items wrote, such as {path}; they stay until you remove them"
         ))

@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 
 use super::lists::items_of;
 use crate::engine::context::Context;
-use crate::engine::records::read_start;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
-use crate::resume::{Doubt, StartRecord};
-use crate::runs::Roster;
+use crate::resume::Doubt;
+use crate::runs::{Roster, StartRecord};
 
 /// For a batch whose list is not known yet: all its items that were cut off and have no job.
 pub fn started_items_in_doubt<'c>(context: &'c Context, batch: &Task) -> Vec<(&'c str, Doubt)> {
@@ -35,7 +34,8 @@ pub fn departed_items_in_doubt<'c>(context: &'c Context, batch: &Task) -> Vec<(&
         if let Some(start) = marker.intact()
             && start.task == *batch.name
             && start.node_id != start.task
-            && let StartRecord::Unfinished(run) = read_start(context.history, marker)
+            && let StartRecord::Unfinished(run) =
+                StartRecord::read(&context.history.workspace, marker)
         {
             cut_off.insert(&*start.node_id, Doubt::Started(run));
         }
@@ -68,7 +68,8 @@ pub fn replaced_items<'c>(
     for name in departed.keys().filter(|name| new_items > 0 || !name.ends_with(']')) {
         if let Some(marker) = markers.start(name)
             && let Some(start) = marker.intact()
-            && let StartRecord::Finished(run) = read_start(context.history, marker)
+            && let StartRecord::Finished(run) =
+                StartRecord::read(&context.history.workspace, marker)
         {
             doubts.push((&*start.node_id, Doubt::Replaced(run)));
         }

@@ -7,26 +7,19 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use jiff::Timestamp;
 
-use crate::cache::Stored;
+use crate::cache::{self, Stored};
 use crate::engine::context::Context;
 use crate::fingerprint::{Found, Moment};
 use crate::graph::{Output, PathId, Task};
-use crate::runs::{Event, Roster, Run, RunId, Status, read_ledger};
+use crate::load;
+use crate::runs::{IncompleteRun, Roster, incomplete_runs_by_item};
 
 pub struct Leftovers<'a, 'c> {
     context: &'a Context<'c>,
     batch: &'a Task,
     /// The items of the batch's last list, and each output's item.
     items: OnceCell<(Vec<Task>, HashMap<PathId, usize>)>,
-    /// By item: the last run that started it and did not complete.
-    attempts: OnceCell<HashMap<Arc<str>, Attempt>>,
-}
-
-#[derive(Clone, Copy)]
-struct Attempt {
-    run: RunId,
-    /// Known of a run that failed. One that crashed has only the time of its last sign of life.
-    end: Option<Timestamp>,
+    attempts: OnceCell<HashMap<Arc<str>, IncompleteRun>>,
 }
 
 impl<'a, 'c> Leftovers<'a, 'c> {
@@ -61,11 +54,10 @@ impl<'a, 'c> Leftovers<'a, 'c> {
     /// large to copy, or that a command continues from, never count.
     pub fn is_partial(&self, item: &Task, path: PathId) -> bool {
         let context = self.context;
-        let Some(&Attempt { run, end }) =
-            self.attempts.get_or_init(|| self.attempts()).get(&item.name)
-        else {
-            return false;
-        };
+        let attempts = self
+            .attempts
+            .get_or_init(|| incomplete_runs_by_item(context.history, &self.batch.name));
+        let Some(&IncompleteRun { id: run, end }) = attempts.get(&item.name) else { return false };
         let meta = std::fs::symlink_metadata(context.graph.paths.path(path));
         let written = meta.and_then(|meta| meta.modified()).ok().map(Timestamp::try_from);
         item.options.store_outputs
@@ -78,7 +70,7 @@ impl<'a, 'c> Leftovers<'a, 'c> {
         // A list that cannot be read fails the batch when it begins.
         let roster = Roster::last(self.context.workspace(), self.batch).ok().flatten();
         let item = |(name, outputs): (String, Vec<String>)| {
-            self.context.graph.former_item(self.batch, &name, &outputs)
+            load::former_item(self.context.graph, self.batch, &name, &outputs)
         };
         let items: Vec<Task> = roster.into_iter().flat_map(|it| it.items).map(item).collect();
         let outputs = items.iter().enumerate().flat_map(|(number, item)| {
@@ -88,23 +80,19 @@ impl<'a, 'c> Leftovers<'a, 'c> {
         (items, by_output)
     }
 
-    fn attempts(&self) -> HashMap<Arc<str>, Attempt> {
-        let history = self.context.history;
-        let mut attempts = HashMap::new();
-        for Run { run_id, end_time, status, .. } in
-            history.readable().filter(|run| run.status != Status::Completed)
-        {
-            let attempt =
-                Attempt { run: run_id, end: end_time.filter(|_| status == Status::Failed) };
-            // A start that the ledger has lost leaves its files where they are, with a warning.
-            let _ = read_ledger(&history.workspace.run(run_id).ledger(), |stamped| {
-                if let Event::TaskStarted { subject, .. } = stamped.event
-                    && subject.task == self.batch.name
-                {
-                    attempts.entry(subject.name().clone()).or_insert(attempt);
-                }
-            });
-        }
-        attempts
+    /// Whether every file that is not `result`'s is partial, so that all of them may go.
+    pub fn is_rest_partial(
+        &self,
+        item: &Task,
+        result: Option<&Stored>,
+        files: &[(PathId, Found)],
+    ) -> bool {
+        files.iter().all(|(path, state)| {
+            *state == Found::Folder
+                || result
+                    .is_some_and(|it| it.entry.made(self.context.graph.paths.bytes(*path), state))
+                || cache::is_bytecode(&self.context.inputs, item, *path)
+                || self.is_partial(item, *path)
+        })
     }
 }

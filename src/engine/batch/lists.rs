@@ -8,8 +8,9 @@ use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::{Context, ItemList};
 use crate::fingerprint::Moment;
-use crate::graph::batch::{AxisSchema, Expansion};
+use crate::graph::batch::AxisSchema;
 use crate::graph::{Command, Input, PathId, Task};
+use crate::load::{self, Expansion};
 use crate::runs::{ErrorCode, Failure};
 
 /// The items of a batch, as of `since` or later. Any other task has none.
@@ -27,7 +28,8 @@ pub fn items_of<'c>(
         let matches =
             |tree: &_| context.inputs.matches(tree, since).map_err(|error| error.to_string());
         let leftovers = Leftovers::of(context, task);
-        let expanded = context.graph.expand(task, batch, matches, |path| leftovers.holds(path));
+        let expanded =
+            load::expand(context.graph, task, batch, matches, |path| leftovers.holds(path));
         expansion = expanded.map_err(|cause| Failure::new(ErrorCode::BadItems, cause))?;
     }
     let index = context.item_lists.push(ItemList { batch: task.id, as_of: since, expansion });

@@ -5,11 +5,9 @@ mod departed;
 mod doubts;
 mod leftovers;
 mod lists;
-mod manifest;
 mod open;
 
-pub use departed::{clear_departed_items, departed_items};
+pub use departed::{clear_departed_items, count_items_to_clear, departed_items};
 pub use doubts::{departed_items_in_doubt, replaced_items, started_items_in_doubt};
 pub use lists::items_of;
-pub use manifest::{collect_of, foreign_manifest};
 pub use open::{OpenBatch, batch_output_hash};

@@ -7,7 +7,6 @@ use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::lists::{exclude_lists_from_keys, items_of};
-use super::manifest::{self, collect_of};
 use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
@@ -16,8 +15,8 @@ use crate::engine::facts::Checker;
 use crate::engine::journal::Journal;
 use crate::engine::upstream::Upstream;
 use crate::graph::Task;
-use crate::graph::batch::Expansion;
-use crate::runs::{CollectFile, Failure, ItemId};
+use crate::load::Expansion;
+use crate::runs::{CollectFile, CollectManifest, Failure, ItemId};
 
 pub struct OpenBatch<'c> {
     context: &'c Context<'c>,
@@ -50,7 +49,7 @@ impl<'c> OpenBatch<'c> {
     ) -> Result<Self, Failure> {
         let expansion = items_of(context, task, upstream.since)?;
         exclude_lists_from_keys(context, task, upstream.since).map_err(file_failure)?;
-        let file = match collect_of(task) {
+        let file = match task.collect() {
             Some(collect) => Some(
                 CollectFile::read(context.graph.paths.path(collect.file)).map_err(file_failure)?,
             ),
@@ -60,7 +59,7 @@ impl<'c> OpenBatch<'c> {
         // workspace in which it has never completed.
         let has_never_completed = || {
             !context.request.no_resume
-                && context.memos.get(&task.name).is_none_or(|memo| memo.output_hash != memo.key)
+                && context.memos.get(&task.name).is_none_or(|memo| !memo.has_key())
                 && context.history.last_checkpoint(&task.name).is_none()
         };
         let may_adopt_lines = file.as_ref().is_some_and(|file| !file.is_empty())
@@ -92,9 +91,13 @@ impl<'c> OpenBatch<'c> {
         checker
     }
 
-    /// Whether the collect file, if there is one, has this many lines and nothing else.
-    pub fn holds_exactly(&self, items: usize) -> bool {
-        self.file.as_ref().is_none_or(|file| file.lock().holds_exactly(items))
+    /// Whether the collect file and its manifest, if there are any, are as these lines would leave them.
+    pub fn is_written(&self, ids: &[ItemId]) -> bool {
+        let graph = self.context.graph;
+        let (Some(file), Some(collect)) = (&self.file, self.task.collect()) else { return true };
+        file.lock().is_arranged(ids)
+            && CollectManifest::new(graph, self.task, ids, 0)
+                .is_at(graph.paths.path(collect.manifest))
     }
 
     /// The lines that stay though their ids cannot be checked, each with its item's position in the
@@ -146,14 +149,16 @@ impl<'c> OpenBatch<'c> {
     /// it. If it drops anything that weaver cannot vouch for, the file as it was is displaced.
     pub fn write_lines(&self, journal: &Journal, ids: &[ItemId]) -> Result<bool, Failure> {
         let Self { context, task, .. } = *self;
-        let (Some(file), Some(collect)) = (&self.file, collect_of(task)) else { return Ok(false) };
+        let (Some(file), Some(collect)) = (&self.file, task.collect()) else { return Ok(false) };
         let mut file = file.lock();
         if file.is_arranged(ids) {
             file.sync()?;
             return Ok(false);
         }
         let paths = &context.graph.paths;
-        cache::make_folders(context.graph, paths.parent(collect.file).into_iter(), true)?;
+        if let Some(folder) = paths.parent(collect.file) {
+            cache::create_folder(context.graph, folder)?;
+        }
         let is_recorded =
             context.memos.get(&task.name).is_some_and(|memo| Some(memo.outputs) == file.digest());
         if (file.would_lose_by(ids) && !is_recorded) || file.has_grown() {
@@ -166,9 +171,11 @@ impl<'c> OpenBatch<'c> {
 
     /// Returns whether the manifest had to be written.
     pub fn write_manifest(&self, ids: &[ItemId], failed: usize) -> io::Result<bool> {
-        collect_of(self.task).map_or(Ok(false), |collect| {
-            manifest::update(self.context, self.task, collect, ids, failed)
-        })
+        let context = self.context;
+        let Some(collect) = self.task.collect() else { return Ok(false) };
+        let manifest = CollectManifest::new(context.graph, self.task, ids, failed);
+        let path = context.graph.paths.path(collect.manifest);
+        manifest.write(path, &context.run_dir().displaced(), &context.workspace().tmp())
     }
 }
 

@@ -8,14 +8,14 @@ use super::capture::{Byproducts, capture, conclude};
 use super::clear::{Kept, clear_outputs, keep_outputs, warn_of_source_among};
 use super::command::{Attempt, Grant, run_command};
 use super::restore::{Checked, check_and_restore};
-use super::undeclared::warn_of_undeclared;
 use crate::cache;
 use crate::engine::facts::Checker;
 use crate::engine::finished::{Finished, Unfinished};
+use crate::engine::journal::Topic;
 use crate::engine::keys;
 use crate::engine::reason::reason;
 use crate::engine::upstream::Upstream;
-use crate::fingerprint::Moment;
+use crate::fingerprint::{Moment, undeclared_files_warning};
 use crate::graph::Task;
 use crate::resume::Doubt;
 use crate::runner::Cut;
@@ -132,8 +132,13 @@ fn execute<'c>(
     } else {
         clear_outputs(active, task)?
     };
-    if task.cacheable && attempt.number == 1 {
-        warn_of_undeclared(active, task, &attempt.fingerprint)?;
+    let name = context.declared_name(task);
+    if task.cacheable
+        && attempt.number == 1
+        && let Some(warning) =
+            undeclared_files_warning(&context.inputs, task, name, &attempt.fingerprint)
+    {
+        active.journal.events.warn_once(name, Topic::UndeclaredFile, warning)?;
     }
     let ended = run_command(active, &attempt, None)?;
     conclude(active, attempt, ended, kept, free_slot)

@@ -19,7 +19,7 @@ use crate::engine::finished::{FailedCommand, Finished, ToCommit, Unfinished};
 use crate::engine::journal::FailedAttemptRecords;
 use crate::engine::keys;
 use crate::engine::origin::origin;
-use crate::fingerprint::{Fingerprint, Found, Moment};
+use crate::fingerprint::{Fingerprint, Found, Moment, first_change};
 use crate::graph::{Output, Span, Task};
 use crate::runner::{Cut, Ended};
 use crate::runs::{
@@ -120,9 +120,9 @@ pub fn capture<'c>(
     if task.edits_files() {
         // The result is filed under what the command has made of those files.
         let before = std::mem::replace(&mut fingerprint, keys::fingerprint(context, task, since)?);
-        to_commit.changed_input = context
-            .inputs
-            .first_change(&before.reads, since, |path| task.modifies(paths.bytes(path)));
+        to_commit.changed_input = first_change(&context.inputs, &before.reads, since, |path| {
+            task.modifies(paths.bytes(path))
+        });
         to_commit.origins.extend(origin(context, task, &fingerprint));
         to_commit.origins.dedup();
     }

@@ -22,7 +22,7 @@ pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
     let inputs = &context.inputs;
     let since = Moment::now();
     check_links(context, task, None, since)?;
-    cache::make_room(inputs, task, true)?;
+    cache::create_output_folders(context.graph, task)?;
     let on_disk = cache::in_place(inputs, task, since).map_err(file_failure)?;
     if on_disk.files.is_empty() {
         return Ok(Kept::new());
@@ -36,7 +36,7 @@ pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
         .map_err(file_failure)?;
     active.journal.events.displaced(context, task, &displaced)?;
     // One output's folder may have been another output.
-    cache::make_room(inputs, task, true)?;
+    cache::create_output_folders(context.graph, task)?;
     let bracketed = Bracketed::of(inputs, task);
     Ok(on_disk
         .files
@@ -49,7 +49,7 @@ pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
 pub fn keep_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
     let context = active.context;
     check_links(context, task, None, Moment::now())?;
-    cache::make_room(&context.inputs, task, true)?;
+    cache::create_output_folders(context.graph, task)?;
     cache::glance(&context.inputs, task).map_err(file_failure)
 }
 

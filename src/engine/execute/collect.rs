@@ -39,7 +39,7 @@ pub fn collect<'c>(
         }
     }
     if !is_complete || is_shard {
-        memo.key = Digest([0; 32]);
+        memo = memo.without_key();
     }
     context.memos.set(&task.name, &task.name, memo);
 

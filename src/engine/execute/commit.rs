@@ -5,7 +5,7 @@ use std::io;
 use super::active_run::ActiveRun;
 use crate::digest::Hasher;
 use crate::engine::finished::Finished;
-use crate::fingerprint::Moment;
+use crate::fingerprint::{Moment, first_change};
 use crate::runs::{Stamped, forget_id};
 
 /// Returns the events to report, one for each task.
@@ -39,7 +39,7 @@ fn drop_result_if_inputs_changed(
     let paths = &context.graph.paths;
     let Some(to_commit) = &mut finished.to_commit else { return Ok(()) };
     if to_commit.changed_input.is_none() {
-        to_commit.changed_input = context.inputs.first_change(&to_commit.reads, since, |_| false);
+        to_commit.changed_input = first_change(&context.inputs, &to_commit.reads, since, |_| false);
     }
     let Some(changed) = to_commit.changed_input else { return Ok(()) };
     active.journal.events.warn(format!(

@@ -5,7 +5,7 @@ use hashbrown::HashSet;
 
 use super::active_run::ActiveRun;
 use super::capture::new_result;
-use crate::engine::batch::{OpenBatch, clear_departed_items, foreign_manifest, replaced_items};
+use crate::engine::batch::{OpenBatch, clear_departed_items, replaced_items};
 use crate::engine::check::{Need, Proof};
 use crate::engine::error::file_failure;
 use crate::engine::finished::{Finished, ToCommit};
@@ -15,7 +15,7 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::Doubt;
-use crate::runs::{Failure, ItemId};
+use crate::runs::{CollectManifest, Failure, ItemId};
 
 pub struct Expanded<'c> {
     pub batch: OpenBatch<'c>,
@@ -32,9 +32,9 @@ pub fn expand<'c>(
     let mut batch = OpenBatch::read(context, task, upstream)?;
     let expansion = batch.expansion;
     let had_jobs = cancel_departed_items(active, task, &expansion.items)?;
-    journal
-        .events
-        .warn_all(expansion.warnings.iter().cloned().chain(foreign_manifest(context, task)))?;
+    journal.events.warn_all(
+        expansion.warnings.iter().cloned().chain(CollectManifest::mismatch(context.graph, task)),
+    )?;
     journal.events.warn_all(batch.file.as_ref().and_then(|file| file.lock().warning()))?;
     for note in &expansion.notes {
         journal.events.note_once(note.clone());

@@ -11,7 +11,6 @@ mod commit;
 mod exchange;
 mod expand;
 mod restore;
-mod undeclared;
 
 pub use active_run::ActiveRun;
 pub use attempt::attempt;

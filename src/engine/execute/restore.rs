@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::active_run::ActiveRun;
 use super::capture::{Byproducts, capture};
-use crate::cache::{Restore, RestoreError};
+use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
 use crate::engine::check::{Basis, Need, Proof};
 use crate::engine::facts::{Candidate, Checker, RemoteAccess};
@@ -113,7 +113,7 @@ fn restore<'c>(
     if let Some(line) = stored.entry.collected {
         to_commit.line = context.cache.read_blob(stored, line.digest);
         if to_commit.line.is_none() {
-            return Ok(Restored::Unusable("its cached line is missing or damaged".into()));
+            return Ok(Restored::Unusable(LINE_IS_LOST.into()));
         }
     }
     check_links(context, task, Some(stored), Moment::START)?;

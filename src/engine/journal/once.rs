@@ -7,7 +7,7 @@ use crate::digest::Digest;
 use crate::engine::context::Context;
 use crate::engine::finished::Finished;
 use crate::engine::keys;
-use crate::fingerprint::{Fingerprint, Memo};
+use crate::fingerprint::{Fingerprint, Memo, first_change};
 use crate::graph::{Task, TaskId};
 use crate::runs::{FileStem, OnceRecord, Success};
 
@@ -64,7 +64,7 @@ pub fn follow_edits(
     for (&id, then) in editors.iter_mut() {
         let task = context.graph.task(id);
         if let Ok(now) = keys::fingerprint(context, task, since)
-            && context.inputs.first_change(&then.reads, since, is_its_edit).is_none()
+            && first_change(&context.inputs, &then.reads, since, is_its_edit).is_none()
             && let OnceRecord::Absent = context.records.once_record(task, now.key)
             && let Some(success) = context.records.once_record(task, then.key).intact()
         {

@@ -82,6 +82,42 @@ impl Ran {
         self
     }
 
+    /// Each task and item ended as the dry run said it would, unless that said "unknown" or a failure
+    /// kept the run from it. Returns how many forecasts were compared.
+    #[track_caller]
+    pub fn follows(&self, dry_run: &Ran) -> usize {
+        let finished = self.events("task_finished");
+        let started = self.started();
+        let mut compared = 0;
+        for step in dry_run.json()["tasks"].as_array().unwrap() {
+            let name = step["task"].as_str().unwrap();
+            let forecast = step["action"].as_str().unwrap();
+            let event = finished.iter().find(|event| name_of(event) == name);
+            let outcome = event.map_or("skipped", |event| event["outcome"].as_str().unwrap());
+            let was_cut_off = ["skipped", "interrupted"].contains(&outcome) && self.code != Some(0);
+            if forecast == "unknown" || was_cut_off {
+                continue;
+            }
+            // A batch's name is that of no command.
+            let has_started =
+                started.iter().any(|it| it == name || it.starts_with(&format!("{name}[")));
+            let done = match outcome {
+                _ if has_started => "execute",
+                "reused" => "reuse",
+                "restored" => "restore",
+                "failed" => "fail",
+                "skipped" => "leave",
+                other => other,
+            };
+            assert_eq!(
+                forecast, done,
+                "`{name}`, which ended as {outcome}\nthe dry run:{dry_run}\nthe run:{self}"
+            );
+            compared += 1;
+        }
+        compared
+    }
+
     #[track_caller]
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.stdout).unwrap_or_else(|error| panic!("{error}{self}"))

@@ -5,15 +5,19 @@ use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
+use super::checkpoint::{Checkpoint, Checkpoints};
+use super::history::History;
+use super::id::RunId;
+use super::markers::{Marker, Markers, Start, StartRecord};
+use super::names::FileStem;
+use super::once::OnceRecord;
+use super::record::RecordError;
+use super::run::{Run, Status};
+use super::submission::{Submission, Submissions};
 use crate::digest::Digest;
 use crate::graph::{Graph, Task};
-use crate::resume::{StartRecord, is_invalidated};
-use crate::runs::{
-    Checkpoint, Checkpoints, FileStem, History, Marker, Markers, OnceRecord, RecordError, Run,
-    RunId, Start, Status, Submission, Submissions,
-};
 
-pub struct Records<'g> {
+pub struct EarlierRecords<'g> {
     graph: &'g Graph,
     history: &'g History,
     pub checkpoints: Checkpoints,
@@ -30,7 +34,7 @@ pub struct Records<'g> {
     pub runs_of_first_schema: Vec<RunId>,
 }
 
-impl<'g> Records<'g> {
+impl<'g> EarlierRecords<'g> {
     /// Reads all but the checkpoints.
     pub fn read(graph: &'g Graph, history: &'g History) -> Result<Self, RecordError> {
         let workspace = &history.workspace;
@@ -130,7 +134,8 @@ impl<'g> Records<'g> {
 
     /// An item is invalidated by its batch's marker too.
     fn has_invalidation(&self, task: &Task, executed_in: impl Fn() -> Option<RunId>) -> bool {
-        let applies = |name: &str| is_invalidated(self.markers.invalidation(name), &executed_in);
+        let applies =
+            |name: &str| self.markers.invalidation(name).is_some_and(|it| it.applies(&executed_in));
         applies(&task.name) || (task.item.is_some() && applies(&self.graph.task(task.id).name))
     }
 
@@ -153,7 +158,7 @@ impl<'g> Records<'g> {
 
     pub fn start_record(&self, name: &str) -> StartRecord {
         let Some(marker) = self.markers.start(name) else { return StartRecord::Absent };
-        match read_start(self.history, marker) {
+        match StartRecord::read(&self.history.workspace, marker) {
             // The checkpoint may have outlived its run, as a link in a later one.
             StartRecord::Unfinished(run)
                 if self.checkpoints.get(name).is_some_and(|last| last.made_in() == run) =>
@@ -162,20 +167,5 @@ impl<'g> Records<'g> {
             }
             record => record,
         }
-    }
-}
-
-/// What a start record says, with its run's checkpoint of the task if there is one.
-pub fn read_start(history: &History, marker: &Marker<Start>) -> StartRecord {
-    match marker.intact() {
-        None => StartRecord::Damaged,
-        // `fsck --repair` put it in place of a damaged one.
-        Some(start) if start.run_id.0.is_nil() => StartRecord::Damaged,
-        Some(start)
-            if history.workspace.has_finished(&FileStem::of(&start.node_id), start.run_id) =>
-        {
-            StartRecord::Finished(start.run_id)
-        }
-        Some(start) => StartRecord::Unfinished(start.run_id),
     }
 }

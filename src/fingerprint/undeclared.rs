@@ -2,38 +2,35 @@
 //! are looked at: a file that a script opens is not found this way.
 
 use std::ffi::OsStr;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use hashbrown::HashSet;
 
-use super::active_run::ActiveRun;
-use crate::engine::journal::Topic;
-use crate::fingerprint::{Fingerprint, Inputs, Read};
+use super::inputs::Inputs;
+use super::key::Fingerprint;
+use super::resolve::Read;
 use crate::graph::{Command, PathId, RESERVED_NAMES, Task, normalize};
 
 /// What the shell splits words at, and what often stands between an option and a file's name.
 const SEPARATORS: &str = " \t\n;&|<>()`=,:@'\"";
 
-pub fn warn_of_undeclared(
-    active: &ActiveRun,
+/// The warning for a task whose command names such files. `name` is the task's, or its batch's.
+pub fn undeclared_files_warning(
+    inputs: &Inputs,
     task: &Task,
+    name: &str,
     fingerprint: &Fingerprint,
-) -> io::Result<()> {
-    let context = active.context;
-    let files = undeclared_files(&context.inputs, task, fingerprint);
-    let Some(&first) = files.first() else { return Ok(()) };
-    let first = context.graph.paths.text(first);
+) -> Option<String> {
+    let files = undeclared_files(inputs, task, fingerprint);
+    let first = inputs.graph.paths.text(*files.first()?);
     let (files, them) = match files.len() - 1 {
         0 => (format!("`{first}`, which is"), "it"),
         more => (format!("`{first}` and {more} more file(s), which are"), "them"),
     };
-    let name = context.declared_name(task);
-    let message = format!(
+    Some(format!(
         "the command of `{name}` names {files} not among its inputs, so edits to {them} will not be seen; add {them} to `inputs`, or as a `!` entry if that is meant"
-    );
-    active.journal.events.warn_once(name, Topic::UndeclaredFile, message)
+    ))
 }
 
 fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint) -> Vec<PathId> {
