@@ -1,4 +1,4 @@
-//! The argument list that runs a task's command, the same here and on an executor.
+//! Builds the argument list that runs a task's command. It is the same locally and on an executor.
 
 use std::borrow::Cow;
 
@@ -6,8 +6,9 @@ use crate::graph::batch::is_posix_shell;
 use crate::graph::{Command, Task};
 
 /// Linux passes at most 128 KiB in one argument.
-const LONGEST_ARGUMENT: usize = 120 << 10;
+const MAX_ARGUMENT_LEN: usize = 120 << 10;
 
+/// The program and its arguments; empty for a task without a command.
 pub fn arguments(task: &Task) -> Vec<Cow<'_, str>> {
     let script = match &task.command {
         None => return Vec::new(),
@@ -18,20 +19,28 @@ pub fn arguments(task: &Task) -> Vec<Cow<'_, str>> {
         None => ["sh", "-e", "-c"].map(Cow::from).into(),
         Some(shell) => shell.iter().map(Cow::from).collect(),
     };
-    let posix_shell = || arguments.iter().rfind(|word| is_posix_shell(word)).cloned();
-    let Some(shell) = (script.len() > LONGEST_ARGUMENT).then(posix_shell).flatten() else {
+    if script.len() > MAX_ARGUMENT_LEN
+        && let Some(shell) = arguments.iter().rfind(|word| is_posix_shell(word)).cloned()
+    {
+        push_long_script(&mut arguments, script, shell);
+    } else {
         arguments.push(script.into());
-        return arguments;
-    };
-    // The shell joins the pieces again. The script sees the `$0` and the empty `$@` that it would have.
-    let (mut pieces, mut rest) = (Vec::new(), script);
+    }
+    arguments
+}
+
+/// Passes a script that is too long for one argument in several, which the shell joins again with
+/// `eval "set --; ${1}${2}"`. The script sees the usual `$0` and an empty `$@`.
+fn push_long_script<'a>(arguments: &mut Vec<Cow<'a, str>>, script: &'a str, shell: Cow<'a, str>) {
+    let mut chunks = Vec::new();
+    let mut rest = script;
     while !rest.is_empty() {
-        let (piece, after) = rest.split_at(rest.floor_char_boundary(LONGEST_ARGUMENT));
-        pieces.push(Cow::from(piece));
+        let (chunk, after) = rest.split_at(rest.floor_char_boundary(MAX_ARGUMENT_LEN));
+        chunks.push(Cow::from(chunk));
         rest = after;
     }
-    let joined: String = (1..=pieces.len()).map(|number| format!("${{{number}}}")).collect();
-    arguments.extend([format!("eval \"set --; {joined}\"").into(), shell]);
-    arguments.extend(pieces);
-    arguments
+    let joined: String = (1..=chunks.len()).map(|number| format!("${{{number}}}")).collect();
+    arguments.push(format!("eval \"set --; {joined}\"").into());
+    arguments.push(shell);
+    arguments.extend(chunks);
 }

@@ -1,6 +1,6 @@
-//! Whether a new worker printed before it first read. Such a banner would pass for its first answer
-//! and shift all the others. The worker reads sooner than weaver can wake up and look at the pipes,
-//! so the order comes from inotify. Where that is not to be had, no banner is found here.
+//! Detects a new worker that prints before it first reads. Such a banner would pass for its first
+//! answer and shift all the others. The worker reads sooner than weaver can wake up and check the
+//! pipes, so the order comes from inotify. Where inotify is not available, no banner is detected.
 
 use std::io::{PipeReader, PipeWriter};
 use std::mem::MaybeUninit;
@@ -12,58 +12,63 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-/// One inotify instance for all workers, because a user may have only a few.
+/// Holds one inotify instance for all workers, because a user may have only a few.
 #[derive(Default)]
-pub struct Banners(OnceLock<Option<Arc<Queue>>>);
+pub struct BannerDetector(OnceLock<Option<Arc<Inotify>>>);
 
-struct Queue {
-    descriptor: OwnedFd,
-    fired: Mutex<Fired>,
+/// Watches for one worker's first read and first write.
+pub struct BannerWatch {
+    read: FirstEvent,
+    write: FirstEvent,
+    /// It had printed before the watches were set up.
+    had_printed: bool,
 }
 
-#[derive(Default)]
-struct Fired {
-    count: u64,
-    /// By watch: how many had fired before it.
-    turns: HashMap<i32, u64>,
+struct Inotify {
+    fd: OwnedFd,
+    order: Mutex<EventOrder>,
 }
 
-/// The first event of one kind on one pipe.
-struct First {
-    queue: Arc<Queue>,
+/// The order in which the watches have fired.
+#[derive(Default)]
+struct EventOrder {
+    next: u64,
+    by_watch: HashMap<i32, u64>,
+}
+
+/// A one-shot watch for one kind of event on one pipe.
+struct FirstEvent {
+    inotify: Arc<Inotify>,
     watch: i32,
 }
 
-pub struct FirstMoves {
-    read: First,
-    print: First,
-    printed_already: bool,
-}
-
-impl Banners {
-    /// For a worker that has not been given anything to read yet.
-    pub fn watch(&self, stdin: &PipeWriter, stdout: &PipeReader) -> Option<FirstMoves> {
+impl BannerDetector {
+    /// Call it before the worker is given anything to read.
+    pub fn watch(&self, stdin: &PipeWriter, stdout: &PipeReader) -> Option<BannerWatch> {
         let open = || {
-            let descriptor = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
-            Some(Arc::new(Queue { descriptor, fired: Mutex::default() }))
+            let fd = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
+            Some(Arc::new(Inotify { fd, order: Mutex::default() }))
         };
-        let queue = self.0.get_or_init(open).as_ref()?;
-        Some(FirstMoves {
-            read: First::of(queue, stdin, WatchFlags::ACCESS)?,
-            print: First::of(queue, stdout, WatchFlags::MODIFY)?,
-            printed_already: matches!(rustix::io::ioctl_fionread(stdout), Ok(1..)),
+        let inotify = self.0.get_or_init(open).as_ref()?;
+        Some(BannerWatch {
+            read: FirstEvent::watch(inotify, stdin, WatchFlags::ACCESS)?,
+            write: FirstEvent::watch(inotify, stdout, WatchFlags::MODIFY)?,
+            had_printed: matches!(rustix::io::ioctl_fionread(stdout), Ok(1..)),
         })
     }
 }
 
-impl FirstMoves {
-    /// For a worker that has both read and printed.
-    pub fn began_with_a_banner(&self) -> bool {
-        // An event follows its system call's effect, and for some ways of reading there is none.
+impl BannerWatch {
+    /// Call it once the worker has both read and printed.
+    pub fn printed_before_reading(&self) -> bool {
+        if self.had_printed {
+            return true;
+        }
+        // An event arrives after its system call has taken effect, so the read's is waited for. But
+        // not for long, because some ways of reading cause no event.
         for _ in 0..50 {
-            match (self.print.turn(), self.read.turn()) {
-                _ if self.printed_already => return true,
-                (Some(print), Some(read)) => return print < read,
+            match (self.write.position(), self.read.position()) {
+                (Some(write), Some(read)) => return write < read,
                 (Some(_), None) => std::thread::sleep(Duration::from_millis(1)),
                 (None, _) => break,
             }
@@ -72,31 +77,34 @@ impl FirstMoves {
     }
 }
 
-impl First {
-    fn of(queue: &Arc<Queue>, pipe: &impl AsRawFd, kind: WatchFlags) -> Option<Self> {
+impl FirstEvent {
+    fn watch(inotify: &Arc<Inotify>, pipe: &impl AsRawFd, kind: WatchFlags) -> Option<Self> {
         let path = format!("/proc/self/fd/{}", pipe.as_raw_fd());
-        let watch = inotify::add_watch(&queue.descriptor, path, kind | WatchFlags::ONESHOT).ok()?;
-        Some(Self { queue: queue.clone(), watch })
+        let watch = inotify::add_watch(&inotify.fd, path, kind | WatchFlags::ONESHOT).ok()?;
+        Some(Self { inotify: inotify.clone(), watch })
     }
 
-    fn turn(&self) -> Option<u64> {
-        let (fired, mut buffer) = (&mut *self.queue.fired.lock(), [MaybeUninit::uninit(); 1024]);
-        let mut events = inotify::Reader::new(&self.queue.descriptor, &mut buffer);
+    /// Reads the pending events. Returns how many watches fired before this one, if it has fired.
+    fn position(&self) -> Option<u64> {
+        let order = &mut *self.inotify.order.lock();
+        let mut buffer = [MaybeUninit::uninit(); 1024];
+        let mut events = inotify::Reader::new(&self.inotify.fd, &mut buffer);
         while let Ok(event) = events.next() {
             if event.events().intersects(ReadFlags::ACCESS | ReadFlags::MODIFY) {
-                fired.turns.insert(event.wd(), fired.count);
-                fired.count += 1;
+                order.by_watch.insert(event.wd(), order.next);
+                order.next += 1;
             }
         }
-        fired.turns.get(&self.watch).copied()
+        order.by_watch.get(&self.watch).copied()
     }
 }
 
-impl Drop for First {
+impl Drop for FirstEvent {
     fn drop(&mut self) {
-        // One that has fired is gone already.
-        let _ = inotify::remove_watch(&self.queue.descriptor, self.watch);
-        self.turn();
-        self.queue.fired.lock().turns.remove(&self.watch);
+        // This fails for a watch that has fired, because the kernel has removed it already.
+        let _ = inotify::remove_watch(&self.inotify.fd, self.watch);
+        // An event that is still pending would put the watch back in the map later.
+        self.position();
+        self.inotify.order.lock().by_watch.remove(&self.watch);
     }
 }

@@ -1,7 +1,7 @@
-//! A command line that is only a program and plain words means the same with or without a shell,
-//! and starts in about half the time without one.
+//! Recognises a command line that needs no shell: a program and plain words. It means the same
+//! with or without a shell, and starts in about half the time without one.
 
-/// Words that some `sh` treats as its own, whatever is on `PATH`.
+/// The keywords and builtins of any common `sh`, which it does not look up on `PATH`.
 const SHELL_WORDS: &str = ". : alias autoload bg bind break builtin caller case cd chdir command compgen complete \
     compopt continue coproc declare dirs disown do done echo elif else enable esac eval exec exit export false fc fg \
     fi for function getopts hash help history if in jobs kill let local logout mapfile newgrp popd print printf pushd \
@@ -12,11 +12,17 @@ const SHELL_WORDS: &str = ". : alias autoload bg bind break builtin caller case 
 pub fn plain_words(script: &str) -> Option<Vec<&str>> {
     let script = script.trim_matches([' ', '\t', '\n']);
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b" \t_-./,:+@%=".contains(&byte);
-    let words: Vec<&str> =
-        script.bytes().all(is_plain).then(|| script.split_ascii_whitespace().collect())?;
+    if !script.bytes().all(is_plain) {
+        return None;
+    }
+    let words: Vec<&str> = script.split_ascii_whitespace().collect();
     let program = *words.first()?;
+    // To a shell these are an assignment, an option, or one of its background processes.
     let is_special = program.contains('=') || program.starts_with(['-', '+', '%']);
-    (!is_special && !SHELL_WORDS.split(' ').any(|word| word == program)).then_some(words)
+    if is_special || SHELL_WORDS.split(' ').any(|word| word == program) {
+        return None;
+    }
+    Some(words)
 }
 
 #[cfg(test)]

@@ -1,5 +1,5 @@
-//! A task's process group. It is signalled only while it is provably weaver's own, and when this
-//! value is dropped it is gone.
+//! A task's process group. It is signalled only while its id provably has not been reused, and
+//! dropping the value kills the group.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -13,36 +13,36 @@ use rustix::process::{
     Pid, Signal, kill_process_group, test_kill_process, test_kill_process_group,
 };
 
-use super::guardian::{Guardian, Watch};
+use super::guardian::{Guardian, Registration};
 use super::processes;
 
 pub struct Group {
     leader: Child,
     id: Pid,
-    /// Readable once the leader has exited, where the system has such descriptors.
-    pub exit_notice: Option<OwnedFd>,
+    /// A pidfd, which is readable once the leader has exited; `None` if the system has none.
+    pub exit_fd: Option<OwnedFd>,
     status: Option<ExitStatus>,
-    /// Once it has been seen empty, its id may be anyone's.
-    empty: bool,
-    _watch: Option<Watch>,
+    /// The group has been seen empty, so its id may have been reused.
+    is_gone: bool,
+    _registration: Option<Registration>,
 }
 
 impl Group {
     /// The outer error is weaver's own, and the inner one says why the program did not start.
     pub fn spawn(command: &mut Command, guardian: &Arc<Guardian>) -> io::Result<io::Result<Self>> {
-        let before = processes::ticks();
+        let earliest_start = processes::ticks();
         let leader = match command.process_group(0).spawn() {
             Ok(leader) => leader,
             Err(error) => return Ok(Err(error)),
         };
         let id = Pid::from_child(&leader);
         #[cfg(target_os = "linux")]
-        let exit_notice =
-            rustix::process::pidfd_open(id, rustix::process::PidfdFlags::empty()).ok();
+        let exit_fd = rustix::process::pidfd_open(id, rustix::process::PidfdFlags::empty()).ok();
         #[cfg(not(target_os = "linux"))]
-        let exit_notice = None;
-        let mut group = Self { leader, id, exit_notice, status: None, empty: false, _watch: None };
-        group._watch = Some(guardian.watch(id, before)?);
+        let exit_fd = None;
+        let mut group =
+            Self { leader, id, exit_fd, status: None, is_gone: false, _registration: None };
+        group._registration = Some(guardian.register(id, earliest_start)?);
         Ok(Ok(group))
     }
 
@@ -57,11 +57,11 @@ impl Group {
     /// Until the leader is reaped, the id is ours. After that the kernel gives it to no new process
     /// while the group has members, so a process with that id shows that the group has ended.
     pub fn exists(&mut self) -> bool {
-        if !self.empty && self.status.is_some() {
-            self.empty = test_kill_process_group(self.id).is_err()
+        if !self.is_gone && self.status.is_some() {
+            self.is_gone = test_kill_process_group(self.id).is_err()
                 || test_kill_process(self.id) != Err(Errno::SRCH);
         }
-        !self.empty
+        !self.is_gone
     }
 
     pub fn signal(&mut self, signal: Signal) {
@@ -72,15 +72,16 @@ impl Group {
 
     /// Whether a process is left that may be acting on `signal`; `None` if that cannot be known.
     pub fn is_handling(&mut self, signal: i32) -> Option<bool> {
-        match self.exists() {
-            true => processes::members(self.id)
-                .map(|members| members.iter().any(|member| !member.ignores(signal))),
-            false => Some(false),
+        if !self.exists() {
+            return Some(false);
         }
+        let members = processes::members(self.id)?;
+        Some(members.iter().any(|member| !member.ignores(signal)))
     }
 
-    /// Kills what is left, and waits until it can write no more.
-    pub fn end(&mut self) {
+    /// Kills what is left of the group, and waits up to five seconds for it to go, so that it can
+    /// no longer write to the task's outputs.
+    pub fn kill_and_wait(&mut self) {
         self.signal(Signal::KILL);
         if self.status.is_none() {
             // The leader may have moved to another group.
@@ -94,12 +95,12 @@ impl Group {
         {
             std::thread::sleep(Duration::from_millis(1));
         }
-        self.empty = true;
+        self.is_gone = true;
     }
 }
 
 impl Drop for Group {
     fn drop(&mut self) {
-        self.end();
+        self.kill_and_wait();
     }
 }

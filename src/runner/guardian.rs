@@ -1,92 +1,101 @@
-//! No task outlives weaver. The running tasks' process groups are listed in a file, and a guardian
-//! process waits for a pipe from weaver to close. It then ends those groups, and holds the
-//! workspace's lock until they are gone. If it was killed too, the next run ends them.
+//! Makes sure that no task outlives weaver. The running tasks' process groups are listed in a file,
+//! and a guardian process waits for a pipe from weaver to close. It then kills those groups, and
+//! holds the workspace's lock until they are gone. If it was killed too, the next run kills them.
 
 use std::io::{self, PipeWriter, Read};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::processes::{self, Process};
+use super::processes::{self, ProcessInfo};
 use crate::durable::if_present;
 use crate::runs::RunId;
 
 /// The hidden command that makes weaver's binary a guardian.
 pub const COMMAND: &str = "__guardian";
 
-/// The file is lines of this length, so that each can be replaced by one write. It is never
-/// synced: what would lose it ends the tasks too.
-const LINE: usize = 128;
+/// Every line of the table has this length, so that one write can replace it. The table is never
+/// synced, because a power cut that would lose it ends the tasks too.
+const LINE_LEN: usize = 128;
 
+/// How long killed groups are waited for.
+const KILL_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long a process is waited for whose environment is empty, as it is in the middle of `exec`.
+const EXEC_TIMEOUT: Duration = Duration::from_millis(50);
+
+/// weaver's side of the guardian: the process, and the table that it will read.
 pub(super) struct Guardian {
     process: Child,
+    /// Closes when weaver dies, which wakes the guardian.
     _pipe: PipeWriter,
     path: PathBuf,
     table: fs_err::File,
-    /// Whether each line after the first is in use.
-    lines: Mutex<Vec<bool>>,
+    /// For each line after the header, whether it lists a group.
+    in_use: Mutex<Vec<bool>>,
 }
 
-/// A group's line in the file, which is blanked when this is dropped.
-pub(super) struct Watch {
-    guardian: std::sync::Arc<Guardian>,
-    line: usize,
+/// A group's line in the table, which is blanked when this is dropped.
+pub(super) struct Registration {
+    guardian: Arc<Guardian>,
+    /// Counted from the line after the header.
+    index: usize,
 }
 
 impl Guardian {
     pub fn start(path: &Path, run: RunId, lock: std::fs::File) -> io::Result<Self> {
         let table = fs_err::File::create(path)?;
-        let (session, group) = processes::own_session_and_group();
-        write_line(&table, 0, &format!("{run} {session} {group} {}", processes::realm()))?;
+        let own = processes::own_ids();
+        let header = format!("{run} {} {} {}", own.session, own.group, processes::pid_scope());
+        write_line(&table, 0, &header)?;
         let (reader, writer) = io::pipe()?;
         // This path still works after the binary has been replaced, as a build may well do.
-        let own = Path::new("/proc/self/exe");
-        let program = if own.exists() { own.to_owned() } else { std::env::current_exe()? };
+        let own_exe = Path::new("/proc/self/exe");
+        let program = if own_exe.exists() { own_exe.to_owned() } else { std::env::current_exe()? };
         let mut command = Command::new(program);
         command.arg0("weaver").arg(COMMAND).arg(path).env_clear().process_group(0);
         let process = command.stdin(reader).stdout(lock).stderr(Stdio::null()).spawn()?;
-        Ok(Self { process, _pipe: writer, path: path.to_owned(), table, lines: Mutex::default() })
+        Ok(Self { process, _pipe: writer, path: path.to_owned(), table, in_use: Mutex::default() })
     }
 
-    /// The group's leader was started between the ticks `before` and now.
-    pub fn watch(self: &std::sync::Arc<Self>, group: Pid, before: u64) -> io::Result<Watch> {
-        let line = {
-            let mut lines = self.lines.lock();
-            let free = lines.iter().position(|used| !used).unwrap_or(lines.len());
-            if free == lines.len() {
-                lines.push(true)
-            } else {
-                lines[free] = true
-            }
-            free
-        };
-        let watch = Watch { guardian: self.clone(), line };
-        write_line(
-            &self.table,
-            line + 1,
-            &format!("{} {before} {}", group.as_raw_pid(), processes::ticks()),
-        )?;
-        Ok(watch)
+    /// Lists a group whose leader was started between the clock tick `earliest_start` and now.
+    pub fn register(self: &Arc<Self>, group: Pid, earliest_start: u64) -> io::Result<Registration> {
+        let registration = Registration { guardian: self.clone(), index: self.allocate_line() };
+        let line = format!("{} {earliest_start} {}", group.as_raw_pid(), processes::ticks());
+        write_line(&self.table, registration.index + 1, &line)?;
+        Ok(registration)
+    }
+
+    fn allocate_line(&self) -> usize {
+        let mut in_use = self.in_use.lock();
+        if let Some(free) = in_use.iter().position(|used| !used) {
+            in_use[free] = true;
+            return free;
+        }
+        in_use.push(true);
+        in_use.len() - 1
     }
 }
 
 fn write_line(table: &fs_err::File, number: usize, text: &str) -> io::Result<()> {
-    let mut line = [b' '; LINE];
-    line.iter_mut().zip(text.bytes()).for_each(|(place, byte)| *place = byte);
-    line[LINE - 1] = b'\n';
-    table.file().write_all_at(&line, (number * LINE) as u64)
+    let mut line = [b' '; LINE_LEN];
+    let length = text.len().min(LINE_LEN);
+    line[..length].copy_from_slice(&text.as_bytes()[..length]);
+    line[LINE_LEN - 1] = b'\n';
+    table.file().write_all_at(&line, (number * LINE_LEN) as u64)
 }
 
-impl Drop for Watch {
+impl Drop for Registration {
     fn drop(&mut self) {
-        // A line that stays is harmless to the next run, which asks for proof.
-        let _ = write_line(&self.guardian.table, self.line + 1, "");
-        self.guardian.lines.lock()[self.line] = false;
+        // A line that stays is harmless to the next run, which kills no group without proof.
+        let _ = write_line(&self.guardian.table, self.index + 1, "");
+        self.guardian.in_use.lock()[self.index] = false;
     }
 }
 
@@ -98,77 +107,139 @@ impl Drop for Guardian {
     }
 }
 
-/// The guardian's life. Its standard input is the pipe, and its standard output the lock.
+/// The guardian process's `main`. Its standard input is the pipe, and its standard output the lock.
 pub fn guard(path: &Path) -> io::Result<()> {
     let mut table = fs_err::File::open(path)?;
     io::copy(&mut io::stdin(), &mut io::sink())?;
     let mut text = Vec::new();
     table.read_to_end(&mut text)?;
-    end_groups(&String::from_utf8_lossy(&text), true);
+    kill_groups(&String::from_utf8_lossy(&text), TableAge::Fresh);
     Ok(())
 }
 
-/// Ends what a killed run and its killed guardian left. Returns the number of groups.
+/// Kills what a killed run and its killed guardian left running. Returns the number of groups.
+// RENAME: kill_orphans
 pub fn end_leftovers(path: &Path) -> io::Result<usize> {
     let Some(text) = if_present(fs_err::read(path))? else { return Ok(0) };
-    let ended = end_groups(&String::from_utf8_lossy(&text), false);
-    fs_err::remove_file(path).map(|()| ended)
+    let killed = kill_groups(&String::from_utf8_lossy(&text), TableAge::Stale);
+    fs_err::remove_file(path)?;
+    Ok(killed)
 }
 
-/// A listed group is the run's for certain only just after weaver died (`fresh`). Later its id may
-/// have been reused, and proof is needed: a leader that started when the line says, or a member
-/// with the run's id in its environment. That also finds a task that was never listed, because
-/// weaver died as it started it. A process that has left the session has opted out.
-fn end_groups(table: &str, fresh: bool) -> usize {
-    let mut lines = table.lines().map(|line| line.split_ascii_whitespace().collect::<Vec<_>>());
-    let header = lines.next().unwrap_or_default();
-    let [run, session, weavers_group, realm] = header[..] else { return 0 };
-    let numbers = |line: Vec<&str>| {
-        Some((line.first()?.parse().ok()?, line.get(1)?.parse().ok()?, line.get(2)?.parse().ok()?))
-    };
-    let listed: Vec<(i32, u64, u64)> = lines.filter_map(numbers).collect();
-    if realm != processes::realm() {
+#[derive(PartialEq)]
+enum TableAge {
+    /// weaver has just died, so every listed group is the run's.
+    Fresh,
+    /// The listed ids may have been reused since.
+    Stale,
+}
+
+/// The table as it is read back: the header's four fields, and a group for each line in use.
+struct Table<'a> {
+    run: &'a str,
+    session: Option<i32>,
+    weavers_group: i32,
+    pid_scope: &'a str,
+    groups: Vec<ListedGroup>,
+}
+
+struct ListedGroup {
+    id: i32,
+    /// The clock ticks between which its leader started.
+    earliest_start: u64,
+    latest_start: u64,
+}
+
+impl<'a> Table<'a> {
+    fn parse(text: &'a str) -> Option<Self> {
+        let mut lines = text.lines();
+        let header: Vec<&str> = lines.next()?.split_ascii_whitespace().collect();
+        let [run, session, weavers_group, pid_scope] = header[..] else { return None };
+        Some(Self {
+            run,
+            session: session.parse().ok(),
+            weavers_group: weavers_group.parse().unwrap_or(0),
+            pid_scope,
+            groups: lines.filter_map(ListedGroup::parse).collect(),
+        })
+    }
+}
+
+impl ListedGroup {
+    fn parse(line: &str) -> Option<Self> {
+        let mut fields = line.split_ascii_whitespace();
+        Some(Self {
+            id: fields.next()?.parse().ok()?,
+            earliest_start: fields.next()?.parse().ok()?,
+            latest_start: fields.next()?.parse().ok()?,
+        })
+    }
+
+    fn is_led_by(&self, process: &ProcessInfo) -> bool {
+        let start = self.earliest_start.saturating_sub(1)..=self.latest_start.saturating_add(1);
+        process.pid == self.id && start.contains(&process.started)
+    }
+}
+
+/// Kills the run's groups, waits until they are gone, and returns how many there were.
+///
+/// A group that no fresh table lists needs proof: a leader that started when the table says, or a
+/// member with the run's id in its environment. The latter also finds a task that was never listed,
+/// because weaver died as it started it. A process that has left the session has opted out.
+fn kill_groups(table: &str, age: TableAge) -> usize {
+    let Some(table) = Table::parse(table) else { return 0 };
+    if table.pid_scope != processes::pid_scope() {
         return 0;
     }
-    let mark = format!("WEAVER_RUN_ID={run}");
-    let spared = [weavers_group.parse().unwrap_or(0), processes::own_session_and_group().1];
-    let mut ours: Vec<i32> = listed.iter().filter(|_| fresh).map(|&(group, ..)| group).collect();
-    let kill = |group: i32| {
-        Pid::from_raw(group).filter(|_| group > 1).map(|pid| kill_process_group(pid, Signal::KILL))
-    };
-    ours.iter().for_each(|&group| _ = kill(group));
+    let run_variable = format!("WEAVER_RUN_ID={}", table.run);
+    let spared = [table.weavers_group, processes::own_ids().group];
+    let mut ours = Vec::new();
+    if age == TableAge::Fresh {
+        for group in &table.groups {
+            ours.push(group.id);
+            kill_group(group.id);
+        }
+    }
     let started = Instant::now();
-    while let Some(mut all) =
-        processes::all().filter(|_| started.elapsed() < Duration::from_secs(10))
+    while let Some(mut candidates) = processes::all()
+        && started.elapsed() < KILL_TIMEOUT
     {
-        all.retain(|process| {
-            session.parse() == Ok(process.session) && !spared.contains(&process.group)
+        candidates.retain(|process| {
+            Some(process.session) == table.session && !spared.contains(&process.group)
         });
-        let mut unsure = false;
-        for process in &all {
-            let leads = |&(group, from, to): &(i32, u64, u64)| {
-                process.pid == group
-                    && (from.saturating_sub(1)..=to.saturating_add(1)).contains(&process.started)
-            };
-            let mut is_marked = |process: &Process| {
-                let environment = process.environment();
-                unsure |= environment.as_ref().is_some_and(Vec::is_empty)
-                    && process.pid != std::process::id() as i32;
-                environment.is_some_and(|all| {
-                    all.split(|&byte| byte == 0).any(|pair| pair == mark.as_bytes())
-                })
-            };
-            if !ours.contains(&process.group) && (listed.iter().any(leads) || is_marked(process)) {
+        let mut may_be_in_exec = false;
+        for process in &candidates {
+            if ours.contains(&process.group) {
+                continue;
+            }
+            if table.groups.iter().any(|group| group.is_led_by(process)) {
                 ours.push(process.group);
+            } else if let Some(environment) = process.environment() {
+                may_be_in_exec |=
+                    environment.is_empty() && process.pid != std::process::id() as i32;
+                let mut variables = environment.split(|&byte| byte == 0);
+                if variables.any(|variable| variable == run_variable.as_bytes()) {
+                    ours.push(process.group);
+                }
             }
         }
-        let alive: Vec<i32> =
-            all.iter().map(|process| process.group).filter(|group| ours.contains(group)).collect();
-        alive.iter().for_each(|&group| _ = kill(group));
-        if alive.is_empty() && !(unsure && started.elapsed() < Duration::from_millis(50)) {
+        candidates.retain(|process| ours.contains(&process.group));
+        for process in &candidates {
+            kill_group(process.group);
+        }
+        if candidates.is_empty() && !(may_be_in_exec && started.elapsed() < EXEC_TIMEOUT) {
             break;
         }
         std::thread::sleep(Duration::from_millis(2));
     }
     ours.len()
+}
+
+fn kill_group(id: i32) {
+    // To `kill`, the group 1 would mean every process.
+    if let Some(group) = Pid::from_raw(id)
+        && id > 1
+    {
+        let _ = kill_process_group(group, Signal::KILL);
+    }
 }

@@ -1,7 +1,8 @@
-//! Runs tasks as processes on this machine, each in a process group of its own.
+//! Runs tasks as local processes, each in a process group of its own that the guardian knows of.
+//! The items of a persistent batch go to workers, which are kept between items.
 
 use std::ffi::OsStr;
-use std::io;
+use std::io::{self, PipeReader, PipeWriter};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
@@ -11,61 +12,50 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::arguments::arguments;
+#[cfg(target_os = "linux")]
+use super::banner::BannerDetector;
+use super::direct;
 use super::group::Group;
 use super::guardian::Guardian;
+use super::interface::Runner;
+use super::invocation::Job;
+use super::stop::Stop;
 use super::supervise::{Process, Until};
+use super::termination::{Cut, Ended};
 use super::workers::{Worker, Workers};
-use super::{Cut, Ended, Job, Runner, Stop, direct};
 use crate::fingerprint::{Variable, which};
 use crate::graph::{Command, Task};
 use crate::runs::{Lock, LogWriter, RunId, Workspace};
 
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
+/// The outer error is weaver's own. The inner one says why the command did not start.
+type SpawnResult = io::Result<Result<Process, String>>;
+
 pub struct Local<'a> {
     root: PathBuf,
-    groups: PathBuf,
+    /// The guardian's table of process groups.
+    group_table: PathBuf,
     run: RunId,
     lock: &'a Lock,
     workers: Workers<'a>,
     #[cfg(target_os = "linux")]
-    banners: super::banner::Banners,
+    banners: BannerDetector,
     /// Started with the first task, so that a run which executes nothing has none.
     guardian: Mutex<Option<Arc<Guardian>>>,
 }
 
 impl Runner for Local<'_> {
-    fn run(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended> {
-        let task = job.task;
-        let is_worker = task.item.is_some() && task.options.persistent;
-        let ready = is_worker.then(|| self.workers.take(task)).flatten();
-        let has_answered = ready.is_some();
-        let mut running = match ready {
-            Some(worker) => worker,
-            None => {
-                let _seat = self.workers.seat(job);
-                if job.stop.signal().is_some() {
-                    return Ok(Ended::cut(Cut::Withdrawn));
-                }
-                match self.spawn(job, is_worker)? {
-                    Ok(process) if is_worker => Worker { process, secrets: job.secrets(), _seat },
-                    Ok(process) => Worker { process, secrets: Default::default(), _seat },
-                    Err(cause) => return Ok(Ended::cut(Cut::NotStarted(cause))),
-                }
-            }
-        };
-        let until = if is_worker { Until::Line } else { Until::Exit };
-        let ended = running.process.supervise(job, job.stdin().as_bytes(), until, log)?;
-        if is_worker && ended.succeeded() {
-            self.workers.put(task, running);
-        } else if has_answered && ended.cut == Some(Cut::out_of_step()) {
-            self.workers.note_out_of_step(task.id);
+    fn run(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+        if runs_in_worker(invocation.task) {
+            self.run_in_worker(invocation, log)
+        } else {
+            self.run_to_exit(invocation, log)
         }
-        Ok(ended)
     }
 
     fn release(&self, batch: &Task) -> Vec<String> {
-        self.workers.release(batch)
+        self.workers.stop_batch(batch)
     }
 }
 
@@ -77,120 +67,205 @@ impl<'a> Local<'a> {
         stop: &'a Stop,
         grace: Duration,
     ) -> io::Result<Self> {
-        let (root, groups) = (std::env::current_dir()?, workspace.groups());
         Ok(Self {
-            root,
-            groups,
+            root: std::env::current_dir()?,
+            group_table: workspace.groups(),
             run,
             lock,
             workers: Workers::new(stop, grace),
             #[cfg(target_os = "linux")]
-            banners: Default::default(),
+            banners: BannerDetector::default(),
             guardian: Mutex::default(),
         })
     }
 
-    fn guardian(&self) -> io::Result<Arc<Guardian>> {
-        let mut guardian = self.guardian.lock();
-        match &*guardian {
-            Some(guardian) => Ok(guardian.clone()),
-            None => Ok(guardian
-                .insert(Arc::new(Guardian::start(&self.groups, self.run, self.lock.share()?)?))
-                .clone()),
+    fn run_to_exit(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+        let _permit = self.workers.acquire_permit(invocation);
+        if invocation.stop.is_requested() {
+            return Ok(Ended::abnormal(Cut::Withdrawn));
         }
+        let mut process = match self.spawn(invocation)? {
+            Ok(process) => process,
+            Err(cause) => return Ok(Ended::abnormal(Cut::NotStarted(cause))),
+        };
+        process.supervise(invocation, invocation.stdin().as_bytes(), Until::Exit, log)
     }
 
-    /// The inner error says why the command did not start.
-    fn spawn(&self, job: &Job, is_worker: bool) -> io::Result<Result<Process, String>> {
-        let options = &job.task.options;
-        if let Some(dir) = options.dir.as_ref().filter(|dir| !Path::new(dir).is_dir()) {
+    /// Gives the item to an idle worker of its batch, or else to a new one.
+    fn run_in_worker(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+        let task = invocation.task;
+        let idle = self.workers.take_idle(task);
+        let has_answered_before = idle.is_some();
+        let mut worker = match idle {
+            Some(worker) => worker,
+            None => {
+                let _permit = self.workers.acquire_permit(invocation);
+                if invocation.stop.is_requested() {
+                    return Ok(Ended::abnormal(Cut::Withdrawn));
+                }
+                match self.spawn(invocation)? {
+                    Ok(process) => Worker { process, secrets: invocation.secrets(), _permit },
+                    Err(cause) => return Ok(Ended::abnormal(Cut::NotStarted(cause))),
+                }
+            }
+        };
+        let item = invocation.stdin();
+        let termination =
+            worker.process.supervise(invocation, item.as_bytes(), Until::Answer, log)?;
+        if termination.succeeded() {
+            self.workers.put_idle(task, worker);
+        } else if has_answered_before && termination.cut == Some(Cut::worker_out_of_sync()) {
+            self.workers.warn_out_of_sync(task.id);
+        }
+        Ok(termination)
+    }
+
+    fn guardian(&self) -> io::Result<Arc<Guardian>> {
+        let mut guardian = self.guardian.lock();
+        if let Some(running) = &*guardian {
+            return Ok(running.clone());
+        }
+        let started = Guardian::start(&self.group_table, self.run, self.lock.share()?)?;
+        Ok(guardian.insert(Arc::new(started)).clone())
+    }
+
+    fn spawn(&self, invocation: &Job) -> SpawnResult {
+        let task = invocation.task;
+        if let Some(dir) = &task.options.dir
+            && !Path::new(dir).is_dir()
+        {
             return Ok(Err(format!("its folder `{dir}` does not exist")));
         }
-        let plain = match &job.task.command {
-            Some(Command::Shell(script)) if options.shell.is_none() => direct::plain_words(script),
-            _ => None,
-        };
-        // If the program cannot be started directly, the shell knows what to do or to say.
-        if let Some(Ok(process)) =
-            plain.map(|words| self.start(job, &words, is_worker)).transpose()?
+        // A plain command line is tried without a shell. If that does not start, the shell gets it
+        // after all: it can run a script that has no `#!` line, or else prints its usual error.
+        if let Some(Command::Shell(script)) = &task.command
+            && task.options.shell.is_none()
+            && let Some(words) = direct::plain_words(script)
+            && let Ok(process) = self.spawn_program(invocation, &words)?
         {
             return Ok(Ok(process));
         }
-        let arguments = arguments(job.task);
-        self.start(job, &Vec::from_iter(arguments.iter().map(|word| &**word)), is_worker)
+        let arguments = arguments(task);
+        let words: Vec<&str> = arguments.iter().map(|word| &**word).collect();
+        self.spawn_program(invocation, &words)
     }
 
-    fn start(
-        &self,
-        job: &Job,
-        arguments: &[&str],
-        is_worker: bool,
-    ) -> io::Result<Result<Process, String>> {
-        let Some((&name, arguments)) = arguments.split_first() else {
+    fn spawn_program(&self, invocation: &Job, words: &[&str]) -> SpawnResult {
+        let task = invocation.task;
+        let Some((&name, arguments)) = words.split_first() else {
             return Ok(Err("it has no command".into()));
         };
-        let dir =
-            job.task.options.dir.as_ref().map_or(self.root.clone(), |dir| self.root.join(dir));
-        let variables = variables_of(job);
-        let search = variables
-            .iter()
-            .rfind(|(name, _)| *name == "PATH")
-            .map_or(OsStr::new(DEFAULT_PATH), |(_, path)| path);
-        // Given a bare name and a changed `PATH`, the standard library would fall back on `fork`.
-        let program = match name {
-            _ if name.contains('/') => Some(PathBuf::from(name)),
-            "sh" => which(name, search, &dir).or(Some("/bin/sh".into())),
-            _ => which(name, search, &dir),
+        let dir = match &task.options.dir {
+            Some(dir) => self.root.join(dir),
+            None => self.root.clone(),
         };
-        let Some(program) = program else {
+        let variables = environment_of(invocation);
+        let Some(program) = find_program(name, &variables, &dir) else {
             return Ok(Err(format!("the program `{name}` is not on PATH")));
         };
         let mut command = std::process::Command::new(program);
         command.arg0(name).args(arguments).env_clear().envs(variables).env("PWD", &dir);
-        if job.task.options.dir.is_some() {
+        if task.options.dir.is_some() {
             command.current_dir(&dir);
         }
-        let (log, log_end) = io::pipe()?;
-        let (collected, collected_end) =
-            (job.collects || is_worker).then(io::pipe).transpose()?.unzip();
-        let (stdin_end, stdin) = job.task.item.is_some().then(io::pipe).transpose()?.unzip();
-        stdin.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
-        command.stdin(stdin_end.map_or(Stdio::null(), Stdio::from));
-        command.stdout(collected_end.map_or_else(|| log_end.try_clone(), Ok)?).stderr(log_end);
-        Ok(match Group::spawn(&mut command, &self.guardian()?)? {
-            Ok(group) => {
-                // While a long item is still being fed, there are no descriptors to spare.
-                let is_short =
-                    job.task.item.as_ref().is_none_or(|it| it.line.len() < libc::PIPE_BUF);
-                command.stdin(Stdio::null());
-                let _ends =
-                    (!is_worker && is_short && group.exit_notice.is_some()).then_some(command);
-                Ok(Process {
-                    #[cfg(target_os = "linux")]
-                    first_moves: (stdin.as_ref().zip(collected.as_ref()).filter(|_| is_worker))
-                        .and_then(|(stdin, stdout)| self.banners.watch(stdin, stdout)),
-                    group,
-                    stdin,
-                    log: Some(log),
-                    collected,
-                    _ends,
-                })
+        let Pipes { stdin, log, collected } = Pipes::attach(&mut command, invocation)?;
+        let group = match Group::spawn(&mut command, &self.guardian()?)? {
+            Ok(group) => group,
+            Err(error) => return Ok(Err(spawn_failure(name, &error))),
+        };
+        // Closes weaver's copy of the child's standard input.
+        command.stdin(Stdio::null());
+        // While a long item is still being fed, there are no descriptors to spare.
+        let is_short = task.item.as_ref().is_none_or(|item| item.line.len() < libc::PIPE_BUF);
+        let keeps_pipe_ends = !runs_in_worker(task) && is_short && group.exit_fd.is_some();
+        let _child_pipe_ends = keeps_pipe_ends.then_some(command);
+        #[cfg(target_os = "linux")]
+        let banner_watch = match (&stdin, &collected) {
+            (Some(stdin), Some(stdout)) if runs_in_worker(task) => {
+                self.banners.watch(stdin, stdout)
             }
-            Err(error) if error.kind() == io::ErrorKind::ArgumentListTooLong => Err(format!(
-                "the program `{name}` could not be started: {error}; put the long command or value in a file"
-            )),
-            Err(error) => Err(format!("the program `{name}` could not be started: {error}")),
-        })
+            _ => None,
+        };
+        Ok(Ok(Process {
+            group,
+            stdin,
+            log: Some(log),
+            collected,
+            #[cfg(target_os = "linux")]
+            banner_watch,
+            _child_pipe_ends,
+        }))
     }
 }
 
-/// Later ones win.
-fn variables_of<'j>(job: &'j Job) -> Vec<Variable<'j>> {
-    let mut variables = Vec::from_iter(job.inputs.environment.passed(&job.task.options));
-    variables.extend(job.file_variables().chain(job.own_variables()));
-    if let Some(handoff) = &job.handoff {
+/// weaver's ends of a command's pipes.
+struct Pipes {
+    stdin: Option<PipeWriter>,
+    log: PipeReader,
+    collected: Option<PipeReader>,
+}
+
+impl Pipes {
+    /// Creates the pipes, and gives their other ends to `command`.
+    fn attach(command: &mut std::process::Command, invocation: &Job) -> io::Result<Self> {
+        let (log, log_writer) = io::pipe()?;
+        let mut pipes = Self { stdin: None, log, collected: None };
+        if invocation.collects || runs_in_worker(invocation.task) {
+            let (reader, writer) = io::pipe()?;
+            command.stdout(writer);
+            pipes.collected = Some(reader);
+        } else {
+            command.stdout(log_writer.try_clone()?);
+        }
+        command.stderr(log_writer);
+        if invocation.task.item.is_some() {
+            let (reader, writer) = io::pipe()?;
+            rustix::io::ioctl_fionbio(&writer, true)?;
+            command.stdin(reader);
+            pipes.stdin = Some(writer);
+        } else {
+            command.stdin(Stdio::null());
+        }
+        Ok(pipes)
+    }
+}
+
+fn runs_in_worker(task: &Task) -> bool {
+    task.item.is_some() && task.options.persistent
+}
+
+/// The command's environment. Of two variables with one name, the later wins.
+fn environment_of<'a>(invocation: &'a Job) -> Vec<Variable<'a>> {
+    let mut variables: Vec<_> =
+        invocation.inputs.environment.passed(&invocation.task.options).collect();
+    variables.extend(invocation.file_variables().chain(invocation.own_variables()));
+    if let Some(handoff) = &invocation.handoff {
         variables.push((OsStr::new("WEAVER_HANDOFF"), handoff.as_os_str()));
     }
-    variables.push((OsStr::new("WEAVER_UPSTREAM"), job.upstream.as_os_str()));
+    variables.push((OsStr::new("WEAVER_UPSTREAM"), invocation.upstream.as_os_str()));
     variables
+}
+
+/// Searches the command's own `PATH`. Given a bare name and a changed `PATH`, the standard library
+/// would fall back from `posix_spawn` to `fork`.
+fn find_program(name: &str, variables: &[Variable], dir: &Path) -> Option<PathBuf> {
+    if name.contains('/') {
+        return Some(name.into());
+    }
+    let search_path = variables
+        .iter()
+        .rfind(|(name, _)| *name == "PATH")
+        .map_or(OsStr::new(DEFAULT_PATH), |(_, path)| path);
+    match which(name, search_path, dir) {
+        None if name == "sh" => Some("/bin/sh".into()),
+        found => found,
+    }
+}
+
+fn spawn_failure(program: &str, error: &io::Error) -> String {
+    let hint = match error.kind() {
+        io::ErrorKind::ArgumentListTooLong => "; put the long command or value in a file",
+        _ => "",
+    };
+    format!("the program `{program}` could not be started: {error}{hint}")
 }

@@ -1,9 +1,9 @@
-//! What `/proc` says of other processes. Where there is none, nothing is known, and so nothing can
-//! be proved about them.
+//! Reads what `/proc` says of other processes. Without `/proc` the answer is `None`, which means
+//! "unknown" and never "there are none".
 
 use rustix::process::Pid;
 
-pub struct Process {
+pub struct ProcessInfo {
     pub pid: i32,
     pub group: i32,
     pub session: i32,
@@ -12,15 +12,19 @@ pub struct Process {
     ignored_signals: u64,
 }
 
-impl Process {
+impl ProcessInfo {
+    /// `None` if the process has exited.
     fn read(pid: i32) -> Option<Self> {
         let stat = std::fs::read(format!("/proc/{pid}/stat")).ok()?;
         // The name, in parentheses, may hold anything. The fields after it are numbered from 3.
         let after_name = str::from_utf8(&stat[memchr::memrchr(b')', &stat)? + 1..]).ok()?;
         let fields: Vec<&str> = after_name.split_ascii_whitespace().collect();
         let field = |number: usize| fields.get(number - 3).copied();
-        let is_dead = matches!(field(3)?, "Z" | "X") && field(20)? <= "1";
-        (!is_dead).then_some(Self {
+        // A process whose main thread has exited shows as a zombie while its other threads run.
+        if matches!(field(3)?, "Z" | "X") && field(20)? <= "1" {
+            return None;
+        }
+        Some(Self {
             pid,
             group: field(5)?.parse().ok()?,
             session: field(6)?.parse().ok()?,
@@ -33,38 +37,46 @@ impl Process {
         self.ignored_signals >> (signal - 1) & 1 == 1
     }
 
-    /// `None` if it cannot be read; empty for a moment while a program is being loaded.
+    /// `NAME=value` pairs, each ended by a zero byte. It is empty for a moment during `exec`, and
+    /// `None` if it cannot be read.
     pub fn environment(&self) -> Option<Vec<u8>> {
         std::fs::read(format!("/proc/{}/environ", self.pid)).ok()
     }
 }
 
 /// Every process that has not ended; `None` without `/proc`.
-pub fn all() -> Option<Vec<Process>> {
-    // A `/proc` that was mounted for another namespace speaks of other processes.
+pub fn all() -> Option<Vec<ProcessInfo>> {
+    // A `/proc` that was mounted for another PID namespace lists other processes.
     let own = std::fs::read_link("/proc/self").ok()?;
-    (own.to_str()?.parse() == Ok(std::process::id())).then_some(())?;
+    if own.to_str()?.parse() != Ok(std::process::id()) {
+        return None;
+    }
     let pids = std::fs::read_dir("/proc")
         .ok()?
         .flatten()
         .filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    Some(pids.filter_map(Process::read).collect())
+    Some(pids.filter_map(ProcessInfo::read).collect())
 }
 
-pub fn members(group: Pid) -> Option<Vec<Process>> {
+pub fn members(group: Pid) -> Option<Vec<ProcessInfo>> {
     all().map(|all| all.into_iter().filter(|process| process.group == group.as_raw_pid()).collect())
 }
 
-/// Each is 0 where its leader is outside this PID namespace, as in many containers. The wrappers
-/// of `rustix` take that for impossible.
-#[allow(unsafe_code)]
-pub fn own_session_and_group() -> (i32, i32) {
-    // SAFETY: neither call touches memory, and neither can fail for the caller's own process.
-    unsafe { (libc::getsid(0), libc::getpgrp()) }
+pub struct OwnIds {
+    pub session: i32,
+    pub group: i32,
 }
 
-/// Process ids mean the same only within one boot and one namespace.
-pub fn realm() -> String {
+/// This process's session and group. Each is 0 if its leader is outside this PID namespace, as in
+/// many containers. The wrappers of `rustix` assume that this cannot happen, so `libc` is called.
+#[allow(unsafe_code)]
+pub fn own_ids() -> OwnIds {
+    // SAFETY: neither call touches memory, and neither can fail for the caller's own process.
+    unsafe { OwnIds { session: libc::getsid(0), group: libc::getpgrp() } }
+}
+
+/// Identifies this boot and this PID namespace. A process id means nothing outside them.
+pub fn pid_scope() -> String {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     format!(
         "{}/{}",
@@ -73,7 +85,7 @@ pub fn realm() -> String {
     )
 }
 
-/// Now, on the clock of [`Process::started`].
+/// Now, on the clock of [`ProcessInfo::started`].
 pub fn ticks() -> u64 {
     #[cfg(target_os = "linux")]
     {

@@ -1,4 +1,5 @@
-//! The order to stop, given once and seen by every running task: first to end, then to die.
+//! The run's order to stop, which every running task sees. It has two stages, and neither is ever
+//! taken back: first tasks are asked to exit, with a signal, and then they are killed.
 
 use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -8,38 +9,39 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub struct Stop {
+    /// The signal of the first request. No signal has the number 0, which stands for none.
     signal: AtomicI32,
     killing: AtomicBool,
     abandoning: AtomicBool,
-    /// Each becomes readable, for all who poll it, when its writing end is closed.
-    asked: (PipeReader, Mutex<Option<PipeWriter>>),
-    killed: (PipeReader, Mutex<Option<PipeWriter>>),
+    requested: Latch,
+    killed: Latch,
 }
 
 impl Stop {
     pub fn new() -> io::Result<Self> {
-        let latch = || io::pipe().map(|(reader, writer)| (reader, Mutex::new(Some(writer))));
         Ok(Self {
             signal: AtomicI32::new(0),
             killing: AtomicBool::new(false),
             abandoning: AtomicBool::new(false),
-            asked: latch()?,
-            killed: latch()?,
+            requested: Latch::new()?,
+            killed: Latch::new()?,
         })
     }
 
+    /// Asks tasks to exit. Only the first request's signal is forwarded to them.
+    // RENAME: request
     pub fn ask(&self, signal: i32) {
         let _ = self.signal.compare_exchange(0, signal, Ordering::SeqCst, Ordering::SeqCst);
-        self.asked.1.lock().take();
+        self.requested.set();
     }
 
     pub fn kill(&self) {
         self.killing.store(true, Ordering::SeqCst);
         self.ask(libc::SIGTERM);
-        self.killed.1.lock().take();
+        self.killed.set();
     }
 
-    /// Ends local tasks, and leaves an executor's jobs to the run that comes next.
+    /// Asks local tasks to exit, and leaves an executor's jobs running for the next run.
     pub fn abandon(&self) {
         self.abandoning.store(true, Ordering::SeqCst);
         self.ask(libc::SIGTERM);
@@ -49,26 +51,58 @@ impl Stop {
         self.abandoning.load(Ordering::SeqCst)
     }
 
-    /// The signal to pass on, once tasks have been asked to end.
-    pub fn signal(&self) -> Option<i32> {
-        Some(self.signal.load(Ordering::SeqCst)).filter(|&signal| signal != 0)
-    }
-
-    /// Whether this signal is passed on already, or will be in a moment.
-    pub fn is_coming(&self, signal: i32) -> bool {
-        let stops_weaver = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP].contains(&signal);
-        for _ in (0..200).take_while(|_| stops_weaver && self.signal().is_none()) {
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        self.signal() == Some(signal)
-    }
-
     pub fn is_killing(&self) -> bool {
         self.killing.load(Ordering::SeqCst)
     }
 
-    /// Becomes readable at the next step: the request, or for one who has seen that, the kill.
-    pub fn next_step(&self, seen_request: bool) -> BorrowedFd<'_> {
-        if seen_request { self.killed.0.as_fd() } else { self.asked.0.as_fd() }
+    pub(super) fn is_requested(&self) -> bool {
+        self.signal().is_some()
+    }
+
+    /// The signal to forward, once tasks have been asked to exit.
+    pub fn signal(&self) -> Option<i32> {
+        Some(self.signal.load(Ordering::SeqCst)).filter(|&signal| signal != 0)
+    }
+
+    /// Whether this is the signal that stops the run. A child may die of a Ctrl-C before weaver has
+    /// handled its own, so this waits up to 200 ms for the request.
+    pub(super) fn is_caused_by(&self, signal: i32) -> bool {
+        if [libc::SIGINT, libc::SIGTERM, libc::SIGHUP].contains(&signal) {
+            for _ in 0..200 {
+                if self.is_requested() {
+                    break;
+                }
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+        self.signal() == Some(signal)
+    }
+
+    /// Becomes readable when tasks are asked to exit.
+    pub(super) fn request_fd(&self) -> BorrowedFd<'_> {
+        self.requested.reader.as_fd()
+    }
+
+    /// Becomes readable when tasks are to be killed.
+    pub(super) fn kill_fd(&self) -> BorrowedFd<'_> {
+        self.killed.reader.as_fd()
+    }
+}
+
+/// A flag that `poll` can wait for: a pipe, which is readable for every thread once its writing end
+/// is closed.
+struct Latch {
+    reader: PipeReader,
+    writer: Mutex<Option<PipeWriter>>,
+}
+
+impl Latch {
+    fn new() -> io::Result<Self> {
+        let (reader, writer) = io::pipe()?;
+        Ok(Self { reader, writer: Mutex::new(Some(writer)) })
+    }
+
+    fn set(&self) {
+        *self.writer.lock() = None;
     }
 }

@@ -7,130 +7,155 @@ use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
+use rustix::io::{Errno, ioctl_fionread};
 use rustix::process::Signal;
 
+#[cfg(target_os = "linux")]
+use super::banner::BannerWatch;
 use super::group::Group;
-use super::{Cut, Ended, Job, MAX_COLLECTED};
+use super::invocation::Job;
+use super::termination::{Cut, Ended, MAX_COLLECTED};
 use crate::graph::OnInterrupt;
 use crate::runs::LogWriter;
 
-/// How often things are checked that no descriptor announces.
-const TICK: Duration = Duration::from_millis(5);
+/// How often the process group is checked when no descriptor would announce its exit.
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// After `setsid daemon &` the shell may exit before its child has left the group.
-const TIME_TO_LEAVE: Duration = Duration::from_millis(100);
+/// How long the rest of a group is spared after its leader has exited. After `setsid daemon &` the
+/// shell may exit before its child has left the group.
+const TIME_TO_LEAVE_GROUP: Duration = Duration::from_millis(100);
 
+/// A started command, and weaver's ends of its pipes. A pipe is `None` once it is closed.
 pub struct Process {
     pub group: Group,
-    /// Never blocks.
+    /// Writes to it never block.
     pub stdin: Option<PipeWriter>,
     /// Standard error, and standard output unless that is collected.
     pub log: Option<PipeReader>,
+    /// Standard output, if that is collected.
     pub collected: Option<PipeReader>,
-    /// Of a worker, until its first line.
+    /// Set for a persistent worker, until its first line.
     #[cfg(target_os = "linux")]
-    pub first_moves: Option<super::banner::FirstMoves>,
-    /// Holds the pipes' other ends open, so that the exit alone wakes the watcher, and not their closing too.
-    pub _ends: Option<std::process::Command>,
+    pub banner_watch: Option<BannerWatch>,
+    /// Holds the child's ends of the pipes open, so that `poll` wakes once for the exit, and not
+    /// also as each pipe closes.
+    pub _child_pipe_ends: Option<std::process::Command>,
 }
 
+/// What ends an attempt.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Until {
     Exit,
-    /// A persistent worker's answer.
-    Line,
+    /// A persistent worker's answer: one line on standard output.
+    Answer,
 }
 
+/// The state of the `poll` loop for one attempt.
 struct Attempt<'a> {
-    job: &'a Job<'a>,
-    ended: Ended,
-    seen_request: bool,
-    /// The signal that weaver has sent.
-    sent: Option<i32>,
+    invocation: &'a Job<'a>,
+    termination: Ended,
+    has_seen_stop_request: bool,
+    /// The signal that weaver has sent to the group.
+    sent_signal: Option<i32>,
     timeout_at: Option<Instant>,
     kill_at: Option<Instant>,
+    /// When the group's leader was first seen to have exited.
     exited_at: Option<Instant>,
 }
 
+/// What one `poll` found.
+#[derive(Clone, Copy)]
+struct Ready {
+    log: bool,
+    collected: bool,
+    /// The leader has exited, or there is no descriptor that would say so.
+    may_have_exited: bool,
+}
+
 impl Process {
+    /// Writes `item` to standard input and waits. Afterwards the process group is gone, unless it
+    /// is a worker that has answered.
     pub fn supervise(
         &mut self,
-        job: &Job,
+        invocation: &Job,
         item: &[u8],
         until: Until,
         log: &mut LogWriter,
     ) -> io::Result<Ended> {
-        let timeout_at = job.task.options.timeout.map(|timeout| Instant::now() + timeout);
-        let mut attempt = Attempt {
-            job,
-            ended: Ended::default(),
-            seen_request: false,
-            sent: None,
-            timeout_at,
-            kill_at: None,
-            exited_at: None,
-        };
-        let (mut input, mut searched) = (item, 0);
+        let mut attempt = Attempt::new(invocation);
+        let mut unsent = item;
+        // How much of standard output has been searched for a line break.
+        let mut searched = 0;
         loop {
-            self.feed(&mut input, until);
-            let ready = self.wait(&attempt, !input.is_empty())?;
-            self.read(ready, &mut attempt.ended.stdout, log)?;
-            let stdout = &mut attempt.ended.stdout;
+            self.feed(&mut unsent, until);
+            let ready = self.wait(&attempt, unsent)?;
+            let stdout = &mut attempt.termination.stdout;
+            self.read(ready, stdout, log)?;
             if stdout.len() as u64 > MAX_COLLECTED.0 {
-                attempt.ended.cut = Some(Cut::too_much_output());
+                attempt.termination.cut = Some(Cut::too_much_output());
                 break;
             }
-            if until == Until::Line && attempt.sent.is_none() && stdout[searched..].contains(&b'\n')
-            {
+            let awaits_answer = until == Until::Answer && attempt.sent_signal.is_none();
+            if awaits_answer && stdout[searched..].contains(&b'\n') {
                 self.drain(stdout, |bytes| log.write(bytes))?;
-                // One byte may be left: a reader of JSON need not take the line break.
-                let has_read = input.is_empty()
-                    && self
-                        .stdin
-                        .as_ref()
-                        .is_none_or(|pipe| !matches!(rustix::io::ioctl_fionread(pipe), Ok(2..)));
-                let is_one_line = memchr::memchr(b'\n', stdout) == Some(stdout.len() - 1);
-                if has_read && is_one_line && !self.is_banner(stdout, item) {
-                    return Ok(Ended { exit_code: Some(0), ..attempt.ended });
+                let has_read_item = unsent.is_empty() && self.has_read_stdin();
+                if has_read_item && is_one_line(stdout) && !self.is_banner(stdout, item) {
+                    return Ok(Ended { exit_code: Some(0), ..attempt.termination });
                 }
-                attempt.ended.cut = Some(Cut::out_of_step());
+                attempt.termination.cut = Some(Cut::worker_out_of_sync());
                 break;
             }
             searched = stdout.len();
-            if (ready.exit && self.is_over(&mut attempt)?) || !self.enforce(&mut attempt) {
+            if ready.may_have_exited && self.has_finished(&mut attempt)? {
+                break;
+            }
+            let now = Instant::now();
+            self.send_due_signals(&mut attempt, now);
+            if attempt.check_kill(now) {
                 break;
             }
         }
-        self.group.end();
-        let mut ended = attempt.ended;
-        self.drain(&mut ended.stdout, |bytes| log.write(bytes))?;
-        let status = self.group.status()?;
-        (ended.exit_code, ended.signal) =
-            (status.and_then(|s| s.code()), status.and_then(|s| s.signal()));
-        if until == Until::Line && ended.cut.is_none() {
-            match memchr::memchr(b'\n', &ended.stdout) {
-                // It answered, and then exited.
-                Some(end) if end + 1 == ended.stdout.len() => {
-                    (ended.exit_code, ended.signal) = (Some(0), None)
-                }
-                _ if ended.succeeded() => {
-                    ended.cut = Some(Cut::Broken("the worker exited without an answer".into()))
-                }
-                _ => {}
+        self.finish(attempt, until, log)
+    }
+
+    /// Kills what is left of the group, and says how the attempt ended.
+    fn finish(&mut self, attempt: Attempt, until: Until, log: &mut LogWriter) -> io::Result<Ended> {
+        self.group.kill_and_wait();
+        let mut termination = attempt.termination;
+        self.drain(&mut termination.stdout, |bytes| log.write(bytes))?;
+        if let Some(status) = self.group.status()? {
+            termination.exit_code = status.code();
+            termination.signal = status.signal();
+        }
+        if until == Until::Answer && termination.cut.is_none() {
+            if is_one_line(&termination.stdout) {
+                // The worker answered, and then exited.
+                termination.exit_code = Some(0);
+                termination.signal = None;
+            } else if termination.succeeded() {
+                termination.cut = Some(Cut::Broken("the worker exited without an answer".into()));
             }
         }
         // Ctrl-C also reaches a process that is still being moved out of weaver's group.
-        if ended.cut.is_none() && ended.signal.is_some_and(|signal| job.stop.is_coming(signal)) {
-            ended.cut = Some(Cut::Interrupted);
+        if termination.cut.is_none()
+            && let Some(signal) = termination.signal
+            && attempt.invocation.stop.is_caused_by(signal)
+        {
+            termination.cut = Some(Cut::Interrupted);
         }
-        Ok(ended)
+        Ok(termination)
     }
 
-    /// Linux reports a `splice` as a write and then a read, so the item itself is no banner.
+    /// One byte may be left in the pipe, because a JSON parser need not read the line break.
+    fn has_read_stdin(&self) -> bool {
+        self.stdin.as_ref().is_none_or(|pipe| !matches!(ioctl_fionread(pipe), Ok(2..)))
+    }
+
+    /// Whether `line` was printed before the worker first read. A worker that echoes its item with
+    /// `splice` shows on Linux as a write and then a read, so the item itself is never a banner.
     #[cfg(target_os = "linux")]
     fn is_banner(&mut self, line: &[u8], item: &[u8]) -> bool {
-        self.first_moves.take().is_some_and(|moves| line != item && moves.began_with_a_banner())
+        self.banner_watch.take().is_some_and(|watch| line != item && watch.printed_before_reading())
     }
 
     #[cfg(not(target_os = "linux"))]
@@ -138,140 +163,186 @@ impl Process {
         false
     }
 
-    fn feed(&mut self, input: &mut &[u8], until: Until) {
-        if let Some(stdin) = self.stdin.as_ref().filter(|_| !input.is_empty()) {
-            match rustix::io::write(stdin, input) {
-                Ok(written) => *input = &input[written..],
+    /// Writes as much of `unsent` as the pipe takes. A worker's pipe stays open for its next item.
+    fn feed(&mut self, unsent: &mut &[u8], until: Until) {
+        if let Some(stdin) = &self.stdin
+            && !unsent.is_empty()
+        {
+            match rustix::io::write(stdin, unsent) {
+                Ok(written) => *unsent = &unsent[written..],
                 Err(Errno::AGAIN | Errno::INTR) => {}
                 // A command need not read its item.
-                Err(_) => *input = b"",
+                Err(_) => *unsent = b"",
             }
         }
-        if input.is_empty() && until == Until::Exit {
+        if unsent.is_empty() && until == Until::Exit {
             self.stdin = None;
         }
     }
 
-    fn wait(&self, attempt: &Attempt, has_input: bool) -> io::Result<Ready> {
-        let exit = self.group.exit_notice.as_ref().filter(|_| attempt.exited_at.is_none());
+    /// Blocks until a pipe is ready, the leader exits, the run stops, or a deadline passes.
+    fn wait(&self, attempt: &Attempt, unsent: &[u8]) -> io::Result<Ready> {
+        let exit_fd = self.group.exit_fd.as_ref().filter(|_| attempt.exited_at.is_none());
+        let stdin = self.stdin.as_ref().filter(|_| !unsent.is_empty());
+        let stop = attempt.invocation.stop;
+        let stop_fd =
+            if attempt.has_seen_stop_request { stop.kill_fd() } else { stop.request_fd() };
         let watched = [
             self.log.as_ref().map(|pipe| (pipe.as_fd(), PollFlags::IN)),
             self.collected.as_ref().map(|pipe| (pipe.as_fd(), PollFlags::IN)),
-            exit.map(|notice| (notice.as_fd(), PollFlags::IN)),
-            self.stdin.as_ref().filter(|_| has_input).map(|pipe| (pipe.as_fd(), PollFlags::OUT)),
-            Some((attempt.job.stop.next_step(attempt.seen_request), PollFlags::IN)),
+            exit_fd.map(|fd| (fd.as_fd(), PollFlags::IN)),
+            stdin.map(|pipe| (pipe.as_fd(), PollFlags::OUT)),
+            Some((stop_fd, PollFlags::IN)),
         ];
         let mut polled: Vec<PollFd> = watched
             .iter()
             .flatten()
             .map(|&(fd, flags)| PollFd::from_borrowed_fd(fd, flags))
             .collect();
-        let deadlines = [attempt.timeout_at, attempt.kill_at].into_iter().flatten();
-        let waits = deadlines
-            .map(|at| at.saturating_duration_since(Instant::now()))
-            .chain(exit.is_none().then_some(TICK));
-        match poll(&mut polled, waits.min().and_then(|wait| Timespec::try_from(wait).ok()).as_ref())
-        {
+        let mut timeout = attempt.time_to_next_deadline();
+        if exit_fd.is_none() {
+            timeout = Some(timeout.map_or(POLL_INTERVAL, |time| time.min(POLL_INTERVAL)));
+        }
+        let timeout = timeout.and_then(|time| Timespec::try_from(time).ok());
+        match poll(&mut polled, timeout.as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(errno) => return Err(errno.into()),
         }
-        let mut results = polled.iter().map(|fd| !fd.revents().is_empty());
+        // `polled` has an element for each `Some` in `watched`, in the same order.
+        let mut has_events = polled.iter().map(|fd| !fd.revents().is_empty());
         let [log, collected, exited, ..] =
-            watched.map(|slot| slot.is_some() && results.next() == Some(true));
-        Ok(Ready { log, collected, exit: exited || exit.is_none() })
+            watched.map(|fd| fd.is_some() && has_events.next() == Some(true));
+        Ok(Ready { log, collected, may_have_exited: exited || exit_fd.is_none() })
     }
 
     fn read(&mut self, ready: Ready, stdout: &mut Vec<u8>, log: &mut LogWriter) -> io::Result<()> {
         if ready.log {
-            read_some(&mut self.log, |bytes| log.write(bytes))?;
+            read_once(&mut self.log, |bytes| log.write(bytes))?;
         }
         if ready.collected {
-            read_some(&mut self.collected, |bytes| stdout.extend_from_slice(bytes))?;
+            read_once(&mut self.collected, |bytes| stdout.extend_from_slice(bytes))?;
         }
         Ok(())
     }
 
-    /// Takes what is in the pipes now and no more: a process that has left the group may hold them.
-    pub fn drain(&mut self, stdout: &mut Vec<u8>, mut log: impl FnMut(&[u8])) -> io::Result<()> {
-        let mut take = |is_log: bool, bytes: &[u8]| {
-            if is_log { log(bytes) } else { stdout.extend_from_slice(bytes) }
-        };
-        for (is_log, pipe) in [(true, &mut self.log), (false, &mut self.collected)] {
-            let mut left = pipe.as_ref().map_or(Ok(0), rustix::io::ioctl_fionread)? as usize;
-            while left > 0 && pipe.is_some() {
-                left = left.saturating_sub(read_some(pipe, |bytes| take(is_log, bytes))?);
-            }
-        }
-        Ok(())
+    /// Reads what is in the pipes now. It does not wait for them to close, because a process that
+    /// has left the group may hold them open.
+    pub fn drain(&mut self, stdout: &mut Vec<u8>, log: impl FnMut(&[u8])) -> io::Result<()> {
+        read_available(&mut self.log, log)?;
+        read_available(&mut self.collected, |bytes| stdout.extend_from_slice(bytes))
     }
 
     /// Whether the leader has exited and nothing else in the group is worth waiting for.
-    fn is_over(&mut self, attempt: &mut Attempt) -> io::Result<bool> {
+    fn has_finished(&mut self, attempt: &mut Attempt) -> io::Result<bool> {
         if self.group.status()?.is_none() {
             return Ok(false);
         }
         attempt.timeout_at = None;
         let exited_at = *attempt.exited_at.get_or_insert_with(Instant::now);
-        Ok(match attempt.sent {
+        Ok(match attempt.sent_signal {
             // A shell dies of the signal at once, while the program that it ran still cleans up.
+            // Without `/proc`, an open log is the only sign of such a program.
             Some(signal) => !self.group.is_handling(signal).unwrap_or(self.log.is_some()),
-            None => !self.group.exists() || exited_at.elapsed() >= TIME_TO_LEAVE,
+            None => !self.group.exists() || exited_at.elapsed() >= TIME_TO_LEAVE_GROUP,
         })
     }
 
-    /// Sends the signals that are due. `false` once the group must be killed.
-    fn enforce(&mut self, attempt: &mut Attempt) -> bool {
-        let (job, now) = (attempt.job, Instant::now());
-        let is_running = attempt.exited_at.is_none();
-        let mut send = |attempt: &mut Attempt, signal: i32, cut: Cut| {
-            attempt.ended.cut.get_or_insert(cut);
-            attempt.sent = Some(signal);
-            self.group.signal(Signal::from_named_raw(signal).unwrap_or(Signal::TERM));
-            // A process that is stopped would not see it otherwise.
-            self.group.signal(Signal::CONT);
-        };
-        if let Some(signal) = job.stop.signal().filter(|_| !attempt.seen_request) {
-            attempt.seen_request = true;
-            if is_running && job.task.options.on_interrupt == OnInterrupt::Stop {
-                send(attempt, signal, Cut::Interrupted);
+    /// Forwards the run's stop signal, and sends SIGTERM at the timeout.
+    fn send_due_signals(&mut self, attempt: &mut Attempt, now: Instant) {
+        let invocation = attempt.invocation;
+        if let Some(signal) = invocation.stop.signal()
+            && !attempt.has_seen_stop_request
+        {
+            attempt.has_seen_stop_request = true;
+            if attempt.is_running() && invocation.task.options.on_interrupt == OnInterrupt::Stop {
+                self.send_signal(attempt, signal, Cut::Interrupted);
             }
         }
-        if attempt.timeout_at.take_if(|at| *at <= now).is_some() {
-            send(attempt, libc::SIGTERM, Cut::TimedOut);
-            attempt.kill_at = Some(now + job.grace);
+        if attempt.timeout_at.is_some_and(|at| at <= now) {
+            attempt.timeout_at = None;
+            self.send_signal(attempt, libc::SIGTERM, Cut::TimedOut);
+            attempt.kill_at = Some(now + invocation.grace);
         }
-        if job.stop.is_killing() && is_running {
-            attempt.ended.cut.get_or_insert(Cut::Interrupted);
-        }
-        !job.stop.is_killing() && attempt.kill_at.is_none_or(|at| now < at)
     }
 
-    /// Whether an idle worker has printed what nobody asked for.
-    pub fn has_spoken(&self) -> bool {
-        self.collected.as_ref().is_some_and(|pipe| rustix::io::ioctl_fionread(pipe) != Ok(0))
+    fn send_signal(&mut self, attempt: &mut Attempt, signal: i32, reason: Cut) {
+        attempt.termination.cut.get_or_insert(reason);
+        attempt.sent_signal = Some(signal);
+        self.group.signal(Signal::from_named_raw(signal).unwrap_or(Signal::TERM));
+        // A stopped process would not see the signal otherwise.
+        self.group.signal(Signal::CONT);
+    }
+
+    /// Whether there is unread standard output. From an idle worker, that answers no item.
+    pub fn has_unread_stdout(&self) -> bool {
+        self.collected.as_ref().is_some_and(|pipe| ioctl_fionread(pipe) != Ok(0))
     }
 }
 
-#[derive(Clone, Copy)]
-struct Ready {
-    log: bool,
-    collected: bool,
-    /// The leader has exited, or may have.
-    exit: bool,
+impl<'a> Attempt<'a> {
+    fn new(invocation: &'a Job<'a>) -> Self {
+        Self {
+            invocation,
+            termination: Ended::default(),
+            has_seen_stop_request: false,
+            sent_signal: None,
+            timeout_at: invocation.task.options.timeout.map(|timeout| Instant::now() + timeout),
+            kill_at: None,
+            exited_at: None,
+        }
+    }
+
+    fn is_running(&self) -> bool {
+        self.exited_at.is_none()
+    }
+
+    fn time_to_next_deadline(&self) -> Option<Duration> {
+        let deadline = [self.timeout_at, self.kill_at].into_iter().flatten().min()?;
+        Some(deadline.saturating_duration_since(Instant::now()))
+    }
+
+    /// Whether the group must be killed now: the run is being killed, or the grace period after a
+    /// timeout is over. In the first case a command that still runs is marked as interrupted.
+    fn check_kill(&mut self, now: Instant) -> bool {
+        if self.invocation.stop.is_killing() {
+            if self.is_running() {
+                self.termination.cut.get_or_insert(Cut::Interrupted);
+            }
+            return true;
+        }
+        self.kill_at.is_some_and(|at| at <= now)
+    }
 }
 
-/// One read from a pipe that is ready. The pipe is closed at its end.
-fn read_some(pipe: &mut Option<PipeReader>, take: impl FnOnce(&[u8])) -> io::Result<usize> {
+fn is_one_line(bytes: &[u8]) -> bool {
+    memchr::memchr(b'\n', bytes).is_some_and(|end| end + 1 == bytes.len())
+}
+
+/// Reads the bytes that are in the pipe now, and so never blocks.
+fn read_available(pipe: &mut Option<PipeReader>, mut sink: impl FnMut(&[u8])) -> io::Result<()> {
+    let Some(reader) = pipe else { return Ok(()) };
+    let mut remaining = ioctl_fionread(reader)? as usize;
+    while remaining > 0 && pipe.is_some() {
+        remaining = remaining.saturating_sub(read_once(pipe, &mut sink)?);
+    }
+    Ok(())
+}
+
+/// Reads once from a pipe that is ready, and returns the number of bytes. At the end of its input
+/// the pipe is closed.
+fn read_once(pipe: &mut Option<PipeReader>, sink: impl FnOnce(&[u8])) -> io::Result<usize> {
     let Some(reader) = pipe else { return Ok(0) };
     let mut buffer = [std::mem::MaybeUninit::uninit(); 64 << 10];
     match rustix::io::read(reader, &mut buffer) {
-        Ok(([], _)) => *pipe = None,
-        Ok((bytes, _)) => {
-            take(bytes);
-            return Ok(bytes.len());
+        Ok(([], _)) => {
+            *pipe = None;
+            Ok(0)
         }
-        Err(Errno::INTR) => {}
-        Err(errno) => return Err(errno.into()),
+        Ok((bytes, _)) => {
+            sink(bytes);
+            Ok(bytes.len())
+        }
+        Err(Errno::INTR) => Ok(0),
+        Err(errno) => Err(errno.into()),
     }
-    Ok(0)
 }

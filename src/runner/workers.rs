@@ -1,5 +1,5 @@
-//! The workers of persistent batches between their items. One that waits still holds what its pool
-//! stands for, so it ends before another process takes its place there.
+//! Keeps the workers of persistent batches between their items. An idle worker still holds what its
+//! pool stands for, such as a GPU, so it is stopped before another process takes its place there.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -9,22 +9,30 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::invocation::Job;
+use super::stop::Stop;
 use super::supervise::Process;
-use super::{Job, Stop};
 use crate::fingerprint::Secrets;
 use crate::graph::{PoolId, Task, TaskId};
 
-const PAUSE: Duration = Duration::from_millis(1);
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
+
+/// How many bytes of a stopping worker's standard error are kept, to quote its last line.
+const STDERR_TAIL: usize = 400;
+
+const MAX_WARNINGS_PER_BATCH: usize = 3;
 
 /// A live process's place in its pool, which is free again when this is dropped.
-pub type Seat = Option<Arc<()>>;
+pub struct PoolPermit {
+    _counted: Arc<()>,
+}
 
 pub struct Worker {
     pub process: Process,
-    /// For what it prints after its last item, which goes to no log.
+    /// Masks what it prints after its last item, which goes to no log.
     pub secrets: Secrets,
-    /// Dropped after the process.
-    pub _seat: Seat,
+    /// `None` if its batch is in no pool. As the last field, it is dropped after the process.
+    pub _permit: Option<PoolPermit>,
 }
 
 pub struct Workers<'a> {
@@ -35,24 +43,31 @@ pub struct Workers<'a> {
 
 #[derive(Default)]
 struct State {
-    batches: HashMap<TaskId, Crew>,
-    /// Each seat is a clone of its pool's.
-    seats: HashMap<PoolId, Arc<()>>,
+    batches: HashMap<TaskId, BatchWorkers>,
+    /// Each permit holds a clone of its pool's `Arc`, whose count is so one more than the permits.
+    permits: HashMap<PoolId, Arc<()>>,
 }
 
 #[derive(Default)]
-struct Crew {
+struct BatchWorkers {
     pool: Option<PoolId>,
     idle: Vec<Worker>,
-    faults: BTreeSet<Fault>,
+    warnings: BTreeSet<Warning>,
 }
 
-/// What a worker did wrong that failed no item, or that puts earlier answers in question.
+/// What a worker did wrong that failed no item, or that puts its earlier answers in question.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Fault {
-    OutOfStep,
-    /// How it ended, and its last line on standard error.
-    Exit(String, String),
+enum Warning {
+    /// It printed a line that answers no item.
+    OutOfSync,
+    /// It failed after its last item.
+    Failed { status: String, last_stderr_line: Option<String> },
+}
+
+/// A worker whose input has been closed, and that has not exited yet.
+struct Stopping {
+    worker: Worker,
+    stderr_tail: Vec<u8>,
 }
 
 impl<'a> Workers<'a> {
@@ -60,12 +75,12 @@ impl<'a> Workers<'a> {
         Self { stop, grace, state: Mutex::default() }
     }
 
-    /// A worker of the item's batch that is ready for it.
-    pub fn take(&self, item: &Task) -> Option<Worker> {
+    /// An idle worker of the item's batch. Those that have died or printed meanwhile are dropped.
+    pub fn take_idle(&self, item: &Task) -> Option<Worker> {
         loop {
             let mut worker = self.state.lock().batches.get_mut(&item.id)?.idle.pop()?;
-            if worker.process.has_spoken() {
-                self.note_out_of_step(item.id);
+            if worker.process.has_unread_stdout() {
+                self.warn_out_of_sync(item.id);
             } else if worker.process.collected.is_some()
                 && matches!(worker.process.group.status(), Ok(None))
             {
@@ -74,96 +89,111 @@ impl<'a> Workers<'a> {
         }
     }
 
-    pub fn put(&self, item: &Task, worker: Worker) {
+    pub fn put_idle(&self, item: &Task, worker: Worker) {
         let mut state = self.state.lock();
-        let crew = state.batches.entry(item.id).or_default();
-        crew.pool = item.options.pool;
-        crew.idle.push(worker);
+        let batch = state.batches.entry(item.id).or_default();
+        batch.pool = item.options.pool;
+        batch.idle.push(worker);
     }
 
-    /// A worker that had answered before has printed a line too many.
-    pub fn note_out_of_step(&self, batch: TaskId) {
-        self.note(batch, [Fault::OutOfStep]);
+    /// Notes that a worker which had answered before has printed a line too many.
+    pub fn warn_out_of_sync(&self, batch: TaskId) {
+        self.warn(batch, Warning::OutOfSync);
     }
 
-    fn note(&self, batch: TaskId, faults: impl IntoIterator<Item = Fault>) {
-        self.state.lock().batches.entry(batch).or_default().faults.extend(faults);
+    fn warn(&self, batch: TaskId, warning: Warning) {
+        self.state.lock().batches.entry(batch).or_default().warnings.insert(warning);
     }
 
-    /// For a process that is about to start. The scheduler has counted the busy ones, so any that
-    /// is in the way is a worker that waits or is ending.
-    pub fn seat(&self, job: &Job) -> Seat {
-        let pool = job.task.options.pool?;
-        let size = job.inputs.graph.pools[pool.0].size as usize;
+    /// Makes room in the task's pool for a process that is about to start; `None` if it has no pool.
+    /// The scheduler has counted the busy processes, so a pool can only be full of workers that are
+    /// idle, which are stopped here, or that are stopping already.
+    pub fn acquire_permit(&self, invocation: &Job) -> Option<PoolPermit> {
+        let pool = invocation.task.options.pool?;
+        let size = invocation.inputs.graph.pools[pool.0].size as usize;
         loop {
             let mut state = self.state.lock();
-            let seat = state.seats.entry(pool).or_default();
-            if Arc::strong_count(seat) <= size {
-                return Some(seat.clone());
+            let counter = state.permits.entry(pool).or_default();
+            if Arc::strong_count(counter) <= size {
+                return Some(PoolPermit { _counted: counter.clone() });
             }
-            let mut crews = state.batches.iter_mut().filter(|(_, crew)| crew.pool == Some(pool));
-            let waiting = crews.find_map(|(&batch, crew)| Some((batch, crew.idle.pop()?)));
+            let idle = state
+                .batches
+                .iter_mut()
+                .filter(|(_, workers)| workers.pool == Some(pool))
+                .find_map(|(&batch, workers)| Some((batch, workers.idle.pop()?)));
             drop(state);
-            match waiting {
-                Some((batch, worker)) => self.retire(batch, vec![worker]),
-                None => std::thread::sleep(PAUSE),
+            match idle {
+                Some((batch, worker)) => self.stop_gracefully(batch, vec![worker]),
+                None => std::thread::sleep(POLL_INTERVAL),
             }
         }
     }
 
-    /// Ends the batch's workers, and returns the warnings about all that it has had.
-    pub fn release(&self, batch: &Task) -> Vec<String> {
-        let take = |crew: &mut Crew| std::mem::take(&mut crew.idle);
-        let Some(idle) = self.state.lock().batches.get_mut(&batch.id).map(take) else {
-            return Vec::new();
+    /// Stops the batch's workers, and returns the warnings about all the workers that it has had.
+    pub fn stop_batch(&self, batch: &Task) -> Vec<String> {
+        let idle = match self.state.lock().batches.get_mut(&batch.id) {
+            Some(workers) => std::mem::take(&mut workers.idle),
+            None => return Vec::new(),
         };
-        self.retire(batch.id, idle);
-        let (crew, name) = (self.state.lock().batches.remove(&batch.id), &batch.name);
-        let warning = |fault| match fault {
-            Fault::OutOfStep => format!(
-                "a worker of `{name}` printed a line that answers no item. If such a line came earlier, as a banner does, answers were recorded for the wrong items: print it on standard error, and run `weaver invalidate {name}`"
-            ),
-            Fault::Exit(how, said) => {
-                format!("a worker of `{name}` failed after its last item ({how}){said}")
-            }
-        };
-        crew.into_iter().flat_map(|crew| crew.faults).take(3).map(warning).collect()
+        self.stop_gracefully(batch.id, idle);
+        let workers = self.state.lock().batches.remove(&batch.id).unwrap_or_default();
+        let shown = workers.warnings.iter().take(MAX_WARNINGS_PER_BATCH);
+        shown.map(|warning| warning.message(&batch.name)).collect()
     }
 
-    /// A worker is told to finish by the end of its input, and has the grace period to do so.
-    fn retire(&self, batch: TaskId, workers: Vec<Worker>) {
-        let mut leaving: Vec<_> = workers.into_iter().map(|it| (it, Vec::new())).collect();
-        leaving.iter_mut().for_each(|(worker, _)| worker.process.stdin = None);
+    /// Closes the workers' input, which tells them to exit. One that is still there after the grace
+    /// period is killed as it is dropped.
+    fn stop_gracefully(&self, batch: TaskId, workers: Vec<Worker>) {
+        let mut stopping = Vec::with_capacity(workers.len());
+        for mut worker in workers {
+            worker.process.stdin = None;
+            stopping.push(Stopping { worker, stderr_tail: Vec::new() });
+        }
         let started = Instant::now();
-        while !leaving.is_empty() && started.elapsed() < self.grace && !self.stop.is_killing() {
-            std::thread::sleep(PAUSE);
-            leaving
-                .retain_mut(|(worker, said)| self.is_leaving(batch, worker, said).unwrap_or(false));
+        while !stopping.is_empty() && started.elapsed() < self.grace && !self.stop.is_killing() {
+            std::thread::sleep(POLL_INTERVAL);
+            stopping.retain_mut(|worker| self.poll_stopping(batch, worker).unwrap_or(false));
         }
     }
 
-    /// `said` is the end of its standard error.
-    fn is_leaving(
-        &self,
-        batch: TaskId,
-        worker: &mut Worker,
-        said: &mut Vec<u8>,
-    ) -> io::Result<bool> {
-        const KEPT: usize = 400;
-        let (status, mut stdout) = (worker.process.group.status()?, Vec::new());
-        worker
-            .process
-            .drain(&mut stdout, |bytes| said.extend_from_slice(&worker.secrets.pass(bytes)))?;
+    /// Reads what a stopping worker has printed. Returns whether it is still running.
+    fn poll_stopping(&self, batch: TaskId, stopping: &mut Stopping) -> io::Result<bool> {
+        let Stopping { worker, stderr_tail } = stopping;
+        let status = worker.process.group.status()?;
+        let mut stdout = Vec::new();
+        worker.process.drain(&mut stdout, |bytes| {
+            stderr_tail.extend_from_slice(&worker.secrets.pass(bytes));
+        })?;
         if status.is_some() {
-            said.extend(worker.secrets.finish());
+            stderr_tail.extend(worker.secrets.finish());
         }
-        said.drain(..said.len().saturating_sub(KEPT));
-        self.note(batch, (!stdout.is_empty()).then_some(Fault::OutOfStep));
-        if let Some(status) = status.filter(|status| !status.success()) {
-            let said = String::from_utf8_lossy(said);
-            let last = said.trim_end().lines().last().map_or(String::new(), |it| format!(": {it}"));
-            self.note(batch, [Fault::Exit(status.to_string(), last)]);
+        stderr_tail.drain(..stderr_tail.len().saturating_sub(STDERR_TAIL));
+        if !stdout.is_empty() {
+            self.warn_out_of_sync(batch);
+        }
+        if let Some(status) = status
+            && !status.success()
+        {
+            let stderr = String::from_utf8_lossy(stderr_tail);
+            let last_stderr_line = stderr.trim_end().lines().last().map(str::to_owned);
+            self.warn(batch, Warning::Failed { status: status.to_string(), last_stderr_line });
         }
         Ok(status.is_none())
+    }
+}
+
+impl Warning {
+    fn message(&self, batch: &str) -> String {
+        match self {
+            Self::OutOfSync => format!(
+                "a worker of `{batch}` printed a line that answers no item. If such a line came earlier, as a banner does, answers were recorded for the wrong items: print it on standard error, and run `weaver invalidate {batch}`"
+            ),
+            Self::Failed { status, last_stderr_line } => {
+                let quote =
+                    last_stderr_line.as_ref().map_or(String::new(), |line| format!(": {line}"));
+                format!("a worker of `{batch}` failed after its last item ({status}){quote}")
+            }
+        }
     }
 }

@@ -1,76 +1,102 @@
-//! The server's blobs. Small ones travel in batches and large ones as byte streams, and only those
-//! that the server lacks are sent.
+//! The server's content-addressable storage. Small blobs travel in batch requests and large ones as
+//! byte streams, and only those that the server lacks are uploaded.
 
 use std::io::{self, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bazel_remote_apis::build::bazel::remote::execution::v2::content_addressable_storage_client::ContentAddressableStorageClient;
+use bazel_remote_apis::build::bazel::remote::execution::v2::{
+    self as api, batch_update_blobs_request,
+};
 use bazel_remote_apis::google::bytestream::byte_stream_client::ByteStreamClient;
 use bazel_remote_apis::google::bytestream::{ReadRequest, WriteRequest};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::api::content_addressable_storage_client::ContentAddressableStorageClient as Client;
-use super::api::{self, batch_update_blobs_request};
-use super::connection::{Connection, LARGEST_ANSWER, SILENCE, in_time, interrupted};
+use super::connection::{CALL_TIMEOUT, Connection, MAX_RESPONSE_BYTES, interrupted, with_timeout};
 use crate::cache::{Blob, Sink};
 use crate::digest::Digest;
-use crate::runner::Stop;
+use crate::runner::stop::Stop;
 
-const CHUNK: u64 = 1 << 20;
+/// The size of one message of a byte stream, and of the largest blob in a batch request.
+const CHUNK_BYTES: u64 = 1 << 20;
 
-/// What a blob's digest and framing add to a batch.
-const OVERHEAD: u64 = 128;
-const DIGESTS_A_QUERY: usize = 10_000;
+/// What a blob's digest and framing add to a batch request.
+const BLOB_OVERHEAD: u64 = 128;
 
-pub enum Content {
+const MAX_DIGESTS_PER_QUERY: usize = 10_000;
+const MAX_TRANSFERS: usize = 8;
+
+/// Where the content of a blob to upload comes from.
+pub enum BlobSource {
     Bytes(Vec<u8>),
     File(PathBuf),
 }
 
-pub type Contents = HashMap<Blob, Content>;
+pub type BlobSources = HashMap<Blob, BlobSource>;
 
-pub struct Transfers {
+pub struct Cas {
+    connection: Arc<Connection>,
     /// Bounds the memory and the descriptors that all jobs' transfers hold together.
-    turns: Semaphore,
-    /// Held while a large blob is sent, so that the jobs which share it send it once.
-    sending: Mutex<HashMap<Digest, Arc<Mutex<()>>>>,
+    transfers: Semaphore,
+    /// A lock for each large blob, held while it is uploaded, so that jobs which share the blob
+    /// upload it once.
+    uploading: Mutex<HashMap<Digest, Arc<Mutex<()>>>>,
 }
 
-impl Default for Transfers {
-    fn default() -> Self {
-        Self { turns: Semaphore::new(8), sending: Mutex::default() }
-    }
+/// How a set of blobs is transferred.
+pub struct TransferPlan {
+    /// Each of these fits in one batch request.
+    pub batched: Vec<Vec<Blob>>,
+    /// These are too large for a batch request.
+    pub streamed: Vec<Blob>,
+}
+
+/// A blob that the server would not take.
+struct Rejection {
+    blob: Blob,
+    status: Status,
 }
 
 pub fn digest_of(blob: Blob) -> api::Digest {
     api::Digest { hash: blob.digest.to_string(), size_bytes: blob.size as i64 }
 }
 
+/// `None` if the digest is absent or malformed.
 pub fn blob_of(digest: &Option<api::Digest>) -> Option<Blob> {
     let digest = digest.as_ref()?;
     Some(Blob { digest: digest.hash.parse().ok()?, size: digest.size_bytes.try_into().ok()? })
 }
 
-/// Splits off those that are too large for a batch, and groups the rest.
-pub fn in_batches(blobs: Vec<Blob>, limit: u64) -> (Vec<Vec<Blob>>, Vec<Blob>) {
-    let (small, large): (Vec<_>, _) =
-        blobs.into_iter().partition(|blob| blob.size <= CHUNK && blob.size + OVERHEAD <= limit);
-    let (mut batches, mut room) = (Vec::<Vec<Blob>>::new(), 0);
-    for blob in small {
-        match batches.last_mut().filter(|_| blob.size + OVERHEAD <= room) {
-            Some(batch) => batch.push(blob),
-            None => (_, room) = (batches.push(vec![blob]), limit),
+impl TransferPlan {
+    fn new(blobs: impl IntoIterator<Item = Blob>, max_batch_bytes: u64) -> Self {
+        let mut plan = Self { batched: Vec::new(), streamed: Vec::new() };
+        let mut room = 0;
+        for blob in blobs {
+            if blob.size > CHUNK_BYTES || blob.size + BLOB_OVERHEAD > max_batch_bytes {
+                plan.streamed.push(blob);
+                continue;
+            }
+            let needed = blob.size + BLOB_OVERHEAD;
+            if let Some(request) = plan.batched.last_mut()
+                && needed <= room
+            {
+                request.push(blob);
+                room -= needed;
+            } else {
+                plan.batched.push(vec![blob]);
+                room = max_batch_bytes - needed;
+            }
         }
-        room -= blob.size + OVERHEAD;
+        plan
     }
-    (batches, large)
 }
 
-impl Content {
+impl BlobSource {
     fn open(&self) -> io::Result<Box<dyn Read + Send>> {
         Ok(match self {
             Self::Bytes(bytes) => Box::new(io::Cursor::new(bytes.clone())),
@@ -78,7 +104,7 @@ impl Content {
         })
     }
 
-    fn refusal(&self, status: &Status) -> String {
+    fn rejection_message(&self, status: &Status) -> String {
         match self {
             Self::Bytes(_) => format!("the server refused the action: {}", status.message()),
             Self::File(path) => format!(
@@ -90,200 +116,245 @@ impl Content {
     }
 }
 
-impl Connection {
-    fn cas(&self) -> Client<Channel> {
-        Client::new(self.channel.clone()).max_decoding_message_size(LARGEST_ANSWER)
+impl Cas {
+    pub fn new(connection: Arc<Connection>) -> Self {
+        Self { connection, transfers: Semaphore::new(MAX_TRANSFERS), uploading: Mutex::default() }
     }
 
-    fn resource(&self, infix: &str, blob: Blob) -> String {
-        let slash = if self.instance.is_empty() { "" } else { "/" };
-        format!("{}{slash}{infix}blobs/{}/{}", self.instance, blob.digest, blob.size)
+    fn client(&self) -> ContentAddressableStorageClient<Channel> {
+        ContentAddressableStorageClient::new(self.connection.channel.clone())
+            .max_decoding_message_size(MAX_RESPONSE_BYTES)
     }
 
-    pub fn turn(&self, is_called_off: impl Fn() -> bool) -> io::Result<SemaphorePermit<'_>> {
-        self.until(is_called_off, self.transfers.turns.acquire())
-            .and_then(Result::ok)
-            .ok_or_else(interrupted)
+    /// The name of a blob's byte stream. `infix` is empty for a download.
+    fn resource_name(&self, infix: &str, blob: Blob) -> String {
+        let instance = &self.connection.instance;
+        let slash = if instance.is_empty() { "" } else { "/" };
+        format!("{instance}{slash}{infix}blobs/{}/{}", blob.digest, blob.size)
     }
 
-    /// The inner error says what the server would not take.
-    pub fn upload(&self, contents: &Contents, stop: &Stop) -> io::Result<Result<(), String>> {
-        let limit = self.greet(stop)?;
-        let (batches, large) =
-            in_batches(self.missing(contents.keys().copied().collect(), stop)?, limit);
-        let mut refused = None;
-        for batch in batches {
-            refused = refused.or(self.send_batch(&batch, contents, stop)?);
-        }
-        for blob in large {
-            let sending = self.transfers.sending.lock().entry(blob.digest).or_default().clone();
-            let _alone = sending.lock();
-            if refused.is_none() && !self.missing(vec![blob], stop)?.is_empty() {
-                refused =
-                    self.send_stream(blob, &contents[&blob], stop)?.map(|status| (blob, status));
-            }
-        }
-        match refused {
-            None => Ok(Ok(())),
-            Some((blob, status)) if status.code() == Code::InvalidArgument => {
-                Ok(Err(self.redacted(&contents[&blob].refusal(&status))))
-            }
-            Some((_, status)) => Err(self.fault(&status)),
-        }
-    }
-
-    fn missing(&self, blobs: Vec<Blob>, stop: &Stop) -> io::Result<Vec<Blob>> {
-        let mut missing = hashbrown::HashSet::new();
-        for blobs in blobs.chunks(DIGESTS_A_QUERY) {
-            let ask = async || {
-                let (instance_name, blob_digests) =
-                    (self.instance.clone(), blobs.iter().copied().map(digest_of).collect());
-                let request = api::FindMissingBlobsRequest {
-                    instance_name,
-                    blob_digests,
-                    ..Default::default()
-                };
-                in_time(SILENCE, self.cas().find_missing_blobs(self.request(request))).await
-            };
-            let answer = self
-                .call(|| stop.signal().is_some(), ask)?
-                .map_err(|status| self.fault(&status))?;
-            missing.extend(
-                answer
-                    .into_inner()
-                    .missing_blob_digests
-                    .into_iter()
-                    .filter_map(|it| blob_of(&Some(it))),
-            );
-        }
-        Ok(blobs.into_iter().filter(|blob| missing.contains(blob)).collect())
-    }
-
-    /// Returns one that was refused.
-    fn send_batch(
+    /// Waits until one more transfer may run.
+    pub fn transfer_permit(
         &self,
-        batch: &[Blob],
-        contents: &Contents,
+        is_cancelled: impl Fn() -> bool,
+    ) -> io::Result<SemaphorePermit<'_>> {
+        match self.connection.block_on(is_cancelled, self.transfers.acquire()) {
+            Some(Ok(permit)) => Ok(permit),
+            _ => Err(interrupted()),
+        }
+    }
+
+    pub fn plan_download(
+        &self,
+        blobs: impl IntoIterator<Item = Blob>,
         stop: &Stop,
-    ) -> io::Result<Option<(Blob, Status)>> {
-        let _turn = self.turn(|| stop.signal().is_some())?;
-        let part = |&blob: &Blob| {
+    ) -> io::Result<TransferPlan> {
+        Ok(TransferPlan::new(blobs, self.connection.capabilities(stop)?.max_batch_bytes))
+    }
+
+    /// Uploads the blobs that the server lacks. The inner error says which it rejected as invalid.
+    pub fn upload(&self, sources: &BlobSources, stop: &Stop) -> io::Result<Result<(), String>> {
+        let max_batch_bytes = self.connection.capabilities(stop)?.max_batch_bytes;
+        let missing = self.find_missing(sources.keys().copied().collect(), stop)?;
+        let plan = TransferPlan::new(missing, max_batch_bytes);
+        let mut first_rejection = None;
+        for blobs in plan.batched {
+            let rejection = self.upload_batched(&blobs, sources, stop)?;
+            first_rejection = first_rejection.or(rejection);
+        }
+        for blob in plan.streamed {
+            let lock = self.uploading.lock().entry(blob.digest).or_default().clone();
+            let _uploading = lock.lock();
+            // Another job may have uploaded it in the meantime.
+            if first_rejection.is_none() && !self.find_missing(vec![blob], stop)?.is_empty() {
+                first_rejection = self.upload_stream(blob, &sources[&blob], stop)?;
+            }
+        }
+        let Some(Rejection { blob, status }) = first_rejection else { return Ok(Ok(())) };
+        if status.code() != Code::InvalidArgument {
+            return Err(self.connection.error(&status));
+        }
+        Ok(Err(self.connection.redacted(&sources[&blob].rejection_message(&status))))
+    }
+
+    fn find_missing(&self, mut blobs: Vec<Blob>, stop: &Stop) -> io::Result<Vec<Blob>> {
+        let connection = &self.connection;
+        let mut missing = HashSet::new();
+        for chunk in blobs.chunks(MAX_DIGESTS_PER_QUERY) {
+            let query = async || {
+                let request = connection.request(api::FindMissingBlobsRequest {
+                    instance_name: connection.instance.clone(),
+                    blob_digests: chunk.iter().copied().map(digest_of).collect(),
+                    ..Default::default()
+                });
+                with_timeout(CALL_TIMEOUT, self.client().find_missing_blobs(request)).await
+            };
+            let response = connection
+                .retry(|| stop.is_requested(), query)?
+                .map_err(|status| connection.error(&status))?;
+            let digests = response.into_inner().missing_blob_digests;
+            missing.extend(digests.into_iter().filter_map(|digest| blob_of(&Some(digest))));
+        }
+        blobs.retain(|blob| missing.contains(blob));
+        Ok(blobs)
+    }
+
+    /// Uploads small blobs in one request, and returns the first that was rejected.
+    fn upload_batched(
+        &self,
+        blobs: &[Blob],
+        sources: &BlobSources,
+        stop: &Stop,
+    ) -> io::Result<Option<Rejection>> {
+        let connection = &self.connection;
+        let _permit = self.transfer_permit(|| stop.is_requested())?;
+        let mut request = api::BatchUpdateBlobsRequest {
+            instance_name: connection.instance.clone(),
+            ..Default::default()
+        };
+        for &blob in blobs {
             let mut data = Vec::new();
-            contents[&blob].open()?.take(blob.size).read_to_end(&mut data)?;
-            Ok(batch_update_blobs_request::Request {
+            sources[&blob].open()?.take(blob.size).read_to_end(&mut data)?;
+            request.requests.push(batch_update_blobs_request::Request {
                 digest: Some(digest_of(blob)),
                 data,
                 ..Default::default()
-            })
-        };
-        let (instance_name, requests) =
-            (self.instance.clone(), batch.iter().map(part).collect::<io::Result<_>>()?);
-        let request =
-            api::BatchUpdateBlobsRequest { instance_name, requests, ..Default::default() };
+            });
+        }
         let send = async || {
-            in_time(SILENCE, self.cas().batch_update_blobs(self.request(request.clone()))).await
+            let request = connection.request(request.clone());
+            with_timeout(CALL_TIMEOUT, self.client().batch_update_blobs(request)).await
         };
-        let answer =
-            self.call(|| stop.signal().is_some(), send)?.map_err(|status| self.fault(&status))?;
-        Ok(answer.into_inner().responses.into_iter().find_map(|response| {
-            let status = response.status.filter(|status| status.code != 0)?;
+        let response = connection
+            .retry(|| stop.is_requested(), send)?
+            .map_err(|status| connection.error(&status))?;
+        Ok(response.into_inner().responses.into_iter().find_map(|response| {
+            let status = response.status.filter(|status| status.code != Code::Ok as i32)?;
             let blob =
-                blob_of(&response.digest).filter(|blob| batch.contains(blob)).unwrap_or(batch[0]);
-            Some((blob, Status::new(status.code.into(), status.message)))
+                blob_of(&response.digest).filter(|blob| blobs.contains(blob)).unwrap_or(blobs[0]);
+            Some(Rejection { blob, status: Status::new(status.code.into(), status.message) })
         }))
     }
 
-    /// Returns the server's refusal. A stream that breaks begins again, under a new name.
-    fn send_stream(
+    /// Uploads a large blob. A stream that breaks begins again from the start, under a new name.
+    fn upload_stream(
         &self,
         blob: Blob,
-        content: &Content,
+        source: &BlobSource,
         stop: &Stop,
-    ) -> io::Result<Option<Status>> {
-        let _turn = self.turn(|| stop.signal().is_some())?;
+    ) -> io::Result<Option<Rejection>> {
+        let connection = &self.connection;
+        let _permit = self.transfer_permit(|| stop.is_requested())?;
         let send = async || {
-            let uuid = format!("{:032x}", ulid::Ulid::generate().0);
-            let uuid =
-                [&uuid[..8], &uuid[8..12], &uuid[12..16], &uuid[16..20], &uuid[20..]].join("-");
-            let resource_name = self.resource(&format!("uploads/{uuid}/"), blob);
-            let (chunks, mut to_send) = tokio::sync::mpsc::channel(2);
-            let messages = futures_util::stream::poll_fn(move |context| to_send.poll_recv(context));
-            let unreadable = |error: io::Error| Status::invalid_argument(error.to_string());
+            let resource_name = self.resource_name(&format!("uploads/{}/", new_uuid()), blob);
+            let (sender, mut receiver) = mpsc::channel(2);
+            let messages =
+                futures_util::stream::poll_fn(move |context| receiver.poll_recv(context));
             let feed = async move {
-                let mut file = content.open().map_err(unreadable)?;
-                for offset in (0..blob.size).step_by(CHUNK as usize) {
-                    let mut data = vec![0; CHUNK.min(blob.size - offset) as usize];
-                    file.read_exact(&mut data).map_err(unreadable)?;
-                    let (write_offset, finish_write) = (offset as i64, offset + CHUNK >= blob.size);
-                    let message = WriteRequest {
-                        resource_name: resource_name.clone(),
-                        write_offset,
-                        finish_write,
-                        data,
-                    };
-                    // The server closes the stream early if it has got the blob from elsewhere.
-                    if !in_time(SILENCE, async { Ok(chunks.send(message).await.is_ok()) }).await? {
-                        break;
-                    }
-                }
-                drop(chunks);
-                in_time(SILENCE, std::future::pending()).await
+                send_chunks(blob, source, &resource_name, sender).await?;
+                // The timeout for the server's response starts once the last chunk is on its way.
+                with_timeout(CALL_TIMEOUT, std::future::pending()).await
             };
-            let mut client = ByteStreamClient::new(self.channel.clone());
+            let mut client = ByteStreamClient::new(connection.channel.clone());
             tokio::select! {
-                answer = client.write(self.request(messages)) => answer.map(drop),
-                failed = feed => failed,
+                response = client.write(connection.request(messages)) => response.map(drop),
+                failure = feed => failure,
             }
         };
-        Ok(self.call(|| stop.signal().is_some(), send)?.err())
+        let sent = connection.retry(|| stop.is_requested(), send)?;
+        Ok(sent.err().map(|status| Rejection { blob, status }))
     }
 
-    /// The contents, not yet verified, of those that the server has.
-    pub fn read_batch(&self, batch: &[Blob], stop: &Stop) -> io::Result<HashMap<Blob, Vec<u8>>> {
-        let ask = async || {
-            let (instance_name, digests) =
-                (self.instance.clone(), batch.iter().copied().map(digest_of).collect());
-            let request =
-                api::BatchReadBlobsRequest { instance_name, digests, ..Default::default() };
-            let answer =
-                in_time(SILENCE, self.cas().batch_read_blobs(self.request(request))).await?;
-            let statuses = answer.get_ref().responses.iter().filter_map(|it| it.status.as_ref());
-            let mut faults = statuses.map(|it| Status::new(it.code.into(), &it.message));
-            faults
-                .find(|it| !matches!(it.code(), Code::Ok | Code::NotFound))
-                .map_or(Ok(answer), Err)
+    /// Downloads small blobs in one request. Returns those that the server has, not yet verified.
+    pub fn read_batched(&self, blobs: &[Blob], stop: &Stop) -> io::Result<HashMap<Blob, Vec<u8>>> {
+        let connection = &self.connection;
+        let read = async || {
+            let request = connection.request(api::BatchReadBlobsRequest {
+                instance_name: connection.instance.clone(),
+                digests: blobs.iter().copied().map(digest_of).collect(),
+                ..Default::default()
+            });
+            let response =
+                with_timeout(CALL_TIMEOUT, self.client().batch_read_blobs(request)).await?;
+            let responses = response.into_inner().responses;
+            for status in responses.iter().filter_map(|response| response.status.as_ref()) {
+                let code = Code::from(status.code);
+                if !matches!(code, Code::Ok | Code::NotFound) {
+                    return Err(Status::new(code, &status.message));
+                }
+            }
+            Ok(responses)
         };
-        let answer = self.call(|| stop.is_killing(), ask)?.map_err(|status| self.fault(&status))?;
-        Ok(answer
-            .into_inner()
-            .responses
+        let responses = connection
+            .retry(|| stop.is_killing(), read)?
+            .map_err(|status| connection.error(&status))?;
+        Ok(responses
             .into_iter()
-            .filter_map(|it| Some((blob_of(&it.digest)?, it.data)))
+            .filter_map(|response| Some((blob_of(&response.digest)?, response.data)))
             .collect())
     }
 
-    /// `false` if the server does not have it. A stream that breaks goes on where it stopped.
+    /// Downloads a blob of any size; `false` if the server does not have it. A stream that breaks
+    /// goes on where it stopped.
     pub fn read_stream(&self, blob: Blob, stop: &Stop, sink: Sink) -> io::Result<bool> {
+        if blob.size == 0 {
+            return Ok(true);
+        }
+        let connection = &self.connection;
         let mut read_offset = 0;
-        let read = async || {
+        // The inner error is the sink's, which is not retried.
+        let read = async || -> Result<io::Result<()>, Status> {
+            let resource_name = self.resource_name("", blob);
             let request =
-                ReadRequest { resource_name: self.resource("", blob), read_offset, read_limit: 0 };
-            let mut client = ByteStreamClient::new(self.channel.clone())
-                .max_decoding_message_size(LARGEST_ANSWER);
-            let mut chunks =
-                in_time(SILENCE, client.read(self.request(request))).await?.into_inner();
-            while let Some(chunk) = in_time(SILENCE, chunks.message()).await? {
+                connection.request(ReadRequest { resource_name, read_offset, read_limit: 0 });
+            let mut client = ByteStreamClient::new(connection.channel.clone())
+                .max_decoding_message_size(MAX_RESPONSE_BYTES);
+            let mut chunks = with_timeout(CALL_TIMEOUT, client.read(request)).await?.into_inner();
+            while let Some(chunk) = with_timeout(CALL_TIMEOUT, chunks.message()).await? {
                 read_offset += chunk.data.len() as i64;
                 if let Err(error) = sink(&chunk.data) {
                     return Ok(Err(error));
                 }
             }
-            Ok(Ok(true))
+            Ok(Ok(()))
         };
-        match (blob.size > 0).then(|| self.call(|| stop.is_killing(), read)).transpose()? {
-            None => Ok(true),
-            Some(Err(status)) if status.code() == Code::NotFound => Ok(false),
-            Some(result) => result.map_err(|status| self.fault(&status))?,
+        match connection.retry(|| stop.is_killing(), read)? {
+            Ok(written) => written.map(|()| true),
+            Err(status) if status.code() == Code::NotFound => Ok(false),
+            Err(status) => Err(connection.error(&status)),
         }
     }
+}
+
+/// Feeds a blob to an upload stream, which ends as `sender` is dropped.
+async fn send_chunks(
+    blob: Blob,
+    source: &BlobSource,
+    resource_name: &str,
+    sender: mpsc::Sender<WriteRequest>,
+) -> Result<(), Status> {
+    let unreadable = |error: io::Error| Status::invalid_argument(error.to_string());
+    let mut file = source.open().map_err(unreadable)?;
+    for offset in (0..blob.size).step_by(CHUNK_BYTES as usize) {
+        let mut data = vec![0; CHUNK_BYTES.min(blob.size - offset) as usize];
+        file.read_exact(&mut data).map_err(unreadable)?;
+        let message = WriteRequest {
+            resource_name: resource_name.to_owned(),
+            write_offset: offset as i64,
+            finish_write: offset + CHUNK_BYTES >= blob.size,
+            data,
+        };
+        let send = async { Ok(sender.send(message).await.is_ok()) };
+        let is_open = with_timeout(CALL_TIMEOUT, send).await?;
+        // The server closes the stream early if it has got the blob from another client.
+        if !is_open {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn new_uuid() -> String {
+    let hex = format!("{:032x}", ulid::Ulid::generate().0);
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }

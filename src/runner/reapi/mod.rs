@@ -1,63 +1,58 @@
-//! Runs tasks through the Bazel Remote Execution API. Every attempt is an action of its own, so the
-//! server's cache answers for one only when a later run asks what became of that very attempt.
+//! Runs tasks through the Bazel Remote Execution API. Every attempt is a salted REAPI action of its
+//! own, so the server's cache has a hit only when a later run asks what became of that very attempt.
 
 mod action;
 mod cas;
 mod connection;
-mod operation;
+mod execution;
+mod output_list;
 mod outputs;
 
 use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use tonic::Code;
 
+use self::cas::Cas;
 use self::connection::Connection;
-use self::operation::Answer;
-use super::{Cut, Ended, Header, Job, Runner, Stop};
+pub use self::connection::Server;
+use self::execution::{Execution, Outcome, status_code};
+use self::outputs::Download;
+use super::interface::Runner;
+use super::invocation::Job;
+use super::stop::Stop;
+use super::termination::{Cut, Ended};
 use crate::fingerprint::Environment;
 use crate::graph::{Graph, Input, Output, Task, is_outside};
-use crate::runs::{Executor, Handle, LogWriter, Workspace};
+use crate::runs::{Handle, LogWriter, Workspace};
 
 pub struct Reapi {
-    connection: Connection,
+    connection: Arc<Connection>,
+    cas: Cas,
     environment: Environment,
     workspace: Workspace,
 }
 
 impl Runner for Reapi {
-    fn run(&self, job: &Job, log: &mut LogWriter) -> io::Result<Ended> {
-        let answer = match job.earlier {
-            Some(handle) => {
-                (job.record)(handle).and_then(|()| self.connection.reattach(job, handle))
-            }
-            None => self.submit(job),
-        };
-        let ended = answer.and_then(|answer| match answer {
-            Answer::Refused(status) => {
-                Ok(Ended::cut(Cut::NotStarted(self.connection.fault(&status).to_string())))
-            }
-            _ if answer.lacks_blobs() => Ok(Ended::cut(Cut::NotStarted(
-                "the server does not keep the blobs that it was sent".into(),
-            ))),
-            Answer::Response(response) => self.conclude(job, *response, log),
-            Answer::Cut(ended) => Ok(ended),
-        });
-        match ended {
-            // Whatever has been recorded may be running, or may have ended well.
+    fn run(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+        match self.run_job(invocation, log) {
+            // A job that has been recorded may be running, or may have succeeded.
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                Ok(Ended { is_left: true, ..Ended::cut(Cut::Interrupted) })
+                Ok(Ended::detached(Cut::Interrupted))
             }
-            ended => ended,
+            result => result,
         }
     }
 
     fn objection(&self, graph: &Graph, task: &Task) -> Option<String> {
-        let (paths, options) = (&graph.paths, &task.options);
-        let is_foreign = |input: &&Input| is_outside(&input.declaration(paths));
+        let paths = &graph.paths;
+        let options = &task.options;
+        let is_outside_input = |input: &&Input| is_outside(&input.declaration(paths));
         let is_at_top =
             |output: &Output| matches!(output, Output::Glob(glob) if glob.base() == ".");
-        if let Some(input) = task.inputs.iter().find(is_foreign) {
+        if let Some(input) = task.inputs.iter().find(is_outside_input) {
             let input = String::from_utf8_lossy(&input.declaration(paths)).into_owned();
             Some(format!("its input `{input}` is outside the workspace"))
         } else if options.dir.as_ref().is_some_and(|dir| is_outside(dir.as_bytes())) {
@@ -82,84 +77,110 @@ impl Runner for Reapi {
     }
 
     fn cancel(&self, handle: &Handle, _: &Stop) -> io::Result<()> {
-        self.connection.cancel(handle)
+        execution::cancel(&self.connection, handle)
     }
 }
 
 impl Reapi {
-    pub fn new(workspace: &Workspace, executor: &Executor, headers: &[Header]) -> io::Result<Self> {
-        let (connection, environment) =
-            (Connection::new(executor, headers)?, Environment::of_caller());
-        Ok(Self { connection, environment, workspace: workspace.clone() })
+    pub fn new(workspace: &Workspace, server: &Server) -> io::Result<Self> {
+        let connection = Arc::new(Connection::new(server)?);
+        Ok(Self {
+            cas: Cas::new(connection.clone()),
+            connection,
+            environment: Environment::of_caller(),
+            workspace: workspace.clone(),
+        })
     }
 
-    fn submit(&self, job: &Job) -> io::Result<Answer> {
-        let (action, contents) = match action::build(job)? {
-            Ok(built) => built,
-            Err(objection) => return Ok(Answer::Cut(Ended::cut(Cut::Declined(objection)))),
+    fn run_job(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+        let outcome = match invocation.earlier {
+            Some(handle) => {
+                (invocation.record)(handle)?;
+                Execution::new(&self.connection, invocation).reattach(handle)?
+            }
+            None => self.submit(invocation)?,
         };
-        let mut handle = Handle::from(operation::ticket_of(action)?);
-        let mut is_first_try = true;
-        loop {
-            if let Err(cause) = self.connection.upload(&contents, job.stop)? {
-                return Ok(Answer::Cut(Ended::cut(Cut::NotStarted(cause))));
+        let not_started = |cause: String| Ok(Ended::abnormal(Cut::NotStarted(cause)));
+        match outcome {
+            Outcome::Refused(status) => not_started(self.connection.error(&status).to_string()),
+            _ if outcome.lacks_blobs() => {
+                not_started("the server does not keep the blobs that it was sent".into())
             }
-            handle.id = None;
-            (job.record)(&handle)?;
-            // The server may have evicted an input between the upload and the start.
-            match self.connection.execute(job, &mut handle)? {
-                answer if answer.lacks_blobs() && std::mem::take(&mut is_first_try) => {}
-                answer => return Ok(answer),
-            }
+            Outcome::Response(response) => self.download(invocation, *response, log),
+            Outcome::NoResponse(termination) => Ok(termination),
         }
     }
 
-    /// The status comes first: some servers give a cancelled action the exit code 0.
-    fn conclude(
+    /// Uploads the REAPI action, has the server execute it, and waits.
+    fn submit(&self, invocation: &Job) -> io::Result<Outcome> {
+        let action = match action::build(invocation)? {
+            Ok(action) => action,
+            Err(reason) => return Ok(Outcome::abnormal(Cut::Declined(reason))),
+        };
+        let mut handle = Handle::from(execution::ticket_of(action.blob)?);
+        let mut upload_and_execute = || -> io::Result<Outcome> {
+            if let Err(cause) = self.cas.upload(&action.sources, invocation.stop)? {
+                return Ok(Outcome::abnormal(Cut::NotStarted(cause)));
+            }
+            handle.id = None;
+            (invocation.record)(&handle)?;
+            Execution::new(&self.connection, invocation).execute(&mut handle)
+        };
+        let outcome = upload_and_execute()?;
+        // The server may have evicted an input between the upload and the start.
+        if outcome.lacks_blobs() { upload_and_execute() } else { Ok(outcome) }
+    }
+
+    /// Downloads what the command printed and, if it succeeded, its outputs.
+    fn download(
         &self,
-        job: &Job,
+        invocation: &Job,
         response: api::ExecuteResponse,
         log: &mut LogWriter,
     ) -> io::Result<Ended> {
-        let (code, result) = (code_of(&response), response.result.as_ref());
-        let said = self.connection.redacted(response.status.as_ref().map_or("", |it| &it.message));
-        let mut ended = match (code, result) {
+        let mut termination = self.termination_of(invocation, &response);
+        let Some(result) = &response.result else { return Ok(termination) };
+        let download = Download { cas: &self.cas, invocation, scratch: self.workspace.tmp() };
+        let mut downloaded = download.stdout_and_stderr(result, &mut termination, log)?;
+        if termination.succeeded() {
+            if downloaded.is_ok() {
+                downloaded = download.outputs(result)?;
+            }
+            if let Err(cause) = downloaded {
+                termination.cut = Some(match invocation.earlier {
+                    // The outputs of a job that ended long ago may have been evicted since.
+                    Some(_) => Cut::Lost { cause, may_have_run: true },
+                    None => Cut::Broken(cause),
+                });
+            }
+        }
+        termination.duration = execution_time(result);
+        Ok(termination)
+    }
+
+    /// The status is checked before the exit code: some servers give a cancelled job the code 0.
+    fn termination_of(&self, invocation: &Job, response: &api::ExecuteResponse) -> Ended {
+        match (status_code(response), &response.result) {
             (Code::Ok, Some(result)) => {
                 Ended { exit_code: Some(result.exit_code), ..Ended::default() }
             }
-            (Code::DeadlineExceeded, _) if job.task.options.timeout.is_some() => {
-                Ended::cut(Cut::TimedOut)
+            (Code::DeadlineExceeded, _) if invocation.task.options.timeout.is_some() => {
+                Ended::abnormal(Cut::TimedOut)
             }
-            _ => Ended::cut(Cut::Broken(format!("the server ended it ({code:?}): {said}"))),
-        };
-        let Some(result) = result else { return Ok(ended) };
-        let download =
-            outputs::Download { connection: &self.connection, job, scratch: self.workspace.tmp() };
-        let taken = match download.streams(result, &mut ended, log)? {
-            Ok(()) if ended.succeeded() => download.outputs(result)?,
-            taken => taken,
-        };
-        if let (Err(cause), true) = (taken, ended.succeeded()) {
-            // The outputs of a job that ended long ago may have been evicted since.
-            ended.cut = Some(if job.earlier.is_some() {
-                Cut::Lost { cause, may_have_run: true }
-            } else {
-                Cut::Broken(cause)
-            });
+            (code, _) => {
+                let message = response.status.as_ref().map_or("", |status| &status.message);
+                let message = self.connection.redacted(message);
+                Ended::abnormal(Cut::Broken(format!("the server ended it ({code:?}): {message}")))
+            }
         }
-        ended.duration = result.execution_metadata.as_ref().and_then(|times| {
-            let (from, to) = (
-                times.execution_start_timestamp.as_ref()?,
-                times.execution_completed_timestamp.as_ref()?,
-            );
-            let seconds = (to.seconds as f64 - from.seconds as f64)
-                + (f64::from(to.nanos) - f64::from(from.nanos)) / 1e9;
-            std::time::Duration::try_from_secs_f64(seconds).ok()
-        });
-        Ok(ended)
     }
 }
 
-fn code_of(response: &api::ExecuteResponse) -> Code {
-    response.status.as_ref().map_or(Code::Ok, |status| Code::from(status.code))
+fn execution_time(result: &api::ActionResult) -> Option<Duration> {
+    let metadata = result.execution_metadata.as_ref()?;
+    let start = metadata.execution_start_timestamp.as_ref()?;
+    let end = metadata.execution_completed_timestamp.as_ref()?;
+    let seconds = end.seconds as f64 - start.seconds as f64;
+    let nanos = f64::from(end.nanos) - f64::from(start.nanos);
+    Duration::try_from_secs_f64(seconds + nanos / 1e9).ok()
 }

@@ -1,35 +1,49 @@
-//! Brings an action's result into the workspace. It is as little trusted as a cached one: every
-//! blob is verified, and every path must be one of the task's outputs.
+//! Downloads a REAPI action's result into the workspace. It is trusted no more than a cached one:
+//! every blob is verified against its digest, and every path must be one of the task's outputs.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use hashbrown::HashMap;
+use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
+use hashbrown::{HashMap, HashSet};
 use prost::Message;
 
 use super::action::{HANDOFF, output_paths};
-use super::api;
-use super::cas::{blob_of, in_batches};
-use super::connection::Connection;
+use super::cas::{Cas, blob_of};
+use super::output_list::{self, OutputTree};
 use crate::cache::{
     self, Blob, Content, Handoff, OutputError, Produced, RestoreError, Sink, StoredPath,
 };
-use crate::digest::{Digest, Hasher};
+use crate::digest::Hasher;
 use crate::durable::Staged;
-use crate::runner::{Cut, Ended, Job, MAX_COLLECTED};
+use crate::runner::invocation::Job;
+use crate::runner::termination::{Cut, Ended, MAX_COLLECTED};
 use crate::runs::LogWriter;
 
-const LARGEST_TREE: u64 = 256 << 20;
-const MOST_FILES: usize = 5_000_000;
-const LONGEST_PATH: usize = 4096;
+const MAX_TREE_BYTES: u64 = 256 << 20;
 
-/// The inner error says what is wrong with the result.
-type Taken<T> = io::Result<Result<T, String>>;
+/// The outer error is of the disk or the connection. The inner one says what is wrong with the
+/// server's result.
+type Validated<T> = io::Result<Result<T, String>>;
 
 pub struct Download<'a> {
-    pub connection: &'a Connection,
-    pub job: &'a Job<'a>,
+    pub cas: &'a Cas,
+    pub invocation: &'a Job<'a>,
+    /// The folder in which files are staged.
     pub scratch: PathBuf,
+}
+
+/// Content that a server may put in the result itself, or only name by its digest.
+#[derive(Clone, Copy)]
+struct Payload<'a> {
+    inline: &'a [u8],
+    digest: &'a Option<api::Digest>,
+}
+
+/// A file in the list of outputs that is to get a blob's content.
+struct Destination {
+    index: usize,
+    mode: u32,
 }
 
 fn missing(what: impl std::fmt::Display) -> String {
@@ -37,224 +51,178 @@ fn missing(what: impl std::fmt::Display) -> String {
 }
 
 impl Download<'_> {
-    /// What the command printed.
-    pub fn streams(
+    /// Writes what the command printed to `log`, or to `termination` if it is collected.
+    pub fn stdout_and_stderr(
         &self,
         result: &api::ActionResult,
-        ended: &mut Ended,
+        termination: &mut Ended,
         log: &mut LogWriter,
-    ) -> Taken<()> {
+    ) -> Validated<()> {
+        let stdout = Payload { inline: &result.stdout_raw, digest: &result.stdout_digest };
+        let stderr = Payload { inline: &result.stderr_raw, digest: &result.stderr_digest };
         let mut to_log = |chunk: &[u8]| {
             log.write(chunk);
             Ok(())
         };
-        let size =
-            blob_of(&result.stdout_digest).map_or(result.stdout_raw.len() as u64, |blob| blob.size);
-        let (stdout, stderr) = (
-            (&result.stdout_raw[..], &result.stdout_digest),
-            (&result.stderr_raw[..], &result.stderr_digest),
-        );
-        // A log that is lost does not undo the work.
-        self.stream(stderr, &mut to_log)?;
-        if !self.job.collects {
-            return self.stream(stdout, &mut to_log).map(|_| Ok(()));
-        }
-        if size > MAX_COLLECTED.0 {
-            ended.cut.get_or_insert(Cut::too_much_output());
+        // A log that is missing or damaged does not fail the task.
+        self.read_into(stderr, &mut to_log)?;
+        if !self.invocation.collects {
+            self.read_into(stdout, &mut to_log)?;
             return Ok(Ok(()));
         }
-        Ok(self.bytes(stdout)?.map(|bytes| ended.stdout = bytes).ok_or(missing("its output")))
+        let size = blob_of(stdout.digest).map_or(stdout.inline.len() as u64, |blob| blob.size);
+        if size > MAX_COLLECTED.0 {
+            termination.cut.get_or_insert(Cut::too_much_output());
+            return Ok(Ok(()));
+        }
+        let Some(bytes) = self.read(stdout)? else { return Ok(Err(missing("its output"))) };
+        termination.stdout = bytes;
+        Ok(Ok(()))
     }
 
-    /// A server may put content in the result, or only name it. Returns whether it was right.
-    fn stream(
-        &self,
-        (inline, digest): (&[u8], &Option<api::Digest>),
-        sink: Sink,
-    ) -> io::Result<bool> {
-        let Some(blob) = blob_of(digest).filter(|_| inline.is_empty()) else {
-            return sink(inline).map(|()| true);
+    /// Returns whether the server had the content, and it matched its digest.
+    fn read_into(&self, payload: Payload, sink: Sink) -> io::Result<bool> {
+        let blob = match blob_of(payload.digest) {
+            Some(blob) if payload.inline.is_empty() => blob,
+            _ => return sink(payload.inline).map(|()| true),
         };
-        let (mut hasher, mut left) = (Hasher::default(), blob.size);
-        let found = self.connection.read_stream(blob, self.job.stop, &mut |chunk| {
-            left = left.checked_sub(chunk.len() as u64).ok_or(io::ErrorKind::FileTooLarge)?;
+        let mut hasher = Hasher::default();
+        let mut remaining = blob.size;
+        let found = self.cas.read_stream(blob, self.invocation.stop, &mut |chunk| {
+            remaining =
+                remaining.checked_sub(chunk.len() as u64).ok_or(io::ErrorKind::FileTooLarge)?;
             hasher.stream(chunk);
             sink(chunk)
         });
         match found {
+            Ok(found) => Ok(found && hasher.finish() == blob.digest),
             Err(error) if error.kind() == io::ErrorKind::FileTooLarge => Ok(false),
-            found => Ok(found? && hasher.finish() == blob.digest),
+            Err(error) => Err(error),
         }
     }
 
-    fn bytes(&self, content: (&[u8], &Option<api::Digest>)) -> io::Result<Option<Vec<u8>>> {
+    /// `None` if the content is missing or damaged.
+    fn read(&self, payload: Payload) -> io::Result<Option<Vec<u8>>> {
         let mut bytes = Vec::new();
-        let is_right = self.stream(content, &mut |chunk| {
+        let is_intact = self.read_into(payload, &mut |chunk| {
             bytes.extend_from_slice(chunk);
             Ok(())
         })?;
-        Ok(is_right.then_some(bytes))
+        Ok(is_intact.then_some(bytes))
     }
 
-    /// The outputs and the handoff.
-    pub fn outputs(&self, result: &api::ActionResult) -> Taken<()> {
-        let (inputs, task) = (self.job.inputs, self.job.task);
-        let mut files = match self.list(result)? {
+    /// Puts the outputs and the handoff in place.
+    pub fn outputs(&self, result: &api::ActionResult) -> Validated<()> {
+        let Job { inputs, task, .. } = *self.invocation;
+        let mut files = match self.list_outputs(result)? {
             Ok(files) => files,
             Err(cause) => return Ok(Err(cause)),
         };
-        let asked: hashbrown::HashSet<String> =
+        let requested: HashSet<String> =
             output_paths(&inputs.graph.paths, task).into_iter().collect();
-        let is_asked = |path: &StoredPath| {
-            let text = path.to_string();
-            path.is_plain()
-                && std::path::Path::new(&text)
-                    .ancestors()
-                    .any(|above| above.to_str().is_some_and(|it| asked.contains(it)))
-        };
-        if let Some(file) = files.iter().find(|file| !is_asked(&file.path)) {
+        if let Some(file) = files.iter().find(|file| !is_within(&requested, &file.path)) {
             return Ok(Err(format!(
                 "the server returned `{}`, which is not one of the task's outputs",
                 file.path
             )));
         }
-        if let (Some(file), Some(path)) =
-            (result.output_files.iter().find(|file| file.path == HANDOFF), &self.job.handoff)
-        {
-            if blob_of(&file.digest).is_some_and(|blob| blob.size > Handoff::LIMIT.0) {
-                return Ok(Err(format!(
-                    "its handoff is larger than the limit of {}",
-                    Handoff::LIMIT
-                )));
-            }
-            let Some(bytes) = self.bytes((&file.contents, &file.digest))? else {
-                return Ok(Err(missing("its handoff")));
-            };
-            fs_err::write(path, bytes)?;
+        if let Err(cause) = self.handoff(result)? {
+            return Ok(Err(cause));
         }
         files.retain(|file| cache::is_declared(inputs, task, &file.path));
         files.sort_by(|a, b| a.path.cmp(&b.path));
-        // A server may list a symlink both in the field for that and in an older one.
+        // A server may list a symlink both in `output_symlinks` and in a deprecated field.
         files.dedup_by(|a, b| a.path == b.path && a.content.identity() == b.content.identity());
         let staged = self.stage(&files)?;
-        let is_lost = |(file, staged): &(&Produced, &Option<Staged>)| {
-            matches!(file.content, Content::File { .. }) && staged.is_none()
-        };
-        if let Some((file, _)) = files.iter().zip(&staged).find(is_lost) {
-            return Ok(Err(missing(format!("`{}`", file.path))));
+        for (file, staged) in files.iter().zip(&staged) {
+            if matches!(file.content, Content::File { .. }) && staged.is_none() {
+                return Ok(Err(missing(format!("`{}`", file.path))));
+            }
         }
         match cache::install(inputs, task, files.into_iter().zip(staged).collect()) {
+            Ok(()) => Ok(Ok(())),
             Err(RestoreError::Output(OutputError::Io(error))) => Err(error),
-            result => Ok(result.map_err(|error| error.to_string())),
+            Err(error) => Ok(Err(error.to_string())),
         }
     }
 
-    fn list(&self, result: &api::ActionResult) -> Taken<Vec<Produced>> {
-        let mut files = Vec::new();
-        let mut add = |path: String, content: Option<Content>| match content {
-            Some(content) if files.len() < MOST_FILES && path.len() <= LONGEST_PATH => {
-                files.push(Produced {
-                    path: StoredPath(path.into_bytes()),
-                    content,
-                    inherited: false,
-                    order: 0,
-                });
-                Ok(())
-            }
-            _ => Err(format!("the server's result is malformed or too large at `{path:.200}`")),
+    fn handoff(&self, result: &api::ActionResult) -> Validated<()> {
+        let file = result.output_files.iter().find(|file| file.path == HANDOFF);
+        let (Some(file), Some(path)) = (file, &self.invocation.handoff) else { return Ok(Ok(())) };
+        if blob_of(&file.digest).is_some_and(|blob| blob.size > Handoff::LIMIT.0) {
+            return Ok(Err(format!("its handoff is larger than the limit of {}", Handoff::LIMIT)));
+        }
+        let Some(bytes) = self.read(Payload { inline: &file.contents, digest: &file.digest })?
+        else {
+            return Ok(Err(missing("its handoff")));
         };
-        let file = |digest, is_executable| {
-            blob_of(digest).map(|blob| Content::File {
-                blob,
-                mode: if is_executable { 0o777 } else { 0o666 },
-                masked: None,
-            })
-        };
-        let link = |target: &str| {
-            (!target.contains('\0')).then(|| Content::Link(StoredPath(target.into())))
-        };
+        fs_err::write(path, bytes)?;
+        Ok(Ok(()))
+    }
+
+    /// Every path that the server returned, including those inside output folders.
+    fn list_outputs(&self, result: &api::ActionResult) -> Validated<Vec<Produced>> {
         let mut trees = Vec::new();
         for folder in &result.output_directories {
-            let is_small =
-                blob_of(&folder.tree_digest).is_some_and(|blob| blob.size <= LARGEST_TREE);
-            let bytes =
-                is_small.then(|| self.bytes((b"", &folder.tree_digest))).transpose()?.flatten();
-            let Some(tree) = bytes.and_then(|bytes| api::Tree::decode(&bytes[..]).ok()) else {
+            let Some(tree) = self.read_tree(&folder.tree_digest)? else {
                 return Ok(Err(missing(format!("`{}`", folder.path))));
             };
-            trees.push((&folder.path, tree));
+            trees.push(OutputTree { path: &folder.path, tree });
         }
-        let mut list = || {
-            result
-                .output_files
-                .iter()
-                .try_for_each(|it| add(it.path.clone(), file(&it.digest, it.is_executable)))?;
-            #[expect(deprecated, reason = "servers of version 2.0 use these")]
-            let links = [
-                &result.output_symlinks,
-                &result.output_file_symlinks,
-                &result.output_directory_symlinks,
-            ];
-            links
-                .into_iter()
-                .flatten()
-                .try_for_each(|it| add(it.path.clone(), link(&it.target)))?;
-            for (path, tree) in &trees {
-                let by_digest: HashMap<_, _> =
-                    tree.children.iter().map(|it| (Digest::of(it.encode_to_vec()), it)).collect();
-                let mut pending = vec![(path.to_string(), tree.root.as_ref())];
-                while let Some((path, folder)) = pending.pop() {
-                    add(path.clone(), folder.map(|_| Content::Folder))?;
-                    let Some(folder) = folder else { continue };
-                    let below = |name: &str| format!("{path}/{name}");
-                    folder.files.iter().try_for_each(|it| {
-                        add(below(&it.name), file(&it.digest, it.is_executable))
-                    })?;
-                    folder
-                        .symlinks
-                        .iter()
-                        .try_for_each(|it| add(below(&it.name), link(&it.target)))?;
-                    let child = |digest| by_digest.get(&blob_of(digest)?.digest).copied();
-                    pending.extend(
-                        folder.directories.iter().map(|it| (below(&it.name), child(&it.digest))),
-                    );
-                }
-            }
-            Ok(())
-        };
-        Ok(list().map(|()| files))
+        Ok(output_list::flatten(result, &trees))
     }
 
-    /// For each, its content if it is a file and the server has that.
+    /// `None` if the tree is too large, missing or damaged.
+    fn read_tree(&self, digest: &Option<api::Digest>) -> io::Result<Option<api::Tree>> {
+        if blob_of(digest).is_none_or(|blob| blob.size > MAX_TREE_BYTES) {
+            return Ok(None);
+        }
+        let bytes = self.read(Payload { inline: b"", digest })?;
+        Ok(bytes.and_then(|bytes| api::Tree::decode(&bytes[..]).ok()))
+    }
+
+    /// Downloads the files into temporary ones, and returns those in the order of `files`. There is
+    /// `None` for a folder, for a symlink, and for a file that the server has no good copy of.
     fn stage(&self, files: &[Produced]) -> io::Result<Vec<Option<Staged>>> {
-        let (connection, stop) = (self.connection, self.job.stop);
-        let mut places: HashMap<Blob, Vec<(usize, u32)>> = HashMap::new();
-        for (at, file) in files.iter().enumerate() {
+        let stop = self.invocation.stop;
+        let mut destinations: HashMap<Blob, Vec<Destination>> = HashMap::new();
+        for (index, file) in files.iter().enumerate() {
             if let Content::File { blob, mode, .. } = file.content {
-                places.entry(blob).or_default().push((at, mode.into()));
+                destinations
+                    .entry(blob)
+                    .or_default()
+                    .push(Destination { index, mode: mode.into() });
             }
         }
-        let (batches, large) =
-            in_batches(places.keys().copied().collect(), connection.greet(stop)?);
+        let plan = self.cas.plan_download(destinations.keys().copied(), stop)?;
         let mut staged: Vec<_> = files.iter().map(|_| None).collect();
+        if destinations.is_empty() {
+            return Ok(staged);
+        }
         let mut receive = |blob: Blob, download: &dyn Fn(Sink) -> io::Result<bool>| {
-            places[&blob].iter().try_for_each(|&(at, mode)| {
-                cache::receive(&self.scratch, blob, mode, download).map(|file| staged[at] = file)
-            })
+            for &Destination { index, mode } in &destinations[&blob] {
+                staged[index] = cache::receive(&self.scratch, blob, mode, download)?;
+            }
+            io::Result::Ok(())
         };
-        let _turn =
-            (!places.is_empty()).then(|| connection.turn(|| stop.is_killing())).transpose()?;
-        for batch in batches {
-            let contents = connection.read_batch(&batch, stop)?;
-            for blob in batch {
-                receive(blob, &|sink| {
-                    sink(contents.get(&blob).map_or(b"", |bytes| bytes)).map(|()| true)
-                })?;
+        let _permit = self.cas.transfer_permit(|| stop.is_killing())?;
+        for blobs in plan.batched {
+            let contents = self.cas.read_batched(&blobs, stop)?;
+            for blob in blobs {
+                // A blob that the server left out counts as empty, which its digest then refutes.
+                let content = contents.get(&blob).map_or(&[][..], Vec::as_slice);
+                receive(blob, &|sink| sink(content).map(|()| true))?;
             }
         }
-        large
-            .into_iter()
-            .try_for_each(|blob| receive(blob, &|sink| connection.read_stream(blob, stop, sink)))?;
+        for blob in plan.streamed {
+            receive(blob, &|sink| self.cas.read_stream(blob, stop, sink))?;
+        }
         Ok(staged)
     }
+}
+
+/// Whether `path` is one of `roots`, or inside one.
+fn is_within(roots: &HashSet<String>, path: &StoredPath) -> bool {
+    let is_root = |ancestor: &Path| ancestor.to_str().is_some_and(|text| roots.contains(text));
+    path.is_plain() && Path::new(&path.to_string()).ancestors().any(is_root)
 }

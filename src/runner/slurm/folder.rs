@@ -1,5 +1,5 @@
-//! A job's folder, which weaver and the job both see. Whoever first creates the symlink `claim`
-//! decides what becomes of the job: one submission of it runs, or weaver withdraws it and none does.
+//! A job's folder, which both weaver and the job see. Whoever first creates the start link in it
+//! decides the job's fate: either one submission of it runs, or weaver withdraws it and none does.
 
 use std::io::{self, Read, Seek};
 use std::os::unix::fs::symlink;
@@ -9,34 +9,59 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::durable::{self, Commit, if_present};
-use crate::runner::{Cut, Ended, Job, MAX_COLLECTED};
+use crate::runner::invocation::Job;
+use crate::runner::termination::{Cut, Ended, MAX_COLLECTED};
 use crate::runs::LogWriter;
 
+/// The start link: a symlink whose target is `NAME:ID` of the job that started, or `WITHDRAWN`.
+const START_LINK: &str = "claim";
 const WITHDRAWN: &str = "withdrawn";
 
-#[derive(Clone)]
-pub struct Folder(PathBuf);
+/// Holds the latest submission's `Locator`.
+const LOCATOR_FILE: &str = "seat";
 
-/// How a submission is found among Slurm's jobs.
+/// Holds the command's exit code.
+const EXIT_FILE: &str = "result";
+
+/// Exists once weaver has cancelled the job.
+const CANCELLED_FILE: &str = "cancelled";
+
+#[derive(Clone)]
+pub struct JobFolder(PathBuf);
+
+/// Finds a submission among Slurm's jobs while its id is unknown, as it is after a crash during
+/// `sbatch`. It is durable before `sbatch` starts.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Seat {
-    /// No other submission has this name.
+pub struct Locator {
+    /// The job's name in Slurm. No other submission has it.
     pub name: String,
-    /// Its place in a job array.
+    /// The job's index in a job array.
     pub index: Option<u32>,
     /// The workspace that its script writes to.
     #[serde(with = "as_bytes")]
     pub root: PathBuf,
 }
 
-/// The submission that runs or ran, and when it started.
-pub struct Claim {
+/// A job as Slurm knows it. Slurm reuses ids, so the name is what proves the job to be weaver's.
+#[derive(Clone)]
+pub struct SlurmJob {
     pub name: String,
+    /// `123`, or `123_4` in a job array.
     pub id: String,
+}
+
+/// The job that runs or ran in a folder.
+pub struct Started {
+    pub job: SlurmJob,
     pub time: Timestamp,
 }
 
-impl Folder {
+pub struct Exit {
+    pub code: i32,
+    pub time: Timestamp,
+}
+
+impl JobFolder {
     pub fn at(path: PathBuf) -> Self {
         Self(path)
     }
@@ -45,64 +70,74 @@ impl Folder {
         &self.0
     }
 
-    /// It is durable, so that a claim which a node makes in it is not lost with the folder.
-    pub fn create(&self, script: &[u8], job: &Job) -> io::Result<()> {
-        // The job's own log is not masked.
+    /// The folder is durable, so that a crash cannot lose it with a start link that a node has made.
+    pub fn create(&self, script: &[u8], invocation: &Job) -> io::Result<()> {
+        // It is private, because secrets are not masked in the log that the job writes there.
         durable::create_private_dir(&self.0)?;
         let mut commit = Commit::default();
         commit.put(&self.0.join("script"), script)?;
-        commit.put(&self.0.join("upstream.json"), &fs_err::read(&job.upstream)?)?;
-        commit.put(&self.0.join("stdin"), job.stdin().as_bytes())?;
+        commit.put(&self.0.join("upstream.json"), &fs_err::read(&invocation.upstream)?)?;
+        commit.put(&self.0.join("stdin"), invocation.stdin().as_bytes())?;
         commit.finish()
     }
 
-    /// The latest submission.
-    pub fn seat(&self) -> Option<Seat> {
-        serde_json::from_slice(&std::fs::read(self.0.join("seat")).ok()?).ok()
+    /// The locator of the latest submission.
+    pub fn locator(&self) -> Option<Locator> {
+        serde_json::from_slice(&std::fs::read(self.0.join(LOCATOR_FILE)).ok()?).ok()
     }
 
-    pub fn add_seat(&self, seat: &Seat, commit: &mut Commit) -> io::Result<()> {
-        commit.put(&self.0.join("seat"), &serde_json::to_vec(seat)?)
+    pub fn put_locator(&self, locator: &Locator, commit: &mut Commit) -> io::Result<()> {
+        commit.put(&self.0.join(LOCATOR_FILE), &serde_json::to_vec(locator)?)
     }
 
-    pub fn claim(&self) -> Option<Claim> {
-        let path = self.0.join("claim");
+    /// Whether the folder was made, but `sbatch` was never run for it and it was not cancelled.
+    pub fn awaits_submission(&self) -> bool {
+        self.0.is_dir() && self.locator().is_none() && !self.is_cancelled()
+    }
+
+    pub fn started(&self) -> Option<Started> {
+        let path = self.0.join(START_LINK);
         let target = std::fs::read_link(&path).ok()?;
         let (name, id) = target.to_str()?.split_once(':')?;
-        Some(Claim { name: name.to_owned(), id: id.to_owned(), time: modified(&path)? })
+        let job = SlurmJob { name: name.to_owned(), id: id.to_owned() };
+        Some(Started { job, time: modified(&path)? })
     }
 
     /// Marks the job as cancelled. Returns whether it has not started, and now never will.
     pub fn withdraw(&self) -> io::Result<bool> {
-        let claim = self.0.join("claim");
-        if_present(fs_err::write(self.0.join("cancelled"), ""))?;
-        match if_present(symlink(WITHDRAWN, &claim)) {
+        let link = self.0.join(START_LINK);
+        if_present(fs_err::write(self.0.join(CANCELLED_FILE), ""))?;
+        match if_present(symlink(WITHDRAWN, &link)) {
+            Ok(Some(())) => Ok(true),
+            // The folder is gone, so the job may have run.
+            Ok(None) => Ok(false),
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                Ok(fs_err::read_link(&claim)? == Path::new(WITHDRAWN))
+                Ok(fs_err::read_link(&link)? == Path::new(WITHDRAWN))
             }
-            result => result.map(|created| created.is_some()),
+            Err(error) => Err(error),
         }
     }
 
     pub fn is_cancelled(&self) -> bool {
-        self.0.join("cancelled").exists()
+        self.0.join(CANCELLED_FILE).exists()
     }
 
-    /// The command's exit code, and when it ended.
-    pub fn result(&self) -> Option<(i32, Timestamp)> {
+    /// How and when the command exited, if it has.
+    pub fn exit(&self) -> Option<Exit> {
         // NFS remembers that a file was absent until its folder is opened again.
         std::fs::File::open(&self.0).ok()?;
-        let path = self.0.join("result");
-        Some((std::fs::read_to_string(&path).ok()?.trim().parse().ok()?, modified(&path)?))
+        let path = self.0.join(EXIT_FILE);
+        let code = std::fs::read_to_string(&path).ok()?.trim().parse().ok()?;
+        Some(Exit { code, time: modified(&path)? })
     }
 
-    /// Passes on what follows the first `from` bytes, and returns how much that was.
-    pub fn copy_log(&self, from: u64, log: &mut LogWriter) -> io::Result<u64> {
+    /// Copies the job's log from `offset` on, and returns the number of bytes.
+    pub fn copy_log(&self, offset: u64, log: &mut LogWriter) -> io::Result<u64> {
         let Some(mut file) = if_present(fs_err::File::open(self.0.join("log")))? else {
             return Ok(0);
         };
-        let length = file.metadata()?.len().saturating_sub(from);
-        file.seek(io::SeekFrom::Start(from))?;
+        let length = file.metadata()?.len().saturating_sub(offset);
+        file.seek(io::SeekFrom::Start(offset))?;
         crate::fingerprint::read_chunks(file.take(length), |chunk| {
             log.write(chunk);
             Ok(())
@@ -110,16 +145,22 @@ impl Folder {
         Ok(length)
     }
 
-    /// They are copied, because a run that is killed now must find them here again.
-    pub fn take_results(&self, job: &Job, mut ended: Ended) -> io::Result<Ended> {
-        if let Some(handoff) = &job.handoff {
+    /// They are copied and not moved: if this run is killed now, the next must find them again.
+    pub fn copy_handoff_and_stdout(
+        &self,
+        invocation: &Job,
+        termination: &mut Ended,
+    ) -> io::Result<()> {
+        if let Some(handoff) = &invocation.handoff {
             if_present(fs_err::copy(self.0.join("handoff.json"), handoff))?;
         }
         if let Some(stdout) = if_present(fs_err::File::open(self.0.join("stdout")))? {
-            stdout.take(MAX_COLLECTED.0 + 1).read_to_end(&mut ended.stdout)?;
+            stdout.take(MAX_COLLECTED.0 + 1).read_to_end(&mut termination.stdout)?;
         }
-        ended.cut = (ended.stdout.len() as u64 > MAX_COLLECTED.0).then(Cut::too_much_output);
-        Ok(ended)
+        if termination.stdout.len() as u64 > MAX_COLLECTED.0 {
+            termination.cut = Some(Cut::too_much_output());
+        }
+        Ok(())
     }
 }
 

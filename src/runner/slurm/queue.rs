@@ -1,188 +1,186 @@
-//! All talk with Slurm's controller. Items that are ready together go as one job array, and one
+//! Submits, polls and cancels jobs. Items that are ready together go as one job array, and one
 //! `squeue` serves every job. A job is cancelled only under its name, which proves it to be weaver's.
 
-use std::fmt;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::commands::{resources, run, tool};
-use super::folder::{Folder, Seat};
-use super::gather::Gather;
+use super::coalesce::Coalescer;
+use super::commands::{resource_flags, run, tool};
+use super::folder::{JobFolder, Locator, SlurmJob};
 use super::script;
+use super::squeue::{FAST_POLL, JobList, JobState, MAX_OUTAGE};
 use crate::durable::Commit;
 use crate::graph::{Size, Span, TaskId};
-use crate::runner::{Job, Stop};
-use crate::runs::{RemoteFault, Ticket};
+use crate::runner::invocation::Job;
+use crate::runner::stop::Stop;
+use crate::runs::{Handle, Ticket};
 
-/// The time between two polls: while a job is known to be ending, and otherwise.
-const SOON: Duration = Duration::from_millis(250);
-const IN_A_WHILE: Duration = Duration::from_secs(5);
+const SCANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// How long the controller may be away before the run ends and leaves its jobs for the next.
-const OUTAGE: Duration = Duration::from_secs(300);
-
-const TIME_TO_CANCEL: Duration = Duration::from_secs(10);
-
-#[derive(Clone, PartialEq)]
-pub enum State {
-    Live,
-    Completed,
-    Failed,
-    Cancelled,
-    TimedOut,
-    /// Slurm ended it, for this cause.
-    Ended(&'static str),
-    Forgotten,
+pub struct Queue {
+    root: PathBuf,
+    list: Mutex<JobList>,
+    /// Takes jobs' folders, and replies to each with an id or with why there is none.
+    to_submit: Coalescer<ArraySettings, JobFolder, Result<String, String>>,
+    /// Takes jobs' ids, grouped by their name.
+    to_cancel: Coalescer<String, String, ()>,
 }
 
-#[derive(Clone)]
-pub struct Listed {
-    pub id: String,
-    pub state: State,
-    /// Why it waits, unless that is only for its turn.
-    pub obstacle: Option<String>,
-    pub name: String,
-}
-
-#[derive(Default)]
-struct Listing {
-    /// When the `squeue` began that gave it.
-    taken: Option<Instant>,
-    jobs: HashMap<(String, Option<u32>), Listed>,
-    /// When the last `squeue` ended.
-    asked: Option<Instant>,
-    failing_since: Option<Instant>,
-}
-
-/// What the items of one job array have in common.
+/// What items must have in common to go in one job array.
 #[derive(Clone, PartialEq, Eq, Hash)]
-struct Array {
+struct ArraySettings {
     batch: TaskId,
     memory: Option<Size>,
     from_files: Vec<(String, String)>,
 }
 
-pub struct Queue {
-    root: PathBuf,
-    listing: Mutex<Listing>,
-    to_submit: Gather<Array, Folder, Result<String, String>>,
-    /// Jobs' ids, by the submission's name.
-    to_cancel: Gather<String, String, ()>,
+pub struct Cancellation {
+    /// The command has not started, and now never will.
+    pub never_started: bool,
+    /// The job that Slurm was told to end, if its id is known.
+    pub job: Option<SlurmJob>,
 }
 
 impl Queue {
     pub fn new(root: &Path) -> Self {
-        let (listing, to_submit, to_cancel) = Default::default();
-        Self { root: root.to_owned(), listing, to_submit, to_cancel }
+        Self {
+            root: root.to_owned(),
+            list: Mutex::default(),
+            to_submit: Coalescer::default(),
+            to_cancel: Coalescer::default(),
+        }
     }
 
     /// Returns the job's id, or why there is none.
-    pub fn submit(&self, job: &Job, folder: &Folder) -> Result<String, String> {
-        let submit = |folders: Vec<Folder>| {
-            let id = self.sbatch(job, &folders);
-            let of_index = |index| match job.task.item {
-                Some(_) => id.clone().map(|id| format!("{id}_{index}")),
-                None => id.clone(),
-            };
-            (0..folders.len()).map(of_index).collect::<Vec<_>>()
+    pub fn submit(&self, invocation: &Job, folder: &JobFolder) -> Result<String, String> {
+        if invocation.task.item.is_none() {
+            return self.sbatch(invocation, std::slice::from_ref(folder));
+        }
+        let settings = ArraySettings {
+            batch: invocation.task.id,
+            memory: invocation.memory,
+            from_files: invocation.from_files.to_vec(),
         };
-        let answer = match job.task.item {
-            Some(_) => {
-                let from_files = job.from_files.to_vec();
-                let array = Array { batch: job.task.id, memory: job.memory, from_files };
-                self.to_submit.join(array, folder.clone(), submit)
-            }
-            None => submit(vec![folder.clone()]).pop(),
-        };
-        answer.unwrap_or(Err("it was not submitted".into()))
-    }
-
-    fn sbatch(&self, job: &Job, folders: &[Folder]) -> Result<String, String> {
-        let (is_array, options) = (job.task.item.is_some(), &job.task.options);
-        let family = job.inputs.graph.task(job.task.id).name.chars().take(40);
-        let family = family.map(|c| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' });
-        let name = format!("{}.{}", family.collect::<String>(), Ticket::fresh().as_str());
-        let mut commit = Commit::default();
-        let seated = folders.iter().zip(0..).try_for_each(|(folder, index)| {
-            let index = is_array.then_some(index);
-            folder
-                .add_seat(&Seat { name: name.clone(), index, root: self.root.clone() }, &mut commit)
+        let reply = self.to_submit.call(settings, folder.clone(), |folders| {
+            let array_id = self.sbatch(invocation, &folders);
+            let id_of = |index| array_id.clone().map(|id| format!("{id}_{index}"));
+            (0..folders.len()).map(id_of).collect()
         });
-        seated.and_then(|()| commit.finish()).map_err(|error| error.to_string())?;
+        reply.unwrap_or_else(|| Err("it was not submitted".into()))
+    }
+
+    /// Submits one job, or for items a job array, and returns its id.
+    fn sbatch(&self, invocation: &Job, folders: &[JobFolder]) -> Result<String, String> {
+        let options = &invocation.task.options;
+        let name = unique_job_name(invocation);
+        self.write_locators(invocation, &name, folders).map_err(|error| error.to_string())?;
         let mut sbatch = tool("sbatch");
-        sbatch.envs(job.inputs.environment.passed_to_node(options));
-        for (number, (_, value)) in job.from_files.iter().enumerate() {
-            sbatch.env(script::carrier(number), value);
+        sbatch.envs(invocation.inputs.environment.passed_to_node(options));
+        for (number, (_, value)) in invocation.from_files.iter().enumerate() {
+            sbatch.env(script::carrier_variable(number), value);
         }
-        sbatch.args(resources(options, job.memory));
-        sbatch.args([
-            "--parsable",
-            "--no-requeue",
-            "--export=ALL",
-            "--output=/dev/null",
-            "--error=/dev/null",
-        ]);
+        sbatch.args(resource_flags(options, invocation.memory));
+        sbatch.args(["--parsable", "--no-requeue", "--export=ALL"]);
+        sbatch.args(["--output=/dev/null", "--error=/dev/null"]);
         sbatch.arg(format!("--job-name={name}")).arg("--chdir").arg(&self.root);
-        sbatch.args(is_array.then(|| format!("--array=0-{}", folders.len() - 1)));
-        let script = script::of_submission(&name, folders.iter().map(Folder::path));
-        let answer = run(&mut sbatch, &script, || job.stop.is_killing())?;
-        let id = answer
-            .lines()
-            .last()
-            .and_then(|line| line.split(';').next()?.trim().parse::<u64>().ok());
-        id.map(|id| id.to_string()).ok_or(format!("`sbatch` answered `{}`", answer.trim()))
+        if invocation.task.item.is_some() {
+            sbatch.arg(format!("--array=0-{}", folders.len() - 1));
+        }
+        let launcher = script::launcher(&name, folders.iter().map(JobFolder::path));
+        let output = run(&mut sbatch, &launcher, || invocation.stop.is_killing())?;
+        match parse_job_id(&output) {
+            Some(id) => Ok(id.to_string()),
+            None => Err(format!("`sbatch` answered `{}`", output.trim())),
+        }
     }
 
-    /// The job's state, from a poll that began after `since` and is recent enough, if there is one.
-    pub fn look(
+    fn write_locators(
         &self,
-        job: &Job,
-        folder: &Folder,
+        invocation: &Job,
+        name: &str,
+        folders: &[JobFolder],
+    ) -> io::Result<()> {
+        let is_array = invocation.task.item.is_some();
+        let mut commit = Commit::default();
+        for (folder, index) in folders.iter().zip(0..) {
+            let index = is_array.then_some(index);
+            let locator = Locator { name: name.to_owned(), index, root: self.root.clone() };
+            folder.put_locator(&locator, &mut commit)?;
+        }
+        commit.finish()
+    }
+
+    /// The job's state, from an `squeue` that began after `since` and at most `max_age` ago. `None`
+    /// if there has been no such call yet.
+    pub fn poll_state(
+        &self,
+        invocation: &Job,
+        folder: &JobFolder,
         since: Instant,
-        is_ending: bool,
-    ) -> io::Result<Option<State>> {
-        let recent = Instant::now().checked_sub(if is_ending { SOON } else { IN_A_WHILE });
-        let mut listing = self.listing.lock();
-        let is_recent = listing.renew(since.max(recent.unwrap_or(since)), job.stop)?;
-        let listed = is_recent.then(|| listing.of(folder));
-        if listing.failing_since.is_some() {
-            (job.say)(format!("Slurm does not answer; weaver waits up to {}", Span(OUTAGE)));
+        max_age: Duration,
+    ) -> io::Result<Option<JobState>> {
+        let since = Instant::now().checked_sub(max_age).map_or(since, |oldest| oldest.max(since));
+        let mut list = self.list.lock();
+        let is_recent = list.refresh(since, invocation.stop)?;
+        if list.is_failing() {
+            let limit = Span(MAX_OUTAGE);
+            (invocation.say)(format!("Slurm does not answer; weaver waits up to {limit}"));
         }
-        if let Some(Some(Listed { obstacle: Some(obstacle), .. })) = &listed {
-            let family = &job.inputs.graph.task(job.task.id).name;
-            (job.say)(format!("`{family}` waits in Slurm's queue, for the reason {obstacle}"));
+        if !is_recent {
+            return Ok(None);
         }
-        Ok(listed.map(|listed| listed.map_or(State::Forgotten, |listed| listed.state)))
+        let Some(listed) = list.job_of(folder) else { return Ok(Some(JobState::Unknown)) };
+        if let Some(reason) = &listed.pending_reason {
+            let task = declared_name(invocation);
+            (invocation.say)(format!("`{task}` waits in Slurm's queue, for the reason {reason}"));
+        }
+        Ok(Some(listed.state))
     }
 
-    pub fn find(&self, folder: &Folder, stop: &Stop) -> io::Result<Option<Listed>> {
-        self.poll(stop, |listing| listing.of(folder))
+    /// The folder's job, if Slurm lists it now.
+    pub fn find(&self, folder: &JobFolder, stop: &Stop) -> io::Result<Option<SlurmJob>> {
+        self.wait_for_new_list(stop)?;
+        Ok(self.list.lock().job_of(folder).map(|listed| listed.job))
     }
 
-    pub fn is_live(&self, name: &str, id: &str, stop: &Stop) -> io::Result<bool> {
-        let seat = (name.to_owned(), index_of(id).flatten());
-        self.poll(stop, |listing| listing.jobs.get(&seat).is_some_and(|it| it.state == State::Live))
+    pub fn is_live(&self, job: &SlurmJob, stop: &Stop) -> io::Result<bool> {
+        self.wait_for_new_list(stop)?;
+        Ok(self.list.lock().is_live(job))
     }
 
-    /// Waits for a poll that begins after this call.
-    fn poll<T>(&self, stop: &Stop, read: impl Fn(&Listing) -> T) -> io::Result<T> {
+    /// Waits for an `squeue` that begins after this call.
+    fn wait_for_new_list(&self, stop: &Stop) -> io::Result<()> {
         let since = Instant::now();
-        while !self.listing.lock().renew(since, stop)? {
-            std::thread::sleep(SOON / 5);
+        while !self.list.lock().refresh(since, stop)? {
+            std::thread::sleep(FAST_POLL / 5);
         }
-        Ok(read(&self.listing.lock()))
+        Ok(())
     }
 
-    /// Whether it worked shows in the next poll.
-    pub fn cancel(&self, name: String, id: String) {
-        self.to_cancel.join(name.clone(), id, |ids| {
-            let (mut scancel, began) = (tool("scancel"), Instant::now());
-            scancel.arg(format!("--name={name}")).arg("--").args(&ids);
-            if let Err(cause) = run(&mut scancel, b"", || began.elapsed() > TIME_TO_CANCEL) {
+    /// Withdraws the job in its folder, and tells Slurm to end it. Whether Slurm did shows in the
+    /// next `squeue`.
+    pub fn cancel(&self, folder: &JobFolder, handle: &Handle) -> io::Result<Cancellation> {
+        let never_started = folder.withdraw()?;
+        let job = match (folder.started(), &handle.name, &handle.id) {
+            (Some(started), ..) => Some(started.job),
+            (None, Some(name), Some(id)) => Some(SlurmJob { name: name.clone(), id: id.clone() }),
+            (None, ..) => None,
+        };
+        if let Some(job) = &job {
+            self.scancel(job);
+        }
+        Ok(Cancellation { never_started, job })
+    }
+
+    fn scancel(&self, job: &SlurmJob) {
+        self.to_cancel.call(job.name.clone(), job.id.clone(), |ids| {
+            let mut scancel = tool("scancel");
+            scancel.arg(format!("--name={}", job.name)).arg("--").args(&ids);
+            let began = Instant::now();
+            if let Err(cause) = run(&mut scancel, b"", || began.elapsed() > SCANCEL_TIMEOUT) {
                 tracing::debug!("{cause}");
             }
             vec![(); ids.len()]
@@ -190,87 +188,18 @@ impl Queue {
     }
 }
 
-impl Listing {
-    fn of(&self, folder: &Folder) -> Option<Listed> {
-        let running = folder.claim().and_then(|claim| Some((claim.name, index_of(&claim.id)?)));
-        self.jobs.get(&running.or(folder.seat().map(|seat| (seat.name, seat.index)))?).cloned()
-    }
-
-    /// Whether it is now from after `since`. It is not if it is too soon to ask, or Slurm is away.
-    fn renew(&mut self, since: Instant, stop: &Stop) -> io::Result<bool> {
-        if stop.is_killing() {
-            return Err(io::Error::new(io::ErrorKind::Interrupted, "interrupted"));
-        }
-        let pause = if self.failing_since.is_some() { IN_A_WHILE } else { SOON };
-        if self.taken >= Some(since) || self.asked.is_some_and(|at| at.elapsed() < pause) {
-            return Ok(self.taken >= Some(since));
-        }
-        let (mut squeue, began) = (tool("squeue"), Instant::now());
-        squeue.args([
-            "--me",
-            "--all",
-            "--array",
-            "--states=all",
-            "--noheader",
-            "--format=%i|%T|%j|%r",
-        ]);
-        let answer = run(&mut squeue, b"", || stop.is_killing());
-        self.asked = Some(Instant::now());
-        match answer {
-            Ok(lines) => {
-                (self.taken, self.failing_since) = (Some(began), None);
-                self.jobs = lines.lines().filter_map(parse).collect();
-                Ok(true)
-            }
-            // Only a controller that has answered before is waited for.
-            Err(cause)
-                if self.taken.is_none()
-                    || self.failing_since.get_or_insert(began).elapsed() > OUTAGE =>
-            {
-                self.asked = None;
-                Err(RemoteFault::error(format!("Slurm cannot be reached: {cause}")))
-            }
-            Err(_) => Ok(false),
-        }
-    }
+/// The task's name in the graph file: for an item, that of its batch.
+fn declared_name<'a>(invocation: &'a Job) -> &'a str {
+    &invocation.inputs.graph.task(invocation.task.id).name
 }
 
-fn index_of(id: &str) -> Option<Option<u32>> {
-    id.split_once('_').map(|(_, index)| index.parse()).transpose().ok()
+fn unique_job_name(invocation: &Job) -> String {
+    let sanitize = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
+    let prefix: String = declared_name(invocation).chars().take(40).map(sanitize).collect();
+    format!("{prefix}.{}", Ticket::fresh().as_str())
 }
 
-fn parse(line: &str) -> Option<((String, Option<u32>), Listed)> {
-    let [id, state, name, reason] = line.splitn(4, '|').collect::<Vec<_>>()[..] else {
-        return None;
-    };
-    let is_usual = ["None", "Priority", "Resources", "BeginTime"].contains(&reason)
-        || reason.starts_with("Nodes required");
-    let obstacle = (state == "PENDING" && !is_usual).then(|| reason.to_owned());
-    let state = match state {
-        "COMPLETED" => State::Completed,
-        "FAILED" => State::Failed,
-        "CANCELLED" => State::Cancelled,
-        "TIMEOUT" => State::TimedOut,
-        "NODE_FAIL" => State::Ended("ended because its node failed"),
-        "BOOT_FAIL" => State::Ended("ended because its node did not boot"),
-        "PREEMPTED" => State::Ended("was preempted"),
-        "OUT_OF_MEMORY" => State::Ended("ran out of memory"),
-        "DEADLINE" => State::Ended("missed its deadline"),
-        _ => State::Live,
-    };
-    let listed = Listed { id: id.to_owned(), state, obstacle, name: name.to_owned() };
-    Some(((name.to_owned(), index_of(id)?), listed))
-}
-
-impl fmt::Display for State {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(match self {
-            Self::Live => "has not ended",
-            Self::Completed | Self::Failed => "was killed, or could not write its result",
-            Self::Cancelled => "was cancelled outside weaver",
-            Self::TimedOut => "reached Slurm's time limit",
-            Self::Ended(cause) => cause,
-            Self::Forgotten => "is unknown to Slurm, and left no result",
-        })
-    }
+/// The last line of `sbatch --parsable` is `ID` or `ID;CLUSTER`.
+fn parse_job_id(output: &str) -> Option<u64> {
+    output.lines().last()?.split(';').next()?.trim().parse().ok()
 }

@@ -1,0 +1,40 @@
+//! The one trait through which the engine runs commands. A runner either starts local processes or
+//! submits jobs to an executor, and nothing here depends on which executor that is.
+
+use std::io;
+
+use super::invocation::Job;
+use super::stop::Stop;
+use super::termination::Ended;
+use crate::graph::{Graph, Task};
+use crate::runs::{Handle, LogWriter};
+
+pub trait Runner: Sync {
+    /// Runs the command and waits for it. An error means that weaver itself failed, or that the
+    /// executor cannot be reached. Whatever goes wrong with the command is a `Termination`.
+    fn run(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended>;
+
+    /// Stops the persistent workers of a batch that has no items left. Returns warnings about them.
+    // RENAME: stop_workers
+    fn release(&self, _batch: &Task) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Why this runner cannot run the task, or `None` if it can.
+    // RENAME: unsupported
+    fn objection(&self, _graph: &Graph, _task: &Task) -> Option<String> {
+        None
+    }
+
+    /// Whether its commands write their outputs straight into the workspace. If not, the outputs
+    /// are downloaded once a command has ended, so a job that is left running cannot harm the
+    /// workspace.
+    fn shares_workspace(&self) -> bool {
+        true
+    }
+
+    /// Cancels a job that an earlier run left. Afterwards that job cannot write to the workspace.
+    fn cancel(&self, _job: &Handle, _stop: &Stop) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! What a runner is given to run: one attempt of a task's command, with its environment, its files,
+//! and callbacks into the engine. It is the same for every runner.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::stop::Stop;
+use crate::fingerprint::{FileVariables, Found, Inputs, Secrets, Variable, as_variable};
+use crate::graph::{PathId, Size, Task};
+use crate::runs::Handle;
+
+// RENAME: Invocation
+pub struct Job<'a> {
+    pub task: &'a Task,
+    pub inputs: &'a Inputs<'a>,
+    /// The variables from the task's `env_file`.
+    pub from_files: &'a FileVariables,
+    /// The memory that is reserved for this attempt.
+    pub memory: Option<Size>,
+    /// The `WEAVER_*` variables, except `WEAVER_HANDOFF` and `WEAVER_UPSTREAM`. The runner sets
+    /// those two, because it knows where the command will see the files.
+    pub variables: Vec<(&'static str, OsString)>,
+    /// Where the engine expects the command's handoff; `None` for a persistent worker.
+    pub handoff: Option<PathBuf>,
+    /// The file with the handoffs of the task's dependencies.
+    pub upstream: PathBuf,
+    /// Standard output is collected as the item's value, and is not logged.
+    // RENAME: collects_stdout
+    pub collects: bool,
+    pub stop: &'a Stop,
+    /// How long a command that has timed out may take to exit before it is killed.
+    pub grace: Duration,
+    /// Lists the files that the command reads: its inputs and its dependencies' outputs.
+    // RENAME: input_files
+    pub files: &'a dyn Fn() -> io::Result<Vec<(PathId, Found)>>,
+    /// An earlier run's job to reattach to, in place of submitting a new one.
+    // RENAME: reattach_to
+    pub earlier: Option<&'a Handle>,
+    /// Tells the user why the job takes long. A run shows each distinct message once.
+    // RENAME: notify
+    pub say: &'a dyn Fn(String),
+    /// Makes a job's handle durable. A runner calls it before the job can start, and again once
+    /// the executor has given the job an id.
+    // RENAME: record_job
+    pub record: &'a dyn Fn(&Handle) -> io::Result<()>,
+}
+
+impl Job<'_> {
+    /// The command's standard input: an item's line, or nothing.
+    pub(super) fn stdin(&self) -> String {
+        self.task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line))
+    }
+
+    /// The values that are masked in the command's log.
+    pub fn secrets(&self) -> Secrets {
+        self.inputs.environment.secrets(&self.task.options, self.from_files)
+    }
+
+    /// The variables from the task's `env_file`. They override the caller's environment.
+    pub(super) fn file_variables(&self) -> impl Iterator<Item = Variable<'_>> {
+        self.from_files.iter().map(|(name, value)| as_variable(name, value))
+    }
+
+    /// The variables that come from the graph and from weaver. They override all others.
+    pub(super) fn own_variables(&self) -> impl Iterator<Item = Variable<'_>> {
+        let declared = self.task.options.env.iter().map(|(name, value)| as_variable(name, value));
+        let of_item = self.task.item.iter().flat_map(|item| &item.variables);
+        let of_item = of_item.map(|(name, value)| as_variable(name, value));
+        let of_weaver = self.variables.iter().map(|(name, value)| (OsStr::new(name), &**value));
+        declared.chain(of_item).chain(of_weaver)
+    }
+}

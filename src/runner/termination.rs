@@ -1,0 +1,88 @@
+//! How a command ended, in the same terms for every runner. A command that fails, times out or
+//! never starts is a `Termination`, and not an error.
+
+use std::time::Duration;
+
+use crate::graph::Size;
+
+/// The most that is collected of one item's standard output.
+pub const MAX_COLLECTED: Size = Size(64 << 20);
+
+#[derive(Debug, Default)]
+// RENAME: Termination
+pub struct Ended {
+    pub exit_code: Option<i32>,
+    pub signal: Option<i32>,
+    /// Why the command did not simply run to its end.
+    // RENAME: abnormal
+    pub cut: Option<Cut>,
+    /// Its standard output, if that is collected.
+    pub stdout: Vec<u8>,
+    /// How long the command ran, if an executor says so. The wait for a job also includes its time
+    /// in a queue.
+    pub duration: Option<Duration>,
+    /// Its job may still be running on the executor, so the job's record must be kept.
+    // RENAME: job_may_be_running
+    pub is_left: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+// RENAME: AbnormalEnd
+pub enum Cut {
+    /// The command could not be started, for this reason.
+    NotStarted(String),
+    TimedOut,
+    Interrupted,
+    /// The run was interrupted while the command waited in a queue, so it never started.
+    Withdrawn,
+    /// The command broke a rule, such as the limit on collected output, or its executor ended it.
+    Broken(String),
+    /// The earlier run's job is gone or its outputs cannot be used, so reattaching failed.
+    Lost {
+        cause: String,
+        may_have_run: bool,
+    },
+    /// The executor cannot run the command, for a reason that showed only as the job was prepared.
+    #[cfg_attr(not(feature = "reapi"), expect(dead_code))]
+    // RENAME: Unsupported
+    Declined(String),
+}
+
+impl Cut {
+    /// A persistent worker's lines can no longer be matched with its items.
+    pub(super) fn worker_out_of_sync() -> Self {
+        let cause = "the worker printed more than one line for an item, or a line before it had read the item; all but its answers belong on standard error";
+        Self::Broken(cause.into())
+    }
+
+    pub(super) fn too_much_output() -> Self {
+        Self::Broken(format!("printed more than the {MAX_COLLECTED} that can be collected"))
+    }
+}
+
+impl Ended {
+    pub(super) fn abnormal(end: Cut) -> Self {
+        Self { cut: Some(end), ..Self::default() }
+    }
+
+    /// weaver stopped waiting for a job without knowing that it has ended.
+    pub(super) fn detached(end: Cut) -> Self {
+        Self { is_left: true, ..Self::abnormal(end) }
+    }
+
+    pub fn succeeded(&self) -> bool {
+        self.exit_code == Some(0) && self.cut.is_none()
+    }
+
+    pub fn never_started(&self) -> bool {
+        matches!(self.cut, Some(Cut::NotStarted(_) | Cut::Withdrawn))
+    }
+
+    /// Whether the command itself reported a failure, or never started. A shell exits with 128 plus
+    /// the signal when its child dies of SIGHUP, SIGINT, SIGKILL or SIGTERM, so those four codes
+    /// are not the command's own.
+    pub fn failed_by_itself(&self) -> bool {
+        let is_own_code = |code| !matches!(code, 0 | 129 | 130 | 137 | 143);
+        self.never_started() || (self.cut.is_none() && self.exit_code.is_some_and(is_own_code))
+    }
+}
