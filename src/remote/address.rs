@@ -1,4 +1,5 @@
-//! Where a remote is. The credentials in its URL are kept apart from all that can be printed.
+//! The URL of a remote. Its credentials are kept apart from the rest, so that neither `Display` nor
+//! an error can print them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,7 +9,7 @@ use std::str::FromStr;
 pub struct Address {
     pub(super) scheme: Scheme,
     /// What follows `://` and any credentials, with no slash at its end.
-    pub(super) place: String,
+    pub(super) location: String,
     /// `user:password`, as the URL spells it.
     pub(super) credentials: Option<String>,
 }
@@ -21,8 +22,18 @@ pub(super) enum Scheme {
     File,
 }
 
-const SCHEMES: [(Scheme, &str); 4] =
-    [(Scheme::S3, "s3"), (Scheme::Http, "http"), (Scheme::Https, "https"), (Scheme::File, "file")];
+impl Scheme {
+    const ALL: [Self; 4] = [Self::S3, Self::Http, Self::Https, Self::File];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::S3 => "s3",
+            Self::Http => "http",
+            Self::Https => "https",
+            Self::File => "file",
+        }
+    }
+}
 
 impl Address {
     /// Plain HTTP has neither listings nor create-only writes.
@@ -37,36 +48,35 @@ impl FromStr for Address {
 
     fn from_str(url: &str) -> Result<Self, Self::Err> {
         let (name, rest) = url.trim().split_once("://").unwrap_or_default();
-        let (scheme, _) = SCHEMES
+        let scheme = Scheme::ALL
             .into_iter()
-            .find(|(_, known)| name.eq_ignore_ascii_case(known))
+            .find(|scheme| name.eq_ignore_ascii_case(scheme.name()))
             .ok_or("it does not begin with s3://, http://, https:// or file://")?;
-        let (credentials, place) = match (scheme, rest.rsplit_once('@')) {
+        let (credentials, location) = match (scheme, rest.rsplit_once('@')) {
             (Scheme::File, _) => (None, rest.strip_prefix("localhost").unwrap_or(rest)),
             (_, None) => (None, rest),
             (Scheme::S3, Some(_)) => return Err("S3 takes its credentials from AWS_* variables"),
             (_, Some((before, _))) if before.contains('/') => {
                 return Err("write a `/` in a password as %2F, and an `@` in a path as %40");
             }
-            (_, Some((credentials, place))) => (Some(credentials.to_owned()), place),
+            (_, Some((credentials, location))) => (Some(credentials.to_owned()), location),
         };
-        let place = place.trim_end_matches('/');
-        match scheme {
-            Scheme::File if !place.starts_with('/') => {
-                Err("a folder is named by its absolute path, as in file:///mnt/cache")
+        let location = location.trim_end_matches('/');
+        if scheme == Scheme::File {
+            if !location.starts_with('/') {
+                return Err("a folder is named by its absolute path, as in file:///mnt/cache");
             }
-            Scheme::File => Ok(()),
-            _ if place.is_empty() || place.starts_with('/') => Err("it names no host or bucket"),
-            _ if place.contains(['?', '#']) => Err("it cannot have a query or a fragment"),
-            _ => Ok(()),
+        } else if location.is_empty() || location.starts_with('/') {
+            return Err("it names no host or bucket");
+        } else if location.contains(['?', '#']) {
+            return Err("it cannot have a query or a fragment");
         }
-        .map(|()| Self { scheme, place: place.to_owned(), credentials })
+        Ok(Self { scheme, location: location.to_owned(), credentials })
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let name = SCHEMES.iter().find(|(scheme, _)| *scheme == self.scheme).map_or("", |it| it.1);
-        write!(f, "{name}://{}", self.place)
+        write!(f, "{}://{}", self.scheme.name(), self.location)
     }
 }

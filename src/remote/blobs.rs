@@ -1,6 +1,7 @@
 //! Moves a result's blobs between the local cache and a store. Each is checked against its digest
 //! on the way, in both directions.
 
+use std::cmp::Reverse;
 use std::io::{self, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,42 +9,44 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::store::{Store, at_once};
+use super::parallel::at_once;
+use super::store::Store;
 use crate::cache::{self, Blob, Cache, Entry};
 use crate::digest::{Digest, Hasher};
 use crate::durable::{Readers, Staged};
 
 pub struct Blobs {
     pub store: Arc<dyn Store>,
-    /// Whether the store's copy is good, for those that this run has read or written.
-    known: Mutex<HashMap<Digest, bool>>,
-    given_up: AtomicBool,
+    /// For each blob that this run has transferred or tried to, whether the store has a good copy.
+    is_stored: Mutex<HashMap<Digest, bool>>,
+    is_cancelled: AtomicBool,
 }
 
-fn name_of(blob: Blob) -> String {
+fn object_name(blob: Blob) -> String {
     format!("blobs/{}", blob.digest)
 }
 
 impl Blobs {
     pub fn new(store: Arc<dyn Store>) -> Self {
-        Self { store, known: Mutex::default(), given_up: AtomicBool::new(false) }
+        Self { store, is_stored: Mutex::default(), is_cancelled: AtomicBool::new(false) }
     }
 
-    pub fn give_up(&self) {
-        self.given_up.store(true, Ordering::SeqCst);
+    /// Fails the transfers that are under way, and all later ones.
+    pub fn cancel(&self) {
+        self.is_cancelled.store(true, Ordering::SeqCst);
         self.store.interrupt();
     }
 
-    pub fn check_patience(&self) -> io::Result<()> {
-        match self.given_up.load(Ordering::SeqCst) {
-            true => Err(io::Error::new(io::ErrorKind::Interrupted, "interrupted")),
-            false => Ok(()),
+    pub fn ensure_not_cancelled(&self) -> io::Result<()> {
+        if self.is_cancelled.load(Ordering::SeqCst) {
+            return Err(io::Error::new(io::ErrorKind::Interrupted, "interrupted"));
         }
+        Ok(())
     }
 
-    /// Stages those that the cache lacks. The inner error names one that the result needs, and that
-    /// the store has no good copy of.
-    pub fn fetch(
+    /// Stages the result's blobs that the local cache lacks. The inner error names one that a
+    /// restore needs, and that the store has no good copy of.
+    pub fn download(
         &self,
         cache: &Cache,
         entry: &Entry,
@@ -52,69 +55,83 @@ impl Blobs {
         wanted.retain(|blob| !cache.blob_is_intact(blob.digest));
         let mode = entry.readers().mode();
         let received = at_once(&wanted, |&blob| {
-            self.check_patience()?;
+            self.ensure_not_cancelled()?;
             let staged = cache::receive(cache.blobs_dir(), blob, mode, |sink| {
-                self.store.read_blob(&name_of(blob), blob.size, &mut |chunk| {
-                    self.check_patience().and_then(|()| sink(chunk))
+                self.store.read_blob(&object_name(blob), blob.size, &mut |chunk| {
+                    self.ensure_not_cancelled()?;
+                    sink(chunk)
                 })
             })?;
-            self.known.lock().insert(blob.digest, staged.is_some());
+            self.is_stored.lock().insert(blob.digest, staged.is_some());
             Ok(staged)
         })?;
         let mut staged = Vec::new();
         for (blob, received) in wanted.into_iter().zip(received) {
-            match received {
-                Some(file) => staged.push((blob, file)),
-                None if !entry.needed_blobs().contains(&blob) => {}
-                None => {
-                    return Ok(Err(format!("its blob {:.12} is missing or damaged", blob.digest)));
-                }
+            if let Some(file) = received {
+                staged.push((blob, file));
+            } else if entry.needed_blobs().contains(&blob) {
+                return Ok(Err(format!("its blob {:.12} is missing or damaged", blob.digest)));
             }
         }
         Ok(Ok(staged))
     }
 
     /// Afterwards the store has every blob of these results that a restore needs.
-    pub fn send<'e>(
+    pub fn upload<'e>(
         &self,
         cache: &Cache,
-        entries: impl Iterator<Item = &'e Entry>,
+        entries: impl IntoIterator<Item = &'e Entry>,
     ) -> io::Result<()> {
-        let of_entry = |entry: &Entry| {
-            let mut blobs = entry.portable_blobs();
-            blobs.retain(|blob| entry.log != Some(*blob) || cache.blob_path(blob.digest).exists());
+        let mut blobs: Vec<(Blob, Readers)> = Vec::new();
+        for entry in entries {
             let readers = entry.readers();
-            blobs.into_iter().map(move |blob| (blob, readers))
-        };
-        // What one result shows to everyone is no secret in another.
-        let mut blobs: Vec<(Blob, Readers)> = entries.flat_map(of_entry).collect();
-        blobs.sort_unstable_by_key(|&(blob, readers)| (blob.digest, std::cmp::Reverse(readers)));
+            for blob in entry.portable_blobs() {
+                // A result can be restored without its log.
+                let is_missing_log =
+                    entry.log == Some(blob) && !cache.blob_path(blob.digest).exists();
+                if !is_missing_log {
+                    blobs.push((blob, readers));
+                }
+            }
+        }
+        // A blob that is in several results gets the widest of their readers: what one result shows
+        // to everyone is no secret in another.
+        blobs.sort_unstable_by_key(|&(blob, readers)| (blob.digest, Reverse(readers)));
         blobs.dedup_by_key(|(blob, _)| *blob);
         at_once(&blobs, |&(blob, readers)| {
-            self.check_patience()?;
-            let known = self.known.lock().get(&blob.digest).copied();
-            if !known.map_or_else(|| self.store.has_blob(&name_of(blob), blob.size), Ok)? {
-                self.put(cache, blob, readers)?;
+            self.ensure_not_cancelled()?;
+            if !self.store_has(blob)? {
+                self.upload_blob(cache, blob, readers)?;
             }
-            self.known.lock().insert(blob.digest, true);
+            self.is_stored.lock().insert(blob.digest, true);
             Ok(())
-        })
-        .map(drop)
+        })?;
+        Ok(())
     }
 
-    fn put(&self, cache: &Cache, blob: Blob, readers: Readers) -> io::Result<()> {
+    fn store_has(&self, blob: Blob) -> io::Result<bool> {
+        let known = self.is_stored.lock().get(&blob.digest).copied();
+        match known {
+            Some(is_stored) => Ok(is_stored),
+            None => self.store.has_blob(&object_name(blob), blob.size),
+        }
+    }
+
+    /// If the local copy is damaged, this fails before the last part is sent.
+    fn upload_blob(&self, cache: &Cache, blob: Blob, readers: Readers) -> io::Result<()> {
         let mut file = fs_err::File::open(cache.blob_path(blob.digest))?;
-        let (mut hasher, mut left) = (Hasher::default(), blob.size);
-        self.store.put_blob(readers, &name_of(blob), blob.size, &mut |length| {
-            self.check_patience()?;
+        let mut hasher = Hasher::default();
+        let mut remaining = blob.size;
+        self.store.put_blob(readers, &object_name(blob), blob.size, &mut |length| {
+            self.ensure_not_cancelled()?;
             let mut part = vec![0; length];
             file.read_exact(&mut part)?;
             hasher.stream(&part);
-            left -= length as u64;
-            match left == 0 && hasher.finish() != blob.digest {
-                true => Err(io::Error::other(format!("`{}` is damaged", file.path().display()))),
-                false => Ok(part),
+            remaining -= length as u64;
+            if remaining == 0 && hasher.finish() != blob.digest {
+                return Err(io::Error::other(format!("`{}` is damaged", file.path().display())));
             }
+            Ok(part)
         })
     }
 }

@@ -1,5 +1,5 @@
-//! The shared cache, a second level behind the local one. A result is stored after its blobs, and
-//! is verified before any of it is kept. The first failure turns it off for the rest of the run.
+//! The shared cache, a second level behind the local one. A result is uploaded after its blobs, and
+//! is validated before any of it is kept. The first failure disables it for the rest of the run.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -8,101 +8,121 @@ use std::time::Duration;
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
-use super::Address;
+use super::address::Address;
 use super::blobs::Blobs;
-use super::store::{Patience, connect};
+use super::connect::connect;
+use super::store::Timeouts;
 use crate::cache::{self, Cache, Stored};
 use crate::digest::Digest;
 use crate::fingerprint::Inputs;
 use crate::graph::Task;
 use crate::runs::RemoteFault;
 
-/// Together, the most that a store which fails can add to a run.
-const PATIENCE: Patience =
-    Patience { retries: Duration::from_secs(2), stall: Duration::from_secs(5) };
+/// Their sum is the most time that a failing store can add to a run.
+const TIMEOUTS: Timeouts =
+    Timeouts { retry: Duration::from_secs(2), stall: Duration::from_secs(5) };
 
-const MOST_REJECTIONS_SHOWN: usize = 5;
+const MAX_REJECTIONS_SHOWN: usize = 5;
 
 pub struct SharedCache {
     address: String,
-    /// `None` if it could not be set up.
+    /// `None` if the store could not be set up.
     blobs: Option<Blobs>,
     reading: AtomicBool,
     writing: AtomicBool,
-    has_failed: AtomicBool,
+    /// Set after the one warning about a failure, and when the cache is disabled.
+    is_muted: AtomicBool,
     rejections: AtomicUsize,
-    /// The results that came from it in this run.
-    fetched: Mutex<HashSet<Digest>>,
+    /// The keys of the results that this run has downloaded.
+    downloaded: Mutex<HashSet<Digest>>,
     warnings: Mutex<Vec<String>>,
 }
 
-/// A result of the local cache, for the shared one.
+/// A result in the local cache that is to be uploaded to the shared one.
 #[derive(Clone, Copy)]
+// RENAME: Upload
 pub struct Offer {
     pub key: Digest,
     /// Its id in the local cache.
     pub entry: Digest,
-    /// It has just been made, and replaces what is there. One from an earlier run may be there already.
+    /// This run produced it, so it replaces the shared cache's result for the key. A result from an
+    /// earlier run is uploaded only if there is none.
     pub is_new: bool,
 }
 
-fn name_of(key: Digest) -> String {
+fn object_name(key: Digest) -> String {
     format!("results/{key}")
 }
 
 impl SharedCache {
+    /// If the store cannot be set up, the cache starts out disabled and with a warning.
     pub fn new(address: &Address, read_only: bool) -> Self {
-        let (blobs, error) = match connect(address, PATIENCE) {
-            Ok(store) => (Some(Blobs::new(store.into())), None),
-            Err(error) => (None, Some(error)),
+        let mut shared = Self {
+            address: address.to_string(),
+            blobs: None,
+            reading: AtomicBool::new(true),
+            writing: AtomicBool::new(!read_only),
+            is_muted: AtomicBool::new(false),
+            rejections: AtomicUsize::new(0),
+            downloaded: Mutex::default(),
+            warnings: Mutex::default(),
         };
-        let (has_failed, rejections, fetched, warnings) = Default::default();
-        let (address, reading, writing) = (address.to_string(), true.into(), (!read_only).into());
-        let own =
-            Self { address, blobs, reading, writing, has_failed, rejections, fetched, warnings };
-        error.into_iter().for_each(|error| own.fail(&error));
-        own
-    }
-
-    fn while_on(&self, switch: &AtomicBool) -> Option<&Blobs> {
-        self.blobs.as_ref().filter(|_| switch.load(Ordering::SeqCst))
+        match connect(address, TIMEOUTS) {
+            Ok(store) => shared.blobs = Some(Blobs::new(store.into())),
+            Err(error) => shared.fail(&error),
+        }
+        shared
     }
 
     pub fn is_writing(&self) -> bool {
         self.writing.load(Ordering::SeqCst)
     }
 
-    /// The task's result, if there is one that names nothing but the task's own outputs.
+    /// The result for `key`, if there is one that is valid for this task and this workspace. Its
+    /// blobs are not downloaded.
     pub fn look_up(&self, inputs: &Inputs, task: &Task, key: Digest) -> Option<Stored> {
-        let bytes = self.while_on(&self.reading)?.store.get(&name_of(key));
-        let checked = Stored::decode_any(bytes.inspect_err(|error| self.fail(error)).ok()??)
-            .and_then(|stored| match stored.entry.key == key && stored.entry.is_shared() {
-                true => cache::check_entry(inputs, task, &stored.entry).map(|()| stored),
-                false => Err("it is filed under another key".into()),
-            });
-        let stored = checked.inspect_err(|cause| self.reject(task, cause)).ok()?;
+        let blobs = self.blobs.as_ref()?;
+        if !self.reading.load(Ordering::SeqCst) {
+            return None;
+        }
+        let bytes = match blobs.store.get(&object_name(key)) {
+            Ok(bytes) => bytes?,
+            Err(error) => {
+                self.fail(&error);
+                return None;
+            }
+        };
+        let stored = match validate(bytes, inputs, task, key) {
+            Ok(stored) => stored,
+            Err(cause) => {
+                self.warn_rejected(task, &cause);
+                return None;
+            }
+        };
         let is_foreign = stored.entry.foreign_workspace(inputs).is_some()
             || stored.entry.is_of_unknown_workspace(task);
         (!is_foreign).then_some(stored)
     }
 
-    /// Copies the task's result into the local cache, if it can be had. An error is this machine's.
-    pub fn fetch(
+    /// Copies the result for `key` into the local cache. A failure of the remote counts as a cache
+    /// miss, so any error is a local one.
+    pub fn download(
         &self,
-        (cache, inputs): (&Cache, &Inputs),
+        cache: &Cache,
+        inputs: &Inputs,
         task: &Task,
         key: Digest,
     ) -> io::Result<Option<Stored>> {
-        let (Some(stored), Some(blobs)) = (self.look_up(inputs, task, key), &self.blobs) else {
-            return Ok(None);
-        };
+        let Some(blobs) = &self.blobs else { return Ok(None) };
+        let Some(stored) = self.look_up(inputs, task, key) else { return Ok(None) };
         let _lease = cache.lease()?;
-        match blobs.fetch(cache, &stored.entry) {
+        match blobs.download(cache, &stored.entry) {
             Ok(Ok(staged)) => {
-                self.fetched.lock().insert(key);
-                return cache.admit(staged, std::slice::from_ref(&stored)).map(|()| Some(stored));
+                self.downloaded.lock().insert(key);
+                cache.admit(staged, std::slice::from_ref(&stored))?;
+                return Ok(Some(stored));
             }
-            Ok(Err(cause)) => self.reject(task, &cause),
+            Ok(Err(cause)) => self.warn_rejected(task, &cause),
             Err(error) if RemoteFault::is(&error) => self.fail(&error),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
@@ -110,40 +130,49 @@ impl SharedCache {
         Ok(None)
     }
 
-    /// The remote has one result for a key. If that holds at one workspace path only, it is the latest.
-    pub fn store(&self, cache: &Cache, Offer { key, entry, is_new }: Offer) {
-        let send = |blobs: &Blobs| {
-            if !is_new
-                && (self.fetched.lock().contains(&key)
-                    || blobs.store.written(&name_of(key))?.is_some())
-            {
-                return Ok(());
-            }
-            let _lease = cache.lease()?;
-            let Some(stored) = cache.lookup(entry).hit() else { return Ok(()) };
-            blobs.send(cache, [&stored.entry].into_iter())?;
-            blobs.check_patience()?;
-            blobs.store.put_for(stored.entry.readers(), &name_of(key), stored.bytes().to_vec())
-        };
-        match self.while_on(&self.writing).map(send) {
-            Some(Err(error)) if !RemoteFault::is(&error) => {
-                tracing::debug!("the result {key} is not shared: {error}");
-            }
+    /// Uploads a result. The remote keeps one for each key, so of results that are valid only at
+    /// their own workspace's path, it has the latest.
+    // RENAME: upload
+    pub fn store(&self, cache: &Cache, upload: Offer) {
+        let Some(blobs) = &self.blobs else { return };
+        if !self.is_writing() {
+            return;
+        }
+        let Err(error) = self.try_upload(blobs, cache, upload) else { return };
+        if !RemoteFault::is(&error) {
+            tracing::debug!("the result {} is not shared: {error}", upload.key);
+        } else if error.kind() == io::ErrorKind::PermissionDenied {
             // Credentials that may only read are common, and reading goes on with them.
-            Some(Err(error)) if error.kind() == io::ErrorKind::PermissionDenied => {
-                self.writing.store(false, Ordering::SeqCst);
-                self.warn_once(&error, "nothing is stored there in this run");
-            }
-            Some(Err(error)) => self.fail(&error),
-            _ => {}
+            self.writing.store(false, Ordering::SeqCst);
+            self.warn_once(&error, "nothing is stored there in this run");
+        } else {
+            self.fail(&error);
         }
     }
 
+    fn try_upload(&self, blobs: &Blobs, cache: &Cache, upload: Offer) -> io::Result<()> {
+        let Offer { key, entry, is_new } = upload;
+        if !is_new
+            && (self.downloaded.lock().contains(&key) || blobs.store.exists(&object_name(key))?)
+        {
+            return Ok(());
+        }
+        let _lease = cache.lease()?;
+        let Some(stored) = cache.lookup(entry).hit() else { return Ok(()) };
+        blobs.upload(cache, [&stored.entry])?;
+        blobs.ensure_not_cancelled()?;
+        blobs.store.put_for(stored.entry.readers(), &object_name(key), stored.bytes().to_vec())
+    }
+
+    /// Turns the cache off for the rest of the run, and cancels its transfers without a warning.
+    // RENAME: disable
     pub fn give_up(&self) {
-        self.has_failed.store(true, Ordering::SeqCst);
+        self.is_muted.store(true, Ordering::SeqCst);
         self.reading.store(false, Ordering::SeqCst);
         self.writing.store(false, Ordering::SeqCst);
-        self.blobs.iter().for_each(Blobs::give_up);
+        if let Some(blobs) = &self.blobs {
+            blobs.cancel();
+        }
     }
 
     fn fail(&self, error: &io::Error) {
@@ -152,15 +181,15 @@ impl SharedCache {
     }
 
     fn warn_once(&self, error: &io::Error, consequence: &str) {
-        if !self.has_failed.swap(true, Ordering::SeqCst) {
+        if !self.is_muted.swap(true, Ordering::SeqCst) {
             let warning =
                 format!("the remote cache {} failed: {error}; {consequence}", self.address);
             self.warnings.lock().push(warning);
         }
     }
 
-    fn reject(&self, task: &Task, cause: &str) {
-        if self.rejections.fetch_add(1, Ordering::SeqCst) < MOST_REJECTIONS_SHOWN {
+    fn warn_rejected(&self, task: &Task, cause: &str) {
+        if self.rejections.fetch_add(1, Ordering::SeqCst) < MAX_REJECTIONS_SHOWN {
             let warning =
                 format!("the remote cache's result of `{}` is rejected: {cause}", task.name);
             self.warnings.lock().push(warning);
@@ -170,4 +199,14 @@ impl SharedCache {
     pub fn take_warnings(&self) -> Vec<String> {
         std::mem::take(&mut self.warnings.lock())
     }
+}
+
+/// Decodes a downloaded result, which must be for `key` and name only the task's own outputs.
+fn validate(bytes: Vec<u8>, inputs: &Inputs, task: &Task, key: Digest) -> Result<Stored, String> {
+    let stored = Stored::decode_any(bytes)?;
+    if stored.entry.key != key || !stored.entry.is_shared() {
+        return Err("it is filed under another key".into());
+    }
+    cache::check_entry(inputs, task, &stored.entry)?;
+    Ok(stored)
 }

@@ -1,31 +1,39 @@
-//! Takes a key's next number, once the run that holds the last one has ended or crashed. Ages are
-//! measured by the store's own clock, so the machines' clocks need not agree.
+//! Claims a run key's next number, once the run that holds the last one has ended or crashed. Ages
+//! are measured by the store's own clock, so the machines' clocks need not agree.
 
 use std::io;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::heartbeat::{Beat, Heartbeat};
-use super::{Claim, Place, Seat};
-use crate::digest::{Digest, Hasher};
+use super::heartbeat::HeartbeatRecord;
+use super::key_store::KeyStore;
+use crate::digest::Digest;
 use crate::graph::Span;
-use crate::remote::Address;
-use crate::remote::blobs::Blobs;
-use crate::remote::store::{Patience, connect};
-use crate::runs::{History, Record, RecordError, RemoteFault, RunId, Version};
+use crate::remote::store::Timeouts;
+use crate::runs::{History, Record, RecordError, RunId, Version};
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
+// RENAME: ClaimOptions
 pub struct Terms<'a> {
     pub key: &'a str,
+    /// A run counts as crashed after this long without a heartbeat.
     pub stale_after: Duration,
-    /// Queue behind a run that is alive.
+    /// Wait for a holder that is alive, in place of failing.
     pub wait: bool,
-    /// Told why claiming takes a while.
+    /// Tells the user why claiming takes long.
+    // RENAME: notify
     pub say: &'a dyn Fn(String),
+}
+
+impl Terms<'_> {
+    /// Scaled so that a run notices a failing store before it would count as crashed.
+    pub(super) fn store_timeouts(&self) -> Timeouts {
+        let retry = (self.stale_after / 4).clamp(Duration::from_secs(1), Duration::from_secs(30));
+        Timeouts { retry, stall: retry.max(Duration::from_secs(5)) }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -42,129 +50,117 @@ impl From<io::Error> for ClaimError {
     }
 }
 
+/// The object `claims/<n>`: the run that has claimed the number n.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Claimant {
+pub struct Claimant {
     schema_version: Version,
     pub run_id: RunId,
     start_time: Timestamp,
-    /// Names its workspace's lock, on its machine.
+    /// Identifies the lock of its workspace, on its machine.
     lock: Digest,
 }
 
 impl Record for Claimant {}
 
-impl Claim {
-    /// `lock` names the workspace's lock, which the caller holds.
-    pub fn take(
-        address: &Address,
-        terms: &Terms,
-        (history, lock): (&History, Digest),
-    ) -> Result<Self, ClaimError> {
-        let patience =
-            (terms.stale_after / 4).clamp(Duration::from_secs(1), Duration::from_secs(30));
-        let patience = Patience { retries: patience, stall: patience.max(Duration::from_secs(5)) };
-        let store = connect(address, patience);
-        let place = Place {
-            store: store.map_err(|error| RemoteFault::error(format!("{address}: {error}")))?.into(),
-            key: terms.key.to_owned(),
-            address: address.to_string(),
-            folder: format!("keys/{:.32}", Hasher::of("run key").field(terms.key).finish()),
-        };
-        let (number, run_id) =
-            place.claim_next(terms, history, lock).map_err(|error| match error {
-                ClaimError::Record(RecordError::Io(error)) => place.blame(error).into(),
-                error => error,
-            })?;
-        let blobs = Blobs::new(place.store.clone());
-        let (stale_after, workspace) = (terms.stale_after, history.workspace.clone());
-        let seat = Arc::new(Seat { place, number, stale_after, lost: None.into() });
-        let (written, held, waiting, turn) = Default::default();
-        let _heartbeat = Heartbeat::start(seat.clone())?;
-        Ok(Self { run_id, seat, blobs, workspace, written, held, waiting, turn, _heartbeat })
+/// The number that this run has won, and the id under which it did.
+pub struct Claimed {
+    pub number: u32,
+    pub run_id: RunId,
+}
+
+/// `lock` identifies the workspace's lock, which the caller holds.
+pub fn claim_next(
+    key_store: &KeyStore,
+    options: &Terms,
+    history: &History,
+    lock: Digest,
+) -> Result<Claimed, ClaimError> {
+    let read_claim = |number| key_store.read::<Claimant>(&key_store.claim_name(number));
+    let held_by = |holder: Option<Claimant>| ClaimError::Held {
+        key: key_store.key.clone(),
+        holder: holder.map_or("another run".into(), |holder| format!("run {}", holder.run_id)),
+    };
+    loop {
+        let names = key_store.store.list(&key_store.claims_folder())?;
+        let last = names.iter().filter_map(|name| name.parse::<u32>().ok()).max();
+        let mut previous_run = None;
+        if let Some(last) = last
+            && let Some(holder) = read_claim(last)?
+        {
+            // A run that held this very lock is over, however recent its heartbeat.
+            let ran_in_this_workspace =
+                holder.lock == lock && history.ids().contains(&holder.run_id);
+            if !ran_in_this_workspace && !wait_for_end(key_store, last, holder.run_id, options)? {
+                return Err(held_by(Some(holder)));
+            }
+            previous_run = Some(holder.run_id);
+        }
+        let number = last.map_or(0, |last| last.saturating_add(1));
+        let run_id = RunId::after(history.newest().max(previous_run));
+        let own = Claimant { schema_version: Version, run_id, start_time: Timestamp::now(), lock };
+        if key_store.store.create(&key_store.claim_name(number), own.encode())? {
+            return Ok(Claimed { number, run_id });
+        }
+        let winner = read_claim(number)?;
+        // If the response to the write was lost, its retry has failed on this run's own claim.
+        if winner.as_ref().is_some_and(|winner| winner.run_id == run_id) {
+            return Ok(Claimed { number, run_id });
+        }
+        if !options.wait {
+            return Err(held_by(winner));
+        }
+        std::thread::sleep(POLL_INTERVAL);
     }
 }
 
-impl Place {
-    pub(super) fn read<T: Record>(&self, name: &str) -> Result<Option<T>, RecordError> {
-        let path = format!("{}/{name}", self.address);
-        self.store.get(name)?.map(|bytes| T::decode(path.as_ref(), &bytes)).transpose()
+/// Polls the heartbeat of `run`, which holds `number`, until the run has ended or counts as crashed.
+/// Unless the options say to wait, it returns `false` as soon as a new heartbeat arrives.
+fn wait_for_end(
+    key_store: &KeyStore,
+    number: u32,
+    run: RunId,
+    options: &Terms,
+) -> Result<bool, RecordError> {
+    let store = &key_store.store;
+    let heartbeat_name = key_store.heartbeat_name(number);
+    let read_heartbeat = || match key_store.read::<HeartbeatRecord>(&heartbeat_name) {
+        Err(RecordError::Damaged { .. }) => Ok(None),
+        result => result,
+    };
+    let first = read_heartbeat()?;
+    if first.is_some_and(|heartbeat| heartbeat.ended) {
+        return Ok(true);
     }
-
-    fn claim_next(
-        &self,
-        terms: &Terms,
-        history: &History,
-        lock: Digest,
-    ) -> Result<(u32, RunId), ClaimError> {
-        let held_by = |claimant: Option<Claimant>| ClaimError::Held {
-            key: self.key.clone(),
-            holder: claimant.map_or("another run".into(), |it| format!("run {}", it.run_id)),
+    // The store's time is read once. From then on, this machine's monotonic clock is added to it.
+    let clock_name = key_store.clock_name();
+    store.put(&clock_name, b"\n".to_vec())?;
+    let store_time = store.modified(&clock_name)?.unwrap_or_default();
+    let began = Instant::now();
+    let mut has_notified = false;
+    loop {
+        let last_alive = match store.modified(&heartbeat_name)? {
+            Some(time) => time,
+            None => store.modified(&key_store.claim_name(number))?.unwrap_or_default(),
         };
-        loop {
-            let numbers = self.store.list(&self.claims())?;
-            let last = numbers.iter().filter_map(|name| name.parse::<u32>().ok()).max();
-            let holder = last.map(|last| self.read::<Claimant>(&self.claim(last))).transpose()?;
-            let holder = holder.flatten();
-            if let (Some(last), Some(it)) = (last, &holder) {
-                // The run that had this very lock is over, however young its heartbeat.
-                let was_here = it.lock == lock && history.ids().contains(&it.run_id);
-                if !was_here && !self.outlast(last, it.run_id, terms)? {
-                    return Err(held_by(holder));
-                }
-            }
-            let number = last.map_or(0, |last| last.saturating_add(1));
-            let run_id = RunId::after(history.newest().max(holder.map(|it| it.run_id)));
-            let own =
-                Claimant { schema_version: Version, run_id, start_time: Timestamp::now(), lock };
-            if self.store.create(&self.claim(number), own.encode())? {
-                return Ok((number, run_id));
-            }
-            match self.read::<Claimant>(&self.claim(number))? {
-                // The answer to the first try was lost, and the second met what that had written.
-                Some(winner) if winner.run_id == run_id => return Ok((number, run_id)),
-                winner if !terms.wait => return Err(held_by(winner)),
-                _ => std::thread::sleep(LOOK_EVERY),
-            }
+        let age =
+            store_time.duration_since(last_alive).as_secs_f64() + began.elapsed().as_secs_f64();
+        let latest = read_heartbeat()?;
+        if latest != first && !options.wait {
+            return Ok(false);
         }
-    }
-
-    /// Watches a run's heartbeat until it has ended or is stale. `false` at a sign of life, unless
-    /// the terms are to wait.
-    fn outlast(&self, number: u32, run: RunId, terms: &Terms) -> Result<bool, RecordError> {
-        let beat = || match self.read::<Beat>(&self.heartbeat(number)) {
-            Err(RecordError::Damaged { .. }) => Ok(None),
-            result => result,
-        };
-        let first = beat()?;
-        if first.is_some_and(|beat| beat.ended) {
+        let has_ended = latest.is_some_and(|heartbeat| heartbeat.ended);
+        if has_ended || age > options.stale_after.as_secs_f64() {
             return Ok(true);
         }
-        let clock = format!("{}/clock", self.folder);
-        self.store.put(&clock, b"\n".to_vec())?;
-        let (then, since) = (self.store.written(&clock)?.unwrap_or_default(), Instant::now());
-        let mut has_said = false;
-        loop {
-            let last_sign = match self.store.written(&self.heartbeat(number))? {
-                None => self.store.written(&self.claim(number))?,
-                beat => beat,
-            };
-            let age = then.duration_since(last_sign.unwrap_or_default()).as_secs_f64()
-                + since.elapsed().as_secs_f64();
-            match beat()? {
-                now if now != first && !terms.wait => return Ok(false),
-                Some(Beat { ended: true, .. }) => return Ok(true),
-                _ if age > terms.stale_after.as_secs_f64() => return Ok(true),
-                _ => {}
-            }
-            if !std::mem::replace(&mut has_said, true) {
-                (terms.say)(format!(
-                    "run {run} holds the run key `{}`; it counts as crashed after {} without a heartbeat; waiting",
-                    self.key,
-                    Span(terms.stale_after)
-                ));
-            }
-            std::thread::sleep(LOOK_EVERY);
+        if !has_notified {
+            has_notified = true;
+            (options.say)(format!(
+                "run {run} holds the run key `{}`; it counts as crashed after {} without a heartbeat; waiting",
+                key_store.key,
+                Span(options.stale_after)
+            ));
         }
+        std::thread::sleep(POLL_INTERVAL);
     }
 }

@@ -1,64 +1,78 @@
-//! A run's sign of life under its key. The same thread notices that the key has been taken over, or
-//! that it may be because the store has been out of reach.
+//! The thread that shows other machines that this run is alive. It also notices that the run key has
+//! been taken over, or that it soon may be because the store cannot be reached.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::Seat;
+use super::ownership::Ownership;
 use crate::runs::{Record, Version};
 
-const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const MAX_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Beat {
+pub struct HeartbeatRecord {
     schema_version: Version,
+    /// Makes each heartbeat differ from the one before.
     count: u64,
     /// The run is over, and the next need not wait.
     pub ended: bool,
 }
 
-impl Record for Beat {}
+impl Record for HeartbeatRecord {}
 
-/// Beats until it is dropped, and then says that the run is over.
-pub struct Heartbeat(Option<(Sender<()>, JoinHandle<()>)>);
+/// Sends heartbeats until it is dropped, and then a last one which says that the run is over.
+pub struct Heartbeat {
+    /// Dropping it wakes the thread for the last heartbeat.
+    running: Option<Sender<()>>,
+    thread: Option<JoinHandle<()>>,
+}
 
 impl Heartbeat {
-    pub fn start(seat: Arc<Seat>) -> io::Result<Self> {
-        let (end, ended) = channel::<()>();
-        let beat = move || {
-            let (pause, mut heard) = (LONGEST_PAUSE.min(seat.stale_after / 6), Instant::now());
-            for count in 0.. {
-                let ended = ended.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
-                let (place, beat) = (&seat.place, Beat { schema_version: Version, count, ended });
-                let sent = place.store.put(&place.heartbeat(seat.number), beat.encode());
-                match sent.and_then(|()| if ended { Ok(()) } else { seat.look_for_successor() }) {
-                    Ok(()) => heard = Instant::now(),
-                    // The next try may take until another run is free to take over.
-                    Err(error) if heard.elapsed() > seat.stale_after / 2 => {
-                        *seat.lost.lock() = Some(place.blame(error).to_string());
-                    }
-                    Err(error) => tracing::debug!("a heartbeat was not sent: {error}"),
-                }
-                if ended || seat.check().is_err() {
-                    return;
-                }
-            }
-        };
-        Ok(Self(Some((end, std::thread::Builder::new().spawn(beat)?))))
+    /// Other runs may take the key over after `stale_after` without a heartbeat.
+    pub fn start(ownership: Arc<Ownership>, stale_after: Duration) -> io::Result<Self> {
+        let (sender, receiver) = channel();
+        let thread = std::thread::Builder::new()
+            .spawn(move || send_heartbeats(&ownership, stale_after, &receiver))?;
+        Ok(Self { running: Some(sender), thread: Some(thread) })
     }
 }
 
 impl Drop for Heartbeat {
     fn drop(&mut self) {
-        if let Some((end, thread)) = self.0.take() {
-            drop(end);
+        self.running = None;
+        if let Some(thread) = self.thread.take() {
             let _ = thread.join();
         }
     }
+}
+
+fn send_heartbeats(ownership: &Ownership, stale_after: Duration, running: &Receiver<()>) {
+    let interval = MAX_INTERVAL.min(stale_after / 6);
+    let mut last_success = Instant::now();
+    for count in 0.. {
+        let ended = running.recv_timeout(interval) != Err(RecvTimeoutError::Timeout);
+        match send(ownership, HeartbeatRecord { schema_version: Version, count, ended }) {
+            Ok(()) => last_success = Instant::now(),
+            // The key is given up at half the time, because the next try may take the other half.
+            Err(error) if last_success.elapsed() > stale_after / 2 => {
+                ownership.mark_lost(ownership.key_store.add_context(error).to_string());
+            }
+            Err(error) => tracing::debug!("a heartbeat was not sent: {error}"),
+        }
+        if ended || ownership.ensure_held().is_err() {
+            return;
+        }
+    }
+}
+
+fn send(ownership: &Ownership, heartbeat: HeartbeatRecord) -> io::Result<()> {
+    let key_store = &ownership.key_store;
+    key_store.store.put(&key_store.heartbeat_name(ownership.number), heartbeat.encode())?;
+    if heartbeat.ended { Ok(()) } else { ownership.check_for_successor() }
 }

@@ -1,141 +1,214 @@
-//! Replays the journals of a key's earlier runs into the workspace, after which they are runs like
-//! any other there. A run's own record is written last, so an import that is killed is done again.
+//! Replays the mirrors of a run key's earlier runs into the workspace, where they are then runs like
+//! any other. Each `run.json` is written last, so an import that is killed is done again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::path::{Path, PathBuf};
 
-use super::Claim;
-use super::claiming::Claimant;
-use super::piece::{Change, Kind, Piece};
+use super::claiming::{Claimant, Claimed};
+use super::key_store::KeyStore;
+use super::mirror::Mirror;
+use super::segment::{Change, Segment, SegmentKind};
 use crate::cache::{Cache, Stored};
 use crate::digest::Digest;
 use crate::durable::{self, Commit, Staged};
-use crate::remote::store::at_once;
-use crate::runs::{Record, RecordError, Run, RunId};
+use crate::remote::parallel::at_once;
+use crate::runs::{Record, RecordError, Run, RunId, Workspace};
 
-const PIECES_AT_ONCE: usize = 32;
+/// How many segments are held in memory, and applied in one commit.
+const SEGMENTS_PER_COMMIT: usize = 32;
 
-#[derive(Default)]
 pub struct Imported {
     /// Oldest first.
     pub runs: Vec<Run>,
     pub warnings: Vec<String>,
 }
 
-impl Claim {
-    pub fn import(&self, cache: &Cache) -> Result<Imported, RecordError> {
-        self.replay_all(cache).map_err(|error| match error {
-            RecordError::Io(error) => self.seat.place.blame(error).into(),
-            error => error,
-        })
+pub struct Importer<'a> {
+    key_store: &'a KeyStore,
+    /// This run's own mirror, which is told of the results that need not be sent again.
+    mirror: &'a Mirror,
+    workspace: &'a Workspace,
+    cache: &'a Cache,
+    /// The content of each run's `run.json`, held back until all else is written.
+    run_records: BTreeMap<PathBuf, Vec<u8>>,
+    /// The markers that cannot be written, because a run outside the key has left its own.
+    conflicts: BTreeSet<String>,
+    warnings: Vec<String>,
+}
+
+/// The net effect of consecutive segments.
+#[derive(Default)]
+struct Changes {
+    /// By path in `.weaver/`; `None` for a file that is removed.
+    files: BTreeMap<String, Option<Vec<u8>>>,
+    results: BTreeMap<Digest, Stored>,
+}
+
+impl<'a> Importer<'a> {
+    pub fn new(
+        key_store: &'a KeyStore,
+        mirror: &'a Mirror,
+        workspace: &'a Workspace,
+        cache: &'a Cache,
+    ) -> Self {
+        Self {
+            key_store,
+            mirror,
+            workspace,
+            cache,
+            run_records: BTreeMap::new(),
+            conflicts: BTreeSet::new(),
+            warnings: Vec::new(),
+        }
     }
 
-    fn replay_all(&self, cache: &Cache) -> Result<Imported, RecordError> {
-        let place = &self.seat.place;
-        // A run that is here already has imported those before it, or was imported with them.
-        let mut unknown = Vec::new();
-        for number in (0..self.seat.number).rev() {
-            let Some(Claimant { run_id, .. }) = place.read(&place.claim(number))? else { continue };
-            if matches!(Run::read(&self.workspace.run(run_id).record()), Ok(Some(run)) if run.counts())
-            {
-                break;
-            }
-            unknown.push((number, run_id));
+    /// Imports the runs that claimed a number below `number`.
+    pub fn import_before(mut self, number: u32) -> Result<Imported, RecordError> {
+        for run in self.missing_runs(number)? {
+            self.cache.prepare()?;
+            self.replay(&run)?;
         }
-        let (mut imported, mut runs, mut contested) =
-            (Imported::default(), BTreeMap::new(), BTreeSet::new());
-        for (number, run) in unknown.into_iter().rev() {
-            cache.prepare()?;
-            self.replay(cache, (number, run), (&mut runs, &mut contested), &mut imported.warnings)?;
-        }
-        if let Some(name) = contested.first() {
+        if let Some(name) = self.conflicts.first() {
             let message = format!(
                 "the run key has its own .weaver/{name}, and a run outside the key has left one here; finish that run, or use a fresh workspace"
             );
-            return Err(std::io::Error::new(std::io::ErrorKind::AlreadyExists, message).into());
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, message).into());
         }
-        for (path, bytes) in runs {
-            let run =
-                Run { cache_dir: self.workspace.name_of(cache), ..Run::decode(&path, &bytes)? };
+        let mut runs = Vec::new();
+        for (path, bytes) in self.run_records {
+            let cache_dir = self.workspace.name_of(self.cache);
+            let run = Run { cache_dir, ..Run::decode(&path, &bytes)? };
             durable::write(&path, &run.encode())?;
-            imported.runs.push(run);
+            runs.push(run);
         }
-        Ok(imported)
+        Ok(Imported { runs, warnings: self.warnings })
     }
 
-    /// Whether this is a start record or a job's that a run outside the key has left here. Such a run
-    /// has its record, which the runs that are being imported do not have yet.
-    fn is_anothers(&self, path: &Path, name: &str) -> bool {
+    /// The key's runs since the latest that the workspace has, oldest first. That one has imported
+    /// the runs before it, or was imported with them.
+    fn missing_runs(&self, below: u32) -> Result<Vec<Claimed>, RecordError> {
+        let mut missing = Vec::new();
+        for number in (0..below).rev() {
+            let claim = self.key_store.read(&self.key_store.claim_name(number))?;
+            let Some(Claimant { run_id, .. }) = claim else { continue };
+            if self.local_run(run_id).is_some_and(|run| run.counts()) {
+                break;
+            }
+            missing.push(Claimed { number, run_id });
+        }
+        missing.reverse();
+        Ok(missing)
+    }
+
+    /// The workspace's record of a run, if it has one that can be read.
+    fn local_run(&self, run_id: RunId) -> Option<Run> {
+        Run::read(&self.workspace.run(run_id).record()).ok()?
+    }
+
+    /// Applies one run's mirror.
+    fn replay(&mut self, run: &Claimed) -> Result<(), RecordError> {
+        let _lease = self.cache.lease()?;
+        let folder = self.key_store.mirror_folder(run.number);
+        let names = self.key_store.store.list(&folder)?;
+        let names: Vec<String> = names.iter().map(|name| format!("{folder}/{name}")).collect();
+        let mut ledger = Staged::create(&self.workspace.tmp())?;
+        for names in names.chunks(SEGMENTS_PER_COMMIT) {
+            let Changes { files, results } = self.read_segments(names, &mut ledger)?;
+            self.cache.admit(Vec::new(), &results.into_values().collect::<Vec<_>>())?;
+            self.write_files(files)?;
+        }
+        let dir = self.workspace.run(run.run_id);
+        if dir.path().is_dir() {
+            durable::place(ledger, &dir.ledger())?;
+        }
+        Ok(())
+    }
+
+    /// Downloads segments, appends their events to `ledger`, and returns their other changes.
+    fn read_segments(
+        &mut self,
+        names: &[String],
+        ledger: &mut Staged,
+    ) -> Result<Changes, RecordError> {
+        let key_store = self.key_store;
+        let mut changes = Changes::default();
+        for (name, bytes) in names.iter().zip(at_once(names, |name| key_store.store.get(name))?) {
+            let segment = match Segment::decode(&key_store.url_of(name), &bytes.unwrap_or_default())
+            {
+                Ok(segment) => segment,
+                Err(error @ RecordError::Damaged { .. })
+                    if SegmentKind::of(name) == SegmentKind::Results =>
+                {
+                    self.warnings.push(format!("{error}; the results in it are lost"));
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
+            for (change, content) in segment.changes() {
+                match change {
+                    Change::Write(path) => {
+                        changes.files.insert(path.clone(), Some(content.to_vec()));
+                    }
+                    Change::Remove(path) => {
+                        changes.files.insert(path.clone(), None);
+                    }
+                    Change::Events => ledger.write(content)?,
+                    Change::Result(id) => {
+                        self.mirror.note_imported_result(content);
+                        if let Ok(stored) = Stored::decode(*id, content.to_vec()) {
+                            changes.results.insert(*id, stored);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(changes)
+    }
+
+    fn write_files(&mut self, files: BTreeMap<String, Option<Vec<u8>>>) -> io::Result<()> {
+        let mut commit = Commit::default();
+        for (name, content) in files {
+            let path = self.workspace.dir().join(&name);
+            durable::create_dir(path.parent().unwrap_or(Path::new(".")))?;
+            if self.is_foreign_marker(&path, &name) {
+                // There is no conflict if the key's own marker is removed again later.
+                if content.is_some() {
+                    self.conflicts.insert(name);
+                } else {
+                    self.conflicts.remove(&name);
+                }
+                continue;
+            }
+            match content {
+                Some(content) if is_run_record(&name) => {
+                    self.run_records.insert(path, content);
+                }
+                Some(content) => commit.put(&path, &content)?,
+                None => commit.remove(path),
+            }
+        }
+        commit.finish()
+    }
+
+    /// Whether the workspace has a marker at `path`, such as a start record or a job's record, from
+    /// a run outside the key. Such a run has its `run.json`, which those being imported lack as yet.
+    fn is_foreign_marker(&self, path: &Path, name: &str) -> bool {
         #[derive(serde::Deserialize)]
         struct Marker {
             run_id: RunId,
         }
-        // A success under `once` is one wherever it was recorded.
-        let can_clash = name.starts_with("markers/") && !name.starts_with("markers/once/");
-        let marker = can_clash.then(|| std::fs::read(path).ok()).flatten();
-        let marker = marker.and_then(|bytes| serde_json::from_slice::<Marker>(&bytes).ok());
-        let run = marker.and_then(|it| Run::read(&self.workspace.run(it.run_id).record()).ok()?);
-        run.is_some_and(|run| run.run_key.as_ref() != Some(&self.seat.place.key))
-    }
-
-    /// The runs' own records are left in `runs`, and the markers that cannot be written in `contested`.
-    fn replay(
-        &self,
-        cache: &Cache,
-        (number, run): (u32, RunId),
-        (runs, contested): (&mut BTreeMap<PathBuf, Vec<u8>>, &mut BTreeSet<String>),
-        warnings: &mut Vec<String>,
-    ) -> Result<(), RecordError> {
-        let (place, _lease) = (&self.seat.place, cache.lease()?);
-        let folder = place.journal(number);
-        let names: Vec<String> =
-            place.store.list(&folder)?.iter().map(|name| format!("{folder}/{name}")).collect();
-        let mut ledger = Staged::create(&self.workspace.tmp())?;
-        for names in names.chunks(PIECES_AT_ONCE) {
-            let (mut files, mut results) = (BTreeMap::new(), BTreeMap::new());
-            for (name, bytes) in names.iter().zip(at_once(names, |name| place.store.get(name))?) {
-                let url = format!("{}/{name}", place.address);
-                let piece = match Piece::decode(&url, &bytes.unwrap_or_default()) {
-                    Err(error @ RecordError::Damaged { .. }) if Kind::of(name) == Kind::Results => {
-                        warnings.push(format!("{error}; the results in it are lost"));
-                        continue;
-                    }
-                    piece => piece?,
-                };
-                for (change, content) in piece.changes() {
-                    match change {
-                        Change::Write(path) => {
-                            _ = files.insert(path.clone(), Some(content.to_vec()))
-                        }
-                        Change::Remove(path) => _ = files.insert(path.clone(), None),
-                        Change::Events => ledger.write(content)?,
-                        Change::Result(id) => {
-                            self.held.lock().insert(Digest::of(content));
-                            results
-                                .extend(Stored::decode(*id, content.to_vec()).map(|it| (*id, it)));
-                        }
-                    }
-                }
-            }
-            cache.admit(Vec::new(), &results.into_values().collect::<Vec<_>>())?;
-            let mut commit = Commit::default();
-            for (name, content) in files {
-                let path = self.workspace.dir().join(&name);
-                durable::create_dir(path.parent().unwrap_or(Path::new(".")))?;
-                let is_run = name.matches('/').count() == 2 && name.starts_with("runs/");
-                match content {
-                    Some(_) if self.is_anothers(&path, &name) => _ = contested.insert(name),
-                    None if self.is_anothers(&path, &name) => _ = contested.remove(&name),
-                    Some(content) if is_run && name.ends_with("/run.json") => {
-                        _ = runs.insert(path, content)
-                    }
-                    Some(content) => commit.put(&path, &content)?,
-                    None => commit.remove(path),
-                }
-            }
-            commit.finish()?;
+        // A success under `once` counts whichever run recorded it.
+        if !name.starts_with("markers/") || name.starts_with("markers/once/") {
+            return false;
         }
-        let dir = self.workspace.run(run);
-        Ok(if dir.path().is_dir() { durable::place(ledger, &dir.ledger()) } else { Ok(()) }?)
+        let Ok(bytes) = std::fs::read(path) else { return false };
+        let Ok(Marker { run_id }) = serde_json::from_slice(&bytes) else { return false };
+        self.local_run(run_id).is_some_and(|run| run.run_key.as_ref() != Some(&self.key_store.key))
     }
+}
+
+/// Whether `name` is `runs/<id>/run.json`.
+fn is_run_record(name: &str) -> bool {
+    name.starts_with("runs/") && name.ends_with("/run.json") && name.matches('/').count() == 2
 }

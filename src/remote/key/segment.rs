@@ -1,5 +1,5 @@
-//! One object of a journal: a line with a checksum, a line of JSON that lists changes, and then the
-//! content of each. It may name only files that a run key carries.
+//! One object of a run's mirror: a line with a checksum, a line of JSON that lists changes, and then
+//! the content of each. It comes from the remote, so it may name only the files that are mirrored.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,16 +11,19 @@ use crate::runs::{Record, RecordError, RunId, Version};
 const MAGIC: &str = "weaver-journal";
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Kind {
-    /// Without it, some finished tasks would execute again.
+pub enum SegmentKind {
+    /// If it is damaged it can be skipped: some finished tasks then execute again.
     Results,
-    /// It may say that a task has started which must not run twice.
+    /// It cannot be skipped, because it may say that a task has started which must not run twice.
     Records,
 }
 
-impl Kind {
-    pub fn name_of(self, number: u64) -> String {
-        format!("{number:09}.{}", if self == Self::Results { "results" } else { "records" })
+impl SegmentKind {
+    pub fn object_name(self, number: u64) -> String {
+        match self {
+            Self::Results => format!("{number:09}.results"),
+            Self::Records => format!("{number:09}.records"),
+        }
     }
 
     pub fn of(name: &str) -> Self {
@@ -30,21 +33,22 @@ impl Kind {
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Piece {
+pub struct Segment {
     schema_version: Version,
     /// Each with the length of its content.
     changes: Vec<(Change, usize)>,
+    /// The contents of the changes, one after another.
     #[serde(skip)]
     content: Vec<u8>,
-    /// Of the most private result in it.
+    /// Who may read the most private result in it; `None` if it has no result.
     #[serde(skip)]
-    pub readers: Option<Readers>,
+    readers: Option<Readers>,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Change {
-    /// Relative to `.weaver/`.
+    /// The path is relative to `.weaver/`.
     Write(String),
     Remove(String),
     Result(Digest),
@@ -52,14 +56,20 @@ pub enum Change {
     Events,
 }
 
-impl Record for Piece {
+impl Record for Segment {
     fn flaw(&self) -> Option<&'static str> {
-        let is_foreign = |(change, _): &(Change, usize)| matches!(change, Change::Write(path) | Change::Remove(path) if !is_carried(path));
-        self.changes.iter().any(is_foreign).then_some("it names a file that is no record")
+        for (change, _) in &self.changes {
+            if let Change::Write(path) | Change::Remove(path) = change
+                && !is_mirrored(path)
+            {
+                return Some("it names a file that is no record");
+            }
+        }
+        None
     }
 }
 
-fn is_carried(path: &str) -> bool {
+fn is_mirrored(path: &str) -> bool {
     let is_run = |id: &str| id.parse::<RunId>().is_ok();
     let is_file = |name: &str| {
         (name.ends_with(".json") || name.ends_with(".log"))
@@ -76,7 +86,7 @@ fn is_carried(path: &str) -> bool {
     }
 }
 
-impl Piece {
+impl Segment {
     fn add(&mut self, change: Change, content: &[u8]) {
         self.changes.push((change, content.len()));
         self.content.extend_from_slice(content);
@@ -90,7 +100,7 @@ impl Piece {
     }
 
     pub fn add_result(&mut self, stored: &Stored) {
-        self.readers = Some(stored.entry.readers().min(self.readers.unwrap_or(Readers::Everyone)));
+        self.readers = Some(stored.entry.readers().min(self.readers()));
         self.add(Change::Result(stored.entry.id), stored.bytes());
     }
 
@@ -98,6 +108,11 @@ impl Piece {
         self.add(Change::Events, lines);
     }
 
+    pub fn readers(&self) -> Readers {
+        self.readers.unwrap_or(Readers::Everyone)
+    }
+
+    /// Each change with its content. It ends early if the content is too short.
     pub fn changes(&self) -> impl Iterator<Item = (&Change, &[u8])> {
         let mut rest = &self.content[..];
         self.changes
@@ -112,11 +127,11 @@ impl Piece {
     pub fn decode(name: &str, bytes: &[u8]) -> Result<Self, RecordError> {
         let damaged = |cause: &str| RecordError::Damaged { path: name.into(), cause: cause.into() };
         let (json, content) = digest::unseal(MAGIC, bytes).map_err(damaged)?;
-        let piece = Self { content: content.to_vec(), ..Record::decode(name.as_ref(), json)? };
-        match piece.changes().count() == piece.changes.len() {
-            true => Ok(piece),
-            false => Err(damaged("it contradicts itself")),
+        let segment = Self { content: content.to_vec(), ..Record::decode(name.as_ref(), json)? };
+        if segment.changes().count() != segment.changes.len() {
+            return Err(damaged("it contradicts itself"));
         }
+        Ok(segment)
     }
 }
 
@@ -125,11 +140,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_piece_that_names_anything_but_a_record_is_refused() {
+    fn a_segment_that_names_anything_but_a_record_is_refused() {
         let decodes = |path: &str| {
-            let mut piece = Piece::default();
-            piece.add_file(path, Some(b"{}"));
-            Piece::decode("piece", &piece.encode()).is_ok()
+            let mut segment = Segment::default();
+            segment.add_file(path, Some(b"{}"));
+            Segment::decode("segment", &segment.encode()).is_ok()
         };
         assert!(decodes("markers/started/a.json"));
         assert!(decodes("runs/01MABN2845VMF3C001993FVAMR/checkpoints/a.json"));

@@ -1,6 +1,9 @@
 //! Sets up `object_store` for an address, with the credentials that the environment has for it.
 
+use std::ffi::OsString;
 use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use base64::Engine;
@@ -11,46 +14,49 @@ use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ObjectStore, RetryConfig};
 
+use super::error;
 use super::transport::Transport;
-use super::{decoded, fault};
 use crate::remote::address::{Address, Scheme};
-use crate::remote::store::Patience;
+use crate::remote::store::Timeouts;
 use crate::runs::RemoteFault;
 
-pub fn open(address: &Address, patience: Patience) -> io::Result<Box<dyn ObjectStore>> {
+pub fn open(address: &Address, timeouts: Timeouts) -> io::Result<Box<dyn ObjectStore>> {
     let retry = RetryConfig {
         backoff: BackoffConfig {
             init_backoff: Duration::from_millis(100),
-            max_backoff: (patience.retries / 4).max(Duration::from_millis(100)),
+            max_backoff: (timeouts.retry / 4).max(Duration::from_millis(100)),
             base: 2.0,
         },
         max_retries: 100,
-        retry_timeout: patience.retries,
+        retry_timeout: timeouts.retry,
     };
     Ok(match address.scheme {
         Scheme::File => {
-            // Below the root, so that nothing is created or even looked at before the first request.
-            let folder = object_store::path::Path::from_absolute_path(decoded(&address.place));
-            let folder = folder.map_err(|error| fault(error.into()))?;
+            // The folder is a prefix of a store at `/`, so that it need not exist, and is not
+            // touched before the first request.
+            let folder =
+                object_store::path::Path::from_absolute_path(percent_decoded(&address.location));
+            let folder = folder.map_err(|error| error::from_store(error.into()))?;
             Box::new(PrefixStore::new(LocalFileSystem::new().with_fsync(true), folder))
         }
         Scheme::S3 => {
-            let (bucket, prefix) = address.place.split_once('/').unwrap_or((&address.place, ""));
-            check_aws_variables(bucket)?;
+            let (bucket, prefix) =
+                address.location.split_once('/').unwrap_or((&address.location, ""));
+            validate_aws_variables(bucket)?;
             let builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
-            let store = builder.with_http_connector(Transport::new(patience.stall, None)?).build();
-            Box::new(PrefixStore::new(store.map_err(fault)?, prefix))
+            let store = builder.with_http_connector(Transport::new(timeouts.stall, None)?).build();
+            Box::new(PrefixStore::new(store.map_err(error::from_store)?, prefix))
         }
         Scheme::Http | Scheme::Https => {
-            let transport = Transport::new(patience.stall, authorization(address)?)?;
+            let transport = Transport::new(timeouts.stall, authorization(address)?)?;
             let builder = HttpBuilder::new().with_url(address.to_string()).with_retry(retry);
-            Box::new(builder.with_http_connector(transport).build().map_err(fault)?)
+            Box::new(builder.with_http_connector(transport).build().map_err(error::from_store)?)
         }
     })
 }
 
 /// `object_store` panics as it signs a request whose URL or headers are not valid.
-fn check_aws_variables(bucket: &str) -> io::Result<()> {
+fn validate_aws_variables(bucket: &str) -> io::Result<()> {
     if !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte)) {
         return Err(RemoteFault::error(format!("`{bucket}` is not the name of a bucket")));
     }
@@ -63,7 +69,7 @@ fn check_aws_variables(bucket: &str) -> io::Result<()> {
         |value: &str| value.bytes().all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b));
     for (name, value) in std::env::vars_os() {
         let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
-        let flaw = match &*name {
+        let problem = match &*name {
             "AWS_ACCESS_KEY_ID" | "AWS_SESSION_TOKEN" | "AWS_TOKEN" if !is_word(&value) => {
                 "holds a space or a line break"
             }
@@ -73,18 +79,19 @@ fn check_aws_variables(bucket: &str) -> io::Result<()> {
             _ if name.starts_with("AWS_ENDPOINT") && !is_url(&value) => "is not an http(s):// URL",
             _ => continue,
         };
-        return Err(RemoteFault::error(format!("{name} {flaw}")));
+        return Err(RemoteFault::error(format!("{name} {problem}")));
     }
     Ok(())
 }
 
+/// The `Authorization` header: from the URL, or else from the `WEAVER_REMOTE_*` variables.
 fn authorization(address: &Address) -> io::Result<Option<HeaderValue>> {
     let variable = |name| std::env::var(name).ok().filter(|value| !value.trim().is_empty());
     let basic = |pair: &[u8]| format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(pair));
     let value = match (&address.credentials, variable("WEAVER_REMOTE_TOKEN")) {
         (Some(pair), _) => {
             let pair = format!("{pair}{}", if pair.contains(':') { "" } else { ":" });
-            basic(decoded(&pair).as_os_str().as_encoded_bytes())
+            basic(percent_decoded(&pair).as_os_str().as_encoded_bytes())
         }
         (None, Some(token)) => format!("Bearer {}", token.trim()),
         (None, None) => {
@@ -97,4 +104,8 @@ fn authorization(address: &Address) -> io::Result<Option<HeaderValue>> {
         .map_err(|_| RemoteFault::error("WEAVER_REMOTE_TOKEN holds a line break"))?;
     value.set_sensitive(true);
     Ok(Some(value))
+}
+
+pub fn percent_decoded(text: &str) -> PathBuf {
+    OsString::from_vec(percent_encoding::percent_decode_str(text).collect()).into()
 }

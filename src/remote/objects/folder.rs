@@ -1,59 +1,77 @@
-//! What a `file://` remote does that `object_store` cannot: it keeps a private output's copies private,
-//! and a sparse file's holes.
+//! What a `file://` remote does without `object_store`: it keeps the copies of a private output
+//! private, keeps a sparse file's holes, and reads in large chunks.
 
-use std::io;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::Objects;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+use object_store::Error;
+
+use super::blocking::Blocking;
+use super::error;
 use crate::durable::{self, Readers, Staged};
 use crate::remote::store::Source;
-use crate::runs::RemoteFault;
 
-const PART: u64 = 8 << 20;
+const WRITE_CHUNK: u64 = 8 << 20;
+const READ_CHUNK: u64 = 1 << 20;
 
-impl Objects {
-    /// Writes an object as a file of `folder`, durably.
-    pub(super) fn put_file(
-        &self,
-        path: PathBuf,
-        size: u64,
-        readers: Readers,
-        source: Source,
-    ) -> io::Result<()> {
-        let folder = path.parent().unwrap_or(&path).to_owned();
-        let mut staged = self.on_disk(move || {
-            durable::create_dir(&folder)?;
-            Staged::with_mode(&folder, readers.mode())
+/// Writes an object as the file `path`, atomically and durably.
+pub fn put_file(
+    blocking: &Blocking,
+    path: PathBuf,
+    size: u64,
+    readers: Readers,
+    source: Source,
+) -> io::Result<()> {
+    let parent = path.parent().unwrap_or(&path).to_owned();
+    let mut staged = run_with_timeout(blocking, move || {
+        durable::create_dir(&parent)?;
+        Staged::with_mode(&parent, readers.mode())
+    })?;
+    for offset in (0..size).step_by(WRITE_CHUNK as usize) {
+        let chunk = source(WRITE_CHUNK.min(size - offset) as usize)?;
+        staged = run_with_timeout(blocking, move || {
+            staged.write_sparse(&chunk)?;
+            Ok(staged)
         })?;
-        for start in (0..size).step_by(PART as usize) {
-            let part = source(PART.min(size - start) as usize)?;
-            staged = self.on_disk(move || staged.write_sparse(&part).map(|()| staged))?;
-        }
-        // The sync takes as long as the file is large, so it has no time limit.
-        let placed = self.runtime.spawn_blocking(move || durable::place(staged, &path));
-        self.wait(async { placed.await?.map_err(as_fault) })
     }
-
-    /// On another thread, because a mount may hang.
-    fn on_disk<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> io::Result<T> + Send + 'static,
-    ) -> io::Result<T> {
-        self.wait(async { self.step(self.runtime.spawn_blocking(work)).await??.map_err(as_fault) })
-    }
-
-    /// Whether this is another user's private result or blob, which is as good as absent.
-    pub(super) fn is_anothers(&self, name: &str) -> bool {
-        let is_cached = name.starts_with("results/") || name.starts_with("blobs/");
-        let is_unreadable = |path: &Path| path.is_file() && !durable::is_readable(path);
-        is_cached && self.folder.as_ref().is_some_and(|folder| is_unreadable(&folder.join(name)))
-    }
+    // The time that the sync takes grows with the file, so it has no limit.
+    let placed = blocking.runtime.spawn_blocking(move || durable::place(staged, &path));
+    blocking.wait(async { placed.await?.map_err(error::from_folder) })
 }
 
-fn as_fault(error: io::Error) -> io::Error {
-    let kind = match error.kind() {
-        io::ErrorKind::PermissionDenied => io::ErrorKind::PermissionDenied,
-        _ => io::ErrorKind::Other,
+/// Does file I/O on another thread, so that a mount that hangs cannot block this one.
+fn run_with_timeout<T: Send + 'static>(
+    blocking: &Blocking,
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    blocking.wait(async {
+        let joined = blocking.with_timeout(blocking.runtime.spawn_blocking(work)).await?;
+        joined?.map_err(error::from_folder)
+    })
+}
+
+/// Whether the object is another user's private result or blob, which counts as absent.
+pub fn is_another_users(folder: &Path, name: &str) -> bool {
+    if !name.starts_with("results/") && !name.starts_with("blobs/") {
+        return false;
+    }
+    let path = folder.join(name);
+    path.is_file() && !durable::is_readable(&path)
+}
+
+/// Streams a file. `object_store` would read it 8 KiB at a time, each on another thread.
+pub fn read_chunks(file: std::fs::File, path: PathBuf) -> BoxStream<'static, Result<Bytes, Error>> {
+    let failed = |source: io::Error| Error::Generic { store: "file", source: source.into() };
+    let next = move |file: fs_err::File| async move {
+        let read = tokio::task::spawn_blocking(move || {
+            let mut chunk = Vec::new();
+            (&file).take(READ_CHUNK).read_to_end(&mut chunk)?;
+            Ok((!chunk.is_empty()).then(|| (chunk.into(), file)))
+        });
+        read.await.unwrap_or_else(|error| Err(error.into())).map_err(failed)
     };
-    io::Error::new(kind, RemoteFault(error.to_string()))
+    stream::try_unfold(fs_err::File::from_parts(file, path), next).boxed()
 }

@@ -1,100 +1,118 @@
-//! Blobs that are too large for one request. S3 takes them as multipart uploads. HTTP has
-//! no such thing, so there a blob is stored as numbered pieces.
+//! Uploads blobs part by part, with a bound on the memory that all uploads hold together. S3 takes
+//! a large blob as a multipart upload. HTTP has no such thing, so there it is several objects.
 
-use std::io::{self, Read};
-use std::path::PathBuf;
+use std::io;
+use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::stream::{self, BoxStream};
+use futures_util::stream::{self, Stream};
 use futures_util::{StreamExt, TryStreamExt};
-use object_store::{Error, ObjectStoreExt, PutPayload};
+use object_store::{ObjectStore, ObjectStoreExt, PutPayload};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::Objects;
+use super::blocking::Blocking;
+use super::error;
 use crate::remote::address::Scheme;
 use crate::remote::store::Source;
 
-/// S3 wants at least 5 MiB in each part but the last. On HTTP this is part of the stored format.
-const PART: u64 = 8 << 20;
-const MOST_PARTS: u64 = 10_000;
-const PARTS_AT_ONCE: usize = 4;
+/// S3 wants at least 5 MiB in each part but the last. On HTTP this size is in the stored format.
+const PART_SIZE: u64 = 8 << 20;
 
-/// The mebibytes that all uploads together may hold in memory.
-const BUDGET: u32 = 64;
-static MEMORY: Semaphore = Semaphore::const_new(BUDGET as usize);
+/// S3's limit for one upload.
+const MAX_PARTS: u64 = 10_000;
 
-fn lengths(size: u64, part: u64) -> impl Iterator<Item = u64> {
-    (0..size.div_ceil(part).max(1)).map(move |number| part.min(size - number * part))
+const PARALLEL_PARTS: usize = 4;
+
+/// The mebibytes that all uploads together may hold in memory. `MEMORY` has a permit for each.
+const MEMORY_BUDGET: u32 = 64;
+static MEMORY: Semaphore = Semaphore::const_new(MEMORY_BUDGET as usize);
+
+/// An object that holds a blob, or a part of it.
+pub struct BlobObject {
+    pub name: String,
+    pub size: u64,
 }
 
-/// The next parts, each read once there is memory for it.
-fn parts(
-    lengths: impl Iterator<Item = u64>,
+/// A part that has been read, with its share of the memory budget.
+struct Part {
+    payload: PutPayload,
+    memory: Option<SemaphorePermit<'static>>,
+}
+
+/// The objects that hold a blob: just `name`, or for a large blob on HTTP `name.0`, `name.1`, …
+pub fn objects_of(scheme: Scheme, name: &str, size: u64) -> impl Iterator<Item = BlobObject> {
+    let is_split = size > PART_SIZE && matches!(scheme, Scheme::Http | Scheme::Https);
+    let max_object_size = if is_split { PART_SIZE } else { u64::MAX };
+    part_sizes(size, max_object_size).enumerate().map(move |(number, size)| {
+        let name = if is_split { format!("{name}.{number}") } else { name.to_owned() };
+        BlobObject { name, size }
+    })
+}
+
+pub fn upload(
+    store: &dyn ObjectStore,
+    blocking: &Blocking,
+    scheme: Scheme,
+    name: &str,
+    size: u64,
+    source: Source,
+) -> io::Result<()> {
+    if size > PART_SIZE && !matches!(scheme, Scheme::Http | Scheme::Https) {
+        return upload_multipart(store, blocking, name, size, source);
+    }
+    let objects: Vec<BlobObject> = objects_of(scheme, name, size).collect();
+    let parts = read_parts(objects.iter().map(|object| object.size), source);
+    let uploads = parts.zip(stream::iter(&objects)).map(|(part, object)| async move {
+        let Part { payload, memory: _memory } = part?;
+        blocking.request(store.put(&object.name.as_str().into(), payload)).await.map(drop)
+    });
+    blocking.wait(uploads.buffer_unordered(PARALLEL_PARTS).try_collect())
+}
+
+fn upload_multipart(
+    store: &dyn ObjectStore,
+    blocking: &Blocking,
+    name: &str,
+    size: u64,
+    source: Source,
+) -> io::Result<()> {
+    let mut upload = blocking.wait(blocking.request(store.put_multipart(&name.into())))?;
+    let sent = blocking.wait(async {
+        let part_size = PART_SIZE.max(size.div_ceil(MAX_PARTS));
+        let uploads = read_parts(part_sizes(size, part_size), source).map_ok(|part| {
+            let Part { payload, memory } = part;
+            let sending = upload.put_part(payload);
+            async move {
+                let _memory = memory;
+                blocking.request(sending).await
+            }
+        });
+        uploads.try_buffer_unordered(PARALLEL_PARTS).try_collect::<()>().await?;
+        upload.complete().await.map(drop).map_err(error::from_store)
+    });
+    if sent.is_err() {
+        // Parts that stay cost money, but a store that has just failed is not waited for long.
+        let abort = async { tokio::time::timeout(Duration::from_secs(1), upload.abort()).await };
+        let _ = blocking.runtime.block_on(abort);
+    }
+    sent
+}
+
+/// An empty blob has one empty part.
+fn part_sizes(size: u64, part_size: u64) -> impl Iterator<Item = u64> {
+    let count = size.div_ceil(part_size).max(1);
+    (0..count).map(move |number| part_size.min(size - number * part_size))
+}
+
+/// Reads each part from `source` once there is memory for it.
+fn read_parts(
+    sizes: impl Iterator<Item = u64>,
     source: Source<'_>,
-) -> impl stream::Stream<Item = io::Result<(PutPayload, Option<SemaphorePermit<'static>>)>> {
-    let room = |length: u64| async move {
-        let mebibytes = length.div_ceil(1 << 20).min(BUDGET.into()) as u32;
-        (length, MEMORY.acquire_many(mebibytes).await.ok())
+) -> impl Stream<Item = io::Result<Part>> {
+    let reserve = |size: u64| async move {
+        let mebibytes = size.div_ceil(1 << 20).min(MEMORY_BUDGET.into()) as u32;
+        (size, MEMORY.acquire_many(mebibytes).await.ok())
     };
-    stream::iter(lengths)
-        .then(room)
-        .map(|(length, room)| Ok((source(length as usize)?.into(), room)))
-}
-
-impl Objects {
-    /// The objects that hold a blob, each with its size.
-    pub(super) fn pieces(&self, name: &str, size: u64) -> impl Iterator<Item = (String, u64)> {
-        let is_split = size > PART && matches!(self.scheme, Scheme::Http | Scheme::Https);
-        let piece = move |(number, length)| match is_split {
-            true => (format!("{name}.{number}"), length),
-            false => (name.to_owned(), length),
-        };
-        lengths(size, if is_split { PART } else { u64::MAX }).enumerate().map(piece)
-    }
-
-    pub(super) fn put_in_parts(&self, name: &str, size: u64, source: Source) -> io::Result<()> {
-        if size <= PART || matches!(self.scheme, Scheme::Http | Scheme::Https) {
-            let (names, lengths): (Vec<_>, Vec<_>) = self.pieces(name, size).unzip();
-            let pieces = parts(lengths.into_iter(), source).zip(stream::iter(names));
-            let put = pieces.map(|(part, name)| async move {
-                let (payload, _room) = part?;
-                self.ask(self.inner.put(&name.into(), payload)).await.map(drop)
-            });
-            return self.wait(put.buffer_unordered(PARTS_AT_ONCE).try_collect());
-        }
-        let mut upload = self.wait(self.ask(self.inner.put_multipart(&name.into())))?;
-        let sent = self.wait(async {
-            let part = PART.max(size.div_ceil(MOST_PARTS));
-            let put = parts(lengths(size, part), source).map_ok(|(payload, room)| {
-                let sending = upload.put_part(payload);
-                async move { self.ask(sending).await.map(|()| drop(room)) }
-            });
-            put.try_buffer_unordered(PARTS_AT_ONCE).try_collect::<()>().await?;
-            upload.complete().await.map(drop).map_err(super::fault)
-        });
-        if sent.is_err() {
-            // Parts that stay cost money, but a store that has just failed is not waited for again.
-            let brief = std::time::Duration::from_secs(1);
-            let _ =
-                self.runtime.block_on(async { tokio::time::timeout(brief, upload.abort()).await });
-        }
-        sent
-    }
-}
-
-/// A folder's file. `object_store` would read it 8 KiB at a time, each on another thread.
-pub(super) fn chunks_of(
-    file: std::fs::File,
-    path: PathBuf,
-) -> BoxStream<'static, Result<Bytes, Error>> {
-    let failed = |source: io::Error| Error::Generic { store: "file", source: source.into() };
-    let next = move |file: fs_err::File| async move {
-        let read = tokio::task::spawn_blocking(move || {
-            let mut chunk = Vec::new();
-            (&file).take(1 << 20).read_to_end(&mut chunk)?;
-            Ok((!chunk.is_empty()).then(|| (chunk.into(), file)))
-        });
-        read.await.unwrap_or_else(|error| Err(error.into())).map_err(failed)
-    };
-    stream::try_unfold(fs_err::File::from_parts(file, path), next).boxed()
+    stream::iter(sizes)
+        .then(reserve)
+        .map(|(size, memory)| Ok(Part { payload: source(size as usize)?.into(), memory }))
 }

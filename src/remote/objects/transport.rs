@@ -23,11 +23,12 @@ use tokio::time::timeout;
 use crate::graph::Span;
 use crate::runs::RemoteFault;
 
-/// A body is handed over in pieces of this size, each of which shows that the one before has left.
-const STRIDE: usize = 64 << 10;
+/// A request's body is sent in chunks of this size. That the client asks for the next chunk is the
+/// sign that bytes are moving.
+const BODY_CHUNK: usize = 64 << 10;
 
-/// A store may be silent while it joins the parts of an upload, for this much longer with each part.
-const TO_JOIN_A_PART: Duration = Duration::from_secs(1);
+/// S3 may be silent while it completes a multipart upload, so each part adds this to the timeout.
+const TIME_TO_JOIN_A_PART: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub struct Transport {
@@ -48,9 +49,13 @@ impl Transport {
 
     /// How long the store may be silent in answer to this request.
     fn stall_for(&self, request: &HttpRequest) -> Duration {
-        let body = request.body().as_bytes().filter(|_| request.method() == Method::POST);
-        let parts = body.map_or(0, |body| memchr::memmem::find_iter(body, "<Part>").count());
-        self.stall + TO_JOIN_A_PART * parts as u32
+        if request.method() == Method::POST
+            && let Some(body) = request.body().as_bytes()
+        {
+            let parts = memchr::memmem::find_iter(body, "<Part>").count();
+            return self.stall + TIME_TO_JOIN_A_PART * parts as u32;
+        }
+        self.stall
     }
 
     async fn send(
@@ -61,23 +66,25 @@ impl Transport {
         let (parts, body) = request.into_parts();
         let mut request = self.client.request(parts.method, parts.uri.to_string());
         let mut headers = parts.headers;
-        headers.extend(self.authorization.clone().map(|value| (AUTHORIZATION, value)));
-        let moved = Arc::new(Notify::new());
+        if let Some(value) = &self.authorization {
+            headers.insert(AUTHORIZATION, value.clone());
+        }
+        let progress = Arc::new(Notify::new());
         if let length @ 1.. = body.content_length() {
             headers.insert(CONTENT_LENGTH, length.into());
-            let moved = moved.clone();
-            let strides = body.into_data_stream().map_ok(|mut rest: Bytes| {
+            let progress = progress.clone();
+            let chunks = body.into_data_stream().map_ok(|mut rest: Bytes| {
                 let next =
-                    move || (!rest.is_empty()).then(|| rest.split_to(rest.len().min(STRIDE)));
+                    move || (!rest.is_empty()).then(|| rest.split_to(rest.len().min(BODY_CHUNK)));
                 stream::iter(std::iter::from_fn(next).map(Ok::<_, HttpError>))
             });
-            let strides = strides.try_flatten().inspect(move |_| moved.notify_one());
-            request = request.body(reqwest::Body::wrap_stream(strides));
+            let chunks = chunks.try_flatten().inspect(move |_| progress.notify_one());
+            request = request.body(reqwest::Body::wrap_stream(chunks));
         }
-        let stalled = async { while timeout(stall, moved.notified()).await.is_ok() {} };
+        let stalled = async { while timeout(stall, progress.notified()).await.is_ok() {} };
         tokio::select! {
-            response = request.headers(headers).send() => response.map_err(of_reqwest),
-            () = stalled => Err(silence(stall)),
+            response = request.headers(headers).send() => response.map_err(from_reqwest),
+            () = stalled => Err(stall_error(stall)),
         }
     }
 }
@@ -93,41 +100,48 @@ impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let stall = self.stall_for(&request);
         let mut response = self.send(request, stall).await?;
-        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
+        let status = response.status();
+        let headers = std::mem::take(response.headers_mut());
         let body = if status.is_success() {
             let chunks = stream::try_unfold(response, move |mut response| async move {
-                let chunk = timeout(stall, response.chunk()).await.map_err(|_| silence(stall))?;
-                Ok(chunk.map_err(of_reqwest)?.map(|chunk| (chunk, response)))
+                let chunk =
+                    timeout(stall, response.chunk()).await.map_err(|_| stall_error(stall))?;
+                Ok(chunk.map_err(from_reqwest)?.map(|chunk| (chunk, response)))
             });
             let body = reqwest::Body::wrap_stream::<stream::BoxStream<Result<_, HttpError>>>(
                 chunks.boxed(),
             );
-            HttpResponseBody::new(body.map_err(of_reqwest))
+            HttpResponseBody::new(body.map_err(from_reqwest))
         } else {
-            let start = timeout(stall / 5, response.chunk()).await.ok().and_then(|it| it.ok()?);
-            Refusal::new(status, &start.unwrap_or_default()).as_body().into()
+            let first_chunk = match timeout(stall / 5, response.chunk()).await {
+                Ok(Ok(Some(chunk))) => chunk,
+                _ => Bytes::new(),
+            };
+            ErrorResponse::new(status, &first_chunk).as_body().into()
         };
         let mut response = HttpResponse::new(body);
-        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        *response.status_mut() = status;
+        *response.headers_mut() = headers;
         Ok(response)
     }
 }
 
-fn silence(stall: Duration) -> HttpError {
+fn stall_error(stall: Duration) -> HttpError {
     HttpError::new(HttpErrorKind::Timeout, RemoteFault(format!("no answer in {}", Span(stall))))
 }
 
-/// Each of weaver's requests may be repeated: a create-only write that meets itself is recognised.
-fn of_reqwest(error: reqwest::Error) -> HttpError {
+/// The kind `Request` makes `object_store` retry. That is safe for all of weaver's requests: even a
+/// create-only write recognises what its own first try has written.
+fn from_reqwest(error: reqwest::Error) -> HttpError {
     let kind = if error.is_builder() { HttpErrorKind::Unknown } else { HttpErrorKind::Request };
     HttpError::new(kind, error.without_url())
 }
 
-/// An answer that is no success. `object_store` keeps its type for that private, so this travels in
-/// the place of the body, and is found again in the error's text.
-pub struct Refusal(String);
+/// The status of a response that is no success, with S3's error code. `object_store` keeps its own
+/// type for that private, so this replaces the response's body, and is found in the error's text.
+pub struct ErrorResponse(String);
 
-impl Refusal {
+impl ErrorResponse {
     const MARK: char = '\u{1f}';
 
     fn new(status: StatusCode, body: &[u8]) -> Self {
@@ -145,17 +159,21 @@ impl Refusal {
         format!("{}{}", Self::MARK, self.0)
     }
 
-    pub fn within(error: &str) -> Option<Self> {
+    pub fn find_in(error: &str) -> Option<Self> {
         error.split_once(Self::MARK).map(|(_, text)| Self(text.to_owned()))
     }
 
-    /// Unauthorized, Forbidden, or Method Not Allowed.
-    pub fn is_denial(&self) -> bool {
-        ["401", "403", "405"].iter().any(|status| self.0.starts_with(status))
+    /// `PermissionDenied` for Unauthorized, Forbidden and Method Not Allowed.
+    pub fn kind(&self) -> io::ErrorKind {
+        if ["401", "403", "405"].iter().any(|status| self.0.starts_with(status)) {
+            io::ErrorKind::PermissionDenied
+        } else {
+            io::ErrorKind::Other
+        }
     }
 }
 
-impl fmt::Display for Refusal {
+impl fmt::Display for ErrorResponse {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(&self.0)
     }

@@ -1,0 +1,75 @@
+//! The objects of one run key in the store. All are under `keys/<digest>/`, and the nth run under
+//! the key writes only those with the number n, apart from the clock.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::digest::Hasher;
+use crate::remote::address::Address;
+use crate::remote::connect::connect;
+use crate::remote::store::{Store, Timeouts};
+use crate::runs::{Record, RecordError, RemoteFault};
+
+pub struct KeyStore {
+    pub store: Arc<dyn Store>,
+    /// The run key, as the user gave it.
+    pub key: String,
+    address: String,
+    folder: String,
+}
+
+impl KeyStore {
+    pub fn connect(address: &Address, key: &str, timeouts: Timeouts) -> io::Result<Self> {
+        let store = connect(address, timeouts)
+            .map_err(|error| RemoteFault::error(format!("{address}: {error}")))?;
+        Ok(Self {
+            store: store.into(),
+            key: key.to_owned(),
+            address: address.to_string(),
+            folder: format!("keys/{:.32}", Hasher::of("run key").field(key).finish()),
+        })
+    }
+
+    pub fn claims_folder(&self) -> String {
+        format!("{}/claims", self.folder)
+    }
+
+    pub fn claim_name(&self, number: u32) -> String {
+        format!("{}/{number:06}", self.claims_folder())
+    }
+
+    pub fn heartbeat_name(&self, number: u32) -> String {
+        format!("{}/heartbeats/{number:06}", self.folder)
+    }
+
+    /// Holds the segments of a run's mirror.
+    pub fn mirror_folder(&self, number: u32) -> String {
+        format!("{}/journals/{number:06}", self.folder)
+    }
+
+    /// An object that is written only to learn the store's time.
+    pub fn clock_name(&self) -> String {
+        format!("{}/clock", self.folder)
+    }
+
+    /// Names an object in messages.
+    pub fn url_of(&self, name: &str) -> String {
+        format!("{}/{name}", self.address)
+    }
+
+    pub fn read<T: Record>(&self, name: &str) -> Result<Option<T>, RecordError> {
+        let Some(bytes) = self.store.get(name)? else { return Ok(None) };
+        T::decode(self.url_of(name).as_ref(), &bytes).map(Some)
+    }
+
+    /// Adds the address and the run key to a failure of the store. A local error stays as it is.
+    pub fn add_context(&self, error: io::Error) -> io::Error {
+        if !RemoteFault::is(&error) {
+            return error;
+        }
+        RemoteFault::error(format!(
+            "the remote {}, which holds the run key `{}`, failed: {error}",
+            self.address, self.key
+        ))
+    }
+}
