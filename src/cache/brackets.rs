@@ -6,8 +6,7 @@ use super::outputs;
 use crate::fingerprint::{Inputs, Moment};
 use crate::graph::{Glob, Output, PathId, Task};
 
-// RENAME: BracketedOutputs
-pub struct Bracketed<'t> {
+pub struct BracketedOutputs<'t> {
     task: &'t Task,
     globs: Vec<BracketedGlob<'t>>,
 }
@@ -20,7 +19,7 @@ struct BracketedGlob<'t> {
     exists: bool,
 }
 
-impl<'t> Bracketed<'t> {
+impl<'t> BracketedOutputs<'t> {
     /// Finds such outputs of a task, and warns of each for which a file with brackets exists.
     pub fn of(inputs: &Inputs, task: &'t Task) -> Self {
         let mut globs = Vec::new();
@@ -43,8 +42,7 @@ impl<'t> Bracketed<'t> {
     }
 
     /// Whether the path is among the outputs only if brackets are read as wildcards.
-    // RENAME: is_accidental_match
-    pub fn is_neighbour(&self, inputs: &Inputs, path: PathId) -> bool {
+    pub fn is_accidental_match(&self, inputs: &Inputs, path: PathId) -> bool {
         self.is_outside_outputs(inputs, path, self.globs.iter())
     }
 

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use hashbrown::HashSet;
 
-use super::brackets::Bracketed;
+use super::brackets::BracketedOutputs;
 use super::content::{Blob, Content, Produced, StoredPath};
 use super::copy::{CHUNK, copy_and_hash};
 use super::entry::{Entry, SCHEMA_VERSION};
@@ -18,7 +18,7 @@ use super::store::{Cache, Lease};
 use super::{modes, outputs, relocation, stored_entry, times};
 use crate::digest::{Digest, Hasher};
 use crate::durable::{self, Commit, Readers, Staged};
-use crate::fingerprint::{Files, Fingerprint, Found, Inputs, Moment, Read};
+use crate::fingerprint::{Files, Fingerprint, InputState, Inputs, Moment, PathState};
 use crate::graph::{PathId, Task};
 
 /// A blob up to this size goes inside the result's file, until that holds `INLINE_TOTAL`.
@@ -32,8 +32,7 @@ const INLINE_MANIFEST: usize = 1024;
 const MAX_NORMALIZED: u64 = 256 << 20;
 
 /// A result that is being put together.
-// RENAME: Capture
-pub struct Harvest<'c> {
+pub struct Capture<'c> {
     cache: &'c Cache,
     _lease: Lease,
     pub entry: Entry,
@@ -49,7 +48,7 @@ pub struct Harvest<'c> {
     readers: Readers,
 }
 
-impl<'c> Harvest<'c> {
+impl<'c> Capture<'c> {
     pub fn new(
         cache: &'c Cache,
         task: &Task,
@@ -94,7 +93,7 @@ impl<'c> Harvest<'c> {
         &mut self,
         inputs: &Inputs,
         task: &Task,
-        is_inherited: impl Fn(PathId, &Found) -> bool,
+        is_inherited: impl Fn(PathId, &PathState) -> bool,
     ) -> Result<(), OutputError> {
         let paths = &inputs.graph.paths;
         let since = Moment::now();
@@ -118,10 +117,14 @@ impl<'c> Harvest<'c> {
                 inherited: is_inherited(id, &state),
                 order: 0,
             });
-            modified.push(if let Found::File(file) = state { Some(file.modified()) } else { None });
+            modified.push(if let PathState::File(file) = state {
+                Some(file.modified())
+            } else {
+                None
+            });
         }
         times::record_order(&mut self.entry.outputs, &modified);
-        if relocation::may_be_bound(task) {
+        if relocation::may_embed_workspace_path(task) {
             self.record_workspace_if_embedded(&inputs.root)?;
         }
         Ok(folder_syncs.finish()?)
@@ -133,7 +136,7 @@ impl<'c> Harvest<'c> {
         files: &Files,
         task: &Task,
         id: PathId,
-    ) -> Result<(Found, Content), OutputError> {
+    ) -> Result<(PathState, Content), OutputError> {
         let path = files.paths.path(id);
         let mut blob = None;
         let state = files.hash_with(id, |path, size| {
@@ -146,14 +149,16 @@ impl<'c> Harvest<'c> {
             Ok(taken.digest)
         })?;
         let content = match (state, blob) {
-            (Found::File(file), Some(blob)) => {
+            (PathState::File(file), Some(blob)) => {
                 Content::File { blob, mode: file.mode, masked: masked_digest(task, path, blob)? }
             }
-            (Found::Link(_), _) => {
+            (PathState::Link(_), _) => {
                 Content::Link(StoredPath(fs_err::read_link(path)?.into_os_string().into_vec()))
             }
-            (Found::Folder, _) => Content::Folder,
-            (Found::Special, _) => return Err(OutputError::Special(files.paths.text(id).into())),
+            (PathState::Folder, _) => Content::Folder,
+            (PathState::Special, _) => {
+                return Err(OutputError::Special(files.paths.text(id).into()));
+            }
             _ => return Err(OutputError::Missing(files.paths.text(id).into())),
         };
         Ok((state, content))
@@ -165,7 +170,7 @@ impl<'c> Harvest<'c> {
             if relocation::embeds_workspace_path(file, root)? {
                 self.entry.workspace = Some(StoredPath(root.to_vec()));
                 if self.entry.id == self.entry.key {
-                    self.entry.id = relocation::id_at(self.entry.key, root);
+                    self.entry.id = relocation::id_at_workspace(self.entry.key, root);
                 }
                 break;
             }
@@ -177,7 +182,7 @@ impl<'c> Harvest<'c> {
     pub fn take_parts(&mut self, fingerprint: &mut Fingerprint) -> io::Result<()> {
         self.entry.parts = std::mem::take(&mut fingerprint.parts);
         for read in &fingerprint.reads {
-            let Read::Tree(listing) = read else { continue };
+            let InputState::Tree(listing) = read else { continue };
             let blob = Blob { digest: listing.digest, size: listing.manifest.len() as u64 };
             if listing.manifest.len() <= INLINE_MANIFEST {
                 self.add_inline(blob, &listing.manifest);
@@ -196,8 +201,11 @@ impl<'c> Harvest<'c> {
     }
 
     /// Completes the entry, and computes its output hash.
-    // RENAME: complete
-    pub fn seal(&mut self, handoff: Option<Handoff>, collected: Option<&[u8]>) -> io::Result<()> {
+    pub fn complete(
+        &mut self,
+        handoff: Option<Handoff>,
+        collected: Option<&[u8]>,
+    ) -> io::Result<()> {
         self.entry.handoff = handoff;
         self.entry.collected = collected.map(|line| self.take_bytes(line)).transpose()?;
         self.entry.output_hash = self.entry.compute_output_hash();
@@ -287,7 +295,7 @@ fn paths_to_capture(
     inputs: &Inputs,
     task: &Task,
     since: Moment,
-    is_inherited: impl Fn(PathId, &Found) -> bool,
+    is_inherited: impl Fn(PathId, &PathState) -> bool,
 ) -> Result<Vec<PathId>, OutputError> {
     let listed = outputs::list(inputs, task, since)?;
     if let Some(output) = listed.missing {
@@ -295,10 +303,13 @@ fn paths_to_capture(
         return Err(OutputError::Missing(String::from_utf8_lossy(&declaration).into()));
     }
     let mut paths = listed.paths;
-    inputs.graph.check_own(task, paths.iter().copied()).map_err(OutputError::Shared)?;
-    let bracketed = Bracketed::of(inputs, task);
+    inputs
+        .graph
+        .check_outputs_unshared(task, paths.iter().copied())
+        .map_err(OutputError::Shared)?;
+    let bracketed = BracketedOutputs::of(inputs, task);
     let was_there =
-        |path| inputs.files.glance(path, since).is_ok_and(|state| is_inherited(path, &state));
+        |path| inputs.files.stat(path, since).is_ok_and(|state| is_inherited(path, &state));
     paths.retain(|&path| !(bracketed.is_proven_accidental_match(inputs, path) && was_there(path)));
     Ok(paths)
 }

@@ -5,17 +5,17 @@ use std::io;
 use std::io::ErrorKind::{DirectoryNotEmpty, ResourceBusy};
 use std::path::{Path, PathBuf};
 
-use super::brackets::Bracketed;
+use super::brackets::BracketedOutputs;
 use super::bytecode::is_bytecode;
 use super::modes;
 use crate::durable::{self, Commit, Staged, if_present};
-use crate::fingerprint::{Found, Inputs, Moment};
+use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::{PathId, Task};
 
 pub struct Clearing<'a> {
     pub task: &'a Task,
     /// Whether weaver saw the task produce this.
-    pub is_recorded: &'a dyn Fn(&[u8], &Found) -> bool,
+    pub is_recorded: &'a dyn Fn(&[u8], &PathState) -> bool,
     /// Whether an attempt at the task may have written it.
     pub is_from_attempt: &'a dyn Fn(PathId) -> bool,
     /// Where other files go. With none, they stay.
@@ -26,17 +26,17 @@ impl Clearing<'_> {
     /// Removes `files`, which are sorted by path. Returns those that were not recorded, but for
     /// bytecode and for the accidental matches of brackets, which stay unless an attempt wrote
     /// them.
-    pub fn clear(&self, inputs: &Inputs, files: &[(PathId, Found)]) -> io::Result<Vec<PathId>> {
+    pub fn clear(&self, inputs: &Inputs, files: &[(PathId, PathState)]) -> io::Result<Vec<PathId>> {
         let paths = &inputs.graph.paths;
-        for (folder, _) in files.iter().filter(|(_, state)| *state == Found::Folder) {
+        for (folder, _) in files.iter().filter(|(_, state)| *state == PathState::Folder) {
             modes::make_writable(paths.path(*folder))?;
         }
-        let bracketed = Bracketed::of(inputs, self.task);
+        let bracketed = BracketedOutputs::of(inputs, self.task);
         let mut unrecorded = Vec::new();
         let mut moved = Commit::default();
         for (id, state) in files.iter().rev() {
             let path = paths.path(*id);
-            if *state == Found::Folder {
+            if *state == PathState::Folder {
                 // One stays if it holds what is excluded, or is a mount point or an external
                 // folder.
                 match if_present(fs_err::remove_dir(path)) {
@@ -46,7 +46,7 @@ impl Clearing<'_> {
                 }
             } else if (self.is_recorded)(paths.bytes(*id), state) {
                 if_present(fs_err::remove_file(path))?;
-            } else if !bracketed.is_neighbour(inputs, *id) || (self.is_from_attempt)(*id) {
+            } else if !bracketed.is_accidental_match(inputs, *id) || (self.is_from_attempt)(*id) {
                 // Old bytecode must not outlive its sources, but nobody will miss it.
                 if !is_bytecode(inputs, self.task, *id) {
                     unrecorded.push(*id);
@@ -56,7 +56,7 @@ impl Clearing<'_> {
                 }
             }
             // An earlier listing of its folder still names it, so its cached state must be renewed.
-            inputs.files.glance(*id, Moment::now())?;
+            inputs.files.stat(*id, Moment::now())?;
         }
         unrecorded.reverse();
         moved.finish()?;
@@ -99,13 +99,15 @@ pub fn displace_copy(path: &Path, folder: &Path) -> io::Result<()> {
 }
 
 /// Moves a file below `folder`. Returns the folder that it went into, which the caller must sync.
-fn displace(path: &Path, state: &Found, folder: &Path) -> io::Result<PathBuf> {
+fn displace(path: &Path, state: &PathState, folder: &Path) -> io::Result<PathBuf> {
     let Destination { target, parent } = prepare_destination(path, folder)?;
     match durable::rename(path, &target) {
         Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
             match state {
-                Found::File(_) => durable::place(Staged::copy_of(path, &parent)?, &target)?,
-                Found::Link(_) => fs_err::os::unix::fs::symlink(fs_err::read_link(path)?, &target)?,
+                PathState::File(_) => durable::place(Staged::copy_of(path, &parent)?, &target)?,
+                PathState::Link(_) => {
+                    fs_err::os::unix::fs::symlink(fs_err::read_link(path)?, &target)?
+                }
                 _ => {}
             }
             durable::sync_path(&parent)?;

@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 
 use super::content::{Blob, Content, Produced, StoredPath, tree_hasher};
 use super::handoff::Handoff;
-use super::relocation::{id_at, is_virtual_environment, may_be_bound};
+use super::relocation::{id_at_workspace, is_virtual_environment, may_embed_workspace_path};
 use crate::digest::{Digest, Hasher};
 use crate::durable::Readers;
-use crate::fingerprint::{Found, Inputs, Memo, Part, PartKind};
+use crate::fingerprint::{Inputs, Memo, Part, PartKind, PathState};
 use crate::graph::Task;
 
 pub const SCHEMA_VERSION: u32 = 1;
@@ -62,7 +62,7 @@ pub fn memo_of_line(key: Digest, line: Digest) -> Memo {
     Memo {
         outputs,
         output_hash: output_hash(key, None, Some(line)),
-        adopted: true,
+        outside_cache: true,
         ..Memo::of_hash(key)
     }
 }
@@ -100,7 +100,7 @@ impl Entry {
                 || self.tracked.is_some()
                 || self.masks().next().is_some()
                 || self.outputs.iter().any(|file| file.inherited),
-            adopted: false,
+            outside_cache: false,
         }
     }
 
@@ -137,7 +137,7 @@ impl Entry {
     }
 
     /// Whether weaver saw the task write exactly this.
-    pub fn made(&self, path: &[u8], state: &Found) -> bool {
+    pub fn made(&self, path: &[u8], state: &PathState) -> bool {
         self.produced(path)
             .is_some_and(|file| !file.inherited && file.content.identity() == state.identity())
     }
@@ -184,13 +184,16 @@ impl Entry {
     /// made.
     pub fn is_of_unknown_workspace(&self, task: &Task) -> bool {
         self.workspace.is_none()
-            && may_be_bound(task)
+            && may_embed_workspace_path(task)
             && self.outputs.iter().any(is_virtual_environment)
     }
 
     /// Whether any run may use it for its key, or else only its own lineage.
     pub fn is_shared(&self) -> bool {
         self.id == self.key
-            || self.workspace.as_ref().is_some_and(|root| self.id == id_at(self.key, &root.0))
+            || self
+                .workspace
+                .as_ref()
+                .is_some_and(|root| self.id == id_at_workspace(self.key, &root.0))
     }
 }

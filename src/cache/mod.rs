@@ -18,34 +18,32 @@ mod outputs;
 mod receive;
 mod relocation;
 mod restore;
-mod shims;
 mod store;
 mod stored_entry;
 mod tally;
 mod times;
 mod validate;
 
-pub use brackets::Bracketed;
+pub use brackets::BracketedOutputs;
 pub use bytecode::is_bytecode;
-pub use capture::Harvest;
+pub use capture::Capture;
 pub use clear::{Clearing, displace_copy};
 pub use content::{Blob, Content, StoredPath};
 pub use entry::{Entry, memo_of_line};
 pub use error::OutputError;
 pub use evict::{EvictOptions, Evicted, Usage, evict};
 pub use handoff::Handoff;
-pub use on_disk::{InPlace, glance, in_place};
+pub use on_disk::{OutputsOnDisk, hash_outputs, stat_outputs};
 pub use output_folders::{
     check_output_folders, create_folder, create_output_folders, outward_links,
 };
 pub use outputs::missing_output;
 pub use receive::{Sink, receive};
-pub use relocation::{id_at, may_be_bound};
+pub use relocation::{id_at_workspace, may_embed_workspace_path};
 pub use restore::{LINE_IS_LOST, Restore, RestoreError, why_unrestorable};
-pub use shims::{make_folders, make_room};
 pub use store::{Cache, Lease, Lookup};
-pub use stored_entry::Stored;
+pub use stored_entry::StoredEntry;
 pub use tally::TallyUpdate;
-pub use validate::check_entry;
+pub use validate::validate_entry;
 #[cfg(feature = "reapi")]
 pub use {content::Produced, restore::install, validate::is_declared};

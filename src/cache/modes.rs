@@ -12,7 +12,7 @@ use super::content::StoredPath;
 use super::entry::Entry;
 use super::outputs::is_mount_point;
 use crate::durable::{Readers, if_present, umask};
-use crate::fingerprint::{Found, Inputs, Moment};
+use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::PathId;
 
 fn mode_of(path: &Path) -> io::Result<Option<u32>> {
@@ -41,9 +41,9 @@ pub(super) fn read_permissions(
     };
     // A folder comes before what it holds.
     for &path in outputs {
-        match inputs.files.glance(path, since)? {
-            Found::File(file) => readers = readers.min(Readers::of_file(file.mode.into())),
-            Found::Folder if seen.insert(path) => {
+        match inputs.files.stat(path, since)? {
+            PathState::File(file) => readers = readers.min(Readers::of_file(file.mode.into())),
+            PathState::Folder if seen.insert(path) => {
                 if let Some(mode) = custom_mode(paths.path(path))? {
                     record(path, mode);
                 }

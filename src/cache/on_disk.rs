@@ -7,43 +7,40 @@ use std::os::unix::ffi::OsStrExt;
 
 use hashbrown::HashMap;
 
-use super::brackets::Bracketed;
+use super::brackets::BracketedOutputs;
 use super::bytecode::is_bytecode;
 use super::content::tree_hasher;
 use super::entry::Entry;
 use super::outputs;
 use crate::digest::Digest;
-use crate::fingerprint::{Found, Inputs, Moment};
+use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::{PathId, Task};
 
-// RENAME: OutputsOnDisk
-pub struct InPlace {
+pub struct OutputsOnDisk {
     /// Sorted by path, so that a folder comes before what it holds.
-    pub files: Vec<(PathId, Found)>,
+    pub files: Vec<(PathId, PathState)>,
 }
 
 /// Hashes what is at the outputs, as of `since` or later.
-// RENAME: hash_outputs
-pub fn in_place(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<InPlace> {
+pub fn hash_outputs(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<OutputsOnDisk> {
     let paths = outputs::list(inputs, task, since)?.paths;
     if paths.len() > 1 {
         inputs.files.prefetch(&paths, &[], since);
     }
-    let hash = |path| Ok((path, inputs.files.look(path, since)?));
+    let hash = |path| Ok((path, inputs.files.hash(path, since)?));
     let mut files: Vec<_> = paths.into_iter().map(hash).collect::<io::Result<_>>()?;
-    files.retain(|(_, state)| *state != Found::Missing);
-    Ok(InPlace { files })
+    files.retain(|(_, state)| *state != PathState::Missing);
+    Ok(OutputsOnDisk { files })
 }
 
 /// Stats what is at the outputs now, without reading any of it.
-// RENAME: stat_outputs
-pub fn glance(inputs: &Inputs, task: &Task) -> io::Result<HashMap<PathId, Found>> {
+pub fn stat_outputs(inputs: &Inputs, task: &Task) -> io::Result<HashMap<PathId, PathState>> {
     let now = Moment::now();
     let paths = outputs::list(inputs, task, now)?.paths;
-    paths.into_iter().map(|path| Ok((path, inputs.files.glance(path, now)?))).collect()
+    paths.into_iter().map(|path| Ok((path, inputs.files.stat(path, now)?))).collect()
 }
 
-impl InPlace {
+impl OutputsOnDisk {
     /// `collected` is the digest of the item's line in its collect file.
     pub fn digest(&self, inputs: &Inputs, collected: Option<Digest>) -> Digest {
         let paths = &inputs.graph.paths;
@@ -63,7 +60,7 @@ impl InPlace {
         collected: Option<Digest>,
     ) -> bool {
         let paths = &inputs.graph.paths;
-        let bracketed = Bracketed::of(inputs, task);
+        let bracketed = BracketedOutputs::of(inputs, task);
         let mut recorded = 0;
         for &(path, state) in &self.files {
             let wanted = entry.output(paths.bytes(path));
@@ -73,8 +70,8 @@ impl InPlace {
                 _ if is_bytecode(inputs, task, path) => true,
                 Some(_) => false,
                 // What it holds is judged by itself, unless it is excluded.
-                None if state == Found::Folder && has_entries(paths.bytes(path)) => true,
-                None => bracketed.is_neighbour(inputs, path),
+                None if state == PathState::Folder && has_entries(paths.bytes(path)) => true,
+                None => bracketed.is_accidental_match(inputs, path),
             };
             if !is_right {
                 return false;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::error::OutputError;
 use crate::durable::if_present;
-use crate::fingerprint::{Found, Inputs, Moment};
+use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::{Graph, Output, PathId, RESERVED_NAMES, Task};
 
 /// Checks that no symlink leads the task's outputs elsewhere, and changes nothing.
@@ -94,11 +94,11 @@ pub fn outward_links(
     inputs: &Inputs,
     task: &Task,
     since: Moment,
-) -> io::Result<Vec<(PathId, Found)>> {
+) -> io::Result<Vec<(PathId, PathState)>> {
     let mut links = Vec::new();
     for path in task.outputs.iter().filter_map(Output::path) {
-        let state = inputs.files.glance(path, since)?;
-        if matches!(state, Found::Link(_)) && leads_outside(inputs.graph.paths.path(path))? {
+        let state = inputs.files.stat(path, since)?;
+        if matches!(state, PathState::Link(_)) && leads_outside(inputs.graph.paths.path(path))? {
             links.push((path, state));
         }
     }

@@ -9,7 +9,7 @@ use std::path::Path;
 use walkdir::WalkDir;
 
 use crate::durable::is_absent;
-use crate::fingerprint::{FileKind, Found, Inputs, Moment};
+use crate::fingerprint::{FileKind, Inputs, Moment, PathState};
 use crate::graph::{Glob, Output, PathId, RESERVED_NAMES, Task};
 
 pub(super) struct OutputPaths<'t> {
@@ -23,7 +23,7 @@ pub(super) struct OutputPaths<'t> {
 pub fn missing_output(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<Option<String>> {
     for output in task.outputs.iter().filter(|output| !task.is_optional(output)) {
         let exists = match output {
-            Output::Path(path) => inputs.files.glance(*path, since)? != Found::Missing,
+            Output::Path(path) => inputs.files.stat(*path, since)? != PathState::Missing,
             Output::Glob(glob) => has_match(inputs, task, glob, since)?,
         };
         if !exists {
@@ -43,7 +43,7 @@ pub(super) fn has_match(
 ) -> io::Result<bool> {
     if glob.is_literal() {
         return Ok(
-            inputs.files.glance(inputs.graph.paths.intern(glob.base()), since)? != Found::Missing
+            inputs.files.stat(inputs.graph.paths.intern(glob.base()), since)? != PathState::Missing
         );
     }
     let mut matches = Vec::new();
@@ -63,9 +63,9 @@ pub(super) fn list<'t>(
         let before = listed.len();
         match output {
             Output::Glob(glob) => add_matches(inputs, task, glob, since, &mut listed)?,
-            Output::Path(path) => match inputs.files.glance(*path, since)? {
-                Found::Missing => {}
-                Found::Folder => {
+            Output::Path(path) => match inputs.files.stat(*path, since)? {
+                PathState::Missing => {}
+                PathState::Folder => {
                     listed.push(*path);
                     add_contents(inputs, task, *path, &[], &mut listed)?;
                 }
@@ -168,5 +168,5 @@ pub(super) fn is_mount_point(folder: &Path) -> bool {
 /// Whether the path is excluded, or another task's.
 fn is_left_out(inputs: &Inputs, task: &Task, path: PathId) -> bool {
     inputs.graph.named_producer(path).is_some_and(|other| other != task.id)
-        || task.leaves_alone(inputs.graph.paths.bytes(path))
+        || task.excludes_output(inputs.graph.paths.bytes(path))
 }

@@ -11,15 +11,13 @@ use crate::digest::{Digest, Hasher};
 use crate::graph::Task;
 
 /// Where the result for a key is filed if it is valid only in the workspace at `root`.
-// RENAME: id_at_workspace
-pub fn id_at(key: Digest, root: &[u8]) -> Digest {
+pub fn id_at_workspace(key: Digest, root: &[u8]) -> Digest {
     Hasher::of("at workspace").digest(&key).field(root).finish()
 }
 
 /// Whether a task's outputs are searched for the workspace's path. `relocatable = false` puts that
 /// in the key instead.
-// RENAME: may_embed_workspace_path
-pub fn may_be_bound(task: &Task) -> bool {
+pub fn may_embed_workspace_path(task: &Task) -> bool {
     task.options.relocatable.is_none() && !task.outputs.is_empty()
 }
 

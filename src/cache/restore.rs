@@ -14,14 +14,14 @@ use super::copy::copy_and_hash;
 use super::entry::Entry;
 use super::error::OutputError;
 use super::modes;
-use super::on_disk::InPlace;
+use super::on_disk::OutputsOnDisk;
 use super::output_folders::{check_output_folders, create_output_folders};
 use super::store::Cache;
-use super::stored_entry::Stored;
+use super::stored_entry::StoredEntry;
 use super::times::{Dating, Unchanged, restore_order};
-use super::validate::{check_entry, validate_parents};
+use super::validate::{validate_entry, validate_parents};
 use crate::durable::{self, Readers, Staged};
-use crate::fingerprint::{Found, Inputs};
+use crate::fingerprint::{Inputs, PathState};
 use crate::graph::{Output, PathId, Task};
 
 #[derive(Debug, thiserror::Error)]
@@ -53,27 +53,25 @@ const MAX_IN_MEMORY: u64 = 4 << 20;
 pub struct Restore<'a> {
     pub cache: &'a Cache,
     pub inputs: &'a Inputs<'a>,
-    pub stored: &'a Stored,
+    pub stored: &'a StoredEntry,
     /// The task's last success in this workspace is this very result.
-    // RENAME: is_last_success
-    pub was_last_in_place: bool,
+    pub is_last_success: bool,
     /// A folder for temporary files.
     pub scratch: &'a Path,
 }
 
 impl<'a> Restore<'a> {
     /// Replaces `current`, and returns the files that were displaced.
-    // RENAME: replace
-    pub fn over(
+    pub fn replace(
         &self,
-        current: &InPlace,
+        current: &OutputsOnDisk,
         clearing: &Clearing,
     ) -> Result<Vec<PathId>, RestoreError> {
         let inputs = self.inputs;
         let paths = &inputs.graph.paths;
         let task = clearing.task;
         let entry = &self.stored.entry;
-        check_entry(inputs, task, entry).map_err(RestoreError::Unusable)?;
+        validate_entry(inputs, task, entry).map_err(RestoreError::Unusable)?;
         let (right, wrong): (Vec<_>, Vec<_>) = current.files.iter().partition(|(path, state)| {
             entry
                 .output(paths.bytes(*path))
@@ -88,11 +86,11 @@ impl<'a> Restore<'a> {
             .map_err(RestoreError::Unusable)?;
         let written = missing.iter().map(|(file, _)| paths.intern(&file.path.0));
         let touched = wrong.iter().map(|&(path, _)| path).chain(written);
-        inputs.graph.check_own(task, touched).map_err(OutputError::Shared)?;
+        inputs.graph.check_outputs_unshared(task, touched).map_err(OutputError::Shared)?;
         check_output_folders(inputs.graph, task)?;
 
         // All is verified. From here on the workspace changes.
-        for (folder, _) in right.iter().filter(|(_, state)| *state == Found::Folder) {
+        for (folder, _) in right.iter().filter(|(_, state)| *state == PathState::Folder) {
             modes::make_writable(paths.path(*folder))?;
         }
         let displaced = clearing.clear(inputs, &wrong)?;
@@ -101,7 +99,7 @@ impl<'a> Restore<'a> {
         let unchanged = right.iter().filter_map(|&(path, state)| {
             Some(Unchanged { file: entry.produced(paths.bytes(path))?, path, state })
         });
-        let dating = if self.was_last_in_place { Dating::Backdate } else { Dating::Now };
+        let dating = if self.is_last_success { Dating::Backdate } else { Dating::Now };
         write_all(inputs, task, missing, &Vec::from_iter(unchanged), dating)?;
         modes::apply(inputs, entry)?;
         self.cache.touch(entry.id);
@@ -243,8 +241,8 @@ fn create(path: &Path, mode: u16) -> io::Result<fs_err::File> {
 pub fn why_unrestorable(
     cache: &Cache,
     inputs: &Inputs,
-    stored: &Stored,
-    current: &InPlace,
+    stored: &StoredEntry,
+    current: &OutputsOnDisk,
 ) -> Option<String> {
     let entry = &stored.entry;
     let paths = &inputs.graph.paths;

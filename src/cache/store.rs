@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 
 use super::content::Blob;
 use super::entry::Entry;
-use super::stored_entry::Stored;
+use super::stored_entry::StoredEntry;
 use super::tally::Tally;
 use crate::digest::{Digest, Hasher};
 use crate::durable::{self, Commit, Staged, if_present, is_temporary};
-use crate::fingerprint::{Fingerprint, Read, read_chunks};
+use crate::fingerprint::{Fingerprint, InputState, read_chunks};
 
 pub struct Cache {
     dir: PathBuf,
@@ -27,13 +27,13 @@ pub struct Cache {
 }
 
 pub enum Lookup {
-    Hit(Box<Stored>),
+    Hit(Box<StoredEntry>),
     Miss,
     Damaged(String),
 }
 
 impl Lookup {
-    pub fn hit(self) -> Option<Box<Stored>> {
+    pub fn hit(self) -> Option<Box<StoredEntry>> {
         if let Self::Hit(stored) = self { Some(stored) } else { None }
     }
 }
@@ -102,7 +102,7 @@ impl Cache {
     pub fn lookup(&self, id: Digest) -> Lookup {
         match if_present(std::fs::read(self.result_path(id))) {
             Ok(None) => Lookup::Miss,
-            Ok(Some(bytes)) => match Stored::decode(id, bytes) {
+            Ok(Some(bytes)) => match StoredEntry::decode(id, bytes) {
                 Ok(stored) => Lookup::Hit(Box::new(stored)),
                 Err(cause) => Lookup::Damaged(cause),
             },
@@ -122,7 +122,7 @@ impl Cache {
     }
 
     /// A small blob's content, if it is there and right.
-    pub fn read_blob(&self, stored: &Stored, digest: Digest) -> Option<Vec<u8>> {
+    pub fn read_blob(&self, stored: &StoredEntry, digest: Digest) -> Option<Vec<u8>> {
         if let Some(bytes) = stored.inline(digest) {
             return Some(bytes.to_vec());
         }
@@ -140,7 +140,7 @@ impl Cache {
     }
 
     /// Reads a result and all the blobs that it needs. The error says why it cannot be restored.
-    pub fn verify(&self, id: Digest) -> Result<Box<Stored>, String> {
+    pub fn verify(&self, id: Digest) -> Result<Box<StoredEntry>, String> {
         let stored = match self.lookup(id) {
             Lookup::Hit(stored) => stored,
             Lookup::Miss => return Err("its result is not in the cache".into()),
@@ -164,7 +164,7 @@ impl Cache {
 
     /// Stores what was made on another machine, the blobs durably before the results. The caller
     /// has held a lease since before it staged the blobs.
-    pub fn admit(&self, blobs: Vec<(Blob, Staged)>, results: &[Stored]) -> io::Result<()> {
+    pub fn admit(&self, blobs: Vec<(Blob, Staged)>, results: &[StoredEntry]) -> io::Result<()> {
         let mut commit = Commit::default();
         for (blob, staged) in blobs {
             self.add_blob(&mut commit, blob, staged)?;
@@ -178,9 +178,9 @@ impl Cache {
 
     /// Stores the manifests of a key's globs. A result from the remote arrives without them, since
     /// whoever has its key can make them.
-    pub fn add_manifests(&self, stored: &Stored, fingerprint: &Fingerprint) -> io::Result<()> {
+    pub fn add_manifests(&self, stored: &StoredEntry, fingerprint: &Fingerprint) -> io::Result<()> {
         for read in &fingerprint.reads {
-            let Read::Tree(listing) = read else { continue };
+            let InputState::Tree(listing) = read else { continue };
             let path = self.blob_path(listing.digest);
             if stored.inline(listing.digest).is_none() && !path.exists() {
                 let _lease = self.lease()?;

@@ -8,8 +8,7 @@ use crate::digest::{self, Digest};
 const MAGIC: &str = "weaver-result";
 
 /// A result as it was read from the cache.
-// RENAME: StoredEntry
-pub struct Stored {
+pub struct StoredEntry {
     pub entry: Entry,
     bytes: Vec<u8>,
     /// Where in `bytes` the inline blobs begin.
@@ -21,7 +20,7 @@ pub(super) fn encode(entry: &Entry, payload: &[u8]) -> Vec<u8> {
     digest::seal(MAGIC, entry, payload)
 }
 
-impl Stored {
+impl StoredEntry {
     /// Decodes the file that is filed under `id`.
     pub fn decode(id: Digest, bytes: Vec<u8>) -> Result<Self, String> {
         let stored = Self::decode_any(bytes)?;

@@ -63,7 +63,7 @@ impl Tally {
     }
 
     pub(super) fn write(&self, total: u64) -> io::Result<()> {
-        let mut staged = Staged::holding(&self.scratch, format!("{total}\n").as_bytes())?;
+        let mut staged = Staged::with_content(&self.scratch, format!("{total}\n").as_bytes())?;
         self.forget()?;
         staged.rename_to(&self.path)
     }

@@ -8,7 +8,7 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 use rustix::io::Errno;
 
 use super::content::{Content, Produced};
-use crate::fingerprint::{Found, Inputs, Moment};
+use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::PathId;
 
 /// Numbers the files by their modification times, which come in the same order; `None` for what is
@@ -26,7 +26,7 @@ pub(super) fn record_order(files: &mut [Produced], times: &[Option<i64>]) {
 pub(super) struct Unchanged<'e> {
     pub file: &'e Produced,
     pub path: PathId,
-    pub state: Found,
+    pub state: PathState,
 }
 
 /// Which times the files that a restore writes get.
@@ -58,7 +58,7 @@ pub(super) fn restore_order(
     let path_of = |file: &Produced| inputs.graph.paths.intern(&file.path.0);
     // The file system's own clock, which on a network mount is not this machine's.
     set_time(inputs, path_of(first), Timespec { tv_sec: 0, tv_nsec: UTIME_NOW })?;
-    let Found::File(touched) = inputs.files.glance(path_of(first), Moment::now())? else {
+    let PathState::File(touched) = inputs.files.stat(path_of(first), Moment::now())? else {
         return Ok(());
     };
     let now = |order: u32| touched.modified() + i64::from(order - first.order);
@@ -66,11 +66,11 @@ pub(super) fn restore_order(
     // By place in the order: the earliest time of the unchanged files that keep theirs.
     let mut fixed: BTreeMap<u32, i64> = BTreeMap::new();
     for Unchanged { file, path, state } in later {
-        let Found::File(on_disk) = state else { continue };
+        let PathState::File(on_disk) = state else { continue };
         if dating == Dating::Backdate {
             let time = fixed.entry(file.order).or_insert(on_disk.modified());
             *time = on_disk.modified().min(*time);
-        } else if inputs.files.glance(*path, Moment::now())?.has_stamp_of(state) {
+        } else if inputs.files.stat(*path, Moment::now())?.has_stamp_of(state) {
             set_time(inputs, *path, timespec(now(file.order)))?;
             inputs.files.hash_with(*path, |_, _| Ok(on_disk.digest))?;
         }

@@ -7,8 +7,7 @@ use crate::fingerprint::Inputs;
 use crate::graph::{Output, PathId, RESERVED_NAMES, Task};
 
 /// Whether a result may be restored as this task's outputs. The error says why not.
-// RENAME: validate_entry
-pub fn check_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(), String> {
+pub fn validate_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(), String> {
     validate_outputs(inputs, task, &entry.outputs)?;
     let paths = &inputs.graph.paths;
     let holds_outputs = |folder: &StoredPath| {
@@ -47,10 +46,10 @@ pub fn is_declared(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
     };
     let belongs_to_other_task = |above| {
         let other = graph.named_producer(above).filter(|&other| other != task.id);
-        other.is_some_and(|other| !graph.task(other).leaves_alone(&path.0))
+        other.is_some_and(|other| !graph.task(other).excludes_output(&path.0))
     };
     path.is_plain()
-        && !task.leaves_alone(&path.0)
+        && !task.excludes_output(&path.0)
         && (graph.named_producer(paths.intern(&path.0)) == Some(task.id)
             || task.outputs.iter().any(covers))
         && !paths.ancestors(paths.intern(&path.0)).any(belongs_to_other_task)

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::place::Place;
+use super::location::Location;
 use super::remote::Headers;
 use super::{Fault, Global, Outcome};
 use crate::durable;
@@ -20,13 +20,13 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
-        let (history, headers) = (place.history()?, self.headers.parse()?);
+        let location = Location::of_runs(global)?;
+        let (history, headers) = (location.history()?, self.headers.parse()?);
         let workspace = &history.workspace;
         let live = || Lock::holder(workspace).and_then(|holder| holder.run());
         let id = match (&self.run, live()) {
             (None, Some(live)) => live,
-            (name, _) => place.run(&history, name.as_deref(), true)?.run_id,
+            (name, _) => location.run(&history, name.as_deref(), true)?.run_id,
         };
         // A file, not a signal: it reaches a run in another container, and can hit no other process.
         while live() == Some(id) {
@@ -35,7 +35,7 @@ impl Args {
         }
         let has_jobs = !Submissions::read(workspace)?.all().is_empty();
         if has_jobs || history.run(id)?.is_some_and(|run| run.is_unfinished()) {
-            let session = place.session(Some("abort"), false)?;
+            let session = location.session(Some("abort"), false)?;
             if let Some(run) = session.history.run(id)? {
                 close(global, &session.history, run, &headers)?;
             }

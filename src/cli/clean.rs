@@ -1,4 +1,4 @@
-use super::place::{Place, preview};
+use super::location::{Location, preview};
 use super::{Global, Outcome};
 use crate::engine::{Error, Exit, Request, clean, resolve_names};
 use crate::graph::Task;
@@ -16,10 +16,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
-        let graph = place.load(None)?;
-        let session = place.session(Some("clean"), self.wait)?;
-        let cache = place.cache(session.history.readable().find(|run| run.counts()).as_ref());
+        let location = Location::of_runs(global)?;
+        let graph = location.load(None)?;
+        let session = location.session(Some("clean"), self.wait)?;
+        let cache =
+            location.cache(session.history.readable().find(|run| run.has_loaded_graph()).as_ref());
         let request = Request { no_resume: true, ..Request::default() };
         let context = &preview(graph, &request, &cache, &session.history)?.context;
         let tasks: Vec<&Task> = if self.tasks.is_empty() {

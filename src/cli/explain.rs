@@ -1,4 +1,4 @@
-use super::place::{Place, preview};
+use super::location::{Location, preview};
 use super::{Global, Outcome};
 use crate::engine::{Request, Step, dry_run, find_task};
 use crate::report::explanation::Explanation;
@@ -12,10 +12,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
-        let (graph, history) = (place.load(None)?, place.history()?);
-        let latest = history.readable().find(|run| run.counts() && run.graph == graph.file);
-        let cache = place.cache(latest.as_ref());
+        let location = Location::of_runs(global)?;
+        let (graph, history) = (location.load(None)?, location.history()?);
+        let latest =
+            history.readable().find(|run| run.has_loaded_graph() && run.graph == graph.file);
+        let cache = location.cache(latest.as_ref());
         let request = Request { no_resume: true, ..Request::default() };
         let task = find_task(&preview(graph, &request, &cache, &history)?.context, &self.task)?;
         // If the latest run's targets include the task, the next run of those is the one to foresee.

@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use super::place::Place;
+use super::location::Location;
 use super::{Global, Outcome};
 use crate::engine::Exit;
 use crate::report::printable;
@@ -19,10 +19,11 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
-        let _session = self.repair.then(|| place.session(Some("fsck"), self.wait)).transpose()?;
-        let history = place.history()?;
-        let cache = place.cache(history.readable().find(|run| run.counts()).as_ref());
+        let location = Location::of_runs(global)?;
+        let _session =
+            self.repair.then(|| location.session(Some("fsck"), self.wait)).transpose()?;
+        let history = location.history()?;
+        let cache = location.cache(history.readable().find(|run| run.has_loaded_graph()).as_ref());
         let findings = runs::check(&history, &cache, self.repair)?;
         let is_sound = findings.iter().all(|finding| self.repair && finding.remedy.is_some());
         let line = |Finding { path, problem, remedy }: &Finding| {

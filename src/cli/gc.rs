@@ -1,7 +1,7 @@
-use super::place::Place;
+use super::location::Location;
 use super::{Global, Outcome};
 use crate::graph::{Retention, Size};
-use crate::runs::{Collected, Collection};
+use crate::runs::{Collected, GarbageCollector};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver gc --max-size 2GiB --keep-runs 10 --dry-run")]
@@ -22,21 +22,22 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
+        let location = Location::of_runs(global)?;
         // A graph that is there but broken may ask for more than the defaults keep.
         let of_graph =
-            place.graph_file(None).ok().map(|file| place.load_file(&file)).transpose()?;
+            location.graph_file(None).ok().map(|file| location.load_file(&file)).transpose()?;
         let of_graph = of_graph.map_or(Retention::default(), |(graph, _)| graph.retention);
         let (max_size, keep_runs) = (
             self.max_size.unwrap_or(of_graph.max_size),
             self.keep_runs.unwrap_or(of_graph.keep_runs),
         );
-        let _session = (!self.dry_run).then(|| place.session(Some("gc"), self.wait)).transpose()?;
-        let history = place.history()?;
-        let cache = place.cache(history.readable().find(|run| run.counts()).as_ref());
+        let _session =
+            (!self.dry_run).then(|| location.session(Some("gc"), self.wait)).transpose()?;
+        let history = location.history()?;
+        let cache = location.cache(history.readable().find(|run| run.has_loaded_graph()).as_ref());
         let retention = Retention { max_size, keep_runs, ..of_graph };
         let collected =
-            Collection { history: &history, cache: &cache, retention, dry_run: self.dry_run }
+            GarbageCollector { history: &history, cache: &cache, retention, dry_run: self.dry_run }
                 .thorough()?;
         if collected.cache.remaining_bytes > max_size.0 {
             global.warn("the cache stays over its limit, because unfinished runs or tasks with `once` need what is left; `weaver abort` releases a run's share");

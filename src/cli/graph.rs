@@ -1,4 +1,4 @@
-use super::place::Place;
+use super::location::Location;
 use super::{Global, Outcome, print};
 use crate::report::diagram::{self, Format};
 
@@ -15,7 +15,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let graph = Place::of_runs(global)?.load(None)?;
+        let graph = Location::of_runs(global)?.load(None)?;
         let all = || graph.tasks.iter().map(|task| task.name.to_string()).collect();
         let selection =
             graph.select(&if self.targets.is_empty() { all() } else { self.targets })?;

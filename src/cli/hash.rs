@@ -1,4 +1,4 @@
-use super::place::Place;
+use super::location::Location;
 use super::{Global, Outcome};
 
 #[derive(clap::Args)]
@@ -7,7 +7,7 @@ pub struct Args {}
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let hash = Place::of_graph(global)?.load(None)?.hash();
+        let hash = Location::of_graph(global)?.load(None)?.hash();
         global.answer(&serde_json::json!({"graph_hash": hash}), |_| format!("{hash}\n"))
     }
 }

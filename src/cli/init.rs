@@ -3,7 +3,7 @@ use std::path::Path;
 
 use super::{Global, Outcome};
 use crate::engine::{Error, Exit};
-use crate::graph::file::NAMES;
+use crate::load::graph_file::NAMES;
 
 const STARTER: &str = r#"# A task is a command, with the files that it reads and writes.
 # `weaver run` does only what is left, and `weaver schema` describes every field.

@@ -1,4 +1,4 @@
-use super::place::{Place, preview};
+use super::location::{Location, preview};
 use super::{Global, Outcome};
 use crate::engine::{Request, resolve_names};
 use crate::runs::Invalidation;
@@ -16,9 +16,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
-        let (graph, cache) = (place.load(None)?, place.cache(None));
-        let session = place.session(Some("invalidate"), self.wait)?;
+        let location = Location::of_runs(global)?;
+        let (graph, cache) = (location.load(None)?, location.cache(None));
+        let session = location.session(Some("invalidate"), self.wait)?;
         let request = Request { no_resume: true, ..Request::default() };
         let context = &preview(graph, &request, &cache, &session.history)?.context;
         let names: Vec<String> =

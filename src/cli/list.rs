@@ -1,4 +1,4 @@
-use super::place::Place;
+use super::location::Location;
 use super::{Global, Outcome, print};
 use crate::graph::Task;
 use crate::report::{diagram, printable, table};
@@ -9,7 +9,7 @@ pub struct Args {}
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let graph = Place::of_runs(global)?.load(None)?;
+        let graph = Location::of_runs(global)?.load(None)?;
         if global.json {
             let tasks: Vec<_> =
                 graph.tasks.iter().map(|task| diagram::describe(graph, task)).collect();

@@ -3,7 +3,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::place::{Place, preview};
+use super::location::{Location, preview};
 use super::{Fault, Global, Outcome, print};
 use crate::cache::Cache;
 use crate::digest::Digest;
@@ -34,10 +34,10 @@ struct Viewer<'a> {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
-        let history = place.history()?;
-        let run = place.run(&history, self.run.as_deref(), true)?;
-        let cache = place.cache(Some(&run));
+        let location = Location::of_runs(global)?;
+        let history = location.history()?;
+        let run = location.run(&history, self.run.as_deref(), true)?;
+        let cache = location.cache(Some(&run));
         let viewer =
             |name: String| Viewer { global, history: &history, stem: FileStem::of(&name), name };
         // The name is checked against the graph only if the run does not know it: it may be gone by now.
@@ -46,7 +46,7 @@ impl Args {
             && own.checkpoint(run.run_id).is_none_or(|checkpoint| checkpoint.batch)
         {
             let request = Request { no_resume: true, ..Request::default() };
-            let context = &preview(place.load(Some(&run))?, &request, &cache, &history)?.context;
+            let context = &preview(location.load(Some(&run))?, &request, &cache, &history)?.context;
             let task = find_task(context, &own.name)?;
             if task.batch.is_some() {
                 let item = items_of(context, task, Default::default())
@@ -124,7 +124,7 @@ impl Viewer<'_> {
             }
         }
         let memo = is_latest
-            .then(|| Index::read(&self.history.workspace.index()).recall(None).get(&self.name))
+            .then(|| Index::read(&self.history.workspace.index()).load(None).get(&self.name))
             .flatten();
         if memo.map(|memo| self.show_cached(run.run_id, cache, memo.entry)).transpose()?
             != Some(true)

@@ -11,8 +11,8 @@ mod hash;
 mod init;
 mod invalidate;
 mod list;
+mod location;
 mod logs;
-mod place;
 mod remote;
 mod report;
 mod resume;
@@ -31,7 +31,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::engine::{Error, Exit};
-use crate::graph::GraphError;
+use crate::load::LoadError;
 use crate::report::{Paint, github, printable};
 use crate::runner::guardian;
 
@@ -122,7 +122,7 @@ enum Command {
 
 /// Why a command did not do its work.
 enum Fault {
-    Graph(GraphError),
+    Graph(LoadError),
     Other(Error),
     /// The reader of standard output has gone away, which is no error.
     Unread,

@@ -4,7 +4,7 @@ use super::{Fault, Global};
 use crate::cache::Cache;
 use crate::engine::{Error, Exit, Request, Session, join_run_key};
 use crate::graph::Span;
-use crate::remote::{Address, Remote, SharedCache, Terms};
+use crate::remote::{Address, ClaimOptions, Remote, SharedCache};
 use crate::report::shell_word;
 use crate::runner::Header;
 use crate::runs::{Executor, Run, Shard};
@@ -126,11 +126,11 @@ impl Options {
         let Some(address) = self.address()? else { return Ok(Remote::default()) };
         let claim = match (key, claiming) {
             (Some(key), Some((session, cache, wait))) => {
-                let terms = Terms {
+                let terms = ClaimOptions {
                     key,
                     stale_after: self.stale_after.0,
                     wait,
-                    say: &|text| global.say(text),
+                    notify: &|text| global.say(text),
                 };
                 Some(join_run_key(session, &address, &terms, cache)?)
             }

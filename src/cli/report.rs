@@ -1,9 +1,9 @@
 use std::path::PathBuf;
 
-use super::place::Place;
+use super::location::Location;
 use super::{Global, Outcome, print};
 use crate::engine::{Error, Exit};
-use crate::report::{Story, chrome_trace, html};
+use crate::report::{RunSummary, chrome_trace, html};
 
 #[derive(clap::Args)]
 #[command(
@@ -31,16 +31,16 @@ enum Format {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_runs(global)?;
-        let history = place.history()?;
-        let run = place.run(&history, self.run.as_deref(), true)?;
+        let location = Location::of_runs(global)?;
+        let history = location.history()?;
+        let run = location.run(&history, self.run.as_deref(), true)?;
         let lineage = history.lineage(run.lineage).into_iter().rev();
-        let stories: Vec<Story> =
-            lineage.map(|run| Story::read(&history, run)).collect::<Result<_, _>>()?;
+        let stories: Vec<RunSummary> =
+            lineage.map(|run| RunSummary::read(&history, run)).collect::<Result<_, _>>()?;
         stories.iter().flat_map(|story| &story.warnings).for_each(|warning| global.warn(warning));
         let report = match self.format {
             Format::Html if !global.json => {
-                html::render(&history.workspace, &stories, place.load(Some(&run)).ok())
+                html::render(&history.workspace, &stories, location.load(Some(&run)).ok())
             }
             _ => chrome_trace::render(&stories),
         };
@@ -51,7 +51,7 @@ impl Args {
             Error::new(Exit::Usage, error.to_string())
                 .hint("give -o a file in a folder that exists")
         };
-        fs_err::write(place.given(&path), report).map_err(unwritable)?;
+        fs_err::write(location.given(&path), report).map_err(unwritable)?;
         global.say(format!("wrote {}", path.display()));
         Ok(0)
     }

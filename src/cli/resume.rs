@@ -1,4 +1,4 @@
-use super::place::Place;
+use super::location::Location;
 use super::run::{Intent, Options};
 use super::{Global, Outcome};
 use crate::engine::{Again, Error, Exit, Request};
@@ -50,16 +50,16 @@ fn resume(
     again: Option<Again>,
     options: &Options,
 ) -> Outcome {
-    let place = Place::of_runs(global)?;
+    let location = Location::of_runs(global)?;
     let key = options.remote.key(None);
     let key = key.as_deref();
-    options.start(&place, global, None, |history| {
+    options.start(&location, global, None, |history| {
         let is_of_key = |run: &Run| key.is_none() || run.run_key.as_deref() == key;
         let latest = history
             .runs()
-            .find(|run| run.as_ref().map_or(true, |run| run.counts() && is_of_key(run)));
+            .find(|run| run.as_ref().map_or(true, |run| run.has_loaded_graph() && is_of_key(run)));
         let named = match (name, latest) {
-            (Some(name), _) => place.run(history, Some(&name), true)?,
+            (Some(name), _) => location.run(history, Some(&name), true)?,
             (None, Some(latest)) => latest?,
             (None, None) => {
                 let error = Error::new(Exit::Refused, "there is no run to resume");
@@ -86,6 +86,6 @@ fn resume(
             again,
             ..Request::default()
         };
-        Ok(Some(Intent { file: place.graph_file(Some(&run))?, request, earlier: Some(run) }))
+        Ok(Some(Intent { file: location.graph_file(Some(&run))?, request, earlier: Some(run) }))
     })
 }

@@ -3,7 +3,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use super::place::{Place, preview_with};
+use super::location::{Location, preview_with};
 use super::{Fault, Global, Outcome};
 use crate::cache::Cache;
 use crate::engine::{self, Error, Exit, Mirror, Request, Session, Stores};
@@ -91,7 +91,7 @@ pub fn seconds_or_span(text: &str) -> Result<Span, String> {
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let place = Place::of_graph(global)?;
+        let location = Location::of_graph(global)?;
         if self.mode == Mode::ResumeOnly && self.no_resume
             || self.mode == Mode::Clean && self.resume.is_some()
         {
@@ -99,12 +99,12 @@ impl Args {
                 .hint("leave one of them out")
                 .into());
         }
-        let file = place.graph_file(None)?;
-        self.options.start(&place, global, self.shard, |history| {
+        let file = location.graph_file(None)?;
+        self.options.start(&location, global, self.shard, |history| {
             let previous = self
                 .resume
                 .as_deref()
-                .map(|name| place.run(history, Some(name), true))
+                .map(|name| location.run(history, Some(name), true))
                 .transpose()?;
             let mut targets = self.targets.clone();
             if let Some(previous) = previous.as_ref().filter(|_| targets.is_empty()) {
@@ -142,7 +142,7 @@ impl Options {
     /// `intend` returns `None` if there is nothing to run.
     pub fn start(
         &self,
-        place: &Place,
+        location: &Location,
         global: &Global,
         shard: Option<Shard>,
         intend: impl FnOnce(&History) -> Result<Option<Intent>, Fault>,
@@ -150,33 +150,33 @@ impl Options {
         self.remote.check()?;
         let key = self.remote.key(shard);
         if self.dry_run {
-            let history = place.history()?;
+            let history = location.history()?;
             return intend(&history)?
-                .map_or(Ok(0), |intent| self.dry_run(place, global, &history, intent, key));
+                .map_or(Ok(0), |intent| self.dry_run(location, global, &history, intent, key));
         }
-        let mut session = place.session(None, self.wait)?;
+        let mut session = location.session(None, self.wait)?;
         let remote = self.remote.open(
             global,
             key.as_deref(),
-            Some((&mut session, &place.cache(None), self.wait)),
+            Some((&mut session, &location.cache(None), self.wait)),
         );
-        let remote = remote.inspect_err(|fault| record_refusal(&session, place, fault))?;
+        let remote = remote.inspect_err(|fault| record_refusal(&session, location, fault))?;
         let started = Instant::now();
         let Some(Intent { file, request, earlier }) = intend(&session.history)? else {
             return Ok(0);
         };
-        let request = self.complete(place, request, earlier.as_ref())?;
+        let request = self.complete(location, request, earlier.as_ref())?;
         // A key's results have been imported into the cache that is named.
-        let cache = place.cache(earlier.as_ref().filter(|_| remote.claim.is_none()));
-        let (index, loaded) = session.read_index_during(|| place.load_file(&file));
+        let cache = location.cache(earlier.as_ref().filter(|_| remote.claim.is_none()));
+        let (index, loaded) = session.read_index_during(|| location.load_file(&file));
         let (graph, source) = loaded.inspect_err(|fault| {
             if let Fault::Graph(error) = fault {
                 let run = Run::new(session.run_id, &file, &request.targets, request.mode);
                 record(&session, run, &Failure::new(ErrorCode::InvalidGraph, error.to_string()));
             }
         })?;
-        source.keep(&Workspace::here().parsed_graph());
-        let console = Console::start(self.settings(place, global, key.as_deref()))?;
+        source.save_json(&Workspace::here().parsed_graph());
+        let console = Console::start(self.settings(location, global, key.as_deref()))?;
         let code = engine::run(
             &session,
             Box::leak(Box::new(graph)),
@@ -193,7 +193,7 @@ impl Options {
 
     fn complete(
         &self,
-        place: &Place,
+        location: &Location,
         request: Request,
         earlier: Option<&Run>,
     ) -> Result<Request, Error> {
@@ -215,12 +215,12 @@ impl Options {
             memory: self.memory,
             keep_going: self.keep_going,
             grace: self.grace.0,
-            trace: self.trace.as_ref().map(|path| place.given(path)),
+            trace: self.trace.as_ref().map(|path| location.given(path)),
             ..request
         })
     }
 
-    fn settings(&self, place: &Place, global: &Global, run_key: Option<&str>) -> Settings {
+    fn settings(&self, location: &Location, global: &Global, run_key: Option<&str>) -> Settings {
         let github = github::is_active();
         let (verbosity, output) = match (global.quiet, global.verbose) {
             (true, _) => (Verbosity::Quiet, OutputMode::Errors),
@@ -234,27 +234,27 @@ impl Options {
             output: self.output.unwrap_or(output),
             verbosity,
             paint: global.paint_for(io::stderr()),
-            junit: self.junit.as_ref().map(|path| place.given(path)),
+            junit: self.junit.as_ref().map(|path| location.given(path)),
             github,
-            command: place.command(),
+            command: location.command(),
             resume_flags: self.remote.flags_to_go_on(run_key),
         }
     }
 
     fn dry_run(
         &self,
-        place: &Place,
+        location: &Location,
         global: &Global,
         history: &History,
         intent: Intent,
         run_key: Option<String>,
     ) -> Outcome {
-        let request = self.complete(place, intent.request, intent.earlier.as_ref())?;
+        let request = self.complete(location, intent.request, intent.earlier.as_ref())?;
         let (cache, remote) = (
-            place.cache(intent.earlier.as_ref()),
+            location.cache(intent.earlier.as_ref()),
             self.remote.open(global, run_key.as_deref(), None)?,
         );
-        let (graph, _) = place.load_file(&intent.file)?;
+        let (graph, _) = location.load_file(&intent.file)?;
         let prepared =
             preview_with(&graph, &request, stores(history, &cache, &remote, run_key.as_deref()))?;
         let plan = engine::dry_run(prepared);
@@ -290,8 +290,8 @@ fn stores<'a>(
 }
 
 /// For a run that ends before it has looked at its graph.
-fn record_refusal(session: &Session, place: &Place, fault: &Fault) {
-    if let (Fault::Other(error), Ok(file)) = (fault, place.graph_file(None))
+fn record_refusal(session: &Session, location: &Location, fault: &Fault) {
+    if let (Fault::Other(error), Ok(file)) = (fault, location.graph_file(None))
         && let Some(failure) = error.failure()
     {
         record(session, Run::new(session.run_id, &file, &[], Mode::default()), &failure);

@@ -1,4 +1,4 @@
-use super::place::Place;
+use super::location::Location;
 use super::{Global, Outcome};
 use crate::report::status::{Brief, runs_table};
 
@@ -8,7 +8,7 @@ pub struct Args {}
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let history = Place::of_runs(global)?.history()?;
+        let history = Location::of_runs(global)?.history()?;
         let read =
             |&id| history.run(id).inspect_err(|error| global.warn(error.to_string())).ok()?;
         let runs: Vec<Brief> =

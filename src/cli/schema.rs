@@ -1,5 +1,5 @@
 use super::{Outcome, print};
-use crate::graph::file::schema::GraphSchema;
+use crate::load::graph_file::GraphSchema;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver schema > weaver.schema.json")]

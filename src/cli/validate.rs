@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use super::place::Place;
+use super::location::Location;
 use super::{Fault, Global, Outcome, print};
 
 #[derive(clap::Args)]
@@ -9,7 +9,7 @@ pub struct Args {}
 
 impl Args {
     pub fn run(self, global: &Global) -> Outcome {
-        let loaded = Place::of_graph(global)?.load(None);
+        let loaded = Location::of_graph(global)?.load(None);
         if let (Err(Fault::Graph(error)), true) = (&loaded, global.json) {
             let answer = json!({"valid": false, "graph": error.file, "line": error.line(), "error": error.message, "hint": error.hint});
             print(format!("{answer:#}\n")).ok();

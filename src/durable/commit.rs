@@ -35,7 +35,7 @@ enum Step<'a> {
 impl<'a> Commit<'a> {
     /// Stages `bytes` now, and renames them to `target` with the group.
     pub fn put(&mut self, target: &Path, bytes: &[u8]) -> io::Result<()> {
-        self.place(Staged::holding(disk::folder_of(target), bytes)?, target.to_owned())
+        self.place(Staged::with_content(disk::folder_of(target), bytes)?, target.to_owned())
     }
 
     /// Renames a staged file to `target` with the group.

@@ -41,8 +41,7 @@ impl Staged {
         Self::create(if device(folder)? == device(scratch)? { scratch } else { folder })
     }
 
-    // RENAME: with_content
-    pub fn holding(dir: &Path, bytes: &[u8]) -> io::Result<Self> {
+    pub fn with_content(dir: &Path, bytes: &[u8]) -> io::Result<Self> {
         let mut staged = Self::create(dir)?;
         staged.write(bytes)?;
         Ok(staged)

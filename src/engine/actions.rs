@@ -180,7 +180,7 @@ impl<'c> Actions<'c> {
             self.ready.push(id);
         }
         self[id].state = State::Waiting;
-        for dependent in self.context.graph.dag.after(node) {
+        for dependent in self.context.graph.dag.successors(node) {
             self[dependent.into()].blockers += 1;
         }
     }
@@ -219,8 +219,8 @@ impl<'c> Actions<'c> {
                     }
                     _ => 0,
                 };
-                self.priorities[node.index()] =
-                    own + dag.after(node).map(|it| self.priorities[it.index()]).max().unwrap_or(0);
+                self.priorities[node.index()] = own
+                    + dag.successors(node).map(|it| self.priorities[it.index()]).max().unwrap_or(0);
             }
         }
         self.sort_ready_from(0);
@@ -349,8 +349,12 @@ impl<'c> Actions<'c> {
         let edges = match std::mem::replace(&mut self[id].edges, Edges::Added(Vec::new())) {
             Edges::Added(edges) => edges,
             Edges::OfNode(node) => {
-                let dependents =
-                    self.context.graph.dag.after(node).filter(|&it| self.selection.contains(it));
+                let dependents = self
+                    .context
+                    .graph
+                    .dag
+                    .successors(node)
+                    .filter(|&it| self.selection.contains(it));
                 dependents.map(|it| Edge::Needs(it.into())).collect()
             }
         };

@@ -167,7 +167,7 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
     let needs_result = |memo: Memo| {
         facts.once
             || basis == Basis::OutdatedCheckpoint
-            || (facts.needs_every_result && !memo.adopted)
+            || (facts.needs_every_result && !memo.outside_cache)
     };
     if let Some(memo) = memo
         && !needs_result(memo)

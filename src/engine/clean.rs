@@ -7,9 +7,9 @@ use super::batch::{departed_items, items_of};
 use super::context::Context;
 use super::error::file_failure;
 use super::ownership::Ownership;
-use crate::cache::{self, InPlace};
+use crate::cache::{self, OutputsOnDisk};
 use crate::durable;
-use crate::fingerprint::{Found, Moment};
+use crate::fingerprint::{Moment, PathState};
 use crate::graph::{PathId, Task};
 use crate::runs::{CollectFile, Failure};
 
@@ -53,7 +53,7 @@ pub fn clean(context: &Context, mut tasks: Vec<&Task>) -> Result<Cleaned, Failur
         for task in items.iter().chain([task]) {
             cache::check_output_folders(context.graph, task)?;
             let on_disk =
-                cache::in_place(&context.inputs, task, Moment::START).map_err(file_failure)?;
+                cache::hash_outputs(&context.inputs, task, Moment::START).map_err(file_failure)?;
             kept.extend(cleaned.remove_outputs(context, task, &on_disk).map_err(file_failure)?);
         }
         // One item's glob may match what another has made, and removed.
@@ -70,12 +70,12 @@ impl Cleaned {
         &mut self,
         context: &Context,
         task: &Task,
-        on_disk: &InPlace,
+        on_disk: &OutputsOnDisk,
     ) -> io::Result<Vec<PathId>> {
         let kept = Ownership::of(context, task, on_disk)
             .with_clearing(None, |it| it.clear(&context.inputs, &on_disk.files))?;
         for (path, state) in &on_disk.files {
-            if *state != Found::Folder
+            if *state != PathState::Folder
                 && context.graph.paths.path(*path).symlink_metadata().is_err()
             {
                 self.removed += 1;

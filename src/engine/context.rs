@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::journal::mirror::Mirror;
 use super::request::Request;
 use super::upstream::FinishedTasks;
-use crate::cache::{self, Cache, Entry, Stored};
+use crate::cache::{self, Cache, Entry, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::{Inputs, Memos, Moment};
 use crate::graph::{Graph, Task, TaskId};
@@ -77,7 +77,7 @@ impl<'g> Context<'g> {
     }
 
     /// The task's latest successful result that the cache still has.
-    pub fn last_success(&self, task: &Task) -> Option<Box<Stored>> {
+    pub fn last_success(&self, task: &Task) -> Option<Box<StoredEntry>> {
         let read = |id: Option<Digest>| self.cache.lookup(id?).hit();
         read(self.records.checkpoint(task).and_then(|checkpoint| checkpoint.entry()))
             .or_else(|| read(self.memos.get(&task.name).map(|memo| memo.entry)))
@@ -86,7 +86,7 @@ impl<'g> Context<'g> {
 
     /// Whether any run here may use the result with this id for the key, and not one lineage only.
     pub(super) fn is_cached_id(&self, id: Digest, key: Digest) -> bool {
-        id == key || id == cache::id_at(key, &self.inputs.root)
+        id == key || id == cache::id_at_workspace(key, &self.inputs.root)
     }
 
     /// Lets the readers of a result's outputs see them with its `normalize` rules applied.

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::prepare::{Prepared, scan_sources};
 use crate::fingerprint::changed_after;
 use crate::graph::{Task, is_in_bytecode_folder};
-use crate::runs::{Record, Run, Snapshot, Sources};
+use crate::runs::{Record, Run, Snapshot, SourceDigests};
 
 /// One line for each file; `None` if that run's snapshot is lost.
 pub fn drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
@@ -15,9 +15,9 @@ pub fn drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
     let now = if !earlier.has_same_goal(&context.run)
         && let Ok(selection) = graph.select(&earlier.targets)
     {
-        Sources::new(&graph.paths, &scan_sources(context, &selection))
+        SourceDigests::new(&graph.paths, &scan_sources(context, &selection))
     } else {
-        Sources::new(&graph.paths, &prepared.sources)
+        SourceDigests::new(&graph.paths, &prepared.sources)
     };
     if now.id() == id {
         return Some(Vec::new());

@@ -19,7 +19,7 @@ use super::prepare::Prepared;
 use super::reason::{fixed_reason, reason};
 use super::scope::Scope;
 use super::upstream::{PassedOn, Upstream};
-use crate::cache::{self, Content, OutputError, Stored};
+use crate::cache::{self, Content, OutputError, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::graph::{Input, Task, TaskId};
@@ -127,8 +127,10 @@ pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
     };
     let mut by_node = vec![Pending::default(); graph.dag.len()];
     for &node in &prepared.selection.order {
-        let mut pending =
-            graph.dag.before(node).fold(Pending::default(), |all, it| all.or(by_node[it.index()]));
+        let mut pending = graph
+            .dag
+            .predecessors(node)
+            .fold(Pending::default(), |all, it| all.or(by_node[it.index()]));
         if let Some(id) = graph.dag.task(node) {
             pending = dry_run.visit(graph.task(id), pending).or(pending);
             dry_run.ask_of_unlisted_items();
@@ -290,7 +292,7 @@ impl<'c> DryRun<'c> {
     }
 
     /// Fails as the run would if a symlink leads the task's outputs out of the workspace.
-    fn check_output_paths(&self, task: &Task, wanted: Option<&Stored>) -> Result<(), Failure> {
+    fn check_output_paths(&self, task: &Task, wanted: Option<&StoredEntry>) -> Result<(), Failure> {
         check_links(self.context, task, wanted, Moment::START)?;
         match cache::check_output_folders(self.context.graph, task) {
             // A task upstream may yet make the folder.

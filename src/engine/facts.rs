@@ -9,7 +9,7 @@ use super::error::file_failure;
 use super::keys;
 use super::origin::origin;
 use super::upstream::Upstream;
-use crate::cache::{self, InPlace, Lookup, Stored};
+use crate::cache::{self, Lookup, OutputsOnDisk, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::{Memo, Moment, PartKind};
 use crate::graph::Task;
@@ -19,8 +19,8 @@ use crate::runs::{Failure, History, Markers, Mode, OnceRecord, RunId, Submission
 
 /// A cached result, and what lies at its task's outputs now.
 pub struct Candidate {
-    pub stored: Box<Stored>,
-    pub on_disk: InPlace,
+    pub stored: Box<StoredEntry>,
+    pub on_disk: OutputsOnDisk,
 }
 
 /// What the check may do with the shared cache.
@@ -119,17 +119,18 @@ impl<'c> Checker<'c> {
         Ok(need)
     }
 
-    fn on_disk(&self) -> Result<InPlace, Failure> {
-        cache::in_place(&self.context.inputs, self.task, self.upstream.since).map_err(file_failure)
+    fn on_disk(&self) -> Result<OutputsOnDisk, Failure> {
+        cache::hash_outputs(&self.context.inputs, self.task, self.upstream.since)
+            .map_err(file_failure)
     }
 
     /// Where the key itself is asked for, a result that holds only in this workspace comes first.
     fn local_result(&self, id: Digest) -> Lookup {
         let context = self.context;
         if self.key == Some(id)
-            && cache::may_be_bound(self.task)
+            && cache::may_embed_workspace_path(self.task)
             && let hit @ Lookup::Hit(_) =
-                context.cache.lookup(cache::id_at(id, &context.inputs.root))
+                context.cache.lookup(cache::id_at_workspace(id, &context.inputs.root))
         {
             return hit;
         }
@@ -149,7 +150,7 @@ impl<'c> Checker<'c> {
             let stored = shared.look_up(&context.inputs, task, key);
             return Ok(stored.map_or(Lookup::Miss, |stored| Lookup::Hit(Box::new(stored))));
         }
-        let Some(stored) = shared.fetch((context.cache, &context.inputs), task, key)? else {
+        let Some(stored) = shared.download(context.cache, &context.inputs, task, key)? else {
             return Ok(Lookup::Miss);
         };
         if stored.entry.parts.iter().any(|part| part.kind == PartKind::Tree) {
@@ -161,7 +162,7 @@ impl<'c> Checker<'c> {
         Ok(self.local_result(id))
     }
 
-    fn tracked_files(&self, stored: &Stored) -> TrackedFiles {
+    fn tracked_files(&self, stored: &StoredEntry) -> TrackedFiles {
         let Some(then) = stored.entry.tracked else { return TrackedFiles::Unknown };
         match self.context.inputs.tracked_files(self.upstream.since) {
             Some(now) if now == then => TrackedFiles::Same,

@@ -7,9 +7,9 @@ use super::check::{Basis, Hit, Proof, Source, TrackedFiles};
 use super::context::Context;
 use super::facts::Candidate;
 use super::upstream::{PassedOn, Upstream};
-use crate::cache::{Harvest, Lease};
+use crate::cache::{Capture, Lease};
 use crate::digest::Digest;
-use crate::fingerprint::{Changed, Memo, Read};
+use crate::fingerprint::{ChangedInput, InputState, Memo};
 use crate::graph::Task;
 use crate::runs::{ErrorCode, Event, FailedAttempt, Failure, FailureClass, Outcome, Ticket};
 
@@ -29,11 +29,11 @@ pub struct Finished<'c> {
 
 #[derive(Default)]
 pub struct ToCommit<'c> {
-    pub new_result: Option<Harvest<'c>>,
+    pub new_result: Option<Capture<'c>>,
     /// The inputs that must still be as they were for the new result to be cached.
-    pub reads: Vec<Read>,
+    pub reads: Vec<InputState>,
     /// An input that changed while the command ran.
-    pub changed_input: Option<Changed>,
+    pub changed_input: Option<ChangedInput>,
     /// An item's line for its collect file.
     pub line: Option<Vec<u8>>,
     /// Relative to the run's folder.
@@ -136,7 +136,7 @@ impl<'c> Finished<'c> {
         }
         if basis != Basis::Cache
             || task.options.once
-            || (context.mirror.needs_every_result() && !memo.adopted)
+            || (context.mirror.needs_every_result() && !memo.outside_cache)
         {
             finished.to_commit = Some(Box::default());
         }

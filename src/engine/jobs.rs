@@ -7,8 +7,8 @@ use hashbrown::HashMap;
 use super::context::Context;
 use super::journal::Journal;
 use super::prepare::Prepared;
-use crate::remote::at_once;
-use crate::runner::{Header, Stop, cancel_unrecorded_jobs, runner_of};
+use crate::remote::parallel_map;
+use crate::runner::{Header, Stop, cancel_unrecorded_jobs, runner_for};
 use crate::runs::{Executor, RemoteFault, Submission, Workspace};
 
 /// Cancels jobs, and returns a warning for each that may go on. An error if that one could still
@@ -26,9 +26,9 @@ pub fn cancel_jobs(
         let headers = if job.executor == *executor { headers } else { &[] };
         runners
             .entry(&job.executor)
-            .or_insert_with(|| runner_of(&job.executor, workspace, headers));
+            .or_insert_with(|| runner_for(&job.executor, workspace, headers));
     }
-    let warnings = at_once(jobs, |job| {
+    let warnings = parallel_map(jobs, |job| {
         let not_cancelled =
             |error: &io::Error| format!("the job of `{}` was not cancelled: {error}", job.node_id);
         let runner = match &runners[&job.executor] {

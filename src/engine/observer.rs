@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use crate::resume::Doubt;
-use crate::runs::{Choice, Log, Stamped};
+use crate::runs::{Choice, Log, TimedEvent};
 
 /// Whoever shows a run. Nothing here may block but `ask`.
 pub trait Observer: Sync {
-    fn event(&self, event: Stamped);
+    fn event(&self, event: TimedEvent);
 
     /// A task's log has grown, or is complete.
     fn output(&self, log: &Arc<Log>);

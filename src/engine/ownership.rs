@@ -8,25 +8,25 @@ use std::path::Path;
 use jiff::Timestamp;
 
 use super::context::Context;
-use crate::cache::{self, Clearing, InPlace, OutputError, Stored};
+use crate::cache::{self, Clearing, OutputError, OutputsOnDisk, StoredEntry};
 use crate::digest::Digest;
-use crate::fingerprint::{Found, Memo, Moment};
+use crate::fingerprint::{Memo, Moment, PathState};
 use crate::graph::{PathId, Task};
 use crate::runs::was_running_at;
 
 pub struct Ownership<'a> {
     context: &'a Context<'a>,
     task: &'a Task,
-    on_disk: &'a InPlace,
+    on_disk: &'a OutputsOnDisk,
     memo: Option<Memo>,
     // From the cheapest to the dearest. Each is read only if those before it do not know the file.
     matches_memo: OnceCell<bool>,
-    result_of_memo: OnceCell<Option<Box<Stored>>>,
-    result_of_checkpoint: OnceCell<Option<Box<Stored>>>,
+    result_of_memo: OnceCell<Option<Box<StoredEntry>>>,
+    result_of_checkpoint: OnceCell<Option<Box<StoredEntry>>>,
 }
 
 impl<'a> Ownership<'a> {
-    pub fn of(context: &'a Context<'a>, task: &'a Task, on_disk: &'a InPlace) -> Self {
+    pub fn of(context: &'a Context<'a>, task: &'a Task, on_disk: &'a OutputsOnDisk) -> Self {
         Self {
             context,
             task,
@@ -39,7 +39,7 @@ impl<'a> Ownership<'a> {
     }
 
     /// Whether a result of the task has exactly this file.
-    fn is_recorded(&self, path: &[u8], state: &Found) -> bool {
+    fn is_recorded(&self, path: &[u8], state: &PathState) -> bool {
         let Self { context, task, memo, .. } = *self;
         let matches_memo = || {
             memo.is_some_and(|it| {
@@ -47,7 +47,7 @@ impl<'a> Ownership<'a> {
             })
         };
         let read = |id: Option<Digest>| context.cache.lookup(id?).hit();
-        let has = |result: &Option<Box<Stored>>| {
+        let has = |result: &Option<Box<StoredEntry>>| {
             result.as_ref().is_some_and(|it| it.entry.made(path, state))
         };
         *self.matches_memo.get_or_init(matches_memo)
@@ -77,7 +77,7 @@ impl<'a> Ownership<'a> {
 pub fn check_links(
     context: &Context,
     task: &Task,
-    wanted: Option<&Stored>,
+    wanted: Option<&StoredEntry>,
     since: Moment,
 ) -> Result<(), OutputError> {
     let paths = &context.graph.paths;
@@ -85,7 +85,7 @@ pub fn check_links(
         if context.graph.external_dirs.contains(&link) {
             return Err(OutputError::LeadsNowhere(paths.text(link).into_owned()));
         }
-        let on_disk = cache::in_place(&context.inputs, task, since)?;
+        let on_disk = cache::hash_outputs(&context.inputs, task, since)?;
         let is_own = wanted.is_some_and(|wanted| wanted.entry.made(paths.bytes(link), &state))
             || Ownership::of(context, task, &on_disk).is_recorded(paths.bytes(link), &state)
             || is_from_attempt(context, task, link);

@@ -10,7 +10,7 @@ use super::scope::Scope;
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
 use crate::digest::Digest;
-use crate::fingerprint::{Clock, Found, Index, Inputs, Moment};
+use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState};
 use crate::graph::{Graph, Input, PathId, Selection, Task};
 use crate::remote::SharedCache;
 use crate::resume::{Refusal, ResumeLimits, eligibility, previous_run};
@@ -25,7 +25,7 @@ pub struct Prepared<'g> {
     pub(super) selection: Selection,
     pub(super) resume: Resume,
     pub(super) scope: Scope,
-    pub(super) sources: Vec<(PathId, Found)>,
+    pub(super) sources: Vec<(PathId, PathState)>,
     pub(super) index: Index,
 }
 
@@ -81,7 +81,7 @@ impl<'g> Prepared<'g> {
             cache,
             shared_cache,
             mirror,
-            memos: index.recall(Some(&inputs.files)),
+            memos: index.load(Some(&inputs.files)),
             inputs,
             records: EarlierRecords::read(graph, history)?,
             finished: FinishedTasks::new(graph),
@@ -255,7 +255,7 @@ fn guard_carried_checkpoints(context: &mut Context, scope: &Scope) {
 
 /// Stats every file of the selection, and returns the source inputs. A batch's items are included
 /// where no task makes their list.
-pub fn scan_sources(context: &Context, selection: &Selection) -> Vec<(PathId, Found)> {
+pub fn scan_sources(context: &Context, selection: &Selection) -> Vec<(PathId, PathState)> {
     let graph = context.graph;
     let is_source = |input: &Input| match input {
         Input::Path(path) => graph.owner(*path, None).is_none(),
@@ -272,7 +272,7 @@ pub fn scan_sources(context: &Context, selection: &Selection) -> Vec<(PathId, Fo
         }
     }
     tasks.extend(items);
-    context.inputs.survey(tasks.iter().copied())
+    context.inputs.scan(tasks.iter().copied())
 }
 
 /// Does two things at once, if the graph is large enough to repay a thread.

@@ -1,7 +1,7 @@
 //! Why a task executes, in words. Where its key has changed, the reason names the part.
 
 use super::context::Context;
-use crate::cache::Stored;
+use crate::cache::StoredEntry;
 use crate::fingerprint::{Difference, Fingerprint, differences};
 use crate::graph::Task;
 use crate::resume::{Loss, Why};
@@ -31,7 +31,11 @@ pub fn fixed_reason(task: &Task, why: &Why) -> Option<String> {
     Some(reason.into())
 }
 
-pub fn differences_from(context: &Context, last: &Stored, now: &Fingerprint) -> Vec<Difference> {
+pub fn differences_from(
+    context: &Context,
+    last: &StoredEntry,
+    now: &Fingerprint,
+) -> Vec<Difference> {
     differences(&last.entry.parts, now, |digest| context.cache.read_blob(last, digest))
 }
 

@@ -77,7 +77,7 @@ fn check_drift(prepared: &Prepared) -> Result<(), Error> {
     let named = context.request.previous.and_then(|id| context.history.run(id).ok().flatten());
     let mut goals = HashSet::new();
     let latest_of_each_goal = context.history.readable().filter(|earlier| {
-        earlier.counts()
+        earlier.has_loaded_graph()
             && earlier.graph == run.graph
             && goals.insert((earlier.targets.clone(), earlier.shard))
     });

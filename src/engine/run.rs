@@ -27,7 +27,7 @@ use super::trace::write_trace;
 use crate::fingerprint::{Index, KeySchema};
 use crate::graph::Graph;
 use crate::runner::Stop;
-use crate::runs::{Collection, Event, Mode, Run, Sources, Stamped, Status};
+use crate::runs::{Event, GarbageCollector, Mode, Run, SourceDigests, Status, TimedEvent};
 
 /// Runs a graph, and returns the exit code. `started` is when the command began.
 pub fn run(
@@ -96,7 +96,7 @@ impl<'c> Lifecycle<'c> {
         let warnings = discard_unwanted_jobs(prepared, journal, &stop)?;
 
         let take_snapshot = || {
-            let sources = Sources::new(&context.graph.paths, &prepared.sources);
+            let sources = SourceDigests::new(&context.graph.paths, &prepared.sources);
             let id = sources.id();
             (id, (!context.workspace().snapshot(id).exists()).then(|| sources.encode()))
         };
@@ -160,7 +160,7 @@ impl<'c> Lifecycle<'c> {
         run: &Run,
         actions: &Actions,
         job_warnings: Vec<String>,
-    ) -> Vec<Stamped> {
+    ) -> Vec<TimedEvent> {
         let prepared = self.prepared;
         let context = &prepared.context;
         let mut events = vec![Event::RunStarted {
@@ -197,11 +197,11 @@ impl<'c> Lifecycle<'c> {
             warnings.push(format!("{} more checkpoints are lost", lost.len() - 5));
         }
         events.extend(warnings.into_iter().map(|message| Event::Warning { message }));
-        events.into_iter().map(Stamped::from).collect()
+        events.into_iter().map(TimedEvent::from).collect()
     }
 
     /// The tasks that were up to date from the start are in no ledger: there may be very many.
-    fn report_opening(&self, events: Vec<Stamped>, actions: &Actions) {
+    fn report_opening(&self, events: Vec<TimedEvent>, actions: &Actions) {
         let context = &self.prepared.context;
         let observer = self.journal.events.observer;
         for event in events {
@@ -239,8 +239,13 @@ impl<'c> Lifecycle<'c> {
             }
             self.journal.forget_obsolete_starts()?;
             let retention = context.graph.retention;
-            Collection { history: context.history, cache: context.cache, retention, dry_run: false }
-                .routine(run)
+            GarbageCollector {
+                history: context.history,
+                cache: context.cache,
+                retention,
+                dry_run: false,
+            }
+            .routine(run)
         };
         if let Err(error) = collect_garbage() {
             warnings.push(format!("old runs and results were not collected: {error}"));
@@ -249,10 +254,10 @@ impl<'c> Lifecycle<'c> {
     }
 
     /// Gives the run its status, and returns its last event.
-    fn end(&self, run: &mut Run, actions: &Actions, ending: &Ending) -> Stamped {
+    fn end(&self, run: &mut Run, actions: &Actions, ending: &Ending) -> TimedEvent {
         run.status = ending.status;
         run.end_time = Some(Timestamp::now());
-        Stamped::from(Event::RunFinished {
+        TimedEvent::from(Event::RunFinished {
             run_id: run.run_id,
             status: ending.status,
             exit_code: ending.exit_code,
@@ -265,7 +270,7 @@ impl<'c> Lifecycle<'c> {
 
     /// If the record cannot be closed, the run ends in that failure. If that cannot be written either,
     /// the run is left as if it had crashed.
-    fn close(&self, run: &mut Run, actions: &Actions, ending: &mut Ending) -> Stamped {
+    fn close(&self, run: &mut Run, actions: &Actions, ending: &mut Ending) -> TimedEvent {
         if ending.exit_code != Exit::System as u8 {
             let last = self.end(run, actions, ending);
             match self.journal.close(run, ending.failure.as_ref(), &last) {
@@ -278,7 +283,7 @@ impl<'c> Lifecycle<'c> {
         last
     }
 
-    fn report_ending(&self, answers: &Answers, last: Stamped, ending: &Ending) -> u8 {
+    fn report_ending(&self, answers: &Answers, last: TimedEvent, ending: &Ending) -> u8 {
         if ending.status == Status::Completed {
             // A shard may have been told about tasks that it leaves to others. What cannot be removed
             // now is recognised as obsolete by the next run.

@@ -35,10 +35,10 @@ impl Session {
         let run_id = RunId::after(history.newest());
         let clock = lock.announce(command.unwrap_or(&run_id.to_string()))?;
         let mut warnings = Vec::new();
-        if let groups @ 1.. = guardian::end_leftovers(&workspace.groups())? {
+        if let groups @ 1.. = guardian::kill_orphans(&workspace.groups())? {
             warnings.push(format!("ended {groups} process group(s) that a killed run left behind"));
         }
-        let (unknown_entries, temporary) = workspace.strangers()?;
+        let (unknown_entries, temporary) = workspace.unknown_entries()?;
         workspace.clear_tmp(&temporary)?;
         let mut session =
             Self { history, clock, run_id, after_crash: false, warnings, unknown_entries, lock };
@@ -52,7 +52,7 @@ impl Session {
         let loaded = AtomicBool::new(false);
         let mut index = None;
         let graph = rayon::in_place_scope(|scope| {
-            scope.spawn(|_| index.insert(Index::read(&path)).scout(&loaded));
+            scope.spawn(|_| index.insert(Index::read(&path)).stat_ahead(&loaded));
             let graph = load();
             loaded.store(true, Ordering::Relaxed);
             graph

@@ -96,13 +96,13 @@ impl FinishedTasks {
 
     /// What a task's key takes from one of its `deps`.
     pub fn dependency(&self, task: &Task, dep: TaskId) -> Dependency {
-        let behind = self.transitive_hash(dep);
+        let upstream_hash = self.transitive_hash(dep);
         if task.item.is_some()
             && let Some(&output_hash) = self.without_list.read().get(&(task.id, dep))
         {
-            return Dependency { output_hash, behind };
+            return Dependency { output_hash, upstream_hash };
         }
-        Dependency { output_hash: self.output_hash(dep), behind }
+        Dependency { output_hash: self.output_hash(dep), upstream_hash }
     }
 
     fn transitive_hash(&self, task: TaskId) -> Option<Digest> {

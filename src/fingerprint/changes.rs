@@ -4,21 +4,20 @@ use std::sync::Arc;
 
 use super::inputs::Inputs;
 use super::listing::Listing;
-use super::resolve::Read;
+use super::resolve::InputState;
 use super::stamp::Moment;
 use crate::graph::{PathId, Paths, escape};
 
 /// An input that was written, added or removed while its task ran.
 #[derive(Clone, Copy)]
-// RENAME: ChangedInput
-pub struct Changed {
+pub struct ChangedInput {
     pub path: PathId,
     /// What to leave out of the glob or the folder that holds it. `None` for an input that is
     /// named.
     to_exclude: Option<PathId>,
 }
 
-impl Changed {
+impl ChangedInput {
     /// How to change the graph, if it is a task that makes this change.
     pub fn remedy(&self, paths: &Paths) -> String {
         let modifies = "if the task edits it in place, declare it under `modifies`";
@@ -35,24 +34,26 @@ impl Changed {
 /// A file of `reads` that has changed, as of `since` or later, and `is_expected` does not cover.
 pub fn first_change(
     inputs: &Inputs,
-    reads: &[Read],
+    reads: &[InputState],
     since: Moment,
     is_expected: impl Fn(PathId) -> bool,
-) -> Option<Changed> {
+) -> Option<ChangedInput> {
     let paths = &inputs.graph.paths;
     reads.iter().find_map(|read| match read {
-        Read::File(path, _) if is_expected(*path) => None,
-        Read::File(path, then) => match inputs.files.follow(*path, since) {
+        InputState::File(path, _) if is_expected(*path) => None,
+        InputState::File(path, then) => match inputs.files.follow(*path, since) {
             Ok(now) if now.is_untouched_since(then) => None,
-            _ => Some(Changed { path: *path, to_exclude: None }),
+            _ => Some(ChangedInput { path: *path, to_exclude: None }),
         },
-        Read::Tree(then) => match inputs.listing(&then.tree, since) {
+        InputState::Tree(then) => match inputs.listing(&then.tree, since) {
             Ok(now) if Arc::ptr_eq(&now, then) => None,
             Ok(now) => {
                 let path = first_difference(&now, then, paths, &is_expected)?;
-                Some(Changed { path, to_exclude: Some(path_to_exclude(path, then, paths)) })
+                Some(ChangedInput { path, to_exclude: Some(path_to_exclude(path, then, paths)) })
             }
-            Err(_) => Some(Changed { path: paths.intern(then.tree.glob.base()), to_exclude: None }),
+            Err(_) => {
+                Some(ChangedInput { path: paths.intern(then.tree.glob.base()), to_exclude: None })
+            }
         },
     })
 }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::key::Fingerprint;
 use super::listing::manifest_lines;
 use super::part::{Part, PartKind};
-use super::resolve::Read;
+use super::resolve::InputState;
 use crate::digest::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -45,7 +45,7 @@ pub fn differences(
 ) -> Vec<Difference> {
     let current = |digest| {
         new.reads.iter().find_map(|read| match read {
-            Read::Tree(listing) if listing.digest == digest => Some(listing.manifest.clone()),
+            InputState::Tree(listing) if listing.digest == digest => Some(listing.manifest.clone()),
             _ => None,
         })
     };

@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 
 use super::error::InputError;
 use super::files::Files;
-use super::path_state::Found;
+use super::path_state::PathState;
 use super::stamp::Moment;
 use super::variable::FileVariables;
 use crate::digest::Digest;
-use crate::graph::{Graph, PathId, Size, Task, text};
+use crate::graph::{Graph, PathId, Size, Task};
+use crate::load::text;
 
 const MAX_SIZE: Size = Size(1 << 20);
 
@@ -38,17 +39,17 @@ impl EnvFiles {
         files: &Files,
         task: &Task,
         since: Moment,
-        mut on_file: impl FnMut(PathId, Found),
+        mut on_file: impl FnMut(PathId, PathState),
     ) -> Result<Vec<(String, String)>, InputError> {
         let mut variables = BTreeMap::new();
         for name in &task.options.env_file {
             let path = graph.paths.intern(name);
             let file = match files.follow(path, since)? {
-                Found::File(file) => file,
-                Found::Missing if graph.is_optional_output(path) => continue,
+                PathState::File(file) => file,
+                PathState::Missing if graph.is_optional_output(path) => continue,
                 _ => return Err(InputError::NoEnvFile(name.clone())),
             };
-            on_file(path, Found::File(file));
+            on_file(path, PathState::File(file));
             let mut known = self.parsed.lock();
             if !known.contains_key(&file.digest) {
                 known.insert(file.digest, read(name).map_err(InputError::BadEnvFile)?.into());

@@ -14,7 +14,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::chunks::read_chunks;
-use super::path_state::{FileState, Found};
+use super::path_state::{FileState, PathState};
 use super::stamp::{Clock, ModeAndLinks, Moment, Stamp};
 use crate::digest::{Digest, Hasher};
 use crate::graph::{PathId, Paths};
@@ -42,7 +42,7 @@ enum DigestStatus {
 }
 
 struct Slot {
-    state: Found,
+    state: PathState,
     status: DigestStatus,
     /// The latest stat, or `Moment::START` if there has been none.
     observed_at: Moment,
@@ -81,8 +81,7 @@ impl<'g> Files<'g> {
 
     /// What is at a path, as of `since` or later. A symlink is not followed. A file is not read, so
     /// its digest means nothing.
-    // RENAME: stat
-    pub fn glance(&self, id: PathId, since: Moment) -> io::Result<Found> {
+    pub fn stat(&self, id: PathId, since: Moment) -> io::Result<PathState> {
         let mut slot = self.slot(id);
         self.refresh(id, &mut slot, since)?;
         Ok(slot.state)
@@ -90,8 +89,7 @@ impl<'g> Files<'g> {
 
     /// What is at a path, as of `since` or later, with a file's digest. The file is read if its
     /// stamp is new. A symlink is not followed.
-    // RENAME: hash
-    pub fn look(&self, id: PathId, since: Moment) -> io::Result<Found> {
+    pub fn hash(&self, id: PathId, since: Moment) -> io::Result<PathState> {
         let mut slot = self.slot(id);
         self.refresh(id, &mut slot, since)?;
         self.fill_digest(id, &mut slot, |path, _| self.read_digest(path))
@@ -104,7 +102,7 @@ impl<'g> Files<'g> {
         &self,
         id: PathId,
         digest: impl FnOnce(&Path, u64) -> io::Result<Digest>,
-    ) -> io::Result<Found> {
+    ) -> io::Result<PathState> {
         let mut slot = self.slot(id);
         self.refresh(id, &mut slot, Moment::now())?;
         slot.status = DigestStatus::Unknown;
@@ -112,12 +110,12 @@ impl<'g> Files<'g> {
     }
 
     /// Hashes what a path leads to through symlinks. A dangling symlink is returned as itself.
-    pub fn follow(&self, id: PathId, since: Moment) -> io::Result<Found> {
-        let state = self.look(id, since)?;
-        if matches!(state, Found::Link(_))
+    pub fn follow(&self, id: PathId, since: Moment) -> io::Result<PathState> {
+        let state = self.hash(id, since)?;
+        if matches!(state, PathState::Link(_))
             && let Some(target) = self.target(id)
         {
-            return self.look(target, since);
+            return self.hash(target, since);
         }
         Ok(state)
     }
@@ -152,20 +150,20 @@ impl<'g> Files<'g> {
                 || to_hash.par_iter().with_min_len(PATHS_PER_THREAD).filter(is_deferred).collect();
             let stat_all = || {
                 let ids = to_stat.par_iter().with_min_len(PATHS_PER_THREAD);
-                ids.for_each(|&id| _ = self.glance(id, since));
+                ids.for_each(|&id| _ = self.stat(id, since));
             };
             let (large, ()) = rayon::join(hash_small, stat_all);
             large
         };
         if large.len() > 1 {
-            large.par_iter().with_max_len(1).for_each(|&&id| _ = self.look(id, since));
+            large.par_iter().with_max_len(1).for_each(|&&id| _ = self.hash(id, since));
         }
     }
 
     /// Hashes anything but a large file. Returns whether it is a large file that must still be
     /// read.
     fn hash_or_defer(&self, id: PathId, since: Moment) -> bool {
-        if let Ok(Found::File(file)) = self.glance(id, since)
+        if let Ok(PathState::File(file)) = self.stat(id, since)
             && file.size() >= LARGE_FILE
         {
             return self.slot(id).status == DigestStatus::Unknown;
@@ -178,12 +176,11 @@ impl<'g> Files<'g> {
     pub fn is_worth_reading_ahead(&self, id: PathId) -> bool {
         let slot = self.slot(id);
         slot.status == DigestStatus::Unknown
-            && matches!(slot.state, Found::File(file) if READ_AHEAD_SIZES.contains(&file.size()))
+            && matches!(slot.state, PathState::File(file) if READ_AHEAD_SIZES.contains(&file.size()))
     }
 
     /// Makes every read that is under way, or yet to come, fail soon.
-    // RENAME: cancel
-    pub fn give_up(&self) {
+    pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::Relaxed);
     }
 
@@ -200,7 +197,7 @@ impl<'g> Files<'g> {
                 return slot.lock();
             }
             self.slots.push(Mutex::new(Slot {
-                state: Found::Missing,
+                state: PathState::Missing,
                 status: DigestStatus::Unknown,
                 observed_at: Moment::START,
             }));
@@ -217,7 +214,7 @@ impl<'g> Files<'g> {
         let observed_at = Moment::now();
         let old_status = std::mem::replace(&mut slot.status, DigestStatus::Unknown);
         let mut state = self.lstat(id, path)?;
-        if let (Found::File(file), Found::File(old)) = (&mut state, &slot.state)
+        if let (PathState::File(file), PathState::File(old)) = (&mut state, &slot.state)
             && matches!(old_status, DigestStatus::Trusted | DigestStatus::Indexed)
             && old.stamp == file.stamp
         {
@@ -229,10 +226,10 @@ impl<'g> Files<'g> {
         Ok(())
     }
 
-    fn lstat(&self, id: PathId, path: &Path) -> io::Result<Found> {
+    fn lstat(&self, id: PathId, path: &Path) -> io::Result<PathState> {
         let stat = match rustix::fs::lstat(path) {
             Ok(stat) => stat,
-            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => return Ok(Found::Missing),
+            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => return Ok(PathState::Missing),
             Err(errno) => {
                 let error = io::Error::from(errno);
                 return Err(io::Error::new(error.kind(), format!("`{}`: {error}", path.display())));
@@ -241,19 +238,21 @@ impl<'g> Files<'g> {
         Ok(match FileType::from_raw_mode(stat.st_mode) {
             FileType::RegularFile => {
                 let ModeAndLinks { mode, links } = ModeAndLinks::of(&stat);
-                Found::File(FileState {
+                PathState::File(FileState {
                     digest: Digest::ZERO,
                     mode,
                     links,
                     stamp: Stamp::of(&stat),
                 })
             }
-            FileType::Directory => Found::Folder,
-            FileType::Symlink if self.external_dirs.contains(&id) && path.is_dir() => Found::Folder,
-            FileType::Symlink => {
-                Found::Link(Digest::of(fs_err::read_link(path)?.as_os_str().as_bytes()))
+            FileType::Directory => PathState::Folder,
+            FileType::Symlink if self.external_dirs.contains(&id) && path.is_dir() => {
+                PathState::Folder
             }
-            _ => Found::Special,
+            FileType::Symlink => {
+                PathState::Link(Digest::of(fs_err::read_link(path)?.as_os_str().as_bytes()))
+            }
+            _ => PathState::Special,
         })
     }
 
@@ -263,9 +262,9 @@ impl<'g> Files<'g> {
         id: PathId,
         slot: &mut Slot,
         digest: impl FnOnce(&Path, u64) -> io::Result<Digest>,
-    ) -> io::Result<Found> {
+    ) -> io::Result<PathState> {
         if slot.status == DigestStatus::Unknown
-            && let Found::File(file) = &mut slot.state
+            && let PathState::File(file) = &mut slot.state
         {
             // Waiting is cheaper than reading a large file twice, at about a byte a nanosecond.
             let wait = self.clock.time_until_trusted(&file.stamp);
@@ -292,7 +291,7 @@ impl<'g> Files<'g> {
         let observed_at = if confirmed.is_some() { Moment::FIRST } else { Moment::START };
         let ModeAndLinks { mode, links } = confirmed.unwrap_or_default();
         *self.slot(id) = Slot {
-            state: Found::File(FileState { digest, mode, links, stamp }),
+            state: PathState::File(FileState { digest, mode, links, stamp }),
             status: DigestStatus::Indexed,
             observed_at,
         };
@@ -306,7 +305,7 @@ impl<'g> Files<'g> {
     /// Hashes once more the files whose digests are racy and whose stamps are now old enough.
     pub(super) fn rehash_racy(&self) {
         let has_aged = |&id: &PathId| match *self.slot(id) {
-            Slot { state: Found::File(file), status: DigestStatus::Racy, .. } => {
+            Slot { state: PathState::File(file), status: DigestStatus::Racy, .. } => {
                 self.clock.time_until_trusted(&file.stamp).is_zero()
             }
             _ => false,
@@ -323,7 +322,7 @@ impl<'g> Files<'g> {
                 // Drops what has been deleted or changed since, in parts that this run left alone.
                 self.refresh(id, &mut slot, Moment::START).ok()?;
             }
-            let Found::File(file) = slot.state else { return None };
+            let PathState::File(file) = slot.state else { return None };
             match slot.status {
                 DigestStatus::Trusted => Some((id, file)),
                 DigestStatus::Indexed if scope == SaveScope::All => Some((id, file)),

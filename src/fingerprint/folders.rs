@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::stamp::Moment;
 use crate::durable::if_present;
-use crate::graph::{Cursor, Glob, Outline, PathId, Paths, RESERVED_NAMES};
+use crate::graph::{Cursor, Glob, NameFilter, PathId, Paths, RESERVED_NAMES};
 
 #[derive(Default)]
 pub struct Folders(Mutex<HashMap<PathId, Arc<Folder>>>);
@@ -101,7 +101,7 @@ impl Folder {
         glob: &'a Glob,
         at: &'a Cursor,
     ) -> impl Iterator<Item = (&'a FolderEntry, Cursor)> {
-        self.candidates(glob.outlines(at)).into_iter().filter_map(|position| {
+        self.candidates(glob.name_filters(at)).into_iter().filter_map(|position| {
             let entry = &self.entries[position];
             let cursor = glob.step(at, &entry.name);
             (cursor.is_match() || (entry.kind != FileKind::Other && !cursor.is_dead()))
@@ -110,14 +110,15 @@ impl Folder {
     }
 
     /// The positions of the entries that fit any of the outlines, in order.
-    fn candidates(&self, outlines: Vec<Outline>) -> Vec<usize> {
-        let fits = |position: usize, outline: &Outline| match (&self.entries[position], outline) {
-            (entry, Outline::AnyFolder) => entry.kind != FileKind::Other,
-            (FolderEntry { name, .. }, Outline::Name { start, end }) => {
+    fn candidates(&self, outlines: Vec<NameFilter>) -> Vec<usize> {
+        let fits = |position: usize, outline: &NameFilter| match (&self.entries[position], outline)
+        {
+            (entry, NameFilter::AnyFolder) => entry.kind != FileKind::Other,
+            (FolderEntry { name, .. }, NameFilter::Name { start, end }) => {
                 name.starts_with(start) && name.ends_with(end)
             }
         };
-        let takes_all = outlines.contains(&Outline::ANY);
+        let takes_all = outlines.contains(&NameFilter::ANY);
         if takes_all || !self.was_searched.swap(true, Ordering::Relaxed) {
             let all = 0..self.entries.len();
             return all.filter(|&position| outlines.iter().any(|it| fits(position, it))).collect();
@@ -149,8 +150,8 @@ impl NameIndex {
     }
 
     /// The shortest run of positions that holds all that fit the outline.
-    fn narrow(&self, entries: &[FolderEntry], outline: &Outline) -> &[usize] {
-        let Outline::Name { start, end } = *outline else { return &self.may_be_folders };
+    fn narrow(&self, entries: &[FolderEntry], outline: &NameFilter) -> &[usize] {
+        let NameFilter::Name { start, end } = *outline else { return &self.may_be_folders };
         let name = |&position: &usize| &*entries[position].name;
         let starting = &self.by_start[self.by_start.partition_point(|at| name(at) < start)..];
         let starting = &starting[..starting.partition_point(|at| name(at).starts_with(start))];
@@ -203,7 +204,7 @@ mod tests {
         let index = NameIndex::of(&folder.entries);
         let searched = |text: &str| {
             let glob = Glob::parse(text).unwrap();
-            let outlines = glob.outlines(glob.start());
+            let outlines = glob.name_filters(glob.start());
             outlines.iter().map(|it| index.narrow(&folder.entries, it).len()).sum::<usize>()
         };
         assert_eq!(["7_*.txt", "*_7.txt", "**/7_x_7.txt", "{7,8}_*"].map(searched), [1, 1, 1, 2]);

@@ -74,8 +74,7 @@ impl Index {
 
     /// Stats the files of the first frame until `stop` is set. A run does this on a core that would
     /// otherwise idle while the graph is parsed, and need not stat those files again.
-    // RENAME: stat_ahead
-    pub fn scout(&mut self, stop: &AtomicBool) {
+    pub fn stat_ahead(&mut self, stop: &AtomicBool) {
         let Some(first) = self.frames.first() else { return };
         let mut frame = Reader(&self.bytes[first.clone()]);
         // The boot id and the time.
@@ -95,8 +94,7 @@ impl Index {
     }
 
     /// Puts the digests into `files` and returns the memos. Keeps only what [`Self::save`] needs.
-    // RENAME: load
-    pub fn recall(&mut self, files: Option<&Files>) -> Memos {
+    pub fn load(&mut self, files: Option<&Files>) -> Memos {
         let mut memos = Memos::default();
         // A task with one input and one output takes about this many bytes.
         memos.by_name.get_mut().reserve(self.bytes.len() / 320);
@@ -129,7 +127,7 @@ impl Index {
                 return Appender::open(&self.path)?.append(&changes);
             }
         }
-        let mut staged = Staged::holding(self.path.parent().unwrap_or(&self.path), HEADER)?;
+        let mut staged = Staged::with_content(self.path.parent().unwrap_or(&self.path), HEADER)?;
         staged.write(&self.encode_frame(files, memos, SaveScope::All).unwrap_or_default())?;
         // A rename over an existing file would make ext4 write the new one out at once.
         durable::remove(&self.path)?;
@@ -202,7 +200,7 @@ fn encode_memo(out: &mut Vec<u8>, name: NameHash, slot: &MemoSlot) {
     if memo.needs_entry {
         flags |= NEEDS_ENTRY;
     }
-    if memo.adopted {
+    if memo.outside_cache {
         flags |= OUTSIDE_CACHE;
     }
     out.push(flags);
@@ -305,7 +303,7 @@ impl<'a> Reader<'a> {
             output_hash,
             millis,
             needs_entry: flags & NEEDS_ENTRY != 0,
-            adopted: flags & OUTSIDE_CACHE != 0,
+            outside_cache: flags & OUTSIDE_CACHE != 0,
         })
     }
 
@@ -357,8 +355,8 @@ mod tests {
         let is_damaged = |bytes: Vec<u8>| {
             let mut index = Index::from_bytes("index".as_ref(), Digest::of("a"), bytes);
             let paths = Paths::with_capacity(0);
-            index.scout(&AtomicBool::new(false));
-            index.recall(Some(&Files::new(&paths, Clock::default())));
+            index.stat_ahead(&AtomicBool::new(false));
+            index.load(Some(&Files::new(&paths, Clock::default())));
             index.is_damaged()
         };
         assert!(!is_damaged(file(&frame, &frame)));

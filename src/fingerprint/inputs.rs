@@ -17,7 +17,7 @@ use super::listing::Listing;
 use super::listing_cache::ListingCache;
 use super::masks::Masks;
 use super::overlay::Overlay;
-use super::path_state::{FileState, Found};
+use super::path_state::{FileState, PathState};
 use super::stamp::{Clock, Moment};
 use super::tool_commands::ToolCommands;
 use super::tools::Tools;
@@ -40,7 +40,7 @@ pub struct Inputs<'g> {
     tracked: TrackedFiles,
     masks: Masks,
     /// For a dry run: files as they will be once they have been restored.
-    assumed: Overlay<Found>,
+    assumed: Overlay<PathState>,
     warnings: Mutex<Warnings>,
 }
 
@@ -84,17 +84,17 @@ impl<'g> Inputs<'g> {
     }
 
     /// The kind and the digest that go into the keys of the tasks that read a file.
-    pub fn identity(&self, path: PathId, state: &Found) -> (u8, Digest) {
+    pub fn identity(&self, path: PathId, state: &PathState) -> (u8, Digest) {
         self.masks.identity(path, state)
     }
 
     /// Until [`Self::assume_nothing`], a task that names this input sees this file there.
     pub fn assume(&self, path: PathId, digest: Digest, mode: u16) {
         let file = FileState { digest, mode, links: 1, stamp: Default::default() };
-        self.assumed.insert(path, Found::File(file));
+        self.assumed.insert(path, PathState::File(file));
     }
 
-    pub(super) fn assumed(&self, path: PathId) -> Option<Found> {
+    pub(super) fn assumed(&self, path: PathId) -> Option<PathState> {
         self.assumed.get(path)
     }
 
@@ -128,8 +128,7 @@ impl<'g> Inputs<'g> {
     }
 
     /// The paths that a glob axis matches.
-    // RENAME: glob_matches
-    pub fn matches(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
+    pub fn glob_matches(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
         let freshness = Freshness { files: since, folders: since };
         Ok(self.walker.walk(&self.files, tree, WalkMode::Matches, freshness)?.paths)
     }
@@ -143,11 +142,10 @@ impl<'g> Inputs<'g> {
     /// Hashes the inputs of these tasks and stats their outputs, on all cores. Returns the sources:
     /// the inputs that no task produces. What cannot be read is left for the task itself to fail
     /// on.
-    // RENAME: scan
-    pub fn survey<'t>(
+    pub fn scan<'t>(
         &self,
         tasks: impl Iterator<Item = &'t Task> + Clone,
-    ) -> Vec<(PathId, Found)> {
+    ) -> Vec<(PathId, PathState)> {
         let graph = self.graph;
         let since = Moment::START;
         let is_source = |path: PathId, task: &Task| graph.owner(path, batch_of(task)).is_none();
@@ -174,8 +172,8 @@ impl<'g> Inputs<'g> {
         let mut folders = HashSet::new();
         for path in named {
             match self.files.follow(path, since) {
-                Err(_) | Ok(Found::Missing) => {}
-                Ok(Found::Folder) => _ = folders.insert(path),
+                Err(_) | Ok(PathState::Missing) => {}
+                Ok(PathState::Folder) => _ = folders.insert(path),
                 Ok(state) => sources.push((path, state)),
             }
         }

@@ -8,8 +8,8 @@ use super::error::InputError;
 use super::inputs::Inputs;
 use super::key_schema::KeySchema;
 use super::part::{Part, PartKind};
-use super::path_state::Found;
-use super::resolve::{Read, check_order, resolve_input};
+use super::path_state::PathState;
+use super::resolve::{InputState, check_order, resolve_input};
 use super::stamp::Moment;
 use super::tools::is_shim;
 use super::variable::FileVariables;
@@ -23,8 +23,7 @@ const KEY_PURPOSE: &str = "weaver key 1";
 pub struct Dependency {
     pub output_hash: Digest,
     /// The results further upstream that the output hash does not reflect.
-    // RENAME: upstream_hash
-    pub behind: Option<Digest>,
+    pub upstream_hash: Option<Digest>,
 }
 
 /// A key with all that went into it.
@@ -32,18 +31,18 @@ pub struct Dependency {
 pub struct Fingerprint {
     pub key: Digest,
     pub parts: Vec<Part>,
-    pub reads: Vec<Read>,
+    pub reads: Vec<InputState>,
     /// What its `env_file` sets, which the command must get just as it went into the key.
     pub from_files: Vec<(String, String)>,
 }
 
 impl Fingerprint {
     /// Every file that went into the key, as it was then.
-    pub fn files(&self) -> impl Iterator<Item = (PathId, Found)> {
+    pub fn files(&self) -> impl Iterator<Item = (PathId, PathState)> {
         self.reads.iter().flat_map(|read| {
             let (file, listed) = match read {
-                Read::File(path, state) => (Some((*path, *state)), &[][..]),
-                Read::Tree(listing) => (None, &listing.files[..]),
+                InputState::File(path, state) => (Some((*path, *state)), &[][..]),
+                InputState::Tree(listing) => (None, &listing.files[..]),
             };
             file.into_iter().chain(listed.iter().copied())
         })
@@ -87,7 +86,7 @@ struct KeyBuilder {
 #[derive(Default)]
 struct Details {
     parts: Vec<Part>,
-    reads: Vec<Read>,
+    reads: Vec<InputState>,
 }
 
 impl KeyBuilder {
@@ -118,7 +117,7 @@ impl KeyBuilder {
         }
     }
 
-    fn record_read(&mut self, read: Read) {
+    fn record_read(&mut self, read: InputState) {
         if let Some(details) = &mut self.details {
             details.reads.push(read);
         }
@@ -139,7 +138,7 @@ fn add_parts(
     key.text(PartKind::System, std::env::consts::OS.as_bytes(), std::env::consts::ARCH);
     add_name(key, graph, task);
     add_command(key, task);
-    let record = |path, state| key.record_read(Read::File(path, state));
+    let record = |path, state| key.record_read(InputState::File(path, state));
     let from_files = inputs.env_files.variables(graph, &inputs.files, task, since, record)?;
     add_variables(key, options, &from_files);
     add_tools(key, inputs, task, &from_files, since)?;
@@ -228,7 +227,7 @@ fn add_tools(
         let state = files.follow(tool.real, since)?;
         let (letter, digest) = state.identity();
         key.digest(PartKind::Tool, name.as_bytes(), letter, digest);
-        key.record_read(Read::File(tool.real, state));
+        key.record_read(InputState::File(tool.real, state));
     }
     for script in &task.options.tool_commands {
         let output = tool_commands.output(files, environment, task, script, from_files, since)?;
@@ -273,11 +272,11 @@ fn add_inputs(
         }
         let read = resolve_input(inputs, task, input, schema, since)?;
         match &read {
-            Read::File(path, state) => {
+            InputState::File(path, state) => {
                 let (letter, digest) = inputs.identity(*path, state);
                 key.digest(PartKind::Input, paths.bytes(*path), letter, digest);
             }
-            Read::Tree(listing) => {
+            InputState::Tree(listing) => {
                 let glob = listing.tree.glob.text();
                 key.digest(PartKind::Tree, glob.as_bytes(), b'd', listing.digest);
             }
@@ -302,7 +301,7 @@ fn add_dependencies(
         let name = graph.task(id).name.as_bytes();
         let result = dependency(id);
         key.digest(PartKind::Dependency, name, b'o', result.output_hash);
-        if is_transitive && let Some(upstream_hash) = result.behind {
+        if is_transitive && let Some(upstream_hash) = result.upstream_hash {
             key.digest(PartKind::Upstream, name, b'o', upstream_hash);
         }
     }

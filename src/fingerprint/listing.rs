@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::masks::Masks;
-use super::path_state::Found;
+use super::path_state::PathState;
 use super::walk::{Alias, HiddenFolder, Walked};
 use crate::digest::Digest;
 use crate::graph::{PathId, Paths, Tree};
@@ -12,7 +12,7 @@ use crate::graph::{PathId, Paths, Tree};
 pub struct Listing {
     pub tree: Arc<Tree>,
     /// Sorted by path.
-    pub files: Vec<(PathId, Found)>,
+    pub files: Vec<(PathId, PathState)>,
     /// One line for each file: kind, digest and path, ended by a NUL.
     pub manifest: Vec<u8>,
     pub digest: Digest,
@@ -23,7 +23,7 @@ pub struct Listing {
 impl Listing {
     pub(super) fn new(
         tree: Arc<Tree>,
-        files: Vec<(PathId, Found)>,
+        files: Vec<(PathId, PathState)>,
         Walked { hidden, aliases, .. }: Walked,
         paths: &Paths,
         masks: &Masks,

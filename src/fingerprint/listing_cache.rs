@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::files::Files;
 use super::listing::Listing;
 use super::masks::Masks;
-use super::path_state::Found;
+use super::path_state::PathState;
 use super::stamp::Moment;
 use super::walk::{Freshness, WalkMode, Walker};
 use crate::digest::Digest;
@@ -97,11 +97,11 @@ fn hash_all(
     tree: &Tree,
     paths: &[PathId],
     since: Moment,
-) -> io::Result<Vec<(PathId, Found)>> {
+) -> io::Result<Vec<(PathId, PathState)>> {
     files.prefetch(paths, &[], since);
     let hash = |&path: &PathId| match files.follow(path, since)? {
         // To git, a symlink to a folder is the link alone.
-        Found::Folder if tree.kind == TreeKind::Git => Ok((path, files.look(path, since)?)),
+        PathState::Folder if tree.kind == TreeKind::Git => Ok((path, files.hash(path, since)?)),
         state => Ok((path, state)),
     };
     paths.iter().map(hash).collect()

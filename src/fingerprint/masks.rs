@@ -2,7 +2,7 @@
 //! the file has the exact content from which it was computed.
 
 use super::overlay::Overlay;
-use super::path_state::Found;
+use super::path_state::PathState;
 use crate::digest::Digest;
 use crate::graph::PathId;
 
@@ -26,7 +26,7 @@ impl Masks {
     }
 
     /// The state's identity, with the masked digest if there is one.
-    pub fn identity(&self, path: PathId, state: &Found) -> (u8, Digest) {
+    pub fn identity(&self, path: PathId, state: &PathState) -> (u8, Digest) {
         let (kind, digest) = state.identity();
         match self.0.get(path) {
             Some(mask) if mask.exact == digest => (kind, mask.masked),

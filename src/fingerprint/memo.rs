@@ -25,8 +25,7 @@ pub struct Memo {
     pub needs_entry: bool,
     /// The result was not read from the cache, which has no copy of it: it is a line that was found
     /// in a collect file, or comes from the record of a task with `once`.
-    // RENAME: outside_cache
-    pub adopted: bool,
+    pub outside_cache: bool,
 }
 
 impl Memo {
@@ -39,7 +38,7 @@ impl Memo {
             output_hash: hash,
             millis: 0,
             needs_entry: false,
-            adopted: false,
+            outside_cache: false,
         }
     }
 

@@ -22,7 +22,6 @@ mod part;
 mod path_state;
 mod resolve;
 mod secrets;
-mod shims;
 mod stamp;
 mod tool_commands;
 mod tools;
@@ -31,7 +30,7 @@ mod undeclared;
 mod variable;
 mod walk;
 
-pub use changes::{Changed, first_change};
+pub use changes::{ChangedInput, first_change};
 pub use chunks::read_chunks;
 pub use difference::{Difference, differences};
 #[cfg(feature = "reapi")]
@@ -45,8 +44,8 @@ pub use key::{Dependency, Fingerprint, task_fingerprint, task_key};
 pub use key_schema::KeySchema;
 pub use memo::{Memo, Memos};
 pub use part::{Part, PartKind};
-pub use path_state::Found;
-pub use resolve::Read;
+pub use path_state::PathState;
+pub use resolve::InputState;
 pub use secrets::Secrets;
 #[cfg(feature = "reapi")]
 pub use secrets::secret_in;

@@ -5,8 +5,7 @@ use super::stamp::Stamp;
 use crate::digest::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-// RENAME: PathState
-pub enum Found {
+pub enum PathState {
     Missing,
     File(FileState),
     Folder,
@@ -37,7 +36,7 @@ impl FileState {
     }
 }
 
-impl Found {
+impl PathState {
     /// What goes into a hash: a letter for the kind and the executable bit, and the content's
     /// digest.
     pub fn identity(&self) -> (u8, Digest) {

@@ -7,15 +7,14 @@ use super::error::InputError;
 use super::inputs::Inputs;
 use super::key_schema::KeySchema;
 use super::listing::Listing;
-use super::path_state::Found;
+use super::path_state::PathState;
 use super::stamp::Moment;
 use crate::graph::{Graph, Input, PathId, Task, TaskId, TreeKind};
 
 /// An input as it was when a key was computed.
 #[derive(Clone)]
-// RENAME: InputState
-pub enum Read {
-    File(PathId, Found),
+pub enum InputState {
+    File(PathId, PathState),
     Tree(Arc<Listing>),
 }
 
@@ -25,7 +24,7 @@ pub(super) fn resolve_input(
     input: &Input,
     schema: KeySchema,
     since: Moment,
-) -> Result<Read, InputError> {
+) -> Result<InputState, InputError> {
     let graph = inputs.graph;
     let paths = &graph.paths;
     let named = match input {
@@ -34,16 +33,18 @@ pub(super) fn resolve_input(
     };
     if let Some(path) = named {
         match hash_named(inputs, task, path, since)? {
-            Found::Folder => {}
+            PathState::Folder => {}
             // A folder that weaver will create for outputs is as good as empty.
-            Found::Missing if graph.holds_outputs(path) && hides_all_outputs(input) => {}
-            Found::Missing if graph.is_optional_output(path) => {
-                return Ok(Read::File(path, Found::Missing));
+            PathState::Missing if graph.holds_outputs(path) && hides_all_outputs(input) => {}
+            PathState::Missing if graph.is_optional_output(path) => {
+                return Ok(InputState::File(path, PathState::Missing));
             }
-            Found::Missing | Found::Link(_) => {
+            PathState::Missing | PathState::Link(_) => {
                 return Err(InputError::Missing(paths.text(path).into_owned()));
             }
-            state @ (Found::File(_) | Found::Special) => return Ok(Read::File(path, state)),
+            state @ (PathState::File(_) | PathState::Special) => {
+                return Ok(InputState::File(path, state));
+            }
         }
     }
 
@@ -70,7 +71,7 @@ pub(super) fn resolve_input(
     if listing.files.is_empty() && is_pattern && !listing.tree.visible.iter().any(may_be_absent) {
         inputs.warn(format!("the input `{}` matches no file", listing.tree.glob.text()));
     }
-    Ok(Read::Tree(listing))
+    Ok(InputState::Tree(listing))
 }
 
 /// What a path that the task names leads to, or what a dry run assumes to be there.
@@ -79,8 +80,8 @@ fn hash_named(
     task: &Task,
     path: PathId,
     since: Moment,
-) -> Result<Found, InputError> {
-    if matches!(inputs.files.glance(path, since), Ok(Found::Link(_)))
+) -> Result<PathState, InputError> {
+    if matches!(inputs.files.stat(path, since), Ok(PathState::Link(_)))
         && let Some(target) = inputs.files.target(path)
     {
         check_order(inputs.graph, task, &inputs.graph.paths.text(path), target)?;
@@ -106,7 +107,7 @@ pub(super) fn check_order(
     path: &str,
     real: PathId,
 ) -> Result<(), InputError> {
-    let Some((producer, output)) = graph.owner_of_real(real) else { return Ok(()) };
+    let Some((producer, output)) = graph.owner_of_absolute(real) else { return Ok(()) };
     if task.deps.contains(&producer)
         || graph.dag.upstream_of(&[task.id])[producer.index()]
         || graph.dag.downstream_of(&[task.id])[producer.index()]

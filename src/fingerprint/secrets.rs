@@ -103,8 +103,7 @@ impl Secrets {
     }
 
     /// What may be written of the stream, now that `bytes` have followed.
-    // RENAME: filter
-    pub fn pass<'b>(&mut self, bytes: &'b [u8]) -> Cow<'b, [u8]> {
+    pub fn filter<'b>(&mut self, bytes: &'b [u8]) -> Cow<'b, [u8]> {
         if self.finder.is_none() {
             return bytes.into();
         }
@@ -193,7 +192,7 @@ mod tests {
             let mut stream = secrets();
             let mut written = Vec::new();
             for piece in text.as_bytes().chunks(size) {
-                written.extend_from_slice(&stream.pass(piece));
+                written.extend_from_slice(&stream.filter(piece));
             }
             written.extend(stream.finish());
             assert_eq!(String::from_utf8(written).unwrap(), whole);

@@ -9,7 +9,7 @@ use std::path::Path;
 use parking_lot::Mutex;
 
 use super::files::Files;
-use super::path_state::Found;
+use super::path_state::PathState;
 use super::stamp::Moment;
 use crate::digest::{Digest, Hasher};
 use crate::durable::if_present;
@@ -73,11 +73,11 @@ fn hash_tracked(graph: &Graph, files: &Files, root: &[u8], since: Moment) -> io:
         files.prefetch(&[], &ids, since);
         for (name, path) in checkout.tracked.iter().zip(ids) {
             hasher.field(name);
-            match files.glance(path, since)? {
-                Found::File(file) if file.size() > MAX_HASHED_SIZE => {
+            match files.stat(path, since)? {
+                PathState::File(file) if file.size() > MAX_HASHED_SIZE => {
                     hasher.field(file.size().to_le_bytes()).field(file.modified().to_le_bytes());
                 }
-                Found::Folder => {
+                PathState::Folder => {
                     let inner =
                         graph.git.folder(paths.path(path)).map_err(io::Error::other)?.checkout;
                     let is_submodule = inner.top == checkout.top.join(OsStr::from_bytes(name));
@@ -86,7 +86,7 @@ fn hash_tracked(graph: &Graph, files: &Files, root: &[u8], since: Moment) -> io:
                     }
                 }
                 _ => {
-                    let state = if_present(files.look(path, since))?.unwrap_or(Found::Missing);
+                    let state = if_present(files.hash(path, since))?.unwrap_or(PathState::Missing);
                     let (kind, digest) = state.identity();
                     hasher.field([kind]).digest(&digest);
                 }

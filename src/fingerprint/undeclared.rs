@@ -9,7 +9,7 @@ use hashbrown::HashSet;
 
 use super::inputs::Inputs;
 use super::key::Fingerprint;
-use super::resolve::Read;
+use super::resolve::InputState;
 use crate::graph::{Command, PathId, RESERVED_NAMES, Task, normalize};
 
 /// What the shell splits words at, and what often stands between an option and a file's name.
@@ -68,8 +68,8 @@ fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint) -> 
     let mut named = HashSet::new();
     for read in &fingerprint.reads {
         match read {
-            Read::File(path, _) => _ = named.insert(*path),
-            Read::Tree(listing) => files.retain(|&file| !listing.has(file, paths)),
+            InputState::File(path, _) => _ = named.insert(*path),
+            InputState::Tree(listing) => files.retain(|&file| !listing.has(file, paths)),
         }
     }
     files.retain(|file| named.insert(*file));

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use super::files::Files;
 use super::folders::{FileKind, FolderEntry, Folders};
-use super::path_state::Found;
+use super::path_state::PathState;
 use super::stamp::Moment;
 use crate::git::{GitError, GitFolder};
 use crate::graph::{BYTECODE_FOLDER, Cursor, Graph, PathId, TaskId, Tree, TreeKind};
@@ -134,9 +134,9 @@ impl Walk<'_> {
             return Ok(());
         }
         let is_hidden = hidden_by.is_some();
-        match self.files.glance(self.resolve_link(base)?, self.freshness.files)? {
-            Found::Missing => {}
-            Found::Folder if !(self.stops_at_match && tree.glob.is_literal()) => {
+        match self.files.stat(self.resolve_link(base)?, self.freshness.files)? {
+            PathState::Missing => {}
+            PathState::Folder if !(self.stops_at_match && tree.glob.is_literal()) => {
                 let git = if tree.kind == TreeKind::Git {
                     Some(graph.git.folder(graph.paths.path(base)).map_err(git_error)?)
                 } else {
@@ -158,8 +158,8 @@ impl Walk<'_> {
 
     /// The path itself, or if it is a symlink, what it leads to.
     fn resolve_link(&self, path: PathId) -> io::Result<PathId> {
-        match self.files.glance(path, self.freshness.files)? {
-            Found::Link(_) => Ok(self.files.target(path).unwrap_or(path)),
+        match self.files.stat(path, self.freshness.files)? {
+            PathState::Link(_) => Ok(self.files.target(path).unwrap_or(path)),
             _ => Ok(path),
         }
     }
@@ -229,12 +229,14 @@ impl Walk<'_> {
             && let Some(target) = self.files.target(path)
         {
             if cursor.is_match()
-                && graph.owner_of_real(target).is_some_and(|(producer, _)| !tree.shows(producer))
+                && graph
+                    .owner_of_absolute(target)
+                    .is_some_and(|(producer, _)| !tree.shows(producer))
             {
                 self.walked.aliases.push(Alias { link: path, target });
             }
             if parent.git.is_none()
-                && self.files.glance(target, self.freshness.files)? == Found::Folder
+                && self.files.stat(target, self.freshness.files)? == PathState::Folder
             {
                 followed_from.push(fs_err::canonicalize(paths.path(parent.path))?);
                 let is_cycle =

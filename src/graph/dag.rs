@@ -81,13 +81,14 @@ impl Dag {
 
     /// Sorts the nodes topologically, by Kahn's algorithm.
     pub fn sort(&mut self) -> Result<(), Cycle> {
-        let mut waiting: Vec<usize> = self.nodes().map(|node| self.before(node).count()).collect();
+        let mut waiting: Vec<usize> =
+            self.nodes().map(|node| self.predecessors(node).count()).collect();
         let mut order: Vec<Node> = self.nodes().filter(|n| waiting[n.index()] == 0).collect();
         let mut depths = vec![0; self.len()];
         let mut next = 0;
         while let Some(&node) = order.get(next) {
             next += 1;
-            for successor in self.after(node) {
+            for successor in self.successors(node) {
                 waiting[successor.index()] -= 1;
                 if waiting[successor.index()] == 0 {
                     depths[successor.index()] = depths[node.index()] + 1;
@@ -115,7 +116,7 @@ impl Dag {
             }
             position[node.index()] = Some(path.len());
             path.push(node);
-            node = self.before(node).filter(&is_unsorted).min().unwrap_or(node);
+            node = self.predecessors(node).filter(&is_unsorted).min().unwrap_or(node);
         }
     }
 
@@ -155,23 +156,21 @@ impl Dag {
         (node.index() < self.task_count).then(|| TaskId::new(node.index()))
     }
 
-    // RENAME: predecessors
-    pub fn before(&self, node: impl Into<Node>) -> impl Iterator<Item = Node> {
+    pub fn predecessors(&self, node: impl Into<Node>) -> impl Iterator<Item = Node> {
         self.edges.neighbors_directed(node.into().0, Incoming).map(Node)
     }
 
-    // RENAME: successors
-    pub fn after(&self, node: impl Into<Node>) -> impl Iterator<Item = Node> {
+    pub fn successors(&self, node: impl Into<Node>) -> impl Iterator<Item = Node> {
         self.edges.neighbors_directed(node.into().0, Outgoing).map(Node)
     }
 
     /// The tasks that a task waits for directly, seen through junctions, sorted.
     pub fn dependencies(&self, task: TaskId) -> Vec<TaskId> {
         let mut tasks = Vec::new();
-        for node in self.before(task) {
+        for node in self.predecessors(task) {
             match self.task(node) {
                 Some(task) => tasks.push(task),
-                None => tasks.extend(self.before(node).filter_map(|node| self.task(node))),
+                None => tasks.extend(self.predecessors(node).filter_map(|node| self.task(node))),
             }
         }
         tasks.sort_unstable();

@@ -1,7 +1,7 @@
 //! The graph hash: what every task declares, and nothing about the order or the syntax in which
 //! it was written. Inferred edges follow from the declarations, so they need no part of their own.
 
-use super::batch::{AxisSchema, Batch, Field, Value};
+use super::batch::{AxisSource, Batch, PathField, Value};
 use super::command::Command;
 use super::glob::Glob;
 use super::input::{Input, TreeKind};
@@ -79,16 +79,18 @@ fn add_batch(batch: &Batch, paths: &Paths, hasher: &mut Hasher) {
     for axis in &batch.axes {
         let input = axis.input.as_ref().map(|input| input.declaration(paths)).unwrap_or_default();
         hasher.field(&axis.name).field(input).field(match &axis.source {
-            AxisSchema::List(values) => Value::List(values.clone()).to_string(),
-            AxisSchema::Range { start, end } => format!("{start}..{end}"),
-            AxisSchema::Glob(_) => "glob".into(),
-            AxisSchema::File(_, None) => "file".into(),
-            AxisSchema::File(_, Some(encoding)) => format!("file in {}", encoding.name()),
+            AxisSource::List(values) => Value::List(values.clone()).to_string(),
+            AxisSource::Range { start, end } => format!("{start}..{end}"),
+            AxisSource::Glob(_) => "glob".into(),
+            AxisSource::File(_, None) => "file".into(),
+            AxisSource::File(_, Some(encoding)) => format!("file in {}", encoding.name()),
         });
     }
-    hasher.list(batch.templates(Field::Inputs).iter()).list(batch.templates(Field::Outputs).iter());
+    hasher
+        .list(batch.templates(PathField::Inputs).iter())
+        .list(batch.templates(PathField::Outputs).iter());
     hasher.list(batch.collect.iter().map(|collect| paths.bytes(collect.file)));
-    for field in [Field::GitInputs, Field::Modifies, Field::OptionalOutputs] {
+    for field in [PathField::GitInputs, PathField::Modifies, PathField::OptionalOutputs] {
         let templates = batch.templates(field);
         if !templates.is_empty() {
             hasher.field(field.name()).list(templates.iter());

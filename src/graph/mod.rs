@@ -13,13 +13,12 @@ mod options;
 mod output;
 mod owners;
 mod paths;
-mod shims;
 mod special_names;
 mod task;
 mod task_id;
 mod units;
 
-pub use self::glob::{Cursor, Glob, Outline, Reach, escape, has_extension, has_wildcards};
+pub use self::glob::{Cursor, Glob, NameFilter, Reach, escape, has_extension, has_wildcards};
 pub use command::{Command, is_posix_shell};
 pub use dag::{Cycle, Dag, Node};
 pub use input::{Excludes, Input, Tree, TreeKind, is_excluded, sort_inputs};
@@ -29,7 +28,6 @@ pub use options::{OnInterrupt, Options, Pool, PoolId};
 pub use output::{Output, OutputRules, sort_outputs};
 pub use owners::{Overlap, Owners};
 pub use paths::{PathId, Paths, below, is_outside, normalize};
-pub use shims::{GraphError, file, text};
 pub use special_names::{
     BYTECODE_FOLDER, RESERVED_NAMES, STATE_DIR, is_in_bytecode_folder, names_bytecode,
 };

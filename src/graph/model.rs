@@ -156,8 +156,7 @@ impl Graph {
     }
 
     /// The task that certainly writes an absolute path, and that path relative to the workspace.
-    // RENAME: owner_of_absolute
-    pub fn owner_of_real(&self, path: PathId) -> Option<(TaskId, PathId)> {
+    pub fn owner_of_absolute(&self, path: PathId) -> Option<(TaskId, PathId)> {
         let relative = below(self.paths.bytes(path), self.root.as_bytes())?;
         if relative.is_empty() || self.root.is_empty() {
             return None;
@@ -179,8 +178,7 @@ impl Graph {
     }
 
     /// Refuses a file at an item's outputs that is at another's too. Neither may capture or clear it.
-    // RENAME: check_outputs_unshared
-    pub fn check_own(
+    pub fn check_outputs_unshared(
         &self,
         task: &Task,
         files: impl IntoIterator<Item = PathId>,

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Collect, Field, Item};
+use super::batch::{Batch, Collect, Item, PathField};
 use super::command::Command;
 use super::glob::{Glob, Reach};
 use super::input::{Excludes, Input, Tree, is_excluded};
@@ -87,7 +87,7 @@ impl Task {
 
     /// Whether a `!` among its inputs or its outputs covers the path.
     pub fn is_excluded(&self, path: &[u8]) -> bool {
-        is_excluded(&self.excludes, path) || self.leaves_alone(path)
+        is_excluded(&self.excludes, path) || self.excludes_output(path)
     }
 
     /// Whether the results of all tasks upstream through `deps` are in its key. That is the default
@@ -125,7 +125,7 @@ impl Task {
 
     /// For a batch, whether its items have.
     pub fn has_optional_outputs(&self) -> bool {
-        let of_items = |batch: &Batch| !batch.templates(Field::OptionalOutputs).is_empty();
+        let of_items = |batch: &Batch| !batch.templates(PathField::OptionalOutputs).is_empty();
         !self.optional_outputs().is_empty() || self.batch.as_deref().is_some_and(of_items)
     }
 
@@ -134,14 +134,13 @@ impl Task {
     }
 
     /// Whether a `!` among its outputs covers the path.
-    // RENAME: excludes_output
-    pub fn leaves_alone(&self, path: &[u8]) -> bool {
+    pub fn excludes_output(&self, path: &[u8]) -> bool {
         self.output_excludes().iter().any(|glob| glob.covers(path))
     }
 
     /// Whether the path is one of its outputs, or lies inside one.
     pub fn writes(&self, paths: &Paths, path: &[u8]) -> bool {
-        self.outputs.iter().any(|output| output.covers(paths, path)) && !self.leaves_alone(path)
+        self.outputs.iter().any(|output| output.covers(paths, path)) && !self.excludes_output(path)
     }
 
     /// Whether its outputs cover all that the glob does.
@@ -152,9 +151,8 @@ impl Task {
     }
 
     /// Whether an item of this batch, with some values or other, might write the path.
-    // RENAME: items_may_write
-    pub fn may_write_by_item(&self, path: &[u8]) -> bool {
+    pub fn items_may_write(&self, path: &[u8]) -> bool {
         self.batch.iter().flat_map(|batch| batch.output_globs()).any(|glob| glob.covers(path))
-            && !self.leaves_alone(path)
+            && !self.excludes_output(path)
     }
 }

@@ -11,8 +11,7 @@ use super::text::line_at;
 
 /// A graph that cannot be read or is invalid.
 #[derive(Debug)]
-// RENAME: LoadError
-pub struct GraphError {
+pub struct LoadError {
     pub file: String,
     pub message: String,
     pub hint: String,
@@ -28,7 +27,7 @@ struct Excerpt {
     span: Range<usize>,
 }
 
-impl GraphError {
+impl LoadError {
     pub(super) fn new(file: &str, Diagnostic { message, hint }: Diagnostic) -> Self {
         Self { file: file.to_owned(), message, hint, excerpt: None }
     }
@@ -72,7 +71,7 @@ impl GraphError {
     }
 }
 
-impl fmt::Display for GraphError {
+impl fmt::Display for LoadError {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.excerpt {
             Some(at) => write!(f, "{}:{}:{}: {}", self.file, at.line, at.column, self.message),
@@ -81,4 +80,4 @@ impl fmt::Display for GraphError {
     }
 }
 
-impl std::error::Error for GraphError {}
+impl std::error::Error for LoadError {}

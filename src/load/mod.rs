@@ -13,5 +13,5 @@ mod limits;
 mod resolver;
 pub mod text;
 
-pub use error::GraphError;
+pub use error::LoadError;
 pub use items::{Expansion, expand, former_item};

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::parallel::at_once;
+use super::parallel::parallel_map;
 use super::store::Store;
 use crate::cache::{self, Blob, Cache, Entry};
 use crate::digest::{Digest, Hasher};
@@ -54,7 +54,7 @@ impl Blobs {
         let mut wanted = entry.portable_blobs();
         wanted.retain(|blob| !cache.blob_is_intact(blob.digest));
         let mode = entry.readers().mode();
-        let received = at_once(&wanted, |&blob| {
+        let received = parallel_map(&wanted, |&blob| {
             self.ensure_not_cancelled()?;
             let staged = cache::receive(cache.blobs_dir(), blob, mode, |sink| {
                 self.store.read_blob(&object_name(blob), blob.size, &mut |chunk| {
@@ -98,7 +98,7 @@ impl Blobs {
         // to everyone is no secret in another.
         blobs.sort_unstable_by_key(|&(blob, readers)| (blob.digest, Reverse(readers)));
         blobs.dedup_by_key(|(blob, _)| *blob);
-        at_once(&blobs, |&(blob, readers)| {
+        parallel_map(&blobs, |&(blob, readers)| {
             self.ensure_not_cancelled()?;
             if !self.store_has(blob)? {
                 self.upload_blob(cache, blob, readers)?;

@@ -7,8 +7,7 @@ const MAX_THREADS: usize = 8;
 
 /// Calls `work` for each item, several at a time, and returns the results in the items' order.
 /// After an error no further call begins.
-// RENAME: parallel_map
-pub fn at_once<T: Sync, R: Send>(
+pub fn parallel_map<T: Sync, R: Send>(
     items: &[T],
     work: impl Fn(&T) -> io::Result<R> + Sync,
 ) -> io::Result<Vec<R>> {

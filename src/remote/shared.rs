@@ -12,7 +12,7 @@ use super::address::Address;
 use super::blobs::Blobs;
 use super::connect::connect;
 use super::store::Timeouts;
-use crate::cache::{self, Cache, Stored};
+use crate::cache::{self, Cache, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::Inputs;
 use crate::graph::Task;
@@ -40,8 +40,7 @@ pub struct SharedCache {
 
 /// A result in the local cache that is to be uploaded to the shared one.
 #[derive(Clone, Copy)]
-// RENAME: Upload
-pub struct Offer {
+pub struct Upload {
     pub key: Digest,
     /// Its id in the local cache.
     pub entry: Digest,
@@ -80,7 +79,7 @@ impl SharedCache {
 
     /// The result for `key`, if there is one that is valid for this task and this workspace. Its
     /// blobs are not downloaded.
-    pub fn look_up(&self, inputs: &Inputs, task: &Task, key: Digest) -> Option<Stored> {
+    pub fn look_up(&self, inputs: &Inputs, task: &Task, key: Digest) -> Option<StoredEntry> {
         let blobs = self.blobs.as_ref()?;
         if !self.reading.load(Ordering::SeqCst) {
             return None;
@@ -112,7 +111,7 @@ impl SharedCache {
         inputs: &Inputs,
         task: &Task,
         key: Digest,
-    ) -> io::Result<Option<Stored>> {
+    ) -> io::Result<Option<StoredEntry>> {
         let Some(blobs) = &self.blobs else { return Ok(None) };
         let Some(stored) = self.look_up(inputs, task, key) else { return Ok(None) };
         let _lease = cache.lease()?;
@@ -132,8 +131,7 @@ impl SharedCache {
 
     /// Uploads a result. The remote keeps one for each key, so of results that are valid only at
     /// their own workspace's path, it has the latest.
-    // RENAME: upload
-    pub fn store(&self, cache: &Cache, upload: Offer) {
+    pub fn upload(&self, cache: &Cache, upload: Upload) {
         let Some(blobs) = &self.blobs else { return };
         if !self.is_writing() {
             return;
@@ -150,8 +148,8 @@ impl SharedCache {
         }
     }
 
-    fn try_upload(&self, blobs: &Blobs, cache: &Cache, upload: Offer) -> io::Result<()> {
-        let Offer { key, entry, is_new } = upload;
+    fn try_upload(&self, blobs: &Blobs, cache: &Cache, upload: Upload) -> io::Result<()> {
+        let Upload { key, entry, is_new } = upload;
         if !is_new
             && (self.downloaded.lock().contains(&key) || blobs.store.exists(&object_name(key))?)
         {
@@ -165,8 +163,7 @@ impl SharedCache {
     }
 
     /// Turns the cache off for the rest of the run, and cancels its transfers without a warning.
-    // RENAME: disable
-    pub fn give_up(&self) {
+    pub fn disable(&self) {
         self.is_muted.store(true, Ordering::SeqCst);
         self.reading.store(false, Ordering::SeqCst);
         self.writing.store(false, Ordering::SeqCst);
@@ -177,7 +174,7 @@ impl SharedCache {
 
     fn fail(&self, error: &io::Error) {
         self.warn_once(error, "the run goes on without it");
-        self.give_up();
+        self.disable();
     }
 
     fn warn_once(&self, error: &io::Error, consequence: &str) {
@@ -202,11 +199,16 @@ impl SharedCache {
 }
 
 /// Decodes a downloaded result, which must be for `key` and name only the task's own outputs.
-fn validate(bytes: Vec<u8>, inputs: &Inputs, task: &Task, key: Digest) -> Result<Stored, String> {
-    let stored = Stored::decode_any(bytes)?;
+fn validate(
+    bytes: Vec<u8>,
+    inputs: &Inputs,
+    task: &Task,
+    key: Digest,
+) -> Result<StoredEntry, String> {
+    let stored = StoredEntry::decode_any(bytes)?;
     if stored.entry.key != key || !stored.entry.is_shared() {
         return Err("it is filed under another key".into());
     }
-    cache::check_entry(inputs, task, &stored.entry)?;
+    cache::validate_entry(inputs, task, &stored.entry)?;
     Ok(stored)
 }

@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::Story;
+use super::RunSummary;
 
 /// `stories` is oldest first.
-pub fn render(stories: &[Story]) -> String {
+pub fn render(stories: &[RunSummary]) -> String {
     let origin = stories.first().map_or(0, |story| story.run.start_time.as_microsecond());
     let mut events = Vec::new();
     for (pid, story) in (1..).zip(stories) {

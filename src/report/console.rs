@@ -13,10 +13,10 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use super::lines::Lines;
 use super::progress::Progress;
 use super::stream::{Outlet, Streams};
-use super::{Paint, Story, github, junit, printable};
+use super::{Paint, RunSummary, github, junit, printable};
 use crate::engine::Observer;
 use crate::resume::Doubt;
-use crate::runs::{Choice, Event, Log, Outcome, Stamped, Workspace};
+use crate::runs::{Choice, Event, Log, Outcome, TimedEvent, Workspace};
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum OutputMode {
@@ -50,7 +50,7 @@ pub struct Settings {
 }
 
 enum Message {
-    Event(Box<Stamped>),
+    Event(Box<TimedEvent>),
     Output(Arc<Log>),
     Expect(Vec<(Arc<str>, Option<u32>)>),
 }
@@ -103,7 +103,7 @@ impl Console {
 }
 
 impl Observer for Console {
-    fn event(&self, event: Stamped) {
+    fn event(&self, event: TimedEvent) {
         let _ = self.messages.send(Message::Event(Box::new(event)));
     }
 
@@ -150,7 +150,7 @@ struct Screen {
     lines: Lines,
     streams: Streams,
     /// Kept only for the reports that are made when the run ends.
-    story: Option<Story>,
+    story: Option<RunSummary>,
 }
 
 impl Screen {
@@ -210,7 +210,7 @@ impl Screen {
             Event::RunStarted { run, .. }
                 if self.settings.junit.is_some() || self.settings.github =>
             {
-                self.story = Some(Story::of((**run).clone()));
+                self.story = Some(RunSummary::of((**run).clone()));
             }
             Event::TaskRetrying { subject, .. } => {
                 self.streams.attempt_ended(subject.name(), true, &mut self.outlet)

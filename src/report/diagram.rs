@@ -6,7 +6,7 @@ use std::fmt::Write;
 use serde_json::{Value, json};
 
 use super::printable;
-use crate::graph::batch::Field;
+use crate::graph::batch::PathField;
 use crate::graph::{Command, Graph, Selection, Task, TaskId, TreeKind};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -115,11 +115,11 @@ pub fn describe(graph: &Graph, task: &Task) -> Value {
     outputs.extend(task.output_excludes().iter().map(|glob| format!("!{}", glob.text())));
     if let Some(batch) = &task.batch {
         let templates = |field| batch.templates(field).into_iter().map(str::to_owned);
-        inputs.extend(templates(Field::Inputs));
-        git.extend(templates(Field::GitInputs));
-        modifies.extend(templates(Field::Modifies));
-        outputs.extend(templates(Field::Outputs));
-        optional.extend(templates(Field::OptionalOutputs));
+        inputs.extend(templates(PathField::Inputs));
+        git.extend(templates(PathField::GitInputs));
+        modifies.extend(templates(PathField::Modifies));
+        outputs.extend(templates(PathField::Outputs));
+        optional.extend(templates(PathField::OptionalOutputs));
         outputs.extend(
             batch.collect.iter().map(|collect| graph.paths.text(collect.file).into_owned()),
         );

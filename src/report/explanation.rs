@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use serde::Serialize;
 
-use super::{Paint, Story, plan, printable};
+use super::{Paint, RunSummary, plan, printable};
 use crate::digest::Digest;
 use crate::engine::{Context, Forecast, Step, differences_from, fingerprint};
 use crate::fingerprint::{Difference, Moment, PartKind};
@@ -104,7 +104,7 @@ fn execution_in(context: &Context, run: Run, name: &str) -> Option<Execution> {
     if run.status == crate::runs::Status::Completed && !dir.checkpoint(&stem).exists() {
         return None;
     }
-    let (run_id, mut story, mut why) = (run.run_id, Story::of(run), None);
+    let (run_id, mut story, mut why) = (run.run_id, RunSummary::of(run), None);
     read_ledger(&dir.ledger(), |stamped| {
         if let Event::TaskStarted { subject, reason, attempt: 1 } = &stamped.event {
             why = why.take().or((**subject.name() == *name).then(|| reason.clone()));

@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use super::html::escape;
 use super::text::millis;
-use super::{Story, printable};
-use crate::graph::GraphError;
+use super::{RunSummary, printable};
+use crate::load::LoadError;
 use crate::runs::{Event, FailureClass, Outcome, RunDir, tail};
 
 pub fn is_active() -> bool {
@@ -45,7 +45,7 @@ pub fn annotation(event: &Event) -> Option<String> {
     Some(format!("::error title={}::{}\n", property(&title), data(message)))
 }
 
-pub fn graph_annotation(error: &GraphError) -> String {
+pub fn graph_annotation(error: &LoadError) -> String {
     let line = error.line().map_or(String::new(), |line| format!(",line={line}"));
     format!(
         "::error file={}{line}::{}\n",
@@ -55,7 +55,7 @@ pub fn graph_annotation(error: &GraphError) -> String {
 }
 
 /// Users' text appears only in HTML blocks without a blank line, where Markdown leaves it alone.
-pub fn summary(story: &Story, dir: &RunDir) -> String {
+pub fn summary(story: &RunSummary, dir: &RunDir) -> String {
     const SHOWN: usize = 20;
     let mut text = format!(
         "### weaver: {} in {}\n\n| outcome | tasks |\n|---|--:|\n",

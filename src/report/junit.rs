@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestRerun, TestSuite};
 
-use super::{Story, printable};
+use super::{RunSummary, printable};
 use crate::runs::{Outcome, RunDir, Workspace, tail};
 
-pub fn render(story: &Story, dir: &RunDir) -> io::Result<String> {
+pub fn render(story: &RunSummary, dir: &RunDir) -> io::Result<String> {
     let mut suite = TestSuite::new(xml_text(&story.run.graph));
     for entry in story.entries.iter().filter(|entry| !entry.retried && !entry.is_batch) {
         let mut status = match entry.outcome {

@@ -12,10 +12,10 @@ mod lines;
 pub mod plan;
 mod progress;
 pub mod status;
-mod story;
 mod stream;
+mod summary;
 mod text;
 
 pub use self::console::{Console, OutputMode, Settings, Verbosity};
-pub use story::{Entry, State, Story};
+pub use summary::{Entry, RunSummary, State};
 pub use text::{Paint, printable, shell_word, table};

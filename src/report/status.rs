@@ -6,9 +6,9 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::lines::{flaky_text, quoted_log, some_of, withheld_text};
-use super::story::millis_between;
+use super::summary::millis_between;
 use super::text::millis;
-use super::{Paint, State, Story, printable, table};
+use super::{Paint, RunSummary, State, printable, table};
 use crate::digest::Digest;
 use crate::resume::Doubt;
 use crate::runs::*;
@@ -158,7 +158,7 @@ impl Overview {
     /// `command` is how weaver is called in this workspace.
     pub fn of(
         history: &History,
-        story: Story,
+        story: RunSummary,
         drift: Option<Vec<String>>,
         graph_changed: bool,
         in_doubt: Vec<(String, Doubt)>,

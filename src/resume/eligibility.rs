@@ -38,7 +38,7 @@ pub fn eligibility(
     match previous.status {
         Status::Completed => return Err(Refusal::Completed(run)),
         Status::Aborted => return Err(Refusal::Aborted(run)),
-        _ if !previous.counts() => return Err(Refusal::NotResumable(run)),
+        _ if !previous.has_loaded_graph() => return Err(Refusal::NotResumable(run)),
         _ => {}
     }
     if let Some(last) = lineage.first().filter(|last| last.status == Status::Aborted) {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::graph::batch::is_posix_shell;
+use crate::graph::is_posix_shell;
 use crate::graph::{Command, Task};
 
 /// Linux passes at most 128 KiB in one argument.

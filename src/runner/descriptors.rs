@@ -14,8 +14,7 @@ const PER_IDLE_WORKER: u64 = 4;
 
 /// Returns how many of the `wanted` slots the limit allows, and at least one. It raises the soft
 /// limit, but only as far as needed, because tasks inherit it.
-// RENAME: fit_slots_to_fd_limit
-pub fn room_for(wanted: u32, graph: &Graph) -> u32 {
+pub fn fit_slots_to_fd_limit(wanted: u32, graph: &Graph) -> u32 {
     let persistent = graph.tasks.iter().filter(|task| task.options.persistent).count() as u64;
     let per_slot = PER_RUNNING_TASK + PER_IDLE_WORKER * persistent;
     let needed = RESERVED + per_slot * u64::from(wanted);

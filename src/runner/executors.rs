@@ -15,8 +15,7 @@ use crate::durable;
 use crate::runs::{Executor, Submission, Ticket, Workspace};
 
 /// `None` for the local machine. The executor is not contacted before the first job.
-// RENAME: runner_for
-pub fn runner_of(
+pub fn runner_for(
     executor: &Executor,
     workspace: &Workspace,
     #[cfg_attr(not(feature = "reapi"), expect(unused_variables))] headers: &[Header],

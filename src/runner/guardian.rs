@@ -118,8 +118,7 @@ pub fn guard(path: &Path) -> io::Result<()> {
 }
 
 /// Kills what a killed run and its killed guardian left running. Returns the number of groups.
-// RENAME: kill_orphans
-pub fn end_leftovers(path: &Path) -> io::Result<usize> {
+pub fn kill_orphans(path: &Path) -> io::Result<usize> {
     let Some(text) = if_present(fs_err::read(path))? else { return Ok(0) };
     let killed = kill_groups(&String::from_utf8_lossy(&text), TableAge::Stale);
     fs_err::remove_file(path)?;

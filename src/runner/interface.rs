@@ -3,26 +3,24 @@
 
 use std::io;
 
-use super::invocation::Job;
+use super::invocation::Invocation;
 use super::stop::Stop;
-use super::termination::Ended;
+use super::termination::Termination;
 use crate::graph::{Graph, Task};
-use crate::runs::{Handle, LogWriter};
+use crate::runs::{JobHandle, LogWriter};
 
 pub trait Runner: Sync {
     /// Runs the command and waits for it. An error means that weaver itself failed, or that the
     /// executor cannot be reached. Whatever goes wrong with the command is a `Termination`.
-    fn run(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended>;
+    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination>;
 
     /// Stops the persistent workers of a batch that has no items left. Returns warnings about them.
-    // RENAME: stop_workers
-    fn release(&self, _batch: &Task) -> Vec<String> {
+    fn stop_workers(&self, _batch: &Task) -> Vec<String> {
         Vec::new()
     }
 
     /// Why this runner cannot run the task, or `None` if it can.
-    // RENAME: unsupported
-    fn objection(&self, _graph: &Graph, _task: &Task) -> Option<String> {
+    fn unsupported(&self, _graph: &Graph, _task: &Task) -> Option<String> {
         None
     }
 
@@ -34,7 +32,7 @@ pub trait Runner: Sync {
     }
 
     /// Cancels a job that an earlier run left. Afterwards that job cannot write to the workspace.
-    fn cancel(&self, _job: &Handle, _stop: &Stop) -> io::Result<()> {
+    fn cancel(&self, _job: &JobHandle, _stop: &Stop) -> io::Result<()> {
         Ok(())
     }
 }

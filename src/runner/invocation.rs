@@ -7,12 +7,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::stop::Stop;
-use crate::fingerprint::{FileVariables, Found, Inputs, Secrets, Variable, as_variable};
+use crate::fingerprint::{FileVariables, Inputs, PathState, Secrets, Variable, as_variable};
 use crate::graph::{PathId, Size, Task};
-use crate::runs::Handle;
+use crate::runs::JobHandle;
 
-// RENAME: Invocation
-pub struct Job<'a> {
+pub struct Invocation<'a> {
     pub task: &'a Task,
     pub inputs: &'a Inputs<'a>,
     /// The variables from the task's `env_file`.
@@ -27,27 +26,22 @@ pub struct Job<'a> {
     /// The file with the handoffs of the task's dependencies.
     pub upstream: PathBuf,
     /// Standard output is collected as the item's value, and is not logged.
-    // RENAME: collects_stdout
-    pub collects: bool,
+    pub collects_stdout: bool,
     pub stop: &'a Stop,
     /// How long a command that has timed out may take to exit before it is killed.
     pub grace: Duration,
     /// Lists the files that the command reads: its inputs and its dependencies' outputs.
-    // RENAME: input_files
-    pub files: &'a dyn Fn() -> io::Result<Vec<(PathId, Found)>>,
+    pub input_files: &'a dyn Fn() -> io::Result<Vec<(PathId, PathState)>>,
     /// An earlier run's job to reattach to, in place of submitting a new one.
-    // RENAME: reattach_to
-    pub earlier: Option<&'a Handle>,
+    pub reattach_to: Option<&'a JobHandle>,
     /// Tells the user why the job takes long. A run shows each distinct message once.
-    // RENAME: notify
-    pub say: &'a dyn Fn(String),
+    pub notify: &'a dyn Fn(String),
     /// Makes a job's handle durable. A runner calls it before the job can start, and again once
     /// the executor has given the job an id.
-    // RENAME: record_job
-    pub record: &'a dyn Fn(&Handle) -> io::Result<()>,
+    pub record_job: &'a dyn Fn(&JobHandle) -> io::Result<()>,
 }
 
-impl Job<'_> {
+impl Invocation<'_> {
     /// The command's standard input: an item's line, or nothing.
     pub(super) fn stdin(&self) -> String {
         self.task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line))

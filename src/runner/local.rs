@@ -18,10 +18,10 @@ use super::direct;
 use super::group::Group;
 use super::guardian::Guardian;
 use super::interface::Runner;
-use super::invocation::Job;
+use super::invocation::Invocation;
 use super::stop::Stop;
 use super::supervise::{Process, Until};
-use super::termination::{Cut, Ended};
+use super::termination::{AbnormalEnd, Termination};
 use super::workers::{Worker, Workers};
 use crate::fingerprint::{Variable, which};
 use crate::graph::{Command, Task};
@@ -46,7 +46,7 @@ pub struct Local<'a> {
 }
 
 impl Runner for Local<'_> {
-    fn run(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
         if runs_in_worker(invocation.task) {
             self.run_in_worker(invocation, log)
         } else {
@@ -54,7 +54,7 @@ impl Runner for Local<'_> {
         }
     }
 
-    fn release(&self, batch: &Task) -> Vec<String> {
+    fn stop_workers(&self, batch: &Task) -> Vec<String> {
         self.workers.stop_batch(batch)
     }
 }
@@ -79,20 +79,24 @@ impl<'a> Local<'a> {
         })
     }
 
-    fn run_to_exit(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+    fn run_to_exit(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
         let _permit = self.workers.acquire_permit(invocation);
         if invocation.stop.is_requested() {
-            return Ok(Ended::abnormal(Cut::Withdrawn));
+            return Ok(Termination::abnormal(AbnormalEnd::Withdrawn));
         }
         let mut process = match self.spawn(invocation)? {
             Ok(process) => process,
-            Err(cause) => return Ok(Ended::abnormal(Cut::NotStarted(cause))),
+            Err(cause) => return Ok(Termination::abnormal(AbnormalEnd::NotStarted(cause))),
         };
         process.supervise(invocation, invocation.stdin().as_bytes(), Until::Exit, log)
     }
 
     /// Gives the item to an idle worker of its batch, or else to a new one.
-    fn run_in_worker(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+    fn run_in_worker(
+        &self,
+        invocation: &Invocation,
+        log: &mut LogWriter,
+    ) -> io::Result<Termination> {
         let task = invocation.task;
         let idle = self.workers.take_idle(task);
         let has_answered_before = idle.is_some();
@@ -101,11 +105,11 @@ impl<'a> Local<'a> {
             None => {
                 let _permit = self.workers.acquire_permit(invocation);
                 if invocation.stop.is_requested() {
-                    return Ok(Ended::abnormal(Cut::Withdrawn));
+                    return Ok(Termination::abnormal(AbnormalEnd::Withdrawn));
                 }
                 match self.spawn(invocation)? {
                     Ok(process) => Worker { process, secrets: invocation.secrets(), _permit },
-                    Err(cause) => return Ok(Ended::abnormal(Cut::NotStarted(cause))),
+                    Err(cause) => return Ok(Termination::abnormal(AbnormalEnd::NotStarted(cause))),
                 }
             }
         };
@@ -114,7 +118,9 @@ impl<'a> Local<'a> {
             worker.process.supervise(invocation, item.as_bytes(), Until::Answer, log)?;
         if termination.succeeded() {
             self.workers.put_idle(task, worker);
-        } else if has_answered_before && termination.cut == Some(Cut::worker_out_of_sync()) {
+        } else if has_answered_before
+            && termination.abnormal == Some(AbnormalEnd::worker_out_of_sync())
+        {
             self.workers.warn_out_of_sync(task.id);
         }
         Ok(termination)
@@ -129,7 +135,7 @@ impl<'a> Local<'a> {
         Ok(guardian.insert(Arc::new(started)).clone())
     }
 
-    fn spawn(&self, invocation: &Job) -> SpawnResult {
+    fn spawn(&self, invocation: &Invocation) -> SpawnResult {
         let task = invocation.task;
         if let Some(dir) = &task.options.dir
             && !Path::new(dir).is_dir()
@@ -150,7 +156,7 @@ impl<'a> Local<'a> {
         self.spawn_program(invocation, &words)
     }
 
-    fn spawn_program(&self, invocation: &Job, words: &[&str]) -> SpawnResult {
+    fn spawn_program(&self, invocation: &Invocation, words: &[&str]) -> SpawnResult {
         let task = invocation.task;
         let Some((&name, arguments)) = words.split_first() else {
             return Ok(Err("it has no command".into()));
@@ -207,10 +213,10 @@ struct Pipes {
 
 impl Pipes {
     /// Creates the pipes, and gives their other ends to `command`.
-    fn attach(command: &mut std::process::Command, invocation: &Job) -> io::Result<Self> {
+    fn attach(command: &mut std::process::Command, invocation: &Invocation) -> io::Result<Self> {
         let (log, log_writer) = io::pipe()?;
         let mut pipes = Self { stdin: None, log, collected: None };
-        if invocation.collects || runs_in_worker(invocation.task) {
+        if invocation.collects_stdout || runs_in_worker(invocation.task) {
             let (reader, writer) = io::pipe()?;
             command.stdout(writer);
             pipes.collected = Some(reader);
@@ -235,7 +241,7 @@ fn runs_in_worker(task: &Task) -> bool {
 }
 
 /// The command's environment. Of two variables with one name, the later wins.
-fn environment_of<'a>(invocation: &'a Job) -> Vec<Variable<'a>> {
+fn environment_of<'a>(invocation: &'a Invocation) -> Vec<Variable<'a>> {
     let mut variables: Vec<_> =
         invocation.inputs.environment.passed(&invocation.task.options).collect();
     variables.extend(invocation.file_variables().chain(invocation.own_variables()));

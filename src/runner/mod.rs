@@ -22,11 +22,11 @@ mod supervise;
 mod termination;
 mod workers;
 
-pub use descriptors::room_for;
-pub use executors::{cancel_unrecorded_jobs, runner_of};
+pub use descriptors::fit_slots_to_fd_limit;
+pub use executors::{cancel_unrecorded_jobs, runner_for};
 pub use header::Header;
 pub use interface::Runner;
-pub use invocation::Job;
+pub use invocation::Invocation;
 pub use local::Local;
 pub use stop::Stop;
-pub use termination::{Cut, Ended};
+pub use termination::{AbnormalEnd, Termination};

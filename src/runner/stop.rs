@@ -29,22 +29,21 @@ impl Stop {
     }
 
     /// Asks tasks to exit. Only the first request's signal is forwarded to them.
-    // RENAME: request
-    pub fn ask(&self, signal: i32) {
+    pub fn request(&self, signal: i32) {
         let _ = self.signal.compare_exchange(0, signal, Ordering::SeqCst, Ordering::SeqCst);
         self.requested.set();
     }
 
     pub fn kill(&self) {
         self.killing.store(true, Ordering::SeqCst);
-        self.ask(libc::SIGTERM);
+        self.request(libc::SIGTERM);
         self.killed.set();
     }
 
     /// Asks local tasks to exit, and leaves an executor's jobs running for the next run.
     pub fn abandon(&self) {
         self.abandoning.store(true, Ordering::SeqCst);
-        self.ask(libc::SIGTERM);
+        self.request(libc::SIGTERM);
     }
 
     pub fn is_abandoning(&self) -> bool {

@@ -13,8 +13,8 @@ use rustix::process::Signal;
 #[cfg(target_os = "linux")]
 use super::banner::BannerWatch;
 use super::group::Group;
-use super::invocation::Job;
-use super::termination::{Cut, Ended, MAX_COLLECTED};
+use super::invocation::Invocation;
+use super::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
 use crate::graph::OnInterrupt;
 use crate::runs::LogWriter;
 
@@ -52,8 +52,8 @@ pub enum Until {
 
 /// The state of the `poll` loop for one attempt.
 struct Attempt<'a> {
-    invocation: &'a Job<'a>,
-    termination: Ended,
+    invocation: &'a Invocation<'a>,
+    termination: Termination,
     has_seen_stop_request: bool,
     /// The signal that weaver has sent to the group.
     sent_signal: Option<i32>,
@@ -77,11 +77,11 @@ impl Process {
     /// is a worker that has answered.
     pub fn supervise(
         &mut self,
-        invocation: &Job,
+        invocation: &Invocation,
         item: &[u8],
         until: Until,
         log: &mut LogWriter,
-    ) -> io::Result<Ended> {
+    ) -> io::Result<Termination> {
         let mut attempt = Attempt::new(invocation);
         let mut unsent = item;
         // How much of standard output has been searched for a line break.
@@ -92,7 +92,7 @@ impl Process {
             let stdout = &mut attempt.termination.stdout;
             self.read(ready, stdout, log)?;
             if stdout.len() as u64 > MAX_COLLECTED.0 {
-                attempt.termination.cut = Some(Cut::too_much_output());
+                attempt.termination.abnormal = Some(AbnormalEnd::too_much_output());
                 break;
             }
             let awaits_answer = until == Until::Answer && attempt.sent_signal.is_none();
@@ -100,9 +100,9 @@ impl Process {
                 self.drain(stdout, |bytes| log.write(bytes))?;
                 let has_read_item = unsent.is_empty() && self.has_read_stdin();
                 if has_read_item && is_one_line(stdout) && !self.is_banner(stdout, item) {
-                    return Ok(Ended { exit_code: Some(0), ..attempt.termination });
+                    return Ok(Termination { exit_code: Some(0), ..attempt.termination });
                 }
-                attempt.termination.cut = Some(Cut::worker_out_of_sync());
+                attempt.termination.abnormal = Some(AbnormalEnd::worker_out_of_sync());
                 break;
             }
             searched = stdout.len();
@@ -119,7 +119,12 @@ impl Process {
     }
 
     /// Kills what is left of the group, and says how the attempt ended.
-    fn finish(&mut self, attempt: Attempt, until: Until, log: &mut LogWriter) -> io::Result<Ended> {
+    fn finish(
+        &mut self,
+        attempt: Attempt,
+        until: Until,
+        log: &mut LogWriter,
+    ) -> io::Result<Termination> {
         self.group.kill_and_wait();
         let mut termination = attempt.termination;
         self.drain(&mut termination.stdout, |bytes| log.write(bytes))?;
@@ -127,21 +132,22 @@ impl Process {
             termination.exit_code = status.code();
             termination.signal = status.signal();
         }
-        if until == Until::Answer && termination.cut.is_none() {
+        if until == Until::Answer && termination.abnormal.is_none() {
             if is_one_line(&termination.stdout) {
                 // The worker answered, and then exited.
                 termination.exit_code = Some(0);
                 termination.signal = None;
             } else if termination.succeeded() {
-                termination.cut = Some(Cut::Broken("the worker exited without an answer".into()));
+                termination.abnormal =
+                    Some(AbnormalEnd::Broken("the worker exited without an answer".into()));
             }
         }
         // Ctrl-C also reaches a process that is still being moved out of weaver's group.
-        if termination.cut.is_none()
+        if termination.abnormal.is_none()
             && let Some(signal) = termination.signal
             && attempt.invocation.stop.is_caused_by(signal)
         {
-            termination.cut = Some(Cut::Interrupted);
+            termination.abnormal = Some(AbnormalEnd::Interrupted);
         }
         Ok(termination)
     }
@@ -255,18 +261,18 @@ impl Process {
         {
             attempt.has_seen_stop_request = true;
             if attempt.is_running() && invocation.task.options.on_interrupt == OnInterrupt::Stop {
-                self.send_signal(attempt, signal, Cut::Interrupted);
+                self.send_signal(attempt, signal, AbnormalEnd::Interrupted);
             }
         }
         if attempt.timeout_at.is_some_and(|at| at <= now) {
             attempt.timeout_at = None;
-            self.send_signal(attempt, libc::SIGTERM, Cut::TimedOut);
+            self.send_signal(attempt, libc::SIGTERM, AbnormalEnd::TimedOut);
             attempt.kill_at = Some(now + invocation.grace);
         }
     }
 
-    fn send_signal(&mut self, attempt: &mut Attempt, signal: i32, reason: Cut) {
-        attempt.termination.cut.get_or_insert(reason);
+    fn send_signal(&mut self, attempt: &mut Attempt, signal: i32, reason: AbnormalEnd) {
+        attempt.termination.abnormal.get_or_insert(reason);
         attempt.sent_signal = Some(signal);
         self.group.signal(Signal::from_named_raw(signal).unwrap_or(Signal::TERM));
         // A stopped process would not see the signal otherwise.
@@ -280,10 +286,10 @@ impl Process {
 }
 
 impl<'a> Attempt<'a> {
-    fn new(invocation: &'a Job<'a>) -> Self {
+    fn new(invocation: &'a Invocation<'a>) -> Self {
         Self {
             invocation,
-            termination: Ended::default(),
+            termination: Termination::default(),
             has_seen_stop_request: false,
             sent_signal: None,
             timeout_at: invocation.task.options.timeout.map(|timeout| Instant::now() + timeout),
@@ -306,7 +312,7 @@ impl<'a> Attempt<'a> {
     fn check_kill(&mut self, now: Instant) -> bool {
         if self.invocation.stop.is_killing() {
             if self.is_running() {
-                self.termination.cut.get_or_insert(Cut::Interrupted);
+                self.termination.abnormal.get_or_insert(AbnormalEnd::Interrupted);
             }
             return true;
         }

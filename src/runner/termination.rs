@@ -9,26 +9,22 @@ use crate::graph::Size;
 pub const MAX_COLLECTED: Size = Size(64 << 20);
 
 #[derive(Debug, Default)]
-// RENAME: Termination
-pub struct Ended {
+pub struct Termination {
     pub exit_code: Option<i32>,
     pub signal: Option<i32>,
     /// Why the command did not simply run to its end.
-    // RENAME: abnormal
-    pub cut: Option<Cut>,
+    pub abnormal: Option<AbnormalEnd>,
     /// Its standard output, if that is collected.
     pub stdout: Vec<u8>,
     /// How long the command ran, if an executor says so. The wait for a job also includes its time
     /// in a queue.
     pub duration: Option<Duration>,
     /// Its job may still be running on the executor, so the job's record must be kept.
-    // RENAME: job_may_be_running
-    pub is_left: bool,
+    pub job_may_be_running: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-// RENAME: AbnormalEnd
-pub enum Cut {
+pub enum AbnormalEnd {
     /// The command could not be started, for this reason.
     NotStarted(String),
     TimedOut,
@@ -44,11 +40,10 @@ pub enum Cut {
     },
     /// The executor cannot run the command, for a reason that showed only as the job was prepared.
     #[cfg_attr(not(feature = "reapi"), expect(dead_code))]
-    // RENAME: Unsupported
-    Declined(String),
+    Unsupported(String),
 }
 
-impl Cut {
+impl AbnormalEnd {
     /// A persistent worker's lines can no longer be matched with its items.
     pub(super) fn worker_out_of_sync() -> Self {
         let cause = "the worker printed more than one line for an item, or a line before it had read the item; all but its answers belong on standard error";
@@ -60,22 +55,22 @@ impl Cut {
     }
 }
 
-impl Ended {
-    pub(super) fn abnormal(end: Cut) -> Self {
-        Self { cut: Some(end), ..Self::default() }
+impl Termination {
+    pub(super) fn abnormal(end: AbnormalEnd) -> Self {
+        Self { abnormal: Some(end), ..Self::default() }
     }
 
     /// weaver stopped waiting for a job without knowing that it has ended.
-    pub(super) fn detached(end: Cut) -> Self {
-        Self { is_left: true, ..Self::abnormal(end) }
+    pub(super) fn detached(end: AbnormalEnd) -> Self {
+        Self { job_may_be_running: true, ..Self::abnormal(end) }
     }
 
     pub fn succeeded(&self) -> bool {
-        self.exit_code == Some(0) && self.cut.is_none()
+        self.exit_code == Some(0) && self.abnormal.is_none()
     }
 
     pub fn never_started(&self) -> bool {
-        matches!(self.cut, Some(Cut::NotStarted(_) | Cut::Withdrawn))
+        matches!(self.abnormal, Some(AbnormalEnd::NotStarted(_) | AbnormalEnd::Withdrawn))
     }
 
     /// Whether the command itself reported a failure, or never started. A shell exits with 128 plus
@@ -83,6 +78,6 @@ impl Ended {
     /// are not the command's own.
     pub fn failed_by_itself(&self) -> bool {
         let is_own_code = |code| !matches!(code, 0 | 129 | 130 | 137 | 143);
-        self.never_started() || (self.cut.is_none() && self.exit_code.is_some_and(is_own_code))
+        self.never_started() || (self.abnormal.is_none() && self.exit_code.is_some_and(is_own_code))
     }
 }

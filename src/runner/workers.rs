@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::invocation::Job;
+use super::invocation::Invocation;
 use super::stop::Stop;
 use super::supervise::Process;
 use crate::fingerprint::Secrets;
@@ -108,7 +108,7 @@ impl<'a> Workers<'a> {
     /// Makes room in the task's pool for a process that is about to start; `None` if it has no pool.
     /// The scheduler has counted the busy processes, so a pool can only be full of workers that are
     /// idle, which are stopped here, or that are stopping already.
-    pub fn acquire_permit(&self, invocation: &Job) -> Option<PoolPermit> {
+    pub fn acquire_permit(&self, invocation: &Invocation) -> Option<PoolPermit> {
         let pool = invocation.task.options.pool?;
         let size = invocation.inputs.graph.pools[pool.0].size as usize;
         loop {
@@ -163,7 +163,7 @@ impl<'a> Workers<'a> {
         let status = worker.process.group.status()?;
         let mut stdout = Vec::new();
         worker.process.drain(&mut stdout, |bytes| {
-            stderr_tail.extend_from_slice(&worker.secrets.pass(bytes));
+            stderr_tail.extend_from_slice(&worker.secrets.filter(bytes));
         })?;
         if status.is_some() {
             stderr_tail.extend(worker.secrets.finish());

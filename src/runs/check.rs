@@ -34,11 +34,11 @@ pub fn check(history: &History, cache: &Cache, repair: bool) -> io::Result<Vec<F
     let workspace = &history.workspace;
     let aside = repair.then(|| workspace.set_aside().join(RunId::after(None).to_string()));
     let mut checker = Checker { history, aside, findings: Vec::new() };
-    for stranger in workspace.strangers()?.0 {
+    for stranger in workspace.unknown_entries()?.0 {
         checker.set_aside(&stranger, "weaver does not know this entry")?;
     }
     let mut index = Index::read(&workspace.index());
-    index.recall(None);
+    index.load(None);
     if index.is_damaged() {
         checker.set_aside(&workspace.index(), "it is damaged")?;
     }

@@ -46,7 +46,7 @@ impl<'g> EarlierRecords<'g> {
                 let runs = history.lineage(start.lineage);
                 runs.iter().find(|run| run.status == Status::Completed).map(|run| run.run_id)
             };
-            workspace.has_finished(stem, start.run_id)
+            workspace.has_checkpoint(stem, start.run_id)
                 && *completions.entry(start.lineage).or_insert_with(find_completion)
                     >= Some(start.run_id)
         };

@@ -10,20 +10,20 @@ use super::{Executor, FailedAttempt, Failure, Run, RunId, Status, Version};
 use crate::fingerprint::KeySchema;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Stamped {
+pub struct TimedEvent {
     pub time: Timestamp,
     #[serde(flatten)]
     pub event: Event,
     pub schema_version: Version,
 }
 
-impl From<Event> for Stamped {
+impl From<Event> for TimedEvent {
     fn from(event: Event) -> Self {
         Self { time: Timestamp::now(), event, schema_version: Version }
     }
 }
 
-impl Stamped {
+impl TimedEvent {
     pub fn write_line(&self, out: &mut Vec<u8>) {
         // Writing to memory cannot fail, and an event has no map with other keys than strings.
         let _ = serde_json::to_writer(&mut *out, self);

@@ -150,7 +150,7 @@ impl History {
         let ledger = std::fs::File::open(self.workspace.run(run).ledger());
         let first_line = ledger.ok().and_then(|file| io::BufReader::new(file).lines().next()?.ok());
         match first_line.and_then(|line| serde_json::from_str(&line).ok()) {
-            Some(Stamped { event: Event::RunStarted { key_schema, .. }, .. }) => {
+            Some(TimedEvent { event: Event::RunStarted { key_schema, .. }, .. }) => {
                 key_schema == KeySchema::First as u32
             }
             _ => true,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Handle {
+pub struct JobHandle {
     pub ticket: Ticket,
     /// The executor's own name for the job, once it has answered.
     pub id: Option<String>,
@@ -16,7 +16,7 @@ pub struct Handle {
     pub name: Option<String>,
 }
 
-impl From<Ticket> for Handle {
+impl From<Ticket> for JobHandle {
     fn from(ticket: Ticket) -> Self {
         Self { ticket, id: None, name: None }
     }

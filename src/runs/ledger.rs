@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader};
 use std::path::Path;
 
-use super::{RunDir, Stamped};
+use super::{RunDir, TimedEvent};
 use crate::durable::{Appender, if_present};
 
 pub struct Ledger(Appender);
@@ -13,7 +13,7 @@ impl Ledger {
         Appender::open(&run.ledger()).map(Self)
     }
 
-    pub fn append<'a>(&self, events: impl IntoIterator<Item = &'a Stamped>) -> io::Result<()> {
+    pub fn append<'a>(&self, events: impl IntoIterator<Item = &'a TimedEvent>) -> io::Result<()> {
         let mut lines = Vec::new();
         events.into_iter().for_each(|event| event.write_line(&mut lines));
         if lines.is_empty() { Ok(()) } else { self.0.append(&lines) }
@@ -25,8 +25,8 @@ impl Ledger {
 }
 
 /// Hands each event to `each`, and returns the numbers of the lines that hold none.
-pub fn read_ledger(path: &Path, mut each: impl FnMut(Stamped)) -> io::Result<Vec<usize>> {
-    read_lines(path, |stamped: Stamped| stamped.event.is_plausible().then(|| each(stamped)))
+pub fn read_ledger(path: &Path, mut each: impl FnMut(TimedEvent)) -> io::Result<Vec<usize>> {
+    read_lines(path, |stamped: TimedEvent| stamped.event.is_plausible().then(|| each(stamped)))
 }
 
 /// The numbers of the lines that are not JSON, which is quicker to tell.

@@ -54,7 +54,7 @@ impl<'a> LogWriter<'a> {
     }
 
     pub fn write(&mut self, bytes: &[u8]) {
-        let masked = self.secrets.pass(bytes);
+        let masked = self.secrets.filter(bytes);
         self.append(&masked);
     }
 

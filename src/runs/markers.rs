@@ -150,7 +150,9 @@ impl StartRecord {
             None => Self::Damaged,
             // `fsck --repair` put it in place of a damaged one.
             Some(start) if start.run_id.0.is_nil() => Self::Damaged,
-            Some(start) if workspace.has_finished(&FileStem::of(&start.node_id), start.run_id) => {
+            Some(start)
+                if workspace.has_checkpoint(&FileStem::of(&start.node_id), start.run_id) =>
+            {
                 Self::Finished(start.run_id)
             }
             Some(start) => Self::Unfinished(start.run_id),

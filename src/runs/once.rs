@@ -100,7 +100,8 @@ impl Success {
     /// In place of its result, which the cache does not have. `None` if that takes more.
     pub fn memo(&self, key: Digest) -> Option<Memo> {
         let Self { entry, outputs, output_hash, needs_entry, .. } = *self;
-        let memo = Memo { key, entry, outputs, output_hash, millis: 0, needs_entry, adopted: true };
+        let memo =
+            Memo { key, entry, outputs, output_hash, millis: 0, needs_entry, outside_cache: true };
         (!needs_entry).then_some(memo)
     }
 

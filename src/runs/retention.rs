@@ -17,7 +17,7 @@ use crate::durable::{self, if_present, is_temporary};
 use crate::fingerprint::Index;
 use crate::graph::{Retention, Size};
 
-pub struct Collection<'a> {
+pub struct GarbageCollector<'a> {
     pub history: &'a History,
     pub cache: &'a Cache,
     pub retention: Retention,
@@ -33,7 +33,7 @@ pub struct Collected {
     pub cache: Evicted,
 }
 
-impl Collection<'_> {
+impl GarbageCollector<'_> {
     /// The caller holds the workspace's lock, unless this is a dry run.
     pub fn thorough(&self) -> io::Result<Collected> {
         let workspace = &self.history.workspace;
@@ -194,7 +194,7 @@ impl Collection<'_> {
             memchr::memmem::find(line, b"heartbeat").is_some()
                 && matches!(
                     serde_json::from_slice(line),
-                    Ok(Stamped { event: Event::Heartbeat { .. }, .. })
+                    Ok(TimedEvent { event: Event::Heartbeat { .. }, .. })
                 )
         };
         let after =
@@ -257,7 +257,7 @@ fn add_usage(workspace: &Workspace, usage: &mut Usage) -> io::Result<()> {
         }
     }
     usage.pinned.extend(Success::entries(workspace)?);
-    usage.current.extend(Index::read(&workspace.index()).recall(None).entries());
+    usage.current.extend(Index::read(&workspace.index()).load(None).entries());
     Ok(())
 }
 
@@ -265,7 +265,7 @@ fn add_usage(workspace: &Workspace, usage: &mut Usage) -> io::Result<()> {
 /// the `recent` newest runs, or is the newest for its graph file and targets.
 fn resumable(history: &History, recent: usize) -> HashSet<RunId> {
     let (mut seen, mut goals, mut lineages) = (HashSet::new(), HashSet::new(), HashSet::new());
-    for (age, run) in history.readable().enumerate().filter(|(_, run)| run.counts()) {
+    for (age, run) in history.readable().enumerate().filter(|(_, run)| run.has_loaded_graph()) {
         let is_last = seen.insert(run.lineage);
         let is_newest = goals.insert((run.graph.clone(), run.targets.clone(), run.shard));
         if is_last && run.is_unfinished() && (is_newest || age < recent) {

@@ -67,12 +67,12 @@ impl Run {
     }
 
     /// A run that ended in a graph or a workspace failure ran nothing, and no later run looks at it.
-    pub fn counts(&self) -> bool {
+    pub fn has_loaded_graph(&self) -> bool {
         self.graph_hash.is_some()
     }
 
     pub fn is_unfinished(&self) -> bool {
-        self.counts() && !matches!(self.status, Status::Completed | Status::Aborted)
+        self.has_loaded_graph() && !matches!(self.status, Status::Completed | Status::Aborted)
     }
 
     pub fn has_same_goal(&self, other: &Self) -> bool {

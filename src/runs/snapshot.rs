@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Record, Version};
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::Found;
+use crate::fingerprint::PathState;
 use crate::graph::{PathId, Paths};
 
 #[derive(Serialize, Deserialize)]
@@ -22,11 +22,11 @@ pub struct Snapshot {
 impl Record for Snapshot {}
 
 /// The source inputs as they are now, sorted by path.
-pub struct Sources<'a>(Vec<(Cow<'a, str>, u8, Digest)>);
+pub struct SourceDigests<'a>(Vec<(Cow<'a, str>, u8, Digest)>);
 
-impl<'a> Sources<'a> {
-    pub fn new(paths: &'a Paths, found: &[(PathId, Found)]) -> Self {
-        let source = |(path, found): &(PathId, Found)| {
+impl<'a> SourceDigests<'a> {
+    pub fn new(paths: &'a Paths, found: &[(PathId, PathState)]) -> Self {
+        let source = |(path, found): &(PathId, PathState)| {
             let (kind, digest) = found.identity();
             (paths.text(*path), kind, digest)
         };
@@ -62,8 +62,12 @@ impl<'a> Sources<'a> {
     }
 
     /// One line for each file that differs from `earlier`, and for which `counts` holds.
-    pub fn drift_from(&self, earlier: &Sources, counts: impl Fn(&str) -> bool) -> Vec<String> {
-        let find = |among: &Sources, path: &str| {
+    pub fn drift_from(
+        &self,
+        earlier: &SourceDigests,
+        counts: impl Fn(&str) -> bool,
+    ) -> Vec<String> {
+        let find = |among: &SourceDigests, path: &str| {
             among
                 .0
                 .binary_search_by(|(own, ..)| (**own).cmp(path))
@@ -83,10 +87,10 @@ impl<'a> Sources<'a> {
 
 impl Snapshot {
     /// `None` if it is not the snapshot that `id` names.
-    pub fn sources(&self, id: Digest) -> Option<Sources<'_>> {
+    pub fn sources(&self, id: Digest) -> Option<SourceDigests<'_>> {
         let sources = self.files.iter().map(|(path, value)| {
             Some((Cow::from(path), *value.as_bytes().first()?, value.get(2..)?.parse().ok()?))
         });
-        sources.collect::<Option<_>>().map(Sources).filter(|sources| sources.id() == id)
+        sources.collect::<Option<_>>().map(SourceDigests).filter(|sources| sources.id() == id)
     }
 }

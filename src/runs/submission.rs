@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::job::{Executor, Handle};
+use super::job::{Executor, JobHandle};
 use super::markers::read_all;
 use super::{FileStem, Record, RecordError, RunId, Version, Workspace};
 use crate::digest::Digest;
@@ -24,7 +24,7 @@ pub struct Submission {
     pub run_id: RunId,
     pub timestamp: Timestamp,
     pub executor: Executor,
-    pub job: Handle,
+    pub job: JobHandle,
 }
 
 impl Record for Submission {}
@@ -40,7 +40,7 @@ impl Submissions {
         let all = read_all::<Submission>(&workspace.submissions())?.into_iter();
         let open: HashMap<_, _> = all
             .filter_map(|(stem, submission)| Some((stem, submission.into_intact()?)))
-            .filter(|(stem, submission)| !workspace.has_finished(stem, submission.run_id))
+            .filter(|(stem, submission)| !workspace.has_checkpoint(stem, submission.run_id))
             .collect();
         Ok(Self((!open.is_empty()).then(|| open.into())))
     }

@@ -51,7 +51,7 @@ impl Workspace {
     }
 
     /// The entries that weaver does not know, and apart from them its own abandoned temporary files.
-    pub fn strangers(&self) -> io::Result<(Vec<PathBuf>, Vec<PathBuf>)> {
+    pub fn unknown_entries(&self) -> io::Result<(Vec<PathBuf>, Vec<PathBuf>)> {
         let (mut strangers, mut temporary) = (Vec::new(), Vec::new());
         for entry in durable::list(&self.dir)? {
             let (name, is_folder) = (entry.file_name(), entry.file_type()?.is_dir());
@@ -196,7 +196,7 @@ impl Workspace {
         RunDir(self.runs().join(id.to_string()))
     }
 
-    pub fn has_finished(&self, task: &FileStem, run: RunId) -> bool {
+    pub fn has_checkpoint(&self, task: &FileStem, run: RunId) -> bool {
         self.run(run).checkpoint(task).exists()
     }
 

@@ -8,10 +8,10 @@ use std::io;
 use hashbrown::{HashMap, HashSet};
 
 use super::leftovers::Leftovers;
-use crate::cache::{self, Clearing, InPlace};
+use crate::cache::{self, Clearing, OutputsOnDisk};
 use crate::engine::context::Context;
 use crate::engine::journal::Journal;
-use crate::fingerprint::{Found, Memo, Moment};
+use crate::fingerprint::{Memo, Moment, PathState};
 use crate::graph::{Output, PathId, Task, escape};
 use crate::load;
 use crate::runs::Roster;
@@ -51,7 +51,7 @@ pub fn departed_items(
     context: &Context,
     batch: &Task,
     items: &[Task],
-) -> io::Result<Vec<(Task, InPlace)>> {
+) -> io::Result<Vec<(Task, OutputsOnDisk)>> {
     let Some(before) = Roster::last(context.workspace(), batch)? else { return Ok(Vec::new()) };
     let now = Roster::of(batch, items, &context.graph.paths);
     let mut departed = Vec::new();
@@ -68,9 +68,9 @@ pub fn departed_items(
 /// How many departed items have outputs that the next run will remove or displace.
 pub fn count_items_to_clear(context: &Context, batch: &Task, items: &[Task]) -> io::Result<usize> {
     let leftovers = Leftovers::of(context, batch);
-    let will_clear = |(item, on_disk): &&(Task, InPlace)| {
+    let will_clear = |(item, on_disk): &&(Task, OutputsOnDisk)| {
         let result = leftovers.restorable(item);
-        let made = |(path, state): &(PathId, Found)| {
+        let made = |(path, state): &(PathId, PathState)| {
             result.as_ref().is_some_and(|it| it.entry.made(context.graph.paths.bytes(*path), state))
         };
         on_disk.files.iter().any(made)
@@ -86,15 +86,15 @@ fn orphans(
     batch: &Task,
     item: &Task,
     since: Moment,
-) -> io::Result<(InPlace, Vec<PathId>)> {
+) -> io::Result<(OutputsOnDisk, Vec<PathId>)> {
     let graph = context.graph;
-    let mut files = cache::in_place(&context.inputs, item, since)?.files;
+    let mut files = cache::hash_outputs(&context.inputs, item, since)?.files;
     files.retain(|&(path, _)| graph.owner(path, Some(batch.id)).is_none());
     let undeclared =
-        files.extract_if(.., |(path, _)| !batch.may_write_by_item(graph.paths.bytes(*path)));
+        files.extract_if(.., |(path, _)| !batch.items_may_write(graph.paths.bytes(*path)));
     let undeclared =
-        undeclared.filter(|(_, state)| *state != Found::Folder).map(|(path, _)| path).collect();
-    Ok((InPlace { files }, undeclared))
+        undeclared.filter(|(_, state)| *state != PathState::Folder).map(|(path, _)| path).collect();
+    Ok((OutputsOnDisk { files }, undeclared))
 }
 
 /// In place of a roster that is missing, the results that the index knows.
@@ -195,10 +195,10 @@ impl<'a, 'c> Clearance<'a, 'c> {
     fn clear(&mut self, item: &Task) -> io::Result<()> {
         let context = self.context;
         let graph = context.graph;
-        let (InPlace { files }, undeclared) = orphans(context, self.batch, item, self.since)?;
+        let (OutputsOnDisk { files }, undeclared) = orphans(context, self.batch, item, self.since)?;
         self.undeclared.extend(undeclared);
         let restorable = self.leftovers.restorable(item);
-        let is_recorded = |path: &[u8], state: &Found| {
+        let is_recorded = |path: &[u8], state: &PathState| {
             restorable.as_ref().is_some_and(|result| result.entry.made(path, state))
         };
         let are_partial = self.leftovers.is_rest_partial(item, restorable.as_deref(), &files);

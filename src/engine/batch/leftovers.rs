@@ -7,9 +7,9 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use jiff::Timestamp;
 
-use crate::cache::{self, Stored};
+use crate::cache::{self, StoredEntry};
 use crate::engine::context::Context;
-use crate::fingerprint::{Found, Moment};
+use crate::fingerprint::{Moment, PathState};
 use crate::graph::{Output, PathId, Task};
 use crate::load;
 use crate::runs::{IncompleteRun, Roster, incomplete_runs_by_item};
@@ -32,21 +32,21 @@ impl<'a, 'c> Leftovers<'a, 'c> {
     pub fn holds(&self, path: PathId) -> bool {
         let context = self.context;
         let paths = &context.graph.paths;
-        if !self.batch.may_write_by_item(paths.bytes(path)) {
+        if !self.batch.items_may_write(paths.bytes(path)) {
             return false;
         }
         let (items, by_output) = self.items.get_or_init(|| self.last_list());
         let Some(&number) = paths.ancestors(path).find_map(|it| by_output.get(&it)) else {
             return false;
         };
-        let state = context.inputs.files.look(path, Moment::now()).unwrap_or(Found::Missing);
+        let state = context.inputs.files.hash(path, Moment::now()).unwrap_or(PathState::Missing);
         let restorable = self.restorable(&items[number]);
         restorable.is_some_and(|result| result.entry.made(paths.bytes(path), &state))
             || self.is_partial(&items[number], path)
     }
 
     /// The item's last result, if the cache has a copy of its outputs.
-    pub fn restorable(&self, item: &Task) -> Option<Box<Stored>> {
+    pub fn restorable(&self, item: &Task) -> Option<Box<StoredEntry>> {
         self.context.last_success(item).filter(|last| last.entry.outputs_stored)
     }
 
@@ -84,11 +84,11 @@ impl<'a, 'c> Leftovers<'a, 'c> {
     pub fn is_rest_partial(
         &self,
         item: &Task,
-        result: Option<&Stored>,
-        files: &[(PathId, Found)],
+        result: Option<&StoredEntry>,
+        files: &[(PathId, PathState)],
     ) -> bool {
         files.iter().all(|(path, state)| {
-            *state == Found::Folder
+            *state == PathState::Folder
                 || result
                     .is_some_and(|it| it.entry.made(self.context.graph.paths.bytes(*path), state))
                 || cache::is_bytecode(&self.context.inputs, item, *path)

@@ -8,7 +8,7 @@ use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::{Context, ItemList};
 use crate::fingerprint::Moment;
-use crate::graph::batch::AxisSchema;
+use crate::graph::batch::AxisSource;
 use crate::graph::{Command, Input, PathId, Task};
 use crate::load::{self, Expansion};
 use crate::runs::{ErrorCode, Failure};
@@ -26,7 +26,7 @@ pub fn items_of<'c>(
     let mut expansion = Expansion::default();
     if let Some(batch) = &task.batch {
         let matches =
-            |tree: &_| context.inputs.matches(tree, since).map_err(|error| error.to_string());
+            |tree: &_| context.inputs.glob_matches(tree, since).map_err(|error| error.to_string());
         let leftovers = Leftovers::of(context, task);
         let expanded =
             load::expand(context.graph, task, batch, matches, |path| leftovers.holds(path));
@@ -41,7 +41,7 @@ pub fn exclude_lists_from_keys(context: &Context, batch: &Task, since: Moment) -
     let graph = context.graph;
     let mut lists = Vec::new();
     for axis in batch.batch.iter().flat_map(|batch| &batch.axes) {
-        if let (AxisSchema::File(..), Some(Input::Path(list))) = (&axis.source, &axis.input)
+        if let (AxisSource::File(..), Some(Input::Path(list))) = (&axis.source, &axis.input)
             && !is_named_in_command(batch, &graph.paths.text(*list))
         {
             lists.push(*list);
@@ -77,7 +77,7 @@ fn rest_of(
     let files = match &dep.batch {
         Some(batch) if batch.has_outputs() => return Ok(None),
         Some(_) => Vec::new(),
-        None => cache::in_place(&context.inputs, dep, since)?.files,
+        None => cache::hash_outputs(&context.inputs, dep, since)?.files,
     };
     let mut rest = Hasher::of("all but the list");
     rest.list(context.finished.handoff(dep.id).iter().map(|handoff| handoff.json()));

@@ -14,7 +14,7 @@ use crate::engine::journal::Journal;
 use crate::engine::prepare::Prepared;
 use crate::engine::scope::Scope;
 use crate::graph::{Task, TaskId};
-use crate::runner::{Local, Runner, Stop, runner_of};
+use crate::runner::{Local, Runner, Stop, runner_for};
 use crate::runs::{CollectFile, Lock};
 
 pub struct ActiveRun<'c> {
@@ -59,7 +59,7 @@ impl<'c> ActiveRun<'c> {
             stop,
             answers,
             local: Box::new(Local::new(workspace, context.run.run_id, lock, stop, request.grace)?),
-            executor: runner_of(&request.executor, workspace, &request.headers)?,
+            executor: runner_for(&request.executor, workspace, &request.headers)?,
             scratch,
             collect_files: Mutex::default(),
         })
@@ -82,7 +82,7 @@ impl<'c> ActiveRun<'c> {
             );
         }
         executor
-            .objection(self.context.graph, task)
+            .unsupported(self.context.graph, task)
             .map_or(Placement::Executor(executor), Placement::Unsupported)
     }
 }

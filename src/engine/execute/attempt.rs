@@ -18,7 +18,7 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::{Moment, undeclared_files_warning};
 use crate::graph::Task;
 use crate::resume::Doubt;
-use crate::runner::Cut;
+use crate::runner::AbnormalEnd;
 use crate::runs::{Choice, Event, Mode, Outcome, Submission};
 
 /// A task may have waited long for its slot. A stat that is older than this is repeated, so that it
@@ -110,7 +110,7 @@ fn execute<'c>(
         if decision == Choice::Skip {
             active.journal.record_start(task, key)?;
             let byproducts = Byproducts {
-                kept: cache::glance(&context.inputs, task)?,
+                kept: cache::stat_outputs(&context.inputs, task)?,
                 stdout: b"null",
                 ..Byproducts::default()
             };
@@ -182,10 +182,13 @@ fn reattach<'c>(
         };
     }
     let ended = run_command(active, &attempt, Some(&job.job))?;
-    if let Some(Cut::Lost { cause, may_have_run }) = &ended.termination.cut {
+    if let Some(AbnormalEnd::Lost { cause, may_have_run }) = &ended.termination.abnormal {
         return forget(cause, *may_have_run);
     }
-    let kept =
-        if task.options.keep_outputs { cache::glance(&context.inputs, task)? } else { Kept::new() };
+    let kept = if task.options.keep_outputs {
+        cache::stat_outputs(&context.inputs, task)?
+    } else {
+        Kept::new()
+    };
     Ok(EarlierJob::Finished(Box::new(conclude(active, attempt, ended, kept, free_slot)?)))
 }

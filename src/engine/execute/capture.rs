@@ -11,7 +11,7 @@ use super::active_run::ActiveRun;
 use super::clear::Kept;
 use super::command::{Attempt, EndedCommand};
 use super::exchange::take_handoff;
-use crate::cache::{self, Handoff, Harvest};
+use crate::cache::{self, Capture, Handoff};
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
 use crate::engine::ending::signal_name;
@@ -19,9 +19,9 @@ use crate::engine::finished::{FailedCommand, Finished, ToCommit, Unfinished};
 use crate::engine::journal::FailedAttemptRecords;
 use crate::engine::keys;
 use crate::engine::origin::origin;
-use crate::fingerprint::{Fingerprint, Found, Moment, first_change};
+use crate::fingerprint::{Fingerprint, Moment, PathState, first_change};
 use crate::graph::{Output, Span, Task};
-use crate::runner::{Cut, Ended};
+use crate::runner::{AbnormalEnd, Termination};
 use crate::runs::{
     AttemptStatus, ErrorCode, Failure, FailureClass, Outcome, Receipt, Version, collect_line,
 };
@@ -49,7 +49,7 @@ pub fn conclude<'c>(
     let termination = &ended.termination;
     if !termination.succeeded() {
         let mut withheld = Vec::new();
-        if termination.cut.is_none() {
+        if termination.abnormal.is_none() {
             withheld = context.inputs.environment.withheld(task, &fingerprint.from_files);
         }
         return Err(fail(active, task, number, &ended, failure_of(task, termination), withheld)?);
@@ -87,21 +87,21 @@ pub fn conclude<'c>(
 /// A few small files are captured sooner than another thread could be woken for the slot.
 fn is_quick_to_capture(context: &Context, task: &Task) -> bool {
     let is_small = |output: &Output| {
-        let state = output.path().map(|path| context.inputs.files.glance(path, Moment::now()));
-        matches!(state, Some(Ok(Found::File(file))) if file.size() <= 16 << 10)
+        let state = output.path().map(|path| context.inputs.files.stat(path, Moment::now()));
+        matches!(state, Some(Ok(PathState::File(file))) if file.size() <= 16 << 10)
     };
     task.options.store_outputs && task.outputs.len() <= 4 && task.outputs.iter().all(is_small)
 }
 
 /// An empty result for the key. One that a fresh run may not use is filed under its lineage, so that
 /// no other run or workspace can find it or replace it.
-pub fn new_result<'c>(context: &Context<'c>, task: &Task, key: Digest) -> io::Result<Harvest<'c>> {
+pub fn new_result<'c>(context: &Context<'c>, task: &Task, key: Digest) -> io::Result<Capture<'c>> {
     let id = if task.cacheable {
         key
     } else {
         Hasher::of("lineage").digest(&key).field(context.run.lineage.0.to_bytes()).finish()
     };
-    Harvest::new(context.cache, task, id, key, context.run.run_id.0)
+    Capture::new(context.cache, task, id, key, context.run.run_id.0)
 }
 
 /// Makes a result of the outputs as they are on disk.
@@ -132,7 +132,7 @@ pub fn capture<'c>(
     result.entry.duration_ms = byproducts.duration.as_millis() as u64;
     let last = LazyCell::new(|| context.last_success(task));
     // A file that the command did not touch, and that no result of the task has.
-    let is_inherited = |path, state: &Found| {
+    let is_inherited = |path, state: &PathState| {
         byproducts.kept.get(&path).is_some_and(|before| state.has_stamp_of(before))
             && !last.as_ref().is_some_and(|last| last.entry.made(paths.bytes(path), state))
     };
@@ -153,7 +153,7 @@ pub fn capture<'c>(
             active.journal.events.warn(message)?;
         }
     }
-    result.seal(byproducts.handoff.clone(), to_commit.line.as_deref())?;
+    result.complete(byproducts.handoff.clone(), to_commit.line.as_deref())?;
     context.publish_masks(&result.entry);
 
     let mut finished = Finished::new(task, Outcome::Executed, "", result.entry.memo());
@@ -184,7 +184,8 @@ fn fail(
         !termination.failed_by_itself()
     };
     // After a fault of weaver's own, such as a full disk, a job that ended well can still be had.
-    let is_job_spent = !termination.is_left && (is_tasks_fault || !termination.succeeded());
+    let is_job_spent =
+        !termination.job_may_be_running && (is_tasks_fault || !termination.succeeded());
     journal.record_failed_attempt(FailedAttemptRecords {
         receipt: Receipt {
             schema_version: Version,
@@ -202,7 +203,7 @@ fn fail(
         removes_start: context.records.needs_start_record(task) && !may_have_had_effect,
         removes_job: ended.job.as_ref().filter(|_| is_job_spent),
     })?;
-    if termination.is_left && ended.job.is_some() && !active.stop.is_abandoning() {
+    if termination.job_may_be_running && ended.job.is_some() && !active.stop.is_abandoning() {
         let note = "some jobs may still be running; `weaver status` lists them, and `weaver abort` cancels them";
         journal.events.note_once(note.into());
     }
@@ -224,20 +225,20 @@ fn fail(
     })
 }
 
-fn failure_of(task: &Task, termination: &Ended) -> Failure {
-    let message = match &termination.cut {
-        Some(Cut::Interrupted | Cut::Withdrawn) => {
+fn failure_of(task: &Task, termination: &Termination) -> Failure {
+    let message = match &termination.abnormal {
+        Some(AbnormalEnd::Interrupted | AbnormalEnd::Withdrawn) => {
             return Failure::new(ErrorCode::Signal, "interrupted");
         }
-        Some(Cut::TimedOut) => {
+        Some(AbnormalEnd::TimedOut) => {
             let limit = Span(task.options.timeout.unwrap_or_default());
             return Failure::new(ErrorCode::Timeout, format!("timed out after {limit}"));
         }
         Some(
-            Cut::NotStarted(cause)
-            | Cut::Broken(cause)
-            | Cut::Declined(cause)
-            | Cut::Lost { cause, .. },
+            AbnormalEnd::NotStarted(cause)
+            | AbnormalEnd::Broken(cause)
+            | AbnormalEnd::Unsupported(cause)
+            | AbnormalEnd::Lost { cause, .. },
         ) => cause.clone(),
         None => match termination.exit_code {
             Some(code) => format!("exited with code {code}"),

@@ -5,16 +5,16 @@ use std::io;
 use hashbrown::HashMap;
 
 use super::active_run::ActiveRun;
-use crate::cache::{self, Bracketed, OutputError};
+use crate::cache::{self, BracketedOutputs, OutputError};
 use crate::engine::error::file_failure;
 use crate::engine::journal::Topic;
 use crate::engine::ownership::{Ownership, check_links, is_from_attempt};
-use crate::fingerprint::{Found, Moment};
+use crate::fingerprint::{Moment, PathState};
 use crate::graph::{Input, PathId, Task, below};
 use crate::runs::Failure;
 
 /// What lies at a task's outputs as its command starts.
-pub type Kept = HashMap<PathId, Found>;
+pub type Kept = HashMap<PathId, PathState>;
 
 /// Empties a task's outputs, and makes their folders.
 pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
@@ -23,13 +23,13 @@ pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
     let since = Moment::now();
     check_links(context, task, None, since)?;
     cache::create_output_folders(context.graph, task)?;
-    let on_disk = cache::in_place(inputs, task, since).map_err(file_failure)?;
+    let on_disk = cache::hash_outputs(inputs, task, since).map_err(file_failure)?;
     if on_disk.files.is_empty() {
         return Ok(Kept::new());
     }
     context
         .graph
-        .check_own(task, on_disk.files.iter().map(|&(path, _)| path))
+        .check_outputs_unshared(task, on_disk.files.iter().map(|&(path, _)| path))
         .map_err(OutputError::Shared)?;
     let displaced = Ownership::of(context, task, &on_disk)
         .with_clearing(Some(&context.run_dir().displaced()), |it| it.clear(inputs, &on_disk.files))
@@ -37,11 +37,11 @@ pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
     active.journal.events.displaced(context, task, &displaced)?;
     // One output's folder may have been another output.
     cache::create_output_folders(context.graph, task)?;
-    let bracketed = Bracketed::of(inputs, task);
+    let bracketed = BracketedOutputs::of(inputs, task);
     Ok(on_disk
         .files
         .into_iter()
-        .filter(|&(path, _)| bracketed.is_neighbour(inputs, path))
+        .filter(|&(path, _)| bracketed.is_accidental_match(inputs, path))
         .collect())
 }
 
@@ -50,7 +50,7 @@ pub fn keep_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
     let context = active.context;
     check_links(context, task, None, Moment::now())?;
     cache::create_output_folders(context.graph, task)?;
-    cache::glance(&context.inputs, task).map_err(file_failure)
+    cache::stat_outputs(&context.inputs, task).map_err(file_failure)
 }
 
 /// Warns of a file that looks like a source, among those that a task finds at its outputs the first
@@ -71,7 +71,7 @@ pub fn warn_of_source_among(active: &ActiveRun, task: &Task, kept: &Kept) -> io:
             && !task.is_excluded(path)
     };
     let files =
-        kept.iter().filter(|(_, state)| matches!(state, Found::File(_))).map(|(&path, _)| path);
+        kept.iter().filter(|(_, state)| matches!(state, PathState::File(_))).map(|(&path, _)| path);
     let first = files.filter(|&it| is_source(paths.bytes(it))).min_by_key(|&it| paths.bytes(it));
     let Some(source) = first.filter(|&path| !is_from_attempt(context, task, path)) else {
         return Ok(());

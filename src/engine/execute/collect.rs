@@ -19,7 +19,7 @@ pub fn collect<'c>(
     let context = active.context;
     let task = batch.task;
     let ItemResults { successes, counts, first_failure } = results;
-    active.journal.events.warn_all(active.local.release(task))?;
+    active.journal.events.warn_all(active.local.stop_workers(task))?;
 
     let hashes: Vec<Digest> = successes.iter().flatten().map(|it| it.output_hash).collect();
     let is_complete = hashes.len() == successes.len();

@@ -15,11 +15,11 @@ use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::batch::items_of;
 use crate::engine::context::Context;
-use crate::fingerprint::{Fingerprint, Found, Moment};
+use crate::fingerprint::{Fingerprint, Moment, PathState};
 use crate::graph::{PathId, Size, Task};
 use crate::resume::Why;
-use crate::runner::{Cut, Ended, Job};
-use crate::runs::{Event, FileStem, Handle, LogWriter, RunDir, Ticket};
+use crate::runner::{AbnormalEnd, Invocation, Termination};
+use crate::runs::{Event, FileStem, JobHandle, LogWriter, RunDir, Ticket};
 
 /// The share of the machine, or of an executor's, that an attempt may use.
 #[derive(Clone, Copy)]
@@ -41,7 +41,7 @@ pub struct Attempt<'c> {
 }
 
 pub struct EndedCommand {
-    pub termination: Ended,
+    pub termination: Termination,
     pub start_time: Timestamp,
     pub duration: Duration,
     pub handoff: Option<PathBuf>,
@@ -51,21 +51,21 @@ pub struct EndedCommand {
     pub job: Option<Ticket>,
 }
 
-/// `earlier` is a job to reattach to, in place of starting the command.
+/// With `reattach_to`, it waits for that job in place of starting the command.
 pub fn run_command(
     active: &ActiveRun,
     attempt: &Attempt,
-    earlier: Option<&Handle>,
+    reattach_to: Option<&JobHandle>,
 ) -> io::Result<EndedCommand> {
     let ActiveRun { context, journal, .. } = *active;
     let task = attempt.task;
     let key = attempt.fingerprint.key;
     let subject = || context.subject(task, Some(key));
     let job = RefCell::new(None);
-    let record = |handle: &Handle| {
+    let record = |handle: &JobHandle| {
         journal.record_job(task, key, handle, &mut job.borrow_mut())?;
         match &handle.id {
-            Some(id) if earlier.is_none_or(|earlier| earlier.id != handle.id) => {
+            Some(id) if reattach_to.is_none_or(|reattach_to| reattach_to.id != handle.id) => {
                 let executor = context.request.executor.clone();
                 journal.events.emit(Event::TaskSubmitted {
                     subject: subject(),
@@ -76,7 +76,7 @@ pub fn run_command(
             _ => Ok(()),
         }
     };
-    let invocation = Job {
+    let invocation = Invocation {
         task,
         inputs: &context.inputs,
         from_files: &attempt.fingerprint.from_files,
@@ -84,13 +84,13 @@ pub fn run_command(
         variables: variables(context, attempt),
         handoff: (!is_worker(task)).then(|| exchange::handoff_path(context, &active.scratch)),
         upstream: exchange::upstream_path(context, &active.scratch, task)?,
-        collects: context.is_collected(task),
+        collects_stdout: context.is_collected(task),
         stop: active.stop,
         grace: context.request.grace,
-        files: &|| readable_files(context, attempt),
-        earlier,
-        say: &|message| journal.events.note_once(message),
-        record: &record,
+        input_files: &|| readable_files(context, attempt),
+        reattach_to,
+        notify: &|message| journal.events.note_once(message),
+        record_job: &record,
     };
 
     let log_name = RunDir::log_name(&FileStem::of(&task.name), attempt.number);
@@ -107,7 +107,7 @@ pub fn run_command(
     let termination = invoke(active, &invocation, key, &mut log);
     // What a failed item printed is no result, and may say why it failed.
     if let Ok(termination) = &termination
-        && !(invocation.collects && termination.succeeded())
+        && !(invocation.collects_stdout && termination.succeeded())
     {
         log.write(&termination.stdout);
     }
@@ -126,20 +126,20 @@ pub fn run_command(
 
 fn invoke(
     active: &ActiveRun,
-    invocation: &Job,
+    invocation: &Invocation,
     key: Digest,
     log: &mut LogWriter,
-) -> io::Result<Ended> {
+) -> io::Result<Termination> {
     let task = invocation.task;
     let placement = match &active.executor {
-        Some(executor) if invocation.earlier.is_some() => Placement::Executor(&**executor),
+        Some(executor) if invocation.reattach_to.is_some() => Placement::Executor(&**executor),
         _ => active.placement(task),
     };
     let unsupported = match placement {
         Placement::Local => None,
         Placement::Unsupported(cause) => Some(cause),
         Placement::Executor(executor) => match executor.run(invocation, log)? {
-            Ended { cut: Some(Cut::Declined(cause)), .. } => Some(cause),
+            Termination { abnormal: Some(AbnormalEnd::Unsupported(cause)), .. } => Some(cause),
             termination => return Ok(termination),
         },
     };
@@ -187,10 +187,10 @@ fn variables(context: &Context, attempt: &Attempt) -> Vec<(&'static str, OsStrin
 
 /// What a job may read: the task's inputs and its dependencies' outputs. A group stands for the tasks
 /// that it groups.
-fn readable_files(context: &Context, attempt: &Attempt) -> io::Result<Vec<(PathId, Found)>> {
+fn readable_files(context: &Context, attempt: &Attempt) -> io::Result<Vec<(PathId, PathState)>> {
     let inputs = &context.inputs;
     let outputs_of = |task: &Task, since| {
-        let mut outputs = cache::in_place(inputs, task, since)?.files;
+        let mut outputs = cache::hash_outputs(inputs, task, since)?.files;
         outputs.retain(|&(path, _)| !cache::is_bytecode(inputs, task, path));
         io::Result::Ok(outputs)
     };
@@ -213,7 +213,7 @@ fn readable_files(context: &Context, attempt: &Attempt) -> io::Result<Vec<(PathI
                     files.extend(outputs_of(item, if is_named { Moment::START } else { now })?);
                 }
                 for path in batch.collect.iter().flat_map(|it| [it.file, it.manifest]) {
-                    files.push((path, inputs.files.look(path, now)?));
+                    files.push((path, inputs.files.hash(path, now)?));
                 }
             }
         }

@@ -6,10 +6,10 @@ use super::active_run::ActiveRun;
 use crate::digest::Hasher;
 use crate::engine::finished::Finished;
 use crate::fingerprint::{Moment, first_change};
-use crate::runs::{Stamped, forget_id};
+use crate::runs::{TimedEvent, forget_id};
 
 /// Returns the events to report, one for each task.
-pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> io::Result<Vec<Stamped>> {
+pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> io::Result<Vec<TimedEvent>> {
     // One stat of each input serves the whole group, because all of its commands have ended.
     let since =
         group.iter().map(|finished| finished.effect.since).max().unwrap_or_else(Moment::now);

@@ -39,7 +39,7 @@ pub fn upstream_path(context: &Context, scratch: &Path, task: &Task) -> io::Resu
     let path = scratch.join(format!("upstream-{}.json", task.id.index()));
     if !path.exists() {
         let json = format!("{{{}}}\n", members.join(","));
-        Staged::holding(scratch, json.as_bytes())?.rename_to(&path)?;
+        Staged::with_content(scratch, json.as_bytes())?.rename_to(&path)?;
     }
     Ok(path)
 }

@@ -67,7 +67,7 @@ pub fn expand<'c>(
                 if matches!(proof, Proof::CollectedLine) && !item.cacheable {
                     make_result_of_line(active, &batch, &mut finished)?;
                 }
-                batch.has_foreign_line |= finished.memo.adopted;
+                batch.has_foreign_line |= finished.memo.outside_cache;
                 Some(finished)
             }
             _ => None,
@@ -128,7 +128,7 @@ fn make_result_of_line<'c>(
     let Some(file) = &batch.file else { return Ok(()) };
     let line = file.lock().line(ItemId::of(finished.memo.key))?;
     let mut result = new_result(active.context, finished.task, finished.memo.key)?;
-    result.seal(None, Some(&line))?;
+    result.complete(None, Some(&line))?;
     finished.memo = result.entry.memo();
     finished.to_commit =
         Some(Box::new(ToCommit { new_result: Some(result), ..ToCommit::default() }));

@@ -121,7 +121,7 @@ fn restore<'c>(
         cache: context.cache,
         inputs: &context.inputs,
         stored,
-        was_last_in_place: context
+        is_last_success: context
             .memos
             .get(&task.name)
             .is_some_and(|memo| memo.entry == stored.entry.id),
@@ -129,7 +129,7 @@ fn restore<'c>(
     };
     let ownership = Ownership::of(context, task, on_disk);
     match ownership
-        .with_clearing(Some(&context.run_dir().displaced()), |it| restore.over(on_disk, it))
+        .with_clearing(Some(&context.run_dir().displaced()), |it| restore.replace(on_disk, it))
     {
         Ok(displaced) => active.journal.events.displaced(context, task, &displaced)?,
         Err(RestoreError::Unusable(cause)) => return Ok(Restored::Unusable(cause)),

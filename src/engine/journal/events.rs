@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use crate::engine::context::Context;
 use crate::engine::observer::Observer;
 use crate::graph::{PathId, Task};
-use crate::runs::{Event, Ledger, Stamped};
+use crate::runs::{Event, Ledger, TimedEvent};
 
 pub struct Events<'a> {
     pub observer: &'a dyn Observer,
@@ -42,7 +42,7 @@ impl<'a> Events<'a> {
     }
 
     pub fn emit(&self, event: Event) -> io::Result<()> {
-        let event = Stamped::from(event);
+        let event = TimedEvent::from(event);
         let written = self.ledger()?.append([&event]);
         self.observer.event(event);
         written

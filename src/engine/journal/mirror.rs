@@ -9,7 +9,7 @@ use crate::digest::Digest;
 use crate::engine::error::{Error, Exit};
 use crate::engine::session::Session;
 use crate::graph::Task;
-use crate::remote::{Address, Claim, ClaimError, Terms};
+use crate::remote::{Address, Claim, ClaimError, ClaimOptions};
 use crate::runs::{History, Run, Status};
 
 #[derive(Clone, Copy, Default)]
@@ -42,7 +42,7 @@ impl Mirror<'_> {
         entries: impl FnOnce() -> io::Result<Vec<Digest>>,
     ) -> io::Result<bool> {
         let Some(claim) = self.claim else { return Ok(false) };
-        claim.complete(cache, &entries()?)?;
+        claim.download_blobs(cache, &entries()?)?;
         Ok(true)
     }
 
@@ -66,13 +66,13 @@ impl Mirror<'_> {
 
     /// If another run may have taken over the key: what to tell the person, and the cause.
     pub fn loss(&self) -> Option<(&'static str, io::Error)> {
-        Some(("the loss of its run key", self.claim?.check().err()?))
+        Some(("the loss of its run key", self.claim?.ensure_held().err()?))
     }
 
     /// Ends the transfers that are under way. The run's last records can still be put.
     pub fn cancel_transfers(&self) {
         if let Some(claim) = self.claim {
-            claim.give_up();
+            claim.cancel_transfers();
         }
     }
 
@@ -101,11 +101,11 @@ impl Mirror<'_> {
 pub fn join_run_key(
     session: &mut Session,
     address: &Address,
-    terms: &Terms,
+    options: &ClaimOptions,
     cache: &Cache,
 ) -> Result<Claim, Error> {
     session.validate()?;
-    let claim = Claim::take(address, terms, (&session.history, session.lock.identity()?))?;
+    let claim = Claim::acquire(address, options, &session.history, session.lock.identity()?)?;
     session.run_id = claim.run_id;
     session.lock.announce(&session.run_id.to_string())?;
     let imported = claim.import(cache).map_err(ClaimError::Record)?;

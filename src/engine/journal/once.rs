@@ -46,7 +46,7 @@ pub fn success_records(context: &Context, finished: &Finished) -> Option<Success
     };
     let start = records.markers.start(&task.name).and_then(|marker| marker.intact());
     let has_stale_start = start.is_some_and(|start| start.run_id == success.run_id)
-        && !context.workspace().has_finished(&FileStem::of(&task.name), success.run_id);
+        && !context.workspace().has_checkpoint(&FileStem::of(&task.name), success.run_id);
     Some(SuccessRecords { success, missing, has_stale_start })
 }
 

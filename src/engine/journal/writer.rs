@@ -19,8 +19,8 @@ use crate::engine::finished::Finished;
 use crate::engine::observer::Observer;
 use crate::graph::Task;
 use crate::runs::{
-    Event, Failure, FileStem, Handle, Invalidation, Ledger, Markers, Receipt, Record, Roster, Run,
-    Stamped, Start, Submission, Success, Ticket, Version, Workspace, register_workspace,
+    Event, Failure, FileStem, Invalidation, JobHandle, Ledger, Markers, Receipt, Record, Roster,
+    Run, Start, Submission, Success, Ticket, TimedEvent, Version, Workspace, register_workspace,
 };
 
 pub struct Journal<'c> {
@@ -53,7 +53,7 @@ impl<'c> Journal<'c> {
     }
 
     /// Makes a group of finished tasks durable, and returns the event that reports each.
-    pub fn commit(&self, group: &mut [Finished]) -> io::Result<Vec<Stamped>> {
+    pub fn commit(&self, group: &mut [Finished]) -> io::Result<Vec<TimedEvent>> {
         let context = self.context;
         let mut commit = Commit::default();
 
@@ -71,7 +71,7 @@ impl<'c> Journal<'c> {
             result.commit_result(&mut commit)?;
         }
         commit.sync_folder(context.cache.results_dir());
-        let events: Vec<Stamped> =
+        let events: Vec<TimedEvent> =
             group.iter().map(|finished| finished.event(context).into()).collect();
         let ledger = self.events.ledger()?;
         ledger.append(&events)?;
@@ -91,7 +91,7 @@ impl<'c> Journal<'c> {
             let stem = FileStem::of(&finished.task.name);
             let path = context.run_dir().checkpoint(&stem);
             match reused_checkpoint(context, finished) {
-                _ if finished.memo.adopted => {}
+                _ if finished.memo.outside_cache => {}
                 Some((same, run)) => commit.link(
                     self.workspace.run(run).checkpoint(&stem),
                     path.clone(),
@@ -123,7 +123,7 @@ impl<'c> Journal<'c> {
 
         // 6. The mirror, in the same order.
         let has_result =
-            |it: &&Finished| it.is_valid() && it.task.batch.is_none() && !it.memo.adopted;
+            |it: &&Finished| it.is_valid() && it.task.batch.is_none() && !it.memo.outside_cache;
         let entries: Vec<Digest> =
             group.iter().filter(has_result).map(|it| it.memo.entry).collect();
         context.mirror.put(&once_records)?;
@@ -242,7 +242,7 @@ impl<'c> Journal<'c> {
         &self,
         task: &Task,
         key: Digest,
-        job: &Handle,
+        job: &JobHandle,
         recorded: &mut Option<Ticket>,
     ) -> io::Result<()> {
         let context = self.context;
@@ -390,7 +390,7 @@ impl<'c> Journal<'c> {
     pub fn open<'e>(
         &self,
         run: &Run,
-        events: impl IntoIterator<Item = &'e Stamped>,
+        events: impl IntoIterator<Item = &'e TimedEvent>,
         mut commit: Commit,
     ) -> io::Result<()> {
         self.events.ledger()?.append(events)?;
@@ -416,7 +416,7 @@ impl<'c> Journal<'c> {
     }
 
     /// Writes how the run ended. `last` is its last event.
-    pub fn close(&self, run: &Run, failure: Option<&Failure>, last: &Stamped) -> io::Result<()> {
+    pub fn close(&self, run: &Run, failure: Option<&Failure>, last: &TimedEvent) -> io::Result<()> {
         let mut commit = Commit::default();
         let ledger = self.events.ledger()?;
         let appended = ledger.append([last]);
@@ -454,7 +454,7 @@ impl<'c> Journal<'c> {
         for (stem, marker) in Markers::read(self.workspace).unwrap_or_default().started {
             let Some(start) = marker.intact() else { continue };
             let is_finished = start.lineage == self.context.run.lineage
-                && self.workspace.has_finished(&stem, start.run_id);
+                && self.workspace.has_checkpoint(&stem, start.run_id);
             if is_finished || is_answered(&start.node_id) {
                 records.push(self.workspace.started().join(stem.json()));
             }

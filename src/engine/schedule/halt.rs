@@ -88,9 +88,9 @@ impl<'c> Halt<'c> {
 
     fn ask_to_stop(&mut self, signal: i32, reason: String) {
         self.signal = Some((signal, Instant::now()));
-        self.active.stop.ask(signal);
+        self.active.stop.request(signal);
         if let Some(shared_cache) = self.active.context.shared_cache {
-            shared_cache.give_up();
+            shared_cache.disable();
         }
         self.start_grace(reason);
     }
@@ -104,11 +104,11 @@ impl<'c> Halt<'c> {
     pub fn kill(&self) {
         let context = self.active.context;
         if let Some(shared_cache) = context.shared_cache {
-            shared_cache.give_up();
+            shared_cache.disable();
         }
         context.mirror.cancel_transfers();
         self.active.stop.kill();
-        context.inputs.files.give_up();
+        context.inputs.files.cancel();
     }
 
     /// `is_incomplete`: an action that the run was asked for did not succeed.

@@ -15,8 +15,8 @@ use crate::engine::execute::{self, ActiveRun, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::engine::scope::Scope;
 use crate::graph::Task;
-use crate::remote::{Offer, SharedCache};
-use crate::runs::{Event, Failure, Outcome, Stamped};
+use crate::remote::{SharedCache, Upload};
+use crate::runs::{Event, Failure, Outcome, TimedEvent};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
@@ -38,7 +38,7 @@ pub enum Done<'c> {
     Attempted(ActionId, Result<Finished<'c>, Unfinished>),
     Expanded(ActionId, Result<Expanded<'c>, Failure>),
     Collected(ActionId, Result<Finished<'c>, Unfinished>),
-    Committed(Vec<ActionId>, Vec<Finished<'c>>, io::Result<Vec<Stamped>>),
+    Committed(Vec<ActionId>, Vec<Finished<'c>>, io::Result<Vec<TimedEvent>>),
     Uploaded,
     Panicked(Failure),
 }
@@ -54,7 +54,7 @@ pub struct Scheduler<'a, 'c> {
     active_checks: usize,
     slots: Slots<'a, 'c>,
     commits: CommitQueue<'c>,
-    to_upload: VecDeque<Offer>,
+    to_upload: VecDeque<Upload>,
     active_uploads: usize,
     next_tick: Instant,
     next_heartbeat: Instant,
@@ -210,7 +210,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         {
             self.active_uploads += 1;
             self.spawn(move |_| {
-                shared_cache.store(context.cache, upload);
+                shared_cache.upload(context.cache, upload);
                 Done::Uploaded
             });
         }
@@ -353,7 +353,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     }
 
     /// Reports an action that is durable, or needs nothing to be, and lets its dependents go on.
-    fn succeed(&mut self, id: ActionId, finished: Finished<'c>, event: Option<Stamped>) {
+    fn succeed(&mut self, id: ActionId, finished: Finished<'c>, event: Option<TimedEvent>) {
         let context = self.active.context;
         if let Some(event) = event {
             self.active.journal.events.observer.event(event);
@@ -367,7 +367,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             && matches!(self.actions[id].kind, Kind::Command(task) if task.cacheable)
             && context.is_cached_id(memo.entry, memo.key)
         {
-            self.to_upload.push_back(Offer {
+            self.to_upload.push_back(Upload {
                 key: memo.key,
                 entry: memo.entry,
                 is_new: outcome == Outcome::Executed,

@@ -48,7 +48,7 @@ impl<'a, 'c> Slots<'a, 'c> {
     pub fn new(active: &'a ActiveRun<'c>) -> Self {
         let graph = active.context.graph;
         let request = active.context.request;
-        let free_processes = crate::runner::room_for(request.local_jobs, graph);
+        let free_processes = crate::runner::fit_slots_to_fd_limit(request.local_jobs, graph);
         if free_processes < request.local_jobs {
             active.journal.events.note_once(format!(
                 "`ulimit -n` leaves room for only {free_processes} task(s) at once"

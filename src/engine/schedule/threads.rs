@@ -45,7 +45,7 @@ pub fn schedule<'c>(
         if !old_outputs.is_empty() {
             let _ = Builder::new().spawn_scoped(scope, move || {
                 for path in old_outputs {
-                    let _ = files.look(path, Moment::now());
+                    let _ = files.hash(path, Moment::now());
                 }
             });
         }

@@ -7,14 +7,13 @@ use crate::graph::input::Input;
 
 pub struct Axis {
     pub name: String,
-    pub source: AxisSchema,
+    pub source: AxisSource,
     /// The glob or the file, as an input of the batch.
     pub input: Option<Input>,
 }
 
 #[derive(Clone, PartialEq)]
-// RENAME: AxisSource
-pub enum AxisSchema {
+pub enum AxisSource {
     List(Vec<Value>),
     /// `end` is excluded.
     Range {
@@ -26,7 +25,7 @@ pub enum AxisSchema {
     File(String, Option<&'static Encoding>),
 }
 
-impl AxisSchema {
+impl AxisSource {
     /// The number of values, where the graph alone tells it.
     pub fn known_length(&self) -> Option<u64> {
         match self {

@@ -45,8 +45,7 @@ pub enum CommandTemplate {
 
 /// The lists of paths that a task declares.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-// RENAME: PathField
-pub enum Field {
+pub enum PathField {
     Inputs,
     /// The `{ git }` entries of `inputs`.
     GitInputs,
@@ -55,7 +54,7 @@ pub enum Field {
     OptionalOutputs,
 }
 
-impl Field {
+impl PathField {
     /// It is part of the graph hash.
     pub fn name(self) -> &'static str {
         match self {
@@ -68,7 +67,7 @@ impl Field {
 }
 
 pub struct PathTemplate {
-    pub field: Field,
+    pub field: PathField,
     /// As written, with the `!` of an exclusion.
     pub text: String,
     pub template: Template,
@@ -94,7 +93,7 @@ pub struct OutputTemplate {
 
 impl Batch {
     /// The entries of a field that have placeholders, as written.
-    pub fn templates(&self, field: Field) -> Vec<&str> {
+    pub fn templates(&self, field: PathField) -> Vec<&str> {
         let inputs = self.inputs.iter().map(|input| &input.path);
         let outputs = self.outputs.iter().map(|output| &output.path);
         let all = inputs.chain(outputs).chain(&self.output_excludes);
@@ -149,7 +148,7 @@ impl Batch {
 
     pub fn is_optional_output(&self, path: &[u8]) -> bool {
         self.outputs.iter().any(|output| {
-            output.path.field == Field::OptionalOutputs && output.stand_in.covers(path)
+            output.path.field == PathField::OptionalOutputs && output.stand_in.covers(path)
         })
     }
 }

@@ -8,13 +8,10 @@ mod item;
 mod template;
 mod value;
 
-pub use axis::{Axis, AxisSchema};
+pub use axis::{Axis, AxisSource};
 pub use definition::{
-    Batch, Collect, CommandTemplate, Field, InputTemplate, OutputTemplate, PathTemplate,
+    Batch, Collect, CommandTemplate, InputTemplate, OutputTemplate, PathField, PathTemplate,
 };
 pub use item::Item;
 pub use template::{Piece, Placeholder, Template};
 pub use value::{Value, quoted};
-
-pub use super::command::is_posix_shell; // A shim: callers switch to `graph::is_posix_shell`.
-pub use super::shims::Expansion;

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use hashbrown::HashSet;
 
-use super::segment::{Outline, Segment, has_extension};
+use super::segment::{NameFilter, Segment, has_extension};
 use super::syntax::{alternatives, escape, literal_prefix};
 use crate::graph::paths::below;
 
@@ -113,8 +113,8 @@ impl Glob {
         let mut alternatives = self.segments.split_inclusive(|it| matches!(it, Segment::End));
         match (alternatives.next(), alternatives.next()) {
             (Some([.., last, _]), None) => match last.name_filter() {
-                Outline::Name { end, .. } => end,
-                Outline::AnyFolder => b"",
+                NameFilter::Name { end, .. } => end,
+                NameFilter::AnyFolder => b"",
             },
             _ => b"",
         }
@@ -184,12 +184,11 @@ impl Glob {
     }
 
     /// A name that passes none of these filters leads nowhere from `at`.
-    // RENAME: name_filters
-    pub fn outlines(&self, at: &Cursor) -> Vec<Outline<'_>> {
-        let mut filters: Vec<Outline> =
+    pub fn name_filters(&self, at: &Cursor) -> Vec<NameFilter<'_>> {
+        let mut filters: Vec<NameFilter> =
             at.positions.iter().map(|&position| self.segments[position].name_filter()).collect();
         if at.matched {
-            filters.push(Outline::ANY);
+            filters.push(NameFilter::ANY);
         }
         filters
     }

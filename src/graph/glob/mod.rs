@@ -9,5 +9,5 @@ mod syntax;
 mod tests;
 
 pub use matcher::{Cursor, Glob, Reach};
-pub use segment::{Outline, has_extension};
+pub use segment::{NameFilter, has_extension};
 pub use syntax::{escape, escape_path, has_wildcards};

@@ -5,13 +5,12 @@ use super::syntax::literal_prefix;
 /// A cheap test that a name must pass to match a segment, so that a large folder can be searched
 /// by the beginnings and ends of its names.
 #[derive(PartialEq)]
-// RENAME: NameFilter
-pub enum Outline<'g> {
+pub enum NameFilter<'g> {
     Name { start: &'g [u8], end: &'g [u8] },
     AnyFolder,
 }
 
-impl Outline<'_> {
+impl NameFilter<'_> {
     pub const ANY: Self = Self::Name { start: b"", end: b"" };
 }
 
@@ -81,13 +80,13 @@ impl Segment {
         }
     }
 
-    pub fn name_filter(&self) -> Outline<'_> {
+    pub fn name_filter(&self) -> NameFilter<'_> {
         let (start, end) = match self {
             Self::Name(name) => (name, name),
             Self::Wild { prefix, suffix, .. } => (prefix, suffix),
-            Self::Deep | Self::End => return Outline::AnyFolder,
+            Self::Deep | Self::End => return NameFilter::AnyFolder,
         };
-        Outline::Name { start: start.as_bytes(), end: end.as_bytes() }
+        NameFilter::Name { start: start.as_bytes(), end: end.as_bytes() }
     }
 
     /// Whether some name may match both. It errs towards yes.

@@ -8,7 +8,7 @@ use super::error::{BuildError, TaskField};
 use super::path_templates::add_path_templates;
 use super::placeholders::parse_template;
 use super::shell::reference_variables;
-use crate::graph::batch::{Axis, AxisSchema, Batch, Collect, CommandTemplate, Template};
+use crate::graph::batch::{Axis, AxisSource, Batch, Collect, CommandTemplate, Template};
 use crate::graph::{Command, Input, Output, Task, TaskId, TreeKind, escape, is_posix_shell};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::limits::count_items;
@@ -87,7 +87,7 @@ pub fn build_batch(
 
 fn build_axes(
     task: TaskId,
-    declared: Vec<(String, AxisSchema)>,
+    declared: Vec<(String, AxisSource)>,
     resolver: &mut Resolver,
 ) -> Result<Vec<Axis>, BuildError> {
     if declared.is_empty() {
@@ -109,9 +109,9 @@ fn build_axes(
             )));
         }
         let input = match &source {
-            AxisSchema::List(_) | AxisSchema::Range { .. } => None,
-            AxisSchema::File(path, _) => resolver.input(&escape(path), &None).map_err(at_axis)?,
-            AxisSchema::Glob(pattern) => {
+            AxisSource::List(_) | AxisSource::Range { .. } => None,
+            AxisSource::File(path, _) => resolver.input(&escape(path), &None).map_err(at_axis)?,
+            AxisSource::Glob(pattern) => {
                 let glob = resolver.glob(pattern).map_err(at_axis)?;
                 Some(Input::tree(TreeKind::Plain, Arc::new(glob), None))
             }

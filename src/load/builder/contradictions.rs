@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::declaration::PathLists;
 use super::error::{BuildError, TaskField};
-use crate::graph::batch::Field;
+use crate::graph::batch::PathField;
 use crate::graph::{Glob, Input, Paths, Task, TaskKind, TreeKind};
 use crate::load::diagnostic::{Diagnostic, USE_MODIFIES};
 
@@ -14,14 +14,14 @@ pub fn check_modifies(task: &Task, declared: &PathLists) -> Result<(), BuildErro
     if task.kind() == TaskKind::Group {
         let diagnostic =
             Diagnostic::new("the task has `modifies`, but no `run`", "add a `run` command");
-        return Err(BuildError::in_field(task.id, Field::Modifies, diagnostic));
+        return Err(BuildError::in_field(task.id, PathField::Modifies, diagnostic));
     }
     if declared.modifies.iter().all(|text| text.starts_with('!')) {
         let diagnostic = Diagnostic::new(
             format!("`{first}` has nothing to exclude from"),
             "a `!` entry takes a part out of another entry of `modifies`",
         );
-        return Err(BuildError::in_entry(task.id, Field::Modifies, first, diagnostic));
+        return Err(BuildError::in_entry(task.id, PathField::Modifies, first, diagnostic));
     }
     Ok(())
 }
@@ -33,7 +33,7 @@ pub fn check_exclusions(
     paths: &Paths,
 ) -> Result<(), BuildError> {
     const HINT: &str = "a `!` entry takes a part out of another output; for a name that begins with `!`, write `./!…`";
-    let is_exclusion = |(_, text): &(Field, &str)| text.starts_with('!');
+    let is_exclusion = |(_, text): &(PathField, &str)| text.starts_with('!');
     let Some((field, first)) = declared.output_entries().find(is_exclusion) else { return Ok(()) };
     if declared.output_entries().all(|entry| is_exclusion(&entry)) {
         let message = format!("`{first}` has no output to exclude from");
@@ -87,7 +87,12 @@ pub fn input_within_outputs(task: &Task, paths: &Paths) -> Option<String> {
 pub fn check_inputs(task: &Task, paths: &Paths) -> Result<(), BuildError> {
     let Some(text) = input_within_outputs(task, paths) else { return Ok(()) };
     let message = format!("all that the input `{text}` matches is an output of the same task");
-    Err(BuildError::in_entry(task.id, Field::Inputs, &text, Diagnostic::new(message, USE_MODIFIES)))
+    Err(BuildError::in_entry(
+        task.id,
+        PathField::Inputs,
+        &text,
+        Diagnostic::new(message, USE_MODIFIES),
+    ))
 }
 
 /// A tool's command is the same for all items. Other braces, as in `docker --format`, are its own.

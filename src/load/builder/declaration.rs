@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use crate::graph::batch::{AxisSchema, Field};
+use crate::graph::batch::{AxisSource, PathField};
 use crate::graph::{Command, Options, TaskId};
 
 pub struct TaskDeclaration<'a> {
@@ -21,7 +21,7 @@ pub struct TaskDeclaration<'a> {
 
 pub struct BatchDeclaration<'a> {
     /// Each with its name. The first varies slowest.
-    pub axes: Vec<(String, AxisSchema)>,
+    pub axes: Vec<(String, AxisSource)>,
     pub collect: Option<Cow<'a, str>>,
 }
 
@@ -38,17 +38,17 @@ pub struct PathLists<'a> {
 
 impl PathLists<'_> {
     /// Every entry, with its field.
-    pub fn entries(&self) -> impl Iterator<Item = (Field, &str)> + Clone {
-        in_field(Field::Inputs, &self.inputs)
-            .chain(in_field(Field::GitInputs, &self.git_inputs))
-            .chain(in_field(Field::Modifies, &self.modifies))
+    pub fn entries(&self) -> impl Iterator<Item = (PathField, &str)> + Clone {
+        in_field(PathField::Inputs, &self.inputs)
+            .chain(in_field(PathField::GitInputs, &self.git_inputs))
+            .chain(in_field(PathField::Modifies, &self.modifies))
             .chain(self.output_entries())
     }
 
     /// The required outputs and then the optional ones, each with its field.
-    pub fn output_entries(&self) -> impl Iterator<Item = (Field, &str)> + Clone {
-        in_field(Field::Outputs, &self.outputs)
-            .chain(in_field(Field::OptionalOutputs, &self.optional_outputs))
+    pub fn output_entries(&self) -> impl Iterator<Item = (PathField, &str)> + Clone {
+        in_field(PathField::Outputs, &self.outputs)
+            .chain(in_field(PathField::OptionalOutputs, &self.optional_outputs))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -69,8 +69,8 @@ impl PathLists<'_> {
 }
 
 fn in_field<'t>(
-    field: Field,
+    field: PathField,
     texts: &'t [Cow<'t, str>],
-) -> impl Iterator<Item = (Field, &'t str)> + Clone {
+) -> impl Iterator<Item = (PathField, &'t str)> + Clone {
     texts.iter().map(move |text| (field, &**text))
 }

@@ -2,7 +2,7 @@
 //! editor. The edges that this adds only order: they pull no task into a run.
 
 use super::error::BuildError;
-use crate::graph::batch::Field;
+use crate::graph::batch::PathField;
 use crate::graph::{Dag, Excludes, Glob, Input, Owners, Paths, Reach, Task, Tree};
 use crate::load::diagnostic::Diagnostic;
 
@@ -23,7 +23,7 @@ pub fn check_modifies_are_sources(
                     format!("`{text}` is an output of task `{name}`, which would undo every edit"),
                     "`modifies` is for sources; make the edit in that task, or write to another path",
                 );
-                return Err(BuildError::in_entry(task.id, Field::Modifies, text, diagnostic));
+                return Err(BuildError::in_entry(task.id, PathField::Modifies, text, diagnostic));
             }
         }
     }

@@ -2,7 +2,7 @@
 //! position in its own text, so a valid graph pays nothing for positions.
 
 use crate::graph::TaskId;
-use crate::graph::batch::Field;
+use crate::graph::batch::PathField;
 use crate::load::diagnostic::Diagnostic;
 
 #[derive(Debug)]
@@ -21,7 +21,7 @@ pub enum TaskField {
     Name,
     Command,
     Deps,
-    Paths(Field),
+    Paths(PathField),
     Dir,
     Env,
     EnvFile,
@@ -31,8 +31,8 @@ pub enum TaskField {
     Persistent,
 }
 
-impl From<Field> for TaskField {
-    fn from(field: Field) -> Self {
+impl From<PathField> for TaskField {
+    fn from(field: PathField) -> Self {
         Self::Paths(field)
     }
 }

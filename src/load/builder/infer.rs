@@ -12,7 +12,7 @@ use super::error::{BuildError, TaskField};
 use super::ignored::IgnoredOutputs;
 use crate::digest::Digest;
 use crate::git::Git;
-use crate::graph::batch::Field;
+use crate::graph::batch::PathField;
 use crate::graph::{Cycle, Dag, Glob, Input, Owners, Paths, Task, TaskId, Tree, TreeKind};
 use crate::load::diagnostic::{Diagnostic, USE_MODIFIES};
 
@@ -182,7 +182,7 @@ fn show_producers(tasks: &mut [Task], accepted: &[Candidate]) {
 
 fn reads_own_output(task: TaskId, path: &str) -> BuildError {
     let message = format!("dependency cycle: `{path}` is both an input and an output of this task");
-    BuildError::in_entry(task, Field::Inputs, path, Diagnostic::new(message, USE_MODIFIES))
+    BuildError::in_entry(task, PathField::Inputs, path, Diagnostic::new(message, USE_MODIFIES))
 }
 
 /// Points at the entry of `deps` or of `inputs` that makes the cycle's first edge.
@@ -214,5 +214,5 @@ fn cycle_error(tasks: &[Task], paths: &Paths, owners: &Owners, Cycle(cycle): Cyc
         name(&next)
     );
     let entry = String::from_utf8_lossy(&input);
-    BuildError::in_entry(first.id, Field::Inputs, &entry, Diagnostic::new(message, hint))
+    BuildError::in_entry(first.id, PathField::Inputs, &entry, Diagnostic::new(message, hint))
 }

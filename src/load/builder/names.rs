@@ -4,7 +4,7 @@
 use hashbrown::HashMap;
 
 use super::error::{BuildError, TaskField};
-use crate::graph::batch::Field;
+use crate::graph::batch::PathField;
 use crate::graph::{Overlap, TaskId, TaskName, did_you_mean};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::limits::MAX_NAME;
@@ -83,7 +83,7 @@ impl Names {
         let later = if first.task > second.task { first } else { second };
         BuildError::in_entry(
             later.task,
-            Field::Outputs,
+            PathField::Outputs,
             &later.text,
             Diagnostic::new(message, hint),
         )

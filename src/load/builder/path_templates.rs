@@ -8,7 +8,7 @@ use super::declaration::PathLists;
 use super::error::BuildError;
 use super::placeholders::parse_template;
 use crate::graph::batch::{
-    AxisSchema, Batch, Field, InputTemplate, OutputTemplate, PathTemplate, Piece, Placeholder,
+    AxisSource, Batch, InputTemplate, OutputTemplate, PathField, PathTemplate, Piece, Placeholder,
     Template, Value,
 };
 use crate::graph::{Glob, Input, TaskId, TreeKind, escape};
@@ -32,7 +32,7 @@ pub fn add_path_templates(
     declared: &PathLists,
     resolver: &mut Resolver,
 ) -> Result<(), BuildError> {
-    let mut entries: Vec<(Field, &str)> = declared.entries().collect();
+    let mut entries: Vec<(PathField, &str)> = declared.entries().collect();
     entries.sort();
     entries.dedup();
     for (field, written) in entries {
@@ -44,7 +44,7 @@ pub fn add_path_templates(
 
 fn add_entry(
     batch: &mut Batch,
-    field: Field,
+    field: PathField,
     written: &str,
     resolver: &mut Resolver,
 ) -> Result<(), Diagnostic> {
@@ -52,21 +52,23 @@ fn add_entry(
     let is_exclusion = written.starts_with('!');
     // The fixed exclusions of `modifies` belong to entries that all have placeholders.
     let belongs_to_items =
-        |it: &Template| it.fixed().is_none() || (field == Field::Modifies && is_exclusion);
+        |it: &Template| it.fixed().is_none() || (field == PathField::Modifies && is_exclusion);
     let Some(template) = parse_again(batch, &text).filter(belongs_to_items) else {
         return check_shared_entry(field, written);
     };
     let stand_in = Arc::new(stand_in(batch, &template, resolver)?);
     let path = PathTemplate { field, text, template };
     match field {
-        Field::Inputs => add_input(batch, path, TreeKind::Plain, stand_in),
-        Field::GitInputs => {
+        PathField::Inputs => add_input(batch, path, TreeKind::Plain, stand_in),
+        PathField::GitInputs => {
             resolver.git_folder(&path.fill(|_| "…"))?;
             add_input(batch, path, TreeKind::Git, stand_in);
         }
-        Field::Modifies => add_input(batch, path, TreeKind::Modified, stand_in),
-        Field::Outputs | Field::OptionalOutputs if is_exclusion => batch.output_excludes.push(path),
-        Field::Outputs | Field::OptionalOutputs => {
+        PathField::Modifies => add_input(batch, path, TreeKind::Modified, stand_in),
+        PathField::Outputs | PathField::OptionalOutputs if is_exclusion => {
+            batch.output_excludes.push(path)
+        }
+        PathField::Outputs | PathField::OptionalOutputs => {
             check_output(batch, &path, resolver)?;
             batch.outputs.push(OutputTemplate { path, stand_in });
         }
@@ -81,13 +83,13 @@ fn add_input(batch: &mut Batch, path: PathTemplate, kind: TreeKind, stand_in: Ar
 }
 
 /// All items may read one path, but they may not all write it.
-fn check_shared_entry(field: Field, written: &str) -> Result<(), Diagnostic> {
+fn check_shared_entry(field: PathField, written: &str) -> Result<(), Diagnostic> {
     match field {
-        Field::Modifies => Err(Diagnostic::new(
+        PathField::Modifies => Err(Diagnostic::new(
             format!("every item would edit `{written}`"),
             "put a placeholder in it, so that each item has files of its own",
         )),
-        Field::Outputs | Field::OptionalOutputs if !written.starts_with('!') => {
+        PathField::Outputs | PathField::OptionalOutputs if !written.starts_with('!') => {
             Err(Diagnostic::new(
                 format!("every item would write the output `{written}`"),
                 "put a placeholder in it, or gather the items' results with `collect`",
@@ -111,7 +113,7 @@ fn check_output(
     let is_matched_file = match &path.template.0[..] {
         [Piece::Text(before), Piece::Value(index), Piece::Text(after)] => {
             let Placeholder { axis, fields } = &batch.placeholders[*index];
-            let is_glob = matches!(batch.axes[*axis].source, AxisSchema::Glob(_));
+            let is_glob = matches!(batch.axes[*axis].source, AxisSource::Glob(_));
             is_glob && fields.is_empty() && before.is_empty() && after.is_empty()
         }
         _ => false,
@@ -134,15 +136,15 @@ fn stand_in(batch: &Batch, template: &Template, resolver: &Resolver) -> Result<G
 }
 
 /// A glob for every text that a placeholder with these fields may stand for in a path.
-fn placeholder_pattern(source: &AxisSchema, fields: &[String]) -> String {
+fn placeholder_pattern(source: &AxisSource, fields: &[String]) -> String {
     const ANY_PATH: &str = "{*,*/**/*}";
     match (source, fields) {
-        (AxisSchema::Range { .. }, _) => "[-0-9]*".into(),
-        (AxisSchema::Glob(pattern), []) => pattern.clone(),
-        (AxisSchema::Glob(_), [field]) if field == "parent" => "{.,*,*/**/*}".into(),
-        (AxisSchema::Glob(_), _) => "*".into(),
-        (AxisSchema::File(..), _) => ANY_PATH.into(),
-        (AxisSchema::List(values), _) => {
+        (AxisSource::Range { .. }, _) => "[-0-9]*".into(),
+        (AxisSource::Glob(pattern), []) => pattern.clone(),
+        (AxisSource::Glob(_), [field]) if field == "parent" => "{.,*,*/**/*}".into(),
+        (AxisSource::Glob(_), _) => "*".into(),
+        (AxisSource::File(..), _) => ANY_PATH.into(),
+        (AxisSource::List(values), _) => {
             let field = |value| fields.iter().try_fold(value, |value: &Value, f| value.get(f));
             let texts: Vec<_> = values.iter().filter_map(field).map(Value::text).collect();
             let is_one_name =

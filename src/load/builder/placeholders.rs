@@ -1,7 +1,7 @@
 //! Parses text with `{{axis}}` and `{{axis.field}}` placeholders in it. `{{{{` is a literal `{{`.
 //! Every placeholder that it accepts names an axis of the batch.
 
-use crate::graph::batch::{Axis, AxisSchema, Piece, Placeholder, Template};
+use crate::graph::batch::{Axis, AxisSource, Piece, Placeholder, Template};
 use crate::graph::nearest;
 use crate::load::diagnostic::Diagnostic;
 
@@ -63,10 +63,10 @@ fn parse_placeholder(text: &str, axes: &[Axis]) -> Result<Placeholder, Diagnosti
         |hint| Diagnostic::new(format!("`{{{{{text}}}}}` names a field that is not there"), hint);
     let is_path_field = matches!(&fields[..], [field] if PATH_FIELDS.contains(&field.as_str()));
     match &axes[axis].source {
-        AxisSchema::Range { .. } if !fields.is_empty() => {
+        AxisSource::Range { .. } if !fields.is_empty() => {
             Err(no_such_field("the values of a range are plain numbers"))
         }
-        AxisSchema::Glob(_) if !fields.is_empty() && !is_path_field => {
+        AxisSource::Glob(_) if !fields.is_empty() && !is_path_field => {
             Err(no_such_field("a path has `.stem`, `.name` and `.parent`"))
         }
         _ => Ok(Placeholder { axis, fields }),

@@ -295,11 +295,11 @@ mod tests {
 
     use super::*;
     use crate::fuzz;
-    use crate::graph::batch::{Axis, AxisSchema};
+    use crate::graph::batch::{Axis, AxisSource};
     use crate::load::builder::placeholders::parse_template;
 
     fn rewritten(text: &str) -> Option<Script> {
-        let axes = [Axis { name: "v".into(), source: AxisSchema::List(Vec::new()), input: None }];
+        let axes = [Axis { name: "v".into(), source: AxisSource::List(Vec::new()), input: None }];
         reference_variables(&parse_template(text, &axes, &mut Vec::new()).ok()?).ok()
     }
 

@@ -9,7 +9,7 @@ use super::declaration::{PathLists, TaskDeclaration};
 use super::error::{BuildError, TaskField};
 use super::names::Names;
 use super::path_templates::shared_paths;
-use crate::graph::batch::{Batch, Field};
+use crate::graph::batch::{Batch, PathField};
 use crate::graph::{
     Excludes, Glob, Input, Output, OutputRules, Owners, Task, TaskId, TreeKind, sort_inputs,
     sort_outputs,
@@ -67,20 +67,21 @@ impl TaskBuilder<'_> {
 
     fn add_inputs(&mut self, task: &mut Task, lists: &PathLists) -> Result<(), BuildError> {
         let id = task.id;
-        task.excludes = self.excludes(id, Field::Inputs, &lists.inputs)?;
+        task.excludes = self.excludes(id, PathField::Inputs, &lists.inputs)?;
         let mut inputs = Vec::with_capacity(lists.inputs.len());
         for text in &lists.git_inputs {
-            let folder = self.resolver.git_folder(text).map_err(at(id, Field::GitInputs, text))?;
+            let folder =
+                self.resolver.git_folder(text).map_err(at(id, PathField::GitInputs, text))?;
             inputs.push(Input::tree(TreeKind::Git, folder, task.excludes.clone()));
         }
-        let unmodified = self.excludes(id, Field::Modifies, &lists.modifies)?;
+        let unmodified = self.excludes(id, PathField::Modifies, &lists.modifies)?;
         for text in lists.modifies.iter().filter(|text| !text.starts_with('!')) {
-            let glob = self.resolver.as_glob(text).map_err(at(id, Field::Modifies, text))?;
+            let glob = self.resolver.as_glob(text).map_err(at(id, PathField::Modifies, text))?;
             inputs.push(Input::tree(TreeKind::Modified, glob, unmodified.clone()));
         }
         for text in lists.inputs.iter().filter(|text| !text.starts_with('!')) {
             let input = self.resolver.input(text, &task.excludes);
-            if let Some(input) = input.map_err(at(id, Field::Inputs, text))? {
+            if let Some(input) = input.map_err(at(id, PathField::Inputs, text))? {
                 inputs.push(input);
             }
         }
@@ -97,7 +98,7 @@ impl TaskBuilder<'_> {
     fn excludes(
         &self,
         task: TaskId,
-        field: Field,
+        field: PathField,
         texts: &[Cow<str>],
     ) -> Result<Excludes, BuildError> {
         let mut globs = Vec::new();
@@ -113,14 +114,18 @@ impl TaskBuilder<'_> {
         let id = task.id;
         let paths = self.resolver.paths;
         let mut excludes = Vec::new();
-        let mut outputs = self.claim_list(id, Field::Outputs, &lists.outputs, &mut excludes)?;
-        let optional =
-            self.claim_list(id, Field::OptionalOutputs, &lists.optional_outputs, &mut excludes)?;
+        let mut outputs = self.claim_list(id, PathField::Outputs, &lists.outputs, &mut excludes)?;
+        let optional = self.claim_list(
+            id,
+            PathField::OptionalOutputs,
+            &lists.optional_outputs,
+            &mut excludes,
+        )?;
         if let Some(both) = optional.iter().find(|output| outputs.contains(output)) {
             let text = String::from_utf8_lossy(&both.declaration(paths)).into_owned();
             let message = format!("`{text}` is in both `outputs` and `optional_outputs`");
             let diagnostic = Diagnostic::new(message, "keep it in one");
-            return Err(BuildError::in_entry(id, Field::OptionalOutputs, &text, diagnostic));
+            return Err(BuildError::in_entry(id, PathField::OptionalOutputs, &text, diagnostic));
         }
         outputs.extend_from_slice(&optional);
         task.outputs = sort_outputs(outputs, paths);
@@ -135,7 +140,7 @@ impl TaskBuilder<'_> {
     fn claim_list(
         &mut self,
         task: TaskId,
-        field: Field,
+        field: PathField,
         texts: &[Cow<str>],
         excludes: &mut Vec<Glob>,
     ) -> Result<Vec<Output>, BuildError> {

@@ -10,4 +10,4 @@ mod source;
 mod syntax;
 
 pub use schema::GraphSchema;
-pub use source::{NAMES, Source};
+pub use source::{GraphFile, NAMES};

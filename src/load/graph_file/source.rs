@@ -11,7 +11,7 @@ use crate::digest::Digest;
 use crate::durable::{self, Staged};
 use crate::graph::{Graph, Size};
 use crate::load::diagnostic::Diagnostic;
-use crate::load::error::GraphError;
+use crate::load::error::LoadError;
 use crate::load::text::{self, TextError};
 
 pub const NAMES: [&str; 2] = ["weaver.toml", "weaver.json"];
@@ -22,8 +22,7 @@ const MAX_SIZE: Size = Size(256 << 20);
 const WORTH_SAVING: usize = 16 << 10;
 
 /// A graph file's text.
-// RENAME: GraphFile
-pub struct Source {
+pub struct GraphFile {
     name: String,
     text: String,
     is_json: bool,
@@ -31,9 +30,9 @@ pub struct Source {
     unsaved_json: Option<String>,
 }
 
-impl Source {
+impl GraphFile {
     /// `name` is relative to the workspace, which is the current folder, or absolute.
-    pub fn read(name: &str) -> Result<Self, GraphError> {
+    pub fn read(name: &str) -> Result<Self, LoadError> {
         let text = text::read(Path::new(name), MAX_SIZE).map_err(|error| {
             let hint = match error {
                 TextError::Io(_) => "check the path and its permissions",
@@ -41,20 +40,20 @@ impl Source {
                 _ => "save the file as UTF-8",
             };
             let place = error.line().map_or(name.to_owned(), |line| format!("{name}:{line}"));
-            GraphError::new(&place, Diagnostic::new(error.to_string(), hint))
+            LoadError::new(&place, Diagnostic::new(error.to_string(), hint))
         })?;
         let extension = Path::new(name).extension().unwrap_or_default().to_ascii_lowercase();
         let is_json = match extension.to_str() {
             Some("json") => true,
             Some("toml") => false,
-            Some("yaml" | "yml") => return Err(GraphError::new(name, syntax::yaml())),
+            Some("yaml" | "yml") => return Err(LoadError::new(name, syntax::yaml())),
             _ => text.trim_start().starts_with('{'),
         };
         Ok(Self { name: name.to_owned(), text, is_json, unsaved_json: None })
     }
 
     /// `saved` is the file in which `save_json` may have left this TOML's JSON.
-    pub fn load(&mut self, root: &Path, saved: &Path) -> Result<Graph, GraphError> {
+    pub fn load(&mut self, root: &Path, saved: &Path) -> Result<Graph, LoadError> {
         if self.is_json {
             return self.build(&self.text, root);
         }
@@ -68,7 +67,7 @@ impl Source {
         }
         let json = from_toml::rewrite(&self.text).map_err(|error| {
             let span = error.span().unwrap_or_default();
-            GraphError::new(&self.name, syntax::toml(&self.text, &error)).at(&self.text, span)
+            LoadError::new(&self.name, syntax::toml(&self.text, &error)).at(&self.text, span)
         })?;
         let graph = self.build(&json, root)?;
         if is_large {
@@ -79,8 +78,7 @@ impl Source {
 
     /// Spares the next load from parsing the TOML again. The copy is checked when it is read, so it
     /// needs no sync, and losing it costs only time.
-    // RENAME: save_json
-    pub fn keep(self, saved: &Path) {
+    pub fn save_json(self, saved: &Path) {
         let Some(json) = &self.unsaved_json else { return };
         let save = || {
             let mut staged = Staged::create(saved.parent().unwrap_or(saved))?;
@@ -100,7 +98,7 @@ impl Source {
         format!("weaver-graph {version} {source} {:08x}", crc32fast::hash(json.as_bytes()))
     }
 
-    fn build(&self, json: &str, root: &Path) -> Result<Graph, GraphError> {
+    fn build(&self, json: &str, root: &Path) -> Result<Graph, LoadError> {
         let schema = serde_json::from_str(json).map_err(|error| {
             let span = syntax::json_span(json, &error);
             self.error_at(span.clone(), syntax::json(json, &error, span.start))
@@ -110,12 +108,12 @@ impl Source {
     }
 
     /// `span` is in the JSON. For a TOML file, it is mapped back to the TOML.
-    fn error_at(&self, mut span: Range<usize>, diagnostic: Diagnostic) -> GraphError {
+    fn error_at(&self, mut span: Range<usize>, diagnostic: Diagnostic) -> LoadError {
         if !self.is_json
             && let Ok(map) = SourceMap::of(&self.text)
         {
             span = map.toml_span(span.start);
         }
-        GraphError::new(&self.name, diagnostic).at(&self.text, span)
+        LoadError::new(&self.name, diagnostic).at(&self.text, span)
     }
 }

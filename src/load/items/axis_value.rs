@@ -6,7 +6,7 @@ use std::fmt::Write;
 use std::path::Path;
 
 use crate::digest::Digest;
-use crate::graph::batch::{AxisSchema, Batch, CommandTemplate, Placeholder, Value, quoted};
+use crate::graph::batch::{AxisSource, Batch, CommandTemplate, Placeholder, Value, quoted};
 use crate::graph::{PathId, Paths, did_you_mean};
 use crate::load::item_file::{Row, find_column};
 use crate::load::limits::MAX_LINE;
@@ -26,7 +26,7 @@ impl AxisValue {
     pub fn new(batch: &Batch, paths: &Paths, axis: usize, row: &Row) -> Result<Self, String> {
         let own = &batch.axes[axis];
         let with_origin = |cause: String| match (&own.source, row.line) {
-            (AxisSchema::File(path, _), Some(line)) => format!("{path}:{line}: {cause}"),
+            (AxisSource::File(path, _), Some(line)) => format!("{path}:{line}: {cause}"),
             _ => format!("the value {} of `{}`: {cause}", row.value, own.name),
         };
         let mut texts = vec![String::new(); batch.placeholders.len()];
@@ -40,7 +40,7 @@ impl AxisValue {
             return Err(with_origin(format!("the item is larger than the limit of {MAX_LINE}")));
         }
         let path = row.value.text();
-        let is_file = matches!(own.source, AxisSchema::Glob(_)) && Path::new(&*path).is_file();
+        let is_file = matches!(own.source, AxisSource::Glob(_)) && Path::new(&*path).is_file();
         let file = is_file.then(|| paths.intern(path.as_bytes()));
         Ok(Self { member, label: label(&own.name, &row.value), texts, file })
     }
@@ -79,11 +79,11 @@ fn missing_field_hint(value: &Value, placeholder: &Placeholder) -> String {
 }
 
 fn field_text<'a>(
-    source: &AxisSchema,
+    source: &AxisSource,
     value: &'a Value,
     placeholder: &Placeholder,
 ) -> Option<Cow<'a, str>> {
-    if let (AxisSchema::Glob(_), Value::Text(path), [field]) =
+    if let (AxisSource::Glob(_), Value::Text(path), [field]) =
         (source, value, &placeholder.fields[..])
     {
         let path = Path::new(path);
@@ -98,7 +98,7 @@ fn field_text<'a>(
     let name = placeholder.fields.join(".");
     let whole = value.get(&name).filter(|_| !placeholder.fields.is_empty());
     let in_other_case = || match (source, value) {
-        (AxisSchema::File(..), Value::Table(fields)) => {
+        (AxisSource::File(..), Value::Table(fields)) => {
             value.get(find_column(fields.iter().map(|(name, _)| name.as_str()), &name)?)
         }
         _ => None,

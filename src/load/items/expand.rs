@@ -7,7 +7,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::axis_value::AxisValue;
 use super::item::{ItemBuilder, ItemIdentity};
-use crate::graph::batch::{AxisSchema, Batch, Value};
+use crate::graph::batch::{AxisSource, Batch, Value};
 use crate::graph::{Graph, Input, Output, PathId, Paths, Task, TaskName, Tree};
 use crate::load::item_file::{self, Row};
 use crate::load::limits::count_items;
@@ -37,11 +37,11 @@ pub fn expand(
     let mut axes = Vec::new();
     for (number, axis) in batch.axes.iter().enumerate() {
         let rows = match (&axis.source, &axis.input) {
-            (AxisSchema::List(values), _) => values.iter().cloned().map(row_of).collect(),
-            (AxisSchema::Range { start, end }, _) => {
+            (AxisSource::List(values), _) => values.iter().cloned().map(row_of).collect(),
+            (AxisSource::Range { start, end }, _) => {
                 (*start..*end).map(|n| row_of(Value::Literal(n.to_string()))).collect()
             }
-            (AxisSchema::Glob(pattern), Some(Input::Tree(tree))) => {
+            (AxisSource::Glob(pattern), Some(Input::Tree(tree))) => {
                 let matched = matches(&tree.for_item_of(task.id))?;
                 if matched.is_empty() {
                     warnings.push(format!("the glob `{pattern}` matches nothing"));
@@ -49,8 +49,8 @@ pub fn expand(
                 let rows = matched.iter().map(|&path| row_of_path(&graph.paths, path));
                 rows.collect::<Result<Vec<_>, _>>()?
             }
-            (AxisSchema::Glob(_), _) => Vec::new(),
-            (AxisSchema::File(path, encoding), _) => {
+            (AxisSource::Glob(_), _) => Vec::new(),
+            (AxisSource::File(path, encoding), _) => {
                 let file = item_file::read(Path::new(path), *encoding, &batch.fields_of(number))?;
                 notes.extend(file.notes);
                 warnings.extend(file.warnings);
@@ -97,7 +97,7 @@ fn drop_own_outputs(
     };
     let mut dropped = false;
     for (axis, rows) in batch.axes.iter().zip(axes) {
-        if matches!(axis.source, AxisSchema::Glob(_)) {
+        if matches!(axis.source, AxisSource::Glob(_)) {
             let before = rows.len();
             rows.retain(|row| !is_own_output(row));
             dropped |= rows.len() < before;

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::axis_value::AxisValue;
-use crate::graph::batch::{Batch, CommandTemplate, Field, Item, PathTemplate, Piece, Template};
+use crate::graph::batch::{Batch, CommandTemplate, Item, PathField, PathTemplate, Piece, Template};
 use crate::graph::{
     Command, Excludes, Glob, Graph, Input, Options, Output, OutputRules, Task, TaskName, Tree,
     TreeKind, is_excluded, normalize, sort_inputs, sort_outputs,
@@ -147,7 +147,7 @@ impl<'a> ItemBuilder<'a> {
                     "its values lead the output `{written}` elsewhere, to `{filled}`"
                 ));
             }
-            if declared.path.field == Field::OptionalOutputs {
+            if declared.path.field == PathField::OptionalOutputs {
                 optional.push(output.clone());
             }
             outputs.push(output);
@@ -172,7 +172,7 @@ impl<'a> ItemBuilder<'a> {
         let mut unmodified = unread.clone();
         for exclusion in self.batch.inputs.iter().filter(|input| input.stand_in.is_none()) {
             let pattern = values.fill_exclusion(&exclusion.path);
-            if exclusion.path.field == Field::Modifies {
+            if exclusion.path.field == PathField::Modifies {
                 unmodified.push(pattern);
             } else {
                 unread.push(pattern);

@@ -16,19 +16,17 @@ use crate::runs::{History, Record, RecordError, RunId, Version};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
-// RENAME: ClaimOptions
-pub struct Terms<'a> {
+pub struct ClaimOptions<'a> {
     pub key: &'a str,
     /// A run counts as crashed after this long without a heartbeat.
     pub stale_after: Duration,
     /// Wait for a holder that is alive, in place of failing.
     pub wait: bool,
     /// Tells the user why claiming takes long.
-    // RENAME: notify
-    pub say: &'a dyn Fn(String),
+    pub notify: &'a dyn Fn(String),
 }
 
-impl Terms<'_> {
+impl ClaimOptions<'_> {
     /// Scaled so that a run notices a failing store before it would count as crashed.
     pub(super) fn store_timeouts(&self) -> Timeouts {
         let retry = (self.stale_after / 4).clamp(Duration::from_secs(1), Duration::from_secs(30));
@@ -72,7 +70,7 @@ pub struct Claimed {
 /// `lock` identifies the workspace's lock, which the caller holds.
 pub fn claim_next(
     key_store: &KeyStore,
-    options: &Terms,
+    options: &ClaimOptions,
     history: &History,
     lock: Digest,
 ) -> Result<Claimed, ClaimError> {
@@ -120,7 +118,7 @@ fn wait_for_end(
     key_store: &KeyStore,
     number: u32,
     run: RunId,
-    options: &Terms,
+    options: &ClaimOptions,
 ) -> Result<bool, RecordError> {
     let store = &key_store.store;
     let heartbeat_name = key_store.heartbeat_name(number);
@@ -155,7 +153,7 @@ fn wait_for_end(
         }
         if !has_notified {
             has_notified = true;
-            (options.say)(format!(
+            (options.notify)(format!(
                 "run {run} holds the run key `{}`; it counts as crashed after {} without a heartbeat; waiting",
                 key_store.key,
                 Span(options.stale_after)

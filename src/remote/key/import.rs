@@ -9,10 +9,10 @@ use super::claiming::{Claimant, Claimed};
 use super::key_store::KeyStore;
 use super::mirror::Mirror;
 use super::segment::{Change, Segment, SegmentKind};
-use crate::cache::{Cache, Stored};
+use crate::cache::{Cache, StoredEntry};
 use crate::digest::Digest;
 use crate::durable::{self, Commit, Staged};
-use crate::remote::parallel::at_once;
+use crate::remote::parallel::parallel_map;
 use crate::runs::{Record, RecordError, Run, RunId, Workspace};
 
 /// How many segments are held in memory, and applied in one commit.
@@ -42,7 +42,7 @@ pub struct Importer<'a> {
 struct Changes {
     /// By path in `.weaver/`; `None` for a file that is removed.
     files: BTreeMap<String, Option<Vec<u8>>>,
-    results: BTreeMap<Digest, Stored>,
+    results: BTreeMap<Digest, StoredEntry>,
 }
 
 impl<'a> Importer<'a> {
@@ -92,7 +92,7 @@ impl<'a> Importer<'a> {
         for number in (0..below).rev() {
             let claim = self.key_store.read(&self.key_store.claim_name(number))?;
             let Some(Claimant { run_id, .. }) = claim else { continue };
-            if self.local_run(run_id).is_some_and(|run| run.counts()) {
+            if self.local_run(run_id).is_some_and(|run| run.has_loaded_graph()) {
                 break;
             }
             missing.push(Claimed { number, run_id });
@@ -133,7 +133,9 @@ impl<'a> Importer<'a> {
     ) -> Result<Changes, RecordError> {
         let key_store = self.key_store;
         let mut changes = Changes::default();
-        for (name, bytes) in names.iter().zip(at_once(names, |name| key_store.store.get(name))?) {
+        for (name, bytes) in
+            names.iter().zip(parallel_map(names, |name| key_store.store.get(name))?)
+        {
             let segment = match Segment::decode(&key_store.url_of(name), &bytes.unwrap_or_default())
             {
                 Ok(segment) => segment,
@@ -156,7 +158,7 @@ impl<'a> Importer<'a> {
                     Change::Events => ledger.write(content)?,
                     Change::Result(id) => {
                         self.mirror.note_imported_result(content);
-                        if let Ok(stored) = Stored::decode(*id, content.to_vec()) {
+                        if let Ok(stored) = StoredEntry::decode(*id, content.to_vec()) {
                             changes.results.insert(*id, stored);
                         }
                     }

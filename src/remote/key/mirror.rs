@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::ownership::Ownership;
 use super::segment::{Segment, SegmentKind};
-use crate::cache::Stored;
+use crate::cache::StoredEntry;
 use crate::digest::Digest;
 use crate::durable::if_present;
 use crate::runs::{RemoteFault, RunId, Workspace};
@@ -85,7 +85,11 @@ impl Mirror {
     }
 
     /// Writes results and their tasks' records as one segment. The blobs must be uploaded already.
-    pub fn write_results(&self, results: &[Box<Stored>], records: &[PathBuf]) -> io::Result<()> {
+    pub fn write_results(
+        &self,
+        results: &[Box<StoredEntry>],
+        records: &[PathBuf],
+    ) -> io::Result<()> {
         let mut segment = Segment::default();
         for stored in results {
             if !self.imported_results.lock().contains(&Digest::of(stored.bytes())) {

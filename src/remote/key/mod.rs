@@ -16,7 +16,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use self::claiming::{ClaimError, Terms};
+pub use self::claiming::{ClaimError, ClaimOptions};
 use self::claiming::{Claimed, claim_next};
 use self::heartbeat::Heartbeat;
 use self::import::{Imported, Importer};
@@ -25,7 +25,7 @@ use self::mirror::Mirror;
 use self::ownership::Ownership;
 use super::address::Address;
 use super::blobs::Blobs;
-use super::parallel::at_once;
+use super::parallel::parallel_map;
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::runs::{History, RecordError, RunId, Workspace};
@@ -44,7 +44,7 @@ impl Claim {
     /// `lock` identifies the workspace's lock, which the caller holds.
     pub fn acquire(
         address: &Address,
-        options: &Terms,
+        options: &ClaimOptions,
         history: &History,
         lock: Digest,
     ) -> Result<Self, ClaimError> {
@@ -67,12 +67,11 @@ impl Claim {
     }
 
     /// Fails once the key is, or may be, another run's.
-    // RENAME: ensure_held
-    pub fn check(&self) -> io::Result<()> {
+    pub fn ensure_held(&self) -> io::Result<()> {
         self.ownership.ensure_held()
     }
 
-    pub(super) fn cancel_transfers(&self) {
+    pub fn cancel_transfers(&self) {
         self.blobs.cancel();
     }
 
@@ -89,8 +88,7 @@ impl Claim {
 
     /// Downloads the blobs of imported results. A result with a blob that is missing or damaged on
     /// the remote stays without its blobs.
-    // RENAME: download_blobs
-    pub fn complete(&self, cache: &Cache, results: &[Digest]) -> io::Result<()> {
+    pub fn download_blobs(&self, cache: &Cache, results: &[Digest]) -> io::Result<()> {
         let download = |&id: &Digest| {
             let Some(stored) = cache.lookup(id).hit() else { return Ok(()) };
             match self.blobs.download(cache, &stored.entry)? {
@@ -100,7 +98,8 @@ impl Claim {
         };
         let may_have_any = !results.is_empty() && cache.results_dir().is_dir();
         let _lease = if may_have_any { Some(cache.lease()?) } else { None };
-        at_once(results, download).map_err(|error| self.ownership.key_store.add_context(error))?;
+        parallel_map(results, download)
+            .map_err(|error| self.ownership.key_store.add_context(error))?;
         Ok(())
     }
 

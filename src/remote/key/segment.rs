@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::cache::Stored;
+use crate::cache::StoredEntry;
 use crate::digest::{self, Digest};
 use crate::durable::Readers;
 use crate::runs::{Record, RecordError, RunId, Version};
@@ -99,7 +99,7 @@ impl Segment {
         }
     }
 
-    pub fn add_result(&mut self, stored: &Stored) {
+    pub fn add_result(&mut self, stored: &StoredEntry) {
         self.readers = Some(stored.entry.readers().min(self.readers()));
         self.add(Change::Result(stored.entry.id), stored.bytes());
     }

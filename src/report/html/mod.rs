@@ -4,8 +4,8 @@
 use hashbrown::HashMap;
 use serde_json::{Value, json};
 
-use super::story::millis_between;
-use super::{Story, printable};
+use super::summary::millis_between;
+use super::{RunSummary, printable};
 use crate::graph::Graph;
 use crate::runs::{Outcome, Workspace, tail};
 
@@ -16,7 +16,7 @@ pub(super) fn escape(text: &str) -> String {
 }
 
 /// `stories` is oldest first. Without the graph there is no critical path.
-pub fn render(workspace: &Workspace, stories: &[Story], graph: Option<&Graph>) -> String {
+pub fn render(workspace: &Workspace, stories: &[RunSummary], graph: Option<&Graph>) -> String {
     let mut failures = Vec::new();
     for (number, story) in stories.iter().enumerate().rev() {
         for entry in story.failures().take(MAX_LOGS - failures.len()) {
@@ -45,7 +45,7 @@ pub fn render(workspace: &Workspace, stories: &[Story], graph: Option<&Graph>) -
     page.replacen("/*DATA*/", &data, 1)
 }
 
-fn run(story: &Story) -> Value {
+fn run(story: &RunSummary) -> Value {
     let run = &story.run;
     let entries = story.entries.iter().zip(story.lanes()).map(|(entry, lane)| {
         let (start, millis) = story.span_of(entry).unwrap_or((entry.time, entry.duration_ms));
@@ -80,7 +80,7 @@ fn run(story: &Story) -> Value {
 
 /// The chain of dependencies whose commands took longest in this lineage, first task first. A batch
 /// counts as its slowest item, which no number of slots could shorten.
-fn critical_path(graph: &Graph, stories: &[Story]) -> Vec<(String, u64)> {
+fn critical_path(graph: &Graph, stories: &[RunSummary]) -> Vec<(String, u64)> {
     let mut own: HashMap<&str, (&str, u64)> = HashMap::new();
     let ran = |entry: &&super::Entry| {
         entry.started.is_some()
@@ -97,7 +97,7 @@ fn critical_path(graph: &Graph, stories: &[Story]) -> Vec<(String, u64)> {
     // The time, then the number of tasks, of the longest way to each node; and the node before it.
     let mut longest = vec![((0, 0), None); dag.len()];
     for &node in dag.order() {
-        let before = dag.before(node).max_by_key(|before| longest[before.index()].0);
+        let before = dag.predecessors(node).max_by_key(|before| longest[before.index()].0);
         let (millis, tasks) = before.map_or((0u64, 0), |before| longest[before.index()].0);
         longest[node.index()] = (
             own(node).map_or((millis, tasks), |own| (millis.saturating_add(own.1), tasks + 1)),

@@ -14,10 +14,10 @@ use prost::Message;
 use super::cas::{BlobSource, BlobSources, digest_of};
 use crate::cache::Blob;
 use crate::digest::Digest;
-use crate::fingerprint::{Found, secret_in};
+use crate::fingerprint::{PathState, secret_in};
 use crate::graph::{Output, Paths, Task, is_outside};
 use crate::runner::arguments::arguments;
-use crate::runner::invocation::Job;
+use crate::runner::invocation::Invocation;
 use crate::runs::Ticket;
 
 // Relative to the input root.
@@ -42,7 +42,7 @@ enum Node {
 }
 
 /// The inner error says why the invocation cannot be a REAPI action.
-pub fn build(invocation: &Job) -> io::Result<Result<EncodedAction, String>> {
+pub fn build(invocation: &Invocation) -> io::Result<Result<EncodedAction, String>> {
     let secret = invocation.file_variables().find(|&variable| secret_in(variable).is_some());
     if let Some((name, _)) = secret {
         let name = name.display();
@@ -85,26 +85,29 @@ pub fn build(invocation: &Job) -> io::Result<Result<EncodedAction, String>> {
 }
 
 /// The tree that the command runs in. The inner error names a file that the API cannot express.
-fn input_root(invocation: &Job, sources: &mut BlobSources) -> io::Result<Result<Folder, String>> {
+fn input_root(
+    invocation: &Invocation,
+    sources: &mut BlobSources,
+) -> io::Result<Result<Folder, String>> {
     let paths = &invocation.inputs.graph.paths;
     let utf8 = |path: &Path| path.to_str().map(str::to_owned);
     let mut root = Folder::new();
-    for (id, found) in (invocation.files)()? {
+    for (id, found) in (invocation.input_files)()? {
         // This is a tool, and the server's worker uses its own copy. A task with any other input
         // outside the workspace runs locally.
         if is_outside(paths.bytes(id)) {
             continue;
         }
         let node = match found {
-            Found::File(file) => {
+            PathState::File(file) => {
                 let blob = Blob { digest: file.digest, size: file.size() };
                 sources.insert(blob, BlobSource::File(paths.path(id).to_owned()));
                 Some(Node::File { blob, is_executable: file.mode & 0o100 != 0 })
             }
-            Found::Link(_) => utf8(&fs_err::read_link(paths.path(id))?).map(Node::Link),
-            Found::Folder => Some(Node::Folder(Folder::new())),
-            Found::Missing => continue,
-            Found::Special => None,
+            PathState::Link(_) => utf8(&fs_err::read_link(paths.path(id))?).map(Node::Link),
+            PathState::Folder => Some(Node::Folder(Folder::new())),
+            PathState::Missing => continue,
+            PathState::Special => None,
         };
         let (Some(path), Some(node)) = (utf8(paths.path(id)), node) else {
             let path = paths.text(id);
@@ -130,7 +133,7 @@ fn input_root(invocation: &Job, sources: &mut BlobSources) -> io::Result<Result<
 }
 
 /// The error names a variable that the API cannot express.
-fn environment(invocation: &Job) -> Result<Vec<api::command::EnvironmentVariable>, String> {
+fn environment(invocation: &Invocation) -> Result<Vec<api::command::EnvironmentVariable>, String> {
     let from_caller = invocation.inputs.environment.inputs(&invocation.task.options);
     let all = from_caller.chain(invocation.file_variables()).chain(invocation.own_variables());
     let mut sorted = BTreeMap::new();
@@ -146,8 +149,8 @@ fn environment(invocation: &Job) -> Result<Vec<api::command::EnvironmentVariable
 
 /// The task's arguments, behind a shell that sets the two variables with absolute paths, redirects
 /// the standard streams, and changes to the task's `dir`.
-fn wrapped_arguments(invocation: &Job) -> Vec<String> {
-    let merge = if invocation.collects { "" } else { " 2>&1" };
+fn wrapped_arguments(invocation: &Invocation) -> Vec<String> {
+    let merge = if invocation.collects_stdout { "" } else { " 2>&1" };
     let script = format!(
         r#"export PATH WEAVER_HANDOFF="$PWD/{HANDOFF}" WEAVER_UPSTREAM="$PWD/{UPSTREAM}"; exec <{STDIN}{merge}; cd "./$1" && shift && exec "$@""#
     );

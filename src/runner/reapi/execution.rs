@@ -21,9 +21,9 @@ use super::connection::{
 };
 use crate::cache::Blob;
 use crate::graph::{OnInterrupt, Span};
-use crate::runner::invocation::Job;
-use crate::runner::termination::{Cut, Ended};
-use crate::runs::{Handle, Ticket};
+use crate::runner::invocation::Invocation;
+use crate::runner::termination::{AbnormalEnd, Termination};
+use crate::runs::{JobHandle, Ticket};
 
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -36,16 +36,16 @@ pub enum Outcome {
     /// The server rejected the request, and started no operation.
     Refused(Status),
     /// There is nothing to download, as when the job was interrupted or is lost.
-    NoResponse(Ended),
+    NoResponse(Termination),
 }
 
 impl Outcome {
-    pub fn abnormal(end: Cut) -> Self {
-        Self::NoResponse(Ended::abnormal(end))
+    pub fn abnormal(end: AbnormalEnd) -> Self {
+        Self::NoResponse(Termination::abnormal(end))
     }
 
     fn lost(cause: &str) -> Self {
-        Self::abnormal(Cut::Lost { cause: cause.into(), may_have_run: true })
+        Self::abnormal(AbnormalEnd::Lost { cause: cause.into(), may_have_run: true })
     }
 
     fn failed(code: Code, message: String) -> Self {
@@ -94,7 +94,7 @@ pub fn ticket_of(action: Blob) -> io::Result<Ticket> {
     Ticket::try_from(format!("{}-{}", action.digest, action.size)).map_err(io::Error::other)
 }
 
-fn action_digest_of(handle: &Handle) -> Option<api::Digest> {
+fn action_digest_of(handle: &JobHandle) -> Option<api::Digest> {
     let (digest, size) = handle.ticket.as_str().split_once('-')?;
     Some(digest_of(Blob { digest: digest.parse().ok()?, size: size.parse().ok()? }))
 }
@@ -102,7 +102,7 @@ fn action_digest_of(handle: &Handle) -> Option<api::Digest> {
 /// The execution of one invocation's REAPI action.
 pub struct Execution<'a> {
     connection: &'a Connection,
-    invocation: &'a Job<'a>,
+    invocation: &'a Invocation<'a>,
 }
 
 /// An open stream of an operation's states.
@@ -147,7 +147,7 @@ fn is_unknown_operation(status: &Status) -> bool {
 }
 
 impl<'a> Execution<'a> {
-    pub fn new(connection: &'a Connection, invocation: &'a Job<'a>) -> Self {
+    pub fn new(connection: &'a Connection, invocation: &'a Invocation<'a>) -> Self {
         Self { connection, invocation }
     }
 
@@ -157,7 +157,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Starts the operation, records its name in `handle`, and waits for it.
-    pub fn execute(&self, handle: &mut Handle) -> io::Result<Outcome> {
+    pub fn execute(&self, handle: &mut JobHandle) -> io::Result<Outcome> {
         let Self { connection, invocation } = *self;
         let request = api::ExecuteRequest {
             instance_name: connection.instance.clone(),
@@ -179,7 +179,7 @@ impl<'a> Execution<'a> {
         match sent {
             Ok(updates) => {
                 handle.id = Some(updates.latest.name.clone()).filter(|name| !name.is_empty());
-                (invocation.record)(handle)?;
+                (invocation.record_job)(handle)?;
                 self.wait(handle, Some(updates))
             }
             Err(status) => match status.code() {
@@ -193,7 +193,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Waits for an earlier run's job.
-    pub fn reattach(&self, handle: &Handle) -> io::Result<Outcome> {
+    pub fn reattach(&self, handle: &JobHandle) -> io::Result<Outcome> {
         self.connection.capabilities(self.invocation.stop)?;
         if handle.id.is_some() {
             return self.wait(handle, None);
@@ -221,7 +221,7 @@ impl<'a> Execution<'a> {
 
     /// Waits for the operation, and cancels it if the run stops. `updates` is the stream that
     /// `Execute` opened, and `None` for an earlier run's job.
-    fn wait(&self, handle: &Handle, updates: Option<Updates>) -> io::Result<Outcome> {
+    fn wait(&self, handle: &JobHandle, updates: Option<Updates>) -> io::Result<Outcome> {
         let stop = self.invocation.stop;
         let may_finish = self.invocation.task.options.on_interrupt == OnInterrupt::Finish;
         let is_cancelled =
@@ -231,9 +231,9 @@ impl<'a> Execution<'a> {
         let finished = self.wait_across_outages(handle, updates, &mut progress);
         let Some(finished) = self.connection.block_on(is_cancelled, finished) else {
             if stop.is_abandoning() || cancel(self.connection, handle).is_err() {
-                return Ok(Outcome::NoResponse(Ended::detached(Cut::Interrupted)));
+                return Ok(Outcome::NoResponse(Termination::detached(AbnormalEnd::Interrupted)));
             }
-            return Ok(Outcome::abnormal(Cut::Interrupted));
+            return Ok(Outcome::abnormal(AbnormalEnd::Interrupted));
         };
         match finished {
             Ok(operation) => {
@@ -251,7 +251,7 @@ impl<'a> Execution<'a> {
                 Ok(match self.cached_outcome(handle)? {
                     Some(outcome) => outcome,
                     None if progress.is_unobserved => Outcome::lost(cause),
-                    None => Outcome::abnormal(Cut::Broken(cause.into())),
+                    None => Outcome::abnormal(AbnormalEnd::Broken(cause.into())),
                 })
             }
             Err(status) => Err(self.connection.error(&status)),
@@ -261,7 +261,7 @@ impl<'a> Execution<'a> {
     /// Returns the finished operation. Whenever its stream breaks, a new one is opened.
     async fn wait_across_outages(
         &self,
-        handle: &Handle,
+        handle: &JobHandle,
         mut open: Option<Updates>,
         progress: &mut Progress,
     ) -> Result<Operation, Status> {
@@ -281,14 +281,14 @@ impl<'a> Execution<'a> {
                 return Err(status);
             }
             let limit = Span(MAX_OUTAGE);
-            (self.invocation.say)(format!(
+            (self.invocation.notify)(format!(
                 "the executor does not answer; weaver waits up to {limit}"
             ));
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
     }
 
-    async fn reopen(&self, handle: &Handle) -> Result<Updates, Status> {
+    async fn reopen(&self, handle: &JobHandle) -> Result<Updates, Status> {
         let name = handle.id.clone().unwrap_or_default();
         let request = self.connection.request(api::WaitExecutionRequest { name });
         let response = self.client().wait_execution(request).await?;
@@ -296,7 +296,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Asks the server's cache for the REAPI action's result; `None` on a cache miss.
-    fn cached_outcome(&self, handle: &Handle) -> io::Result<Option<Outcome>> {
+    fn cached_outcome(&self, handle: &JobHandle) -> io::Result<Option<Outcome>> {
         let connection = self.connection;
         let get_result = async || {
             let request = connection.request(api::GetActionResultRequest {
@@ -323,7 +323,7 @@ impl<'a> Execution<'a> {
 }
 
 /// Cancels the job's operation, if it has a name and the server still knows it.
-pub fn cancel(connection: &Connection, handle: &Handle) -> io::Result<()> {
+pub fn cancel(connection: &Connection, handle: &JobHandle) -> io::Result<()> {
     let Some(name) = handle.id.clone() else { return Ok(()) };
     let mut client = OperationsClient::new(connection.channel.clone());
     let request = connection.request(CancelOperationRequest { name });

@@ -21,12 +21,12 @@ pub use self::connection::Server;
 use self::execution::{Execution, Outcome, status_code};
 use self::outputs::Download;
 use super::interface::Runner;
-use super::invocation::Job;
+use super::invocation::Invocation;
 use super::stop::Stop;
-use super::termination::{Cut, Ended};
+use super::termination::{AbnormalEnd, Termination};
 use crate::fingerprint::Environment;
 use crate::graph::{Graph, Input, Output, Task, is_outside};
-use crate::runs::{Handle, LogWriter, Workspace};
+use crate::runs::{JobHandle, LogWriter, Workspace};
 
 pub struct Reapi {
     connection: Arc<Connection>,
@@ -36,17 +36,17 @@ pub struct Reapi {
 }
 
 impl Runner for Reapi {
-    fn run(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
+    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
         match self.run_job(invocation, log) {
             // A job that has been recorded may be running, or may have succeeded.
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                Ok(Ended::detached(Cut::Interrupted))
+                Ok(Termination::detached(AbnormalEnd::Interrupted))
             }
             result => result,
         }
     }
 
-    fn objection(&self, graph: &Graph, task: &Task) -> Option<String> {
+    fn unsupported(&self, graph: &Graph, task: &Task) -> Option<String> {
         let paths = &graph.paths;
         let options = &task.options;
         let is_outside_input = |input: &&Input| is_outside(&input.declaration(paths));
@@ -76,7 +76,7 @@ impl Runner for Reapi {
         false
     }
 
-    fn cancel(&self, handle: &Handle, _: &Stop) -> io::Result<()> {
+    fn cancel(&self, handle: &JobHandle, _: &Stop) -> io::Result<()> {
         execution::cancel(&self.connection, handle)
     }
 }
@@ -92,15 +92,15 @@ impl Reapi {
         })
     }
 
-    fn run_job(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
-        let outcome = match invocation.earlier {
+    fn run_job(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
+        let outcome = match invocation.reattach_to {
             Some(handle) => {
-                (invocation.record)(handle)?;
+                (invocation.record_job)(handle)?;
                 Execution::new(&self.connection, invocation).reattach(handle)?
             }
             None => self.submit(invocation)?,
         };
-        let not_started = |cause: String| Ok(Ended::abnormal(Cut::NotStarted(cause)));
+        let not_started = |cause: String| Ok(Termination::abnormal(AbnormalEnd::NotStarted(cause)));
         match outcome {
             Outcome::Refused(status) => not_started(self.connection.error(&status).to_string()),
             _ if outcome.lacks_blobs() => {
@@ -112,18 +112,18 @@ impl Reapi {
     }
 
     /// Uploads the REAPI action, has the server execute it, and waits.
-    fn submit(&self, invocation: &Job) -> io::Result<Outcome> {
+    fn submit(&self, invocation: &Invocation) -> io::Result<Outcome> {
         let action = match action::build(invocation)? {
             Ok(action) => action,
-            Err(reason) => return Ok(Outcome::abnormal(Cut::Declined(reason))),
+            Err(reason) => return Ok(Outcome::abnormal(AbnormalEnd::Unsupported(reason))),
         };
-        let mut handle = Handle::from(execution::ticket_of(action.blob)?);
+        let mut handle = JobHandle::from(execution::ticket_of(action.blob)?);
         let mut upload_and_execute = || -> io::Result<Outcome> {
             if let Err(cause) = self.cas.upload(&action.sources, invocation.stop)? {
-                return Ok(Outcome::abnormal(Cut::NotStarted(cause)));
+                return Ok(Outcome::abnormal(AbnormalEnd::NotStarted(cause)));
             }
             handle.id = None;
-            (invocation.record)(&handle)?;
+            (invocation.record_job)(&handle)?;
             Execution::new(&self.connection, invocation).execute(&mut handle)
         };
         let outcome = upload_and_execute()?;
@@ -134,10 +134,10 @@ impl Reapi {
     /// Downloads what the command printed and, if it succeeded, its outputs.
     fn download(
         &self,
-        invocation: &Job,
+        invocation: &Invocation,
         response: api::ExecuteResponse,
         log: &mut LogWriter,
-    ) -> io::Result<Ended> {
+    ) -> io::Result<Termination> {
         let mut termination = self.termination_of(invocation, &response);
         let Some(result) = &response.result else { return Ok(termination) };
         let download = Download { cas: &self.cas, invocation, scratch: self.workspace.tmp() };
@@ -147,10 +147,10 @@ impl Reapi {
                 downloaded = download.outputs(result)?;
             }
             if let Err(cause) = downloaded {
-                termination.cut = Some(match invocation.earlier {
+                termination.abnormal = Some(match invocation.reattach_to {
                     // The outputs of a job that ended long ago may have been evicted since.
-                    Some(_) => Cut::Lost { cause, may_have_run: true },
-                    None => Cut::Broken(cause),
+                    Some(_) => AbnormalEnd::Lost { cause, may_have_run: true },
+                    None => AbnormalEnd::Broken(cause),
                 });
             }
         }
@@ -159,18 +159,24 @@ impl Reapi {
     }
 
     /// The status is checked before the exit code: some servers give a cancelled job the code 0.
-    fn termination_of(&self, invocation: &Job, response: &api::ExecuteResponse) -> Ended {
+    fn termination_of(
+        &self,
+        invocation: &Invocation,
+        response: &api::ExecuteResponse,
+    ) -> Termination {
         match (status_code(response), &response.result) {
             (Code::Ok, Some(result)) => {
-                Ended { exit_code: Some(result.exit_code), ..Ended::default() }
+                Termination { exit_code: Some(result.exit_code), ..Termination::default() }
             }
             (Code::DeadlineExceeded, _) if invocation.task.options.timeout.is_some() => {
-                Ended::abnormal(Cut::TimedOut)
+                Termination::abnormal(AbnormalEnd::TimedOut)
             }
             (code, _) => {
                 let message = response.status.as_ref().map_or("", |status| &status.message);
                 let message = self.connection.redacted(message);
-                Ended::abnormal(Cut::Broken(format!("the server ended it ({code:?}): {message}")))
+                Termination::abnormal(AbnormalEnd::Broken(format!(
+                    "the server ended it ({code:?}): {message}"
+                )))
             }
         }
     }

@@ -16,8 +16,8 @@ use crate::cache::{
 };
 use crate::digest::Hasher;
 use crate::durable::Staged;
-use crate::runner::invocation::Job;
-use crate::runner::termination::{Cut, Ended, MAX_COLLECTED};
+use crate::runner::invocation::Invocation;
+use crate::runner::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
 use crate::runs::LogWriter;
 
 const MAX_TREE_BYTES: u64 = 256 << 20;
@@ -28,7 +28,7 @@ type Validated<T> = io::Result<Result<T, String>>;
 
 pub struct Download<'a> {
     pub cas: &'a Cas,
-    pub invocation: &'a Job<'a>,
+    pub invocation: &'a Invocation<'a>,
     /// The folder in which files are staged.
     pub scratch: PathBuf,
 }
@@ -55,7 +55,7 @@ impl Download<'_> {
     pub fn stdout_and_stderr(
         &self,
         result: &api::ActionResult,
-        termination: &mut Ended,
+        termination: &mut Termination,
         log: &mut LogWriter,
     ) -> Validated<()> {
         let stdout = Payload { inline: &result.stdout_raw, digest: &result.stdout_digest };
@@ -66,13 +66,13 @@ impl Download<'_> {
         };
         // A log that is missing or damaged does not fail the task.
         self.read_into(stderr, &mut to_log)?;
-        if !self.invocation.collects {
+        if !self.invocation.collects_stdout {
             self.read_into(stdout, &mut to_log)?;
             return Ok(Ok(()));
         }
         let size = blob_of(stdout.digest).map_or(stdout.inline.len() as u64, |blob| blob.size);
         if size > MAX_COLLECTED.0 {
-            termination.cut.get_or_insert(Cut::too_much_output());
+            termination.abnormal.get_or_insert(AbnormalEnd::too_much_output());
             return Ok(Ok(()));
         }
         let Some(bytes) = self.read(stdout)? else { return Ok(Err(missing("its output"))) };
@@ -113,7 +113,7 @@ impl Download<'_> {
 
     /// Puts the outputs and the handoff in place.
     pub fn outputs(&self, result: &api::ActionResult) -> Validated<()> {
-        let Job { inputs, task, .. } = *self.invocation;
+        let Invocation { inputs, task, .. } = *self.invocation;
         let mut files = match self.list_outputs(result)? {
             Ok(files) => files,
             Err(cause) => return Ok(Err(cause)),

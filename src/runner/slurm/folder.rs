@@ -9,8 +9,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::durable::{self, Commit, if_present};
-use crate::runner::invocation::Job;
-use crate::runner::termination::{Cut, Ended, MAX_COLLECTED};
+use crate::runner::invocation::Invocation;
+use crate::runner::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
 use crate::runs::LogWriter;
 
 /// The start link: a symlink whose target is `NAME:ID` of the job that started, or `WITHDRAWN`.
@@ -71,7 +71,7 @@ impl JobFolder {
     }
 
     /// The folder is durable, so that a crash cannot lose it with a start link that a node has made.
-    pub fn create(&self, script: &[u8], invocation: &Job) -> io::Result<()> {
+    pub fn create(&self, script: &[u8], invocation: &Invocation) -> io::Result<()> {
         // It is private, because secrets are not masked in the log that the job writes there.
         durable::create_private_dir(&self.0)?;
         let mut commit = Commit::default();
@@ -148,8 +148,8 @@ impl JobFolder {
     /// They are copied and not moved: if this run is killed now, the next must find them again.
     pub fn copy_handoff_and_stdout(
         &self,
-        invocation: &Job,
-        termination: &mut Ended,
+        invocation: &Invocation,
+        termination: &mut Termination,
     ) -> io::Result<()> {
         if let Some(handoff) = &invocation.handoff {
             if_present(fs_err::copy(self.0.join("handoff.json"), handoff))?;
@@ -158,7 +158,7 @@ impl JobFolder {
             stdout.take(MAX_COLLECTED.0 + 1).read_to_end(&mut termination.stdout)?;
         }
         if termination.stdout.len() as u64 > MAX_COLLECTED.0 {
-            termination.cut = Some(Cut::too_much_output());
+            termination.abnormal = Some(AbnormalEnd::too_much_output());
         }
         Ok(())
     }

@@ -19,13 +19,13 @@ use self::folder::{Exit, JobFolder};
 use self::queue::{Cancellation, Queue};
 use self::watch::Watch;
 use super::interface::Runner;
-use super::invocation::Job;
+use super::invocation::Invocation;
 use super::stop::Stop;
-use super::termination::{Cut, Ended};
+use super::termination::{AbnormalEnd, Termination};
 use crate::cache;
-use crate::fingerprint::{Found, Moment, changed_after};
+use crate::fingerprint::{Moment, PathState, changed_after};
 use crate::graph::PathId;
-use crate::runs::{Handle, LogWriter, RemoteFault, Ticket, Workspace};
+use crate::runs::{JobHandle, LogWriter, RemoteFault, Ticket, Workspace};
 
 /// How long a job that has been cancelled is waited for.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(300);
@@ -37,17 +37,20 @@ pub struct Slurm {
 }
 
 impl Runner for Slurm {
-    fn run(&self, invocation: &Job, log: &mut LogWriter) -> io::Result<Ended> {
-        let mut handle = invocation.earlier.cloned().unwrap_or_else(|| Ticket::fresh().into());
+    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
+        let mut handle = invocation.reattach_to.cloned().unwrap_or_else(|| Ticket::fresh().into());
         let folder = self.folder(&handle);
-        if invocation.earlier.is_none() || (folder.awaits_submission() && handle.id.is_none()) {
+        if invocation.reattach_to.is_none() || (folder.awaits_submission() && handle.id.is_none()) {
             let script = script::task_script(invocation, &self.root, folder.path());
             folder.create(&script, invocation)?;
         } else if let Some(cause) = self.why_not_reattach(invocation, &folder)? {
             let is_own = self.owns(&folder);
             self.cancel(&handle, invocation.stop)?;
             let never_started = is_own && folder.withdraw()?;
-            return Ok(Ended::abnormal(Cut::Lost { cause, may_have_run: !never_started }));
+            return Ok(Termination::abnormal(AbnormalEnd::Lost {
+                cause,
+                may_have_run: !never_started,
+            }));
         } else if handle.id.is_none() {
             // The earlier run died during `sbatch`. If its job is not found, it is submitted again.
             // Should the first reach Slurm after all, the start link lets only one of the two run.
@@ -56,7 +59,7 @@ impl Runner for Slurm {
             handle.name = job.as_ref().map(|job| job.name.clone());
             handle.id = job.map(|job| job.id);
         }
-        (invocation.record)(&handle)?;
+        (invocation.record_job)(&handle)?;
         let is_reattached = handle.id.is_some();
         if !is_reattached {
             match self.queue.submit(invocation, &folder) {
@@ -68,11 +71,11 @@ impl Runner for Slurm {
                 // has started, it is watched like any other.
                 Err(cause) => {
                     if folder.withdraw()? {
-                        return Ok(Ended::abnormal(Cut::NotStarted(cause)));
+                        return Ok(Termination::abnormal(AbnormalEnd::NotStarted(cause)));
                     }
                 }
             }
-            (invocation.record)(&handle)?;
+            (invocation.record_job)(&handle)?;
         }
         let watch = Watch {
             queue: &self.queue,
@@ -84,7 +87,7 @@ impl Runner for Slurm {
         watch.wait(log)
     }
 
-    fn cancel(&self, handle: &Handle, stop: &Stop) -> io::Result<()> {
+    fn cancel(&self, handle: &JobHandle, stop: &Stop) -> io::Result<()> {
         let folder = self.folder(handle);
         let began = Instant::now();
         // A copy of a workspace leaves the original's jobs alone.
@@ -111,7 +114,7 @@ impl Slurm {
         Ok(Self { workspace: workspace.clone(), queue: Queue::new(&root), root })
     }
 
-    fn folder(&self, handle: &Handle) -> JobFolder {
+    fn folder(&self, handle: &JobHandle) -> JobFolder {
         JobFolder::at(self.root.join(self.workspace.job_folder(&handle.ticket)))
     }
 
@@ -123,8 +126,12 @@ impl Slurm {
 
     /// Why an earlier run's job cannot be used, if it cannot. No run has watched its inputs and
     /// outputs in the meantime, so their change times must show that nothing has touched them.
-    fn why_not_reattach(&self, invocation: &Job, folder: &JobFolder) -> io::Result<Option<String>> {
-        let Job { inputs, task, .. } = *invocation;
+    fn why_not_reattach(
+        &self,
+        invocation: &Invocation,
+        folder: &JobFolder,
+    ) -> io::Result<Option<String>> {
+        let Invocation { inputs, task, .. } = *invocation;
         let paths = &inputs.graph.paths;
         let first_changed = |files: Vec<PathId>, since: Timestamp| {
             let is_newer = |&file: &PathId| changed_after(paths.path(file), since);
@@ -137,14 +144,16 @@ impl Slurm {
             return Ok(Some("its job is another workspace's".into()));
         }
         let Some(started) = folder.started() else { return Ok(None) };
-        let files = (invocation.files)()?.into_iter().filter(|(_, found)| *found != Found::Folder);
+        let files = (invocation.input_files)()?
+            .into_iter()
+            .filter(|(_, found)| *found != PathState::Folder);
         if let Some(input) = first_changed(files.map(|(path, _)| path).collect(), started.time) {
             return Ok(Some(format!("`{input}` has been written since its job started")));
         }
         let Some(Exit { code: 0, time: exited }) = folder.exit() else { return Ok(None) };
         let output = match cache::missing_output(inputs, task, Moment::now())? {
             Some(missing) => Some(missing.into()),
-            None => first_changed(cache::glance(inputs, task)?.into_keys().collect(), exited),
+            None => first_changed(cache::stat_outputs(inputs, task)?.into_keys().collect(), exited),
         };
         Ok(output.map(|output| format!("`{output}` is not as its job left it")))
     }

@@ -14,9 +14,9 @@ use super::script;
 use super::squeue::{FAST_POLL, JobList, JobState, MAX_OUTAGE};
 use crate::durable::Commit;
 use crate::graph::{Size, Span, TaskId};
-use crate::runner::invocation::Job;
+use crate::runner::invocation::Invocation;
 use crate::runner::stop::Stop;
-use crate::runs::{Handle, Ticket};
+use crate::runs::{JobHandle, Ticket};
 
 const SCANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -55,7 +55,7 @@ impl Queue {
     }
 
     /// Returns the job's id, or why there is none.
-    pub fn submit(&self, invocation: &Job, folder: &JobFolder) -> Result<String, String> {
+    pub fn submit(&self, invocation: &Invocation, folder: &JobFolder) -> Result<String, String> {
         if invocation.task.item.is_none() {
             return self.sbatch(invocation, std::slice::from_ref(folder));
         }
@@ -73,7 +73,7 @@ impl Queue {
     }
 
     /// Submits one job, or for items a job array, and returns its id.
-    fn sbatch(&self, invocation: &Job, folders: &[JobFolder]) -> Result<String, String> {
+    fn sbatch(&self, invocation: &Invocation, folders: &[JobFolder]) -> Result<String, String> {
         let options = &invocation.task.options;
         let name = unique_job_name(invocation);
         self.write_locators(invocation, &name, folders).map_err(|error| error.to_string())?;
@@ -99,7 +99,7 @@ impl Queue {
 
     fn write_locators(
         &self,
-        invocation: &Job,
+        invocation: &Invocation,
         name: &str,
         folders: &[JobFolder],
     ) -> io::Result<()> {
@@ -117,7 +117,7 @@ impl Queue {
     /// if there has been no such call yet.
     pub fn poll_state(
         &self,
-        invocation: &Job,
+        invocation: &Invocation,
         folder: &JobFolder,
         since: Instant,
         max_age: Duration,
@@ -127,7 +127,7 @@ impl Queue {
         let is_recent = list.refresh(since, invocation.stop)?;
         if list.is_failing() {
             let limit = Span(MAX_OUTAGE);
-            (invocation.say)(format!("Slurm does not answer; weaver waits up to {limit}"));
+            (invocation.notify)(format!("Slurm does not answer; weaver waits up to {limit}"));
         }
         if !is_recent {
             return Ok(None);
@@ -135,7 +135,9 @@ impl Queue {
         let Some(listed) = list.job_of(folder) else { return Ok(Some(JobState::Unknown)) };
         if let Some(reason) = &listed.pending_reason {
             let task = declared_name(invocation);
-            (invocation.say)(format!("`{task}` waits in Slurm's queue, for the reason {reason}"));
+            (invocation.notify)(format!(
+                "`{task}` waits in Slurm's queue, for the reason {reason}"
+            ));
         }
         Ok(Some(listed.state))
     }
@@ -162,7 +164,7 @@ impl Queue {
 
     /// Withdraws the job in its folder, and tells Slurm to end it. Whether Slurm did shows in the
     /// next `squeue`.
-    pub fn cancel(&self, folder: &JobFolder, handle: &Handle) -> io::Result<Cancellation> {
+    pub fn cancel(&self, folder: &JobFolder, handle: &JobHandle) -> io::Result<Cancellation> {
         let never_started = folder.withdraw()?;
         let job = match (folder.started(), &handle.name, &handle.id) {
             (Some(started), ..) => Some(started.job),
@@ -189,11 +191,11 @@ impl Queue {
 }
 
 /// The task's name in the graph file: for an item, that of its batch.
-fn declared_name<'a>(invocation: &'a Job) -> &'a str {
+fn declared_name<'a>(invocation: &'a Invocation) -> &'a str {
     &invocation.inputs.graph.task(invocation.task.id).name
 }
 
-fn unique_job_name(invocation: &Job) -> String {
+fn unique_job_name(invocation: &Invocation) -> String {
     let sanitize = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
     let prefix: String = declared_name(invocation).chars().take(40).map(sanitize).collect();
     format!("{prefix}.{}", Ticket::fresh().as_str())

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::runner::arguments::arguments;
-use crate::runner::invocation::Job;
+use crate::runner::invocation::Invocation;
 
 /// The launcher's exit code if the folder has a start link already, or is gone.
 const EXIT_NOT_NEEDED: u8 = 75;
@@ -58,7 +58,7 @@ pub fn carrier_variable(number: usize) -> String {
 
 /// The script that runs the command and writes its exit code to the folder. A job that Slurm
 /// signals writes no exit code, whatever its command then does.
-pub fn task_script(invocation: &Job, root: &Path, folder: &Path) -> Vec<u8> {
+pub fn task_script(invocation: &Invocation, root: &Path, folder: &Path) -> Vec<u8> {
     let task = invocation.task;
     let mut script = Script::default();
     script.code("trap 'weaver_signalled=1' HUP INT TERM\n(\n");
@@ -90,7 +90,7 @@ pub fn task_script(invocation: &Job, root: &Path, folder: &Path) -> Vec<u8> {
     }
 
     script.code("\n) <").word(folder.join("stdin")).code(" 2>>").word(folder.join("log"));
-    if invocation.collects {
+    if invocation.collects_stdout {
         script.code(" >").word(folder.join("stdout"));
     } else {
         script.code(" >&2");

@@ -8,9 +8,9 @@ use super::folder::JobFolder;
 use super::queue::Queue;
 use super::squeue::{FAST_POLL, JobState, SLOW_POLL};
 use crate::graph::{OnInterrupt, Output};
-use crate::runner::invocation::Job;
-use crate::runner::termination::{Cut, Ended};
-use crate::runs::{Handle, LogWriter};
+use crate::runner::invocation::Invocation;
+use crate::runner::termination::{AbnormalEnd, Termination};
+use crate::runs::{JobHandle, LogWriter};
 
 /// How often a job's folder is read.
 const FOLDER_POLL: Duration = Duration::from_millis(50);
@@ -23,16 +23,16 @@ const EXIT_CODE_DELAY_IF_UNSURE: Duration = Duration::from_secs(2);
 
 pub struct Watch<'a> {
     pub queue: &'a Queue,
-    pub invocation: &'a Job<'a>,
+    pub invocation: &'a Invocation<'a>,
     pub folder: &'a JobFolder,
-    pub handle: &'a Handle,
+    pub handle: &'a JobHandle,
     /// An earlier run submitted the job, and this run has not seen it live.
     pub is_unobserved: bool,
 }
 
 impl Watch<'_> {
     /// Copies the job's log as it grows, and cancels the job at its timeout or when the run stops.
-    pub fn wait(mut self, log: &mut LogWriter) -> io::Result<Ended> {
+    pub fn wait(mut self, log: &mut LogWriter) -> io::Result<Termination> {
         let stop = self.invocation.stop;
         // An `squeue` from before the last thing that happened to the job says nothing of it.
         let mut last_change = Instant::now();
@@ -46,14 +46,14 @@ impl Watch<'_> {
                 last_change = Instant::now();
             }
             if stop.is_abandoning() {
-                return Ok(Ended::detached(Cut::Interrupted));
+                return Ok(Termination::detached(AbnormalEnd::Interrupted));
             }
             if cancelled_for.is_none()
                 && !has_exit_code
                 && let Some(reason) = self.reason_to_cancel()
             {
                 if self.queue.cancel(self.folder, self.handle)?.never_started {
-                    return Ok(Ended::abnormal(Cut::Withdrawn));
+                    return Ok(Termination::abnormal(AbnormalEnd::Withdrawn));
                 }
                 cancelled_for = Some(reason);
                 last_change = Instant::now();
@@ -66,7 +66,9 @@ impl Watch<'_> {
                 Ok(Some(state)) => break state,
                 Err(error) if !stop.is_killing() => return Err(error),
                 Err(_) if is_ending => {
-                    return Ok(Ended::detached(cancelled_for.unwrap_or(Cut::Interrupted)));
+                    return Ok(Termination::detached(
+                        cancelled_for.unwrap_or(AbnormalEnd::Interrupted),
+                    ));
                 }
                 // The run is being killed, and the next round cancels the job.
                 Err(_) => {}
@@ -74,7 +76,7 @@ impl Watch<'_> {
             std::thread::sleep(FOLDER_POLL);
         };
         let termination = match cancelled_for {
-            Some(reason) => Ended::abnormal(reason),
+            Some(reason) => Termination::abnormal(reason),
             None => self.termination(&state)?,
         };
         self.folder.copy_log(logged, log)?;
@@ -82,19 +84,20 @@ impl Watch<'_> {
     }
 
     /// Why the job is to be cancelled now, if it is.
-    fn reason_to_cancel(&self) -> Option<Cut> {
-        let Job { task, stop, inputs, .. } = self.invocation;
+    fn reason_to_cancel(&self) -> Option<AbnormalEnd> {
+        let Invocation { task, stop, inputs, .. } = self.invocation;
         let started = self.folder.started();
         let may_finish = task.options.on_interrupt == OnInterrupt::Finish && started.is_some();
         if stop.is_killing() || (stop.is_requested() && !may_finish) {
-            return Some(Cut::Interrupted);
+            return Some(AbnormalEnd::Interrupted);
         }
         let running_for = inputs.files.clock.timestamp().duration_since(started?.time);
-        (running_for.as_secs_f64() > task.options.timeout?.as_secs_f64()).then_some(Cut::TimedOut)
+        (running_for.as_secs_f64() > task.options.timeout?.as_secs_f64())
+            .then_some(AbnormalEnd::TimedOut)
     }
 
     /// How a job ended that weaver did not cancel, given its final state in Slurm.
-    fn termination(&self, state: &JobState) -> io::Result<Ended> {
+    fn termination(&self, state: &JobState) -> io::Result<Termination> {
         if matches!(state, JobState::Completed | JobState::Failed | JobState::Unknown) {
             self.wait_for_exit_code(state);
             if let Some(exit) = self.folder.exit() {
@@ -103,12 +106,12 @@ impl Watch<'_> {
                 let duration = started
                     .and_then(|started| exit.time.duration_since(started.time).try_into().ok());
                 let mut termination =
-                    Ended { exit_code: Some(exit.code), duration, ..Ended::default() };
+                    Termination { exit_code: Some(exit.code), duration, ..Termination::default() };
                 self.folder.copy_handoff_and_stdout(self.invocation, &mut termination)?;
                 return Ok(termination);
             }
         }
-        self.end_without_exit_code(state).map(Ended::abnormal)
+        self.end_without_exit_code(state).map(Termination::abnormal)
     }
 
     fn wait_for_exit_code(&self, state: &JobState) {
@@ -125,7 +128,7 @@ impl Watch<'_> {
         }
     }
 
-    fn end_without_exit_code(&self, state: &JobState) -> io::Result<Cut> {
+    fn end_without_exit_code(&self, state: &JobState) -> io::Result<AbnormalEnd> {
         let never_started = self.folder.withdraw()?;
         let job = self.handle.id.as_ref().map_or("its job".into(), |id| format!("job {id}"));
         let cause = if never_started && matches!(state, JobState::Completed | JobState::Failed) {
@@ -136,13 +139,13 @@ impl Watch<'_> {
             format!("{job} {state}")
         };
         Ok(if self.is_unobserved {
-            Cut::Lost { cause, may_have_run: !never_started }
+            AbnormalEnd::Lost { cause, may_have_run: !never_started }
         } else if never_started {
-            Cut::NotStarted(cause)
+            AbnormalEnd::NotStarted(cause)
         } else if *state == JobState::TimedOut && self.invocation.task.options.timeout.is_some() {
-            Cut::TimedOut
+            AbnormalEnd::TimedOut
         } else {
-            Cut::Broken(cause)
+            AbnormalEnd::Broken(cause)
         })
     }
 

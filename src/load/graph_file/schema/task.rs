@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::values::{Entries, GitField, Run, RunField, Scalar, Sizes, Table, Word, Words};
-use crate::graph::batch::AxisSchema;
+use crate::graph::batch::AxisSource;
 use crate::graph::{self, Span};
 
 #[derive(Default, PartialEq, Deserialize, JsonSchema)]
@@ -99,7 +99,7 @@ pub struct TaskSchema<'a> {
     /// Shown in listings.
     pub description: Option<String>,
     /// Makes the task a batch, with one item for each combination of these axes' values.
-    pub foreach: Option<Table<AxisSchema>>,
+    pub foreach: Option<Table<AxisSource>>,
     /// A JSON Lines file that gets each item's standard output.
     #[serde(borrow)]
     pub collect: Option<Word<'a>>,

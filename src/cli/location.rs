@@ -6,12 +6,12 @@ use super::{Fault, Global};
 use crate::cache::Cache;
 use crate::engine::{Error, Exit, Mirror, Prepared, Request, Session, Startup, Stores};
 use crate::fingerprint::{Clock, Index};
-use crate::graph::file::{self, Source};
 use crate::graph::{Graph, STATE_DIR};
+use crate::load::graph_file::{self, GraphFile};
 use crate::report::shell_word;
 use crate::runs::{History, LockError, Run, RunId, UnknownRun, Workspace};
 
-pub struct Place<'a> {
+pub struct Location<'a> {
     global: &'a Global,
     /// Where the command was given, after `-C`.
     origin: PathBuf,
@@ -20,7 +20,7 @@ pub struct Place<'a> {
     graph: Option<String>,
 }
 
-impl<'a> Place<'a> {
+impl<'a> Location<'a> {
     /// For a command about a graph file.
     pub fn of_graph(global: &'a Global) -> Result<Self, Fault> {
         Self::find(global, false)
@@ -33,17 +33,17 @@ impl<'a> Place<'a> {
 
     fn find(global: &'a Global, runs_suffice: bool) -> Result<Self, Fault> {
         let origin = std::env::current_dir()?;
-        let mut place = Self { global, root: origin.clone(), origin, graph: None };
+        let mut location = Self { global, root: origin.clone(), origin, graph: None };
         if let Some(path) = &global.graph {
-            let name = place.inside(path).into_os_string().into_string();
-            place.graph = Some(name.map_err(|_| {
+            let name = location.inside(path).into_os_string().into_string();
+            location.graph = Some(name.map_err(|_| {
                 Error::new(Exit::Usage, "the graph file's name is not UTF-8").hint("rename it")
             })?);
-            return Ok(place);
+            return Ok(location);
         }
-        for folder in place.origin.ancestors() {
+        for folder in location.origin.ancestors() {
             let found: Vec<&str> =
-                file::NAMES.into_iter().filter(|name| folder.join(name).is_file()).collect();
+                graph_file::NAMES.into_iter().filter(|name| folder.join(name).is_file()).collect();
             if found.is_empty() && !(runs_suffice && folder.join(STATE_DIR).join("runs").is_dir()) {
                 continue;
             }
@@ -51,11 +51,11 @@ impl<'a> Place<'a> {
                 global.warn(format!("both {first} and {second} are here; using {first}"));
             }
             std::env::set_current_dir(folder)?;
-            (place.root, place.graph) =
+            (location.root, location.graph) =
                 (folder.to_owned(), found.first().map(|name| name.to_string()));
-            return Ok(place);
+            return Ok(location);
         }
-        Err(place.no_graph().into())
+        Err(location.no_graph().into())
     }
 
     fn no_graph(&self) -> Error {
@@ -104,7 +104,9 @@ impl<'a> Place<'a> {
     /// The named run; or the latest, which with `real` is the latest that got as far as its tasks.
     pub fn run(&self, history: &History, name: Option<&str>, real: bool) -> Result<Run, Fault> {
         let Some(name) = name else {
-            let latest = history.runs().find(|run| !real || run.as_ref().map_or(true, Run::counts));
+            let latest = history
+                .runs()
+                .find(|run| !real || run.as_ref().map_or(true, Run::has_loaded_graph));
             return Ok(latest.ok_or(UnknownRun::NoRuns)??);
         };
         let id = history.find(name)?;
@@ -128,8 +130,8 @@ impl<'a> Place<'a> {
         }
     }
 
-    pub fn load_file(&self, name: &str) -> Result<(Graph, Source), Fault> {
-        let mut source = Source::read(name).map_err(Fault::Graph)?;
+    pub fn load_file(&self, name: &str) -> Result<(Graph, GraphFile), Fault> {
+        let mut source = GraphFile::read(name).map_err(Fault::Graph)?;
         let graph =
             source.load(&self.root, &Workspace::here().parsed_graph()).map_err(Fault::Graph)?;
         tracing::debug!(tasks = graph.tasks.len(), "loaded {name}");

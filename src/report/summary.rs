@@ -93,7 +93,7 @@ impl Entry {
     }
 }
 
-pub struct Story {
+pub struct RunSummary {
     pub run: Run,
     pub state: State,
     pub failure: Option<Failure>,
@@ -110,7 +110,7 @@ pub struct Story {
     batches: Vec<Arc<str>>,
 }
 
-impl Story {
+impl RunSummary {
     pub fn of(run: Run) -> Self {
         Self {
             state: State::Recorded(run.status),
@@ -144,7 +144,7 @@ impl Story {
         Ok(Self { state, failure, ..story })
     }
 
-    pub fn take(&mut self, Stamped { time, event, .. }: Stamped) {
+    pub fn take(&mut self, TimedEvent { time, event, .. }: TimedEvent) {
         self.last_event = self.last_event.max(time);
         match event {
             Event::RunStarted { tasks, up_to_date, .. } => {
@@ -303,7 +303,7 @@ mod tests {
         crate::fuzz::check(500, crate::fuzz::mutations_of(whole), |bytes| {
             std::os::unix::fs::FileExt::write_all_at(file.as_file(), &bytes, 0).unwrap();
             file.as_file().set_len(bytes.len() as u64).unwrap();
-            let mut story = Story::of(run.clone());
+            let mut story = RunSummary::of(run.clone());
             let bad = read_ledger(file.path(), |event| story.take(event)).unwrap();
             assert!(bad.iter().all(|number| !original.contains(&lines(&bytes)[number - 1])));
             let _ = (
