@@ -4,8 +4,7 @@ use super::location::Location;
 use super::remote::Headers;
 use super::{Fault, Global, Outcome};
 use crate::durable;
-use crate::engine::cancel_jobs;
-use crate::runner::{Header, Stop};
+use crate::runner::{Header, Stop, cancel_jobs};
 use crate::runs::{History, Lock, Run, Status, Submissions};
 
 #[derive(clap::Args)]

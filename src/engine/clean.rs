@@ -5,12 +5,12 @@ use std::io;
 
 use super::batch::{departed_items, items_of};
 use super::context::Context;
-use super::error::file_failure;
 use super::ownership::Ownership;
 use crate::cache::{self, OutputsOnDisk};
 use crate::durable;
 use crate::fingerprint::{Moment, PathState};
 use crate::graph::{PathId, Task};
+use crate::runs::file_failure;
 use crate::runs::{CollectFile, Failure};
 
 #[derive(Default)]

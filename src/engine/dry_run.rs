@@ -10,20 +10,20 @@ use super::batch::{
 };
 use super::check::{Hit, Need};
 use super::context::Context;
-use super::error::file_failure;
 use super::facts::{Candidate, Checker, RemoteAccess};
 use super::finished::Finished;
 use super::keys;
 use super::ownership::check_links;
 use super::prepare::Prepared;
 use super::reason::{fixed_reason, reason};
-use super::scope::Scope;
 use super::upstream::{PassedOn, Upstream};
 use crate::cache::{self, Content, OutputError, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::graph::{Input, Task, TaskId};
+use crate::resume::Scope;
 use crate::resume::{Doubt, Why};
+use crate::runs::file_failure;
 use crate::runs::{Failure, Outcome};
 
 /// What a run would do with a task. A batch has the last of its items' in this order.

@@ -35,7 +35,3 @@ pub fn panic_failure(panic: &(dyn Any + Send)) -> Failure {
         format!("weaver panicked, which is a bug in weaver: {}", message.unwrap_or("no message"));
     Failure::new(ErrorCode::Panic, message)
 }
-
-pub fn signal_name(signal: i32) -> String {
-    signal_hook::low_level::signal_name(signal).map_or(format!("signal {signal}"), str::to_owned)
-}

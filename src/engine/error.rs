@@ -2,8 +2,6 @@
 
 use std::io;
 
-use crate::cache::OutputError;
-use crate::fingerprint::InputError;
 use crate::graph::UnknownTask;
 use crate::remote::ClaimError;
 use crate::runs::{ErrorCode, Failure, LockError, RecordError, RemoteFault, UnknownRun};
@@ -146,38 +144,4 @@ pub fn abridge(mut lines: Vec<String>, most: usize) -> Vec<String> {
         lines.splice(most.., [format!("and {} more", lines.len() - most)]);
     }
     lines
-}
-
-/// Trouble with a task's own files fails the task. Any other error is the system's.
-pub fn file_failure(error: io::Error) -> Failure {
-    use io::ErrorKind::*;
-    match error.kind() {
-        NotFound | PermissionDenied | NotADirectory | IsADirectory | AlreadyExists
-        | InvalidFilename | InvalidInput | DirectoryNotEmpty | ResourceBusy => {
-            Failure::new(ErrorCode::BadFile, error.to_string())
-        }
-        _ => error.into(),
-    }
-}
-
-impl From<InputError> for Failure {
-    fn from(error: InputError) -> Self {
-        match error {
-            InputError::Io(error) => file_failure(error),
-            InputError::Unordered { .. }
-            | InputError::UnorderedFolder { .. }
-            | InputError::BadEnvFile(_) => Self::new(ErrorCode::BadFile, error.to_string()),
-            missing => Self::new(ErrorCode::MissingInput, missing.to_string()),
-        }
-    }
-}
-
-impl From<OutputError> for Failure {
-    fn from(error: OutputError) -> Self {
-        match error {
-            OutputError::Io(error) => file_failure(error),
-            OutputError::Missing(_) => Self::new(ErrorCode::MissingOutput, error.to_string()),
-            _ => Self::new(ErrorCode::BadFile, error.to_string()),
-        }
-    }
 }

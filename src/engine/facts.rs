@@ -5,7 +5,6 @@ use parking_lot::Mutex;
 
 use super::check::{Cached, Facts, Hit, Lookups, Need, Source, TrackedFiles, check};
 use super::context::Context;
-use super::error::file_failure;
 use super::keys;
 use super::origin::origin;
 use super::upstream::Upstream;
@@ -14,6 +13,7 @@ use crate::digest::Digest;
 use crate::fingerprint::{Memo, Moment, PartKind};
 use crate::graph::Task;
 use crate::resume::{Doubt, DoubtFacts, PlannerFacts};
+use crate::runs::file_failure;
 use crate::runs::{CollectFile, ItemId, StartRecord};
 use crate::runs::{Failure, History, Markers, Mode, OnceRecord, RunId, Submissions};
 

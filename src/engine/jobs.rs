@@ -2,56 +2,11 @@
 
 use std::io;
 
-use hashbrown::HashMap;
-
 use super::context::Context;
 use super::journal::Journal;
 use super::prepare::Prepared;
-use crate::remote::parallel_map;
-use crate::runner::{Header, Stop, cancel_unrecorded_jobs, runner_for};
-use crate::runs::{Executor, RemoteFault, Submission, Workspace};
-
-/// Cancels jobs, and returns a warning for each that may go on. An error if that one could still
-/// write to the workspace. Once `stop` is killing, their ends are not waited for. `headers` are for
-/// `executor` alone.
-pub fn cancel_jobs(
-    workspace: &Workspace,
-    jobs: &[Submission],
-    executor: &Executor,
-    headers: &[Header],
-    stop: &Stop,
-) -> io::Result<Vec<String>> {
-    let mut runners = HashMap::new();
-    for job in jobs {
-        let headers = if job.executor == *executor { headers } else { &[] };
-        runners
-            .entry(&job.executor)
-            .or_insert_with(|| runner_for(&job.executor, workspace, headers));
-    }
-    let warnings = parallel_map(jobs, |job| {
-        let not_cancelled =
-            |error: &io::Error| format!("the job of `{}` was not cancelled: {error}", job.node_id);
-        let runner = match &runners[&job.executor] {
-            Ok(Some(runner)) => runner,
-            Ok(None) => return Ok(None),
-            Err(error) => return Ok(Some(not_cancelled(error))),
-        };
-        match runner.cancel(&job.job, stop) {
-            Ok(()) => Ok(None),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(None),
-            Err(error) if runner.shares_workspace() => {
-                let record = workspace.submission_path(&job.node_id);
-                Err(RemoteFault::error(format!(
-                    "{}; if it is over, remove {}",
-                    not_cancelled(&error),
-                    record.display()
-                )))
-            }
-            Err(error) => Ok(Some(not_cancelled(&error))),
-        }
-    })?;
-    Ok(warnings.into_iter().flatten().collect())
-}
+use crate::runner::{Stop, cancel_jobs, cancel_unrecorded_jobs};
+use crate::runs::Submission;
 
 /// Cancels jobs whose results nobody wants, and removes their records. Returns warnings.
 pub fn discard_jobs(

@@ -1,7 +1,7 @@
 //! The life of a run; `run.rs` has it from top to bottom. The engine emits events and prints nothing.
 
 mod actions;
-mod answers;
+mod ask;
 mod batch;
 mod check;
 mod clean;
@@ -26,7 +26,6 @@ mod refusals;
 mod request;
 mod run;
 mod schedule;
-mod scope;
 mod session;
 mod trace;
 mod upstream;
@@ -38,7 +37,6 @@ pub use drift::drift;
 pub use dry_run::{Forecast, Plan, Question, Step, dry_run};
 pub use error::{Error, Exit};
 pub use facts::cut_off_tasks;
-pub use jobs::cancel_jobs;
 pub use journal::mirror::{Mirror, join_run_key};
 pub use keys::fingerprint;
 pub use names::{find_task, resolve_names};

@@ -5,8 +5,8 @@
 use super::context::Context;
 use super::keys;
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::{Fingerprint, Moment, PartKind};
-use crate::graph::{Graph, Task, TaskId};
+use crate::fingerprint::{Fingerprint, Moment, sources_digest};
+use crate::graph::{Task, TaskId};
 
 /// `None` for a task without `once`, or with no cached task upstream.
 pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Option<Digest> {
@@ -21,7 +21,7 @@ pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Opti
     Some(
         Hasher::of("origin")
             .digest(&upstream?)
-            .digest(&sources_of(context.graph, fingerprint))
+            .digest(&sources_digest(context.graph, fingerprint))
             .finish(),
     )
 }
@@ -43,27 +43,11 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Digest> {
         if task.batch.is_some() || (!task.cacheable && makes_something) {
             hasher.digest(&context.finished.output_hash(task.id));
         } else {
-            hasher
-                .digest(&sources_of(graph, &keys::fingerprint(context, task, Moment::START).ok()?));
+            hasher.digest(&sources_digest(
+                graph,
+                &keys::fingerprint(context, task, Moment::START).ok()?,
+            ));
         }
     }
     Some(hasher.finish())
-}
-
-/// All in a key that is neither another task's result nor the workspace's path.
-fn sources_of(graph: &Graph, fingerprint: &Fingerprint) -> Digest {
-    use PartKind::{Dependency, Input, Tree, Upstream, Workspace};
-    let mut hasher = Hasher::of("sources");
-    for part in &fingerprint.parts {
-        if !matches!(part.kind, Input | Tree | Dependency | Upstream | Workspace) {
-            hasher.field([part.kind as u8]).field(&part.name).field(&part.value);
-        }
-    }
-    for (path, state) in fingerprint.files() {
-        if graph.owner(path, None).is_none() {
-            let (kind, digest) = state.identity();
-            hasher.field(graph.paths.bytes(path)).field([kind]).digest(&digest);
-        }
-    }
-    hasher.finish()
 }

@@ -3,17 +3,18 @@
 
 use super::batch::items_of;
 use super::context::Context;
-use super::error::Error;
+use super::error::{Error, Exit};
 use super::journal::mirror::Mirror;
-use super::request::Request;
-use super::scope::Scope;
+use super::names::resolve_names;
+use super::request::{Again, Request};
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState};
 use crate::graph::{Graph, Input, PathId, Selection, Task};
 use crate::remote::SharedCache;
-use crate::resume::{Refusal, ResumeLimits, eligibility, previous_run};
+use crate::resume::Scope;
+use crate::resume::{Refusal, Resume, ResumeLimits, eligibility, previous_run};
 use crate::runs::{
     Checkpoint, EarlierRecords, ErrorCode, Failure, History, Lock, Mode, RecordError, Run, RunId,
     Start, Submission, Success,
@@ -43,16 +44,6 @@ pub struct Startup {
     pub run_id: RunId,
     pub clock: Clock,
     pub index: Index,
-}
-
-pub enum Resume {
-    Resumes {
-        previous: Box<Run>,
-        failure: Option<Failure>,
-    },
-    Refused(Refusal),
-    /// The person asked for a fresh start, with this flag.
-    NotWanted(&'static str),
 }
 
 impl<'g> Prepared<'g> {
@@ -97,7 +88,7 @@ impl<'g> Prepared<'g> {
             in_parallel(graph.tasks.len(), || graph.hash(), || scan_sources(&context, &selection));
         context.run.graph_hash = Some(graph_hash);
 
-        let scope = Scope::of(&context, &selection)?;
+        let scope = scope_of(&context, &selection)?;
         for name in &scope.forced {
             context.records.markers.add_invalidation(name, history.newest());
         }
@@ -128,28 +119,23 @@ impl<'g> Prepared<'g> {
 
     /// Why the run resumes another, or does not.
     pub fn verdict(&self) -> String {
-        let (previous, failure) = match &self.resume {
-            Resume::Refused(refusal) => return format!("fresh run: {refusal}"),
-            Resume::NotWanted(flag) => return format!("fresh run: {flag}"),
-            Resume::Resumes { previous, failure } => (previous.run_id, failure),
-        };
-        let ending = match failure {
-            Some(Failure { node_id: Some(task), .. }) => &format!("stopped at {task}"),
-            None if Lock::holder(self.context.workspace()).is_some() => "is still running",
-            None | Some(Failure { error_code: ErrorCode::Crashed, .. }) => "crashed",
-            Some(Failure { error_code: ErrorCode::Signal, .. }) => "was interrupted",
-            Some(_) => "did not finish",
-        };
-        format!("resuming run {previous}, which {ending} (retry {})", self.context.run.retry_count)
+        self.resume.verdict(|| Lock::holder(self.context.workspace()).is_some())
     }
+}
 
-    /// Whether a person would care to hear the verdict: an unfinished run is resumed or passed over.
-    pub(super) fn is_verdict_notable(&self) -> bool {
-        !matches!(
-            self.resume,
-            Resume::NotWanted(_) | Resume::Refused(Refusal::NoPreviousRun | Refusal::Completed(_))
-        )
+fn scope_of(context: &Context, selection: &Selection) -> Result<Scope, Error> {
+    let Some(again @ (Again::From(name) | Again::Only(name))) = &context.request.again else {
+        return Ok(Scope::default());
+    };
+    let named = resolve_names(context, std::slice::from_ref(name))?;
+    if !named.iter().all(|task| selection.contains(task.id)) {
+        let error = Error::new(Exit::Usage, format!("`{name}` is no part of that run"));
+        return Err(error.hint(format!("run it with `weaver run {name}`")));
     }
+    Ok(match again {
+        Again::From(_) => Scope::resume_from(context.graph, selection, &named),
+        Again::Only(_) => Scope::retry(context.graph, &named),
+    })
 }
 
 /// Finds the run to resume. If there is one, this run joins its lineage and takes its checkpoints.

@@ -5,8 +5,8 @@ use hashbrown::HashSet;
 use super::drift::drift;
 use super::dry_run::{Forecast, Plan, Step};
 use super::error::{Error, Exit, abridge};
-use super::prepare::{Prepared, Resume};
-use crate::resume::Refusal;
+use super::prepare::Prepared;
+use crate::resume::{Refusal, Resume};
 use crate::runs::{CollectManifest, Mode, Run, Submission};
 
 /// The refusals that need no plan.

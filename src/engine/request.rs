@@ -7,6 +7,8 @@ use crate::graph::Size;
 use crate::runner::Header;
 use crate::runs::{Choice, Executor, Mode, RunId, Shard};
 
+/// The default will do for a dry run. A real one needs `jobs`, `local_jobs` and `grace` too.
+#[derive(Default)]
 pub struct Request {
     /// Sorted; empty for the graph's default.
     pub targets: Vec<String>,
@@ -39,32 +41,6 @@ pub enum Again {
     From(String),
     /// With nothing that it does not depend on.
     Only(String),
-}
-
-impl Default for Request {
-    fn default() -> Self {
-        Self {
-            targets: Vec::new(),
-            mode: Mode::Incremental,
-            previous: None,
-            must_resume: false,
-            no_resume: false,
-            max_retries: None,
-            allow_graph_change: false,
-            strict: false,
-            again: None,
-            in_doubt: None,
-            shard: None,
-            executor: Executor::Local,
-            headers: Vec::new(),
-            jobs: 1,
-            local_jobs: 1,
-            memory: None,
-            keep_going: false,
-            grace: Duration::from_secs(10),
-            trace: None,
-        }
-    }
 }
 
 impl Request {

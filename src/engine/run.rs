@@ -8,7 +8,7 @@ use std::time::Instant;
 use jiff::Timestamp;
 
 use super::actions::Actions;
-use super::answers::{Answers, may_have_doubts};
+use super::ask::{gather_answers, may_have_doubts};
 use super::drift::drift;
 use super::dry_run::{Plan, plan};
 use super::ending::{Ending, panic_failure};
@@ -18,15 +18,16 @@ use super::facts::RemoteAccess;
 use super::jobs::{discard_jobs, discard_unwanted_jobs};
 use super::journal::Journal;
 use super::observer::Observer;
-use super::prepare::{Prepared, Resume, Startup, Stores, in_parallel};
+use super::prepare::{Prepared, Startup, Stores, in_parallel};
 use super::refusals::{check_plan, check_request};
 use super::request::Request;
-use super::schedule::{Signals, finish_up_to_date, schedule};
+use super::schedule::{finish_up_to_date, schedule};
 use super::session::Session;
 use super::trace::write_trace;
 use crate::fingerprint::{Index, KeySchema};
 use crate::graph::Graph;
-use crate::runner::Stop;
+use crate::resume::{Answers, Resume};
+use crate::runner::{Signals, Stop};
 use crate::runs::{Event, GarbageCollector, Mode, Run, SourceDigests, Status, TimedEvent};
 
 /// Runs a graph, and returns the exit code. `started` is when the command began.
@@ -88,7 +89,7 @@ impl<'c> Lifecycle<'c> {
             request.trace.is_some() || request.mode == Mode::ResumeOnly || may_have_doubts(context);
         let plan = if needs_plan { plan(prepared, RemoteAccess::None) } else { Plan::default() };
         check_plan(prepared, &plan)?;
-        let answers = Answers::gather(prepared, &plan.doubts, journal)?;
+        let answers = gather_answers(prepared, &plan.doubts, journal)?;
         if !prepared.scope.forced.is_empty() {
             journal.record_invalidations(&prepared.scope.forced)?;
         }
@@ -167,7 +168,7 @@ impl<'c> Lifecycle<'c> {
             run_id: run.run_id,
             resumed: run.previous_run_id.is_some(),
             reason: prepared.verdict(),
-            notable: prepared.is_verdict_notable(),
+            notable: prepared.resume.is_notable(),
             tasks: actions.commands().count(),
             up_to_date: actions.counts.up_to_date,
             jobs: context.request.jobs,
@@ -288,7 +289,7 @@ impl<'c> Lifecycle<'c> {
             // A shard may have been told about tasks that it leaves to others. What cannot be removed
             // now is recognised as obsolete by the next run.
             let is_whole = self.prepared.context.request.shard.is_none();
-            let _ = self.journal.forget_starts(|name| is_whole && answers.was_given_for(name));
+            let _ = self.journal.forget_starts(|name| is_whole && answers.given.contains_key(name));
         }
         self.journal.events.observer.event(last);
         ending.exit_code

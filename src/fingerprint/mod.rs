@@ -40,7 +40,7 @@ pub use files::Files;
 pub use folders::FileKind;
 pub use index::Index;
 pub use inputs::Inputs;
-pub use key::{Dependency, Fingerprint, task_fingerprint, task_key};
+pub use key::{Dependency, Fingerprint, sources_digest, task_fingerprint, task_key};
 pub use key_schema::KeySchema;
 pub use memo::{Memo, Memos};
 pub use part::{Part, PartKind};

@@ -3,7 +3,7 @@
 
 use std::io;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 
 use super::header::Header;
 use super::interface::Runner;
@@ -12,7 +12,8 @@ use super::reapi::{Reapi, Server};
 use super::slurm::Slurm;
 use super::stop::Stop;
 use crate::durable;
-use crate::runs::{Executor, Submission, Ticket, Workspace};
+use crate::remote::parallel_map;
+use crate::runs::{Executor, RemoteFault, Submission, Ticket, Workspace};
 
 /// `None` for the local machine. The executor is not contacted before the first job.
 pub fn runner_for(
@@ -29,9 +30,9 @@ pub fn runner_for(
             Ok(Some(Box::new(Reapi::new(workspace, &server)?)))
         }
         #[cfg(not(feature = "reapi"))]
-        Executor::Reapi { .. } => Err(crate::runs::RemoteFault::error(
-            "this weaver was built without the feature `reapi`",
-        )),
+        Executor::Reapi { .. } => {
+            Err(RemoteFault::error("this weaver was built without the feature `reapi`"))
+        }
     }
 }
 
@@ -66,4 +67,46 @@ pub fn cancel_unrecorded_jobs(
         durable::remove_tree(&workspace.job_folder(&ticket))?;
     }
     Ok(None)
+}
+
+/// Cancels jobs, and returns a warning for each that may go on. An error if that one could still
+/// write to the workspace. Once `stop` is killing, their ends are not waited for. `headers` are for
+/// `executor` alone.
+pub fn cancel_jobs(
+    workspace: &Workspace,
+    jobs: &[Submission],
+    executor: &Executor,
+    headers: &[Header],
+    stop: &Stop,
+) -> io::Result<Vec<String>> {
+    let mut runners = HashMap::new();
+    for job in jobs {
+        let headers = if job.executor == *executor { headers } else { &[] };
+        runners
+            .entry(&job.executor)
+            .or_insert_with(|| runner_for(&job.executor, workspace, headers));
+    }
+    let warnings = parallel_map(jobs, |job| {
+        let not_cancelled =
+            |error: &io::Error| format!("the job of `{}` was not cancelled: {error}", job.node_id);
+        let runner = match &runners[&job.executor] {
+            Ok(Some(runner)) => runner,
+            Ok(None) => return Ok(None),
+            Err(error) => return Ok(Some(not_cancelled(error))),
+        };
+        match runner.cancel(&job.job, stop) {
+            Ok(()) => Ok(None),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(None),
+            Err(error) if runner.shares_workspace() => {
+                let record = workspace.submission_path(&job.node_id);
+                Err(RemoteFault::error(format!(
+                    "{}; if it is over, remove {}",
+                    not_cancelled(&error),
+                    record.display()
+                )))
+            }
+            Err(error) => Ok(Some(not_cancelled(&error))),
+        }
+    })?;
+    Ok(warnings.into_iter().flatten().collect())
 }

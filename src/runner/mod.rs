@@ -4,29 +4,33 @@
 mod arguments;
 #[cfg(target_os = "linux")]
 mod banner;
-mod descriptors;
 mod direct;
+mod exchange;
 mod executors;
 mod group;
 pub mod guardian;
 mod header;
 mod interface;
 mod invocation;
+mod limits;
 mod local;
 mod processes;
 #[cfg(feature = "reapi")]
 mod reapi;
+mod signals;
 mod slurm;
 mod stop;
 mod supervise;
 mod termination;
 mod workers;
 
-pub use descriptors::fit_slots_to_fd_limit;
-pub use executors::{cancel_unrecorded_jobs, runner_for};
+pub use exchange::{Exchange, take_handoff};
+pub use executors::{cancel_jobs, cancel_unrecorded_jobs, runner_for};
 pub use header::Header;
 pub use interface::Runner;
 pub use invocation::Invocation;
+pub use limits::{fit_slots_to_fd_limit, machine_memory};
 pub use local::Local;
+pub use signals::{Signals, signal_name};
 pub use stop::Stop;
 pub use termination::{AbnormalEnd, Termination};

@@ -3,7 +3,10 @@
 
 use std::time::Duration;
 
+use super::signals::signal_name;
 use crate::graph::Size;
+use crate::graph::{Span, Task};
+use crate::runs::{ErrorCode, Failure};
 
 /// The most that is collected of one item's standard output.
 pub const MAX_COLLECTED: Size = Size(64 << 20);
@@ -67,6 +70,30 @@ impl Termination {
 
     pub fn succeeded(&self) -> bool {
         self.exit_code == Some(0) && self.abnormal.is_none()
+    }
+
+    /// For one that did not succeed.
+    pub fn failure(&self, task: &Task) -> Failure {
+        let message = match &self.abnormal {
+            Some(AbnormalEnd::Interrupted | AbnormalEnd::Withdrawn) => {
+                return Failure::new(ErrorCode::Signal, "interrupted");
+            }
+            Some(AbnormalEnd::TimedOut) => {
+                let limit = Span(task.options.timeout.unwrap_or_default());
+                return Failure::new(ErrorCode::Timeout, format!("timed out after {limit}"));
+            }
+            Some(
+                AbnormalEnd::NotStarted(cause)
+                | AbnormalEnd::Broken(cause)
+                | AbnormalEnd::Unsupported(cause)
+                | AbnormalEnd::Lost { cause, .. },
+            ) => cause.clone(),
+            None => match self.exit_code {
+                Some(code) => format!("exited with code {code}"),
+                None => format!("killed by {}", signal_name(self.signal.unwrap_or(0))),
+            },
+        };
+        Failure::new(ErrorCode::TaskFailed, message)
     }
 
     pub fn never_started(&self) -> bool {

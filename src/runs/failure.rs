@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Record, Version};
+use crate::cache::OutputError;
+use crate::fingerprint::InputError;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -134,5 +136,39 @@ impl From<std::io::Error> for Failure {
             _ => ErrorCode::Io,
         };
         Self::new(code, error.to_string())
+    }
+}
+
+/// Trouble with a task's own files fails the task. Any other error is the system's.
+pub fn file_failure(error: std::io::Error) -> Failure {
+    use std::io::ErrorKind::*;
+    match error.kind() {
+        NotFound | PermissionDenied | NotADirectory | IsADirectory | AlreadyExists
+        | InvalidFilename | InvalidInput | DirectoryNotEmpty | ResourceBusy => {
+            Failure::new(ErrorCode::BadFile, error.to_string())
+        }
+        _ => error.into(),
+    }
+}
+
+impl From<InputError> for Failure {
+    fn from(error: InputError) -> Self {
+        match error {
+            InputError::Io(error) => file_failure(error),
+            InputError::Unordered { .. }
+            | InputError::UnorderedFolder { .. }
+            | InputError::BadEnvFile(_) => Self::new(ErrorCode::BadFile, error.to_string()),
+            missing => Self::new(ErrorCode::MissingInput, missing.to_string()),
+        }
+    }
+}
+
+impl From<OutputError> for Failure {
+    fn from(error: OutputError) -> Self {
+        match error {
+            OutputError::Io(error) => file_failure(error),
+            OutputError::Missing(_) => Self::new(ErrorCode::MissingOutput, error.to_string()),
+            _ => Self::new(ErrorCode::BadFile, error.to_string()),
+        }
     }
 }

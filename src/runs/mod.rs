@@ -37,7 +37,7 @@ pub use collect_line::{ItemId, collect_line, forget_id};
 pub use collect_manifest::CollectManifest;
 pub use earlier::EarlierRecords;
 pub use event::{Choice, Counts, Event, Outcome, Subject, TimedEvent};
-pub use failure::{ErrorCode, Failure, FailureClass, RemoteFault};
+pub use failure::{ErrorCode, Failure, FailureClass, RemoteFault, file_failure};
 pub use flaky::FailedAttempt;
 pub use history::{History, UnknownRun};
 pub use id::RunId;

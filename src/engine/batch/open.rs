@@ -10,12 +10,12 @@ use super::lists::{exclude_lists_from_keys, items_of};
 use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
-use crate::engine::error::file_failure;
 use crate::engine::facts::Checker;
 use crate::engine::journal::Journal;
 use crate::engine::upstream::Upstream;
 use crate::graph::Task;
 use crate::load::Expansion;
+use crate::runs::file_failure;
 use crate::runs::{CollectFile, CollectManifest, Failure, ItemId};
 
 pub struct OpenBatch<'c> {

@@ -1,20 +1,18 @@
 //! What the actions of a run work with, once it is open.
 
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::exchange;
-use crate::engine::answers::Answers;
 use crate::engine::context::Context;
 use crate::engine::journal::Journal;
 use crate::engine::prepare::Prepared;
-use crate::engine::scope::Scope;
 use crate::graph::{Task, TaskId};
-use crate::runner::{Local, Runner, Stop, runner_for};
+use crate::resume::Answers;
+use crate::resume::Scope;
+use crate::runner::{Exchange, Local, Runner, Stop, runner_for};
 use crate::runs::{CollectFile, Lock};
 
 pub struct ActiveRun<'c> {
@@ -26,8 +24,7 @@ pub struct ActiveRun<'c> {
     pub(super) local: Box<dyn Runner + 'c>,
     /// `None` if all tasks run locally.
     pub(super) executor: Option<Box<dyn Runner>>,
-    /// The absolute path of the folder for temporary files.
-    pub(super) scratch: PathBuf,
+    pub(super) exchange: Exchange,
     /// Those of the batches that have been expanded, for the commits that append to them.
     pub(super) collect_files: Mutex<HashMap<TaskId, Arc<Mutex<CollectFile>>>>,
 }
@@ -50,8 +47,6 @@ impl<'c> ActiveRun<'c> {
         let context = &prepared.context;
         let request = context.request;
         let workspace = context.workspace();
-        let scratch = std::env::current_dir()?.join(workspace.tmp());
-        exchange::write_empty_upstream(&scratch)?;
         Ok(Self {
             context,
             scope: &prepared.scope,
@@ -60,7 +55,7 @@ impl<'c> ActiveRun<'c> {
             answers,
             local: Box::new(Local::new(workspace, context.run.run_id, lock, stop, request.grace)?),
             executor: runner_for(&request.executor, workspace, &request.headers)?,
-            scratch,
+            exchange: Exchange::new(workspace, context.run.run_id)?,
             collect_files: Mutex::default(),
         })
     }

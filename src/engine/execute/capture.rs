@@ -10,18 +10,16 @@ use jiff::Timestamp;
 use super::active_run::ActiveRun;
 use super::clear::Kept;
 use super::command::{Attempt, EndedCommand};
-use super::exchange::take_handoff;
 use crate::cache::{self, Capture, Handoff};
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
-use crate::engine::ending::signal_name;
 use crate::engine::finished::{FailedCommand, Finished, ToCommit, Unfinished};
 use crate::engine::journal::FailedAttemptRecords;
 use crate::engine::keys;
 use crate::engine::origin::origin;
 use crate::fingerprint::{Fingerprint, Moment, PathState, first_change};
-use crate::graph::{Output, Span, Task};
-use crate::runner::{AbnormalEnd, Termination};
+use crate::graph::{Output, Task};
+use crate::runner::take_handoff;
 use crate::runs::{
     AttemptStatus, ErrorCode, Failure, FailureClass, Outcome, Receipt, Version, collect_line,
 };
@@ -52,7 +50,7 @@ pub fn conclude<'c>(
         if termination.abnormal.is_none() {
             withheld = context.inputs.environment.withheld(task, &fingerprint.from_files);
         }
-        return Err(fail(active, task, number, &ended, failure_of(task, termination), withheld)?);
+        return Err(fail(active, task, number, &ended, termination.failure(task), withheld)?);
     }
     if (ended.job.is_some() || !is_quick_to_capture(context, task))
         && let Ok(None) = cache::missing_output(&context.inputs, task, Moment::now())
@@ -223,27 +221,4 @@ fn fail(
         attempt: Some(Box::new(command)),
         ..Failure { log: ended.log.clone(), ..failure }.into()
     })
-}
-
-fn failure_of(task: &Task, termination: &Termination) -> Failure {
-    let message = match &termination.abnormal {
-        Some(AbnormalEnd::Interrupted | AbnormalEnd::Withdrawn) => {
-            return Failure::new(ErrorCode::Signal, "interrupted");
-        }
-        Some(AbnormalEnd::TimedOut) => {
-            let limit = Span(task.options.timeout.unwrap_or_default());
-            return Failure::new(ErrorCode::Timeout, format!("timed out after {limit}"));
-        }
-        Some(
-            AbnormalEnd::NotStarted(cause)
-            | AbnormalEnd::Broken(cause)
-            | AbnormalEnd::Unsupported(cause)
-            | AbnormalEnd::Lost { cause, .. },
-        ) => cause.clone(),
-        None => match termination.exit_code {
-            Some(code) => format!("exited with code {code}"),
-            None => format!("killed by {}", signal_name(termination.signal.unwrap_or(0))),
-        },
-    };
-    Failure::new(ErrorCode::TaskFailed, message)
 }

@@ -6,12 +6,12 @@ use hashbrown::HashMap;
 
 use super::active_run::ActiveRun;
 use crate::cache::{self, BracketedOutputs, OutputError};
-use crate::engine::error::file_failure;
 use crate::engine::journal::Topic;
 use crate::engine::ownership::{Ownership, check_links, is_from_attempt};
 use crate::fingerprint::{Moment, PathState};
 use crate::graph::{Input, PathId, Task, below};
 use crate::runs::Failure;
+use crate::runs::file_failure;
 
 /// What lies at a task's outputs as its command starts.
 pub type Kept = HashMap<PathId, PathState>;

@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 
 use super::active_run::{ActiveRun, Placement};
-use super::exchange;
 use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::batch::items_of;
@@ -82,8 +81,10 @@ pub fn run_command(
         from_files: &attempt.fingerprint.from_files,
         memory: attempt.grant.memory,
         variables: variables(context, attempt),
-        handoff: (!is_worker(task)).then(|| exchange::handoff_path(context, &active.scratch)),
-        upstream: exchange::upstream_path(context, &active.scratch, task)?,
+        handoff: (!is_worker(task)).then(|| active.exchange.handoff_path()),
+        upstream: active
+            .exchange
+            .upstream_path(context.graph, task, |dep| context.finished.handoff(dep))?,
         collects_stdout: context.is_collected(task),
         stop: active.stop,
         grace: context.request.grace,

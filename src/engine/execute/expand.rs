@@ -7,7 +7,6 @@ use super::active_run::ActiveRun;
 use super::capture::new_result;
 use crate::engine::batch::{OpenBatch, clear_departed_items, replaced_items};
 use crate::engine::check::{Need, Proof};
-use crate::engine::error::file_failure;
 use crate::engine::finished::{Finished, ToCommit};
 use crate::engine::jobs::discard_jobs;
 use crate::engine::keys;
@@ -15,6 +14,7 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::Doubt;
+use crate::runs::file_failure;
 use crate::runs::{CollectManifest, Failure, ItemId};
 
 pub struct Expanded<'c> {

@@ -8,7 +8,6 @@ mod clear;
 mod collect;
 mod command;
 mod commit;
-mod exchange;
 mod expand;
 mod restore;
 

@@ -7,10 +7,8 @@ mod halt;
 mod notices;
 mod pool;
 mod scheduler;
-mod signals;
 mod slots;
 mod threads;
 
 pub use first_pass::finish_up_to_date;
-pub use signals::Signals;
 pub use threads::schedule;

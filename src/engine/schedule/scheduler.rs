@@ -13,9 +13,9 @@ use crate::engine::actions::{ActionId, Actions, Kind, State};
 use crate::engine::ending::Ending;
 use crate::engine::execute::{self, ActiveRun, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
-use crate::engine::scope::Scope;
 use crate::graph::Task;
 use crate::remote::{SharedCache, Upload};
+use crate::resume::Scope;
 use crate::runs::{Event, Failure, Outcome, TimedEvent};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);

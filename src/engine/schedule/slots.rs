@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use crate::engine::actions::ActionId;
 use crate::engine::execute::{ActiveRun, Grant};
 use crate::graph::{Options, PoolId, Size, Task};
+use crate::runner::{fit_slots_to_fd_limit, machine_memory};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -48,7 +49,7 @@ impl<'a, 'c> Slots<'a, 'c> {
     pub fn new(active: &'a ActiveRun<'c>) -> Self {
         let graph = active.context.graph;
         let request = active.context.request;
-        let free_processes = crate::runner::fit_slots_to_fd_limit(request.local_jobs, graph);
+        let free_processes = fit_slots_to_fd_limit(request.local_jobs, graph);
         if free_processes < request.local_jobs {
             active.journal.events.note_once(format!(
                 "`ulimit -n` leaves room for only {free_processes} task(s) at once"
@@ -185,17 +186,4 @@ impl<'a, 'c> Slots<'a, 'c> {
         (self.free_cpus == 0 || self.running() == self.active.context.request.jobs as usize)
             && !self.queues.is_empty()
     }
-}
-
-/// The machine's memory, or its container's limit if that is lower.
-fn machine_memory() -> Option<u64> {
-    let read = |path: &str| std::fs::read_to_string(path).ok();
-    let total =
-        read("/proc/meminfo").and_then(|text| text.split_whitespace().nth(1)?.parse::<u64>().ok());
-    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
-    limits
-        .into_iter()
-        .filter_map(|path| read(path)?.trim().parse().ok())
-        .chain(total.map(|kib| kib << 10))
-        .min()
 }

@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 
 use super::pool::Pool;
 use super::scheduler::{Done, Scheduler, Work};
-use super::signals::Signals;
 use crate::engine::actions::{Actions, State};
 use crate::engine::ending::{Ending, panic_failure};
 use crate::engine::execute::ActiveRun;
 use crate::fingerprint::Moment;
 use crate::graph::{Output, PathId, Task};
+use crate::runner::Signals;
 
 /// Runs the actions that are left, and returns when nothing is left to do or to wait for.
 pub fn schedule<'c>(

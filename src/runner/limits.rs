@@ -1,4 +1,4 @@
-//! Keeps the number of tasks that run at a time within the limit on open file descriptors.
+//! This machine's limits on how many tasks can run at a time: open file descriptors, and memory.
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -27,4 +27,17 @@ pub fn fit_slots_to_fd_limit(wanted: u32, graph: &Graph) -> u32 {
         limit = raised;
     }
     (limit.saturating_sub(RESERVED) / PER_RUNNING_TASK).clamp(1, wanted.into()) as u32
+}
+
+/// The machine's memory, or its container's limit if that is lower.
+pub fn machine_memory() -> Option<u64> {
+    let read = |path: &str| std::fs::read_to_string(path).ok();
+    let total =
+        read("/proc/meminfo").and_then(|text| text.split_whitespace().nth(1)?.parse::<u64>().ok());
+    let limits = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"];
+    limits
+        .into_iter()
+        .filter_map(|path| read(path)?.trim().parse().ok())
+        .chain(total.map(|kib| kib << 10))
+        .min()
 }

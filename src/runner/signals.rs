@@ -8,7 +8,7 @@ use signal_hook::iterator::Handle;
 
 /// It listens from before the run's record is opened until it is dropped, after that is closed.
 pub struct Signals {
-    pub(super) received: Receiver<i32>,
+    pub received: Receiver<i32>,
     listener: Handle,
 }
 
@@ -42,4 +42,8 @@ fn is_ignored(signal: i32) -> bool {
         libc::sigaction(signal, std::ptr::null(), &mut action) == 0
             && action.sa_sigaction == libc::SIG_IGN
     }
+}
+
+pub fn signal_name(signal: i32) -> String {
+    signal_hook::low_level::signal_name(signal).map_or(format!("signal {signal}"), str::to_owned)
 }
