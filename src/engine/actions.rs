@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::batch::OpenBatch;
 use super::context::Context;
-use super::finished::Finished;
+use super::finished::{Finished, Unfinished};
 use super::prepare::Prepared;
 use super::upstream::Upstream;
 use crate::digest::Digest;
@@ -116,8 +116,8 @@ pub struct Action<'c> {
 }
 
 impl<'c> Action<'c> {
-    fn new(kind: Kind<'c>, state: State, upstream: Upstream, edges: Edges) -> Self {
-        Self { kind, state, attempts: 0, upstream, blockers: 0, edges }
+    fn new(kind: Kind<'c>, upstream: Upstream, edges: Edges) -> Self {
+        Self { kind, state: State::NotSelected, attempts: 0, upstream, blockers: 0, edges }
     }
 
     /// How it ended, and why.
@@ -151,14 +151,8 @@ impl<'c> Actions<'c> {
     /// after those it depends on.
     pub fn new(prepared: &'c Prepared<'c>) -> Self {
         let graph = prepared.context.graph;
-        let action = |node| {
-            Action::new(
-                Kind::of(graph, node),
-                State::NotSelected,
-                Upstream::default(),
-                Edges::OfNode(node),
-            )
-        };
+        let action =
+            |node| Action::new(Kind::of(graph, node), Upstream::default(), Edges::OfNode(node));
         Self {
             context: &prepared.context,
             selection: &prepared.selection,
@@ -250,25 +244,20 @@ impl<'c> Actions<'c> {
         self[id].state = State::Passed;
         let results =
             Box::new(ItemResults { successes: vec![None; items.len()], ..ItemResults::default() });
-        let collect = self.add(Action::new(
-            Kind::Collect(Arc::new(batch), results),
-            State::Waiting,
-            upstream,
-            edges,
-        ));
+        let collect = self.add(Kind::Collect(Arc::new(batch), results), upstream, edges);
         self[collect].blockers = items.len() as u32;
         if items.is_empty() {
             self.ready.push(collect);
         }
         let add_item = |(position, &item)| {
             let edges = Edges::Added(vec![Edge::CollectedBy { collect, position }]);
-            self.add(Action::new(Kind::Command(item), State::Waiting, upstream, edges))
+            self.add(Kind::Command(item), upstream, edges)
         };
         (0..).zip(items).map(add_item).collect()
     }
 
-    fn add(&mut self, action: Action<'c>) -> ActionId {
-        self.all.push(action);
+    fn add(&mut self, kind: Kind<'c>, upstream: Upstream, edges: Edges) -> ActionId {
+        self.all.push(Action { state: State::Waiting, ..Action::new(kind, upstream, edges) });
         ActionId(self.all.len() as u32 - 1)
     }
 
@@ -316,13 +305,16 @@ impl<'c> Actions<'c> {
     }
 
     /// Returns the failure if it is the run's. That of an item is its batch's, which goes on.
-    pub fn fail(
-        &mut self,
-        id: ActionId,
-        outcome: Outcome,
-        reason: Cow<'static, str>,
-        mut failure: Option<Box<Failure>>,
-    ) -> Option<Box<Failure>> {
+    pub fn fail(&mut self, id: ActionId, unfinished: Unfinished) -> Option<Box<Failure>> {
+        let Unfinished { outcome, reason, mut failure, .. } = unfinished;
+        let Some(task) = self[id].kind.task() else { return failure };
+        if let Some(own) = failure.as_mut().filter(|it| it.node_id.is_none()) {
+            own.node_id = Some(task.name.to_string());
+            // A batch or a group is not counted, unless it is the very thing that failed.
+            if outcome == Outcome::Failed && !matches!(self[id].kind, Kind::Command(_)) {
+                self.counts.failed += 1;
+            }
+        }
         if let Some((results, _)) = self.collector_of(id)
             && let Some(own) = failure.take_if(|it| it.failure_class == FailureClass::Execution)
         {
@@ -349,13 +341,9 @@ impl<'c> Actions<'c> {
         let edges = match std::mem::replace(&mut self[id].edges, Edges::Added(Vec::new())) {
             Edges::Added(edges) => edges,
             Edges::OfNode(node) => {
-                let dependents = self
-                    .context
-                    .graph
-                    .dag
-                    .successors(node)
-                    .filter(|&it| self.selection.contains(it));
-                dependents.map(|it| Edge::Needs(it.into())).collect()
+                let dependents = self.context.graph.dag.successors(node);
+                let selected = dependents.filter(|&it| self.selection.contains(it));
+                selected.map(|it| Edge::Needs(it.into())).collect()
             }
         };
         let upstream = self[id].upstream;

@@ -12,35 +12,30 @@ use crate::runs::{Failure, Submission};
 /// What an action needs. `E` is whatever the caller wants back of a cached result.
 #[derive(Debug)]
 pub enum Need<E> {
-    Nothing {
-        memo: Memo,
-        proof: Proof<E>,
-        basis: Basis,
-    },
-    Restore {
-        hit: Hit<E>,
-        source: Source,
-        basis: Basis,
-    },
-    /// An earlier run left a job, which may be writing the outputs. If its result would not do, or it
-    /// is gone, it is cancelled and the task is checked again.
-    Reattach {
-        job: Box<Submission>,
-        outdated: Option<&'static str>,
-        why: Why,
-    },
+    Nothing(UpToDate<E>),
+    Restore(Hit<E>, Basis),
+    /// An earlier run left a job, which may be writing the outputs.
+    Reattach(LeftJob),
     /// It would execute, but may have had its effect already. A person must decide.
-    Ask {
-        doubt: Doubt,
-        why: Why,
-    },
-    Execute {
-        why: Why,
-    },
-    /// Its key is not known yet, and would decide. `doubt` applies if it turns out to execute.
-    Unknown {
-        doubt: Option<Doubt>,
-    },
+    Ask(Doubt, Why),
+    Execute(Why),
+    /// Its key is not known yet, and would decide. The doubt applies if it turns out to execute.
+    Unknown(Option<Doubt>),
+}
+
+#[derive(Debug)]
+pub struct UpToDate<E> {
+    pub memo: Memo,
+    pub proof: Proof<E>,
+    pub basis: Basis,
+}
+
+#[derive(Debug)]
+pub struct LeftJob {
+    pub record: Box<Submission>,
+    /// Why its result would not do. It is then cancelled, and the task is checked again.
+    pub outdated: Option<&'static str>,
+    pub why: Why,
 }
 
 /// How it is known that an action needs nothing.
@@ -114,6 +109,7 @@ pub enum Cached<E> {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Hit<E> {
     pub entry: E,
+    pub source: Source,
     pub memo: Memo,
     /// The outputs on disk are this result's.
     pub is_in_place: bool,
@@ -137,14 +133,10 @@ pub enum TrackedFiles {
 pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry>, Failure> {
     let decision = decide(&facts.planner);
     let Some(key) = facts.planner.key else {
-        return Ok(need_without_key(facts, decision, lookups));
+        return Ok(without_key(facts, decision, lookups));
     };
     if facts.is_group {
-        return Ok(Need::Nothing {
-            memo: Memo::of_hash(key),
-            proof: Proof::Group,
-            basis: Basis::Cache,
-        });
+        return Ok(nothing(Memo::of_hash(key), Proof::Group, Basis::Cache));
     }
     if let Some(job) = &facts.job {
         return Ok(reattach(facts, job, key, decision));
@@ -173,7 +165,7 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
         && !needs_result(memo)
         && lookups.outputs()? == memo.outputs
     {
-        return Ok(Need::Nothing { memo, proof: Proof::Memo, basis });
+        return Ok(nothing(memo, Proof::Memo, basis));
     }
 
     let local = lookups.result(Source::Local, id)?;
@@ -181,10 +173,10 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
         && let Some(memo) = facts.planner.success.as_ref().and_then(|success| success.memo(key))
         && lookups.outputs()? == memo.outputs
     {
-        return Ok(Need::Nothing { memo, proof: Proof::Memo, basis });
+        return Ok(nothing(memo, Proof::Memo, basis));
     }
     let why = match local {
-        Cached::Hit(hit) => match use_hit(facts, hit, Source::Local, basis) {
+        Cached::Hit(hit) => match use_hit(facts, hit, basis) {
             Ok(need) => return Ok(need),
             Err(why) => why,
         },
@@ -196,7 +188,7 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
     };
 
     if let Cached::Hit(hit) = lookups.result(Source::Remote, id)?
-        && let Ok(need) = use_hit(facts, hit, Source::Remote, basis)
+        && let Ok(need) = use_hit(facts, hit, basis)
     {
         return Ok(need);
     }
@@ -205,13 +197,17 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
         && basis != Basis::Checkpoint
         && lookups.outputs()? == memo.outputs
     {
-        return Ok(Need::Nothing { memo, proof: Proof::MemoWithoutResult, basis });
+        return Ok(nothing(memo, Proof::MemoWithoutResult, basis));
     }
     Ok(execute(why, lookups))
 }
 
+fn nothing<E>(memo: Memo, proof: Proof<E>, basis: Basis) -> Need<E> {
+    Need::Nothing(UpToDate { memo, proof, basis })
+}
+
 /// What a cache hit leaves to do, or why it is of no use.
-fn use_hit<E>(facts: &Facts, hit: Hit<E>, source: Source, basis: Basis) -> Result<Need<E>, Why> {
+fn use_hit<E>(facts: &Facts, hit: Hit<E>, basis: Basis) -> Result<Need<E>, Why> {
     if let Some(other) = hit.other_workspace {
         return Err(Why::Lost(Loss::OtherWorkspace(other)));
     }
@@ -219,7 +215,7 @@ fn use_hit<E>(facts: &Facts, hit: Hit<E>, source: Source, basis: Basis) -> Resul
         return Err(Why::TrackedFileChanged);
     }
     if hit.is_in_place {
-        return Ok(Need::Nothing { memo: hit.memo, proof: Proof::Result(hit), basis });
+        return Ok(nothing(hit.memo, Proof::Result(hit), basis));
     }
     if hit.is_of_unknown_workspace && basis != Basis::Checkpoint {
         return Err(Why::Lost(Loss::UnknownWorkspace));
@@ -227,17 +223,13 @@ fn use_hit<E>(facts: &Facts, hit: Hit<E>, source: Source, basis: Basis) -> Resul
     if let Some(cause) = hit.unrestorable {
         return Err(Why::Lost(Loss::Unrestorable(cause)));
     }
-    Ok(Need::Restore { hit, source, basis })
+    Ok(Need::Restore(hit, basis))
 }
 
 /// A line stands for an item of which nothing else is known.
 fn adopt_line<E>(facts: &Facts, key: Digest, why: &Why) -> Option<Need<E>> {
     let line = facts.line.filter(|_| facts.may_adopt_line && *why == Why::NoCheckpoint)?;
-    Some(Need::Nothing {
-        memo: cache::memo_of_line(key, line),
-        proof: Proof::CollectedLine,
-        basis: Basis::Cache,
-    })
+    Some(nothing(cache::memo_of_line(key, line), Proof::CollectedLine, Basis::Cache))
 }
 
 fn reattach<E>(facts: &Facts, job: &Submission, key: Digest, decision: Decision) -> Need<E> {
@@ -252,22 +244,18 @@ fn reattach<E>(facts: &Facts, job: &Submission, key: Digest, decision: Decision)
         Decision::Execute(why) | Decision::TryCache(why) => why,
         Decision::Reuse { .. } => Why::NoCheckpoint,
     };
-    Need::Reattach { job: Box::new(job.clone()), outdated, why }
+    Need::Reattach(LeftJob { record: Box::new(job.clone()), outdated, why })
 }
 
 fn execute<L: Lookups>(why: Why, lookups: &mut L) -> Need<L::Entry> {
     match doubt(&lookups.doubt_facts()) {
-        Some(doubt) => Need::Ask { doubt, why },
-        None => Need::Execute { why },
+        Some(doubt) => Need::Ask(doubt, why),
+        None => Need::Execute(why),
     }
 }
 
 /// Even without its key it may be plain that no key would spare a task an execution.
-fn need_without_key<L: Lookups>(
-    facts: &Facts,
-    decision: Decision,
-    lookups: &mut L,
-) -> Need<L::Entry> {
+fn without_key<L: Lookups>(facts: &Facts, decision: Decision, lookups: &mut L) -> Need<L::Entry> {
     let is_certain = |why: &Why| match why {
         Why::Invalidated => true,
         _ if facts.once => false,
@@ -276,12 +264,12 @@ fn need_without_key<L: Lookups>(
         _ => !facts.planner.cacheable,
     };
     match decision {
-        _ if facts.is_group => Need::Unknown { doubt: None },
+        _ if facts.is_group => Need::Unknown(None),
         // A job will say itself how it ended, so its task is in no doubt so far.
-        Decision::Execute(why) if is_certain(&why) && facts.job.is_some() => Need::Execute { why },
-        _ if facts.job.is_some() => Need::Unknown { doubt: None },
+        Decision::Execute(why) if is_certain(&why) && facts.job.is_some() => Need::Execute(why),
+        _ if facts.job.is_some() => Need::Unknown(None),
         Decision::Execute(why) if is_certain(&why) => execute(why, lookups),
-        _ => Need::Unknown { doubt: doubt(&lookups.doubt_facts()) },
+        _ => Need::Unknown(doubt(&lookups.doubt_facts())),
     }
 }
 
@@ -312,7 +300,11 @@ mod tests {
         }
 
         fn result(&mut self, source: Source, _: Digest) -> Result<Cached<()>, Failure> {
-            Ok(if source == Source::Local { self.local.clone() } else { self.remote.clone() })
+            let cached = if source == Source::Local { &self.local } else { &self.remote };
+            Ok(match cached.clone() {
+                Cached::Hit(hit) => Cached::Hit(Hit { source, ..hit }),
+                other => other,
+            })
         }
 
         fn doubt_facts(&mut self) -> DoubtFacts {
@@ -323,6 +315,7 @@ mod tests {
     fn hit(change: fn(&mut Hit<()>)) -> Cached<()> {
         let mut hit = Hit {
             entry: (),
+            source: Source::Local,
             memo: Memo::of_hash(KEY),
             is_in_place: false,
             unrestorable: None,
@@ -385,18 +378,18 @@ mod tests {
             apply(&mut case, fact);
         }
         match check(&case.facts, &mut case.disk).unwrap() {
-            Need::Nothing { proof: Proof::Result(_), basis, .. } => {
+            Need::Nothing(UpToDate { proof: Proof::Result(_), basis, .. }) => {
                 format!("nothing Result {basis:?}")
             }
-            Need::Nothing { proof, basis, .. } => format!("nothing {proof:?} {basis:?}"),
-            Need::Restore { source, basis, .. } => format!("restore {source:?} {basis:?}"),
-            Need::Reattach { outdated: None, why, .. } => format!("reattach {why:?}"),
-            Need::Reattach { outdated: Some(cause), .. } => format!("cancel: {cause}"),
-            Need::Ask { why, .. } => format!("ask {why:?}"),
-            Need::Execute { why: Why::Lost(loss) } => format!("execute {loss:?}"),
-            Need::Execute { why } => format!("execute {why:?}"),
-            Need::Unknown { doubt: None } => "unknown".into(),
-            Need::Unknown { doubt: Some(_) } => "unknown, in doubt".into(),
+            Need::Nothing(it) => format!("nothing {:?} {:?}", it.proof, it.basis),
+            Need::Restore(hit, basis) => format!("restore {:?} {basis:?}", hit.source),
+            Need::Reattach(LeftJob { outdated: Some(cause), .. }) => format!("cancel: {cause}"),
+            Need::Reattach(job) => format!("reattach {:?}", job.why),
+            Need::Ask(_, why) => format!("ask {why:?}"),
+            Need::Execute(Why::Lost(loss)) => format!("execute {loss:?}"),
+            Need::Execute(why) => format!("execute {why:?}"),
+            Need::Unknown(None) => "unknown".into(),
+            Need::Unknown(Some(_)) => "unknown, in doubt".into(),
         }
     }
 

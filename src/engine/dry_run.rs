@@ -8,21 +8,21 @@ use super::batch::{
     OpenBatch, batch_output_hash, count_items_to_clear, departed_items_in_doubt,
     started_items_in_doubt,
 };
-use super::check::{Hit, Need};
+use super::check::{Hit, LeftJob, Need};
 use super::context::Context;
 use super::facts::{Candidate, Checker, RemoteAccess};
 use super::finished::Finished;
 use super::keys;
 use super::ownership::check_links;
 use super::prepare::Prepared;
-use super::reason::{fixed_reason, reason};
+use super::reason::{changes_since_last_success, fixed_reason};
 use super::upstream::{PassedOn, Upstream};
 use crate::cache::{self, Content, OutputError, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::graph::{Input, Task, TaskId};
+use crate::resume::Doubt;
 use crate::resume::Scope;
-use crate::resume::{Doubt, Why};
 use crate::runs::file_failure;
 use crate::runs::{Failure, Outcome};
 
@@ -39,6 +39,13 @@ pub enum Forecast {
     Fail,
     /// The run is asked to leave it for later.
     Leave,
+}
+
+impl Forecast {
+    /// Whether the run will, or may, have to start the task.
+    fn is_work(self) -> bool {
+        matches!(self, Self::Unknown | Self::Execute | Self::Fail)
+    }
 }
 
 pub struct Step<'c> {
@@ -110,27 +117,20 @@ pub fn dry_run<'c>(prepared: &'c Prepared<'c>) -> Plan<'c> {
 pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
     let context = &prepared.context;
     let graph = context.graph;
+    let item_starts = context.records.markers.intact_starts().filter(|it| it.node_id != it.task);
     let mut dry_run = DryRun {
         context,
         scope: &prepared.scope,
         remote,
         plan: Plan::default(),
         is_restoring: vec![false; graph.tasks.len()],
-        started_batches: context
-            .records
-            .markers
-            .intact_starts()
-            .filter(|it| it.node_id != it.task)
-            .map(|it| &*it.task)
-            .collect(),
+        started_batches: item_starts.map(|start| &*start.task).collect(),
         item_hashes: Vec::new(),
     };
     let mut by_node = vec![Pending::default(); graph.dag.len()];
     for &node in &prepared.selection.order {
-        let mut pending = graph
-            .dag
-            .predecessors(node)
-            .fold(Pending::default(), |all, it| all.or(by_node[it.index()]));
+        let upstream = graph.dag.predecessors(node).map(|it| by_node[it.index()]);
+        let mut pending = upstream.fold(Pending::default(), Pending::or);
         if let Some(id) = graph.dag.task(node) {
             pending = dry_run.visit(graph.task(id), pending).or(pending);
             dry_run.ask_of_unlisted_items();
@@ -145,12 +145,8 @@ impl<'c> DryRun<'c> {
     /// Adds the steps of a task, and returns what it leaves pending.
     fn visit(&mut self, task: &'c Task, pending: Pending) -> Pending {
         if let Some(left) = pending.left {
-            return self.add(
-                task,
-                Forecast::Leave,
-                format!("it needs {}", self.context.graph.task(left).name),
-                None,
-            );
+            let reason = format!("it needs {}", self.context.graph.task(left).name);
+            return self.add(Step { task, forecast: Forecast::Leave, reason, key: None });
         }
         // A tool's command may run what is yet to be restored, and its answer holds for the whole run.
         let unseen_tool = pending.restoring.filter(|_| !task.options.tool_commands.is_empty());
@@ -173,21 +169,18 @@ impl<'c> DryRun<'c> {
     fn ask_of_unlisted_items(&mut self) {
         let context = self.context;
         let Some(&Step { task, forecast, .. }) = self.plan.steps.last() else { return };
-        let may_run = matches!(forecast, Forecast::Unknown | Forecast::Execute | Forecast::Fail);
         let doubts = if forecast == Forecast::Unknown && task.batch.is_some() {
             started_items_in_doubt(context, task)
         } else if self.started_batches.contains(&*task.name)
-            && (may_run || context.request.in_doubt.is_some())
+            && (forecast.is_work() || context.request.in_doubt.is_some())
         {
             departed_items_in_doubt(context, task)
         } else {
             return;
         };
-        self.plan.doubts.extend(doubts.into_iter().map(|(name, doubt)| Question {
-            name,
-            task: None,
-            doubt,
-        }));
+        for (name, doubt) in doubts {
+            self.plan.doubts.push(Question { name, task: None, doubt });
+        }
     }
 
     /// `awaited` is a task without whose result the key cannot be known.
@@ -208,8 +201,8 @@ impl<'c> DryRun<'c> {
         // then, and a task with an outdated job once that is cancelled.
         checker.collect_file = None;
         match need {
-            Need::Reattach { outdated: Some(_), .. } => checker.ignores_job = true,
-            Need::Restore { .. } | Need::Ask { .. } | Need::Execute { .. }
+            Need::Reattach(LeftJob { outdated: Some(_), .. }) => checker.ignores_job = true,
+            Need::Restore(..) | Need::Ask(..) | Need::Execute(_)
                 if context.shared_cache.is_some() =>
             {
                 checker.remote = self.remote;
@@ -219,40 +212,45 @@ impl<'c> DryRun<'c> {
         if checker.ignores_job || checker.remote != RemoteAccess::None {
             need = checker.check(key)?;
         }
-        let (why, doubt) = match need {
-            Need::Nothing { memo, proof, basis } => {
-                return Ok(
-                    self.finish(Finished::up_to_date(context, task, memo, &proof, basis), key)
-                );
+        let mut reason = None;
+        let why = match need {
+            Need::Nothing(found) => {
+                return Ok(self.finish(Finished::up_to_date(context, task, &found), key));
             }
-            Need::Restore { hit, source, basis } => {
+            Need::Restore(hit, basis) => {
                 self.assume_restored(task, &hit)?;
-                let own = self.finish(Finished::restored(context, task, &hit, source, basis), key);
+                let own = self.finish(Finished::restored(context, task, &hit, basis), key);
                 return Ok(Pending { restoring: Some(task.id), ..own });
             }
-            Need::Reattach { why, .. } => {
-                return Ok(self.execute(task, &why, "an earlier run left a job of it".into(), key));
-            }
-            Need::Unknown { doubt } => {
+            Need::Unknown(doubt) => {
                 self.ask(task, doubt.filter(|it| !matches!(it, Doubt::Finished(_))));
                 return Ok(self.unknown(task, awaited.unwrap_or(task.id)));
             }
-            Need::Ask { doubt, why } => (why, Some(doubt)),
-            Need::Execute { why } => (why, None),
-        };
-        let mut reason = match awaited {
-            Some(awaited) => fixed_reason(task, &why)
-                .unwrap_or(format!("it follows {}", context.graph.task(awaited).name)),
-            None => {
-                self.check_output_paths(task, None)?;
-                reason(context, task, &why, &keys::fingerprint(context, task, Moment::START)?)
+            Need::Reattach(job) => {
+                reason = Some("an earlier run left a job of it".into());
+                job.why
             }
+            Need::Ask(doubt, why) => {
+                self.ask(task, Some(doubt));
+                reason = Some(format!("only if asked, as it is in doubt: {doubt}"));
+                why
+            }
+            Need::Execute(why) => why,
         };
-        if let Some(doubt) = doubt {
-            reason = format!("only if asked, as it is in doubt: {doubt}");
+        if key.is_some() {
+            self.check_output_paths(task, None)?;
         }
-        self.ask(task, doubt);
-        Ok(self.execute(task, &why, reason, key))
+        let reason = match (reason.or_else(|| fixed_reason(task, &why)), awaited) {
+            (Some(reason), _) => reason,
+            (None, Some(awaited)) => format!("it follows {}", context.graph.task(awaited).name),
+            (None, None) => changes_since_last_success(
+                context,
+                task,
+                &keys::fingerprint(context, task, Moment::START)?,
+            ),
+        };
+        let own = self.add(Step { task, forecast: Forecast::Execute, reason, key });
+        Ok(Pending { changed: why.outdates_downstream(), ..own })
     }
 
     /// A producer, yet to be restored, of something that the task reads and the overlay cannot show.
@@ -280,11 +278,8 @@ impl<'c> DryRun<'c> {
         self.check_output_paths(task, Some(stored))?;
         for file in &stored.entry.outputs {
             if let Content::File { blob, mode, .. } = file.content {
-                self.context.inputs.assume(
-                    self.context.graph.paths.intern(&file.path.0),
-                    blob.digest,
-                    mode,
-                );
+                let path = self.context.graph.paths.intern(&file.path.0);
+                self.context.inputs.assume(path, blob.digest, mode);
             }
         }
         self.is_restoring[task.id.index()] = true;
@@ -362,50 +357,29 @@ impl<'c> DryRun<'c> {
             self.item_hashes.push(finished.passed_on.output_hash);
         }
         self.context.finished.add(finished.task, finished.passed_on);
-        Pending {
-            changed: finished.effect.changed,
-            ..self.add(finished.task, forecast, finished.reason.into(), key)
-        }
-    }
-
-    fn execute(
-        &mut self,
-        task: &'c Task,
-        why: &Why,
-        reason: String,
-        key: Option<Digest>,
-    ) -> Pending {
-        Pending {
-            changed: why.outdates_downstream(),
-            ..self.add(task, Forecast::Execute, reason, key)
-        }
+        let own =
+            self.add(Step { task: finished.task, forecast, reason: finished.reason.into(), key });
+        Pending { changed: finished.effect.changed, ..own }
     }
 
     fn unknown(&mut self, task: &'c Task, awaited: TaskId) -> Pending {
         let reason = format!("depends on {}'s result", self.context.graph.task(awaited).name);
-        self.add(task, Forecast::Unknown, reason, None)
+        self.add(Step { task, forecast: Forecast::Unknown, reason, key: None })
     }
 
     fn fail(&mut self, task: &'c Task, failure: Failure) -> Pending {
-        self.add(task, Forecast::Fail, failure.error_message, None)
+        self.add(Step { task, forecast: Forecast::Fail, reason: failure.error_message, key: None })
     }
 
-    fn add(
-        &mut self,
-        task: &'c Task,
-        mut forecast: Forecast,
-        mut reason: String,
-        key: Option<Digest>,
-    ) -> Pending {
-        let is_work = matches!(forecast, Forecast::Unknown | Forecast::Execute | Forecast::Fail);
-        if is_work && task.command.is_some() && self.scope.holds_back(task) {
-            forecast = Forecast::Leave;
-            reason = Scope::HELD_BACK.into();
+    fn add(&mut self, mut step: Step<'c>) -> Pending {
+        let task = step.task;
+        if step.forecast.is_work() && task.command.is_some() && self.scope.holds_back(task) {
+            step.forecast = Forecast::Leave;
+            step.reason = Scope::HELD_BACK.into();
         }
-        self.plan.steps.push(Step { task, forecast, reason, key });
-        match forecast {
-            Forecast::Leave => Pending { left: Some(task.id), ..Pending::default() },
-            _ => Pending { unknown: is_work.then_some(task.id), ..Pending::default() },
-        }
+        let left = (step.forecast == Forecast::Leave).then_some(task.id);
+        let unknown = step.forecast.is_work().then_some(task.id);
+        self.plan.steps.push(step);
+        Pending { left, unknown, ..Pending::default() }
     }
 }

@@ -27,10 +27,8 @@ impl Ending {
 }
 
 pub fn panic_failure(panic: &(dyn Any + Send)) -> Failure {
-    let message = panic
-        .downcast_ref::<String>()
-        .map(String::as_str)
-        .or(panic.downcast_ref::<&str>().copied());
+    let formatted = panic.downcast_ref::<String>().map(String::as_str);
+    let message = formatted.or(panic.downcast_ref::<&str>().copied());
     let message =
         format!("weaver panicked, which is a bug in weaver: {}", message.unwrap_or("no message"));
     Failure::new(ErrorCode::Panic, message)

@@ -112,7 +112,7 @@ impl<'c> Checker<'c> {
         // Tasks downstream are in doubt if this one is reused without the edits that it once made.
         if let Some(success) = facts.planner.success
             && success.before_edits == key
-            && matches!(need, Need::Nothing { .. } | Need::Restore { .. })
+            && matches!(need, Need::Nothing(_) | Need::Restore(..))
         {
             context.missing_edits.lock().insert(task.id, success.run_id);
         }
@@ -186,11 +186,8 @@ impl<'c> Checker<'c> {
         if !self.task.options.once || self.key.is_none() {
             return None;
         }
-        origin(
-            self.context,
-            self.task,
-            &keys::fingerprint(self.context, self.task, Moment::START).ok()?,
-        )
+        let fingerprint = keys::fingerprint(self.context, self.task, Moment::START).ok()?;
+        origin(self.context, self.task, &fingerprint)
     }
 
     fn edits_missing_from(&self) -> Option<RunId> {
@@ -235,6 +232,7 @@ impl Lookups for Checker<'_> {
             }
         };
         Ok(Cached::Hit(Hit {
+            source,
             memo: entry.memo(),
             is_in_place,
             unrestorable,
@@ -275,7 +273,7 @@ pub fn cut_off_tasks(history: &History) -> Vec<(String, Doubt)> {
     for (stem, marker) in Markers::read(&history.workspace).unwrap_or_default().started {
         let name = marker.intact().map_or(stem.to_string(), |start| start.node_id.clone());
         let facts = Facts { job: jobs.get(&name).map(Box::new), ..Facts::default() };
-        if let Ok(Need::Ask { doubt, .. }) =
+        if let Ok(Need::Ask(doubt, _)) =
             check(&facts, &mut StartRecord::read(&history.workspace, &marker))
             && !matches!(doubt, Doubt::Finished(_))
         {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::check::{Basis, Hit, Proof, Source, TrackedFiles};
+use super::check::{Basis, Hit, Proof, Source, TrackedFiles, UpToDate};
 use super::context::Context;
 use super::facts::Candidate;
 use super::upstream::{PassedOn, Upstream};
@@ -12,6 +12,9 @@ use crate::digest::Digest;
 use crate::fingerprint::{ChangedInput, InputState, Memo};
 use crate::graph::Task;
 use crate::runs::{ErrorCode, Event, FailedAttempt, Failure, FailureClass, Outcome, Ticket};
+
+const GROUP: &str = "it only groups its dependencies";
+const ADOPTED: &str = "its line is in the collect file";
 
 pub struct Finished<'c> {
     pub task: &'c Task,
@@ -70,51 +73,47 @@ impl<'c> Finished<'c> {
     }
 
     /// A task that the check has found to need nothing.
-    pub fn up_to_date(
-        context: &Context,
-        task: &'c Task,
-        memo: Memo,
-        proof: &Proof<Candidate>,
-        basis: Basis,
-    ) -> Self {
-        match proof {
-            Proof::Group => {
-                Self::new(task, Outcome::UpToDate, "it only groups its dependencies", memo)
-            }
-            Proof::Result(hit) => Self::in_place(context, task, memo, Some(hit), basis),
+    pub fn up_to_date(context: &Context, task: &'c Task, found: &UpToDate<Candidate>) -> Self {
+        let UpToDate { memo, basis, .. } = *found;
+        let mut finished = Self::in_place(context, task, memo, basis);
+        match &found.proof {
+            Proof::Group => return Self::new(task, Outcome::UpToDate, GROUP, memo),
             Proof::CollectedLine if !task.cacheable => {
-                Self::new(task, Outcome::Reused, "its line is in the collect file", memo)
+                return Self::new(task, Outcome::Reused, ADOPTED, memo);
             }
-            Proof::CollectedLine | Proof::Memo | Proof::MemoWithoutResult => {
-                Self::in_place(context, task, memo, None, basis)
+            Proof::Result(hit) => finished.take_from(context, hit),
+            Proof::CollectedLine | Proof::Memo | Proof::MemoWithoutResult => {}
+        }
+        finished
+    }
+
+    /// A task whose outputs have been restored, or in a dry run would be.
+    pub fn restored(context: &Context, task: &'c Task, hit: &Hit<Candidate>, basis: Basis) -> Self {
+        let mut finished = Self::in_place(context, task, hit.memo, basis);
+        finished.take_from(context, hit);
+        match hit.source {
+            _ if basis == Basis::Checkpoint => finished,
+            Source::Local => finished.ending_as(Outcome::Restored, "the cache has its result"),
+            Source::Remote => {
+                finished.ending_as(Outcome::Restored, "the remote cache has its result")
             }
         }
     }
 
-    /// A task whose outputs have been restored, or in a dry run would be.
-    pub fn restored(
-        context: &Context,
-        task: &'c Task,
-        hit: &Hit<Candidate>,
-        source: Source,
-        basis: Basis,
-    ) -> Self {
-        let finished = Self::in_place(context, task, hit.memo, Some(hit), basis);
-        let reason = match source {
-            _ if basis == Basis::Checkpoint => return finished,
-            Source::Local => "the cache has its result",
-            Source::Remote => "the remote cache has its result",
-        };
-        Self { outcome: Outcome::Restored, reason: reason.into(), ..finished }
+    pub fn ending_as(self, outcome: Outcome, reason: &'static str) -> Self {
+        Self { outcome, reason: reason.into(), ..self }
     }
 
-    fn in_place(
-        context: &Context,
-        task: &'c Task,
-        memo: Memo,
-        hit: Option<&Hit<Candidate>>,
-        basis: Basis,
-    ) -> Self {
+    /// What only the cached result tells, and no memo.
+    fn take_from(&mut self, context: &Context, hit: &Hit<Candidate>) {
+        context.publish_masks(&hit.entry.stored.entry);
+        self.passed_on.handoff = hit.entry.stored.entry.handoff.clone();
+        if self.task.declares_no_files() {
+            self.tracked_files = hit.tracked_files;
+        }
+    }
+
+    fn in_place(context: &Context, task: &'c Task, memo: Memo, basis: Basis) -> Self {
         let (outcome, reason) = match basis {
             Basis::Checkpoint if task.options.once => {
                 (Outcome::Reused, "it has `once`, and has succeeded for this key")
@@ -127,12 +126,8 @@ impl<'c> Finished<'c> {
         };
         let mut finished = Self::new(task, outcome, reason, memo);
         finished.effect.changed = basis == Basis::OutdatedCheckpoint;
-        if let Some(hit) = hit {
-            context.publish_masks(&hit.entry.stored.entry);
-            finished.passed_on.handoff = hit.entry.stored.entry.handoff.clone();
-        }
-        if basis == Basis::Checkpoint && task.declares_no_files() {
-            finished.tracked_files = hit.map_or(TrackedFiles::Unknown, |hit| hit.tracked_files);
+        if task.declares_no_files() {
+            finished.tracked_files = TrackedFiles::Unknown;
         }
         if basis != Basis::Cache
             || task.options.once
@@ -183,7 +178,6 @@ pub struct Unfinished {
     pub attempt: Option<Box<FailedCommand>>,
 }
 
-#[derive(Default)]
 pub struct FailedCommand {
     pub may_retry: bool,
     pub duration: Duration,
@@ -202,6 +196,23 @@ impl Unfinished {
 
     pub fn skipped(reason: &'static str) -> Self {
         Self::new(Outcome::Skipped, reason)
+    }
+
+    pub fn interrupted(reason: &'static str) -> Self {
+        Self::new(Outcome::Interrupted, reason)
+    }
+
+    pub fn event(&self, context: &Context, task: &Task) -> Event {
+        let command = self.attempt.as_deref();
+        Event::TaskFinished {
+            subject: context.subject(task, self.key),
+            outcome: self.outcome,
+            reason: self.reason.to_string(),
+            duration_ms: command.map_or(0, |it| it.duration.as_millis() as u64),
+            log: command.and_then(|it| it.log.clone()),
+            failed_attempts: Vec::new(),
+            withheld: command.map_or(Vec::new(), |it| it.withheld.clone()),
+        }
     }
 }
 

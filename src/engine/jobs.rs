@@ -2,7 +2,6 @@
 
 use std::io;
 
-use super::context::Context;
 use super::journal::Journal;
 use super::prepare::Prepared;
 use crate::runner::{Stop, cancel_jobs, cancel_unrecorded_jobs};
@@ -10,11 +9,11 @@ use crate::runs::Submission;
 
 /// Cancels jobs whose results nobody wants, and removes their records. Returns warnings.
 pub fn discard_jobs(
-    context: &Context,
     journal: &Journal,
     jobs: &[Submission],
     stop: &Stop,
 ) -> io::Result<Vec<String>> {
+    let context = journal.context;
     let request = context.request;
     let warnings =
         cancel_jobs(context.workspace(), jobs, &request.executor, &request.headers, stop)?;
@@ -40,7 +39,7 @@ pub fn discard_unwanted_jobs(
     if context.request.starts_afresh() {
         jobs.extend(prepared.jobs_left());
     }
-    let mut warnings = discard_jobs(context, journal, &jobs, stop)?;
+    let mut warnings = discard_jobs(journal, &jobs, stop)?;
     let open = context.records.jobs.all();
     journal.forget_jobs_except(&open)?;
     warnings.extend(cancel_unrecorded_jobs(context.workspace(), &open, stop)?);

@@ -19,13 +19,8 @@ pub fn key(context: &Context, task: &Task, since: Moment) -> Result<Digest, Fail
 /// The key with its parts, and the files that went into it.
 pub fn fingerprint(context: &Context, task: &Task, since: Moment) -> Result<Fingerprint, Failure> {
     let schema = schema_for(context, task, since);
-    Ok(task_fingerprint(
-        &context.inputs,
-        task,
-        |dep| context.finished.dependency(task, dep),
-        schema,
-        since,
-    )?)
+    let dependency = |dep| context.finished.dependency(task, dep);
+    Ok(task_fingerprint(&context.inputs, task, dependency, schema, since)?)
 }
 
 fn key_under(
@@ -34,13 +29,8 @@ fn key_under(
     task: &Task,
     since: Moment,
 ) -> Result<Digest, Failure> {
-    Ok(task_key(
-        &context.inputs,
-        task,
-        |dep| context.finished.dependency(task, dep),
-        schema,
-        since,
-    )?)
+    let dependency = |dep| context.finished.dependency(task, dep);
+    Ok(task_key(&context.inputs, task, dependency, schema, since)?)
 }
 
 fn schema_for(context: &Context, task: &Task, since: Moment) -> KeySchema {

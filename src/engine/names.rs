@@ -61,11 +61,8 @@ pub fn find_task<'c>(context: &'c Context, name: &str) -> Result<&'c Task, Error
     };
     let mut found = by_name(name);
     if found.is_none() && is_id {
-        found = items
-            .iter()
-            .copied()
-            .find(has_id)
-            .or_else(|| by_name(&context.history.item_with_id(name)?));
+        let in_ledger = || by_name(&context.history.item_with_id(name)?);
+        found = items.iter().copied().find(has_id).or_else(in_ledger);
     }
     found.ok_or_else(|| {
         let names = || items.iter().map(|item| &*item.name);

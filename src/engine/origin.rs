@@ -13,17 +13,11 @@ pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Opti
     if !task.options.once {
         return None;
     }
-    let upstream = *context
-        .upstream_origins
-        .lock()
-        .entry(task.id)
-        .or_insert_with(|| upstream_origin(context, task.id));
-    Some(
-        Hasher::of("origin")
-            .digest(&upstream?)
-            .digest(&sources_digest(context.graph, fingerprint))
-            .finish(),
-    )
+    let mut known = context.upstream_origins.lock();
+    let upstream = (*known.entry(task.id).or_insert_with(|| upstream_origin(context, task.id)))?;
+    drop(known);
+    let sources = sources_digest(context.graph, fingerprint);
+    Some(Hasher::of("origin").digest(&upstream).digest(&sources).finish())
 }
 
 fn upstream_origin(context: &Context, id: TaskId) -> Option<Digest> {

@@ -39,7 +39,7 @@ pub fn differences_from(
     differences(&last.entry.parts, now, |digest| context.cache.read_blob(last, digest))
 }
 
-fn changes_since_last_success(context: &Context, task: &Task, now: &Fingerprint) -> String {
+pub fn changes_since_last_success(context: &Context, task: &Task, now: &Fingerprint) -> String {
     let memo = context.memos.get(&task.name);
     let last = context.last_success(task);
     if let Some(other) = last.as_ref().and_then(|it| it.entry.foreign_workspace(&context.inputs)) {

@@ -9,6 +9,7 @@ use jiff::Timestamp;
 
 use super::actions::Actions;
 use super::ask::{gather_answers, may_have_doubts};
+use super::context::Context;
 use super::drift::drift;
 use super::dry_run::{Plan, plan};
 use super::ending::{Ending, panic_failure};
@@ -142,7 +143,7 @@ impl<'c> Lifecycle<'c> {
         if stop.signal().is_some() && !stop.is_abandoning() {
             // The signal came before these were reattached to. Their ends are not waited for.
             stop.kill();
-            warnings = discard_jobs(context, journal, &prepared.jobs_left(), &stop)
+            warnings = discard_jobs(journal, &prepared.jobs_left(), &stop)
                 .unwrap_or_else(|error| vec![format!("some jobs may still be running: {error}")]);
         }
         warnings.extend(self.upkeep(&run));
@@ -156,12 +157,8 @@ impl<'c> Lifecycle<'c> {
         Ok(self.report_ending(&answers, last, &ending))
     }
 
-    fn opening_events(
-        &self,
-        run: &Run,
-        actions: &Actions,
-        job_warnings: Vec<String>,
-    ) -> Vec<TimedEvent> {
+    /// `more` are further warnings.
+    fn opening_events(&self, run: &Run, actions: &Actions, more: Vec<String>) -> Vec<TimedEvent> {
         let prepared = self.prepared;
         let context = &prepared.context;
         let mut events = vec![Event::RunStarted {
@@ -175,13 +172,8 @@ impl<'c> Lifecycle<'c> {
             key_schema: KeySchema::Current as u32,
             run: Box::new(run.clone()),
         }];
-        let mut warnings = [
-            &self.session.warnings[..],
-            &prepared.warnings,
-            &job_warnings,
-            &context.inputs.take_warnings(),
-        ]
-        .concat();
+        let mut warnings = [&self.session.warnings[..], &prepared.warnings, &more].concat();
+        warnings.extend(context.inputs.take_warnings());
         if let Resume::Resumes { previous, .. } = &prepared.resume {
             if let Some(changes) = drift(prepared, previous).filter(|changes| !changes.is_empty()) {
                 events.push(Event::Drift { changes });
@@ -189,11 +181,9 @@ impl<'c> Lifecycle<'c> {
             warnings.extend(context.history.damage(previous.run_id));
         }
         let lost = context.records.checkpoints.lost();
-        warnings.extend(
-            lost.iter()
-                .take(5)
-                .map(|(task, cause)| format!("the checkpoint of `{task}` is lost: {cause}")),
-        );
+        for (task, cause) in lost.iter().take(5) {
+            warnings.push(format!("the checkpoint of `{task}` is lost: {cause}"));
+        }
         if lost.len() > 5 {
             warnings.push(format!("{} more checkpoints are lost", lost.len() - 5));
         }
@@ -239,14 +229,9 @@ impl<'c> Lifecycle<'c> {
                 context.cache.tally.forget()?;
             }
             self.journal.forget_obsolete_starts()?;
-            let retention = context.graph.retention;
-            GarbageCollector {
-                history: context.history,
-                cache: context.cache,
-                retention,
-                dry_run: false,
-            }
-            .routine(run)
+            let Context { history, cache, graph, .. } = *context;
+            GarbageCollector { history, cache, retention: graph.retention, dry_run: false }
+                .routine(run)
         };
         if let Err(error) = collect_garbage() {
             warnings.push(format!("old runs and results were not collected: {error}"));

@@ -26,11 +26,9 @@ pub fn write_trace(
             }
         }
     } else {
-        decisions.extend(
-            plan.steps
-                .iter()
-                .map(|step| (&step.task.name, json!({"action": step.forecast}), &*step.reason)),
-        );
+        for step in &plan.steps {
+            decisions.push((&step.task.name, json!({"action": step.forecast}), &step.reason));
+        }
     }
     decisions.sort_by_key(|(name, ..)| *name);
     let mut lines = format!("{}\n", json!({"resumed": context.run.previous_run_id.is_some()}));

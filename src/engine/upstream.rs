@@ -47,12 +47,10 @@ impl FinishedTasks {
     pub fn new(graph: &Graph) -> Self {
         let is_any_transitive =
             graph.tasks.iter().any(|task| !task.deps.is_empty() && task.is_transitive());
-        let count = graph.tasks.len();
+        let tasks = graph.tasks.iter();
         Self {
-            passed_on: (0..count).map(|_| Mutex::default()).collect(),
-            transitive: (0..if is_any_transitive { count } else { 0 })
-                .map(|_| Mutex::default())
-                .collect(),
+            passed_on: tasks.clone().map(|_| Mutex::default()).collect(),
+            transitive: tasks.filter(|_| is_any_transitive).map(|_| Mutex::default()).collect(),
             without_list: RwLock::default(),
         }
     }

@@ -18,15 +18,20 @@ use crate::runs::Roster;
 
 /// Clears up after the items that have left, and then records the others. Returns whether any
 /// output has gone.
-pub fn clear_departed_items(
-    context: &Context,
-    journal: &Journal,
-    batch: &Task,
-    items: &[Task],
-) -> io::Result<bool> {
+pub fn clear_departed_items(journal: &Journal, batch: &Task, items: &[Task]) -> io::Result<bool> {
+    let context = journal.context;
     let paths = &context.graph.paths;
     let memos = context.memos.former_items(&batch.name, items.iter().map(|item| &*item.name));
-    let mut clearance = Clearance::new(context, journal, batch);
+    let mut clearance = Clearance {
+        context,
+        journal,
+        batch,
+        leftovers: Leftovers::of(context, batch),
+        in_use: OnceCell::new(),
+        since: Moment::now(),
+        changed: HashSet::new(),
+        undeclared: Vec::new(),
+    };
     if Roster::is_kept_for(batch) {
         let now = Roster::of(batch, items, paths);
         let before = Roster::last(context.workspace(), batch)?;
@@ -104,13 +109,11 @@ fn remembered<'m>(
     memos: impl Iterator<Item = &'m Memo>,
 ) -> Roster {
     let results = memos.filter_map(|memo| context.cache.lookup(memo.entry).hit());
-    Roster::new(
-        &batch.name,
-        results.map(|stored| {
-            let outputs = stored.entry.outputs.iter().map(|file| escape(&file.path.to_string()));
-            (stored.entry.task.clone(), outputs.collect())
-        }),
-    )
+    let items = results.map(|stored| {
+        let outputs = stored.entry.outputs.iter().map(|file| escape(&file.path.to_string()));
+        (stored.entry.task.clone(), outputs.collect())
+    });
+    Roster::new(&batch.name, items)
 }
 
 /// An edited row is a new item, which often writes where the old one did. It inherits that one's
@@ -167,20 +170,7 @@ struct Clearance<'a, 'c> {
     undeclared: Vec<PathId>,
 }
 
-impl<'a, 'c> Clearance<'a, 'c> {
-    fn new(context: &'a Context<'c>, journal: &'a Journal<'a>, batch: &'a Task) -> Self {
-        Self {
-            context,
-            journal,
-            batch,
-            leftovers: Leftovers::of(context, batch),
-            in_use: OnceCell::new(),
-            since: Moment::now(),
-            changed: HashSet::new(),
-            undeclared: Vec::new(),
-        }
-    }
-
+impl Clearance<'_, '_> {
     /// The folders into which the items of other batches write, which may be running now.
     fn in_use(&self) -> &HashSet<PathId> {
         self.in_use.get_or_init(|| {
@@ -211,9 +201,7 @@ impl<'a, 'c> Clearance<'a, 'c> {
         };
         let others = clearing.clear(&context.inputs, &files)?;
         match others.first() {
-            Some(_) if displaced.is_some() => {
-                self.journal.events.displaced(context, item, &others)?
-            }
+            Some(_) if displaced.is_some() => self.journal.events.displaced(item, &others)?,
             Some(&path) => {
                 let name = &item.name;
                 let path = graph.paths.text(path);

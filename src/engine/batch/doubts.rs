@@ -14,10 +14,8 @@ pub fn started_items_in_doubt<'c>(context: &'c Context, batch: &Task) -> Vec<(&'
     let records = &context.records;
     let mut doubts = Vec::new();
     for start in records.markers.intact_starts().filter(|start| start.task == *batch.name) {
-        let has_checkpoint = records
-            .checkpoints
-            .get(&start.node_id)
-            .is_some_and(|last| last.made_in() == start.run_id);
+        let last = records.checkpoints.get(&start.node_id);
+        let has_checkpoint = last.is_some_and(|last| last.made_in() == start.run_id);
         if !has_checkpoint && !start.run_id.0.is_nil() && records.jobs.get(&start.node_id).is_none()
         {
             doubts.push((&*start.node_id, Doubt::Started(start.run_id)));

@@ -19,7 +19,7 @@ use crate::runs::file_failure;
 use crate::runs::{CollectFile, CollectManifest, Failure, ItemId};
 
 pub struct OpenBatch<'c> {
-    context: &'c Context<'c>,
+    pub context: &'c Context<'c>,
     pub task: &'c Task,
     /// That of its items.
     pub upstream: Upstream,
@@ -125,12 +125,8 @@ impl<'c> OpenBatch<'c> {
         &self,
         keys: impl Iterator<Item = Option<Digest>>,
     ) -> io::Result<Vec<ItemId>> {
-        let own_items = self
-            .expansion
-            .items
-            .iter()
-            .enumerate()
-            .filter(|(_, item)| is_in_shard(self.context, item));
+        let items = self.expansion.items.iter().enumerate();
+        let own_items = items.filter(|(_, item)| is_in_shard(self.context, item));
         let mut lines: Vec<(usize, ItemId)> = own_items
             .zip(keys)
             .filter_map(|((position, _), key)| Some((position, ItemId::of(key?))))
@@ -163,7 +159,7 @@ impl<'c> OpenBatch<'c> {
             context.memos.get(&task.name).is_some_and(|memo| Some(memo.outputs) == file.digest());
         if (file.would_lose_by(ids) && !is_recorded) || file.has_grown() {
             cache::displace_copy(paths.path(collect.file), &context.run_dir().displaced())?;
-            journal.events.displaced(context, task, &[collect.file])?;
+            journal.events.displaced(task, &[collect.file])?;
         }
         file.rewrite(ids, &context.workspace().tmp())?;
         Ok(true)
@@ -180,9 +176,6 @@ impl<'c> OpenBatch<'c> {
 }
 
 fn is_in_shard(context: &Context, task: &Task) -> bool {
-    context
-        .request
-        .shard
-        .zip(task.item.as_ref())
-        .is_none_or(|(shard, item)| shard.holds(item.identity()))
+    let shard = context.request.shard;
+    shard.zip(task.item.as_ref()).is_none_or(|(shard, item)| shard.holds(item.identity()))
 }

@@ -32,47 +32,42 @@ pub struct Byproducts<'a> {
     pub log: Option<PathBuf>,
     pub duration: Duration,
     pub kept: Kept,
+    /// The digest of the files that git tracks, for a task that declares none.
     pub tracked: Option<Digest>,
 }
 
+/// `byproducts` has what was known before the command started.
 pub fn conclude<'c>(
-    active: &ActiveRun<'c>,
-    attempt: Attempt<'c>,
+    attempt: Attempt<'_, 'c>,
     ended: EndedCommand,
-    kept: Kept,
-    free_slot: &dyn Fn(),
+    byproducts: Byproducts,
 ) -> Result<Finished<'c>, Unfinished> {
+    let Attempt { active, task, grant, free_slot, fingerprint, why, reason } = attempt;
     let context = active.context;
-    let Attempt { task, number, fingerprint, why, reason, tracked, .. } = attempt;
     let termination = &ended.termination;
+    let fail = |failure| leave_receipt(active, task, grant.attempt, &ended, failure);
     if !termination.succeeded() {
-        let mut withheld = Vec::new();
-        if termination.abnormal.is_none() {
-            withheld = context.inputs.environment.withheld(task, &fingerprint.from_files);
+        let mut unfinished = fail(termination.failure(task));
+        if let Some(command) = &mut unfinished.attempt
+            && termination.abnormal.is_none()
+        {
+            command.withheld = context.inputs.environment.withheld(task, &fingerprint.from_files);
         }
-        return Err(fail(active, task, number, &ended, termination.failure(task), withheld)?);
+        return Err(unfinished);
     }
     if (ended.job.is_some() || !is_quick_to_capture(context, task))
         && let Ok(None) = cache::missing_output(&context.inputs, task, Moment::now())
     {
         free_slot();
     }
-    let captured = ended.handoff.as_deref().map_or(Ok(None), take_handoff).and_then(|handoff| {
-        let log = ended.log.as_ref().map(|log| context.run_dir().path().join(log));
-        let byproducts = Byproducts {
-            stdout: &termination.stdout,
-            handoff,
-            log,
-            duration: ended.duration,
-            kept,
-            tracked,
-        };
-        capture(active, task, fingerprint, byproducts)
-    });
-    let mut finished = match captured {
-        Ok(finished) => finished,
-        Err(failure) => return Err(fail(active, task, number, &ended, failure, Vec::new())?),
+    let byproducts = Byproducts {
+        stdout: &termination.stdout,
+        handoff: ended.handoff.as_deref().map_or(Ok(None), take_handoff).map_err(fail)?,
+        log: ended.log.as_ref().map(|log| context.run_dir().path().join(log)),
+        duration: ended.duration,
+        ..byproducts
     };
+    let mut finished = capture(active, task, fingerprint, byproducts).map_err(fail)?;
     finished.reason = reason.into();
     finished.effect.changed = why.outdates_downstream();
     let to_commit = finished.to_commit.get_or_insert_default();
@@ -163,15 +158,13 @@ pub fn capture<'c>(
     Ok(finished)
 }
 
-/// Leaves the receipt of a failed attempt.
-fn fail(
+fn leave_receipt(
     active: &ActiveRun,
     task: &Task,
     attempt: u32,
     ended: &EndedCommand,
     failure: Failure,
-    withheld: Vec<String>,
-) -> io::Result<Unfinished> {
+) -> Unfinished {
     let ActiveRun { context, journal, .. } = *active;
     let termination = &ended.termination;
     let is_interrupted = failure.error_code == ErrorCode::Signal;
@@ -184,7 +177,7 @@ fn fail(
     // After a fault of weaver's own, such as a full disk, a job that ended well can still be had.
     let is_job_spent =
         !termination.job_may_be_running && (is_tasks_fault || !termination.succeeded());
-    journal.record_failed_attempt(FailedAttemptRecords {
+    let recorded = journal.record_failed_attempt(FailedAttemptRecords {
         receipt: Receipt {
             schema_version: Version,
             node_id: task.name.to_string(),
@@ -200,7 +193,10 @@ fn fail(
         },
         removes_start: context.records.needs_start_record(task) && !may_have_had_effect,
         removes_job: ended.job.as_ref().filter(|_| is_job_spent),
-    })?;
+    });
+    if let Err(error) = recorded {
+        return error.into();
+    }
     if termination.job_may_be_running && ended.job.is_some() && !active.stop.is_abandoning() {
         let note = "some jobs may still be running; `weaver status` lists them, and `weaver abort` cancels them";
         journal.events.note_once(note.into());
@@ -215,10 +211,8 @@ fn fail(
         may_retry: is_tasks_fault && (task.options.idempotent || termination.failed_by_itself()),
         duration: ended.duration,
         log: ended.log.clone(),
-        withheld,
+        withheld: Vec::new(),
     };
-    Ok(Unfinished {
-        attempt: Some(Box::new(command)),
-        ..Failure { log: ended.log.clone(), ..failure }.into()
-    })
+    let failure = Failure { log: ended.log.clone(), ..failure };
+    Unfinished { attempt: Some(Box::new(command)), ..failure.into() }
 }

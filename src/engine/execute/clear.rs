@@ -27,22 +27,17 @@ pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
     if on_disk.files.is_empty() {
         return Ok(Kept::new());
     }
-    context
-        .graph
-        .check_outputs_unshared(task, on_disk.files.iter().map(|&(path, _)| path))
-        .map_err(OutputError::Shared)?;
+    let paths = on_disk.files.iter().map(|&(path, _)| path);
+    context.graph.check_outputs_unshared(task, paths).map_err(OutputError::Shared)?;
     let displaced = Ownership::of(context, task, &on_disk)
         .with_clearing(Some(&context.run_dir().displaced()), |it| it.clear(inputs, &on_disk.files))
         .map_err(file_failure)?;
-    active.journal.events.displaced(context, task, &displaced)?;
+    active.journal.events.displaced(task, &displaced)?;
     // One output's folder may have been another output.
     cache::create_output_folders(context.graph, task)?;
     let bracketed = BracketedOutputs::of(inputs, task);
-    Ok(on_disk
-        .files
-        .into_iter()
-        .filter(|&(path, _)| bracketed.is_accidental_match(inputs, path))
-        .collect())
+    let files = on_disk.files.into_iter();
+    Ok(files.filter(|&(path, _)| bracketed.is_accidental_match(inputs, path)).collect())
 }
 
 /// For `keep_outputs`: only makes the folders.

@@ -20,23 +20,25 @@ use crate::resume::Why;
 use crate::runner::{AbnormalEnd, Invocation, Termination};
 use crate::runs::{Event, FileStem, JobHandle, LogWriter, RunDir, Ticket};
 
-/// The share of the machine, or of an executor's, that an attempt may use.
+/// An attempt's slot: the share of the machine, or of an executor's, that it may use.
 #[derive(Clone, Copy)]
 pub struct Grant {
+    /// Counted from 1 in each run.
+    pub attempt: u32,
     pub cpus: u32,
     pub memory: Option<Size>,
 }
 
-pub struct Attempt<'c> {
+pub struct Attempt<'a, 'c> {
+    pub active: &'a ActiveRun<'c>,
     pub task: &'c Task,
-    /// Counted from 1 in each run.
-    pub number: u32,
     pub grant: Grant,
+    /// To be called before a capture that will take a while. An attempt that fails keeps its slot, so
+    /// that no other task starts before the failure is known.
+    pub free_slot: &'a dyn Fn(),
     pub fingerprint: Fingerprint,
     pub why: Why,
     pub reason: String,
-    /// The digest of the files that git tracks, for a task that declares none.
-    pub tracked: Option<Digest>,
 }
 
 pub struct EndedCommand {
@@ -51,13 +53,9 @@ pub struct EndedCommand {
 }
 
 /// With `reattach_to`, it waits for that job in place of starting the command.
-pub fn run_command(
-    active: &ActiveRun,
-    attempt: &Attempt,
-    reattach_to: Option<&JobHandle>,
-) -> io::Result<EndedCommand> {
+pub fn run_command(attempt: &Attempt, reattach_to: Option<&JobHandle>) -> io::Result<EndedCommand> {
+    let Attempt { active, task, grant, .. } = *attempt;
     let ActiveRun { context, journal, .. } = *active;
-    let task = attempt.task;
     let key = attempt.fingerprint.key;
     let subject = || context.subject(task, Some(key));
     let job = RefCell::new(None);
@@ -66,11 +64,8 @@ pub fn run_command(
         match &handle.id {
             Some(id) if reattach_to.is_none_or(|reattach_to| reattach_to.id != handle.id) => {
                 let executor = context.request.executor.clone();
-                journal.events.emit(Event::TaskSubmitted {
-                    subject: subject(),
-                    executor,
-                    job: id.clone(),
-                })
+                let job = id.clone();
+                journal.events.emit(Event::TaskSubmitted { subject: subject(), executor, job })
             }
             _ => Ok(()),
         }
@@ -79,7 +74,7 @@ pub fn run_command(
         task,
         inputs: &context.inputs,
         from_files: &attempt.fingerprint.from_files,
-        memory: attempt.grant.memory,
+        memory: grant.memory,
         variables: variables(context, attempt),
         handoff: (!is_worker(task)).then(|| active.exchange.handoff_path()),
         upstream: active
@@ -94,14 +89,15 @@ pub fn run_command(
         record_job: &record,
     };
 
-    let log_name = RunDir::log_name(&FileStem::of(&task.name), attempt.number);
+    let log_name = RunDir::log_name(&FileStem::of(&task.name), grant.attempt);
     let announce = |log: &_| journal.events.observer.output(log);
     let log_path = context.run_dir().path().join(&log_name);
     let mut log = LogWriter::new(task.name.clone(), log_path, invocation.secrets(), &announce);
+    let reason = attempt.reason.clone();
     journal.events.emit(Event::TaskStarted {
         subject: subject(),
-        attempt: attempt.number,
-        reason: attempt.reason.clone(),
+        attempt: grant.attempt,
+        reason,
     })?;
     let start_time = Timestamp::now();
     let started = Instant::now();
@@ -115,14 +111,8 @@ pub fn run_command(
     let log = log.close()?.then_some(log_name);
     let termination = termination?;
     let duration = termination.duration.unwrap_or(started.elapsed());
-    Ok(EndedCommand {
-        termination,
-        start_time,
-        duration,
-        handoff: invocation.handoff,
-        log,
-        job: job.take(),
-    })
+    let handoff = invocation.handoff;
+    Ok(EndedCommand { termination, start_time, duration, handoff, log, job: job.take() })
 }
 
 fn invoke(
@@ -169,7 +159,7 @@ fn variables(context: &Context, attempt: &Attempt) -> Vec<(&'static str, OsStrin
     let mut variables = vec![
         ("WEAVER_TASK", (&**name).into()),
         ("WEAVER_RUN_ID", run.run_id.to_string().into()),
-        ("WEAVER_ATTEMPT", attempt.number.to_string().into()),
+        ("WEAVER_ATTEMPT", attempt.grant.attempt.to_string().into()),
         ("WEAVER_RESUMED", if run.previous_run_id.is_some() { "1" } else { "0" }.into()),
         ("WEAVER_IDEMPOTENCY_KEY", format!("{idempotency:.32}").into()),
         ("WEAVER_CPUS", attempt.grant.cpus.to_string().into()),

@@ -14,7 +14,7 @@ pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> io::Result<Vec<Time
     let since =
         group.iter().map(|finished| finished.effect.since).max().unwrap_or_else(Moment::now);
     for finished in &mut *group {
-        drop_result_if_inputs_changed(active, finished, since)?;
+        verify_inputs(active, finished, since)?;
     }
     let events = active.journal.commit(group)?;
     for items in group.chunk_by(|a, b| a.task.id == b.task.id) {
@@ -30,11 +30,7 @@ pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> io::Result<Vec<Time
 }
 
 /// A result made from inputs that changed meanwhile belongs to no key, and is not cached.
-fn drop_result_if_inputs_changed(
-    active: &ActiveRun,
-    finished: &mut Finished,
-    since: Moment,
-) -> io::Result<()> {
+fn verify_inputs(active: &ActiveRun, finished: &mut Finished, since: Moment) -> io::Result<()> {
     let context = active.context;
     let paths = &context.graph.paths;
     let Some(to_commit) = &mut finished.to_commit else { return Ok(()) };
@@ -49,10 +45,8 @@ fn drop_result_if_inputs_changed(
         changed.remedy(paths)
     ))?;
     to_commit.new_result = None;
-    let unique = Hasher::of("unstable")
-        .digest(&finished.memo.key)
-        .field(context.run.run_id.0.to_bytes())
-        .finish();
+    let run = context.run.run_id.0.to_bytes();
+    let unique = Hasher::of("unstable").digest(&finished.memo.key).field(run).finish();
     // The memo still shows that the outputs are weaver's own, and is a hit for no key.
     finished.memo.entry = unique;
     if finished.task.outputs.is_empty() {

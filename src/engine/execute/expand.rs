@@ -31,7 +31,7 @@ pub fn expand<'c>(
     let ActiveRun { context, journal, .. } = *active;
     let mut batch = OpenBatch::read(context, task, upstream)?;
     let expansion = batch.expansion;
-    let had_jobs = cancel_departed_items(active, task, &expansion.items)?;
+    let had_jobs = cancel_departed(active, task, &expansion.items)?;
     journal.events.warn_all(
         expansion.warnings.iter().cloned().chain(CollectManifest::mismatch(context.graph, task)),
     )?;
@@ -40,7 +40,7 @@ pub fn expand<'c>(
         journal.events.note_once(note.clone());
     }
     batch.has_written =
-        clear_departed_items(context, journal, task, &expansion.items).map_err(file_failure)?;
+        clear_departed_items(journal, task, &expansion.items).map_err(file_failure)?;
     if had_jobs || batch.has_written {
         // Files of departed items have come or gone, which the globs of the others may match.
         batch.upstream.since = Moment::now();
@@ -61,11 +61,10 @@ pub fn expand<'c>(
             continue;
         };
         let finished = match need {
-            Need::Nothing { proof: Proof::MemoWithoutResult, .. } => None,
-            Need::Nothing { memo, proof, basis } => {
-                let mut finished = Finished::up_to_date(context, item, memo, &proof, basis);
-                if matches!(proof, Proof::CollectedLine) && !item.cacheable {
-                    make_result_of_line(active, &batch, &mut finished)?;
+            Need::Nothing(found) if !matches!(found.proof, Proof::MemoWithoutResult) => {
+                let mut finished = Finished::up_to_date(context, item, &found);
+                if matches!(found.proof, Proof::CollectedLine) && !item.cacheable {
+                    make_result_of_line(&batch, &mut finished)?;
                 }
                 batch.has_foreign_line |= finished.memo.outside_cache;
                 Some(finished)
@@ -97,11 +96,7 @@ pub fn expand<'c>(
 
 /// Cancels the jobs of items that have left the batch, which may write the outputs of others, and
 /// refuses to go on while such an item is in doubt. Returns whether there were any jobs.
-fn cancel_departed_items(
-    active: &ActiveRun,
-    batch: &Task,
-    items: &[Task],
-) -> Result<bool, Failure> {
+fn cancel_departed(active: &ActiveRun, batch: &Task, items: &[Task]) -> Result<bool, Failure> {
     let ActiveRun { context, journal, .. } = *active;
     let mut jobs = context.records.jobs.all();
     jobs.retain(|job| job.task == *batch.name);
@@ -109,7 +104,7 @@ fn cancel_departed_items(
         let current: HashSet<&str> = items.iter().map(|item| &*item.name).collect();
         jobs.retain(|job| !current.contains(&*job.node_id));
     }
-    journal.events.warn_all(discard_jobs(context, journal, &jobs, active.stop)?)?;
+    journal.events.warn_all(discard_jobs(journal, &jobs, active.stop)?)?;
     for job in jobs.iter().filter(|job| context.records.markers.start(&job.node_id).is_some()) {
         active.answers.require(&job.node_id, batch, Doubt::Started(job.run_id))?;
     }
@@ -120,17 +115,12 @@ fn cancel_departed_items(
 }
 
 /// An item that is not cached is remembered only by a checkpoint, which needs a result.
-fn make_result_of_line<'c>(
-    active: &ActiveRun<'c>,
-    batch: &OpenBatch,
-    finished: &mut Finished<'c>,
-) -> Result<(), Failure> {
+fn make_result_of_line<'c>(batch: &OpenBatch<'c>, item: &mut Finished<'c>) -> Result<(), Failure> {
     let Some(file) = &batch.file else { return Ok(()) };
-    let line = file.lock().line(ItemId::of(finished.memo.key))?;
-    let mut result = new_result(active.context, finished.task, finished.memo.key)?;
+    let line = file.lock().line(ItemId::of(item.memo.key))?;
+    let mut result = new_result(batch.context, item.task, item.memo.key)?;
     result.complete(None, Some(&line))?;
-    finished.memo = result.entry.memo();
-    finished.to_commit =
-        Some(Box::new(ToCommit { new_result: Some(result), ..ToCommit::default() }));
+    item.memo = result.entry.memo();
+    item.to_commit = Some(Box::new(ToCommit { new_result: Some(result), ..ToCommit::default() }));
     Ok(())
 }

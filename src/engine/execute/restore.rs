@@ -6,7 +6,7 @@ use super::active_run::ActiveRun;
 use super::capture::{Byproducts, capture};
 use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
-use crate::engine::check::{Basis, Need, Proof};
+use crate::engine::check::{Basis, LeftJob, Need, Proof, UpToDate};
 use crate::engine::facts::{Candidate, Checker, RemoteAccess};
 use crate::engine::finished::{Finished, ToCommit};
 use crate::engine::keys;
@@ -15,14 +15,14 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::{Doubt, Why};
-use crate::runs::{Failure, Outcome, Submission};
+use crate::runs::{Failure, Outcome};
 
 /// What is left to do for a task.
 #[allow(clippy::large_enum_variant, reason = "it is only ever returned, and taken apart at once")]
 pub enum Checked<'c> {
     Finished(Finished<'c>),
-    Reattach { job: Box<Submission>, outdated: Option<&'static str>, why: Why },
-    Execute { why: Why, doubt: Option<Doubt> },
+    Reattach(LeftJob),
+    Execute(Why, Option<Doubt>),
 }
 
 /// The first step of every task whose dependencies are durable. `None` if it needs a slot.
@@ -36,7 +36,7 @@ pub fn finish_without_slot<'c>(
     checker.remote = RemoteAccess::Download;
     match check_and_restore(active, checker, key)? {
         Checked::Finished(finished) => Ok(Some(finished)),
-        Checked::Reattach { .. } | Checked::Execute { .. } => Ok(None),
+        Checked::Reattach(_) | Checked::Execute(..) => Ok(None),
     }
 }
 
@@ -50,71 +50,54 @@ pub fn check_and_restore<'c>(
     let task = checker.task;
     loop {
         let finished = match checker.check(Some(key))? {
-            Need::Reattach { job, outdated, why } => {
-                return Ok(Checked::Reattach { job, outdated, why });
-            }
-            Need::Ask { doubt, why } => return Ok(Checked::Execute { why, doubt: Some(doubt) }),
-            Need::Execute { why } => return Ok(Checked::Execute { why, doubt: None }),
+            Need::Reattach(job) => return Ok(Checked::Reattach(job)),
+            Need::Ask(doubt, why) => return Ok(Checked::Execute(why, Some(doubt))),
+            Need::Execute(why) => return Ok(Checked::Execute(why, None)),
             // Only a check without a key says this.
-            Need::Unknown { doubt } => {
-                return Ok(Checked::Execute { why: Why::NoCheckpoint, doubt });
-            }
-            Need::Nothing { memo, proof: Proof::MemoWithoutResult, .. } => {
+            Need::Unknown(doubt) => return Ok(Checked::Execute(Why::NoCheckpoint, doubt)),
+            Need::Nothing(UpToDate { memo, proof: Proof::MemoWithoutResult, .. }) => {
                 let fingerprint = keys::fingerprint(context, task, checker.upstream.since)?;
-                let byproducts = Byproducts {
-                    duration: Duration::from_millis(memo.millis.into()),
-                    ..Byproducts::default()
-                };
-                let finished = capture(active, task, fingerprint, byproducts)?;
-                Finished {
-                    outcome: Outcome::UpToDate,
-                    reason: "its outputs are in place".into(),
-                    ..finished
-                }
+                let duration = Duration::from_millis(memo.millis.into());
+                let byproducts = Byproducts { duration, ..Byproducts::default() };
+                capture(active, task, fingerprint, byproducts)?
+                    .ending_as(Outcome::UpToDate, "its outputs are in place")
             }
-            Need::Nothing { memo, proof, basis } => {
-                Finished::up_to_date(context, task, memo, &proof, basis)
-            }
-            Need::Restore { hit, source, basis } => {
-                let to_commit = match restore(active, task, &hit.entry)? {
-                    Restored::Done(to_commit) => to_commit,
-                    Restored::Unusable(cause) => {
+            Need::Nothing(found) => Finished::up_to_date(context, task, &found),
+            Need::Restore(hit, basis) => {
+                let _lease = Some(context.cache.lease()?);
+                let line = match restore(active, task, &hit.entry) {
+                    Ok(line) => line,
+                    Err(RestoreError::Output(error)) => return Err(error.into()),
+                    Err(RestoreError::Unusable(cause)) => {
                         checker.failed_restore = Some(cause);
                         continue;
                     }
                 };
-                let mut finished = Finished::restored(context, task, &hit, source, basis);
+                let mut finished = Finished::restored(context, task, &hit, basis);
                 if basis == Basis::Checkpoint {
                     finished.reason += "; outputs restored";
                 }
                 finished.effect.since = Moment::now();
-                Finished { to_commit: Some(to_commit), ..finished }
+                finished.to_commit =
+                    Some(Box::new(ToCommit { line, _lease, ..ToCommit::default() }));
+                finished
             }
         };
         return Ok(Checked::Finished(finished));
     }
 }
 
-enum Restored<'c> {
-    Done(Box<ToCommit<'c>>),
-    /// Nothing in the workspace has changed.
-    Unusable(String),
-}
-
-fn restore<'c>(
-    active: &ActiveRun<'c>,
+/// Returns an item's line for its collect file.
+fn restore(
+    active: &ActiveRun,
     task: &Task,
     candidate: &Candidate,
-) -> Result<Restored<'c>, Failure> {
+) -> Result<Option<Vec<u8>>, RestoreError> {
     let context = active.context;
     let Candidate { stored, on_disk } = candidate;
-    let mut to_commit =
-        Box::new(ToCommit { _lease: Some(context.cache.lease()?), ..ToCommit::default() });
-    if let Some(line) = stored.entry.collected {
-        to_commit.line = context.cache.read_blob(stored, line.digest);
-        if to_commit.line.is_none() {
-            return Ok(Restored::Unusable(LINE_IS_LOST.into()));
-        }
+    let line = stored.entry.collected.and_then(|line| context.cache.read_blob(stored, line.digest));
+    if line.is_none() && stored.entry.collected.is_some() {
+        return Err(RestoreError::Unusable(LINE_IS_LOST.into()));
     }
     check_links(context, task, Some(stored), Moment::START)?;
     let restore = Restore {
@@ -127,13 +110,8 @@ fn restore<'c>(
             .is_some_and(|memo| memo.entry == stored.entry.id),
         scratch: &context.workspace().tmp(),
     };
-    let ownership = Ownership::of(context, task, on_disk);
-    match ownership
-        .with_clearing(Some(&context.run_dir().displaced()), |it| restore.replace(on_disk, it))
-    {
-        Ok(displaced) => active.journal.events.displaced(context, task, &displaced)?,
-        Err(RestoreError::Unusable(cause)) => return Ok(Restored::Unusable(cause)),
-        Err(RestoreError::Output(error)) => return Err(error.into()),
-    }
-    Ok(Restored::Done(to_commit))
+    let displaced = Ownership::of(context, task, on_disk)
+        .with_clearing(Some(&context.run_dir().displaced()), |it| restore.replace(on_disk, it))?;
+    active.journal.events.displaced(task, &displaced)?;
+    Ok(line)
 }

@@ -12,6 +12,7 @@ use crate::graph::{PathId, Task};
 use crate::runs::{Event, Ledger, TimedEvent};
 
 pub struct Events<'a> {
+    context: &'a Context<'a>,
     pub observer: &'a dyn Observer,
     /// Set when the run's folder is made.
     pub(super) ledger: OnceLock<Ledger>,
@@ -28,8 +29,9 @@ pub enum Topic {
 }
 
 impl<'a> Events<'a> {
-    pub(super) fn new(observer: &'a dyn Observer) -> Self {
+    pub(super) fn new(context: &'a Context<'a>, observer: &'a dyn Observer) -> Self {
         Self {
+            context,
             observer,
             ledger: OnceLock::new(),
             notes: Mutex::default(),
@@ -63,7 +65,8 @@ impl<'a> Events<'a> {
     }
 
     /// Tells of files that have been moved out of a task's outputs, if there are any.
-    pub fn displaced(&self, context: &Context, task: &Task, files: &[PathId]) -> io::Result<()> {
+    pub fn displaced(&self, task: &Task, files: &[PathId]) -> io::Result<()> {
+        let context = self.context;
         if files.is_empty() {
             return Ok(());
         }

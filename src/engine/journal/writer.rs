@@ -20,12 +20,12 @@ use crate::engine::observer::Observer;
 use crate::graph::Task;
 use crate::runs::{
     Event, Failure, FileStem, Invalidation, JobHandle, Ledger, Markers, Receipt, Record, Roster,
-    Run, Start, Submission, Success, Ticket, TimedEvent, Version, Workspace, register_workspace,
+    Run, Start, Submission, Ticket, TimedEvent, Version, Workspace, register_workspace,
 };
 
 pub struct Journal<'c> {
     pub events: Events<'c>,
-    context: &'c Context<'c>,
+    pub context: &'c Context<'c>,
     workspace: &'c Workspace,
     /// The folders of markers that are known to be durable.
     marker_folders: Mutex<Vec<PathBuf>>,
@@ -44,7 +44,7 @@ pub struct FailedAttemptRecords<'a> {
 impl<'c> Journal<'c> {
     pub fn new(context: &'c Context<'c>, observer: &'c dyn Observer) -> Self {
         Self {
-            events: Events::new(observer),
+            events: Events::new(context, observer),
             context,
             workspace: context.workspace(),
             marker_folders: Mutex::default(),
@@ -92,11 +92,10 @@ impl<'c> Journal<'c> {
             let path = context.run_dir().checkpoint(&stem);
             match reused_checkpoint(context, finished) {
                 _ if finished.memo.outside_cache => {}
-                Some((same, run)) => commit.link(
-                    self.workspace.run(run).checkpoint(&stem),
-                    path.clone(),
-                    same.encode(),
-                ),
+                Some((same, run)) => {
+                    let existing = self.workspace.run(run).checkpoint(&stem);
+                    commit.link(existing, path.clone(), same.encode());
+                }
                 None => commit.put(&path, &new_checkpoint(context, finished).encode())?,
             }
             records.push(path);
@@ -104,20 +103,18 @@ impl<'c> Journal<'c> {
         commit.barrier();
 
         // 5. The markers that the checkpoints make an end of.
+        let checkpoints = records.len();
         for finished in &*group {
             let name = &finished.task.name;
-            let invalidation = context
-                .records
-                .markers
-                .invalidation(name)
-                .map(|_| self.workspace.invalidation_path(name));
-            for marker in invalidation
-                .into_iter()
-                .chain(finished.job().map(|_| self.workspace.submission_path(name)))
-            {
-                commit.remove(marker.clone());
-                records.push(marker);
+            if context.records.markers.invalidation(name).is_some() {
+                records.push(self.workspace.invalidation_path(name));
             }
+            if finished.job().is_some() {
+                records.push(self.workspace.submission_path(name));
+            }
+        }
+        for marker in &records[checkpoints..] {
+            commit.remove(marker.clone());
         }
         commit.finish()?;
 
@@ -149,7 +146,9 @@ impl<'c> Journal<'c> {
             for (key, success) in
                 once::follow_edits(context, &mut self.once_editors.lock(), finished)
             {
-                paths.push(self.put_success(key, &success, commit)?);
+                let path = self.workspace.success_path(key);
+                self.put_marker(&path, &success, commit)?;
+                paths.push(path);
             }
         }
         let Some(SuccessRecords { success, missing, has_stale_start }) =
@@ -165,7 +164,7 @@ impl<'c> Journal<'c> {
             self.events.warn_once(name, Topic::MissingEdits, message)?;
         }
         for key in missing {
-            self.put_success(key, &success, commit)?;
+            self.put_marker(&self.workspace.success_path(key), &success, commit)?;
         }
         paths.extend(success.keys.iter().map(|&key| self.workspace.success_path(key)));
         if has_stale_start {
@@ -174,17 +173,6 @@ impl<'c> Journal<'c> {
             paths.push(self.workspace.start_path(&task.name));
         }
         Ok(())
-    }
-
-    fn put_success(
-        &self,
-        key: Digest,
-        success: &Success,
-        commit: &mut Commit,
-    ) -> io::Result<PathBuf> {
-        let path = self.workspace.success_path(key);
-        self.put_marker(&path, success, commit)?;
-        Ok(path)
     }
 
     /// One thread makes a marker's folder, and no other goes on before that is durable.
@@ -215,15 +203,13 @@ impl<'c> Journal<'c> {
     ) -> io::Result<()> {
         let context = self.context;
         if let Some((other_key, doubt)) = once::doubt_to_keep(context, task, key) {
-            records.push(self.put_success(other_key, &doubt, &mut commit)?);
+            let path = self.workspace.success_path(other_key);
+            self.put_marker(&path, &doubt, &mut commit)?;
+            records.push(path);
         }
         commit.barrier();
-        let start = Start::new(
-            &task.name,
-            context.declared_name(task),
-            context.run.run_id,
-            context.run.lineage,
-        );
+        let run = &context.run;
+        let start = Start::new(&task.name, context.declared_name(task), run.run_id, run.lineage);
         let path = self.workspace.start_path(&task.name);
         self.put_marker(&path, &start.with_key(task.options.once.then_some(key)), &mut commit)?;
         commit.finish()?;

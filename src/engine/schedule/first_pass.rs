@@ -16,7 +16,7 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::Moment;
 use crate::graph::Node;
 
-struct UpToDate {
+struct Ended {
     reason: Cow<'static, str>,
     saved_ms: u32,
 }
@@ -32,7 +32,7 @@ pub fn finish_up_to_date<'c>(prepared: &'c Prepared<'c>) -> Actions<'c> {
         };
         for (&node, up_to_date) in layer.iter().zip(checked) {
             match up_to_date {
-                Some(UpToDate { reason, saved_ms }) => {
+                Some(Ended { reason, saved_ms }) => {
                     actions.select_up_to_date(node, reason, saved_ms)
                 }
                 None => actions.select(node),
@@ -44,7 +44,7 @@ pub fn finish_up_to_date<'c>(prepared: &'c Prepared<'c>) -> Actions<'c> {
 
 /// `None` leaves the action to the scheduler, which checks it again. So to save that second check,
 /// this passes over those that will need a commit, and those whose key is new.
-fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<UpToDate> {
+fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<Ended> {
     let task = match action.kind {
         _ if action.is_blocked() => return None,
         Kind::Group(task) => task,
@@ -61,8 +61,9 @@ fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<UpToDate> 
     if last.is_some_and(|last| last.key != key || context.mirror.needs_every_result()) {
         return None;
     }
-    let Ok(Need::Nothing { memo, proof, basis }) = checker.check(Some(key)) else { return None };
-    let finished = Finished::up_to_date(context, task, memo, &proof, basis);
+    let Ok(Need::Nothing(found)) = checker.check(Some(key)) else { return None };
+    let finished = Finished::up_to_date(context, task, &found);
+    let memo = finished.memo;
     if finished.to_commit.is_some() {
         return None;
     }
@@ -70,5 +71,5 @@ fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<UpToDate> 
         context.memos.set(&task.name, &task.name, memo);
     }
     context.finished.add(task, finished.passed_on);
-    Some(UpToDate { reason: finished.reason, saved_ms: memo.millis })
+    Some(Ended { reason: finished.reason, saved_ms: memo.millis })
 }

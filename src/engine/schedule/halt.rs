@@ -116,17 +116,13 @@ impl<'c> Halt<'c> {
     pub fn ending(self, is_incomplete: bool, counts: Counts) -> Ending {
         let ran_to_the_end = !self.is_halted();
         if let Some((signal, _)) = self.signal {
-            let (status, failure) = if self.is_aborted {
-                (Status::Aborted, Failure::new(ErrorCode::Aborted, "stopped by `weaver abort`"))
-            } else {
-                (
-                    Status::Interrupted,
-                    Failure::new(
-                        ErrorCode::Signal,
-                        format!("interrupted by {}", signal_name(signal)),
-                    ),
-                )
-            };
+            let mut status = Status::Interrupted;
+            let mut failure =
+                Failure::new(ErrorCode::Signal, format!("interrupted by {}", signal_name(signal)));
+            if self.is_aborted {
+                status = Status::Aborted;
+                failure = Failure::new(ErrorCode::Aborted, "stopped by `weaver abort`");
+            }
             return Ending { status, exit_code: 128 + signal as u8, ..Ending::failed(failure) };
         }
         match self.system_failure.or(self.task_failure) {

@@ -142,10 +142,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             match self.actions[id].attempts {
                 0 => self.fail(id, Unfinished::skipped(Unfinished::STOPPED)),
                 _ if self.halt.lets_retries_finish() => self.queue(id, task, Duration::ZERO),
-                _ => self.fail(
-                    id,
-                    Unfinished::new(Outcome::Interrupted, "stopped before its next attempt"),
-                ),
+                _ => self.fail(id, Unfinished::interrupted("stopped before its next attempt")),
             }
         }
     }
@@ -163,11 +160,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         while self.active_checks < limit && !self.to_check.is_empty() && !self.commits.is_full() {
             // Most take microseconds, so when many wait they go a few at a time.
             let count = (self.to_check.len() / (4 * limit)).clamp(1, largest_share);
-            let share: Vec<_> = self
-                .to_check
-                .drain(..count)
-                .map(|(id, task)| (id, task, self.actions[id].upstream))
-                .collect();
+            let share = self.to_check.drain(..count);
+            let share: Vec<_> =
+                share.map(|(id, task)| (id, task, self.actions[id].upstream)).collect();
             let check = move |(id, task, upstream)| {
                 (id, execute::finish_without_slot(active, task, upstream))
             };
@@ -190,14 +185,10 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                 continue;
             }
             self.actions[id].attempts += 1;
-            let number = self.actions[id].attempts;
             let upstream = self.actions[id].upstream;
             self.spawn(move |report| {
                 let free_slot = || report(Done::SlotFreed(id));
-                Done::Attempted(
-                    id,
-                    execute::attempt(active, task, upstream, number, grant, &free_slot),
-                )
+                Done::Attempted(id, execute::attempt(active, task, upstream, grant, &free_slot))
             });
         }
     }
@@ -266,13 +257,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                 self.commits.active -= 1;
                 self.halt.fail(error.into());
                 for id in ids {
-                    self.fail(
-                        id,
-                        Unfinished::new(
-                            Outcome::Interrupted,
-                            "its result could not be made durable",
-                        ),
-                    );
+                    self.fail(id, Unfinished::interrupted("its result could not be made durable"));
                 }
             }
             Done::Uploaded => self.active_uploads -= 1,
@@ -300,11 +285,8 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             finished.as_ref().is_some_and(|it| it.to_commit.is_none())
         };
         let up_to_date = items.iter().filter(|(_, finished)| is_done(finished)).count();
-        self.halt.emit(Event::BatchExpanded {
-            task: batch.task.name.clone(),
-            items: items.len(),
-            up_to_date,
-        });
+        let task = batch.task.name.clone();
+        self.halt.emit(Event::BatchExpanded { task, items: items.len(), up_to_date });
         announce(
             self.active,
             items.iter().filter(|(_, finished)| !is_done(finished)).map(|(item, _)| *item),
@@ -340,12 +322,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             {
                 let delay = Slots::retry_delay(&task.options, attempt);
                 let subject = context.subject(task, key);
-                self.halt.emit(Event::TaskRetrying {
-                    subject,
-                    attempt,
-                    reason: reason.into(),
-                    delay_ms: delay.as_millis() as u64,
-                });
+                let delay_ms = delay.as_millis() as u64;
+                let reason = reason.into();
+                self.halt.emit(Event::TaskRetrying { subject, attempt, reason, delay_ms });
                 self.queue(id, task, delay);
             }
             (Err(unfinished), _) => self.fail(id, unfinished),
@@ -367,36 +346,16 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             && matches!(self.actions[id].kind, Kind::Command(task) if task.cacheable)
             && context.is_cached_id(memo.entry, memo.key)
         {
-            self.to_upload.push_back(Upload {
-                key: memo.key,
-                entry: memo.entry,
-                is_new: outcome == Outcome::Executed,
-            });
+            let is_new = outcome == Outcome::Executed;
+            self.to_upload.push_back(Upload { key: memo.key, entry: memo.entry, is_new });
         }
         self.actions.succeed(id, finished);
     }
 
     fn fail(&mut self, id: ActionId, unfinished: Unfinished) {
         let Some(task) = self.actions[id].kind.task() else { return };
-        let Unfinished { outcome, reason, mut failure, key, attempt } = unfinished;
-        if let Some(own) = failure.as_mut().filter(|it| it.node_id.is_none()) {
-            own.node_id = Some(task.name.to_string());
-            // A batch or a group is not counted, unless it is the very thing that failed.
-            if outcome == Outcome::Failed && !matches!(self.actions[id].kind, Kind::Command(_)) {
-                self.actions.counts.failed += 1;
-            }
-        }
-        let command = attempt.unwrap_or_default();
-        self.halt.emit(Event::TaskFinished {
-            subject: self.active.context.subject(task, key),
-            outcome,
-            reason: reason.to_string(),
-            duration_ms: command.duration.as_millis() as u64,
-            log: command.log,
-            failed_attempts: Vec::new(),
-            withheld: command.withheld,
-        });
-        if let Some(failure) = self.actions.fail(id, outcome, reason, failure) {
+        self.halt.emit(unfinished.event(self.active.context, task));
+        if let Some(failure) = self.actions.fail(id, unfinished) {
             self.halt.fail(*failure);
         }
     }
@@ -435,10 +394,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         };
         // One that was never reached follows one that did not succeed, or a shard's batch, and a shard
         // is asked for nothing downstream of that.
-        let is_incomplete = self
-            .actions
-            .iter()
-            .any(|(_, it)| it.outcome().is_some_and(|(outcome, _)| !outcome.is_success()));
+        let mut outcomes = self.actions.iter().filter_map(|(_, action)| action.outcome());
+        let is_incomplete = outcomes.any(|(outcome, _)| !outcome.is_success());
+        drop(outcomes);
         let is_open = |state: &State| matches!(state, State::Waiting | State::Started);
         let open: Vec<ActionId> =
             self.actions.iter().filter(|(_, it)| is_open(&it.state)).map(|(id, _)| id).collect();

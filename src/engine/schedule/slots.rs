@@ -89,7 +89,7 @@ impl<'a, 'c> Slots<'a, 'c> {
         delay: Duration,
     ) {
         let options = &task.options;
-        let mut grant = Grant { cpus: options.cpus, memory: options.memory_of(attempt) };
+        let mut grant = Grant { attempt, cpus: options.cpus, memory: options.memory_of(attempt) };
         let mut needs = Needs { cpus: 0, memory: 0, pool: options.pool };
         if !self.active.runs_on_executor(task) {
             grant.cpus = grant.cpus.min(self.active.context.request.local_jobs);
@@ -170,11 +170,8 @@ impl<'a, 'c> Slots<'a, 'c> {
 
     /// Empties the queues. Retries that are not due yet stay.
     pub fn take_queued(&mut self) -> Vec<(ActionId, &'c Task)> {
-        std::mem::take(&mut self.queues)
-            .into_values()
-            .flatten()
-            .map(|((_, id), queued)| (id, queued.task))
-            .collect()
+        let queued = std::mem::take(&mut self.queues).into_values().flatten();
+        queued.map(|((_, id), queued)| (id, queued.task)).collect()
     }
 
     pub fn running(&self) -> usize {
