@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 
 use super::progress::Progress;
 use super::{OutputMode, Settings, github, printable};
-use crate::runs::Log;
+use crate::runs::{Log, LogExtent};
 
 /// A line longer than this is shown in pieces.
 const PIECE: usize = 128 << 10;
@@ -141,7 +141,7 @@ impl Streams {
 
     /// Shows the whole lines after `shown`, and returns how far that got.
     fn copy(&mut self, log: &Log, mut shown: u64, outlet: &mut Outlet) -> u64 {
-        let (length, is_complete) = log.catch_up();
+        let LogExtent { length, is_closed: is_complete } = log.catch_up();
         let Some(Ok(file)) =
             (shown < length && !outlet.closed).then(|| std::fs::File::open(&log.path))
         else {

@@ -1,4 +1,5 @@
-//! What the ledgers tell of earlier attempts, to judge whether one of them wrote a file.
+//! Finds earlier attempts in the ledgers, to judge whether one of them wrote a file. A ledger may
+//! have lost lines, so an attempt that is not found may still have happened.
 
 use std::sync::Arc;
 
@@ -23,36 +24,36 @@ pub fn was_running_at(history: &History, current: &Run, task: &str, changed: Tim
     let mut runs = std::iter::once(current.clone()).chain(history.readable());
     let Some(run) = runs.find(|run| run.start_time <= changed + CLOCK_TICK) else { return false };
     let mut is_running = false;
-    let mut has_ended = false;
+    let mut ended_after_change = false;
     let mut last_event = run.start_time;
-    let _ = read_ledger(&history.workspace.run(run.run_id).ledger(), |stamped| {
-        last_event = stamped.time;
-        match stamped.event {
+    let _ = read_ledger(&history.workspace.run(run.run_id).ledger(), |timed| {
+        last_event = timed.time;
+        match timed.event {
             Event::TaskStarted { subject, .. } if **subject.name() == *task => {
-                is_running |= stamped.time.duration_since(changed) <= CLOCK_TICK;
+                is_running |= timed.time.duration_since(changed) <= CLOCK_TICK;
             }
             Event::TaskFinished { subject, .. } | Event::TaskRetrying { subject, .. }
                 if **subject.name() == *task =>
             {
-                is_running &= stamped.time >= changed;
-                has_ended |= is_running;
+                is_running &= timed.time >= changed;
+                ended_after_change |= is_running;
             }
             _ => {}
         }
     });
-    has_ended || (is_running && changed.duration_since(last_event) <= AFTER_LAST_EVENT)
+    ended_after_change || (is_running && changed.duration_since(last_event) <= AFTER_LAST_EVENT)
 }
 
 /// A run that did not complete.
 #[derive(Clone, Copy)]
 pub struct IncompleteRun {
     pub id: RunId,
-    /// Known of a run that failed. One that crashed has only the time of its last sign of life.
+    /// Only for a run that failed. The record of one that crashed has just its last ledger write.
     pub end: Option<Timestamp>,
 }
 
-/// By item of a batch: the last run that started it and did not complete. A start that a ledger has
-/// lost is not among them.
+/// For each item of a batch, the last run that started it and did not complete. A start that a
+/// ledger has lost is not among them.
 pub fn incomplete_runs_by_item(history: &History, batch: &str) -> HashMap<Arc<str>, IncompleteRun> {
     let mut by_item = HashMap::new();
     for run in history.readable().filter(|run| run.status != Status::Completed) {
@@ -60,8 +61,8 @@ pub fn incomplete_runs_by_item(history: &History, batch: &str) -> HashMap<Arc<st
             id: run.run_id,
             end: run.end_time.filter(|_| run.status == Status::Failed),
         };
-        let _ = read_ledger(&history.workspace.run(run.run_id).ledger(), |stamped| {
-            if let Event::TaskStarted { subject, .. } = stamped.event
+        let _ = read_ledger(&history.workspace.run(run.run_id).ledger(), |timed| {
+            if let Event::TaskStarted { subject, .. } = timed.event
                 && *subject.task == *batch
             {
                 by_item.entry(subject.name().clone()).or_insert(incomplete);

@@ -8,7 +8,10 @@ use jiff::Timestamp;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{FileStem, Record, RecordError, RunId, Version, Workspace};
+use super::file_stem::FileStem;
+use super::id::RunId;
+use super::record::{Record, RecordError, Version};
+use super::workspace::Workspace;
 use crate::cache::Cache;
 use crate::digest::{Digest, Hasher};
 
@@ -18,7 +21,7 @@ pub struct Checkpoint {
     pub schema_version: Version,
     pub node_id: String,
     pub timestamp: Timestamp,
-    /// The task's key; then, if its cache entry is filed under another id, that id.
+    /// The task's key; then, if its result is stored under another id, that id.
     pub cache_keys: Vec<Digest>,
     pub output_hash: Digest,
     /// `false` if an input changed while the task ran.
@@ -42,6 +45,7 @@ impl Record for Checkpoint {
 }
 
 impl Checkpoint {
+    // RENAME: with_checksum
     pub fn sealed(self) -> Self {
         Self { checksum: self.compute_checksum(), ..self }
     }
@@ -62,9 +66,9 @@ impl Checkpoint {
         self.cache_keys.first().copied()
     }
 
-    /// The cache entry that holds its result.
+    /// The id of its result in the cache. A batch has none, nor has a task whose input changed.
     pub fn entry(&self) -> Option<Digest> {
-        self.cache_keys.last().copied().filter(|_| self.valid && !self.batch)
+        if self.valid && !self.batch { self.cache_keys.last().copied() } else { None }
     }
 }
 
@@ -117,10 +121,10 @@ impl LastCheckpoint {
     fn verify(&mut self, cache: &Cache) {
         let Some(checkpoint) = self.checkpoint() else { return };
         let Some(entry) = checkpoint.entry() else { return };
-        match (cache.verify(entry), self.loss()) {
-            (Ok(_), None) => {}
-            (Ok(_), Some(_)) => self.state = CheckpointState::Intact(checkpoint.clone()),
-            (Err(cause), _) => {
+        match cache.verify(entry) {
+            Ok(_) if self.loss().is_none() => {}
+            Ok(_) => self.state = CheckpointState::Intact(checkpoint.clone()),
+            Err(cause) => {
                 self.state = CheckpointState::ResultLost { checkpoint: checkpoint.clone(), cause }
             }
         }
@@ -157,8 +161,8 @@ impl Checkpoints {
         Ok(Self(all))
     }
 
-    /// Where a later run of another lineage has executed a task on request, its result takes the
-    /// place of this lineage's. `others` is newest first.
+    /// If a later run of another lineage has executed a task because it was invalidated, or with
+    /// `--mode clean`, that checkpoint replaces this lineage's. `others` is newest first.
     pub fn adopt_forced(
         &mut self,
         workspace: &Workspace,
@@ -181,12 +185,12 @@ impl Checkpoints {
     }
 
     /// Reads the results of these checkpoints, and notes which cannot be restored.
-    pub fn verify(&mut self, cache: &Cache, which: impl Fn(&LastCheckpoint) -> bool) {
-        let chosen: Vec<_> = self.0.values_mut().filter(|last| which(last)).collect();
+    pub fn verify(&mut self, cache: &Cache, is_wanted: impl Fn(&LastCheckpoint) -> bool) {
+        let chosen: Vec<_> = self.0.values_mut().filter(|last| is_wanted(last)).collect();
         chosen.into_par_iter().for_each(|last| last.verify(cache));
     }
 
-    /// Those that are damaged stay.
+    /// Keeps the wanted checkpoints, and all damaged ones.
     pub fn retain(&mut self, is_wanted: impl Fn(&Checkpoint) -> bool) {
         self.0.retain(|_, last| last.checkpoint().is_none_or(&is_wanted));
     }
@@ -204,10 +208,11 @@ impl Checkpoints {
         let mut lost = Vec::new();
         for (stem, last) in &self.0 {
             if let Some(cause) = last.loss() {
-                lost.push((
-                    last.checkpoint().map_or(stem.to_string(), |it| it.node_id.clone()),
-                    cause,
-                ));
+                let name = match last.checkpoint() {
+                    Some(checkpoint) => checkpoint.node_id.clone(),
+                    None => stem.to_string(),
+                };
+                lost.push((name, cause));
             }
         }
         lost.sort();

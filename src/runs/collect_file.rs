@@ -1,5 +1,5 @@
-//! A collect file, known by where each of its lines is. It is only appended to or replaced whole,
-//! and its content is never held in memory.
+//! A batch's collect file, indexed by the offset of each line. It is only appended to or replaced
+//! whole, and its content is never held in memory.
 
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::fs::FileExt;
@@ -15,13 +15,14 @@ pub struct CollectFile {
     path: PathBuf,
     /// The good lines, in the order of the file.
     lines: Vec<Line>,
+    /// Indexes into `lines`.
     positions: HashMap<ItemId, usize>,
     /// `None` if there is no file.
     length: Option<u64>,
     /// The numbers of the lines that are torn or bad, or that contradict an earlier one.
-    bad: Vec<usize>,
-    /// It holds something besides its good lines, be it only a blank one.
-    irregular: bool,
+    bad_lines: Vec<usize>,
+    /// The file holds something besides its good lines, even if only a blank line.
+    has_extra_bytes: bool,
     /// Open, and not synced, once something has been appended.
     appender: Option<Appender>,
 }
@@ -35,48 +36,58 @@ struct Line {
 }
 
 impl CollectFile {
-    fn empty(path: &Path, length: Option<u64>) -> Self {
+    fn empty(path: &Path) -> Self {
         Self {
             path: path.to_owned(),
             lines: Vec::new(),
             positions: HashMap::new(),
-            length,
-            bad: Vec::new(),
-            irregular: false,
+            length: None,
+            bad_lines: Vec::new(),
+            has_extra_bytes: false,
             appender: None,
         }
     }
 
     pub fn read(path: &Path) -> io::Result<Self> {
-        let Some(file) = if_present(fs_err::File::open(path))? else {
-            return Ok(Self::empty(path, None));
-        };
-        let (mut own, mut offset) = (Self::empty(path, None), 0);
-        let (mut reader, mut raw) = (BufReader::with_capacity(256 << 10, file), Vec::new());
+        let mut collect = Self::empty(path);
+        let Some(file) = if_present(fs_err::File::open(path))? else { return Ok(collect) };
+        let mut reader = BufReader::with_capacity(256 << 10, file);
+        let mut raw = Vec::new();
+        let mut offset = 0;
         for number in 1.. {
             raw.clear();
             if reader.read_until(b'\n', &mut raw)? == 0 {
                 break;
             }
-            let start = raw.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&raw).trim_ascii_start();
-            let (line, before) = (start.trim_ascii_end(), own.lines.len());
-            let digest = Digest::of(line);
-            match ItemId::of_line(line).map(|(id, _)| id).zip(u32::try_from(line.len()).ok()) {
-                Some((id, length)) if !own.positions.contains_key(&id) => {
-                    own.add(Line {
-                        id,
-                        offset: offset + (raw.len() - start.len()) as u64,
-                        length,
-                        digest,
-                    });
-                }
-                Some((id, _)) if own.digest_of(id) == Some(digest) => {}
-                _ => own.bad.extend((!line.is_empty()).then_some(number)),
-            }
-            own.irregular |= own.lines.len() == before || raw.strip_suffix(b"\n") != Some(line);
+            collect.index_line(&raw, number, offset);
             offset += raw.len() as u64;
         }
-        Ok(Self { length: Some(offset), ..own })
+        collect.length = Some(offset);
+        Ok(collect)
+    }
+
+    /// Adds a line as it was read, with any byte order mark, white space and line break.
+    fn index_line(&mut self, raw: &[u8], number: usize, offset: u64) {
+        let start = raw.strip_prefix("\u{feff}".as_bytes()).unwrap_or(raw).trim_ascii_start();
+        let line = start.trim_ascii_end();
+        let (Some((id, _)), Ok(length)) = (ItemId::of_line(line), u32::try_from(line.len())) else {
+            self.has_extra_bytes = true;
+            if !line.is_empty() {
+                self.bad_lines.push(number);
+            }
+            return;
+        };
+        let digest = Digest::of(line);
+        if let Some(earlier) = self.digest_of(id) {
+            self.has_extra_bytes = true;
+            if earlier != digest {
+                self.bad_lines.push(number);
+            }
+            return;
+        }
+        let offset = offset + (raw.len() - start.len()) as u64;
+        self.add(Line { id, offset, length, digest });
+        self.has_extra_bytes |= raw.strip_suffix(b"\n") != Some(line);
     }
 
     fn add(&mut self, line: Line) {
@@ -85,7 +96,9 @@ impl CollectFile {
     }
 
     pub fn warning(&self) -> Option<String> {
-        let (path, first, count) = (self.path.display(), self.bad.first()?, self.bad.len());
+        let first = self.bad_lines.first()?;
+        let count = self.bad_lines.len();
+        let path = self.path.display();
         Some(format!("{path}:{first}: skipped {count} line(s) that are torn, bad or repeated"))
     }
 
@@ -97,17 +110,22 @@ impl CollectFile {
         self.lines.iter().map(|line| line.id).collect()
     }
 
-    /// The ids of the lines whose item's JSON has a `place`, each with that.
+    /// For each line whose item's JSON has a position in the batch: that position, and the id.
     pub fn ids_by_item(
         &self,
-        place: impl Fn(&str) -> Option<usize>,
+        position_of: impl Fn(&str) -> Option<usize>,
     ) -> io::Result<Vec<(usize, ItemId)>> {
         let Some(file) = if_present(fs_err::File::open(&self.path))? else { return Ok(Vec::new()) };
-        let (mut ids, mut bytes) = (Vec::new(), Vec::new());
+        let mut ids = Vec::new();
+        let mut bytes = Vec::new();
         for line in &self.lines {
             bytes.clear();
             self.read_line(&file, line.id, &mut bytes)?;
-            ids.extend(ItemId::of_line(&bytes).and_then(|(id, item)| Some((place(item)?, id))));
+            if let Some((id, item)) = ItemId::of_line(&bytes)
+                && let Some(position) = position_of(item)
+            {
+                ids.push((position, id));
+            }
         }
         Ok(ids)
     }
@@ -116,19 +134,20 @@ impl CollectFile {
         self.positions.get(&id).map(|&at| self.lines[at].digest)
     }
 
-    /// Of the whole; `None` if it holds anything but good lines.
+    /// The digest of the whole file; `None` if it holds anything but good lines.
     pub fn digest(&self) -> Option<Digest> {
-        (!self.irregular).then(|| {
-            Hasher::of("collect").list(self.lines.iter().map(|line| line.digest.0)).finish()
-        })
+        if self.has_extra_bytes {
+            return None;
+        }
+        Some(Hasher::of("collect").list(self.lines.iter().map(|line| line.digest.0)).finish())
     }
 
-    fn holds_exactly(&self, lines: usize) -> bool {
-        self.length.is_some() && !self.irregular && self.lines.len() == lines
-    }
-
+    /// Whether the file holds these lines, in this order, and nothing else.
+    // RENAME: holds_exactly
     pub fn is_arranged(&self, ids: &[ItemId]) -> bool {
-        self.holds_exactly(ids.len())
+        self.length.is_some()
+            && !self.has_extra_bytes
+            && self.lines.len() == ids.len()
             && self.lines.iter().map(|line| &line.id).eq(ids)
             && self.length_on_disk() == self.length
     }
@@ -142,48 +161,64 @@ impl CollectFile {
         std::fs::metadata(&self.path).ok().map(|meta| meta.len())
     }
 
+    /// Whether a rewrite with these of its lines would drop any, good or bad.
+    // RENAME: rewrite_drops_lines
     pub fn would_lose_by(&self, ids: &[ItemId]) -> bool {
-        !self.bad.is_empty() || ids.len() < self.lines.len()
+        !self.bad_lines.is_empty() || ids.len() < self.lines.len()
     }
 
-    /// Each line comes with its item's key. The file has been arranged before.
+    /// Appends the lines that the file lacks. Each comes with its item's key. The caller has made
+    /// sure that the file holds only good lines.
     pub fn append<'a>(
         &mut self,
         lines: impl Iterator<Item = (Digest, &'a [u8])>,
     ) -> io::Result<()> {
-        let (start, mut bytes) = (self.length.unwrap_or(0), Vec::new());
+        let start = self.length.unwrap_or(0);
+        let mut bytes = Vec::new();
         let mut added = Vec::new();
-        for (key, line) in lines.filter(|(key, _)| !self.positions.contains_key(&ItemId::of(*key)))
-        {
+        for (key, line) in lines {
+            let id = ItemId::of(key);
+            if self.positions.contains_key(&id) {
+                continue;
+            }
             let offset = start + bytes.len() as u64;
-            added.push(Line {
-                id: ItemId::of(key),
-                offset,
-                length: line.len() as u32,
-                digest: Digest::of(line),
-            });
+            added.push(Line { id, offset, length: line.len() as u32, digest: Digest::of(line) });
             bytes.extend_from_slice(line);
             bytes.push(b'\n');
         }
         if bytes.is_empty() {
             return Ok(());
         }
-        let appender = self.appender.take().map_or_else(|| Appender::open(&self.path), Ok)?;
-        self.appender.insert(appender).append(&bytes).inspect_err(|_| self.irregular = true)?;
+        let appender = match &self.appender {
+            Some(appender) => appender,
+            None => self.appender.insert(Appender::open(&self.path)?),
+        };
+        if let Err(error) = appender.append(&bytes) {
+            // A full disk may have left half a line.
+            self.has_extra_bytes = true;
+            return Err(error);
+        }
         self.length = Some(start + bytes.len() as u64);
-        added.into_iter().for_each(|line| self.add(line));
+        for line in added {
+            self.add(line);
+        }
         Ok(())
     }
 
     pub fn sync(&mut self) -> io::Result<()> {
-        self.appender.take().map_or(Ok(()), |appender| appender.sync())
+        match self.appender.take() {
+            Some(appender) => appender.sync(),
+            None => Ok(()),
+        }
     }
 
     pub fn line(&self, id: ItemId) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        self.read_line(&fs_err::File::open(&self.path)?, id, &mut bytes).map(|_| bytes)
+        self.read_line(&fs_err::File::open(&self.path)?, id, &mut bytes)?;
+        Ok(bytes)
     }
 
+    /// Appends a line's bytes to `onto`, and verifies them against its digest.
     fn read_line(&self, file: &fs_err::File, id: ItemId, onto: &mut Vec<u8>) -> io::Result<Line> {
         let changed = || {
             io::Error::other(format!(
@@ -191,7 +226,8 @@ impl CollectFile {
                 self.path.display()
             ))
         };
-        let (line, start) = (self.lines[*self.positions.get(&id).ok_or_else(changed)?], onto.len());
+        let line = self.lines[*self.positions.get(&id).ok_or_else(changed)?];
+        let start = onto.len();
         onto.resize(start + line.length as usize, 0);
         let is_read = file.file().read_exact_at(&mut onto[start..], line.offset).is_ok();
         if is_read && Digest::of(&onto[start..]) == line.digest { Ok(line) } else { Err(changed()) }
@@ -199,16 +235,21 @@ impl CollectFile {
 
     /// Replaces the file, atomically and durably, with these of its lines.
     pub fn rewrite(&mut self, ids: &[ItemId], scratch: &Path) -> io::Result<()> {
-        let old = (!ids.is_empty()).then(|| fs_err::File::open(&self.path)).transpose()?;
-        let (mut new, mut length) = (Self::empty(&self.path, None), 0);
-        let (mut staged, mut buffer) = (Staged::for_target(&self.path, scratch)?, Vec::new());
-        for (old, &id) in old.iter().flat_map(|old| ids.iter().map(move |id| (old, id))) {
-            let line = self.read_line(old, id, &mut buffer)?;
-            buffer.push(b'\n');
-            new.add(Line { offset: length, ..line });
-            length += u64::from(line.length) + 1;
-            if buffer.len() >= 1 << 20 {
-                staged.write(&std::mem::take(&mut buffer))?;
+        // With no line to copy, the file need not exist.
+        let old = if ids.is_empty() { None } else { Some(fs_err::File::open(&self.path)?) };
+        let mut staged = Staged::for_target(&self.path, scratch)?;
+        let mut new = Self::empty(&self.path);
+        let mut length = 0;
+        let mut buffer = Vec::new();
+        if let Some(old) = &old {
+            for &id in ids {
+                let line = self.read_line(old, id, &mut buffer)?;
+                buffer.push(b'\n');
+                new.add(Line { offset: length, ..line });
+                length += u64::from(line.length) + 1;
+                if buffer.len() >= 1 << 20 {
+                    staged.write(&std::mem::take(&mut buffer))?;
+                }
             }
         }
         staged.write(&buffer)?;

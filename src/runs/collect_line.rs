@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 use crate::digest::Digest;
 use crate::graph::batch::Item;
 
+/// Every line that weaver writes begins like this, so its id is at a fixed offset.
 const START: &str = r#"{"id":""#;
 
 /// The first 16 hex digits of an item's key.
@@ -29,9 +30,12 @@ impl ItemId {
             #[serde(borrow, rename = "output")]
             _output: &'a RawValue,
         }
-        let Line { id, item, .. } =
-            serde_json::from_slice(line).ok().filter(|_| line.starts_with(b"{"))?;
-        Some((Self(u64::from_str_radix(id, 16).ok().filter(|_| id.len() == 16)?), item.get()))
+        let Line { id, item, .. } = serde_json::from_slice(line).ok()?;
+        // Serde would also take an array for the struct.
+        if !line.starts_with(b"{") || id.len() != 16 {
+            return None;
+        }
+        Some((Self(u64::from_str_radix(id, 16).ok()?), item.get()))
     }
 }
 
@@ -41,7 +45,8 @@ impl fmt::Display for ItemId {
     }
 }
 
-/// Without the line break. Output that is not JSON becomes a string, less its last line break.
+/// An item's line, without the line break. Output that is not JSON becomes a string, less its last
+/// line break.
 pub fn collect_line(key: Digest, item: &Item, stdout: &[u8]) -> Vec<u8> {
     let mut line =
         format!(r#"{START}{}","item":{},"output":"#, ItemId::of(key), item.line).into_bytes();
@@ -58,7 +63,8 @@ pub fn collect_line(key: Digest, item: &Item, stdout: &[u8]) -> Vec<u8> {
 
 /// Drops the white space between tokens and changes nothing else, so numbers keep their digits.
 fn push_compact(json: &str, out: &mut Vec<u8>) {
-    let (mut in_string, mut escaped) = (false, false);
+    let mut in_string = false;
+    let mut escaped = false;
     for byte in json.bytes() {
         in_string ^= byte == b'"' && !escaped;
         escaped = byte == b'\\' && !escaped;

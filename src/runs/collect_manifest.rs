@@ -1,4 +1,5 @@
-//! `<collect>.manifest.json`: which batch a collect file belongs to, and how far it has got.
+//! `<collect>.manifest.json`: which batch a collect file belongs to, and how far it has got. It is
+//! rewritten only if more than its times would change.
 
 use std::io;
 use std::path::Path;
@@ -41,7 +42,7 @@ impl CollectManifest {
         }
     }
 
-    /// What to say if the task's collect file was written for another declaration of the batch.
+    /// A warning, if the task's collect file was written for another declaration of the batch.
     pub fn mismatch(graph: &Graph, task: &Task) -> Option<String> {
         let collect = task.collect()?;
         let manifest = Self::read(graph.paths.path(collect.manifest)).ok()??;
@@ -58,18 +59,19 @@ impl CollectManifest {
     }
 
     /// Whether the file says the same, but for its times.
+    // RENAME: matches_file
     pub fn is_at(&self, path: &Path) -> bool {
-        matches!(Self::read(path), Ok(Some(old)) if self.repeats(&old))
+        matches!(Self::read(path), Ok(Some(old)) if self.equals_but_for_times(&old))
     }
 
-    fn repeats(&self, old: &Self) -> bool {
+    fn equals_but_for_times(&self, old: &Self) -> bool {
         *old == Self { created_at: old.created_at, updated_at: old.updated_at, ..self.clone() }
     }
 
     /// Returns whether the file had to be written. One that is damaged goes to `displaced`.
     pub fn write(mut self, path: &Path, displaced: &Path, scratch: &Path) -> io::Result<bool> {
         match Self::read(path) {
-            Ok(Some(old)) if self.repeats(&old) => return Ok(false),
+            Ok(Some(old)) if self.equals_but_for_times(&old) => return Ok(false),
             Ok(Some(old)) if old.run_hash == self.run_hash => self.created_at = old.created_at,
             Ok(_) => {}
             Err(RecordError::Io(error)) => return Err(error),

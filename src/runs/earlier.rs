@@ -6,10 +6,10 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 
 use super::checkpoint::{Checkpoint, Checkpoints};
+use super::file_stem::FileStem;
 use super::history::History;
 use super::id::RunId;
 use super::markers::{Marker, Markers, Start, StartRecord};
-use super::names::FileStem;
 use super::once::OnceRecord;
 use super::record::RecordError;
 use super::run::{Run, Status};
@@ -39,6 +39,7 @@ impl<'g> EarlierRecords<'g> {
     pub fn read(graph: &'g Graph, history: &'g History) -> Result<Self, RecordError> {
         let workspace = &history.workspace;
         let mut markers = Markers::read(workspace)?;
+        // For each lineage, the run that completed it.
         let mut completions: HashMap<RunId, Option<RunId>> = HashMap::new();
         let is_obsolete = |stem: &FileStem, marker: &mut Marker<Start>| {
             let Some(start) = marker.intact() else { return false };
@@ -82,7 +83,7 @@ impl<'g> EarlierRecords<'g> {
         runs.extend(self.checkpoints.iter().map(|last| last.made_in()));
         runs.sort_unstable();
         runs.dedup();
-        runs.retain(|&run| history.may_have_first_keys(run));
+        runs.retain(|&run| history.may_use_first_key_schema(run));
         self.runs_of_first_schema = runs;
         Ok(())
     }
@@ -114,7 +115,8 @@ impl<'g> EarlierRecords<'g> {
         !task.options.idempotent || self.markers.start(&task.name).is_some()
     }
 
-    /// `succeeded_in` is the run of its success, if it has `once`.
+    /// Whether an invalidation still applies to the task. `succeeded_in` is the run of its success,
+    /// if it has `once`.
     pub fn is_invalidated(&self, task: &Task, succeeded_in: Option<RunId>) -> bool {
         self.has_invalidation(task, || {
             let checkpointed_in = match self.checkpoint(task) {
@@ -134,20 +136,22 @@ impl<'g> EarlierRecords<'g> {
 
     /// An item is invalidated by its batch's marker too.
     fn has_invalidation(&self, task: &Task, executed_in: impl Fn() -> Option<RunId>) -> bool {
-        let applies =
-            |name: &str| self.markers.invalidation(name).is_some_and(|it| it.applies(&executed_in));
+        let applies = |name: &str| {
+            self.markers.invalidation(name).is_some_and(|marker| marker.applies(&executed_in))
+        };
         applies(&task.name) || (task.item.is_some() && applies(&self.graph.task(task.id).name))
     }
 
-    /// A task with `keep_outputs` that a clean run has left unfinished. Its cached result may hold
-    /// the very files that the clean run was to be rid of.
+    /// Whether the task has `keep_outputs`, and a clean run has left it unfinished. Its cached
+    /// result may hold the very files that the clean run was meant to remove.
     pub fn awaits_clean_start(&self, task: &Task) -> bool {
         task.options.keep_outputs
             && self.started_since_clean.is_some()
             && self.checkpoints.get(&task.name).is_none()
     }
 
-    /// Such a task that the clean run did not even start, so that its outputs are still the old ones.
+    /// Whether the task [awaits a clean start](Self::awaits_clean_start) and the clean run never
+    /// started it, so that its outputs are still the old ones.
     pub fn has_outputs_from_before_clean(&self, task: &Task) -> bool {
         self.awaits_clean_start(task)
             && self

@@ -1,4 +1,5 @@
 //! What happens in a run. One enum feeds the ledger, `--json`, the terminal and the reports.
+//! Its names are a stored format: the ledgers of earlier versions must stay readable.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,7 +7,12 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Executor, FailedAttempt, Failure, Run, RunId, Status, Version};
+use super::failure::Failure;
+use super::flaky::FailedAttempt;
+use super::id::RunId;
+use super::job::Executor;
+use super::record::Version;
+use super::run::{Run, Status};
 use crate::fingerprint::KeySchema;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,13 +45,14 @@ pub enum Event {
         resumed: bool,
         /// Why the run resumes another, or does not.
         reason: String,
-        /// An unfinished run was passed over or resumed, so a person should hear the reason.
+        /// An unfinished run was passed over or resumed, so the reason is always printed.
         notable: bool,
-        /// Those with a command, not counting batches; and how many are known to be up to date.
+        /// The tasks with a command, not counting batches.
         tasks: usize,
+        /// How many of them are already known to be up to date.
         up_to_date: usize,
         jobs: u32,
-        /// The rules by which it makes keys. A run that does not say has the first.
+        /// The rules by which it makes keys. A ledger without this field has the first schema.
         #[serde(default = "first_key_schema")]
         key_schema: u32,
         /// A copy of `run.json`, from which a damaged one is rebuilt.
@@ -86,15 +93,15 @@ pub enum Event {
         subject: Subject,
         outcome: Outcome,
         reason: String,
-        /// How long the command took; for a result from before, how long it took then.
+        /// How long the command took; for an earlier result, how long it took then.
         duration_ms: u64,
         /// Relative to the run's folder.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         log: Option<String>,
-        /// Of a task that succeeded: it is flaky if there are any.
+        /// Only for a task that succeeded. It is flaky if there are any.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         failed_attempts: Vec<FailedAttempt>,
-        /// Of a command that failed: the names of variables that it may have needed, and did not get.
+        /// Only for a command that failed: the variables that it may have needed, and did not get.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         withheld: Vec<String>,
     },
@@ -129,7 +136,7 @@ pub enum Event {
         exit_code: u8,
         duration_ms: u64,
         counts: Counts,
-        /// The time that the results from before took to make.
+        /// How long the restored and reused results once took to make.
         saved_ms: u64,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         failure: Option<Box<Failure>>,
@@ -141,16 +148,17 @@ fn first_key_schema() -> u32 {
 }
 
 impl Event {
-    /// Whether its counts and its milliseconds are small enough to be true, and so to be added up.
+    /// Whether its counts and milliseconds are small enough to be true. A damaged ledger may hold
+    /// any number, and adding those up would overflow.
     pub(super) fn is_plausible(&self) -> bool {
         let largest = match self {
             Self::RunStarted { tasks: count, up_to_date, .. }
             | Self::BatchExpanded { items: count, up_to_date, .. } => *count.max(up_to_date) as u64,
             Self::TaskFinished { duration_ms, .. } => *duration_ms,
-            Self::RunFinished { counts, duration_ms, saved_ms, .. } => counts
-                .each()
-                .iter()
-                .fold(*duration_ms.max(saved_ms), |most, it| most.max(it.1 as u64)),
+            Self::RunFinished { counts, duration_ms, saved_ms, .. } => {
+                let counts = counts.each().into_iter().map(|(_, count)| count as u64);
+                counts.fold(*duration_ms.max(saved_ms), u64::max)
+            }
             _ => 0,
         };
         largest < 1 << 44
@@ -233,7 +241,7 @@ pub struct Counts {
 
 impl Counts {
     pub fn add(&mut self, outcome: Outcome) {
-        *match outcome {
+        let count = match outcome {
             Outcome::Executed => &mut self.executed,
             Outcome::Restored => &mut self.restored,
             Outcome::Reused => &mut self.reused,
@@ -241,7 +249,8 @@ impl Counts {
             Outcome::Failed => &mut self.failed,
             Outcome::Interrupted => &mut self.interrupted,
             Outcome::Skipped => &mut self.skipped,
-        } += 1;
+        };
+        *count += 1;
     }
 
     pub fn each(&self) -> [(Outcome, usize); 7] {
@@ -263,9 +272,9 @@ impl Counts {
 
 impl fmt::Display for Counts {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let seen = self.each().into_iter().filter(|(_, count)| *count > 0);
+        let nonzero = self.each().into_iter().filter(|(_, count)| *count > 0);
         let parts: Vec<String> =
-            seen.map(|(outcome, count)| format!("{count} {outcome}")).collect();
-        f.write_str(&if parts.is_empty() { "nothing to do".into() } else { parts.join(", ") })
+            nonzero.map(|(outcome, count)| format!("{count} {outcome}")).collect();
+        if parts.is_empty() { f.write_str("nothing to do") } else { f.write_str(&parts.join(", ")) }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Record, Version};
+use super::record::{Record, Version};
 use crate::cache::OutputError;
 use crate::fingerprint::InputError;
 

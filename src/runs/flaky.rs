@@ -1,9 +1,13 @@
-//! A task is flaky if it succeeded after a failed attempt of the same run. Its receipts tell that, to
-//! a resume that reuses it too.
+//! A task is flaky if it succeeded after a failed attempt of the same run. The failed attempts are
+//! read from their receipts, so a resume that reuses the task reports it as flaky too.
 
 use serde::{Deserialize, Serialize};
 
-use super::{FileStem, Receipt, Record, RunId, Workspace};
+use super::file_stem::FileStem;
+use super::id::RunId;
+use super::receipt::Receipt;
+use super::record::Record;
+use super::workspace::Workspace;
 
 /// An attempt that failed before one that succeeded.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,14 +28,17 @@ impl FailedAttempt {
     pub fn read_all(workspace: &Workspace, task: &str, run_id: RunId) -> Vec<Self> {
         let receipts = workspace.run(run_id).receipts();
         let stem = FileStem::of(task);
-        let read =
-            |attempt| Receipt::read(&receipts.join(stem.of_attempt(attempt, "json"))).ok()?;
-        let failed = |receipt: Receipt| FailedAttempt {
-            run_id,
-            attempt: receipt.attempt,
-            reason: receipt.error_message,
-            log: receipt.log,
-        };
-        (1..).map_while(read).map(failed).collect()
+        let mut failed = Vec::new();
+        for attempt in 1.. {
+            let path = receipts.join(stem.of_attempt(attempt, "json"));
+            let Ok(Some(receipt)) = Receipt::read(&path) else { break };
+            failed.push(Self {
+                run_id,
+                attempt: receipt.attempt,
+                reason: receipt.error_message,
+                log: receipt.log,
+            });
+        }
+        failed
     }
 }

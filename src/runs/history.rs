@@ -4,10 +4,18 @@
 use std::io::{self, BufRead};
 use std::sync::{Arc, OnceLock};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
 
-use super::*;
+use super::checkpoint::Checkpoint;
+use super::event::{Event, TimedEvent};
+use super::failure::{ErrorCode, Failure};
+use super::file_stem::FileStem;
+use super::id::RunId;
+use super::ledger::{bad_lines, read_ledger};
+use super::record::{Record, RecordError};
+use super::run::{Run, Status};
+use super::workspace::Workspace;
 use crate::durable::{self, Commit};
 use crate::fingerprint::KeySchema;
 use crate::graph::nearest;
@@ -51,31 +59,35 @@ impl History {
     /// rebuilt from the ledger.
     pub fn run(&self, id: RunId) -> Result<Option<Run>, RecordError> {
         let path = self.workspace.run(id).record();
-        match Run::read(&path) {
+        let damage = match Run::read(&path) {
             Ok(Some(run)) if run.run_id != id => {
-                let cause = "it names another run".into();
-                self.rebuilt(id)?.map(Some).ok_or(RecordError::Damaged { path, cause })
+                RecordError::Damaged { path, cause: "it names another run".into() }
             }
-            Err(error @ RecordError::Damaged { .. }) => self.rebuilt(id)?.map(Some).ok_or(error),
-            result => result,
+            Err(error @ RecordError::Damaged { .. }) => error,
+            result => return result,
+        };
+        match self.rebuild_from_ledger(id)? {
+            Some(run) => Ok(Some(run)),
+            None => Err(damage),
         }
     }
 
-    pub(super) fn rebuilt(&self, id: RunId) -> io::Result<Option<Run>> {
+    fn rebuild_from_ledger(&self, id: RunId) -> io::Result<Option<Run>> {
         let mut rebuilt = None;
-        read_ledger(&self.workspace.run(id).ledger(), |stamped| {
-            match (stamped.event, &mut rebuilt) {
-                (Event::RunStarted { run, .. }, _) if run.run_id == id => rebuilt = Some(*run),
-                (Event::RunFinished { status, .. }, Some(run)) => {
-                    (run.status, run.end_time) = (status, Some(stamped.time))
+        read_ledger(&self.workspace.run(id).ledger(), |timed| match timed.event {
+            Event::RunStarted { run, .. } if run.run_id == id => rebuilt = Some(*run),
+            Event::RunFinished { status, .. } => {
+                if let Some(run) = &mut rebuilt {
+                    run.status = status;
+                    run.end_time = Some(timed.time);
                 }
-                _ => {}
             }
+            _ => {}
         })?;
         Ok(rebuilt)
     }
 
-    /// Passes over the runs of which nothing can be read.
+    /// Newest first. Skips the runs that have no record, or one that is damaged beyond rebuilding.
     pub fn runs(&self) -> impl Iterator<Item = Result<Run, RecordError>> {
         self.ids.iter().filter_map(|&id| match self.run(id) {
             Err(RecordError::Damaged { .. }) => None,
@@ -90,8 +102,8 @@ impl History {
 
     /// The run whose id begins with `name`, in either case.
     pub fn find(&self, name: &str) -> Result<RunId, UnknownRun> {
-        let (typed, ids) =
-            (name.to_uppercase(), self.ids.iter().map(RunId::to_string).collect::<Vec<_>>());
+        let typed = name.to_uppercase();
+        let ids: Vec<String> = self.ids.iter().map(RunId::to_string).collect();
         let matching: Vec<usize> =
             (0..ids.len()).filter(|&at| ids[at].starts_with(&typed)).collect();
         match matching[..] {
@@ -122,31 +134,40 @@ impl History {
     /// What is wrong with a run's record or ledger, though a resume can do without them.
     pub fn damage(&self, id: RunId) -> Vec<String> {
         let dir = self.workspace.run(id);
-        let record = Run::read(&dir.record())
-            .err()
-            .map(|error| format!("{error}; the ledger stands in for it"));
-        let bad = super::ledger::bad_lines(&dir.ledger()).unwrap_or_default();
-        let ledger = bad.first().map(|line| {
-            format!("{}:{line}: skipped {} torn or bad line(s)", dir.ledger().display(), bad.len())
-        });
-        record.into_iter().chain(ledger).collect()
+        let mut warnings = Vec::new();
+        if let Err(error) = Run::read(&dir.record()) {
+            warnings.push(format!("{error}; the ledger stands in for it"));
+        }
+        let ledger = dir.ledger();
+        let bad = bad_lines(&ledger).unwrap_or_default();
+        if let Some(first) = bad.first() {
+            let count = bad.len();
+            warnings
+                .push(format!("{}:{first}: skipped {count} torn or bad line(s)", ledger.display()));
+        }
+        warnings
     }
 
     /// A task's newest checkpoint in any run.
     pub fn last_checkpoint(&self, task: &str) -> Option<Checkpoint> {
         let stem = FileStem::of(task);
-        Checkpoint::read(&self.workspace.run(*self.checkpointed().get(&stem)?).checkpoint(&stem))
-            .ok()?
+        let run = *self.checkpointed().get(&stem)?;
+        self.read_checkpoint(run, &stem)
     }
 
     /// A task's newest checkpoint in this run or before it.
     pub fn checkpoint_as_of(&self, task: &str, run: RunId) -> Option<Checkpoint> {
-        let (stem, mut earlier) = (FileStem::of(task), self.ids.iter().filter(|&&id| id <= run));
-        earlier.find_map(|&id| Checkpoint::read(&self.workspace.run(id).checkpoint(&stem)).ok()?)
+        let stem = FileStem::of(task);
+        self.ids.iter().filter(|&&id| id <= run).find_map(|&id| self.read_checkpoint(id, &stem))
     }
 
-    /// Whether a run's keys may be of schema 1. Its ledger begins by saying so, if it has not been lost.
-    pub fn may_have_first_keys(&self, run: RunId) -> bool {
+    fn read_checkpoint(&self, run: RunId, task: &FileStem) -> Option<Checkpoint> {
+        Checkpoint::read(&self.workspace.run(run).checkpoint(task)).ok()?
+    }
+
+    /// Whether a run's keys may be of schema 1. The first line of its ledger has the schema; if
+    /// that line is lost, they may.
+    pub(super) fn may_use_first_key_schema(&self, run: RunId) -> bool {
         let ledger = std::fs::File::open(self.workspace.run(run).ledger());
         let first_line = ledger.ok().and_then(|file| io::BufReader::new(file).lines().next()?.ok());
         match first_line.and_then(|line| serde_json::from_str(&line).ok()) {
@@ -158,11 +179,11 @@ impl History {
     }
 
     /// The tasks and items that have started in these runs, as far as their ledgers tell.
-    pub fn started_in(&self, runs: &[Run]) -> hashbrown::HashSet<Arc<str>> {
-        let mut started = hashbrown::HashSet::new();
+    pub fn started_in(&self, runs: &[Run]) -> HashSet<Arc<str>> {
+        let mut started = HashSet::new();
         for run in runs {
-            let _ = read_ledger(&self.workspace.run(run.run_id).ledger(), |stamped| {
-                if let Event::TaskStarted { subject, .. } = stamped.event {
+            let _ = read_ledger(&self.workspace.run(run.run_id).ledger(), |timed| {
+                if let Event::TaskStarted { subject, .. } = timed.event {
                     started.insert(subject.name().clone());
                 }
             });
@@ -170,13 +191,13 @@ impl History {
         started
     }
 
-    /// The name of the item that a ledger tells of under this id, however it ended.
+    /// The name of the item that has this id in some ledger, however it ended.
     pub fn item_with_id(&self, id: &str) -> Option<Arc<str>> {
         self.ids.iter().find_map(|&run| {
             let mut found = None;
-            let _ = read_ledger(&self.workspace.run(run).ledger(), |stamped| {
+            let _ = read_ledger(&self.workspace.run(run).ledger(), |timed| {
                 if let Event::TaskStarted { subject, .. } | Event::TaskFinished { subject, .. } =
-                    stamped.event
+                    timed.event
                     && subject.item_id.as_deref() == Some(id)
                 {
                     found = subject.item;
@@ -189,45 +210,39 @@ impl History {
     /// The first call lists every run's checkpoints.
     fn checkpointed(&self) -> &HashMap<FileStem, RunId> {
         self.checkpointed.get_or_init(|| {
-            let of_run = |&id: &RunId| {
-                self.workspace
-                    .run(id)
-                    .checkpointed()
-                    .unwrap_or_default()
-                    .into_iter()
-                    .map(move |stem| (stem, id))
-            };
-            self.ids.iter().rev().flat_map(of_run).collect()
+            let mut newest = HashMap::new();
+            // Oldest first, so that a later run overwrites an earlier one.
+            for &id in self.ids.iter().rev() {
+                for stem in self.workspace.run(id).checkpointed().unwrap_or_default() {
+                    newest.insert(stem, id);
+                }
+            }
+            newest
         })
     }
 
     /// Gives a run that is still marked `running` its failure. The caller holds the lock, so that
     /// run has crashed.
     pub fn close_crashed(&self, run: &mut Run) -> io::Result<()> {
-        let last_sign = fs_err::metadata(self.workspace.run(run.run_id).ledger())
-            .and_then(|meta| meta.modified());
-        let last_sign = last_sign.ok().and_then(|time| Timestamp::try_from(time).ok());
-        run.end_time = Some(last_sign.unwrap_or(run.start_time).max(run.start_time));
-        // It may have died between the two writes with which a run ends.
-        let (status, failure) = match self.failure(run.run_id) {
-            Ok(Some(failure)) if failure.error_code == ErrorCode::Aborted => {
-                (Status::Aborted, None)
-            }
-            Ok(Some(failure)) if failure.resumable => (Status::Failed, None),
-            _ => (
-                Status::Interrupted,
-                Some(Failure::new(
-                    ErrorCode::Crashed,
-                    "weaver was killed, or the machine went down",
-                )),
-            ),
+        let ledger = self.workspace.run(run.run_id).ledger();
+        let modified = fs_err::metadata(ledger).and_then(|meta| meta.modified());
+        let last_write = modified.ok().and_then(|time| Timestamp::try_from(time).ok());
+        run.end_time = Some(last_write.unwrap_or(run.start_time).max(run.start_time));
+        // It may have died after writing `failure.json`, and before `run.json`.
+        run.status = match self.failure(run.run_id) {
+            Ok(Some(failure)) if failure.error_code == ErrorCode::Aborted => Status::Aborted,
+            Ok(Some(failure)) if failure.resumable => Status::Failed,
+            _ => Status::Interrupted,
         };
-        run.status = status;
-        self.workspace.close_run(Commit::default(), run, failure.as_ref())
+        let crash = (run.status == Status::Interrupted).then(|| {
+            Failure::new(ErrorCode::Crashed, "weaver was killed, or the machine went down")
+        });
+        self.workspace.close_run(Commit::default(), run, crash.as_ref())
     }
 
     pub fn close_aborted(&self, run: &mut Run) -> io::Result<()> {
-        (run.status, run.end_time) = (Status::Aborted, run.end_time.or(Some(Timestamp::now())));
+        run.status = Status::Aborted;
+        run.end_time.get_or_insert_with(Timestamp::now);
         let failure = match self.failure(run.run_id) {
             Ok(Some(failure)) => Failure { resumable: false, ..failure },
             _ => Failure::new(ErrorCode::Aborted, "the run was aborted"),

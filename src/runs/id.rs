@@ -12,6 +12,10 @@ use ulid::Ulid;
 pub struct RunId(pub Ulid);
 
 impl RunId {
+    /// Names no run. `fsck --repair` writes it into the markers that it rebuilds.
+    pub(super) const UNKNOWN: Self = Self(Ulid::nil());
+
+    /// A new id that sorts after `latest`.
     pub fn after(latest: Option<Self>) -> Self {
         let fresh = Ulid::generate();
         Self(match latest {

@@ -1,4 +1,5 @@
-//! What identifies a job: the executor that has it, and the names that it goes by there and here.
+//! What identifies a job: the executor that has it, weaver's ticket for it, and the executor's own
+//! id. The ticket exists before the job does, so a crash during submission cannot lose the job.
 
 use std::fmt;
 use std::str::FromStr;
@@ -42,7 +43,11 @@ impl TryFrom<String> for Ticket {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        (is_plain && (1..200).contains(&text.len())).then_some(Self(text)).ok_or("not a ticket")
+        if is_plain && (1..200).contains(&text.len()) {
+            Ok(Self(text))
+        } else {
+            Err("not a ticket")
+        }
     }
 }
 
@@ -80,8 +85,11 @@ impl FromStr for Executor {
                 if !matches!(rest.get(..1), None | Some("/")) =>
             {
                 let (host, instance) = rest.split_once('/').unwrap_or((rest, ""));
-                let (host, instance) = (host.to_owned(), instance.trim_end_matches('/').to_owned());
-                Ok(Self::Reapi { tls: scheme == "grpcs", host, instance })
+                Ok(Self::Reapi {
+                    tls: scheme == "grpcs",
+                    host: host.to_owned(),
+                    instance: instance.trim_end_matches('/').to_owned(),
+                })
             }
             _ => Err("it is not `local`, `slurm`, or grpc(s)://HOST[:PORT][/INSTANCE]"),
         }
@@ -94,9 +102,9 @@ impl fmt::Display for Executor {
             Self::Local => f.write_str("local"),
             Self::Slurm => f.write_str("slurm"),
             Self::Reapi { tls, host, instance } => {
-                let (s, slash) =
-                    (if *tls { "s" } else { "" }, if instance.is_empty() { "" } else { "/" });
-                write!(f, "grpc{s}://{host}{slash}{instance}")
+                let scheme = if *tls { "grpcs" } else { "grpc" };
+                let slash = if instance.is_empty() { "" } else { "/" };
+                write!(f, "{scheme}://{host}{slash}{instance}")
             }
         }
     }

@@ -15,19 +15,22 @@ use fs_err::File;
 use rustix::fs::FlockOperation;
 use rustix::process::{Flock, FlockType};
 
-use super::{RunId, Workspace};
+use super::id::RunId;
+use super::workspace::Workspace;
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::Clock;
 
-/// How long a holder that is alive gets to go away: it may have been killed a moment ago.
-const LIVE_PATIENCE: Duration = Duration::from_millis(300);
+/// How long to wait for a live holder to exit: it may have been killed a moment ago.
+const LIVE_HOLDER_TIMEOUT: Duration = Duration::from_millis(300);
 
-/// How long a killed run's guardian gets to end its tasks.
-const GUARDIAN_PATIENCE: Duration = Duration::from_secs(15);
+/// How long to wait for a killed run's guardian to end its tasks.
+const GUARDIAN_TIMEOUT: Duration = Duration::from_secs(15);
 
-const LABEL: usize = 64;
+/// The label in `tmp/live` is padded to this length, so one write replaces the last holder's.
+const LABEL_LEN: usize = 64;
 
-/// Closing any descriptor of `tmp/live` would release this process's lock on it.
+/// Whether this process holds the lock. If so it must not open `tmp/live` again: closing any
+/// descriptor of that file would release its `fcntl` lock.
 static HELD: AtomicBool = AtomicBool::new(false);
 
 pub struct Lock {
@@ -63,15 +66,19 @@ impl fmt::Display for Holder {
             Some(run) => write!(f, "run {run}")?,
             None => write!(f, "`weaver {}`", self.label)?,
         }
-        self.pid.map_or(Ok(()), |pid| write!(f, " (pid {pid})"))
+        if let Some(pid) = self.pid {
+            write!(f, " (pid {pid})")?;
+        }
+        Ok(())
     }
 }
 
 impl Lock {
-    /// With `waiting`, queues for the lock, and calls it first if that will take a while.
+    /// Takes the lock. If it stays held by another process, this fails without `on_wait`; with it,
+    /// this calls it and then blocks until the lock is free.
     pub fn acquire(
         workspace: &Workspace,
-        waiting: Option<&dyn Fn(&LockError)>,
+        on_wait: Option<&dyn Fn(&LockError)>,
     ) -> Result<Self, LockError> {
         let open = |path| {
             fs_err::OpenOptions::new()
@@ -82,7 +89,8 @@ impl Lock {
                 .open(path)
         };
         let file = open(workspace.lock())?;
-        let (started, mut pause) = (Instant::now(), Duration::from_millis(1));
+        let started = Instant::now();
+        let mut pause = Duration::from_millis(1);
         loop {
             match file.file().try_lock() {
                 Ok(()) => break,
@@ -90,11 +98,12 @@ impl Lock {
                 Err(TryLockError::WouldBlock) => {}
             }
             let holder = Self::holder(workspace);
-            let is_guarded = holder.is_none() && workspace.groups().exists();
-            if started.elapsed() > if is_guarded { GUARDIAN_PATIENCE } else { LIVE_PATIENCE } {
+            let is_held_by_guardian = holder.is_none() && workspace.groups().exists();
+            let timeout = if is_held_by_guardian { GUARDIAN_TIMEOUT } else { LIVE_HOLDER_TIMEOUT };
+            if started.elapsed() > timeout {
                 let held = LockError::Held(holder);
-                let Some(waiting) = waiting else { return Err(held) };
-                waiting(&held);
+                let Some(on_wait) = on_wait else { return Err(held) };
+                on_wait(&held);
                 file.file().lock()?;
                 break;
             }
@@ -108,16 +117,18 @@ impl Lock {
         Ok(Self { file, live })
     }
 
-    /// Says who holds the lock. The write also shows what time the file system thinks it is.
+    /// Records who holds the lock. The write's modification time also calibrates the returned
+    /// clock against the file system's.
+    // RENAME: write_label
     pub fn announce(&self, label: &str) -> io::Result<Clock> {
-        self.live.file().write_all_at(format!("{label:LABEL$.LABEL$}").as_bytes(), 0)?;
+        self.live.file().write_all_at(format!("{label:LABEL_LEN$.LABEL_LEN$}").as_bytes(), 0)?;
         Ok(Clock::calibrated(self.live.metadata()?.modified()?))
     }
 
-    /// The same for every process that holds this very lock, until the machine restarts.
+    /// A digest that is the same for every process that holds this lock file, until a reboot.
     pub fn identity(&self) -> io::Result<Digest> {
         let meta = self.file.metadata()?;
-        // Where the boot cannot be told, no two holders are taken for the same.
+        // Without a boot id, a random one makes sure that no two holders count as the same.
         let boot = std::fs::read("/proc/sys/kernel/random/boot_id")
             .unwrap_or_else(|_| ulid::Ulid::generate().to_bytes().into());
         let file = [meta.dev(), meta.ino()].map(u64::to_le_bytes);
@@ -129,7 +140,7 @@ impl Lock {
         self.file.file().try_clone()
     }
 
-    /// The other weaver process that is at work here, if any. Takes no lock and writes nothing.
+    /// The other weaver process that is using the workspace, if any. Takes no lock, writes nothing.
     pub fn holder(workspace: &Workspace) -> Option<Holder> {
         if HELD.load(Ordering::SeqCst) {
             return None;
@@ -137,7 +148,7 @@ impl Lock {
         let live = std::fs::File::open(workspace.live()).ok()?;
         let lock =
             rustix::process::fcntl_getlk(&live, &Flock::from(FlockType::WriteLock)).ok()??;
-        let mut label = [b' '; LABEL];
+        let mut label = [b' '; LABEL_LEN];
         live.read_at(&mut label, 0).ok()?;
         let label = String::from_utf8_lossy(label.trim_ascii()).into_owned();
         Some(Holder { pid: lock.pid.map(|pid| pid.as_raw_pid()), label })

@@ -14,16 +14,24 @@ pub struct Log {
     pub path: PathBuf,
     length: AtomicU64,
     closed: AtomicBool,
-    /// The reader has been told of news that it has not fetched yet.
-    announced: AtomicBool,
+    /// The reader has been notified, and has not called [`Log::catch_up`] since.
+    notified: AtomicBool,
+}
+
+/// How much of a log has been written.
+pub struct LogExtent {
+    pub length: u64,
+    /// Nothing more will be written.
+    pub is_closed: bool,
 }
 
 impl Log {
-    /// The length so far, and whether that is all. Anything later is announced anew.
-    pub fn catch_up(&self) -> (u64, bool) {
-        self.announced.store(false, Ordering::SeqCst);
-        let closed = self.closed.load(Ordering::SeqCst);
-        (self.length.load(Ordering::SeqCst), closed)
+    /// How much there is to read. Any later write notifies the reader again.
+    pub fn catch_up(&self) -> LogExtent {
+        self.notified.store(false, Ordering::SeqCst);
+        // `closed` is read first: if it is set, the length that follows is final.
+        let is_closed = self.closed.load(Ordering::SeqCst);
+        LogExtent { length: self.length.load(Ordering::SeqCst), is_closed }
     }
 }
 
@@ -33,7 +41,7 @@ pub struct LogWriter<'a> {
     file: Option<Appender>,
     error: Option<io::Error>,
     secrets: Secrets,
-    announce: &'a (dyn Fn(&Arc<Log>) + Sync),
+    on_output: &'a (dyn Fn(&Arc<Log>) + Sync),
 }
 
 impl<'a> LogWriter<'a> {
@@ -41,16 +49,16 @@ impl<'a> LogWriter<'a> {
         name: Arc<str>,
         path: PathBuf,
         secrets: Secrets,
-        announce: &'a (dyn Fn(&Arc<Log>) + Sync),
+        on_output: &'a (dyn Fn(&Arc<Log>) + Sync),
     ) -> Self {
-        let (length, closed, announced) = Default::default();
-        Self {
-            log: Arc::new(Log { name, path, length, closed, announced }),
-            file: None,
-            error: None,
-            secrets,
-            announce,
-        }
+        let log = Log {
+            name,
+            path,
+            length: AtomicU64::new(0),
+            closed: AtomicBool::new(false),
+            notified: AtomicBool::new(false),
+        };
+        Self { log: Arc::new(log), file: None, error: None, secrets, on_output }
     }
 
     pub fn write(&mut self, bytes: &[u8]) {
@@ -63,19 +71,26 @@ impl<'a> LogWriter<'a> {
         if bytes.is_empty() || self.error.is_some() {
             return;
         }
-        let file = self.file.take().map_or_else(|| Appender::open(&self.log.path), Ok);
-        match file.and_then(|file| self.file.insert(file).append(bytes)) {
+        match self.append_to_file(bytes) {
             Ok(()) => {
                 self.log.length.fetch_add(bytes.len() as u64, Ordering::SeqCst);
-                self.tell();
+                self.notify_reader();
             }
             Err(error) => self.error = Some(error),
         }
     }
 
-    fn tell(&self) {
-        if !self.log.announced.swap(true, Ordering::SeqCst) {
-            (self.announce)(&self.log);
+    fn append_to_file(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let file = match &self.file {
+            Some(file) => file,
+            None => self.file.insert(Appender::open(&self.log.path)?),
+        };
+        file.append(bytes)
+    }
+
+    fn notify_reader(&self) {
+        if !self.log.notified.swap(true, Ordering::SeqCst) {
+            (self.on_output)(&self.log);
         }
     }
 
@@ -85,22 +100,30 @@ impl<'a> LogWriter<'a> {
         self.append(&rest);
         self.log.closed.store(true, Ordering::SeqCst);
         if self.file.is_some() {
-            self.tell();
+            self.notify_reader();
         }
-        self.error.take().map_or(Ok(self.file.is_some()), Err)
+        match self.error {
+            Some(error) => Err(error),
+            None => Ok(self.file.is_some()),
+        }
     }
 }
 
-/// The last lines of a log.
+/// How far back from a log's end [`tail`] reads.
+const TAIL_BYTES: u64 = 8 << 10;
+
+fn read_tail(path: &Path) -> io::Result<Vec<u8>> {
+    let mut file = std::fs::File::open(path)?;
+    let length = file.metadata()?.len();
+    file.seek(SeekFrom::Start(length.saturating_sub(TAIL_BYTES)))?;
+    let mut bytes = Vec::new();
+    file.take(TAIL_BYTES).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// The last lines of a log; none if it cannot be read.
 pub fn tail(path: &Path, lines: usize) -> Vec<String> {
-    let read = || {
-        let mut file = std::fs::File::open(path)?;
-        let length = file.metadata()?.len();
-        file.seek(SeekFrom::Start(length.saturating_sub(8 << 10)))?;
-        let mut bytes = Vec::new();
-        file.take(8 << 10).read_to_end(&mut bytes).map(|_| bytes)
-    };
-    let bytes = read().unwrap_or_default();
+    let bytes = read_tail(path).unwrap_or_default();
     let text = String::from_utf8_lossy(&bytes);
     let all: Vec<&str> = text.trim_end().lines().collect();
     all[all.len().saturating_sub(lines)..].iter().map(|&line| line.to_owned()).collect()

@@ -9,7 +9,10 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{FileStem, Record, RecordError, RunId, Version, Workspace};
+use super::file_stem::FileStem;
+use super::id::RunId;
+use super::record::{Record, RecordError, Version};
+use super::workspace::Workspace;
 use crate::digest::{Digest, Hasher};
 use crate::durable::{self, Commit};
 
@@ -19,7 +22,7 @@ pub struct Invalidation {
     pub schema_version: Version,
     pub node_id: String,
     pub timestamp: Timestamp,
-    /// The latest run when it was made. A batch's items that later runs finished have obeyed it.
+    /// The latest run when it was made. It no longer applies to items that a later run executed.
     pub after: Option<RunId>,
 }
 
@@ -50,6 +53,7 @@ impl Invalidation {
     }
 }
 
+/// A start record: it is durable before a task that must not run twice starts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Start {
@@ -74,12 +78,11 @@ impl Record for Start {
 
 impl Start {
     pub fn new(node_id: &str, task: &str, run_id: RunId, lineage: RunId) -> Self {
-        let (node_id, task, timestamp) = (node_id.to_owned(), task.to_owned(), Timestamp::now());
         let start = Self {
             schema_version: Version,
-            node_id,
-            task,
-            timestamp,
+            node_id: node_id.to_owned(),
+            task: task.to_owned(),
+            timestamp: Timestamp::now(),
             run_id,
             lineage,
             key: None,
@@ -97,7 +100,9 @@ impl Start {
         let ids = [self.run_id, self.lineage].map(|id| id.0.to_bytes());
         let mut hasher = Hasher::of("start");
         hasher.field(&self.node_id).field(&self.task).list(ids.iter());
-        self.key.iter().for_each(|key| _ = hasher.digest(key));
+        if let Some(key) = &self.key {
+            hasher.digest(key);
+        }
         hasher.finish().short()
     }
 }
@@ -126,8 +131,8 @@ impl<T> Marker<T> {
 }
 
 impl Marker<Invalidation> {
-    /// Whether it still applies to a task or an item. One that has been executed since the marker was
-    /// made has obeyed it, although the marker of its batch stays until all items have.
+    /// Whether it still applies to a task or an item. It does not to an item that has been executed
+    /// since, although the marker of its batch stays until all items have been.
     pub fn applies(&self, executed_in: impl FnOnce() -> Option<RunId>) -> bool {
         self.intact().is_none_or(|invalidation| executed_in() <= invalidation.after)
     }
@@ -149,7 +154,7 @@ impl StartRecord {
         match marker.intact() {
             None => Self::Damaged,
             // `fsck --repair` put it in place of a damaged one.
-            Some(start) if start.run_id.0.is_nil() => Self::Damaged,
+            Some(start) if start.run_id == RunId::UNKNOWN => Self::Damaged,
             Some(start)
                 if workspace.has_checkpoint(&FileStem::of(&start.node_id), start.run_id) =>
             {
@@ -192,6 +197,7 @@ impl Markers {
     }
 }
 
+/// Reads every record in a folder. A damaged one is kept, as [`Marker::Damaged`].
 pub(super) fn read_all<T: Record>(
     folder: &Path,
 ) -> Result<HashMap<FileStem, Marker<T>>, RecordError> {

@@ -6,8 +6,10 @@ use std::io;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::id::RunId;
 use super::markers::{Marker, read_all};
-use super::{Record, RecordError, RunId, Version, Workspace};
+use super::record::{Record, RecordError, Version};
+use super::workspace::Workspace;
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::Memo;
 
@@ -29,7 +31,7 @@ pub struct Success {
     pub output_hash: Digest,
     /// The digest of its outputs, exactly as they were.
     pub outputs: Digest,
-    /// They cannot stand in: the result has more to tell, such as a handoff.
+    /// The fields above cannot stand in for the result, which holds more, such as a handoff.
     pub needs_entry: bool,
     pub checksum: String,
 }
@@ -69,12 +71,15 @@ impl Success {
         success.also_for([memo.key].into_iter().chain(before_edits))
     }
 
+    /// Adds keys for which the success holds.
+    // RENAME: with_more_keys
     pub fn also_for(mut self, keys: impl IntoIterator<Item = Digest>) -> Self {
         self.keys.extend(keys);
         Self { checksum: self.compute_checksum(), ..self }
     }
 
-    /// A record without keys tells of no success, but of a start in that run.
+    /// A record without keys. It proves no success, only that the task started in that run.
+    // RENAME: started_only
     pub fn unproven(name: &str, run_id: RunId) -> Self {
         let blank = Self::new(name, run_id, Memo::of_hash(Digest::ZERO), None);
         Self { keys: Vec::new(), ..blank }.also_for([])
@@ -82,7 +87,7 @@ impl Success {
 
     /// What a repair puts in place of a damaged record. It names no run, and so reads as damaged.
     pub(super) fn unknown(name: &str) -> Self {
-        Self::unproven(name, RunId(ulid::Ulid::nil()))
+        Self::unproven(name, RunId::UNKNOWN)
     }
 
     fn compute_checksum(&self) -> String {
@@ -97,7 +102,7 @@ impl Success {
             .short()
     }
 
-    /// In place of its result, which the cache does not have. `None` if that takes more.
+    /// A memo that stands in for a result that the cache has lost. `None` if the result is needed.
     pub fn memo(&self, key: Digest) -> Option<Memo> {
         let Self { entry, outputs, output_hash, needs_entry, .. } = *self;
         let memo =
@@ -122,7 +127,7 @@ impl OnceRecord {
         if let Self::Intact(success) = self { Some(success) } else { None }
     }
 
-    /// The run that it tells of.
+    /// The run in which the task started or succeeded.
     pub fn run(&self) -> Option<RunId> {
         match self {
             Self::Absent | Self::Damaged => None,
@@ -136,7 +141,9 @@ impl OnceRecord {
         match Success::read(&workspace.success_path(key)) {
             Ok(None) => OnceRecord::Absent,
             Ok(Some(success)) if success.keys.contains(&key) => OnceRecord::Intact(success.into()),
-            Ok(Some(Success { keys, run_id, .. })) if keys.is_empty() && !run_id.0.is_nil() => {
+            Ok(Some(Success { keys, run_id, .. }))
+                if keys.is_empty() && run_id != RunId::UNKNOWN =>
+            {
                 OnceRecord::Started(run_id)
             }
             Ok(Some(_)) | Err(_) => OnceRecord::Damaged,

@@ -1,9 +1,11 @@
-//! A receipt: the record of one attempt that failed or was interrupted.
+//! A receipt: the record of one attempt that failed or was interrupted. An attempt that succeeds
+//! leaves a checkpoint instead.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{ErrorCode, Record, Version};
+use super::failure::ErrorCode;
+use super::record::{Record, Version};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

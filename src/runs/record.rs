@@ -41,7 +41,8 @@ pub enum RecordError {
 }
 
 pub trait Record: Serialize + DeserializeOwned {
-    /// What is wrong with a record that has the right shape.
+    /// Validates a record that has parsed, and returns what is wrong with it, such as its checksum.
+    // RENAME: validation_error
     fn flaw(&self) -> Option<&'static str> {
         None
     }
@@ -61,7 +62,7 @@ pub trait Record: Serialize + DeserializeOwned {
         let cause = match serde_json::from_slice::<Self>(bytes) {
             Ok(record) => match record.flaw() {
                 None => return Ok(record),
-                Some(flaw) => flaw.to_owned(),
+                Some(problem) => problem.to_owned(),
             },
             Err(error) => error.to_string(),
         };
@@ -76,7 +77,8 @@ pub trait Record: Serialize + DeserializeOwned {
     /// `None` if there is no such file.
     fn read(path: &Path) -> Result<Option<Self>, RecordError> {
         match if_present(fs_err::read(path)) {
-            Ok(bytes) => bytes.map(|bytes| Self::decode(path, &bytes)).transpose(),
+            Ok(Some(bytes)) => Self::decode(path, &bytes).map(Some),
+            Ok(None) => Ok(None),
             Err(error) if error.kind() == io::ErrorKind::IsADirectory => {
                 Err(RecordError::Damaged { path: path.to_owned(), cause: "it is a folder".into() })
             }

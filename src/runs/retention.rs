@@ -2,19 +2,22 @@
 //! What a resumable run needs is spared, in this workspace and in every other that shares the cache.
 //! A run is renamed away before it is deleted, so a collection that is killed leaves no half of one.
 
-use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use hashbrown::HashSet;
 
-use super::*;
-use crate::cache::{self, Cache, EvictOptions, Evicted, TallyUpdate, Usage};
+use super::event::{Event, TimedEvent};
+use super::history::History;
+use super::id::RunId;
+use super::record::RecordError;
+use super::run::{Run, Status};
+use super::snapshot::Snapshot;
+use super::usage::{cache_usage, resumable_lineages};
+use crate::cache::{self, Cache, EvictOptions, Evicted, TallyUpdate};
 use crate::digest::Digest;
 use crate::durable::{self, if_present, is_temporary};
-use crate::fingerprint::Index;
 use crate::graph::{Retention, Size};
 
 pub struct GarbageCollector<'a> {
@@ -24,6 +27,7 @@ pub struct GarbageCollector<'a> {
     pub dry_run: bool,
 }
 
+/// What a garbage collection removed, or would remove in a dry run.
 #[derive(Debug, Default, serde::Serialize)]
 pub struct Collected {
     pub runs: usize,
@@ -34,7 +38,8 @@ pub struct Collected {
 }
 
 impl GarbageCollector<'_> {
-    /// The caller holds the workspace's lock, unless this is a dry run.
+    /// `weaver gc`. The caller holds the workspace's lock, unless this is a dry run.
+    // RENAME: collect_all
     pub fn thorough(&self) -> io::Result<Collected> {
         let workspace = &self.history.workspace;
         let mut collected = Collected::default();
@@ -48,17 +53,20 @@ impl GarbageCollector<'_> {
             workspace.rosters(),
             workspace.submissions(),
         ];
-        for run in kept.iter().filter_map(|&id| self.history.run(id).ok().flatten()) {
-            collected.compacted_ledgers += usize::from(self.compact(&run)?);
+        for &id in &kept {
+            let Ok(Some(run)) = self.history.run(id) else { continue };
+            if self.compact_ledger(&run)? {
+                collected.compacted_ledgers += 1;
+            }
             let dir = workspace.run(run.run_id);
             folders.extend([dir.path().to_owned(), dir.checkpoints(), dir.receipts()]);
         }
         for folder in folders {
-            for entry in
-                durable::list(&folder)?.iter().filter(|entry| is_temporary(&entry.file_name()))
-            {
-                collected.temporary_files += 1;
-                self.remove(&entry.path())?;
+            for entry in durable::list(&folder)? {
+                if is_temporary(&entry.file_name()) {
+                    collected.temporary_files += 1;
+                    self.remove(&entry.path())?;
+                }
             }
         }
         for entry in durable::list(&workspace.set_aside())? {
@@ -67,110 +75,119 @@ impl GarbageCollector<'_> {
                 self.remove(&entry.path())?;
             }
         }
-        collected.cache = self.evict(self.retention.max_size, true)?.unwrap_or_default();
+        let options =
+            EvictOptions { limit: self.retention.max_size, wait: true, dry_run: self.dry_run };
+        collected.cache = self.evict(options)?.unwrap_or_default();
         Ok(collected)
     }
 
-    /// What a run does as it ends. `current` is not in the history yet. Most runs only add to the
-    /// cache's running total.
+    /// The cheap collection with which a run ends. `current` is not in the history yet. Most runs
+    /// only add to the cache's running total.
+    // RENAME: collect_after_run
     pub fn routine(&self, current: &Run) -> io::Result<()> {
-        let (ids, keep) = (self.history.ids(), self.retention.keep_runs);
+        let keep = self.retention.keep_runs;
         // Old runs go several at a time, because the snapshots that stay must then be found.
-        if ids.len() >= keep.saturating_add(keep / 10) {
+        if self.history.ids().len() >= keep.saturating_add(keep / 10) {
             let mut collected = Collected::default();
             let kept = self.remove_runs(keep.saturating_sub(1), &mut collected)?;
             if collected.runs > 0 {
                 self.remove_snapshots(&kept, current.snapshot_id, &mut collected)?;
             }
         }
-        let is_long = |run: &Run| {
-            run.end_time.is_some_and(|end| end.duration_since(run.start_time).as_mins() >= 10)
-        };
-        if let Some(previous) =
-            ids.first().and_then(|&id| self.history.run(id).ok().flatten()).filter(is_long)
+        // Only a long run has enough heartbeats to be worth rewriting its ledger.
+        if let Some(id) = self.history.newest()
+            && let Ok(Some(previous)) = self.history.run(id)
+            && let Some(end) = previous.end_time
+            && end.duration_since(previous.start_time).as_mins() >= 10
         {
-            self.compact(&previous)?;
+            self.compact_ledger(&previous)?;
         }
-        let limit = self.retention.max_size;
-        match self.cache.tally.update()? {
-            TallyUpdate::Unknown => _ = self.evict(limit, false)?,
-            // Well below the limit, so that the next runs need not look at the whole cache again.
-            TallyUpdate::Total(total) if total > limit => {
-                _ = self.evict(Size(limit.0 / 10 * 8), false)?
-            }
-            _ => {}
-        }
+        let max_size = self.retention.max_size;
+        let limit = match self.cache.tally.update()? {
+            TallyUpdate::Unknown => max_size,
+            // Well below the maximum, so that the next runs need not list the whole cache again.
+            TallyUpdate::Total(total) if total > max_size => Size(max_size.0 / 10 * 8),
+            _ => return Ok(()),
+        };
+        self.evict(EvictOptions { limit, wait: false, dry_run: self.dry_run })?;
         Ok(())
     }
 
-    /// Returns the runs that stay.
+    /// Removes all but the `keep` newest runs and those that a resume needs. Returns the kept ones.
     fn remove_runs(&self, keep: usize, collected: &mut Collected) -> io::Result<Vec<RunId>> {
-        let (workspace, ids) = (&self.history.workspace, self.history.ids());
+        let ids = self.history.ids();
         let (newest, old) = ids.split_at(keep.min(ids.len()));
-        let (mut kept, mut needed) = (newest.to_vec(), None);
+        let mut kept = newest.to_vec();
+        let mut resumable = None;
         // Oldest first: while a run is there, so is the one that completed or superseded it.
         for &id in old.iter().rev() {
-            let dir = workspace.run(id);
-            let stays = match self.history.run(id) {
-                Ok(Some(run)) if run.is_unfinished() => needed
-                    .get_or_insert_with(|| resumable(self.history, keep))
+            let must_keep = match self.history.run(id) {
+                Ok(Some(run)) if run.is_unfinished() => resumable
+                    .get_or_insert_with(|| resumable_lineages(self.history, keep))
                     .contains(&run.lineage),
                 Err(RecordError::Newer { .. } | RecordError::Io(_)) => true,
                 _ => false,
             };
-            if stays {
+            if must_keep {
                 kept.push(id);
                 continue;
             }
-            // Only the files stay. With its record, a run could outlive the one that superseded it.
+            let dir = self.history.workspace.run(id);
             if self.is_recent(&dir.displaced()) {
-                [dir.record(), dir.checkpoints(), dir.logs()]
-                    .iter()
-                    .try_for_each(|path| self.remove(path))?;
+                // The displaced files are kept, but not the record: with it, the run could outlive
+                // the one that superseded it.
+                for path in [dir.record(), dir.checkpoints(), dir.logs()] {
+                    self.remove(&path)?;
+                }
                 continue;
             }
             collected.runs += 1;
             if !self.dry_run {
-                let doomed = workspace.tmp().join(format!("removed-{id}"));
-                match durable::rename(dir.path(), &doomed) {
-                    // `tmp/` is a mount of its own. Without its record, a run is no run either.
-                    Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
-                        durable::remove(&dir.record())?;
-                        durable::remove_tree(dir.path())?;
-                    }
-                    renamed => renamed.and_then(|()| durable::remove_tree(&doomed))?,
-                }
+                self.remove_run_dir(id)?;
             }
         }
         Ok(kept)
     }
 
+    fn remove_run_dir(&self, id: RunId) -> io::Result<()> {
+        let dir = self.history.workspace.run(id);
+        let trash = self.history.workspace.tmp().join(format!("removed-{id}"));
+        match durable::rename(dir.path(), &trash) {
+            Ok(()) => durable::remove_tree(&trash),
+            // `tmp/` is a mount of its own. The record goes first: without it, the folder is no run.
+            Err(error) if error.kind() == io::ErrorKind::CrossesDevices => {
+                durable::remove(&dir.record())?;
+                durable::remove_tree(dir.path())
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Whether the path was modified within `keep_displaced`.
     fn is_recent(&self, path: &Path) -> bool {
         let age = |time| SystemTime::now().duration_since(time).unwrap_or(Duration::ZERO);
         let modified = std::fs::symlink_metadata(path).and_then(|meta| meta.modified());
         modified.is_ok_and(|time| age(time) < self.retention.keep_displaced)
     }
 
+    /// Removes the snapshots that neither a kept run nor the current one names.
     fn remove_snapshots(
         &self,
         kept: &[RunId],
-        also: Option<Digest>,
+        current_snapshot: Option<Digest>,
         collected: &mut Collected,
     ) -> io::Result<()> {
-        let mut used: HashSet<Digest> = also.into_iter().collect();
+        let mut used: HashSet<Digest> = current_snapshot.into_iter().collect();
         for &id in kept {
             match self.history.run(id) {
                 Ok(run) => used.extend(run.and_then(|run| run.snapshot_id)),
                 Err(RecordError::Damaged { .. }) => {}
+                // A newer weaver's run, or one that cannot be read now, may name any of them.
                 Err(_) => return Ok(()),
             }
         }
         for entry in durable::list(&self.history.workspace.snapshots())? {
-            let id = entry
-                .file_name()
-                .to_str()
-                .and_then(|name| name.strip_suffix(".json")?.parse::<Digest>().ok());
-            if id.is_some_and(|id| !used.contains(&id)) {
+            if Snapshot::id_of_file(&entry.file_name()).is_some_and(|id| !used.contains(&id)) {
                 collected.snapshots += 1;
                 self.remove(&entry.path())?;
             }
@@ -179,27 +196,19 @@ impl GarbageCollector<'_> {
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        match self.dry_run {
-            true => Ok(()),
-            false if path.is_dir() => durable::remove_tree(path),
-            false => durable::remove(path),
+        if self.dry_run {
+            return Ok(());
         }
+        if path.is_dir() { durable::remove_tree(path) } else { durable::remove(path) }
     }
 
-    /// Takes the heartbeats out of a ledger that nothing writes to any more.
-    fn compact(&self, run: &Run) -> io::Result<bool> {
+    /// Takes the heartbeats out of a ledger that nothing writes to any more. Returns whether it
+    /// shrinks.
+    fn compact_ledger(&self, run: &Run) -> io::Result<bool> {
         let path = self.history.workspace.run(run.run_id).ledger();
         let before = if_present(fs_err::read(&path))?.unwrap_or_default();
-        let is_heartbeat = |line: &&[u8]| {
-            memchr::memmem::find(line, b"heartbeat").is_some()
-                && matches!(
-                    serde_json::from_slice(line),
-                    Ok(TimedEvent { event: Event::Heartbeat { .. }, .. })
-                )
-        };
-        let after =
-            before.split_inclusive(|&byte| byte == b'\n').filter(|line| !is_heartbeat(line));
-        let after = after.collect::<Vec<_>>().concat();
+        let lines = before.split_inclusive(|&byte| byte == b'\n');
+        let after = lines.filter(|line| !is_heartbeat(line)).collect::<Vec<_>>().concat();
         let shrinks = after.len() < before.len() && run.status != Status::Running;
         if shrinks && !self.dry_run {
             durable::write(&path, &after)?;
@@ -207,70 +216,16 @@ impl GarbageCollector<'_> {
         Ok(shrinks)
     }
 
-    fn evict(&self, limit: Size, wait: bool) -> io::Result<Option<Evicted>> {
-        let usage = || {
-            let mut usage = Usage::default();
-            add_usage(&self.history.workspace, &mut usage)?;
-            for entry in durable::list(&self.cache.dir().join(USERS))? {
-                if !is_temporary(&entry.file_name()) {
-                    let other =
-                        Workspace::at(OsString::from_vec(fs_err::read(entry.path())?).into());
-                    // One that cannot be read belongs to another user or another machine.
-                    let _ = add_usage(&other, &mut usage);
-                }
-            }
-            Ok(usage)
-        };
-        cache::evict(self.cache, EvictOptions { limit, wait, dry_run: self.dry_run }, usage)
+    fn evict(&self, options: EvictOptions) -> io::Result<Option<Evicted>> {
+        cache::evict(self.cache, options, || cache_usage(&self.history.workspace, self.cache))
     }
 }
 
-/// The folder of a cache in which the workspaces that use it leave their paths.
-const USERS: &str = "workspaces";
-
-/// Tells a cache outside `.weaver/` where to ask what this workspace still needs.
-pub fn register_workspace(workspace: &Workspace, cache: &Cache) -> io::Result<()> {
-    let own = fs_err::canonicalize(workspace.dir())?;
-    let (folder, path) = (cache.dir().join(USERS), own.as_os_str().as_bytes());
-    let note = folder.join(Digest::of(path).to_string());
-    if note.exists() {
-        return Ok(());
-    }
-    durable::create_dir(&folder)?;
-    let _lease = cache.lease()?;
-    durable::write(&note, path)
-}
-
-fn add_usage(workspace: &Workspace, usage: &mut Usage) -> io::Result<()> {
-    let history = History::list(workspace)?;
-    let lineages = resumable(&history, usize::MAX);
-    let runs: Vec<Run> = history.readable().filter(|run| lineages.contains(&run.lineage)).collect();
-    for lineage in lineages {
-        let ids: Vec<RunId> =
-            runs.iter().filter(|run| run.lineage == lineage).map(|run| run.run_id).collect();
-        match Checkpoints::read(workspace, &ids) {
-            Ok(all) => {
-                usage.pinned.extend(all.iter().filter_map(|last| last.checkpoint()?.entry()))
-            }
-            Err(RecordError::Io(error)) => return Err(error),
-            Err(_) => {}
-        }
-    }
-    usage.pinned.extend(Success::entries(workspace)?);
-    usage.current.extend(Index::read(&workspace.index()).load(None).entries());
-    Ok(())
-}
-
-/// The lineages that can still be resumed: those whose last run is unfinished, and either is among
-/// the `recent` newest runs, or is the newest for its graph file and targets.
-fn resumable(history: &History, recent: usize) -> HashSet<RunId> {
-    let (mut seen, mut goals, mut lineages) = (HashSet::new(), HashSet::new(), HashSet::new());
-    for (age, run) in history.readable().enumerate().filter(|(_, run)| run.has_loaded_graph()) {
-        let is_last = seen.insert(run.lineage);
-        let is_newest = goals.insert((run.graph.clone(), run.targets.clone(), run.shard));
-        if is_last && run.is_unfinished() && (is_newest || age < recent) {
-            lineages.insert(run.lineage);
-        }
-    }
-    lineages
+fn is_heartbeat(line: &[u8]) -> bool {
+    // The search spares most lines the parsing.
+    memchr::memmem::find(line, b"heartbeat").is_some()
+        && matches!(
+            serde_json::from_slice(line),
+            Ok(TimedEvent { event: Event::Heartbeat { .. }, .. })
+        )
 }

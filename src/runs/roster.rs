@@ -1,12 +1,14 @@
-//! A batch's items as they were when it last began. It is durable before any of them starts, so a
-//! later run knows which have left the list and what they may have written, however they ended.
+//! A roster: a batch's items as they were when it last began. It is durable before any of them
+//! starts, so a later run knows which have left the list and what they may have written, however
+//! they ended.
 
 use std::collections::BTreeMap;
 use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Record, RecordError, Version, Workspace};
+use super::record::{Record, RecordError, Version};
+use super::workspace::Workspace;
 use crate::graph::{Paths, Task};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]

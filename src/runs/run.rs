@@ -1,4 +1,5 @@
-//! `run.json`: what a run was asked to do, where it stands in its lineage, and how it ended.
+//! `run.json`: what a run was asked to do, where it stands in its lineage, and how it ended. It says
+//! `running` until the run is closed, so a crash leaves it at that.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,7 +7,9 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Executor, Record, RunId, Version};
+use super::id::RunId;
+use super::job::Executor;
+use super::record::{Record, Version};
 use crate::digest::Digest;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,7 +34,7 @@ pub struct Run {
     pub lineage: RunId,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shard: Option<Shard>,
-    /// If it was not the workspace's own.
+    /// `None` for the workspace's own cache.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cache_dir: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -66,7 +69,7 @@ impl Run {
         }
     }
 
-    /// A run that ended in a graph or a workspace failure ran nothing, and no later run looks at it.
+    /// A run that ended in a graph or a workspace failure ran nothing, and later runs ignore it.
     pub fn has_loaded_graph(&self) -> bool {
         self.graph_hash.is_some()
     }
@@ -75,6 +78,7 @@ impl Run {
         self.has_loaded_graph() && !matches!(self.status, Status::Completed | Status::Aborted)
     }
 
+    // RENAME: has_same_targets_and_shard
     pub fn has_same_goal(&self, other: &Self) -> bool {
         self.targets == other.targets && self.shard == other.shard
     }
@@ -123,6 +127,7 @@ pub struct Shard {
 }
 
 impl Shard {
+    /// Whether the item with this identity belongs to the shard.
     pub fn holds(self, identity: Digest) -> bool {
         let number =
             identity.0.iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte));

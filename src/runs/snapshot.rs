@@ -3,10 +3,11 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Record, Version};
+use super::record::{Record, Version};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::PathState;
 use crate::graph::{PathId, Paths};
@@ -21,24 +22,31 @@ pub struct Snapshot {
 
 impl Record for Snapshot {}
 
-/// The source inputs as they are now, sorted by path.
-pub struct SourceDigests<'a>(Vec<(Cow<'a, str>, u8, Digest)>);
+/// The source inputs of a run, sorted by path.
+pub struct SourceDigests<'a>(Vec<Source<'a>>);
+
+struct Source<'a> {
+    path: Cow<'a, str>,
+    /// The letter from [`PathState::identity`].
+    kind: u8,
+    digest: Digest,
+}
 
 impl<'a> SourceDigests<'a> {
-    pub fn new(paths: &'a Paths, found: &[(PathId, PathState)]) -> Self {
-        let source = |(path, found): &(PathId, PathState)| {
-            let (kind, digest) = found.identity();
-            (paths.text(*path), kind, digest)
+    pub fn new(paths: &'a Paths, states: &[(PathId, PathState)]) -> Self {
+        let source = |(path, state): &(PathId, PathState)| {
+            let (kind, digest) = state.identity();
+            Source { path: paths.text(*path), kind, digest }
         };
-        let mut sources: Vec<_> = found.iter().map(source).collect();
-        sources.sort_by(|a, b| a.0.cmp(&b.0));
-        sources.dedup_by(|a, b| a.0 == b.0);
+        let mut sources: Vec<_> = states.iter().map(source).collect();
+        sources.sort_by(|a, b| a.path.cmp(&b.path));
+        sources.dedup_by(|a, b| a.path == b.path);
         Self(sources)
     }
 
     pub fn id(&self) -> Digest {
         let mut hasher = Hasher::of("snapshot");
-        for (path, kind, digest) in &self.0 {
+        for Source { path, kind, digest } in &self.0 {
             hasher.field(&**path).stream(&[*kind]);
             hasher.stream(&digest.0);
         }
@@ -50,7 +58,7 @@ impl<'a> SourceDigests<'a> {
         let mut json =
             format!("{{\"schema_version\": {}, \"files\": {{", u64::from(Version)).into_bytes();
         json.reserve(self.0.len() * 96);
-        for (number, (path, kind, digest)) in self.0.iter().enumerate() {
+        for (number, Source { path, kind, digest }) in self.0.iter().enumerate() {
             json.extend_from_slice(if number == 0 { b"\n" } else { b",\n" });
             let _ = serde_json::to_writer(&mut json, path);
             json.extend([b':', b'"', *kind, b':']);
@@ -61,36 +69,52 @@ impl<'a> SourceDigests<'a> {
         json
     }
 
-    /// One line for each file that differs from `earlier`, and for which `counts` holds.
+    /// One line for each file that differs from `earlier`, and for which `is_drift` holds.
     pub fn drift_from(
         &self,
         earlier: &SourceDigests,
-        counts: impl Fn(&str) -> bool,
+        is_drift: impl Fn(&str) -> bool,
     ) -> Vec<String> {
-        let find = |among: &SourceDigests, path: &str| {
-            among
-                .0
-                .binary_search_by(|(own, ..)| (**own).cmp(path))
-                .ok()
-                .map(|at| (among.0[at].1, among.0[at].2))
-        };
-        let changed = self.0.iter().filter_map(|(path, kind, digest)| match find(earlier, path) {
-            before if before == Some((*kind, *digest)) || !counts(path) => None,
-            None => Some(format!("{path} was added")),
-            Some(_) => Some(format!("{path} changed")),
-        });
-        let removed =
-            earlier.0.iter().filter(|(path, ..)| find(self, path).is_none() && counts(path));
-        changed.chain(removed.map(|(path, ..)| format!("{path} was removed"))).collect()
+        let mut changes = Vec::new();
+        for Source { path, kind, digest } in &self.0 {
+            let change = match earlier.get(path) {
+                Some(before) if before.kind == *kind && before.digest == *digest => continue,
+                Some(_) => "changed",
+                None => "was added",
+            };
+            if is_drift(path) {
+                changes.push(format!("{path} {change}"));
+            }
+        }
+        for Source { path, .. } in &earlier.0 {
+            if self.get(path).is_none() && is_drift(path) {
+                changes.push(format!("{path} was removed"));
+            }
+        }
+        changes
+    }
+
+    fn get(&self, path: &str) -> Option<&Source<'a>> {
+        let position = self.0.binary_search_by(|source| (*source.path).cmp(path)).ok()?;
+        Some(&self.0[position])
     }
 }
 
 impl Snapshot {
+    /// The id in the name of a snapshot's file; `None` for any other file.
+    pub(super) fn id_of_file(file_name: &OsStr) -> Option<Digest> {
+        file_name.to_str()?.strip_suffix(".json")?.parse().ok()
+    }
+
     /// `None` if it is not the snapshot that `id` names.
     pub fn sources(&self, id: Digest) -> Option<SourceDigests<'_>> {
-        let sources = self.files.iter().map(|(path, value)| {
-            Some((Cow::from(path), *value.as_bytes().first()?, value.get(2..)?.parse().ok()?))
-        });
-        sources.collect::<Option<_>>().map(SourceDigests).filter(|sources| sources.id() == id)
+        let mut sources = Vec::with_capacity(self.files.len());
+        for (path, value) in &self.files {
+            let kind = *value.as_bytes().first()?;
+            let digest = value.get(2..)?.parse().ok()?;
+            sources.push(Source { path: Cow::from(path), kind, digest });
+        }
+        let sources = SourceDigests(sources);
+        (sources.id() == id).then_some(sources)
     }
 }

@@ -7,9 +7,12 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::file_stem::FileStem;
+use super::id::RunId;
 use super::job::{Executor, JobHandle};
 use super::markers::read_all;
-use super::{FileStem, Record, RecordError, RunId, Version, Workspace};
+use super::record::{Record, RecordError, Version};
+use super::workspace::Workspace;
 use crate::digest::Digest;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -51,13 +54,15 @@ impl Submissions {
 
     /// In memory only.
     pub fn remove(&self, name: &str) {
-        self.0.iter().for_each(|all| _ = all.lock().remove(&FileStem::of(name)));
+        if let Some(open) = &self.0 {
+            open.lock().remove(&FileStem::of(name));
+        }
     }
 
     /// Sorted by name.
     pub fn all(&self) -> Vec<Submission> {
-        let mut all: Vec<_> =
-            self.0.iter().flat_map(|all| all.lock().clone().into_values()).collect();
+        let Some(open) = &self.0 else { return Vec::new() };
+        let mut all: Vec<_> = open.lock().values().cloned().collect();
         all.sort_by(|a, b| a.node_id.cmp(&b.node_id));
         all
     }

@@ -1,10 +1,15 @@
-//! The layout of `.weaver/`: where each thing lies, and what may lie there at all.
+//! The layout of `.weaver/`: the path of each file and folder in it, and which entries it may hold.
 
 use std::ffi::OsStr;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::{Failure, FileStem, Record, Run, RunId, Ticket};
+use super::failure::Failure;
+use super::file_stem::FileStem;
+use super::id::RunId;
+use super::job::Ticket;
+use super::record::Record;
+use super::run::Run;
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::{self, Commit, is_temporary};
@@ -18,11 +23,22 @@ pub struct Workspace {
     dir: PathBuf,
 }
 
+/// The folder of one run: `.weaver/runs/<id>/`.
 #[derive(Clone)]
 pub struct RunDir(PathBuf);
 
+/// The entries at the top of `.weaver/` that are no part of its layout.
+#[derive(Default)]
+pub struct StrayEntries {
+    /// Those that weaver does not know, sorted.
+    pub unknown: Vec<PathBuf>,
+    /// Weaver's own temporary files, left by a crash.
+    pub temporary: Vec<PathBuf>,
+}
+
 impl Workspace {
     /// The workspace of the current folder.
+    // RENAME: current
     pub fn here() -> Self {
         Self { dir: STATE_DIR.into() }
     }
@@ -35,7 +51,7 @@ impl Workspace {
         &self.dir
     }
 
-    /// Creates what is missing. Says nothing of what should not be there.
+    /// Creates what is missing. It does not report [stray entries](Self::stray_entries).
     pub fn prepare(&self) -> io::Result<()> {
         let mut commit = Commit::default();
         for folder in [self.dir.clone(), self.tmp(), self.runs(), self.snapshots()] {
@@ -50,30 +66,34 @@ impl Workspace {
         commit.finish()
     }
 
-    /// The entries that weaver does not know, and apart from them its own abandoned temporary files.
-    pub fn unknown_entries(&self) -> io::Result<(Vec<PathBuf>, Vec<PathBuf>)> {
-        let (mut strangers, mut temporary) = (Vec::new(), Vec::new());
+    pub fn stray_entries(&self) -> io::Result<StrayEntries> {
+        let mut stray = StrayEntries::default();
         for entry in durable::list(&self.dir)? {
-            let (name, is_folder) = (entry.file_name(), entry.file_type()?.is_dir());
+            let name = entry.file_name();
+            let is_folder = entry.file_type()?.is_dir();
             let is_known = match name.to_str() {
                 Some(name) if FOLDERS.contains(&name) => is_folder || entry.path().is_dir(),
                 Some(name) if FILES.contains(&name) || name.starts_with("index") => !is_folder,
-                _ => is_litter(&name),
+                _ => is_system_file(&name),
             };
-            match is_known {
-                true => {}
-                false if is_temporary(&name) => temporary.push(entry.path()),
-                false => strangers.push(entry.path()),
+            if is_known {
+                continue;
+            }
+            if is_temporary(&name) {
+                stray.temporary.push(entry.path());
+            } else {
+                stray.unknown.push(entry.path());
             }
         }
-        strangers.sort();
-        Ok((strangers, temporary))
+        stray.unknown.sort();
+        Ok(stray)
     }
 
     pub fn lock(&self) -> PathBuf {
         self.dir.join("lock")
     }
 
+    /// The file that holds the id of the latest run.
     pub fn latest(&self) -> PathBuf {
         self.dir.join("run-id")
     }
@@ -92,6 +112,7 @@ impl Workspace {
     }
 
     /// What a run records of its cache: nothing, if that is the workspace's own.
+    // RENAME: recorded_cache_dir
     pub fn name_of(&self, cache: &Cache) -> Option<String> {
         (cache.dir() != self.cache()).then(|| cache.dir().display().to_string())
     }
@@ -100,6 +121,7 @@ impl Workspace {
         self.dir.join("tmp")
     }
 
+    /// The file whose lock tells a live run from a crashed one.
     pub fn live(&self) -> PathBuf {
         self.dir.join("tmp/live")
     }
@@ -119,7 +141,8 @@ impl Workspace {
         self.dir.join("tmp/damaged")
     }
 
-    /// Removes what an earlier run left in `tmp/`. The caller holds the lock.
+    /// Removes what an earlier run left in `tmp/`, and the paths in `also`. Returns how many it
+    /// removed. The caller holds the lock.
     pub fn clear_tmp(&self, also: &[PathBuf]) -> io::Result<usize> {
         let kept = [self.live(), self.groups(), self.set_aside(), self.job_folders()];
         let mut stale: Vec<PathBuf> =
@@ -175,7 +198,7 @@ impl Workspace {
         self.dir.join("tmp/jobs")
     }
 
-    /// The files through which weaver and a job on a shared file system speak.
+    /// The files that weaver and a job exchange on a shared file system.
     pub fn job_folder(&self, ticket: &Ticket) -> PathBuf {
         self.job_folders().join(ticket.as_str())
     }
@@ -218,8 +241,8 @@ impl Workspace {
     }
 }
 
-/// What file managers and mounts leave in any folder that they see.
-fn is_litter(name: &OsStr) -> bool {
+/// What file managers and mounts leave in any folder.
+fn is_system_file(name: &OsStr) -> bool {
     let name = name.to_string_lossy();
     [".DS_Store", "Thumbs.db", "desktop.ini", ".directory", ".localized", "Icon\r"]
         .contains(&&*name)

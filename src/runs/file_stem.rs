@@ -1,5 +1,5 @@
-//! A task's name as a file name. A plain name is its own. Any other is made safe and gets `~` and
-//! a digest, which no plain name has, so no two tasks share a file.
+//! A task's name as a file name. A plain name is used as it is. Any other is sanitized and gets `~`
+//! and a digest, which no plain name has, so no two tasks share a file.
 
 use std::fmt;
 
@@ -12,7 +12,7 @@ fn is_plain(c: char) -> bool {
     c.is_ascii_alphanumeric() || matches!(c, '_' | '-' | '.')
 }
 
-fn made_safe(name: &str) -> String {
+fn sanitize(name: &str) -> String {
     name.chars().map(|c| if is_plain(c) && c != '.' { c } else { '_' }).take(80).collect()
 }
 
@@ -21,7 +21,7 @@ impl FileStem {
         if name.len() <= 200 && name.chars().all(is_plain) && !matches!(name, "" | "." | "..") {
             return Self(name.to_owned());
         }
-        Self(format!("{}~{:.32}", made_safe(name), Digest::of(name)))
+        Self(format!("{}~{:.32}", sanitize(name), Digest::of(name)))
     }
 
     /// The stem of a record's file; `None` for any other file.
