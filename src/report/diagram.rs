@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use serde_json::{Value, json};
 
-use super::printable;
+use super::text::printable;
 use crate::graph::batch::PathField;
 use crate::graph::{Command, Graph, Selection, Task, TaskId, TreeKind};
 
@@ -16,98 +16,109 @@ pub enum Format {
     Json,
 }
 
-/// From, to, and whether the edge was inferred.
-fn edges<'a>(
-    graph: &'a Graph,
-    tasks: &'a [TaskId],
-) -> impl Iterator<Item = (TaskId, TaskId, bool)> + 'a {
-    tasks.iter().flat_map(move |&to| {
+/// `to` depends on `from`.
+struct Edge {
+    from: TaskId,
+    to: TaskId,
+    /// It comes from the tasks' files, and is not in `deps`.
+    inferred: bool,
+}
+
+/// The edges among `tasks`, which is sorted.
+fn edges(graph: &Graph, tasks: &[TaskId]) -> Vec<Edge> {
+    let mut edges = Vec::new();
+    for &to in tasks {
         let declared: hashbrown::HashSet<&TaskId> = graph.task(to).deps.iter().collect();
-        graph
-            .dag
-            .dependencies(to)
-            .into_iter()
-            .filter(|from| tasks.binary_search(from).is_ok())
-            .map(move |from| (from, to, !declared.contains(&from)))
-    })
+        for from in graph.dag.dependencies(to) {
+            if tasks.binary_search(&from).is_ok() {
+                edges.push(Edge { from, to, inferred: !declared.contains(&from) });
+            }
+        }
+    }
+    edges
 }
 
 pub fn render(graph: &Graph, selection: &Selection, format: Format) -> String {
     let tasks: Vec<TaskId> = graph.ids().filter(|&id| selection.contains(id)).collect();
-    let mut text = String::new();
     match format {
-        Format::Dot => {
-            text += "digraph weaver {\n  rankdir=LR;\n  node [shape=box, style=rounded];\n";
-            for task in tasks.iter().map(|&id| graph.task(id)) {
-                let label = printable(&task.name)
-                    .replace('\\', r"\\")
-                    .replace('"', "\\\"")
-                    .replace('&', "&amp;");
-                let shape = if task.batch.is_some() {
-                    ", shape=box3d"
-                } else if task.command.is_none() {
-                    ", shape=ellipse"
-                } else {
-                    ""
-                };
-                let _ = writeln!(text, "  t{} [label=\"{label}\"{shape}];", task.id.index());
-            }
-            for (from, to, inferred) in edges(graph, &tasks) {
-                let _ = writeln!(
-                    text,
-                    "  t{} -> t{}{};",
-                    from.index(),
-                    to.index(),
-                    if inferred { " [style=dashed]" } else { "" }
-                );
-            }
-            text + "}\n"
-        }
-        Format::Mermaid => {
-            text += "flowchart LR\n";
-            let escaped = |c: char| {
-                if c.is_alphanumeric() || " _-.,/".contains(c) {
-                    c.to_string()
-                } else {
-                    format!("#{};", u32::from(c))
-                }
-            };
-            for &id in &tasks {
-                let label: String = printable(&graph.task(id).name).chars().map(escaped).collect();
-                let _ = writeln!(text, "  t{}[\"{label}\"]", id.index());
-            }
-            for (from, to, inferred) in edges(graph, &tasks) {
-                let _ = writeln!(
-                    text,
-                    "  t{} {} t{}",
-                    from.index(),
-                    if inferred { "-.->" } else { "-->" },
-                    to.index()
-                );
-            }
-            text
-        }
-        Format::Json => {
-            let edge = |(from, to, inferred)| json!({"from": graph.task(from).name, "to": graph.task(to).name, "inferred": inferred});
-            let edges: Vec<Value> = edges(graph, &tasks).map(edge).collect();
-            let tasks: Vec<Value> =
-                tasks.iter().map(|&id| describe(graph, graph.task(id))).collect();
-            format!("{:#}\n", json!({"graph_hash": graph.hash(), "tasks": tasks, "edges": edges}))
-        }
+        Format::Dot => render_dot(graph, &tasks),
+        Format::Mermaid => render_mermaid(graph, &tasks),
+        Format::Json => render_json(graph, &tasks),
     }
 }
 
+fn render_dot(graph: &Graph, tasks: &[TaskId]) -> String {
+    let mut text =
+        String::from("digraph weaver {\n  rankdir=LR;\n  node [shape=box, style=rounded];\n");
+    for task in tasks.iter().map(|&id| graph.task(id)) {
+        let label =
+            printable(&task.name).replace('\\', r"\\").replace('"', "\\\"").replace('&', "&amp;");
+        let shape = if task.batch.is_some() {
+            ", shape=box3d"
+        } else if task.command.is_none() {
+            ", shape=ellipse"
+        } else {
+            ""
+        };
+        let _ = writeln!(text, "  t{} [label=\"{label}\"{shape}];", task.id.index());
+    }
+    for Edge { from, to, inferred } in edges(graph, tasks) {
+        let style = if inferred { " [style=dashed]" } else { "" };
+        let _ = writeln!(text, "  t{} -> t{}{style};", from.index(), to.index());
+    }
+    text + "}\n"
+}
+
+fn render_mermaid(graph: &Graph, tasks: &[TaskId]) -> String {
+    let escape = |c: char| {
+        if c.is_alphanumeric() || " _-.,/".contains(c) {
+            c.to_string()
+        } else {
+            format!("#{};", u32::from(c))
+        }
+    };
+    let mut text = String::from("flowchart LR\n");
+    for &id in tasks {
+        let label: String = printable(&graph.task(id).name).chars().map(escape).collect();
+        let _ = writeln!(text, "  t{}[\"{label}\"]", id.index());
+    }
+    for Edge { from, to, inferred } in edges(graph, tasks) {
+        let arrow = if inferred { "-.->" } else { "-->" };
+        let _ = writeln!(text, "  t{} {arrow} t{}", from.index(), to.index());
+    }
+    text
+}
+
+fn render_json(graph: &Graph, tasks: &[TaskId]) -> String {
+    let edge = |edge: Edge| {
+        json!({
+            "from": graph.task(edge.from).name,
+            "to": graph.task(edge.to).name,
+            "inferred": edge.inferred,
+        })
+    };
+    let edges: Vec<Value> = edges(graph, tasks).into_iter().map(edge).collect();
+    let tasks: Vec<Value> = tasks.iter().map(|&id| describe(graph, graph.task(id))).collect();
+    format!("{:#}\n", json!({"graph_hash": graph.hash(), "tasks": tasks, "edges": edges}))
+}
+
+/// A task's declaration as JSON. A batch's paths are its templates.
 pub fn describe(graph: &Graph, task: &Task) -> Value {
     let text = |bytes: std::borrow::Cow<[u8]>| String::from_utf8_lossy(&bytes).into_owned();
     let of_kind = |kind| {
         let inputs = task.inputs.iter().filter(|input| input.kind() == kind);
         Vec::from_iter(inputs.map(|input| text(input.declaration(&graph.paths))))
     };
-    let [mut inputs, mut git, mut modifies] =
-        [TreeKind::Plain, TreeKind::Git, TreeKind::Modified].map(of_kind);
-    let unmodified = task.modified().take(1).flat_map(|tree| tree.excludes.as_deref()).flatten();
-    modifies.extend(unmodified.map(|glob| format!("!{}", glob.text())));
-    let (mut outputs, mut optional) = (Vec::new(), Vec::new());
+    let mut inputs = of_kind(TreeKind::Plain);
+    let mut git = of_kind(TreeKind::Git);
+    let mut modifies = of_kind(TreeKind::Modified);
+    if let Some(tree) = task.modified().next()
+        && let Some(excludes) = tree.excludes.as_deref()
+    {
+        modifies.extend(excludes.iter().map(|glob| format!("!{}", glob.text())));
+    }
+    let mut outputs = Vec::new();
+    let mut optional = Vec::new();
     for output in &task.outputs {
         let list = if task.is_optional(output) { &mut optional } else { &mut outputs };
         list.push(text(output.declaration(&graph.paths)));
@@ -120,13 +131,13 @@ pub fn describe(graph: &Graph, task: &Task) -> Value {
         modifies.extend(templates(PathField::Modifies));
         outputs.extend(templates(PathField::Outputs));
         optional.extend(templates(PathField::OptionalOutputs));
-        outputs.extend(
-            batch.collect.iter().map(|collect| graph.paths.text(collect.file).into_owned()),
-        );
+        if let Some(collect) = &batch.collect {
+            outputs.push(graph.paths.text(collect.file).into_owned());
+        }
     }
-    inputs.extend(
-        task.excludes.iter().flat_map(|globs| globs.iter()).map(|glob| format!("!{}", glob.text())),
-    );
+    if let Some(excludes) = &task.excludes {
+        inputs.extend(excludes.iter().map(|glob| format!("!{}", glob.text())));
+    }
     let run = task.command.as_ref().map(|command| match command {
         Command::Shell(script) => json!(script),
         Command::Args(args) => json!(args),

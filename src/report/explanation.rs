@@ -5,11 +5,13 @@ use std::fmt::Write;
 
 use serde::Serialize;
 
-use super::{Paint, RunSummary, plan, printable};
+use super::plan::forecast_label;
+use super::summary::RunSummary;
+use super::text::{Paint, printable};
 use crate::digest::Digest;
 use crate::engine::{Context, Forecast, Step, differences_from, fingerprint};
 use crate::fingerprint::{Difference, Moment, PartKind};
-use crate::runs::{FileStem, Outcome, Run, RunId};
+use crate::runs::{Event, FileStem, Outcome, Run, RunId, Status, read_ledger};
 
 #[derive(Serialize)]
 pub struct Explanation {
@@ -37,20 +39,14 @@ impl Explanation {
         let now = fingerprint(context, step.task, Moment::START)
             .ok()
             .filter(|now| step.key.is_none_or(|key| key == now.key));
-        let mut differences = last
-            .as_ref()
-            .zip(now)
-            .map(|(last, now)| differences_from(context, last, &now))
-            .unwrap_or_default();
+        let mut differences = match (&last, &now) {
+            (Some(last), Some(now)) => differences_from(context, last, now),
+            _ => Vec::new(),
+        };
         // While a result upstream is not known, only the task's own parts can be compared.
-        differences.retain(|difference| {
-            let is_produced = || {
-                context.graph.owner(context.graph.paths.intern(&difference.name), None).is_some()
-            };
-            step.key.is_some()
-                || !(difference.kind == PartKind::Dependency
-                    || (difference.kind == PartKind::Input && is_produced()))
-        });
+        if step.key.is_none() {
+            differences.retain(|difference| !comes_from_upstream(context, difference));
+        }
         Self {
             task: step.task.name.to_string(),
             action: step.forecast,
@@ -69,18 +65,20 @@ impl Explanation {
         let mut text = format!(
             "{}: {} ({})\n",
             printable(&self.task),
-            plan::word(self.action, paint),
+            forecast_label(self.action, paint),
             printable(&self.reason)
         );
-        if let Some(run) = self.last_success.filter(|_| !self.differences.is_empty()) {
+        if let Some(run) = self.last_success
+            && !self.differences.is_empty()
+        {
             let _ = writeln!(text, "since its last success, in run {run}:");
         }
         for difference in &self.differences {
             let _ = writeln!(text, "  {}", printable(&difference.to_string()));
             for (label, value) in [("was", &difference.before), ("now", &difference.now)] {
-                text.extend(
-                    value.iter().map(|value| format!("    {label}: {}\n", printable(value))),
-                );
+                if let Some(value) = value {
+                    let _ = writeln!(text, "    {label}: {}", printable(value));
+                }
             }
         }
         match &self.last_execution {
@@ -98,24 +96,46 @@ impl Explanation {
     }
 }
 
+/// Whether a difference is in a dependency's result, or in a file that another task produces.
+fn comes_from_upstream(context: &Context, difference: &Difference) -> bool {
+    let graph = context.graph;
+    match difference.kind {
+        PartKind::Dependency => true,
+        PartKind::Input => graph.owner(graph.paths.intern(&difference.name), None).is_some(),
+        _ => false,
+    }
+}
+
+/// The task's execution in one run, if that run executed it.
 fn execution_in(context: &Context, run: Run, name: &str) -> Option<Execution> {
-    use crate::runs::{Event, read_ledger};
-    let (dir, stem) = (context.workspace().run(run.run_id), FileStem::of(name));
-    if run.status == crate::runs::Status::Completed && !dir.checkpoint(&stem).exists() {
+    let run_id = run.run_id;
+    let dir = context.workspace().run(run_id);
+    // A completed run has a checkpoint of all that it executed, so its ledger need not be read.
+    if run.status == Status::Completed && !dir.checkpoint(&FileStem::of(name)).exists() {
         return None;
     }
-    let (run_id, mut story, mut why) = (run.run_id, RunSummary::of(run), None);
-    read_ledger(&dir.ledger(), |stamped| {
-        if let Event::TaskStarted { subject, reason, attempt: 1 } = &stamped.event {
-            why = why.take().or((**subject.name() == *name).then(|| reason.clone()));
+    let mut summary = RunSummary::new(run);
+    let mut start_reason = None;
+    read_ledger(&dir.ledger(), |timed| {
+        if let Event::TaskStarted { subject, reason, attempt: 1 } = &timed.event
+            && start_reason.is_none()
+            && **subject.name() == *name
+        {
+            start_reason = Some(reason.clone());
         }
-        story.take(stamped);
+        summary.add_event(timed);
     })
     .ok()?;
-    let entry = story.entries.iter().rfind(|entry| **entry.subject.name() == *name)?;
-    let of_batch = || {
-        (entry.is_batch && matches!(entry.outcome, Some(Outcome::Executed | Outcome::Failed)))
-            .then(|| entry.reason.clone())
+    let last = summary.activities.iter().rfind(|activity| **activity.subject.name() == *name)?;
+    let reason = match start_reason {
+        Some(reason) => reason,
+        // Only a batch's items start, never the batch itself.
+        None if last.is_batch
+            && matches!(last.outcome, Some(Outcome::Executed | Outcome::Failed)) =>
+        {
+            last.reason.clone()
+        }
+        None => return None,
     };
-    Some(Execution { run_id, reason: why.or_else(of_batch)?, outcome: entry.outcome })
+    Some(Execution { run_id, reason, outcome: last.outcome })
 }

@@ -1,10 +1,10 @@
-//! GitHub Actions: log groups, error annotations and the step summary.
+//! GitHub Actions: log groups, error annotations and the step summary. The runner obeys commands
+//! that it finds in a step's output, so users' text is always escaped or fenced off.
 
 use std::fmt::Write;
 
-use super::html::escape;
-use super::text::millis;
-use super::{RunSummary, printable};
+use super::summary::RunSummary;
+use super::text::{escape_html, millis, printable};
 use crate::load::LoadError;
 use crate::runs::{Event, FailureClass, Outcome, RunDir, tail};
 
@@ -12,22 +12,29 @@ pub fn is_active() -> bool {
     std::env::var_os("GITHUB_ACTIONS").is_some_and(|value| value == "true")
 }
 
-fn data(text: &str) -> String {
+fn escape_data(text: &str) -> String {
     printable(&text.replace('%', "%25").replace('\r', "%0D").replace('\n', "%0A")).into_owned()
 }
 
-fn property(text: &str) -> String {
-    data(text).replace(':', "%3A").replace(',', "%2C")
+fn escape_property(text: &str) -> String {
+    escape_data(text).replace(':', "%3A").replace(',', "%2C")
 }
 
 /// The lines before and after a task's output. Between them the runner obeys no command, so the
 /// output stays text whatever it holds.
-pub fn group(name: &str) -> (String, String) {
-    let token = ulid::Ulid::generate();
-    (
-        format!("::group::{}\n::stop-commands::{token}\n", data(name)),
-        format!("::{token}::\n::endgroup::\n"),
-    )
+pub(super) struct Group {
+    pub start: String,
+    pub end: String,
+}
+
+impl Group {
+    pub fn new(name: &str) -> Self {
+        let token = ulid::Ulid::generate();
+        Self {
+            start: format!("::group::{}\n::stop-commands::{token}\n", escape_data(name)),
+            end: format!("::{token}::\n::endgroup::\n"),
+        }
+    }
 }
 
 pub fn annotation(event: &Event) -> Option<String> {
@@ -42,51 +49,55 @@ pub fn annotation(event: &Event) -> Option<String> {
         }
         _ => return None,
     };
-    Some(format!("::error title={}::{}\n", property(&title), data(message)))
+    Some(format!("::error title={}::{}\n", escape_property(&title), escape_data(message)))
 }
 
 pub fn graph_annotation(error: &LoadError) -> String {
     let line = error.line().map_or(String::new(), |line| format!(",line={line}"));
     format!(
         "::error file={}{line}::{}\n",
-        property(&error.file),
-        data(&format!("{}\n{}", error.message, error.hint))
+        escape_property(&error.file),
+        escape_data(&format!("{}\n{}", error.message, error.hint))
     )
 }
 
 /// Users' text appears only in HTML blocks without a blank line, where Markdown leaves it alone.
-pub fn summary(story: &RunSummary, dir: &RunDir) -> String {
+pub fn step_summary(summary: &RunSummary, dir: &RunDir) -> String {
     const SHOWN: usize = 20;
     let mut text = format!(
         "### weaver: {} in {}\n\n| outcome | tasks |\n|---|--:|\n",
-        story.state,
-        millis(story.duration_ms())
+        summary.status,
+        millis(summary.duration_ms())
     );
-    for (outcome, count) in story.counts.each().into_iter().filter(|(_, count)| *count > 0) {
+    for (outcome, count) in summary.counts.each().into_iter().filter(|(_, count)| *count > 0) {
         let _ = writeln!(text, "| {outcome} | {count} |");
     }
-    if let flaky @ 1.. = story.flaky().count() {
+    let flaky = summary.flaky().count();
+    if flaky > 0 {
         let _ = writeln!(text, "| of all these, flaky | {flaky} |");
     }
     let _ = writeln!(
         text,
         "\nRun `{}`. Earlier results saved {}.\n",
-        story.run.run_id,
-        millis(story.saved_ms)
+        summary.run.run_id,
+        millis(summary.saved_ms)
     );
-    for entry in story.failures().take(SHOWN) {
-        let lines = entry.log(dir).map(|log| tail(&log, 20)).unwrap_or_default();
-        let log: Vec<String> =
-            lines.iter().map(|line| escape(&printable(&console::strip_ansi_codes(line)))).collect();
-        let (name, reason) =
-            (escape(&printable(entry.subject.name())), escape(&printable(&entry.reason)));
+    for activity in summary.failures().take(SHOWN) {
+        let lines = activity.log(dir).map(|log| tail(&log, 20)).unwrap_or_default();
+        let log: Vec<String> = lines
+            .iter()
+            .map(|line| escape_html(&printable(&console::strip_ansi_codes(line))))
+            .collect();
+        let name = escape_html(&printable(activity.subject.name()));
+        let reason = escape_html(&printable(&activity.reason));
         let _ = writeln!(
             text,
             "<details open><summary><code>{name}</code>: {reason}</summary><pre>{}</pre></details>\n",
             log.join("&#10;")
         );
     }
-    if let more @ 1.. = story.failures().count().saturating_sub(SHOWN) {
+    let more = summary.failures().count().saturating_sub(SHOWN);
+    if more > 0 {
         let _ = writeln!(text, "And {more} more failed.\n");
     }
     text

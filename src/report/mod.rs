@@ -4,18 +4,25 @@
 pub mod chrome_trace;
 mod console;
 pub mod diagram;
+mod effective_status;
 pub mod explanation;
 pub mod github;
 pub mod html;
 mod junit;
 mod lines;
+mod output_buffer;
+mod phrases;
 pub mod plan;
 mod progress;
+mod screen;
+mod settings;
+mod shims;
 pub mod status;
 mod stream;
 mod summary;
 mod text;
 
-pub use self::console::{Console, OutputMode, Settings, Verbosity};
-pub use summary::{Entry, RunSummary, State};
+pub use self::console::Console;
+pub use settings::{OutputMode, Settings, Verbosity};
+pub use summary::RunSummary;
 pub use text::{Paint, printable, shell_word, table};

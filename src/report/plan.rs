@@ -2,11 +2,11 @@
 
 use serde_json::json;
 
-use super::{Paint, printable, table};
+use super::text::{Paint, printable, table};
 use crate::engine::{Error, Forecast, Plan, Prepared, Question, Step};
 
-pub fn word(action: Forecast, paint: Paint) -> String {
-    match action {
+pub(super) fn forecast_label(forecast: Forecast, paint: Paint) -> String {
+    match forecast {
         Forecast::UpToDate => paint.dim("up to date"),
         Forecast::Reuse => paint.calm("reuse"),
         Forecast::Restore => paint.calm("restore"),
@@ -21,7 +21,7 @@ pub fn word(action: Forecast, paint: Paint) -> String {
 pub fn text(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>, paint: Paint) -> String {
     let row = |step: &Step| {
         vec![
-            word(step.forecast, paint),
+            forecast_label(step.forecast, paint),
             printable(&step.task.name).into(),
             printable(&step.reason).into(),
         ]
@@ -31,21 +31,30 @@ pub fn text(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>, paint: Pa
     for Question { name, doubt, .. } in &plan.doubts {
         text += &format!("{} `{}`: {doubt}\n", paint.notice("in doubt:"), printable(name));
     }
-    text.extend(refusal.map(|error| {
-        format!(
+    if let Some(error) = refusal {
+        text += &format!(
             "{} {}\n",
             paint.bad(format!("the run would exit {}:", error.exit as u8)),
             printable(&error.message)
-        )
-    }));
+        );
+    }
     text
 }
 
 pub fn json(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>) -> serde_json::Value {
     let run = &prepared.context.run;
-    let step = |step: &Step| json!({"task": step.task.name, "action": step.forecast, "reason": step.reason, "key": step.key});
-    let doubts =
-        plan.doubts.iter().map(|it| json!({"task": it.name, "reason": it.doubt.to_string()}));
+    let step = |step: &Step| {
+        json!({
+            "task": step.task.name,
+            "action": step.forecast,
+            "reason": step.reason,
+            "key": step.key,
+        })
+    };
+    let doubts = plan
+        .doubts
+        .iter()
+        .map(|question| json!({"task": question.name, "reason": question.doubt.to_string()}));
     json!({
         "resumes": run.previous_run_id,
         "verdict": prepared.verdict(),

@@ -1,5 +1,5 @@
 //! The live display at the foot of a terminal: a bar with counts and an estimate, each batch's
-//! items, and the running tasks with their times.
+//! items, and the running tasks with their times. It erases itself when it is dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,181 +8,231 @@ use std::time::{Duration, Instant};
 use console::{Term, truncate_str};
 use hashbrown::HashMap;
 
-use super::{Paint, printable};
+use super::text::{Paint, printable};
 use crate::graph::Span;
-use crate::runs::{Event, Outcome};
+use crate::runs::{Event, Outcome, Subject};
 
-/// A run that is over sooner shows no bar.
+/// A run that is over sooner shows no bar. It is also the least time between two redraws.
 const DELAY: Duration = Duration::from_millis(100);
+
+/// A task that the run still has to deal with.
+pub struct ExpectedTask {
+    pub name: Arc<str>,
+    /// How long it took when it last executed.
+    pub millis: Option<u32>,
+}
 
 pub struct Progress {
     term: Term,
     paint: Paint,
     started: Instant,
-    drawn: (usize, Instant),
-    jobs: u32,
+    /// How many lines of the display are on the terminal.
+    drawn_lines: usize,
+    drawn_at: Instant,
+    /// `--jobs`.
+    slots: u32,
     total: usize,
     failed: usize,
-    /// What is left, with the milliseconds that each took when it last executed.
-    left: HashMap<Arc<str>, Option<u32>>,
-    /// Of those times: their sum, and how many there are.
-    known: (u64, usize),
-    /// The same of the tasks that this run has executed.
-    measured: (u64, usize),
+    /// The unfinished tasks, with the milliseconds that each took when it last executed.
+    remaining: HashMap<Arc<str>, Option<u32>>,
+    /// The times in `remaining` that are known.
+    expected: Durations,
+    /// The times of the tasks that this run has executed.
+    measured: Durations,
     running: HashMap<Arc<str>, Instant>,
-    /// Done, failed and all.
-    batches: BTreeMap<Arc<str>, (usize, usize, usize)>,
+    batches: BTreeMap<Arc<str>, BatchProgress>,
+}
+
+/// A sum of durations, and how many went into it.
+#[derive(Default)]
+struct Durations {
+    millis: u64,
+    count: usize,
+}
+
+impl Durations {
+    fn add(&mut self, millis: u64) {
+        self.millis += millis;
+        self.count += 1;
+    }
+
+    fn remove(&mut self, millis: u64) {
+        self.millis -= millis;
+        self.count -= 1;
+    }
+}
+
+/// Counts of a batch's items.
+struct BatchProgress {
+    done: usize,
+    failed: usize,
+    total: usize,
 }
 
 impl Progress {
     pub fn new(paint: Paint) -> Self {
-        let (term, started) = (Term::buffered_stderr(), Instant::now());
-        let (left, running, batches) = Default::default();
+        let now = Instant::now();
         Self {
-            term,
+            term: Term::buffered_stderr(),
             paint,
-            started,
-            drawn: (0, started),
-            jobs: 1,
+            started: now,
+            drawn_lines: 0,
+            drawn_at: now,
+            slots: 1,
             total: 0,
             failed: 0,
-            left,
-            known: (0, 0),
-            measured: (0, 0),
-            running,
-            batches,
+            remaining: HashMap::new(),
+            expected: Durations::default(),
+            measured: Durations::default(),
+            running: HashMap::new(),
+            batches: BTreeMap::new(),
         }
     }
 
-    pub fn expect(&mut self, tasks: Vec<(Arc<str>, Option<u32>)>) {
+    pub fn expect(&mut self, tasks: Vec<ExpectedTask>) {
         self.total += tasks.len();
-        for millis in tasks.iter().filter_map(|(_, millis)| *millis) {
-            self.known = (self.known.0 + u64::from(millis), self.known.1 + 1);
+        for millis in tasks.iter().filter_map(|task| task.millis) {
+            self.expected.add(millis.into());
         }
-        self.left.extend(tasks);
+        self.remaining.extend(tasks.into_iter().map(|task| (task.name, task.millis)));
     }
 
-    pub fn take(&mut self, event: &Event) {
+    pub fn add_event(&mut self, event: &Event) {
         match event {
-            Event::RunStarted { jobs, .. } => self.jobs = *jobs,
+            Event::RunStarted { jobs, .. } => self.slots = *jobs,
             Event::BatchExpanded { task, items, up_to_date } => {
-                _ = self.batches.insert(task.clone(), (*up_to_date, 0, *items))
+                let batch = BatchProgress { done: *up_to_date, failed: 0, total: *items };
+                self.batches.insert(task.clone(), batch);
             }
             Event::TaskStarted { subject, .. } => {
-                _ = self.running.insert(subject.name().clone(), Instant::now())
+                self.running.insert(subject.name().clone(), Instant::now());
             }
-            Event::TaskRetrying { subject, .. } => _ = self.running.remove(subject.name()),
-            Event::TaskFinished { subject, outcome, duration_ms, .. } => {
+            Event::TaskRetrying { subject, .. } => {
                 self.running.remove(subject.name());
-                let Some(expected) = self.left.remove(subject.name()) else {
-                    self.batches.retain(|name, _| subject.item.is_some() || *name != subject.task);
-                    return;
-                };
-                expected.inspect(|&millis| {
-                    self.known = (self.known.0 - u64::from(millis), self.known.1 - 1)
-                });
-                if *outcome == Outcome::Executed {
-                    self.measured = (self.measured.0 + duration_ms, self.measured.1 + 1);
-                }
-                let failed = usize::from(*outcome == Outcome::Failed);
-                self.failed += failed;
-                if let Some(batch) = self.batches.get_mut(&subject.task) {
-                    *batch = (batch.0 + 1, batch.1 + failed, batch.2);
-                }
+            }
+            Event::TaskFinished { subject, outcome, duration_ms, .. } => {
+                self.task_finished(subject, *outcome, *duration_ms);
             }
             _ => {}
         }
     }
 
-    /// A task that has never run is expected to take as long as the average of the others.
+    fn task_finished(&mut self, subject: &Subject, outcome: Outcome, duration_ms: u64) {
+        self.running.remove(subject.name());
+        let Some(expected) = self.remaining.remove(subject.name()) else {
+            // A batch itself is not counted, only its items. Its line goes when it ends.
+            if subject.item.is_none() {
+                self.batches.remove(&subject.task);
+            }
+            return;
+        };
+        if let Some(millis) = expected {
+            self.expected.remove(millis.into());
+        }
+        if outcome == Outcome::Executed {
+            self.measured.add(duration_ms);
+        }
+        let failed = usize::from(outcome == Outcome::Failed);
+        self.failed += failed;
+        if let Some(batch) = self.batches.get_mut(&subject.task) {
+            batch.done += 1;
+            batch.failed += failed;
+        }
+    }
+
+    /// The time that is left. A task that has never run is expected to take as long as the average
+    /// of the others.
     fn estimate(&self) -> Option<Duration> {
-        let (sum, count) = (self.known.0 + self.measured.0, self.known.1 + self.measured.1);
+        let sum = self.expected.millis + self.measured.millis;
+        let count = self.expected.count + self.measured.count;
         let average = sum.checked_div(count as u64)?;
-        let mut work = self.known.0 + average * (self.left.len() - self.known.1) as u64;
+        let never_run = self.remaining.len() - self.expected.count;
+        let mut work = self.expected.millis + average * never_run as u64;
         let mut longest = 0;
         for (name, started) in &self.running {
-            let expected = self.left.get(name).copied().flatten().map_or(average, u64::from);
+            let expected = match self.remaining.get(name) {
+                Some(&Some(millis)) => u64::from(millis),
+                _ => average,
+            };
             let done = expected.min(started.elapsed().as_millis() as u64);
-            (work, longest) = (work.saturating_sub(done), longest.max(expected - done));
+            work = work.saturating_sub(done);
+            longest = longest.max(expected - done);
         }
-        let width = u64::from(self.jobs).min(self.left.len() as u64).max(1);
-        Some(Duration::from_secs((work / width).max(longest).div_ceil(1000)))
-            .filter(|left| !left.is_zero())
+        let parallelism = u64::from(self.slots).min(self.remaining.len() as u64).max(1);
+        let seconds = (work / parallelism).max(longest).div_ceil(1000);
+        (seconds > 0).then(|| Duration::from_secs(seconds))
     }
 
     pub fn clear(&mut self) {
-        if self.drawn.0 > 0 {
-            let _ = self
-                .term
-                .clear_last_lines(std::mem::take(&mut self.drawn.0))
-                .and_then(|()| self.term.flush());
+        if self.drawn_lines > 0 {
+            let lines = std::mem::take(&mut self.drawn_lines);
+            let _ = self.term.clear_last_lines(lines).and_then(|()| self.term.flush());
         }
     }
 
     pub fn draw(&mut self) {
         if self.total == 0
             || self.started.elapsed() < DELAY
-            || (self.drawn.0 > 0 && self.drawn.1.elapsed() < DELAY)
+            || (self.drawn_lines > 0 && self.drawn_at.elapsed() < DELAY)
         {
             return;
         }
         let (rows, columns) = self.term.size();
         let lines = self.lines(usize::from(rows / 2).clamp(2, 12), usize::from(columns));
-        let _ = self.term.clear_last_lines(self.drawn.0);
+        let _ = self.term.clear_last_lines(self.drawn_lines);
         // A line that wrapped would not be cleared.
+        let width = usize::from(columns).saturating_sub(1).max(1);
         for line in &lines {
-            let _ = self.term.write_line(&truncate_str(
-                line,
-                usize::from(columns).saturating_sub(1).max(1),
-                "…",
-            ));
+            let _ = self.term.write_line(&truncate_str(line, width, "…"));
         }
         let _ = self.term.flush();
-        self.drawn = (lines.len(), Instant::now());
+        self.drawn_lines = lines.len();
+        self.drawn_at = Instant::now();
     }
 
     fn lines(&self, rows: usize, columns: usize) -> Vec<String> {
-        let (paint, done) = (self.paint, self.total - self.left.len());
-        let seconds = |time: Duration| Span(Duration::from_secs(time.as_secs().max(1)));
-        let failures =
-            |count| if count > 0 { paint.bad(format!(", {count} failed")) } else { String::new() };
-        let mut head = format!(
-            "{done}/{}{}, {}",
-            self.total,
-            failures(self.failed),
-            seconds(self.started.elapsed())
-        );
-        head.extend(self.estimate().map(|left| format!(", about {} left", Span(left))));
-        if let width @ 6.. = columns.saturating_sub(45).min(40) {
-            let filled = width * done / self.total;
-            head = format!(
-                "[{}{}] {head}",
-                paint.good("=".repeat(filled)),
-                " ".repeat(width - filled)
-            );
+        let mut lines = vec![self.headline(columns)];
+        for (name, BatchProgress { done, failed, total }) in &self.batches {
+            let failures = self.failures_text(*failed);
+            lines.push(format!("  {}: {done}/{total} items{failures}", printable(name)));
         }
-        let batch = |(name, (done, failed, all)): (&Arc<str>, &(usize, usize, usize))| {
-            format!("  {}: {done}/{all} items{}", printable(name), failures(*failed))
-        };
         let mut running: Vec<_> = self.running.iter().collect();
         running.sort_by_key(|&(name, started)| (started, name));
-        let task = |(name, started): (&Arc<str>, &Instant)| {
-            format!(
+        for (name, started) in running {
+            let elapsed = format!("{:.1}s", started.elapsed().as_secs_f64());
+            lines.push(format!(
                 "  {} {}",
-                paint.dim(format!("{:>6}", format!("{:.1}s", started.elapsed().as_secs_f64()))),
+                self.paint.dim(format!("{elapsed:>6}")),
                 printable(name)
-            )
-        };
-        let mut lines: Vec<String> = [head]
-            .into_iter()
-            .chain(self.batches.iter().map(batch))
-            .chain(running.into_iter().map(task))
-            .collect();
+            ));
+        }
         if lines.len() > rows {
             let more = lines.len() - rows + 1;
-            lines.splice(rows - 1.., [paint.dim(format!("  and {more} more"))]);
+            lines.truncate(rows - 1);
+            lines.push(self.paint.dim(format!("  and {more} more")));
         }
         lines
+    }
+
+    /// The counts and the times, behind a bar if there is room for one.
+    fn headline(&self, columns: usize) -> String {
+        let done = self.total - self.remaining.len();
+        let elapsed = Span(Duration::from_secs(self.started.elapsed().as_secs().max(1)));
+        let mut text =
+            format!("{done}/{}{}, {elapsed}", self.total, self.failures_text(self.failed));
+        if let Some(left) = self.estimate() {
+            text += &format!(", about {} left", Span(left));
+        }
+        let width = columns.saturating_sub(45).min(40);
+        if width < 6 {
+            return text;
+        }
+        let filled = width * done / self.total;
+        format!("[{}{}] {text}", self.paint.good("=".repeat(filled)), " ".repeat(width - filled))
+    }
+
+    fn failures_text(&self, count: usize) -> String {
+        if count > 0 { self.paint.bad(format!(", {count} failed")) } else { String::new() }
     }
 }
 

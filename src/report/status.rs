@@ -1,24 +1,31 @@
-//! `weaver status` and `weaver runs`: what broke, what is safe, and how to go on.
+//! `weaver status` and `weaver runs`: what broke, what is safe, and how to go on. The same values
+//! are printed as text and as `--json`, so the fields' names are part of the interface.
 
 use std::fmt::Write;
 
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::lines::{flaky_text, quoted_log, some_of, withheld_text};
-use super::summary::millis_between;
-use super::text::millis;
-use super::{Paint, RunSummary, State, printable, table};
+use super::effective_status::EffectiveStatus;
+use super::phrases::{
+    abbreviate, failure_text, flaky_text, graph_and_targets, quoted_log, withheld_text,
+};
+use super::summary::{Activity, RunSummary, millis_between};
+use super::text::{Paint, millis, printable, shell_word, table};
 use crate::digest::Digest;
 use crate::resume::Doubt;
-use crate::runs::*;
+use crate::runs::{
+    Counts, FailedAttempt, Failure, History, Run, RunId, Status, Submission, Submissions,
+    Workspace, tail,
+};
 
-/// A line of `weaver runs`.
+/// What can be said of a run without its ledger: a line of `weaver runs`.
 #[derive(Serialize)]
+// RENAME: RunInfo
 pub struct Brief {
     run_id: RunId,
     /// As in `run.json`, or `crashed`.
-    status: State,
+    status: EffectiveStatus,
     start_time: Timestamp,
     end_time: Option<Timestamp>,
     retry_count: u32,
@@ -31,48 +38,33 @@ pub struct Brief {
 
 impl Brief {
     pub fn of(history: &History, run: Run) -> Self {
-        let (status, failure) = State::of(history, &run);
-        let Run {
-            run_id,
-            start_time,
-            end_time,
-            retry_count,
-            previous_run_id,
-            graph,
-            graph_hash,
-            targets,
-            ..
-        } = run;
+        let (status, failure) = EffectiveStatus::read(history, &run);
         Self {
-            run_id,
+            run_id: run.run_id,
             status,
-            start_time,
-            end_time,
-            retry_count,
-            previous_run_id,
-            graph,
-            graph_hash,
-            targets,
+            start_time: run.start_time,
+            end_time: run.end_time,
+            retry_count: run.retry_count,
+            previous_run_id: run.previous_run_id,
+            graph: run.graph,
+            graph_hash: run.graph_hash,
+            targets: run.targets,
             failure,
         }
     }
+}
 
-    fn goal(&self) -> String {
-        printable(&[std::slice::from_ref(&self.graph), &self.targets].concat().join(" "))
-            .into_owned()
+fn status_label(status: EffectiveStatus, paint: Paint) -> String {
+    use EffectiveStatus::{Crashed, Recorded};
+    match status {
+        Recorded(Status::Completed) => paint.good(status),
+        Recorded(Status::Running) => paint.calm(status),
+        Recorded(Status::Interrupted | Status::Aborted) => paint.notice(status),
+        Recorded(Status::Failed) | Crashed => paint.bad(status),
     }
 }
 
-fn painted(state: State, paint: Paint) -> String {
-    match state {
-        State::Recorded(Status::Completed) => paint.good(state),
-        State::Recorded(Status::Running) => paint.calm(state),
-        State::Recorded(Status::Interrupted | Status::Aborted) => paint.notice(state),
-        State::Recorded(Status::Failed) | State::Crashed => paint.bad(state),
-    }
-}
-
-fn when(time: Timestamp) -> String {
+fn whole_seconds(time: Timestamp) -> String {
     format!("{time:.0}")
 }
 
@@ -81,27 +73,65 @@ pub fn runs_table(runs: &[Brief], paint: Paint) -> String {
         let took = run
             .end_time
             .map_or(String::new(), |end| millis(millis_between(run.start_time, end)).to_string());
-        let cause = run
-            .failure
-            .as_ref()
-            .map(|failure| failure.node_id.as_ref().unwrap_or(&failure.error_message));
-        let cause = cause.map_or(String::new(), |cause| printable(cause).into_owned());
+        let cause = match &run.failure {
+            Some(failure) => {
+                printable(failure.node_id.as_ref().unwrap_or(&failure.error_message)).into_owned()
+            }
+            None => String::new(),
+        };
         vec![
             run.run_id.to_string(),
-            painted(run.status, paint),
-            when(run.start_time),
+            status_label(run.status, paint),
+            whole_seconds(run.start_time),
             took,
             run.retry_count.to_string(),
-            run.goal(),
+            graph_and_targets(&run.graph, &run.targets),
             cause,
         ]
     };
     let header = ["run", "status", "started", "took", "retry", "graph", "stopped by"]
         .map(|title| paint.dim(title))
         .to_vec();
-    table(&[header].into_iter().chain(runs.iter().map(row)).collect::<Vec<_>>())
+    let mut rows = vec![header];
+    rows.extend(runs.iter().map(row));
+    table(&rows)
 }
 
+/// How the workspace differs from what a run saw.
+pub struct Drift {
+    pub graph_changed: bool,
+    /// A line for each source input that differs.
+    pub sources: Vec<String>,
+}
+
+/// What a resume of the run would meet, and how to ask for one.
+pub struct ResumeInfo<'a> {
+    /// `None` if it is not known.
+    pub drift: Option<Drift>,
+    /// The tasks in doubt, by name.
+    pub in_doubt: Vec<(String, Doubt)>,
+    /// How to call weaver in this workspace, as in `weaver -C project`.
+    pub command: &'a str,
+}
+
+impl ResumeInfo<'_> {
+    /// The command line that resumes `run`, with the flags without which it would be refused.
+    fn command_line(&self, run: &Run) -> String {
+        let mut line = format!("{} resume {}", self.command, run.run_id);
+        if let Some(key) = &run.run_key {
+            line += &format!(" --run-key {}", shell_word(key));
+        }
+        if self.drift.as_ref().is_some_and(|drift| drift.graph_changed) {
+            line += " --allow-graph-change";
+        }
+        if !self.in_doubt.is_empty() {
+            line += " --in-doubt retry|skip|abort";
+        }
+        line
+    }
+}
+
+/// All that `weaver status` says of a run.
 #[derive(Serialize)]
 pub struct Overview {
     #[serde(flatten)]
@@ -119,12 +149,12 @@ pub struct Overview {
     withheld: Vec<String>,
     flaky: Vec<Flaky>,
     in_doubt: Vec<InDoubt>,
-    /// Those that an executor has, or may have.
+    /// The jobs that an executor has, or may have.
     jobs: Vec<Submission>,
     /// The graph, and the source inputs, that differ from the run's. `None` if that is not known.
     drift: Option<Vec<String>>,
     displaced: Vec<String>,
-    /// The command that goes on.
+    /// The command that resumes the lineage, if it is unfinished and not running.
     next: Option<String>,
     warnings: Vec<String>,
 }
@@ -133,16 +163,16 @@ pub struct Overview {
 struct Flaky {
     task: String,
     failed_attempts: Vec<FailedAttempt>,
-    /// Of the last of those.
+    /// From the last failed attempt's log.
     log_tail: Vec<String>,
 }
 
 impl Flaky {
-    fn of(entry: &super::Entry, workspace: &Workspace) -> Self {
-        let log = entry.failed_attempts.last().and_then(|last| last.log_path(workspace));
+    fn of(activity: &Activity, workspace: &Workspace) -> Self {
+        let log = activity.failed_attempts.last().and_then(|last| last.log_path(workspace));
         Self {
-            task: entry.subject.name().to_string(),
-            failed_attempts: entry.failed_attempts.clone(),
+            task: activity.subject.name().to_string(),
+            failed_attempts: activity.failed_attempts.clone(),
             log_tail: log.map(|log| tail(&log, 5)).unwrap_or_default(),
         }
     }
@@ -155,125 +185,86 @@ struct InDoubt {
 }
 
 impl Overview {
-    /// `command` is how weaver is called in this workspace.
-    pub fn of(
-        history: &History,
-        story: RunSummary,
-        drift: Option<Vec<String>>,
-        graph_changed: bool,
-        in_doubt: Vec<(String, Doubt)>,
-        command: &str,
-    ) -> Self {
-        let (run, dir) = (&story.run, history.workspace.run(story.run.run_id));
+    pub fn new(history: &History, summary: RunSummary, resume: ResumeInfo) -> Self {
+        let run = &summary.run;
         let lineage: Vec<Run> = history.lineage(run.lineage).into_iter().rev().collect();
         let last = lineage.last().unwrap_or(run);
-        let is_live = State::of(history, last).0 == State::Recorded(Status::Running);
+        let (last_status, _) = EffectiveStatus::read(history, last);
         let jobs = Submissions::read(&history.workspace).unwrap_or_default();
+        let next =
+            (last.is_unfinished() && !last_status.is_live()).then(|| resume.command_line(last));
+        let mut in_doubt = Vec::new();
         // The tasks of a live run have their start records because they are running.
-        let in_doubt = in_doubt.into_iter().filter(|_| !is_live);
-        let in_doubt: Vec<_> =
-            in_doubt.map(|(task, doubt)| InDoubt { task, reason: doubt.to_string() }).collect();
-        let next = (last.is_unfinished() && !is_live).then(|| {
-            let change = if graph_changed { " --allow-graph-change" } else { "" };
-            let choice = if in_doubt.is_empty() { "" } else { " --in-doubt retry|skip|abort" };
-            let key =
-                last.run_key.as_deref().map(|key| format!(" --run-key {}", super::shell_word(key)));
-            format!("{command} resume {}{}{change}{choice}", last.run_id, key.unwrap_or_default())
+        if !last_status.is_live() {
+            for (task, doubt) in resume.in_doubt {
+                in_doubt.push(InDoubt { task, reason: doubt.to_string() });
+            }
+        }
+        let drift = resume.drift.map(|Drift { graph_changed, sources: mut changes }| {
+            if graph_changed {
+                changes.insert(0, format!("the graph in {} changed", run.graph));
+            }
+            changes
         });
-        let name = |entry: &super::Entry| entry.subject.name().to_string();
-        let log = story.failure.as_ref().and_then(|failure| failure.log.as_ref());
-        let moved = |(files, to): &(Vec<String>, String)| {
-            files.iter().map(|file| format!("{to}/{file}")).collect::<Vec<_>>()
+        let log_tail = match summary.failure.as_ref().and_then(|failure| failure.log.as_ref()) {
+            Some(log) => tail(&history.workspace.run(run.run_id).path().join(log), 15),
+            None => Vec::new(),
         };
-        let withheld = story.failures().next().map(|it| it.withheld.clone()).unwrap_or_default();
+        let withheld = summary.failures().next().map(|failed| failed.withheld.clone());
+        let unfinished = summary.activities.iter().filter(|activity| activity.outcome.is_none());
+        let name = |activity: &Activity| activity.subject.name().to_string();
         Self {
             run: Brief::of(history, run.clone()),
-            duration_ms: story.duration_ms(),
-            counts: story.counts,
-            total: story.total.max(story.counts.total()),
-            running: story
-                .entries
-                .iter()
-                .filter(|entry| entry.outcome.is_none())
-                .map(name)
-                .collect(),
-            failed: story.failures().map(name).collect(),
-            log_tail: log.map(|log| tail(&dir.path().join(log), 15)).unwrap_or_default(),
-            withheld,
-            flaky: story.flaky().map(|entry| Flaky::of(entry, &history.workspace)).collect(),
-            drift: drift.map(|drift| {
-                graph_changed
-                    .then(|| format!("the graph in {} changed", run.graph))
-                    .into_iter()
-                    .chain(drift)
-                    .collect()
-            }),
-            displaced: story.displaced.iter().flat_map(moved).collect(),
+            duration_ms: summary.duration_ms(),
+            counts: summary.counts,
+            total: summary.total.max(summary.counts.total()),
+            running: unfinished.map(name).collect(),
+            failed: summary.failures().map(name).collect(),
+            log_tail,
+            withheld: withheld.unwrap_or_default(),
+            flaky: summary.flaky().map(|flaky| Flaky::of(flaky, &history.workspace)).collect(),
+            drift,
+            displaced: summary.displaced,
             lineage: lineage.into_iter().map(|run| Brief::of(history, run)).collect(),
             in_doubt,
             jobs: jobs.all(),
             next,
-            warnings: story.warnings,
+            warnings: summary.warnings,
         }
     }
 
     pub fn text(&self, paint: Paint) -> String {
         let run = &self.run;
-        let mut text = format!("run {}: {}\n", run.run_id, painted(run.status, paint));
+        let mut text = format!("run {}: {}\n", run.run_id, status_label(run.status, paint));
         let mut field = |label: &str, value: String| {
             if !value.is_empty() {
                 let _ =
                     writeln!(text, "{} {}", paint.dim(format!("{label:>10}")), value.trim_end());
             }
         };
-        field("graph", run.goal());
+        field("graph", graph_and_targets(&run.graph, &run.targets));
         field(
             "started",
-            format!("{}, and ran for {}", when(run.start_time), millis(self.duration_ms)),
+            format!("{}, and ran for {}", whole_seconds(run.start_time), millis(self.duration_ms)),
         );
         if self.lineage.len() > 1 {
             let links: Vec<String> =
                 self.lineage.iter().map(|run| format!("{} ({})", run.run_id, run.status)).collect();
-            field(
-                "lineage",
-                format!(
-                    "retry {}: {}",
-                    run.retry_count,
-                    links[links.len().saturating_sub(5)..].join(" -> ")
-                ),
-            );
+            let last_five = links[links.len().saturating_sub(5)..].join(" -> ");
+            field("lineage", format!("retry {}: {last_five}", run.retry_count));
         }
         if run.graph_hash.is_some() {
-            field(
-                "tasks",
-                format!(
-                    "{}; {} in all",
-                    if self.counts.total() > 0 {
-                        self.counts.to_string()
-                    } else {
-                        "none finished".into()
-                    },
-                    self.total
-                ),
-            );
+            let counts = if self.counts.total() > 0 {
+                self.counts.to_string()
+            } else {
+                "none finished".into()
+            };
+            field("tasks", format!("{counts}; {} in all", self.total));
         }
-        field(
-            if run.status == State::Crashed { "cut off" } else { "running" },
-            some_of(&self.running),
-        );
+        let label = if run.status == EffectiveStatus::Crashed { "cut off" } else { "running" };
+        field(label, abbreviate(&self.running));
         if let Some(failure) = &run.failure {
-            let task = failure
-                .node_id
-                .as_ref()
-                .map_or(String::new(), |task| format!("task `{}`: ", printable(task)));
-            field(
-                "failure",
-                format!(
-                    "{task}{}\n{}",
-                    printable(&failure.error_message),
-                    quoted_log(&self.log_tail)
-                ),
-            );
+            field("failure", format!("{}\n{}", failure_text(failure), quoted_log(&self.log_tail)));
         }
         field("variables", withheld_text(&self.withheld));
         for Flaky { task, failed_attempts, log_tail } in self.flaky.iter().take(20) {
@@ -282,17 +273,22 @@ impl Overview {
                 format!("{}\n{}", flaky_text(task, failed_attempts), quoted_log(log_tail)),
             );
         }
-        field("failed", if self.failed.len() > 1 { some_of(&self.failed) } else { String::new() });
-        self.in_doubt.iter().take(20).for_each(|InDoubt { task, reason }| {
-            field("in doubt", format!("`{}`: {reason}", printable(task)))
-        });
+        // A single failed task has been named under "failure".
+        if self.failed.len() > 1 {
+            field("failed", abbreviate(&self.failed));
+        }
+        for InDoubt { task, reason } in self.in_doubt.iter().take(20) {
+            field("in doubt", format!("`{}`: {reason}", printable(task)));
+        }
         let job = |Submission { node_id, executor, job, .. }: &Submission| {
             format!("{node_id} ({} on {executor})", job.id.as_deref().unwrap_or("perhaps"))
         };
-        field("jobs", some_of(&Vec::from_iter(self.jobs.iter().map(job))));
-        field("drift", self.drift.as_deref().map(some_of).unwrap_or_default());
-        field("displaced", some_of(&self.displaced));
-        self.warnings.iter().for_each(|warning| field("warning", printable(warning).into()));
+        field("jobs", abbreviate(&Vec::from_iter(self.jobs.iter().map(job))));
+        field("drift", self.drift.as_deref().map(abbreviate).unwrap_or_default());
+        field("displaced", abbreviate(&self.displaced));
+        for warning in &self.warnings {
+            field("warning", printable(warning).into());
+        }
         field("to go on", self.next.clone().unwrap_or_default());
         text
     }

@@ -1,74 +1,28 @@
-//! One run as its events tell it. Every report is made from this, whether the events come from a
-//! ledger or from the run itself.
+//! One run, summed up from its events. Every report is made from this, whether the events come from
+//! a ledger or from the run itself.
 
-use std::fmt;
 use std::io;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 use jiff::Timestamp;
-use serde::Serialize;
 
-use crate::runs::*;
+use super::effective_status::EffectiveStatus;
+use crate::runs::{
+    Counts, Event, FailedAttempt, Failure, FileStem, History, Outcome, Run, RunDir, Subject,
+    TimedEvent, read_ledger,
+};
 
-/// A run's status, as someone who does not hold the lock can know it.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum State {
-    Crashed,
-    #[serde(untagged)]
-    Recorded(Status),
-}
-
-impl State {
-    pub fn of(history: &History, run: &Run) -> (Self, Option<Failure>) {
-        let is_live = || {
-            Lock::holder(&history.workspace).is_some_and(|holder| holder.run() == Some(run.run_id))
-        };
-        if run.status == Status::Running && is_live() {
-            return (Self::Recorded(Status::Running), None);
-        }
-        // It may have ended since its record was read.
-        let status = if run.status == Status::Running {
-            history.run(run.run_id).ok().flatten().map_or(run.status, |run| run.status)
-        } else {
-            run.status
-        };
-        let failure =
-            (status != Status::Completed).then(|| history.failure(run.run_id).ok()?).flatten();
-        let crashed = failure
-            .as_ref()
-            .is_some_and(|failure| failure.error_code == ErrorCode::Crashed && failure.resumable);
-        (
-            if crashed || status == Status::Running {
-                Self::Crashed
-            } else {
-                Self::Recorded(status)
-            },
-            failure,
-        )
-    }
-}
-
-impl fmt::Display for State {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Crashed => f.pad("crashed"),
-            Self::Recorded(status) => status.fmt(f),
-        }
-    }
-}
-
-/// One attempt at a task, or its being settled without one.
+/// One attempt at a task, or the outcome of a task that needed none, as on a cache hit.
 #[derive(Clone, Debug)]
-pub struct Entry {
+pub struct Activity {
     pub subject: Subject,
-    /// `None` while it runs, or if the run died under it.
+    /// `None` while it runs, or if the run crashed meanwhile.
     pub outcome: Option<Outcome>,
     pub reason: String,
     /// `None` if no command was started.
     pub started: Option<Timestamp>,
-    /// When the run last spoke of it.
+    /// The time of its latest event.
     pub time: Timestamp,
     pub duration_ms: u64,
     pub attempt: u32,
@@ -76,12 +30,13 @@ pub struct Entry {
     pub retried: bool,
     /// It sums up the items of a batch.
     pub is_batch: bool,
-    /// It succeeded after these, and so is flaky.
+    /// The attempts that failed before it succeeded. It is flaky if there are any.
     pub failed_attempts: Vec<FailedAttempt>,
+    /// If it failed: the variables that it may have needed, and did not get.
     pub withheld: Vec<String>,
 }
 
-impl Entry {
+impl Activity {
     pub fn log(&self, dir: &RunDir) -> Option<std::path::PathBuf> {
         self.started.map(|_| {
             dir.path().join(RunDir::log_name(&FileStem::of(self.subject.name()), self.attempt))
@@ -93,29 +48,38 @@ impl Entry {
     }
 }
 
+/// When a command began, and for how long it ran.
+pub struct Interval {
+    pub start: Timestamp,
+    pub millis: u64,
+}
+
 pub struct RunSummary {
     pub run: Run,
-    pub state: State,
+    pub status: EffectiveStatus,
     pub failure: Option<Failure>,
-    pub entries: Vec<Entry>,
+    /// In the order of their first events.
+    pub activities: Vec<Activity>,
     pub counts: Counts,
     /// All that the run set out to do, as far as its batches have been expanded.
     pub total: usize,
     pub saved_ms: u64,
     pub last_event: Timestamp,
-    /// The files, and where they went.
-    pub displaced: Vec<(Vec<String>, String)>,
+    /// The paths that displaced files were moved to.
+    pub displaced: Vec<String>,
     pub warnings: Vec<String>,
+    /// For each running task, its index in `activities`.
     running: HashMap<Arc<str>, usize>,
     batches: Vec<Arc<str>>,
 }
 
 impl RunSummary {
-    pub fn of(run: Run) -> Self {
+    /// A summary with no events yet.
+    pub fn new(run: Run) -> Self {
         Self {
-            state: State::Recorded(run.status),
+            status: EffectiveStatus::Recorded(run.status),
             failure: None,
-            entries: Vec::new(),
+            activities: Vec::new(),
             counts: Counts::default(),
             total: 0,
             saved_ms: 0,
@@ -129,46 +93,49 @@ impl RunSummary {
     }
 
     pub fn read(history: &History, run: Run) -> io::Result<Self> {
-        let (path, (state, failure)) =
-            (history.workspace.run(run.run_id).ledger(), State::of(history, &run));
-        let mut story = Self::of(run);
-        let bad = read_ledger(&path, |stamped| story.take(stamped))?;
+        let path = history.workspace.run(run.run_id).ledger();
+        let (status, failure) = EffectiveStatus::read(history, &run);
+        let mut summary = Self::new(run);
+        let bad = read_ledger(&path, |timed| summary.add_event(timed))?;
         // The last line of a live run's ledger may be half written.
-        if let Some(first) = bad.first().filter(|_| state != State::Recorded(Status::Running)) {
-            story.warnings.push(format!(
+        if let Some(first) = bad.first()
+            && !status.is_live()
+        {
+            summary.warnings.push(format!(
                 "{}:{first}: skipped {} torn or bad line(s)",
                 path.display(),
                 bad.len()
             ));
         }
-        Ok(Self { state, failure, ..story })
+        Ok(Self { status, failure, ..summary })
     }
 
-    pub fn take(&mut self, TimedEvent { time, event, .. }: TimedEvent) {
+    pub fn add_event(&mut self, TimedEvent { time, event, .. }: TimedEvent) {
         self.last_event = self.last_event.max(time);
         match event {
             Event::RunStarted { tasks, up_to_date, .. } => {
-                (self.total, self.counts.up_to_date) = (tasks, up_to_date)
+                self.total = tasks;
+                self.counts.up_to_date = up_to_date;
             }
             Event::BatchExpanded { task, items, up_to_date } => {
-                (self.total, self.counts.up_to_date) =
-                    (self.total + items, self.counts.up_to_date + up_to_date);
+                self.total += items;
+                self.counts.up_to_date += up_to_date;
                 self.batches.push(task);
             }
             Event::TaskStarted { subject, attempt, reason } => {
-                self.running.insert(subject.name().clone(), self.entries.len());
-                self.entries.push(Entry {
+                self.running.insert(subject.name().clone(), self.activities.len());
+                self.activities.push(Activity {
                     attempt,
                     reason,
                     started: Some(time),
-                    ..self.blank(subject, time)
+                    ..self.new_activity(subject, time)
                 });
             }
             Event::TaskRetrying { subject, reason, .. } => {
-                let entry = self.end(subject, time, Outcome::Failed, reason);
-                entry.duration_ms =
-                    entry.started.map_or(0, |started| millis_between(started, time));
-                entry.retried = true;
+                let activity = self.end_activity(subject, time, Outcome::Failed, reason);
+                activity.duration_ms =
+                    activity.started.map_or(0, |started| millis_between(started, time));
+                activity.retried = true;
             }
             Event::TaskFinished {
                 subject,
@@ -179,30 +146,33 @@ impl RunSummary {
                 withheld,
                 ..
             } => {
-                let entry = self.end(subject, time, outcome, reason);
-                entry.duration_ms = duration_ms;
-                (entry.failed_attempts, entry.withheld) = (failed_attempts, withheld);
-                if !entry.is_batch {
+                let activity = self.end_activity(subject, time, outcome, reason);
+                activity.duration_ms = duration_ms;
+                activity.failed_attempts = failed_attempts;
+                activity.withheld = withheld;
+                if !activity.is_batch {
                     self.counts.add(outcome);
-                    self.saved_ms += if matches!(outcome, Outcome::Restored | Outcome::Reused) {
-                        duration_ms
-                    } else {
-                        0
-                    };
+                    if matches!(outcome, Outcome::Restored | Outcome::Reused) {
+                        self.saved_ms += duration_ms;
+                    }
                 }
             }
-            Event::Displaced { files, to, .. } => self.displaced.push((files, to)),
+            Event::Displaced { files, to, .. } => {
+                self.displaced.extend(files.iter().map(|file| format!("{to}/{file}")));
+            }
             Event::RunFinished { status, counts, saved_ms, failure, .. } => {
-                (self.state, self.counts, self.saved_ms, self.failure) =
-                    (State::Recorded(status), counts, saved_ms, failure.map(|f| *f));
+                self.status = EffectiveStatus::Recorded(status);
+                self.counts = counts;
+                self.saved_ms = saved_ms;
+                self.failure = failure.map(|failure| *failure);
             }
             _ => {}
         }
     }
 
-    fn blank(&self, subject: Subject, time: Timestamp) -> Entry {
+    fn new_activity(&self, subject: Subject, time: Timestamp) -> Activity {
         let is_batch = subject.item.is_none() && self.batches.contains(&subject.task);
-        Entry {
+        Activity {
             subject,
             outcome: None,
             reason: String::new(),
@@ -217,66 +187,70 @@ impl RunSummary {
         }
     }
 
-    fn end(
+    /// Ends the task's running attempt, or adds an activity if it has none.
+    fn end_activity(
         &mut self,
         subject: Subject,
         time: Timestamp,
         outcome: Outcome,
         reason: String,
-    ) -> &mut Entry {
+    ) -> &mut Activity {
         let at = self.running.remove(subject.name()).unwrap_or_else(|| {
-            self.entries.push(self.blank(subject, time));
-            self.entries.len() - 1
+            self.activities.push(self.new_activity(subject, time));
+            self.activities.len() - 1
         });
-        let entry = &mut self.entries[at];
-        (entry.outcome, entry.reason, entry.time) = (Some(outcome), reason, time);
-        entry
+        let activity = &mut self.activities[at];
+        activity.outcome = Some(outcome);
+        activity.reason = reason;
+        activity.time = time;
+        activity
     }
 
-    /// The tasks and items that failed for good.
-    pub fn failures(&self) -> impl Iterator<Item = &Entry> {
-        self.entries.iter().filter(|entry| {
-            entry.outcome == Some(Outcome::Failed) && !entry.retried && !entry.is_batch
+    /// The tasks and items whose last attempt failed.
+    pub fn failures(&self) -> impl Iterator<Item = &Activity> {
+        self.activities.iter().filter(|activity| {
+            activity.outcome == Some(Outcome::Failed) && !activity.retried && !activity.is_batch
         })
     }
 
-    pub fn flaky(&self) -> impl Iterator<Item = &Entry> {
-        self.entries.iter().filter(|entry| !entry.failed_attempts.is_empty())
+    pub fn flaky(&self) -> impl Iterator<Item = &Activity> {
+        self.activities.iter().filter(|activity| !activity.failed_attempts.is_empty())
     }
 
     pub fn duration_ms(&self) -> u64 {
-        let is_live = self.state == State::Recorded(Status::Running);
-        millis_between(
-            self.run.start_time,
-            if is_live { Timestamp::now() } else { self.last_event },
-        )
+        let end = if self.status.is_live() { Timestamp::now() } else { self.last_event };
+        millis_between(self.run.start_time, end)
     }
 
-    /// When an entry's command began, and for how many milliseconds it ran.
-    pub fn span_of(&self, entry: &Entry) -> Option<(Timestamp, u64)> {
-        let started = entry.started?;
-        Some((
-            started,
-            if entry.outcome.is_some() {
-                entry.duration_ms
-            } else {
-                millis_between(started, self.last_event)
-            },
-        ))
-    }
-
-    /// For each entry that ran a command, a row of a timeline in which it overlaps no other.
-    pub fn lanes(&self) -> Vec<Option<usize>> {
-        let mut free_at: Vec<i64> = Vec::new();
-        let lane = |entry| {
-            let (started, millis) = self.span_of(entry)?;
-            let start = started.as_microsecond();
-            let lane = free_at.iter().position(|&free| free <= start).unwrap_or(free_at.len());
-            free_at.resize(free_at.len().max(lane + 1), 0);
-            free_at[lane] = start.saturating_add((millis as i64).saturating_mul(1000));
-            Some(lane)
+    /// `None` if it ran no command. One that is unfinished lasts until the run's last event.
+    pub fn interval(&self, activity: &Activity) -> Option<Interval> {
+        let start = activity.started?;
+        let millis = match activity.outcome {
+            Some(_) => activity.duration_ms,
+            None => millis_between(start, self.last_event),
         };
-        self.entries.iter().map(lane).collect()
+        Some(Interval { start, millis })
+    }
+
+    /// For each activity that ran a command, a row of a timeline in which it overlaps no other.
+    pub fn lanes(&self) -> Vec<Option<usize>> {
+        let mut lanes = Vec::with_capacity(self.activities.len());
+        // For each lane, the microsecond at which its last command ends.
+        let mut free_at: Vec<i64> = Vec::new();
+        for activity in &self.activities {
+            let Some(interval) = self.interval(activity) else {
+                lanes.push(None);
+                continue;
+            };
+            let start = interval.start.as_microsecond();
+            let lane = free_at.iter().position(|&free| free <= start).unwrap_or(free_at.len());
+            if lane == free_at.len() {
+                free_at.push(0);
+            }
+            free_at[lane] = start.saturating_add((interval.millis as i64).saturating_mul(1000));
+            lanes.push(Some(lane));
+        }
+        lanes
     }
 }
 
@@ -287,6 +261,7 @@ pub fn millis_between(from: Timestamp, to: Timestamp) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::runs::Record;
 
     #[test]
     fn fuzz_a_damaged_ledger_costs_only_its_damaged_lines() {
@@ -303,14 +278,13 @@ mod tests {
         crate::fuzz::check(500, crate::fuzz::mutations_of(whole), |bytes| {
             std::os::unix::fs::FileExt::write_all_at(file.as_file(), &bytes, 0).unwrap();
             file.as_file().set_len(bytes.len() as u64).unwrap();
-            let mut story = RunSummary::of(run.clone());
-            let bad = read_ledger(file.path(), |event| story.take(event)).unwrap();
+            let mut summary = RunSummary::new(run.clone());
+            let bad = read_ledger(file.path(), |event| summary.add_event(event)).unwrap();
             assert!(bad.iter().all(|number| !original.contains(&lines(&bytes)[number - 1])));
-            let _ = (
-                story.counts.total(),
-                story.duration_ms(),
-                crate::report::chrome_trace::render(&[story]),
-            );
+            // None of these may overflow.
+            summary.counts.total();
+            summary.duration_ms();
+            crate::report::chrome_trace::render(&[summary]);
         });
     }
 }

@@ -1,4 +1,5 @@
-//! Text for a terminal: colours, columns, and users' text made harmless.
+//! Colours, columns and escaping. Users' text, such as a task's name or a line of its log, may hold
+//! anything, so it is escaped before it is shown.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -20,6 +21,15 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         .collect()
 }
 
+/// A line of a task's log without its colours and tabs, and [`printable`].
+pub fn plain_log_line(line: &str) -> String {
+    printable(&console::strip_ansi_codes(line).replace('\t', "    ")).into_owned()
+}
+
+pub fn escape_html(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
 /// The text as one word of a shell command.
 pub fn shell_word(text: &str) -> Cow<'_, str> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-./:,+@%=".contains(c);
@@ -36,23 +46,25 @@ pub fn millis(millis: u64) -> Span {
 
 /// Rows in aligned columns.
 pub fn table(rows: &[Vec<String>]) -> String {
+    /// A cell that is wider than this sticks out, and does not widen its column.
     const WIDEST: usize = 60;
-    let width = |column: usize| {
-        rows.iter()
-            .filter_map(|row| row.get(column))
-            .map(|cell| measure_text_width(cell))
-            .filter(|&w| w <= WIDEST)
-            .max()
-    };
-    let widths: Vec<usize> = (0..rows.iter().map(Vec::len).max().unwrap_or(0))
-        .map(|column| width(column).unwrap_or(0))
-        .collect();
+    let mut widths = vec![0; rows.iter().map(Vec::len).max().unwrap_or(0)];
+    for row in rows {
+        for (cell, width) in row.iter().zip(&mut widths) {
+            let cell_width = measure_text_width(cell);
+            if cell_width <= WIDEST {
+                *width = cell_width.max(*width);
+            }
+        }
+    }
     let mut text = String::new();
     for row in rows {
-        let padded = |(cell, width): (&String, &usize)| {
-            format!("{cell}{:1$}  ", "", width.saturating_sub(measure_text_width(cell)))
-        };
-        text += row.iter().zip(&widths).map(padded).collect::<String>().trim_end();
+        let mut line = String::new();
+        for (cell, width) in row.iter().zip(&widths) {
+            let padding = width.saturating_sub(measure_text_width(cell));
+            line += &format!("{cell}{:padding$}  ", "");
+        }
+        text += line.trim_end();
         text.push('\n');
     }
     text

@@ -4,62 +4,63 @@
 use hashbrown::HashMap;
 use serde_json::{Value, json};
 
-use super::summary::millis_between;
-use super::{RunSummary, printable};
+use super::phrases::graph_and_targets;
+use super::summary::{Interval, RunSummary, millis_between};
+use super::text::{plain_log_line, printable};
 use crate::graph::Graph;
 use crate::runs::{Outcome, Workspace, tail};
 
+/// The page has the logs of this many failed tasks, from the newest runs.
 const MAX_LOGS: usize = 50;
 
-pub(super) fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
-}
-
-/// `stories` is oldest first. Without the graph there is no critical path.
-pub fn render(workspace: &Workspace, stories: &[RunSummary], graph: Option<&Graph>) -> String {
+/// `summaries` is oldest first. Without the graph there is no critical path.
+pub fn render(workspace: &Workspace, summaries: &[RunSummary], graph: Option<&Graph>) -> String {
     let mut failures = Vec::new();
-    for (number, story) in stories.iter().enumerate().rev() {
-        for entry in story.failures().take(MAX_LOGS - failures.len()) {
-            let lines = entry
-                .log(&workspace.run(story.run.run_id))
+    for (number, summary) in summaries.iter().enumerate().rev() {
+        for activity in summary.failures().take(MAX_LOGS - failures.len()) {
+            let lines = activity
+                .log(&workspace.run(summary.run.run_id))
                 .map(|log| tail(&log, 100))
                 .unwrap_or_default();
-            let lines: Vec<_> = lines
-                .iter()
-                .map(|line| {
-                    printable(&console::strip_ansi_codes(line).replace('\t', "    ")).into_owned()
-                })
-                .collect();
-            failures.push(json!({"run": number, "task": printable(entry.subject.name()), "reason": printable(&entry.reason), "log": lines.join("\n")}));
+            let lines: Vec<_> = lines.iter().map(|line| plain_log_line(line)).collect();
+            failures.push(json!({
+                "run": number,
+                "task": printable(activity.subject.name()),
+                "reason": printable(&activity.reason),
+                "log": lines.join("\n"),
+            }));
         }
     }
     let data = json!({
-        "runs": stories.iter().map(run).collect::<Vec<_>>(),
+        "runs": summaries.iter().map(run_json).collect::<Vec<_>>(),
         "failures": failures,
-        "critical": graph.map(|graph| critical_path(graph, stories)),
+        "critical": graph.map(|graph| critical_path(graph, summaries)),
     });
     // Inside a script element, only a `<` could end the data early.
     let data = data.to_string().replace('<', "\\u003c");
-    let (style, script) = (include_str!("page.css"), include_str!("page.js"));
-    let page = include_str!("page.html").replace("/*STYLE*/", style).replace("/*SCRIPT*/", script);
+    let page = include_str!("page.html")
+        .replace("/*STYLE*/", include_str!("page.css"))
+        .replace("/*SCRIPT*/", include_str!("page.js"));
     page.replacen("/*DATA*/", &data, 1)
 }
 
-fn run(story: &RunSummary) -> Value {
-    let run = &story.run;
-    let entries = story.entries.iter().zip(story.lanes()).map(|(entry, lane)| {
-        let (start, millis) = story.span_of(entry).unwrap_or((entry.time, entry.duration_ms));
-        let name = printable(entry.subject.name());
+fn run_json(summary: &RunSummary) -> Value {
+    let run = &summary.run;
+    let entries = summary.activities.iter().zip(summary.lanes()).map(|(activity, lane)| {
+        let Interval { start, millis } = summary
+            .interval(activity)
+            .unwrap_or(Interval { start: activity.time, millis: activity.duration_ms });
+        let name = printable(activity.subject.name());
         json!([
             name,
-            entry.outcome_text(),
-            printable(&entry.reason),
+            activity.outcome_text(),
+            printable(&activity.reason),
             millis_between(run.start_time, start),
             millis,
             lane
         ])
     });
-    let counts: Vec<_> = story
+    let counts: Vec<_> = summary
         .counts
         .each()
         .into_iter()
@@ -67,47 +68,66 @@ fn run(story: &RunSummary) -> Value {
         .collect();
     json!({
         "id": run.run_id,
-        "state": story.state,
-        "goal": printable(&[std::slice::from_ref(&run.graph), &run.targets].concat().join(" ")),
+        "state": summary.status,
+        "goal": graph_and_targets(&run.graph, &run.targets),
         "start": format!("{:.0}", run.start_time),
-        "duration": story.duration_ms(),
-        "saved": story.saved_ms,
+        "duration": summary.duration_ms(),
+        "saved": summary.saved_ms,
         "counts": counts,
-        "failure": story.failure.as_ref().map(|failure| printable(&failure.error_message)),
+        "failure": summary.failure.as_ref().map(|failure| printable(&failure.error_message)),
         "entries": entries.collect::<Vec<_>>(),
     })
 }
 
-/// The chain of dependencies whose commands took longest in this lineage, first task first. A batch
-/// counts as its slowest item, which no number of slots could shorten.
-fn critical_path(graph: &Graph, stories: &[RunSummary]) -> Vec<(String, u64)> {
-    let mut own: HashMap<&str, (&str, u64)> = HashMap::new();
-    let ran = |entry: &&super::Entry| {
-        entry.started.is_some()
-            && matches!(entry.outcome, Some(Outcome::Executed | Outcome::Failed))
-    };
-    for entry in stories.iter().flat_map(|story| &story.entries).filter(ran) {
-        let latest = own.entry(&entry.subject.task).or_default();
-        if entry.subject.item.is_none() || entry.duration_ms >= latest.1 {
-            *latest = (entry.subject.name(), entry.duration_ms);
+/// The command that stands for a task on the critical path: its own, or its slowest item's.
+#[derive(Default)]
+struct Timing<'a> {
+    name: &'a str,
+    millis: u64,
+}
+
+/// The length of a chain of dependencies. Of two that take as long, the one with more tasks wins.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct ChainLength {
+    millis: u64,
+    tasks: usize,
+}
+
+/// The chain of dependencies whose commands took longest in this lineage, first task first, as names
+/// with milliseconds. A batch counts as its slowest item, which no number of slots could shorten.
+fn critical_path(graph: &Graph, summaries: &[RunSummary]) -> Vec<(String, u64)> {
+    let mut timings: HashMap<&str, Timing> = HashMap::new();
+    for activity in summaries.iter().flat_map(|summary| &summary.activities) {
+        let ran_to_its_end = activity.started.is_some()
+            && matches!(activity.outcome, Some(Outcome::Executed | Outcome::Failed));
+        if !ran_to_its_end {
+            continue;
+        }
+        let timing = timings.entry(&activity.subject.task).or_default();
+        if activity.subject.item.is_none() || activity.duration_ms >= timing.millis {
+            *timing = Timing { name: activity.subject.name(), millis: activity.duration_ms };
         }
     }
     let dag = &graph.dag;
-    let own = |node| dag.task(node).and_then(|id| own.get(&*graph.task(id).name));
-    // The time, then the number of tasks, of the longest way to each node; and the node before it.
-    let mut longest = vec![((0, 0), None); dag.len()];
+    let timing_of = |node| dag.task(node).and_then(|id| timings.get(&*graph.task(id).name));
+    // For each node: the longest chain that ends in it, and the node before it in that chain.
+    let mut longest = vec![ChainLength::default(); dag.len()];
+    let mut previous = vec![None; dag.len()];
     for &node in dag.order() {
-        let before = dag.predecessors(node).max_by_key(|before| longest[before.index()].0);
-        let (millis, tasks) = before.map_or((0u64, 0), |before| longest[before.index()].0);
-        longest[node.index()] = (
-            own(node).map_or((millis, tasks), |own| (millis.saturating_add(own.1), tasks + 1)),
-            before,
-        );
+        let before = dag.predecessors(node).max_by_key(|before| longest[before.index()]);
+        let mut length = before.map(|before| longest[before.index()]).unwrap_or_default();
+        if let Some(timing) = timing_of(node) {
+            length.millis = length.millis.saturating_add(timing.millis);
+            length.tasks += 1;
+        }
+        longest[node.index()] = length;
+        previous[node.index()] = before;
     }
-    let last = dag.order().iter().copied().max_by_key(|node| longest[node.index()].0);
-    let way = std::iter::successors(last, |node| longest[node.index()].1);
-    let mut path: Vec<_> =
-        way.filter_map(own).map(|(name, millis)| (printable(name).into_owned(), *millis)).collect();
+    let last = dag.order().iter().copied().max_by_key(|node| longest[node.index()]);
+    let mut path: Vec<_> = std::iter::successors(last, |node| previous[node.index()])
+        .filter_map(timing_of)
+        .map(|timing| (printable(timing.name).into_owned(), timing.millis))
+        .collect();
     path.reverse();
     path
 }
