@@ -1,0 +1,178 @@
+use super::*;
+use crate::resume::fixtures::{ENTRY, KEY, OTHER, RUN, checkpoint, job, success};
+use crate::runs::StartRecord;
+
+/// A cacheable task of which nothing is known, until a row of a table says more.
+struct Case {
+    facts: Facts<'static>,
+    disk: Disk,
+}
+
+struct Disk {
+    outputs: Digest,
+    local: Cached<()>,
+    remote: Cached<()>,
+    start: StartRecord,
+}
+
+impl Lookups for Disk {
+    type Entry = ();
+
+    fn outputs(&mut self) -> Result<Digest, Failure> {
+        Ok(self.outputs)
+    }
+
+    fn result(&mut self, source: Source, _: Digest) -> Result<Cached<()>, Failure> {
+        let cached = if source == Source::Local { &self.local } else { &self.remote };
+        Ok(match cached.clone() {
+            Cached::Hit(hit) => Cached::Hit(Hit { source, ..hit }),
+            other => other,
+        })
+    }
+
+    fn doubt_facts(&mut self) -> DoubtFacts {
+        self.start.doubt_facts()
+    }
+}
+
+fn hit(change: fn(&mut Hit<()>)) -> Cached<()> {
+    let mut hit = Hit {
+        entry: (),
+        source: Source::Local,
+        memo: Memo::of_hash(KEY),
+        is_in_place: false,
+        unrestorable: None,
+        other_workspace: None,
+        is_of_unknown_workspace: false,
+        tracked_files: TrackedFiles::Unknown,
+    };
+    change(&mut hit);
+    Cached::Hit(hit)
+}
+
+fn apply(case: &mut Case, fact: &str) {
+    let Case { facts, disk } = case;
+    match fact {
+        "unknown key" => facts.planner.key = None,
+        "group" => facts.is_group = true,
+        "uncached" => facts.planner.cacheable = false,
+        "once" => facts.once = true,
+        "clean" => facts.planner.clean = true,
+        "invalidated" => facts.planner.invalidated = true,
+        "upstream changed" => facts.planner.upstream_changed = true,
+        "checkpoint" => facts.planner.checkpoint = Some(checkpoint(KEY)),
+        "old checkpoint" => facts.planner.checkpoint = Some(checkpoint(OTHER)),
+        "success" => facts.planner.success = Some(success()),
+        "memo" => facts.memo = Some(Memo::of_hash(KEY)),
+        "old memo" => facts.memo = Some(Memo::of_hash(OTHER)),
+        "partial memo" => facts.memo = Some(Memo { needs_entry: true, ..Memo::of_hash(KEY) }),
+        "job" => facts.job = Some(job(KEY)),
+        "old job" => facts.job = Some(job(OTHER)),
+        "job invalidated" => facts.job_is_invalidated = true,
+        "line" => facts.line = Some(ENTRY),
+        "may adopt" => facts.may_adopt_line = true,
+        "mirrored" => facts.needs_every_result = true,
+        "resume" => facts.asked_to_resume = true,
+        "edited" => disk.outputs = OTHER,
+        "started" => disk.start = StartRecord::Unfinished(RUN),
+        "hit" => disk.local = hit(|_| ()),
+        "in place" => disk.local = hit(|it| it.is_in_place = true),
+        "damaged" => disk.local = Cached::Damaged("torn".into()),
+        "no blob" => disk.local = hit(|it| it.unrestorable = Some("no blob".into())),
+        "foreign" => disk.local = hit(|it| it.other_workspace = Some("/x".into())),
+        "old venv" => disk.local = hit(|it| it.is_of_unknown_workspace = true),
+        "git edit" => disk.local = hit(|it| it.tracked_files = TrackedFiles::Changed),
+        "remote" => disk.remote = hit(|_| ()),
+        "remote in place" => disk.remote = hit(|it| it.is_in_place = true),
+        _ => assert_eq!(fact, "", "no such fact"),
+    }
+}
+
+fn need(facts: &str) -> String {
+    let planner = PlannerFacts { key: Some(KEY), cacheable: true, ..PlannerFacts::default() };
+    let disk = Disk {
+        outputs: KEY,
+        local: Cached::Miss,
+        remote: Cached::Miss,
+        start: StartRecord::Absent,
+    };
+    let mut case = Case { facts: Facts { planner, ..Facts::default() }, disk };
+    for fact in facts.split(", ") {
+        apply(&mut case, fact);
+    }
+    match check(&case.facts, &mut case.disk).unwrap() {
+        Need::Nothing(UpToDate { proof: Proof::Result(_), basis, .. }) => {
+            format!("nothing Result {basis:?}")
+        }
+        Need::Nothing(it) => format!("nothing {:?} {:?}", it.proof, it.basis),
+        Need::Restore(hit, basis) => format!("restore {:?} {basis:?}", hit.source),
+        Need::Reattach(LeftJob { outdated: Some(cause), .. }) => format!("cancel: {cause}"),
+        Need::Reattach(job) => format!("reattach {:?}", job.why),
+        Need::Ask(_, why) => format!("ask {why:?}"),
+        Need::Execute(Why::Lost(loss)) => format!("execute {loss:?}"),
+        Need::Execute(why) => format!("execute {why:?}"),
+        Need::Unknown(None) => "unknown".into(),
+        Need::Unknown(Some(_)) => "unknown, in doubt".into(),
+    }
+}
+
+#[test]
+fn every_need_and_every_reason() {
+    for (facts, expected) in [
+        ("group", "nothing Group Cache"),
+        ("memo", "nothing Memo Cache"),
+        ("memo, checkpoint", "nothing Memo Checkpoint"),
+        ("memo, old checkpoint, in place", "nothing Result OutdatedCheckpoint"),
+        ("partial memo, in place", "nothing Result Cache"),
+        ("memo, mirrored, in place", "nothing Result Cache"),
+        ("memo, mirrored", "nothing MemoWithoutResult Cache"),
+        ("remote in place", "nothing Result Cache"),
+        ("once, uncached, success, clean", "nothing Memo Checkpoint"),
+        ("line, may adopt, remote", "nothing CollectedLine Cache"),
+        ("line, may adopt, uncached", "nothing CollectedLine Cache"),
+        ("memo, edited, hit, remote", "restore Local Cache"),
+        ("old memo, hit", "restore Local Cache"),
+        ("checkpoint, uncached, hit, started", "restore Local Checkpoint"),
+        ("checkpoint, upstream changed, hit", "restore Local Cache"),
+        ("checkpoint, old venv", "restore Local Checkpoint"),
+        ("checkpoint, uncached, git edit, resume", "restore Local Checkpoint"),
+        ("old checkpoint, hit", "restore Local OutdatedCheckpoint"),
+        ("remote", "restore Remote Cache"),
+        ("damaged, remote", "restore Remote Cache"),
+        ("no blob, remote", "restore Remote Cache"),
+        ("foreign, remote", "restore Remote Cache"),
+        ("job, memo, started", "reattach NoCheckpoint"),
+        ("job, old checkpoint", "reattach Changed"),
+        ("old job", "cancel: what it depends on has changed"),
+        ("job, job invalidated", "cancel: it was invalidated"),
+        ("started", "ask NoCheckpoint"),
+        ("once, uncached, success, edited, started", "ask Lost(Evicted)"),
+        ("", "execute NoCheckpoint"),
+        ("line", "execute NoCheckpoint"),
+        ("uncached, memo, in place", "execute NoCheckpoint"),
+        ("memo, mirrored, edited", "execute NoCheckpoint"),
+        ("clean, memo, hit, remote, line, may adopt", "execute Clean"),
+        ("invalidated, memo, hit, remote", "execute Invalidated"),
+        ("old checkpoint, memo", "execute Changed"),
+        ("checkpoint, upstream changed, uncached, hit", "execute UpstreamChanged"),
+        ("checkpoint, uncached, git edit", "execute TrackedFileChanged"),
+        ("checkpoint, memo, mirrored", "execute Evicted"),
+        ("damaged, line, may adopt", "execute Damaged(\"torn\")"),
+        ("no blob", "execute Unrestorable(\"no blob\")"),
+        ("foreign", "execute OtherWorkspace(\"/x\")"),
+        ("old venv", "execute UnknownWorkspace"),
+        ("unknown key", "unknown"),
+        ("unknown key, group, uncached", "unknown"),
+        ("unknown key, started", "unknown, in doubt"),
+        ("unknown key, started, job", "unknown"),
+        ("unknown key, uncached, checkpoint", "unknown"),
+        ("unknown key, uncached, may adopt", "unknown"),
+        ("unknown key, uncached, once, clean", "unknown"),
+        ("unknown key, uncached, once, invalidated", "execute Invalidated"),
+        ("unknown key, clean", "execute Clean"),
+        ("unknown key, uncached, started", "ask NoCheckpoint"),
+        ("unknown key, uncached, started, job", "execute NoCheckpoint"),
+    ] {
+        assert_eq!(need(facts), expected, "given: {facts}");
+    }
+}
