@@ -1,8 +1,12 @@
+//! `weaver abort`: asks a live run to stop, and waits until it has. Then it closes the run if that is
+//! unfinished, and cancels the jobs of its lineage.
+
 use std::time::Duration;
 
-use super::location::Location;
+use super::error::CliError;
+use super::global::Global;
+use super::location::{IfLocked, Location, named_or_latest_run};
 use super::remote::Headers;
-use super::{Fault, Global, Outcome};
 use crate::durable;
 use crate::runner::{Header, Stop, cancel_jobs};
 use crate::runs::{History, Lock, Run, Status, Submissions};
@@ -18,23 +22,24 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
-        let (history, headers) = (location.history()?, self.headers.parse()?);
+        let history = location.history()?;
+        let headers = self.headers.parse()?;
         let workspace = &history.workspace;
-        let live = || Lock::holder(workspace).and_then(|holder| holder.run());
-        let id = match (&self.run, live()) {
-            (None, Some(live)) => live,
-            (name, _) => location.run(&history, name.as_deref(), true)?.run_id,
+        let live_run = || Lock::holder(workspace).and_then(|holder| holder.run());
+        let id = match live_run() {
+            Some(live) if self.run.is_none() => live,
+            _ => named_or_latest_run(&history, self.run.as_deref())?.run_id,
         };
         // A file, not a signal: it reaches a run in another container, and can hit no other process.
-        while live() == Some(id) {
+        while live_run() == Some(id) {
             fs_err::write(workspace.abort_request(id), "")?;
             std::thread::sleep(Duration::from_millis(20));
         }
         let has_jobs = !Submissions::read(workspace)?.all().is_empty();
         if has_jobs || history.run(id)?.is_some_and(|run| run.is_unfinished()) {
-            let session = location.session(Some("abort"), false)?;
+            let session = location.lock_for("abort", IfLocked::Fail)?;
             if let Some(run) = session.history.run(id)? {
                 close(global, &session.history, run, &headers)?;
             }
@@ -44,28 +49,33 @@ impl Args {
             Some(status) => format!("run {id} has {status}; there is nothing to abort"),
             None => format!("run {id} ended before it had started a task"),
         });
-        Ok(0)
+        Ok(())
     }
 }
 
-/// The caller holds the lock.
+/// Cancels the lineage's jobs, and closes the run if it is unfinished. The caller holds the lock.
 fn close(
     global: &Global,
     history: &History,
     mut run: Run,
     headers: &[Header],
-) -> Result<(), Fault> {
-    let (workspace, lineage) = (&history.workspace, history.lineage(run.lineage));
+) -> Result<(), CliError> {
+    let workspace = &history.workspace;
+    let lineage = history.lineage(run.lineage);
     let mut jobs = Submissions::read(workspace)?.all();
     jobs.retain(|job| lineage.iter().any(|run| run.run_id == job.run_id));
     let warnings = cancel_jobs(workspace, &jobs, &run.executor, headers, &Stop::new()?)?;
-    warnings.iter().for_each(|warning| global.warn(warning));
-    jobs.iter().try_for_each(|job| durable::remove(&workspace.submission_path(&job.node_id)))?;
+    for warning in warnings {
+        global.warn(warning);
+    }
+    for job in &jobs {
+        durable::remove(&workspace.submission_path(&job.node_id))?;
+    }
     if run.is_unfinished() {
         history.close_aborted(&mut run)?;
-        run.run_key.inspect(|key| {
-            global.warn(format!("on another machine, the run key `{key}` can still resume it"))
-        });
+        if let Some(key) = &run.run_key {
+            global.warn(format!("on another machine, the run key `{key}` can still resume it"));
+        }
     }
     Ok(())
 }

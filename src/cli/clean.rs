@@ -1,6 +1,11 @@
-use super::location::{Location, preview};
-use super::{Global, Outcome};
-use crate::engine::{Error, Exit, Request, clean, resolve_names};
+//! `weaver clean`: has the engine remove tasks' outputs, under the lock, and warns of each output
+//! that stays.
+
+use super::error::CliError;
+use super::global::Global;
+use super::location::{IfLocked, Location};
+use super::read_only::prepare_local;
+use crate::engine::{Exit, Request, clean, resolve_names};
 use crate::graph::Task;
 
 #[derive(clap::Args)]
@@ -15,21 +20,20 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
         let graph = location.load(None)?;
-        let session = location.session(Some("clean"), self.wait)?;
-        let cache =
-            location.cache(session.history.readable().find(|run| run.has_loaded_graph()).as_ref());
+        let session = location.lock_for("clean", IfLocked::from_flag(self.wait))?;
+        let cache = location.latest_cache(&session.history);
         let request = Request { no_resume: true, ..Request::default() };
-        let context = &preview(graph, &request, &cache, &session.history)?.context;
+        let context = &prepare_local(graph, &request, &cache, &session.history)?.context;
         let tasks: Vec<&Task> = if self.tasks.is_empty() {
             graph.tasks.iter().collect()
         } else {
             resolve_names(context, &self.tasks)?
         };
         let cleaned = clean(context, tasks)
-            .map_err(|failure| Error::new(Exit::Failed, failure.error_message))?;
+            .map_err(|failure| CliError::without_hint(Exit::Failed, failure.error_message))?;
         for path in &cleaned.kept {
             global.warn(format!(
                 "kept {path}, which weaver did not produce or which has changed since"
@@ -41,9 +45,7 @@ impl Args {
             ));
         }
         global.say(format!("removed {} file(s)", cleaned.removed));
-        global
-            .answer(&serde_json::json!({"removed": cleaned.removed, "kept": cleaned.kept}), |_| {
-                String::new()
-            })
+        let answer = serde_json::json!({"removed": cleaned.removed, "kept": cleaned.kept});
+        global.answer(&answer, |_| String::new())
     }
 }

@@ -1,7 +1,10 @@
-use clap::CommandFactory;
+//! `weaver completions`: prints a shell's completion script, which is generated from clap's
+//! definition of the command line.
+
 use clap_complete::Shell;
 
-use super::{Cli, Outcome, print};
+use super::error::CliError;
+use super::stdout::print;
 
 #[derive(clap::Args)]
 #[command(
@@ -13,9 +16,10 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self) -> Outcome {
+    /// `cli` is the definition of all of weaver's commands.
+    pub fn run(self, mut cli: clap::Command) -> Result<(), CliError> {
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "weaver", &mut script);
+        clap_complete::generate(self.shell, &mut cli, "weaver", &mut script);
         print(script)
     }
 }

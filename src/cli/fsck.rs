@@ -1,10 +1,14 @@
+//! `weaver fsck`: verifies the records and the cache. Only with `--repair` does it take the lock, and
+//! change anything.
+
 use serde_json::json;
 
-use super::location::Location;
-use super::{Global, Outcome};
+use super::error::CliError;
+use super::global::Global;
+use super::location::{IfLocked, Location};
 use crate::engine::Exit;
 use crate::report::printable;
-use crate::runs::{self, Finding};
+use crate::runs::{self, Finding, Workspace};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver fsck --repair")]
@@ -18,30 +22,44 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<u8, CliError> {
         let location = Location::of_runs(global)?;
-        let _session =
-            self.repair.then(|| location.session(Some("fsck"), self.wait)).transpose()?;
+        let _session = if self.repair {
+            Some(location.lock_for("fsck", IfLocked::from_flag(self.wait))?)
+        } else {
+            None
+        };
         let history = location.history()?;
-        let cache = location.cache(history.readable().find(|run| run.has_loaded_graph()).as_ref());
+        let cache = location.latest_cache(&history);
         let findings = runs::check(&history, &cache, self.repair)?;
         let is_sound = findings.iter().all(|finding| self.repair && finding.remedy.is_some());
-        let line = |Finding { path, problem, remedy }: &Finding| {
-            let remedy = remedy
-                .filter(|_| self.repair)
-                .map_or(String::new(), |remedy| format!(" ({remedy})"));
-            format!("{}: {}{remedy}\n", printable(path), printable(problem))
-        };
-        global.answer(
-            &json!({"sound": is_sound, "repaired": self.repair, "findings": findings}),
-            |_| findings.iter().map(line).collect(),
-        )?;
-        global.say(match (findings.len(), self.repair) {
-            (0, _) => "the records and the cache are sound".into(),
-            (count, _) if findings.iter().all(|finding| finding.remedy.is_none()) => format!("found {count} record(s) that only a newer weaver can read"),
-            (count, true) => format!("found {count} problem(s); what was damaged is in {}", history.workspace.set_aside().display()),
-            (count, false) => format!("found {count} problem(s); a run works around damage, and `weaver fsck --repair` sets it aside"),
-        });
+        let answer = json!({"sound": is_sound, "repaired": self.repair, "findings": findings});
+        global.answer(&answer, |_| findings.iter().map(|finding| self.line(finding)).collect())?;
+        global.say(self.summary(&findings, &history.workspace));
         Ok(if is_sound { 0 } else { Exit::Workspace as u8 })
+    }
+
+    fn line(&self, finding: &Finding) -> String {
+        let remedy = match finding.remedy {
+            Some(remedy) if self.repair => format!(" ({remedy})"),
+            _ => String::new(),
+        };
+        format!("{}: {}{remedy}\n", printable(&finding.path), printable(&finding.problem))
+    }
+
+    fn summary(&self, findings: &[Finding], workspace: &Workspace) -> String {
+        let count = findings.len();
+        if findings.is_empty() {
+            "the records and the cache are sound".into()
+        } else if findings.iter().all(|finding| finding.remedy.is_none()) {
+            format!("found {count} record(s) that only a newer weaver can read")
+        } else if self.repair {
+            let folder = workspace.set_aside();
+            format!("found {count} problem(s); what was damaged is in {}", folder.display())
+        } else {
+            format!(
+                "found {count} problem(s); a run works around damage, and `weaver fsck --repair` sets it aside"
+            )
+        }
     }
 }

@@ -1,5 +1,9 @@
-use super::location::Location;
-use super::{Global, Outcome};
+//! `weaver gc`: evicts results and removes old runs, down to the graph's `retention` or to the
+//! limits that are given. A dry run takes no lock.
+
+use super::error::CliError;
+use super::global::Global;
+use super::location::{IfLocked, Location};
 use crate::graph::{Retention, Size};
 use crate::runs::{Collected, GarbageCollector};
 
@@ -21,39 +25,51 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
-        // A graph that is there but broken may ask for more than the defaults keep.
-        let of_graph =
-            location.graph_file(None).ok().map(|file| location.load_file(&file)).transpose()?;
-        let of_graph = of_graph.map_or(Retention::default(), |(graph, _)| graph.retention);
-        let (max_size, keep_runs) = (
-            self.max_size.unwrap_or(of_graph.max_size),
-            self.keep_runs.unwrap_or(of_graph.keep_runs),
-        );
-        let _session =
-            (!self.dry_run).then(|| location.session(Some("gc"), self.wait)).transpose()?;
+        let retention = self.retention(&location)?;
+        let _session = if self.dry_run {
+            None
+        } else {
+            Some(location.lock_for("gc", IfLocked::from_flag(self.wait))?)
+        };
         let history = location.history()?;
-        let cache = location.cache(history.readable().find(|run| run.has_loaded_graph()).as_ref());
-        let retention = Retention { max_size, keep_runs, ..of_graph };
-        let collected =
-            GarbageCollector { history: &history, cache: &cache, retention, dry_run: self.dry_run }
-                .thorough()?;
-        if collected.cache.remaining_bytes > max_size.0 {
+        let cache = location.latest_cache(&history);
+        let collector =
+            GarbageCollector { history: &history, cache: &cache, retention, dry_run: self.dry_run };
+        let collected = collector.thorough()?;
+        if collected.cache.remaining_bytes > retention.max_size.0 {
             global.warn("the cache stays over its limit, because unfinished runs or tasks with `once` need what is left; `weaver abort` releases a run's share");
         }
-        global.answer(&collected, |Collected { runs, snapshots, compacted_ledgers, temporary_files, cache }| {
-            format!(
-                "{} {runs} run(s), {snapshots} snapshot(s), {} result(s), {} blob(s), {} temporary file(s), and the heartbeats of {compacted_ledgers} ledger(s)\n\
-                 the cache {} {} and keeps {}\n",
-                if self.dry_run { "would remove" } else { "removed" },
-                cache.results,
-                cache.blobs,
-                temporary_files + cache.temporary_files,
-                if self.dry_run { "would lose" } else { "lost" },
-                Size(cache.freed_bytes),
-                Size(cache.remaining_bytes),
-            )
+        global.answer(&collected, |collected| self.summary(collected))
+    }
+
+    fn retention(&self, location: &Location) -> Result<Retention, CliError> {
+        let mut retention = Retention::default();
+        if let Ok(file) = location.graph_file(None) {
+            // A graph that is there but broken may ask for more than the defaults keep.
+            let (graph, _) = location.load_file(&file)?;
+            retention = graph.retention;
+        }
+        Ok(Retention {
+            max_size: self.max_size.unwrap_or(retention.max_size),
+            keep_runs: self.keep_runs.unwrap_or(retention.keep_runs),
+            ..retention
         })
+    }
+
+    fn summary(&self, collected: &Collected) -> String {
+        let Collected { runs, snapshots, compacted_ledgers, temporary_files, cache } = collected;
+        format!(
+            "{} {runs} run(s), {snapshots} snapshot(s), {} result(s), {} blob(s), {} temporary file(s), and the heartbeats of {compacted_ledgers} ledger(s)\n\
+             the cache {} {} and keeps {}\n",
+            if self.dry_run { "would remove" } else { "removed" },
+            cache.results,
+            cache.blobs,
+            temporary_files + cache.temporary_files,
+            if self.dry_run { "would lose" } else { "lost" },
+            Size(cache.freed_bytes),
+            Size(cache.remaining_bytes),
+        )
     }
 }

@@ -1,5 +1,10 @@
+//! `weaver graph`: prints the tasks and their edges as a diagram. Without targets it shows every
+//! task, and not just the graph's `default`.
+
+use super::error::CliError;
+use super::global::Global;
 use super::location::Location;
-use super::{Global, Outcome, print};
+use super::stdout::print;
 use crate::report::diagram::{self, Format};
 
 #[derive(clap::Args)]
@@ -14,15 +19,14 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let graph = Location::of_runs(global)?.load(None)?;
-        let all = || graph.tasks.iter().map(|task| task.name.to_string()).collect();
-        let selection =
-            graph.select(&if self.targets.is_empty() { all() } else { self.targets })?;
-        print(diagram::render(
-            graph,
-            &selection,
-            if global.json { Format::Json } else { self.format },
-        ))
+        let mut targets = self.targets;
+        if targets.is_empty() {
+            targets = graph.tasks.iter().map(|task| task.name.to_string()).collect();
+        }
+        let selection = graph.select(&targets)?;
+        let format = if global.json { Format::Json } else { self.format };
+        print(diagram::render(graph, &selection, format))
     }
 }

@@ -1,8 +1,11 @@
+//! `weaver init`: writes a starter graph file. It never overwrites a file, nor writes one that would
+//! hide a graph file of the other default name.
+
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 
-use super::{Global, Outcome};
-use crate::engine::{Error, Exit};
+use super::error::CliError;
+use super::global::Global;
 use crate::load::graph_file::NAMES;
 
 const STARTER: &str = r#"# A task is a command, with the files that it reads and writes.
@@ -34,29 +37,28 @@ once = true
 pub struct Args {}
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let path = global.graph.as_deref().unwrap_or(Path::new(NAMES[0]));
-        let exists = |path: &Path| {
-            Error::new(Exit::Usage, format!("{} exists already", path.display()))
-                .hint("`weaver run` runs it")
+        let exists_already = |path: &Path| {
+            CliError::usage(format!("{} exists already", path.display()), "`weaver run` runs it")
         };
-        if let Some(other) =
-            NAMES.iter().map(Path::new).find(|name| global.graph.is_none() && name.exists())
+        if global.graph.is_none()
+            && let Some(other) = NAMES.iter().map(Path::new).find(|name| name.exists())
         {
-            return Err(exists(other).into());
+            return Err(exists_already(other));
         }
         if path.extension().is_some_and(|extension| extension != "toml") {
-            return Err(Error::new(Exit::Usage, "the starter graph is TOML")
-                .hint("give it a name that ends in `.toml`")
-                .into());
+            let hint = "give it a name that ends in `.toml`";
+            return Err(CliError::usage("the starter graph is TOML", hint));
         }
         match fs_err::OpenOptions::new().write(true).create_new(true).open(path) {
+            Ok(mut file) => file.write_all(STARTER.as_bytes())?,
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                return Err(exists(path).into());
+                return Err(exists_already(path));
             }
-            file => file?.write_all(STARTER.as_bytes())?,
+            Err(error) => return Err(error.into()),
         }
         global.say(format!("wrote {}; try `weaver run`", path.display()));
-        Ok(0)
+        Ok(())
     }
 }

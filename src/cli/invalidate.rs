@@ -1,5 +1,9 @@
-use super::location::{Location, preview};
-use super::{Global, Outcome};
+//! `weaver invalidate`: leaves a marker for each named task, which makes its next run execute it.
+
+use super::error::CliError;
+use super::global::Global;
+use super::location::{IfLocked, Location};
+use super::read_only::prepare_local;
 use crate::engine::{Request, resolve_names};
 use crate::runs::Invalidation;
 
@@ -15,19 +19,18 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
-        let (graph, cache) = (location.load(None)?, location.cache(None));
-        let session = location.session(Some("invalidate"), self.wait)?;
+        let graph = location.load(None)?;
+        let cache = location.cache(None);
+        let session = location.lock_for("invalidate", IfLocked::from_flag(self.wait))?;
         let request = Request { no_resume: true, ..Request::default() };
-        let context = &preview(graph, &request, &cache, &session.history)?.context;
+        let context = &prepare_local(graph, &request, &cache, &session.history)?.context;
         let names: Vec<String> =
             resolve_names(context, &self.tasks)?.iter().map(|task| task.name.to_string()).collect();
         Invalidation::write_all(session.workspace(), &names, session.history.newest())?;
-        global.say(format!(
-            "invalidated {}",
-            if names.is_empty() { "nothing".into() } else { names.join(", ") }
-        ));
-        Ok(0)
+        let list = if names.is_empty() { "nothing".into() } else { names.join(", ") };
+        global.say(format!("invalidated {list}"));
+        Ok(())
     }
 }

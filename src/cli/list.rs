@@ -1,5 +1,9 @@
+//! `weaver list`: prints the graph's tasks, with their descriptions.
+
+use super::error::CliError;
+use super::global::Global;
 use super::location::Location;
-use super::{Global, Outcome, print};
+use super::stdout::print;
 use crate::graph::Task;
 use crate::report::{diagram, printable, table};
 
@@ -8,7 +12,7 @@ use crate::report::{diagram, printable, table};
 pub struct Args {}
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let graph = Location::of_runs(global)?.load(None)?;
         if global.json {
             let tasks: Vec<_> =

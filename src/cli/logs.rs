@@ -1,16 +1,28 @@
-use std::io::Read;
+//! `weaver logs`: prints what a task printed. That is in the latest run that has an attempt at it, or
+//! else with its result in the cache. It takes no lock, so it can follow a live run.
+
+use std::io::{self, Read};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde_json::json;
 
-use super::location::{Location, preview};
-use super::{Fault, Global, Outcome, print};
+use super::error::CliError;
+use super::global::Global;
+use super::location::{Location, named_or_latest_run};
+use super::read_only::prepare_local;
+use super::stdout::print;
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::if_present;
-use crate::engine::{Error, Exit, Request, find_task, items_of};
+use crate::engine::{Context, Request, find_task, items_of};
 use crate::fingerprint::Index;
 use crate::runs::{Checkpoint, FileStem, History, Lock, Record, Run, RunDir, RunId, Status};
+
+/// How much of a log is read, and printed, at a time.
+const CHUNK_BYTES: u64 = 4 << 20;
+
+const FOLLOW_POLL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver logs compile\n  weaver logs train --follow")]
@@ -25,74 +37,86 @@ pub struct Args {
     follow: bool,
 }
 
-struct Viewer<'a> {
+impl Args {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
+        let location = Location::of_runs(global)?;
+        let history = location.history()?;
+        let run = named_or_latest_run(&history, self.run.as_deref())?;
+        let cache = location.cache(Some(&run));
+        let mut logs = TaskLogs::new(global, &history, self.task);
+        // The name is checked against the graph only if the run does not know it: it may be gone by now.
+        if !logs.is_known_to(run.run_id) {
+            let request = Request { no_resume: true, ..Request::default() };
+            let prepared = prepare_local(location.load(Some(&run))?, &request, &cache, &history)?;
+            logs = TaskLogs::new(global, &history, full_name(&prepared.context, &logs.name)?);
+        }
+        if self.follow && logs.follow(run.run_id)? {
+            return Ok(());
+        }
+        logs.show(&run, &cache)
+    }
+}
+
+/// The name of the task or the item that `name` stands for. A batch has no log of its own.
+fn full_name(context: &Context, name: &str) -> Result<String, CliError> {
+    let task = find_task(context, name)?;
+    if task.batch.is_none() {
+        return Ok(task.name.to_string());
+    }
+    let mut hint = String::from("name one of its items");
+    if let Ok(expansion) = items_of(context, task, Default::default())
+        && let Some(item) = expansion.items.first()
+    {
+        hint += &format!(", as in `{}`", item.name);
+    }
+    Err(CliError::usage(format!("`{}` is a batch", task.name), hint))
+}
+
+/// The logs of one task or item, in all the runs on record.
+struct TaskLogs<'a> {
     global: &'a Global,
     history: &'a History,
     name: String,
     stem: FileStem,
 }
 
-impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
-        let location = Location::of_runs(global)?;
-        let history = location.history()?;
-        let run = location.run(&history, self.run.as_deref(), true)?;
-        let cache = location.cache(Some(&run));
-        let viewer =
-            |name: String| Viewer { global, history: &history, stem: FileStem::of(&name), name };
-        // The name is checked against the graph only if the run does not know it: it may be gone by now.
-        let mut own = viewer(self.task);
-        if own.attempts(run.run_id) == 0
-            && own.checkpoint(run.run_id).is_none_or(|checkpoint| checkpoint.batch)
-        {
-            let request = Request { no_resume: true, ..Request::default() };
-            let context = &preview(location.load(Some(&run))?, &request, &cache, &history)?.context;
-            let task = find_task(context, &own.name)?;
-            if task.batch.is_some() {
-                let item = items_of(context, task, Default::default())
-                    .ok()
-                    .and_then(|expansion| expansion.items.first());
-                let example = item.map_or(String::new(), |item| format!(", as in `{}`", item.name));
-                return Err(Error::new(Exit::Usage, format!("`{}` is a batch", task.name))
-                    .hint(format!("name one of its items{example}"))
-                    .into());
-            }
-            own = viewer(task.name.to_string());
-        }
-        if self.follow && own.follow(run.run_id)? {
-            return Ok(0);
-        }
-        own.show(&run, &cache)
+impl<'a> TaskLogs<'a> {
+    fn new(global: &'a Global, history: &'a History, name: String) -> Self {
+        Self { global, history, stem: FileStem::of(&name), name }
     }
-}
 
-impl Viewer<'_> {
-    fn log(&self, run: RunId, attempt: u32) -> std::path::PathBuf {
+    fn log_path(&self, run: RunId, attempt: u32) -> PathBuf {
         self.history.workspace.run(run).path().join(RunDir::log_name(&self.stem, attempt))
     }
 
-    fn has_failed(&self, run: RunId, attempt: u32) -> bool {
-        self.history
-            .workspace
-            .run(run)
-            .receipts()
-            .join(self.stem.of_attempt(attempt, "json"))
-            .exists()
+    /// `None` if the attempt has printed nothing.
+    fn open_log(&self, run: RunId, attempt: u32) -> io::Result<Option<fs_err::File>> {
+        if_present(fs_err::File::open(self.log_path(run, attempt)))
     }
 
-    /// How many attempts have left a trace in a run.
+    fn has_failed(&self, run: RunId, attempt: u32) -> bool {
+        let receipts = self.history.workspace.run(run).receipts();
+        receipts.join(self.stem.of_attempt(attempt, "json")).exists()
+    }
+
+    /// How many attempts have left a receipt or a log in a run.
     fn attempts(&self, run: RunId) -> u32 {
-        (1..)
-            .take_while(|&attempt| self.has_failed(run, attempt) || self.log(run, attempt).exists())
-            .count() as u32
+        let has_left_a_file =
+            |&attempt: &u32| self.has_failed(run, attempt) || self.log_path(run, attempt).exists();
+        (1..).take_while(has_left_a_file).count() as u32
     }
 
     fn checkpoint(&self, run: RunId) -> Option<Checkpoint> {
         Checkpoint::read(&self.history.workspace.run(run).checkpoint(&self.stem)).ok()?
     }
 
-    fn show(&self, run: &Run, cache: &Cache) -> Outcome {
-        let is_latest = self.history.newest() == Some(run.run_id);
+    /// Whether the run has a record of a task or an item by this name, other than of a batch.
+    fn is_known_to(&self, run: RunId) -> bool {
+        self.attempts(run) > 0 || self.checkpoint(run).is_some_and(|checkpoint| !checkpoint.batch)
+    }
+
+    /// Prints the latest log from `run` or from before it.
+    fn show(&self, run: &Run, cache: &Cache) -> Result<(), CliError> {
         for &id in self.history.ids().iter().filter(|&&id| id <= run.run_id) {
             let attempts = self.attempts(id);
             // Where the latest run found the task up to date, a failure before that is not its log.
@@ -101,37 +125,24 @@ impl Viewer<'_> {
                 && self.checkpoint(id).is_none();
             if attempts > 0 && !is_outdated {
                 self.note_origin(run.run_id, id);
-                for attempt in 1..=attempts {
-                    if attempts > 1 && !self.global.json {
-                        self.global.say(format!("attempt {attempt} of {attempts}"));
-                    }
-                    let file = if_present(fs_err::File::open(self.log(id, attempt)))?;
-                    self.copy(
-                        &mut file.map_or(Box::new(std::io::empty()) as Box<dyn Read>, |file| {
-                            Box::new(file)
-                        }),
-                        id,
-                        Some(attempt),
-                        true,
-                    )?;
-                }
-                return Ok(0);
+                return self.show_attempts(id, attempts);
             }
             if let Some(entry) = self.checkpoint(id).and_then(|checkpoint| checkpoint.entry())
                 && self.show_cached(run.run_id, cache, entry)?
             {
-                return Ok(0);
+                return Ok(());
             }
         }
-        let memo = is_latest
-            .then(|| Index::read(&self.history.workspace.index()).load(None).get(&self.name))
-            .flatten();
-        if memo.map(|memo| self.show_cached(run.run_id, cache, memo.entry)).transpose()?
-            != Some(true)
+        // A task that was up to date from the start has only its memo, which is of the latest run.
+        if self.history.newest() == Some(run.run_id)
+            && let Some(memo) =
+                Index::read(&self.history.workspace.index()).load(None).get(&self.name)
+            && self.show_cached(run.run_id, cache, memo.entry)?
         {
-            self.global.say(format!("there is no log of `{}`", self.name));
+            return Ok(());
         }
-        Ok(0)
+        self.global.say(format!("there is no log of `{}`", self.name));
+        Ok(())
     }
 
     fn note_origin(&self, asked: RunId, made_by: RunId) {
@@ -140,75 +151,121 @@ impl Viewer<'_> {
         }
     }
 
-    fn show_cached(&self, asked: RunId, cache: &Cache, entry: Digest) -> Result<bool, Fault> {
-        let Some(stored) = cache.lookup(entry).hit() else { return Ok(false) };
-        let made_by = RunId(stored.entry.made_by);
-        let mut log: Box<dyn Read> =
-            match stored.entry.log.map(|blob| (blob.digest, stored.inline(blob.digest))) {
-                None => Box::new(std::io::empty()),
-                Some((_, Some(bytes))) => Box::new(bytes),
-                Some((digest, None)) if cache.blob_is_intact(digest) => {
-                    Box::new(fs_err::File::open(cache.blob_path(digest))?)
-                }
-                Some(_) => return Ok(false),
-            };
-        self.note_origin(asked, made_by);
-        self.copy(&mut log, made_by, None, true).map(|()| true)
+    fn show_attempts(&self, run: RunId, attempts: u32) -> Result<(), CliError> {
+        for attempt in 1..=attempts {
+            if attempts > 1 && !self.global.json {
+                self.global.say(format!("attempt {attempt} of {attempts}"));
+            }
+            match self.open_log(run, attempt)? {
+                Some(mut file) => self.print_whole(&mut file, run, Some(attempt))?,
+                None => self.print_chunk(b"", run, Some(attempt))?,
+            }
+        }
+        Ok(())
     }
 
-    /// Returns whether there was anything to follow.
-    fn follow(&self, run: RunId) -> Result<bool, Fault> {
+    /// Prints the log of a result. Returns whether the cache has the result, with its log intact.
+    fn show_cached(&self, asked: RunId, cache: &Cache, entry: Digest) -> Result<bool, CliError> {
+        let Some(stored) = cache.lookup(entry).hit() else { return Ok(false) };
+        let made_by = RunId(stored.entry.made_by);
+        let mut log: Box<dyn Read> = match stored.entry.log {
+            None => Box::new(io::empty()),
+            Some(blob) if let Some(bytes) = stored.inline(blob.digest) => Box::new(bytes),
+            Some(blob) if cache.blob_is_intact(blob.digest) => {
+                Box::new(fs_err::File::open(cache.blob_path(blob.digest))?)
+            }
+            Some(_) => return Ok(false),
+        };
+        self.note_origin(asked, made_by);
+        self.print_whole(&mut log, made_by, None)?;
+        Ok(true)
+    }
+
+    /// Prints each attempt's log as it grows. Returns whether there was anything to follow.
+    fn follow(&self, run: RunId) -> Result<bool, CliError> {
         let is_live = || {
             Lock::holder(&self.history.workspace).is_some_and(|holder| holder.run() == Some(run))
         };
-        let (mut attempt, mut file, mut followed) = (1, None, false);
+        let mut attempt = 1;
+        let mut file = None;
+        let mut has_followed = false;
         loop {
             // Asked before the file is read, so that nothing written before the end is missed.
-            let (is_over, has_failed) =
-                (self.checkpoint(run).is_some() || !is_live(), self.has_failed(run, attempt));
+            let is_over = self.checkpoint(run).is_some() || !is_live();
+            let has_failed = self.has_failed(run, attempt);
             if file.is_none() {
-                file = if_present(fs_err::File::open(self.log(run, attempt)))?;
+                file = self.open_log(run, attempt)?;
             }
-            followed |= file.is_some();
-            file.as_mut().map(|file| self.copy(file, run, Some(attempt), false)).transpose()?;
-            match (has_failed, is_over) {
-                (true, _) => (attempt, file) = (attempt + 1, None),
-                (false, true) => return Ok(followed),
-                (false, false) => std::thread::sleep(Duration::from_millis(50)),
+            if let Some(file) = &mut file {
+                has_followed = true;
+                self.print_rest(file, run, Some(attempt))?;
+            }
+            if has_failed {
+                attempt += 1;
+                file = None;
+            } else if is_over {
+                return Ok(has_followed);
+            } else {
+                std::thread::sleep(FOLLOW_POLL);
             }
         }
     }
 
-    /// As JSON, a log is one object a line, each with a piece of the text.
-    fn copy(
+    /// An empty log is printed too, because as JSON it still has an object.
+    fn print_whole(
         &self,
         log: &mut dyn Read,
         run: RunId,
         attempt: Option<u32>,
-        even_if_empty: bool,
-    ) -> Result<(), Fault> {
-        const PIECE: u64 = 4 << 20;
-        let (mut piece, mut must_say) = (Vec::new(), even_if_empty);
-        while log.take(PIECE).read_to_end(&mut piece)? > 0 || must_say || !piece.is_empty() {
-            // A piece does not end inside a character.
-            let is_cut = |end: usize| {
-                piece.len() as u64 >= PIECE && piece[end - 1] >= 0x80 && piece.len() - end < 4
-            };
-            let mut end = piece.len();
-            while end > 0 && is_cut(end) && piece[end - 1] < 0xc0 {
-                end -= 1;
-            }
-            end -= usize::from(end > 0 && is_cut(end));
-            match self.global.json {
-                true => print(format!(
-                    "{}\n",
-                    json!({"task": self.name, "run_id": run, "attempt": attempt, "log": String::from_utf8_lossy(&piece[..end])})
-                ))?,
-                false => print(&piece[..end])?,
-            };
-            piece.drain(..end);
-            must_say = false;
+    ) -> Result<(), CliError> {
+        if !self.print_rest(log, run, attempt)? {
+            self.print_chunk(b"", run, attempt)?;
         }
         Ok(())
     }
+
+    /// Prints what has not been read of `log` yet. Returns whether there was anything.
+    fn print_rest(
+        &self,
+        log: &mut dyn Read,
+        run: RunId,
+        attempt: Option<u32>,
+    ) -> Result<bool, CliError> {
+        let mut chunk = Vec::new();
+        let mut has_printed = false;
+        while log.take(CHUNK_BYTES).read_to_end(&mut chunk)? > 0 || !chunk.is_empty() {
+            let end = printable_length(&chunk);
+            self.print_chunk(&chunk[..end], run, attempt)?;
+            chunk.drain(..end);
+            has_printed = true;
+        }
+        Ok(has_printed)
+    }
+
+    /// As JSON, a log is one object a line, each with a chunk of the text.
+    fn print_chunk(&self, chunk: &[u8], run: RunId, attempt: Option<u32>) -> Result<(), CliError> {
+        if !self.global.json {
+            return print(chunk);
+        }
+        let text = String::from_utf8_lossy(chunk);
+        let object = json!({"task": self.name, "run_id": run, "attempt": attempt, "log": text});
+        print(format!("{object}\n"))
+    }
+}
+
+/// A full chunk may end inside a UTF-8 character, so its last character is held back for the next
+/// unless it is ASCII. That is up to three continuation bytes, and the leading byte before them.
+fn printable_length(chunk: &[u8]) -> usize {
+    let mut end = chunk.len();
+    if (end as u64) < CHUNK_BYTES {
+        return end;
+    }
+    while chunk.len() - end < 4 && !chunk[end - 1].is_ascii() {
+        end -= 1;
+        let is_leading_byte = chunk[end] >= 0xc0;
+        if is_leading_byte {
+            break;
+        }
+    }
+    end
 }

@@ -1,11 +1,15 @@
-//! The command line: one file a command, and here the arguments that they share and the exit codes.
+//! The command line: one file a command, and here the list of them and the entry point. A doc
+//! comment on an item that clap derives from is help text, so other notes on those use `//`.
 
 mod abort;
 mod clean;
 mod completions;
+mod duration;
+mod error;
 mod explain;
 mod fsck;
 mod gc;
+mod global;
 mod graph;
 mod hash;
 mod init;
@@ -13,26 +17,26 @@ mod invalidate;
 mod list;
 mod location;
 mod logs;
+mod read_only;
 mod remote;
 mod report;
 mod resume;
 mod run;
+mod run_options;
 mod runs;
 mod schema;
 mod status;
+mod stdout;
 mod validate;
 
-use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{ColorChoice, Parser, Subcommand};
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::engine::{Error, Exit};
-use crate::load::LoadError;
-use crate::report::{Paint, github, printable};
+use self::error::CliError;
+use self::global::Global;
+use crate::engine::Exit;
 use crate::runner::guardian;
 
 /// Runs a graph of commands, caches results by content, and resumes after any failure or kill.
@@ -46,32 +50,6 @@ struct Cli {
     command: Command,
     #[command(flatten)]
     global: Global,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Options of every command")]
-struct Global {
-    /// Change to this folder first
-    #[arg(short = 'C', long, value_name = "DIR", global = true)]
-    workdir: Option<PathBuf>,
-    /// The graph file; the workspace is then the current folder
-    #[arg(long, value_name = "FILE", global = true)]
-    graph: Option<PathBuf>,
-    /// Keep the cache here, where other workspaces may share it
-    #[arg(long, value_name = "DIR", env = "WEAVER_CACHE_DIR", global = true)]
-    cache_dir: Option<PathBuf>,
-    /// Print JSON; for a run, its events, one a line
-    #[arg(long, global = true)]
-    json: bool,
-    /// Print only warnings and failures
-    #[arg(short, long, global = true, conflicts_with = "verbose")]
-    quiet: bool,
-    /// Print every task, and what weaver is doing; RUST_LOG refines it
-    #[arg(short, long, global = true, action = clap::ArgAction::Count)]
-    verbose: u8,
-    /// When to use colours; NO_COLOR turns `auto` off
-    #[arg(long, value_name = "WHEN", default_value = "auto", global = true)]
-    color: ColorChoice,
 }
 
 // Only the command that is given has its arguments built.
@@ -120,23 +98,6 @@ enum Command {
     Completions(completions::Args),
 }
 
-/// Why a command did not do its work.
-enum Fault {
-    Graph(LoadError),
-    Other(Error),
-    /// The reader of standard output has gone away, which is no error.
-    Unread,
-}
-
-impl<E: Into<Error>> From<E> for Fault {
-    fn from(error: E) -> Self {
-        Self::Other(error.into())
-    }
-}
-
-/// The exit code.
-type Outcome = Result<u8, Fault>;
-
 pub fn main() -> ExitCode {
     let mut arguments = std::env::args_os().skip(1);
     if let (Some(command), Some(table)) = (arguments.next(), arguments.next())
@@ -147,134 +108,43 @@ pub fn main() -> ExitCode {
     crate::durable::umask();
     let Cli { command, global } = Cli::parse();
     global.start_tracing();
-    let outcome = std::panic::catch_unwind(|| command.run(&global));
-    let outcome = outcome.unwrap_or_else(|_| {
-        Err(Error::new(Exit::System, "weaver panicked, which is a bug in weaver").into())
+    let result = std::panic::catch_unwind(|| command.run(&global)).unwrap_or_else(|_| {
+        Err(CliError::without_hint(Exit::System, "weaver panicked, which is a bug in weaver"))
     });
-    ExitCode::from(outcome.unwrap_or_else(|fault| global.complain(fault)))
+    ExitCode::from(result.unwrap_or_else(|error| global.report_error(error)))
 }
 
 impl Command {
-    fn run(self, global: &Global) -> Outcome {
+    /// Returns the exit code. Only a run and `fsck` have one other than 0 without an error.
+    fn run(self, global: &Global) -> Result<u8, CliError> {
         if let Some(dir) = &global.workdir {
             std::env::set_current_dir(dir).map_err(|error| {
-                Error::new(Exit::Usage, format!("cannot change to `{}`: {error}", dir.display()))
-                    .hint("give -C a folder that exists")
+                let message = format!("cannot change to `{}`: {error}", dir.display());
+                CliError::usage(message, "give -C a folder that exists")
             })?;
         }
         match self {
-            Self::Run(args) => args.run(global),
-            Self::Resume(args) => args.run(global),
-            Self::Retry(args) => args.run(global),
-            Self::Invalidate(args) => args.run(global),
-            Self::Abort(args) => args.run(global),
-            Self::Status(args) => args.run(global),
-            Self::Runs(args) => args.run(global),
-            Self::Logs(args) => args.run(global),
-            Self::Explain(args) => args.run(global),
-            Self::Report(args) => args.run(global),
-            Self::List(args) => args.run(global),
-            Self::Graph(args) => args.run(global),
-            Self::Validate(args) => args.run(global),
-            Self::Hash(args) => args.run(global),
-            Self::Clean(args) => args.run(global),
-            Self::Gc(args) => args.run(global),
-            Self::Fsck(args) => args.run(global),
-            Self::Init(args) => args.run(global),
-            Self::Schema(args) => args.run(),
-            Self::Completions(args) => args.run(),
+            Self::Run(args) => return args.run(global),
+            Self::Resume(args) => return args.run(global),
+            Self::Retry(args) => return args.run(global),
+            Self::Fsck(args) => return args.run(global),
+            Self::Invalidate(args) => args.run(global)?,
+            Self::Abort(args) => args.run(global)?,
+            Self::Status(args) => args.run(global)?,
+            Self::Runs(args) => args.run(global)?,
+            Self::Logs(args) => args.run(global)?,
+            Self::Explain(args) => args.run(global)?,
+            Self::Report(args) => args.run(global)?,
+            Self::List(args) => args.run(global)?,
+            Self::Graph(args) => args.run(global)?,
+            Self::Validate(args) => args.run(global)?,
+            Self::Hash(args) => args.run(global)?,
+            Self::Clean(args) => args.run(global)?,
+            Self::Gc(args) => args.run(global)?,
+            Self::Init(args) => args.run(global)?,
+            Self::Schema(args) => args.run()?,
+            Self::Completions(args) => args.run(Cli::command())?,
         }
-    }
-}
-
-impl Global {
-    fn paint_for(&self, stream: impl IsTerminal) -> Paint {
-        let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
-        Paint(match self.color {
-            ColorChoice::Auto => {
-                stream.is_terminal()
-                    && !is_set("NO_COLOR")
-                    && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
-            }
-            choice => choice == ColorChoice::Always,
-        })
-    }
-
-    fn paint(&self) -> Paint {
-        self.paint_for(io::stdout())
-    }
-
-    /// `RUST_LOG` is often set for the tasks' sake, so it counts only with `-v` or if it names weaver.
-    fn start_tracing(&self) {
-        let given = std::env::var("RUST_LOG")
-            .ok()
-            .filter(|filter| self.verbose > 0 || filter.contains("weaver"));
-        let level = [None, Some("weaver=debug")]
-            .get(usize::from(self.verbose))
-            .copied()
-            .unwrap_or(Some("weaver=trace"));
-        if let Some(Ok(targets)) = given.as_deref().or(level).map(str::parse::<Targets>) {
-            let layer = tracing_subscriber::fmt::layer()
-                .with_writer(io::stderr)
-                .with_timer(tracing_subscriber::fmt::time::uptime());
-            tracing_subscriber::registry().with(layer).with(targets).init();
-        }
-    }
-
-    /// Prints a command's answer, as JSON or as text.
-    fn answer<T: serde::Serialize>(&self, value: &T, text: impl FnOnce(&T) -> String) -> Outcome {
-        match self.json {
-            true => print(serde_json::to_string_pretty(value).unwrap_or_default() + "\n"),
-            false => print(text(value)),
-        }
-    }
-
-    /// Weaver's own words, on standard error.
-    fn say(&self, message: impl AsRef<str>) {
-        if !self.quiet {
-            let _ = writeln!(io::stderr(), "weaver: {}", printable(message.as_ref()));
-        }
-    }
-
-    fn warn(&self, message: impl AsRef<str>) {
-        let _ = writeln!(
-            io::stderr(),
-            "{} {}",
-            self.paint_for(io::stderr()).notice("warning:"),
-            printable(message.as_ref())
-        );
-    }
-
-    fn complain(&self, fault: Fault) -> u8 {
-        let paint = self.paint_for(io::stderr());
-        let (text, exit) = match fault {
-            Fault::Unread => return 0,
-            Fault::Graph(error) => {
-                let annotation = if github::is_active() {
-                    github::graph_annotation(&error)
-                } else {
-                    String::new()
-                };
-                (format!("{}\n{annotation}", error.render(paint.0)), Exit::Usage)
-            }
-            Fault::Other(Error { message, hint, exit, .. }) => {
-                let message = message.lines().map(printable).collect::<Vec<_>>().join("\n  ");
-                let hint = hint.map_or(String::new(), |hint| {
-                    format!("  {} {}\n", paint.calm("hint:"), printable(&hint))
-                });
-                (format!("{} {message}\n{hint}", paint.bad("error:")), exit)
-            }
-        };
-        let _ = io::stderr().write_all(text.as_bytes());
-        exit as u8
-    }
-}
-
-fn print(bytes: impl AsRef<[u8]>) -> Outcome {
-    let mut stdout = io::stdout().lock();
-    match stdout.write_all(bytes.as_ref()).and_then(|()| stdout.flush()) {
-        Ok(()) => Ok(0),
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(Fault::Unread),
-        Err(error) => Err(error.into()),
+        Ok(0)
     }
 }

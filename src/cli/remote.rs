@@ -1,13 +1,16 @@
-//! The options of a run that reach beyond this machine.
+//! The options of a run that reach beyond this machine: the shared cache, the run key and the
+//! executor. No error here repeats an option's value, which may hold a password.
 
-use super::{Fault, Global};
+use super::duration::seconds_or_span;
+use super::error::CliError;
+use super::global::Global;
 use crate::cache::Cache;
-use crate::engine::{Error, Exit, Request, Session, join_run_key};
+use crate::engine::{Request, Session, validate_workspace};
 use crate::graph::Span;
-use crate::remote::{Address, ClaimOptions, Remote, SharedCache};
+use crate::remote::{Address, Claim, ClaimOptions, Remote, SharedCache};
 use crate::report::shell_word;
 use crate::runner::Header;
-use crate::runs::{Executor, Run, Shard};
+use crate::runs::{Executor, History, Run, Shard, Status};
 
 const KEY_VARIABLE: &str = "WEAVER_RUN_KEY";
 
@@ -15,7 +18,7 @@ const KEY_VARIABLE: &str = "WEAVER_RUN_KEY";
 #[derive(clap::Args)]
 #[command(next_help_heading = "Beyond this machine")]
 #[group(id = "beyond")]
-pub struct Options {
+pub struct RemoteOptions {
     /// A shared cache behind the local one: s3://BUCKET/PREFIX, http(s)://HOST/PATH or file:///PATH
     #[arg(long, value_name = "URL", env = "WEAVER_REMOTE", hide_env_values = true)]
     remote: Option<String>,
@@ -26,7 +29,7 @@ pub struct Options {
     #[arg(long, value_name = "KEY", env = KEY_VARIABLE)]
     run_key: Option<String>,
     /// A run under the key has crashed when its heartbeat is this old
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = super::run::seconds_or_span)]
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = seconds_or_span)]
     stale_after: Span,
     /// Where tasks run: local, slurm or grpc(s)://HOST[:PORT][/INSTANCE] [default: local; for
     /// `resume` and `retry`, the run's]
@@ -43,127 +46,167 @@ pub struct Headers {
     executor_header: Vec<String>,
 }
 
-fn bad(option: &str, cause: &str, hint: &str) -> Error {
-    Error::new(Exit::Usage, format!("{option} cannot be used: {cause}")).hint(hint)
+fn bad_option(option: &str, cause: &str, hint: &str) -> CliError {
+    CliError::usage(format!("{option} cannot be used: {cause}"), hint)
 }
 
 /// A variable that is set and empty counts as unset, as CI systems leave them.
-fn given(value: &Option<String>) -> Option<&str> {
+fn non_empty(value: &Option<String>) -> Option<&str> {
     value.as_deref().filter(|value| !value.is_empty())
 }
 
 impl Headers {
-    pub fn parse(&self) -> Result<Vec<Header>, Error> {
+    pub fn parse(&self) -> Result<Vec<Header>, CliError> {
         let headers =
             self.executor_header.iter().filter(|text| !text.is_empty()).map(|text| text.parse());
         let hint = "write it like --executor-header 'authorization=Bearer …'";
-        headers.collect::<Result<_, _>>().map_err(|cause| bad("--executor-header", cause, hint))
+        headers
+            .collect::<Result<_, _>>()
+            .map_err(|cause| bad_option("--executor-header", cause, hint))
     }
 }
 
-impl Options {
-    fn address(&self) -> Result<Option<Address>, Error> {
-        let hint = "write it like s3://bucket/prefix, https://host/path or file:///mnt/cache";
-        if given(&self.remote).is_some() && !cfg!(feature = "remote") {
-            return Err(bad(
-                "--remote",
-                "this weaver was built without it",
-                "build with the feature `remote`",
-            ));
+impl RemoteOptions {
+    fn address(&self) -> Result<Option<Address>, CliError> {
+        let Some(text) = non_empty(&self.remote) else { return Ok(None) };
+        if !cfg!(feature = "remote") {
+            let hint = "build with the feature `remote`";
+            return Err(bad_option("--remote", "this weaver was built without it", hint));
         }
-        given(&self.remote)
-            .map(str::parse)
-            .transpose()
-            .map_err(|cause| bad("--remote", cause, hint))
+        let hint = "write it like s3://bucket/prefix, https://host/path or file:///mnt/cache";
+        text.parse().map(Some).map_err(|cause| bad_option("--remote", cause, hint))
     }
 
-    fn executor(&self) -> Result<Option<Executor>, Error> {
+    fn executor(&self) -> Result<Option<Executor>, CliError> {
+        let Some(text) = non_empty(&self.executor) else { return Ok(None) };
         let hint = "write it like --executor slurm or --executor grpcs://host:443/instance";
-        match given(&self.executor).map(str::parse).transpose() {
-            Ok(Some(Executor::Reapi { .. })) if !cfg!(feature = "reapi") => Err(bad(
-                "--executor",
-                "this weaver was built without gRPC",
-                "build with the feature `reapi`",
-            )),
-            executor => executor.map_err(|cause| bad("--executor", cause, hint)),
+        let executor = text.parse().map_err(|cause| bad_option("--executor", cause, hint))?;
+        if matches!(executor, Executor::Reapi { .. }) && !cfg!(feature = "reapi") {
+            let hint = "build with the feature `reapi`";
+            return Err(bad_option("--executor", "this weaver was built without gRPC", hint));
         }
+        Ok(Some(executor))
     }
 
     /// Shards run side by side, so each has a key of its own.
-    pub fn key(&self, shard: Option<Shard>) -> Option<String> {
-        let shard = shard.map_or(String::new(), |shard| format!("@{}", String::from(shard)));
-        given(&self.run_key).map(|key| format!("{key}{shard}"))
+    pub fn run_key(&self, shard: Option<Shard>) -> Option<String> {
+        let key = non_empty(&self.run_key)?;
+        Some(match shard {
+            Some(shard) => format!("{key}@{}", String::from(shard)),
+            None => key.to_owned(),
+        })
     }
 
-    /// Comes first, so that a mistake here changes nothing.
-    pub fn check(&self) -> Result<(), Error> {
-        let (address, _, _) = (self.address()?, self.executor()?, self.headers.parse()?);
-        let (cause, hint) = match address {
-            _ if given(&self.run_key).is_none() => return Ok(()),
-            None => ("there is no remote to keep it on", "give --remote, or set WEAVER_REMOTE"),
-            Some(address) if !address.can_hold_run_keys() => (
+    /// Comes first, so that a mistake in these options changes nothing.
+    pub fn validate(&self) -> Result<(), CliError> {
+        let address = self.address()?;
+        self.executor()?;
+        self.headers.parse()?;
+        if non_empty(&self.run_key).is_none() {
+            return Ok(());
+        }
+        let refuse = |cause, hint| Err(bad_option("--run-key", cause, hint));
+        let Some(address) = address else {
+            return refuse(
+                "there is no remote to keep it on",
+                "give --remote, or set WEAVER_REMOTE",
+            );
+        };
+        if !address.can_hold_run_keys() {
+            return refuse(
                 "HTTP has no create-only writes and no listings",
                 "use an s3:// or a file:// remote",
-            ),
-            _ if self.remote_read_only => {
-                ("the remote is read-only", "leave out the key, or --remote-read-only")
-            }
-            _ if self.stale_after.0.as_secs() < 2 => {
-                ("--stale-after is under 2s", "S3 keeps times in whole seconds")
-            }
-            _ => return Ok(()),
-        };
-        Err(bad("--run-key", cause, hint))
+            );
+        }
+        if self.remote_read_only {
+            return refuse("the remote is read-only", "leave out the key, or --remote-read-only");
+        }
+        if self.stale_after.0.as_secs() < 2 {
+            return refuse("--stale-after is under 2s", "S3 keeps times in whole seconds");
+        }
+        Ok(())
     }
 
-    /// Without a session nothing is written, and no key is claimed.
+    /// Opens the remote for a run, and claims the run key if there is one. With `wait`, it waits for
+    /// a run that holds the key.
     pub fn open(
         &self,
         global: &Global,
-        key: Option<&str>,
-        claiming: Option<(&mut Session, &Cache, bool)>,
-    ) -> Result<Remote, Fault> {
+        run_key: Option<&str>,
+        session: &mut Session,
+        cache: &Cache,
+        wait: bool,
+    ) -> Result<Remote, CliError> {
         let Some(address) = self.address()? else { return Ok(Remote::default()) };
-        let claim = match (key, claiming) {
-            (Some(key), Some((session, cache, wait))) => {
-                let terms = ClaimOptions {
-                    key,
-                    stale_after: self.stale_after.0,
-                    wait,
-                    notify: &|text| global.say(text),
-                };
-                Some(join_run_key(session, &address, &terms, cache)?)
-            }
-            (Some(key), None) => {
-                global.warn(format!(
-                    "a dry run sees only the runs of the key `{key}` that this workspace has"
-                ));
-                None
-            }
-            (None, _) => None,
-        };
+        let mut claim = None;
+        if let Some(key) = run_key {
+            let options = ClaimOptions {
+                key,
+                stale_after: self.stale_after.0,
+                wait,
+                notify: &|text| global.say(text),
+            };
+            claim = Some(join_run_key(session, &address, &options, cache)?);
+        }
         Ok(Remote { cache: Some(SharedCache::new(&address, self.remote_read_only)), claim })
     }
 
-    /// `earlier` is the run that the command goes on with.
-    pub fn complete(&self, request: Request, earlier: Option<&Run>) -> Result<Request, Error> {
+    /// A dry run writes nothing, so it claims no run key.
+    pub fn open_for_dry_run(
+        &self,
+        global: &Global,
+        run_key: Option<&str>,
+    ) -> Result<Remote, CliError> {
+        let Some(address) = self.address()? else { return Ok(Remote::default()) };
+        if let Some(key) = run_key {
+            global.warn(format!(
+                "a dry run sees only the runs of the key `{key}` that this workspace has"
+            ));
+        }
+        Ok(Remote { cache: Some(SharedCache::new(&address, self.remote_read_only)), claim: None })
+    }
+
+    /// Sets the request's executor. Unless one is named, it is that of `earlier`, the run to resume.
+    pub fn apply(&self, request: Request, earlier: Option<&Run>) -> Result<Request, CliError> {
         let executor =
             self.executor()?.or(earlier.map(|run| run.executor.clone())).unwrap_or_default();
         Ok(Request { executor, headers: self.headers.parse()?, ..request })
     }
 
-    /// What `weaver resume` needs in order to go on under the same key, each flag behind a space.
-    pub fn flags_to_go_on(&self, key: Option<&str>) -> String {
+    /// What `weaver resume` needs in order to go on under the same key, each flag behind a space. A
+    /// flag is left out if its variable has the same value.
+    pub fn resume_flags(&self, run_key: Option<&str>) -> String {
         let mut flags = String::new();
-        let mut add = |flag: &str, value: &str, variable: &str, given: Option<&str>| {
-            if std::env::var(variable).ok().as_deref() != given {
-                flags += &format!(" {flag} {}", shell_word(value));
-            }
-        };
-        if let (Some(key), Ok(Some(address))) = (key, self.address()) {
-            add("--remote", &address.to_string(), "WEAVER_REMOTE", given(&self.remote));
-            add("--run-key", key, KEY_VARIABLE, Some(key));
+        let Some(key) = run_key else { return flags };
+        let Ok(Some(address)) = self.address() else { return flags };
+        if std::env::var("WEAVER_REMOTE").ok().as_deref() != non_empty(&self.remote) {
+            flags += &format!(" --remote {}", shell_word(&address.to_string()));
+        }
+        if std::env::var(KEY_VARIABLE).ok().as_deref() != Some(key) {
+            flags += &format!(" --run-key {}", shell_word(key));
         }
         flags
     }
+}
+
+/// Claims a run key, and makes its earlier runs the workspace's own.
+fn join_run_key(
+    session: &mut Session,
+    address: &Address,
+    options: &ClaimOptions,
+    cache: &Cache,
+) -> Result<Claim, CliError> {
+    validate_workspace(session)?;
+    let claim = Claim::acquire(address, options, &session.history, session.lock.identity()?)?;
+    session.run_id = claim.run_id;
+    session.lock.announce(&session.run_id.to_string())?;
+    let imported = claim.import(cache)?;
+    session.warnings.extend(imported.warnings);
+    session.history = History::list(session.workspace())?;
+    for mut run in imported.runs {
+        if run.status == Status::Running {
+            session.history.close_crashed(&mut run)?;
+        }
+    }
+    Ok(claim)
 }

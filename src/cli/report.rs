@@ -1,8 +1,11 @@
+//! `weaver report`: writes one report of all the runs of a lineage, oldest first.
+
 use std::path::PathBuf;
 
-use super::location::Location;
-use super::{Global, Outcome, print};
-use crate::engine::{Error, Exit};
+use super::error::CliError;
+use super::global::Global;
+use super::location::{Location, named_or_latest_run};
+use super::stdout::print;
 use crate::report::{RunSummary, chrome_trace, html};
 
 #[derive(clap::Args)]
@@ -30,29 +33,28 @@ enum Format {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
         let history = location.history()?;
-        let run = location.run(&history, self.run.as_deref(), true)?;
+        let run = named_or_latest_run(&history, self.run.as_deref())?;
         let lineage = history.lineage(run.lineage).into_iter().rev();
-        let stories: Vec<RunSummary> =
+        let summaries: Vec<RunSummary> =
             lineage.map(|run| RunSummary::read(&history, run)).collect::<Result<_, _>>()?;
-        stories.iter().flat_map(|story| &story.warnings).for_each(|warning| global.warn(warning));
-        let report = match self.format {
-            Format::Html if !global.json => {
-                html::render(&history.workspace, &stories, location.load(Some(&run)).ok())
-            }
-            _ => chrome_trace::render(&stories),
+        for warning in summaries.iter().flat_map(|summary| &summary.warnings) {
+            global.warn(warning);
+        }
+        let report = if self.format == Format::Html && !global.json {
+            html::render(&history.workspace, &summaries, location.load(Some(&run)).ok())
+        } else {
+            chrome_trace::render(&summaries)
         };
         let Some(path) = self.output.filter(|path| path.as_os_str() != "-") else {
             return print(report);
         };
-        let unwritable = |error: std::io::Error| {
-            Error::new(Exit::Usage, error.to_string())
-                .hint("give -o a file in a folder that exists")
-        };
-        fs_err::write(location.given(&path), report).map_err(unwritable)?;
+        fs_err::write(location.absolute(&path), report).map_err(|error| {
+            CliError::usage(error.to_string(), "give -o a file in a folder that exists")
+        })?;
         global.say(format!("wrote {}", path.display()));
-        Ok(0)
+        Ok(())
     }
 }

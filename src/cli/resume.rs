@@ -1,8 +1,12 @@
-use super::location::Location;
-use super::run::{Intent, Options};
-use super::{Global, Outcome};
-use crate::engine::{Again, Error, Exit, Request};
-use crate::runs::{Run, Status};
+//! `weaver resume` and `weaver retry`: go on with an earlier run, with its graph file, targets and
+//! shard. Unlike `weaver run`, they refuse if an unfinished run cannot be resumed.
+
+use super::error::CliError;
+use super::global::Global;
+use super::location::{Location, latest_run, named_run};
+use super::run_options::{RunOptions, RunSpec};
+use crate::engine::{Again, Exit, Request};
+use crate::runs::{History, Run, Status};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver resume\n  weaver resume 01JF8 --from compile")]
@@ -17,7 +21,7 @@ pub struct ResumeArgs {
     #[arg(long, value_name = "TASK")]
     from: Option<String>,
     #[command(flatten)]
-    options: Options,
+    options: RunOptions,
 }
 
 #[derive(clap::Args)]
@@ -29,17 +33,17 @@ pub struct RetryArgs {
     #[arg(short, long, value_name = "RUN")]
     run: Option<String>,
     #[command(flatten)]
-    options: Options,
+    options: RunOptions,
 }
 
 impl ResumeArgs {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<u8, CliError> {
         resume(global, self.named.or(self.run), self.from.map(Again::From), &self.options)
     }
 }
 
 impl RetryArgs {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<u8, CliError> {
         resume(global, self.run, Some(Again::Only(self.task)), &self.options)
     }
 }
@@ -48,44 +52,53 @@ fn resume(
     global: &Global,
     name: Option<String>,
     again: Option<Again>,
-    options: &Options,
-) -> Outcome {
+    options: &RunOptions,
+) -> Result<u8, CliError> {
     let location = Location::of_runs(global)?;
-    let key = options.remote.key(None);
-    let key = key.as_deref();
+    let run_key = options.remote.run_key(None);
     options.start(&location, global, None, |history| {
-        let is_of_key = |run: &Run| key.is_none() || run.run_key.as_deref() == key;
-        let latest = history
-            .runs()
-            .find(|run| run.as_ref().map_or(true, |run| run.has_loaded_graph() && is_of_key(run)));
-        let named = match (name, latest) {
-            (Some(name), _) => location.run(history, Some(&name), true)?,
-            (None, Some(latest)) => latest?,
-            (None, None) => {
-                let error = Error::new(Exit::Refused, "there is no run to resume");
-                return Err(error.hint("start one with `weaver run`").into());
-            }
-        };
-        // An id from an old message still stands for its lineage, if that has completed since.
-        let last = history.lineage(named.lineage).into_iter().next();
-        let run = last.filter(|last| last.status == Status::Completed).unwrap_or(named);
+        let run = run_to_resume(history, name.as_deref(), run_key.as_deref())?;
         let is_completed = run.status == Status::Completed;
         if is_completed && again.is_none() {
             global.say(format!("run {} completed; there is nothing to resume", run.run_id));
-            if key.is_some() {
+            if run_key.is_some() {
                 global.warn("its outputs may be on another machine; `weaver run` restores those that are cached");
             }
             return Ok(None);
         }
-        let (targets, shard, previous) = (run.targets.clone(), run.shard, Some(run.run_id));
         let request = Request {
-            targets,
-            shard,
-            previous,
+            targets: run.targets.clone(),
+            shard: run.shard,
+            previous: Some(run.run_id),
             must_resume: !is_completed,
             again,
             ..Request::default()
         };
-        Ok(Some(Intent { file: location.graph_file(Some(&run))?, request, earlier: Some(run) }))
+        let graph_file = location.graph_file(Some(&run))?;
+        Ok(Some(RunSpec { graph_file, request, earlier: Some(run) }))
     })
+}
+
+/// The named run, or else the latest that got as far as its tasks, under the run key if there is one.
+fn run_to_resume(
+    history: &History,
+    name: Option<&str>,
+    run_key: Option<&str>,
+) -> Result<Run, CliError> {
+    let is_of_key = |run: &Run| run_key.is_none() || run.run_key.as_deref() == run_key;
+    let run = match name {
+        Some(name) => named_run(history, name)?,
+        None => latest_run(history, |run| run.has_loaded_graph() && is_of_key(run))?.ok_or_else(
+            || {
+                CliError::new(
+                    Exit::Refused,
+                    "there is no run to resume",
+                    "start one with `weaver run`",
+                )
+            },
+        )?,
+    };
+    // An id from an old message still stands for its lineage, if that has completed since.
+    let last = history.lineage(run.lineage).into_iter().next();
+    Ok(last.filter(|last| last.status == Status::Completed).unwrap_or(run))
 }

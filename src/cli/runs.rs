@@ -1,5 +1,8 @@
+//! `weaver runs`: lists the runs on record. One whose record cannot be read costs only a warning.
+
+use super::error::CliError;
+use super::global::Global;
 use super::location::Location;
-use super::{Global, Outcome};
 use crate::report::status::{Brief, runs_table};
 
 #[derive(clap::Args)]
@@ -7,12 +10,16 @@ use crate::report::status::{Brief, runs_table};
 pub struct Args {}
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let history = Location::of_runs(global)?.history()?;
-        let read =
-            |&id| history.run(id).inspect_err(|error| global.warn(error.to_string())).ok()?;
-        let runs: Vec<Brief> =
-            history.ids().iter().filter_map(read).map(|run| Brief::of(&history, run)).collect();
+        let mut runs = Vec::new();
+        for &id in history.ids() {
+            match history.run(id) {
+                Ok(Some(run)) => runs.push(Brief::of(&history, run)),
+                Ok(None) => {}
+                Err(error) => global.warn(error.to_string()),
+            }
+        }
         global.answer(&runs, |runs| runs_table(runs, global.paint()))
     }
 }

@@ -1,4 +1,8 @@
-use super::{Outcome, print};
+//! `weaver schema`: prints the JSON Schema of a graph file, which is derived from the types that
+//! read one.
+
+use super::error::CliError;
+use super::stdout::print;
 use crate::load::graph_file::GraphSchema;
 
 #[derive(clap::Args)]
@@ -6,7 +10,7 @@ use crate::load::graph_file::GraphSchema;
 pub struct Args {}
 
 impl Args {
-    pub fn run(self) -> Outcome {
+    pub fn run(self) -> Result<(), CliError> {
         // Draft 7 is the newest that the TOML editors read.
         let schema = schemars::generate::SchemaSettings::draft07()
             .into_generator()

@@ -1,7 +1,12 @@
+//! `weaver status`: shows where a run stands, from its records and from what has changed since. It
+//! takes no lock, and still answers if the graph file is broken or gone.
+
 use hashbrown::HashSet;
 
-use super::location::{Location, preview};
-use super::{Global, Outcome};
+use super::error::CliError;
+use super::global::Global;
+use super::location::{Location, named_run};
+use super::read_only::prepare_local;
 use crate::engine::{self, Forecast, Request};
 use crate::report::RunSummary;
 use crate::report::status::Overview;
@@ -17,44 +22,61 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
         let history = location.history()?;
-        if self.run.is_none()
-            && history.readable().next().is_none()
-            && history.runs().next().is_none()
-        {
+        let run = if let Some(name) = &self.run {
+            named_run(&history, name)?
+        } else if let Some(latest) = history.runs().next() {
+            latest?
+        } else {
             return global.answer(&(), |()| "nothing has run in this workspace yet\n".into());
-        }
-        let run = location.run(&history, self.run.as_deref(), false)?;
-        let (story, drift) = std::thread::scope(|scope| {
-            let story = scope.spawn(|| RunSummary::read(&history, run.clone()));
-            let drift = run.has_loaded_graph().then(|| drift(&location, &history, &run)).flatten();
-            (story.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), drift)
+        };
+        let (summary, drift) = std::thread::scope(|scope| {
+            let summary = scope.spawn(|| RunSummary::read(&history, run.clone()));
+            let drift = Drift::since(&location, &history, &run);
+            (summary.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), drift)
         });
-        let (drift, graph_changed) =
-            drift.map_or((None, false), |(drift, changed)| (Some(drift), changed));
         let in_doubt = in_doubt(&location, &history, &run);
+        let Drift { sources, graph_changed } = drift;
         let overview =
-            Overview::of(&history, story?, drift, graph_changed, in_doubt, &location.command());
+            Overview::of(&history, summary?, sources, graph_changed, in_doubt, &location.command());
         global.answer(&overview, |overview| overview.text(global.paint()))
     }
 }
 
-/// The source inputs that differ from the run's, and whether the graph does.
-fn drift(location: &Location, history: &History, run: &Run) -> Option<(Vec<String>, bool)> {
-    let Ok(graph) = location.load(Some(run)) else { return Some((Vec::new(), true)) };
-    let request = Request {
-        targets: run.targets.clone(),
-        shard: run.shard,
-        no_resume: true,
-        ..Request::default()
-    };
-    let cache = location.cache(Some(run));
-    let Ok(prepared) = preview(graph, &request, &cache, history) else {
-        return Some((Vec::new(), true));
-    };
-    Some((engine::drift(prepared, run)?, prepared.context.run.graph_hash != run.graph_hash))
+/// What has changed since a run.
+struct Drift {
+    /// The source inputs that differ from the run's; `None` if the run's are not known.
+    sources: Option<Vec<String>>,
+    graph_changed: bool,
+}
+
+impl Drift {
+    const UNKNOWN: Self = Self { sources: None, graph_changed: false };
+
+    /// The graph no longer loads, or the run's targets cannot be prepared in it.
+    const GRAPH_UNUSABLE: Self = Self { sources: Some(Vec::new()), graph_changed: true };
+
+    fn since(location: &Location, history: &History, run: &Run) -> Self {
+        if !run.has_loaded_graph() {
+            return Self::UNKNOWN;
+        }
+        let Ok(graph) = location.load(Some(run)) else { return Self::GRAPH_UNUSABLE };
+        let request = Request {
+            targets: run.targets.clone(),
+            shard: run.shard,
+            no_resume: true,
+            ..Request::default()
+        };
+        let cache = location.cache(Some(run));
+        let Ok(prepared) = prepare_local(graph, &request, &cache, history) else {
+            return Self::GRAPH_UNUSABLE;
+        };
+        let Some(sources) = engine::drift(prepared, run) else { return Self::UNKNOWN };
+        let graph_changed = prepared.context.run.graph_hash != run.graph_hash;
+        Self { sources: Some(sources), graph_changed }
+    }
 }
 
 /// The tasks that were cut off, but for those that a resume of the run would not have to execute.
@@ -64,7 +86,7 @@ fn in_doubt(location: &Location, history: &History, run: &Run) -> Vec<(String, D
     let cache = location.cache(Some(run));
     if !cut_off.is_empty()
         && let Ok(graph) = location.load(Some(run))
-        && let Ok(prepared) = preview(graph, &request, &cache, history)
+        && let Ok(prepared) = prepare_local(graph, &request, &cache, history)
     {
         let steps = engine::dry_run(prepared).steps;
         let spared: HashSet<&str> = steps

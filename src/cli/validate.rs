@@ -1,18 +1,32 @@
+//! `weaver validate`: loads the graph file, and runs nothing. With `--json` an invalid graph has an
+//! answer too, besides the error.
+
 use serde_json::json;
 
+use super::error::CliError;
+use super::global::Global;
 use super::location::Location;
-use super::{Fault, Global, Outcome, print};
+use super::stdout::print;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver validate --graph ci.toml")]
 pub struct Args {}
 
 impl Args {
-    pub fn run(self, global: &Global) -> Outcome {
+    pub fn run(self, global: &Global) -> Result<(), CliError> {
         let loaded = Location::of_graph(global)?.load(None);
-        if let (Err(Fault::Graph(error)), true) = (&loaded, global.json) {
-            let answer = json!({"valid": false, "graph": error.file, "line": error.line(), "error": error.message, "hint": error.hint});
-            print(format!("{answer:#}\n")).ok();
+        if global.json
+            && let Err(CliError::Graph(error)) = &loaded
+        {
+            let answer = json!({
+                "valid": false,
+                "graph": error.file,
+                "line": error.line(),
+                "error": error.message,
+                "hint": error.hint,
+            });
+            // The graph's error decides the exit code, even if this cannot be printed.
+            let _ = print(format!("{answer:#}\n"));
         }
         let graph = loaded?;
         let answer = json!({"valid": true, "graph": graph.file, "tasks": graph.tasks.len()});

@@ -2,9 +2,10 @@
 
 use super::context::Context;
 use super::dry_run::Question;
-use super::error::{Error, Exit, abridge};
+use super::error::EngineError;
 use super::journal::Journal;
 use super::prepare::Prepared;
+use super::refusals::abridge;
 use crate::cache;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
@@ -25,7 +26,7 @@ pub fn gather_answers<'g>(
     prepared: &Prepared<'g>,
     questions: &[Question],
     journal: &Journal,
-) -> Result<Answers<'g>, Error> {
+) -> Result<Answers<'g>, EngineError> {
     let context = &prepared.context;
     let mut answers = Answers {
         graph: context.graph,
@@ -51,25 +52,22 @@ pub fn gather_answers<'g>(
         answers.given.insert(name.to_owned(), choice);
     }
     if !unanswered.is_empty() {
-        return Err(
-            Error::new(Exit::Refused, abridge(unanswered, 10).join("\n")).hint(HOW_TO_DECIDE)
-        );
+        return Err(EngineError::refused(abridge(unanswered, 10).join("\n"), HOW_TO_DECIDE));
     }
     Ok(answers)
 }
 
-fn check_outputs_exist(context: &Context, task: &Task) -> Result<(), Error> {
+fn check_outputs_exist(context: &Context, task: &Task) -> Result<(), EngineError> {
     let Some(missing) = cache::missing_output(&context.inputs, task, Moment::now())? else {
         return Ok(());
     };
     let message =
         format!("`{}` cannot be skipped: its output `{missing}` does not exist", task.name);
-    Err(Error::new(Exit::Refused, message)
-        .hint("put the output in place by hand, or use --in-doubt retry"))
+    Err(EngineError::refused(message, "put the output in place by hand, or use --in-doubt retry"))
 }
 
 /// Closes the lineage that the doubt comes from, and says so.
-fn abort(context: &Context, journal: &Journal, name: &str, doubt: Doubt) -> Error {
+fn abort(context: &Context, journal: &Journal, name: &str, doubt: Doubt) -> EngineError {
     let history = context.history;
     let lineage = match doubt {
         Doubt::Started(run) | Doubt::Finished(run) | Doubt::Replaced(run) => {
@@ -87,6 +85,5 @@ fn abort(context: &Context, journal: &Journal, name: &str, doubt: Doubt) -> Erro
         }
         message = format!("run {} is aborted; {message}", run.run_id);
     }
-    Error::new(Exit::Refused, message)
-        .hint("it stays in doubt until a run is given --in-doubt retry or skip")
+    EngineError::refused(message, "it stays in doubt until a run is given --in-doubt retry or skip")
 }

@@ -1,10 +1,11 @@
-//! Why a command ends before it has run anything: what happened, what to do, and the exit code.
+//! Why a run ends before it has a record: what happened, what to do about it, and the exit code.
 
-use std::io;
+use std::io::{self, ErrorKind};
 
 use crate::graph::UnknownTask;
-use crate::remote::ClaimError;
-use crate::runs::{ErrorCode, Failure, LockError, RecordError, RemoteFault, UnknownRun};
+use crate::remote::RemoteError;
+use crate::runner::RunnerError;
+use crate::runs::{ErrorCode, Failure, RecordError};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Exit {
@@ -16,132 +17,107 @@ pub enum Exit {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{message}")]
-pub struct Error {
-    pub exit: Exit,
-    pub message: String,
-    pub hint: Option<String>,
-    /// The code of the failure record that it leaves, if it leaves one.
-    pub(super) recorded: Option<ErrorCode>,
+pub enum EngineError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Record(#[from] RecordError),
+    #[error(transparent)]
+    Remote(#[from] RemoteError),
+    #[error(transparent)]
+    Runner(#[from] RunnerError),
+    #[error(transparent)]
+    UnknownTask(#[from] UnknownTask),
+    /// The request names something that cannot be used, such as a task outside the resumed run.
+    #[error("{message}")]
+    Usage { message: String, hint: Option<String> },
+    #[error("{message}")]
+    InvalidWorkspace { message: String, hint: &'static str },
+    /// A resume is not allowed, or a task is in doubt.
+    #[error("{message}")]
+    Refused { message: String, hint: String },
+    #[error("{0}")]
+    Panic(String),
 }
 
-impl Error {
-    pub fn new(exit: Exit, message: impl Into<String>) -> Self {
-        Self {
-            exit,
-            message: message.into(),
-            hint: None,
-            recorded: match exit {
-                Exit::Workspace => Some(ErrorCode::InvalidWorkspace),
-                Exit::System => Some(ErrorCode::Io),
-                _ => None,
-            },
+impl EngineError {
+    pub(super) fn refused(message: impl Into<String>, hint: impl Into<String>) -> Self {
+        Self::Refused { message: message.into(), hint: hint.into() }
+    }
+
+    pub fn exit_code(&self) -> Exit {
+        match self.error_code() {
+            Some(ErrorCode::InvalidWorkspace) => Exit::Workspace,
+            Some(_) => Exit::System,
+            None if matches!(self, Self::Refused { .. }) => Exit::Refused,
+            None => Exit::Usage,
         }
     }
 
-    pub fn hint(self, hint: impl Into<String>) -> Self {
-        Self { hint: Some(hint.into()), ..self }
-    }
-
+    /// The failure to record. A bad request and a refusal leave no record.
     pub fn failure(&self) -> Option<Failure> {
-        self.recorded.map(|code| Failure::new(code, &self.message))
+        self.error_code().map(|code| Failure::new(code, self.to_string()))
     }
-}
 
-impl From<io::Error> for Error {
-    fn from(error: io::Error) -> Self {
-        use io::ErrorKind::*;
-        let (exit, hint) = match error.kind() {
-            _ if RemoteFault::is(&error) => {
-                (Exit::System, "run again once it answers; finished work is kept")
+    pub fn hint(&self) -> Option<String> {
+        let hint = match self {
+            Self::Io(_) | Self::Record(RecordError::Io(_)) | Self::Remote(_) | Self::Runner(_) => {
+                self.workspace_hint().unwrap_or(system_hint(self.error_code()?))
             }
-            PermissionDenied | ReadOnlyFilesystem => (
-                Exit::Workspace,
-                "weaver must be able to write there; check the owner and the permissions",
-            ),
-            AlreadyExists | NotADirectory | IsADirectory => {
-                (Exit::Workspace, "something else is in the way; move it")
+            Self::Record(RecordError::Newer { .. }) => {
+                "upgrade weaver, or start afresh with --no-resume"
             }
-            StorageFull | QuotaExceeded => {
-                (Exit::System, "free some space and run again; finished work is kept")
+            Self::Record(_) => "`weaver fsck --repair` sets damaged files aside",
+            Self::UnknownTask(UnknownTask { nearest: Some(name), .. }) => {
+                return Some(format!("did you mean `{name}`?"));
             }
-            _ => (Exit::System, "run again once the cause is mended; finished work is kept"),
+            Self::UnknownTask(_) => "`weaver list` shows the tasks",
+            Self::Usage { hint, .. } => hint.as_ref()?,
+            Self::InvalidWorkspace { hint, .. } => hint,
+            Self::Refused { hint, .. } => hint,
+            Self::Panic(_) => return None,
         };
-        let own = Self::new(exit, error.to_string()).hint(hint);
-        Self {
-            recorded: if exit == Exit::System {
-                Some(Failure::from(error).error_code)
-            } else {
-                own.recorded
-            },
-            ..own
+        Some(hint.into())
+    }
+
+    fn error_code(&self) -> Option<ErrorCode> {
+        Some(match self {
+            _ if self.workspace_hint().is_some() => ErrorCode::InvalidWorkspace,
+            Self::Io(error) | Self::Record(RecordError::Io(error)) => ErrorCode::of_io(error),
+            Self::Remote(error) => error.error_code(),
+            Self::Runner(error) => error.error_code(),
+            Self::Record(_) | Self::InvalidWorkspace { .. } => ErrorCode::InvalidWorkspace,
+            Self::Panic(_) => ErrorCode::Panic,
+            Self::UnknownTask(_) | Self::Usage { .. } | Self::Refused { .. } => return None,
+        })
+    }
+
+    /// What to do about a local I/O error that the state of the workspace causes, whichever layer it
+    /// came through. `None` for any other error.
+    fn workspace_hint(&self) -> Option<&'static str> {
+        let kind = match self {
+            Self::Io(error)
+            | Self::Record(RecordError::Io(error))
+            | Self::Remote(RemoteError::Io(error))
+            | Self::Runner(RunnerError::Io(error)) => error.kind(),
+            _ => return None,
+        };
+        match kind {
+            ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
+                Some("weaver must be able to write there; check the owner and the permissions")
+            }
+            ErrorKind::AlreadyExists | ErrorKind::NotADirectory | ErrorKind::IsADirectory => {
+                Some("something else is in the way; move it")
+            }
+            _ => None,
         }
     }
 }
 
-impl From<RecordError> for Error {
-    fn from(error: RecordError) -> Self {
-        let hint = match error {
-            RecordError::Io(error) => return error.into(),
-            RecordError::Damaged { .. } => "`weaver fsck --repair` sets damaged files aside",
-            RecordError::Newer { .. } => "upgrade weaver, or start afresh with --no-resume",
-        };
-        Self::new(Exit::Workspace, error.to_string()).hint(hint)
+fn system_hint(code: ErrorCode) -> &'static str {
+    match code {
+        ErrorCode::Remote => "run again once it answers; finished work is kept",
+        ErrorCode::DiskFull => "free some space and run again; finished work is kept",
+        _ => "run again once the cause is mended; finished work is kept",
     }
-}
-
-impl From<LockError> for Error {
-    fn from(error: LockError) -> Self {
-        match error {
-            LockError::Io(error) => error.into(),
-            held => Self::new(Exit::Workspace, held.to_string())
-                .hint("queue for it with --wait, or stop it with `weaver abort`"),
-        }
-    }
-}
-
-impl From<ClaimError> for Error {
-    fn from(error: ClaimError) -> Self {
-        let hint = match error {
-            ClaimError::Held { .. } => {
-                "queue for it with --wait; jobs that run side by side need a key each"
-            }
-            ClaimError::Record(RecordError::Io(error)) => return error.into(),
-            ClaimError::Record(RecordError::Newer { .. }) => {
-                "upgrade weaver, or use another --run-key"
-            }
-            ClaimError::Record(RecordError::Damaged { .. }) => {
-                "it may be the only sign of a task that must not run twice; check those, then use another --run-key"
-            }
-        };
-        Self { recorded: None, ..Self::new(Exit::Workspace, error.to_string()).hint(hint) }
-    }
-}
-
-impl From<UnknownTask> for Error {
-    fn from(error: UnknownTask) -> Self {
-        let hint = error.nearest.as_ref().map_or("`weaver list` shows the tasks".into(), |name| {
-            format!("did you mean `{name}`?")
-        });
-        Self::new(Exit::Usage, error.to_string()).hint(hint)
-    }
-}
-
-impl From<UnknownRun> for Error {
-    fn from(error: UnknownRun) -> Self {
-        let hint = match &error {
-            UnknownRun::NoMatch { nearest: Some(id), .. } => format!("did you mean `{id}`?"),
-            UnknownRun::NoRuns => "start with `weaver run`".into(),
-            _ => "`weaver runs` lists the runs".into(),
-        };
-        Self::new(Exit::Usage, error.to_string()).hint(hint)
-    }
-}
-
-/// The first lines of a long list, and how many more there are.
-pub fn abridge(mut lines: Vec<String>, most: usize) -> Vec<String> {
-    if lines.len() > most {
-        lines.splice(most.., [format!("and {} more", lines.len() - most)]);
-    }
-    lines
 }

@@ -1,10 +1,8 @@
 //! Cancels the jobs that earlier runs left on an executor, and that nobody will reattach to.
 
-use std::io;
-
 use super::journal::Journal;
 use super::prepare::Prepared;
-use crate::runner::{Stop, cancel_jobs, cancel_unrecorded_jobs};
+use crate::runner::{RunnerError, Stop, cancel_jobs, cancel_unrecorded_jobs};
 use crate::runs::Submission;
 
 /// Cancels jobs whose results nobody wants, and removes their records. Returns warnings.
@@ -12,7 +10,7 @@ pub fn discard_jobs(
     journal: &Journal,
     jobs: &[Submission],
     stop: &Stop,
-) -> io::Result<Vec<String>> {
+) -> Result<Vec<String>, RunnerError> {
     let context = journal.context;
     let request = context.request;
     let warnings =
@@ -31,7 +29,7 @@ pub fn discard_unwanted_jobs(
     prepared: &Prepared,
     journal: &Journal,
     stop: &Stop,
-) -> io::Result<Vec<String>> {
+) -> Result<Vec<String>, RunnerError> {
     let context = &prepared.context;
     let is_of_this_graph = |job: &Submission| matches!(context.history.run(job.run_id), Ok(Some(run)) if run.graph == context.graph.file);
     let mut jobs = context.records.jobs.all();

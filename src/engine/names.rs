@@ -4,13 +4,16 @@ use hashbrown::HashSet;
 
 use super::batch::items_of;
 use super::context::Context;
-use super::error::{Error, Exit};
+use super::error::EngineError;
 use crate::fingerprint::Moment;
 use crate::graph::{Task, UnknownTask, nearest};
 
 /// The tasks and items that these names stand for. A group stands for the tasks that it groups,
 /// but for those with `once`, which must be named themselves.
-pub fn resolve_names<'c>(context: &'c Context, names: &[String]) -> Result<Vec<&'c Task>, Error> {
+pub fn resolve_names<'c>(
+    context: &'c Context,
+    names: &[String],
+) -> Result<Vec<&'c Task>, EngineError> {
     let mut resolved = Vec::new();
     let mut seen = HashSet::new();
     for name in names {
@@ -31,7 +34,7 @@ pub fn resolve_names<'c>(context: &'c Context, names: &[String]) -> Result<Vec<&
 }
 
 /// A task by its name, or an item by its name or its id.
-pub fn find_task<'c>(context: &'c Context, name: &str) -> Result<&'c Task, Error> {
+pub fn find_task<'c>(context: &'c Context, name: &str) -> Result<&'c Task, EngineError> {
     let graph = context.graph;
     let unknown = match graph.find(name) {
         Ok(id) => return Ok(graph.task(id)),
@@ -51,7 +54,7 @@ pub fn find_task<'c>(context: &'c Context, name: &str) -> Result<&'c Task, Error
                     "the items of `{}` are not known: {}",
                     batch.name, failure.error_message
                 );
-                return Err(Error::new(Exit::Usage, message));
+                return Err(EngineError::Usage { message, hint: None });
             }
         }
     }

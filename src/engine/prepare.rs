@@ -3,7 +3,7 @@
 
 use super::batch::items_of;
 use super::context::Context;
-use super::error::{Error, Exit};
+use super::error::EngineError;
 use super::journal::mirror::Mirror;
 use super::names::resolve_names;
 use super::request::{Again, Request};
@@ -52,7 +52,7 @@ impl<'g> Prepared<'g> {
         request: &'g Request,
         stores: Stores<'g>,
         startup: Startup,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, EngineError> {
         let Stores { history, cache, shared_cache, mirror } = stores;
         let Startup { run_id, clock, mut index } = startup;
         let selection = graph.select(&request.targets)?;
@@ -123,14 +123,17 @@ impl<'g> Prepared<'g> {
     }
 }
 
-fn scope_of(context: &Context, selection: &Selection) -> Result<Scope, Error> {
+fn scope_of(context: &Context, selection: &Selection) -> Result<Scope, EngineError> {
     let Some(again @ (Again::From(name) | Again::Only(name))) = &context.request.again else {
         return Ok(Scope::default());
     };
     let named = resolve_names(context, std::slice::from_ref(name))?;
     if !named.iter().all(|task| selection.contains(task.id)) {
-        let error = Error::new(Exit::Usage, format!("`{name}` is no part of that run"));
-        return Err(error.hint(format!("run it with `weaver run {name}`")));
+        let hint = Some(format!("run it with `weaver run {name}`"));
+        return Err(EngineError::Usage {
+            message: format!("`{name}` is no part of that run"),
+            hint,
+        });
     }
     Ok(match again {
         Again::From(_) => Scope::resume_from(context.graph, selection, &named),
@@ -143,7 +146,7 @@ fn find_previous(
     context: &mut Context,
     graph_hash: Digest,
     warnings: &mut Vec<String>,
-) -> Result<Resume, Error> {
+) -> Result<Resume, EngineError> {
     let Context { graph, request, history, .. } = *context;
     if request.starts_afresh() {
         return Ok(Resume::NotWanted(if request.no_resume {
@@ -204,7 +207,7 @@ fn read_checkpoints(
     context: &mut Context,
     lineage: &[Run],
     is_wanted: fn(&Checkpoint) -> bool,
-) -> Result<(), Error> {
+) -> Result<(), EngineError> {
     context.records.read_checkpoints(lineage, is_wanted)?;
     let checkpoints = &mut context.records.checkpoints;
     checkpoints.verify(context.cache, |_| true);

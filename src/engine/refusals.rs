@@ -4,13 +4,22 @@ use hashbrown::HashSet;
 
 use super::drift::drift;
 use super::dry_run::{Forecast, Plan, Step};
-use super::error::{Error, Exit, abridge};
+use super::error::EngineError;
 use super::prepare::Prepared;
+use super::session::Session;
 use crate::resume::{Refusal, Resume};
 use crate::runs::{CollectManifest, Mode, Run, Submission};
 
+pub fn validate_workspace(session: &Session) -> Result<(), EngineError> {
+    let Some(first) = session.unknown_entries.first() else { return Ok(()) };
+    Err(EngineError::InvalidWorkspace {
+        message: format!("the workspace is invalid: weaver does not know `{}`", first.display()),
+        hint: "move it out of .weaver/, or let `weaver fsck --repair` set it aside",
+    })
+}
+
 /// The refusals that need no plan.
-pub fn check_request(prepared: &Prepared) -> Result<(), Error> {
+pub fn check_request(prepared: &Prepared) -> Result<(), EngineError> {
     let context = &prepared.context;
     let request = context.request;
     if request.strict {
@@ -34,31 +43,30 @@ pub fn check_request(prepared: &Prepared) -> Result<(), Error> {
             }
             _ => "a plain `weaver run` starts afresh, and uses the cache",
         };
-        return Err(Error::new(Exit::Refused, format!("cannot resume: {refusal}")).hint(hint));
+        return Err(EngineError::refused(format!("cannot resume: {refusal}"), hint));
     }
     if request.mode == Mode::ResumeOnly
         && let Some((task, cause)) = context.records.checkpoints.lost().first()
     {
         let message = format!("cannot resume: the checkpoint of `{task}` is not intact: {cause}");
-        return Err(Error::new(Exit::Workspace, message)
-            .hint("a plain `weaver run` executes only what is lost"));
+        let hint = "a plain `weaver run` executes only what is lost";
+        return Err(EngineError::InvalidWorkspace { message, hint });
     }
     Ok(())
 }
 
 /// `resume-only` also refuses a resume that would spare nothing.
-pub fn check_plan(prepared: &Prepared, plan: &Plan) -> Result<(), Error> {
+pub fn check_plan(prepared: &Prepared, plan: &Plan) -> Result<(), EngineError> {
     let is_spared = |step: &Step| step.task.command.is_some() && step.forecast <= Forecast::Restore;
     if prepared.context.request.mode == Mode::ResumeOnly && !plan.steps.iter().any(is_spared) {
-        let error =
-            Error::new(Exit::Refused, "cannot resume: nothing of the previous run can be reused");
-        return Err(error.hint("a plain `weaver run` executes it all"));
+        let message = "cannot resume: nothing of the previous run can be reused";
+        return Err(EngineError::refused(message, "a plain `weaver run` executes it all"));
     }
     Ok(())
 }
 
 /// A forgotten `--executor` should not cost a job that has run for hours.
-fn check_executor(prepared: &Prepared) -> Result<(), Error> {
+fn check_executor(prepared: &Prepared) -> Result<(), EngineError> {
     let request = prepared.context.request;
     let elsewhere = prepared.jobs_left().into_iter().find(|job| job.executor != request.executor);
     let Some(Submission { node_id, executor, .. }) = elsewhere.filter(|_| !request.starts_afresh())
@@ -66,12 +74,12 @@ fn check_executor(prepared: &Prepared) -> Result<(), Error> {
         return Ok(());
     };
     let abort = if prepared.context.mirror.can_abort_locally() { "`weaver abort` or " } else { "" };
-    Err(Error::new(Exit::Refused, format!("`{node_id}` may still be running on {executor}"))
-        .hint(format!("go on with --executor {executor}, or cancel it with {abort}--no-resume")))
+    let hint = format!("go on with --executor {executor}, or cancel it with {abort}--no-resume");
+    Err(EngineError::refused(format!("`{node_id}` may still be running on {executor}"), hint))
 }
 
 /// `--strict-resume`.
-fn check_drift(prepared: &Prepared) -> Result<(), Error> {
+fn check_drift(prepared: &Prepared) -> Result<(), EngineError> {
     let context = &prepared.context;
     let run = &context.run;
     let named = context.request.previous.and_then(|id| context.history.run(id).ok().flatten());
@@ -93,13 +101,20 @@ fn check_drift(prepared: &Prepared) -> Result<(), Error> {
                 "--strict-resume: since the unfinished run {}:\n  {changes}",
                 earlier.run_id
             );
-            return Err(Error::new(Exit::Refused, message)
-                .hint("undo the change, close that run with `weaver abort RUN`, or run without --strict-resume"));
+            let hint = "undo the change, close that run with `weaver abort RUN`, or run without --strict-resume";
+            return Err(EngineError::refused(message, hint));
         }
     }
-    match prepared.tasks().find_map(|task| CollectManifest::mismatch(context.graph, task)) {
-        Some(message) => Err(Error::new(Exit::Refused, message)
-            .hint("undo the change, move that file away, or run without --strict-resume")),
-        None => Ok(()),
+    let mismatch = prepared.tasks().find_map(|task| CollectManifest::mismatch(context.graph, task));
+    let Some(message) = mismatch else { return Ok(()) };
+    let hint = "undo the change, move that file away, or run without --strict-resume";
+    Err(EngineError::refused(message, hint))
+}
+
+/// The first lines of a long list, and how many more there are.
+pub fn abridge(mut lines: Vec<String>, most: usize) -> Vec<String> {
+    if lines.len() > most {
+        lines.splice(most.., [format!("and {} more", lines.len() - most)]);
     }
+    lines
 }

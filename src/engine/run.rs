@@ -1,7 +1,6 @@
 //! One run from top to bottom: prepare, refuse or ask, open, schedule, close. Once the run has a
 //! record, whatever goes wrong ends in that record.
 
-use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
@@ -13,14 +12,14 @@ use super::context::Context;
 use super::drift::drift;
 use super::dry_run::{Plan, plan};
 use super::ending::{Ending, panic_failure};
-use super::error::{Error, Exit};
+use super::error::{EngineError, Exit};
 use super::execute::ActiveRun;
 use super::facts::RemoteAccess;
 use super::jobs::{discard_jobs, discard_unwanted_jobs};
 use super::journal::Journal;
 use super::observer::Observer;
 use super::prepare::{Prepared, Startup, Stores, in_parallel};
-use super::refusals::{check_plan, check_request};
+use super::refusals::{check_plan, check_request, validate_workspace};
 use super::request::Request;
 use super::schedule::{finish_up_to_date, schedule};
 use super::session::Session;
@@ -40,9 +39,9 @@ pub fn run(
     index: Index,
     observer: &dyn Observer,
     started: Instant,
-) -> Result<u8, Error> {
+) -> Result<u8, EngineError> {
     let prepare_and_run = || {
-        session.validate()?;
+        validate_workspace(session)?;
         let startup = Startup { run_id: session.run_id, clock: session.clock, index };
         let prepared = Prepared::new(graph, request, stores, startup)?;
         let journal = Journal::new(&prepared.context, observer);
@@ -51,19 +50,13 @@ pub fn run(
         std::mem::forget(prepared);
         code
     };
-    let (error, failure) = match catch_unwind(AssertUnwindSafe(prepare_and_run)) {
+    let error = match catch_unwind(AssertUnwindSafe(prepare_and_run)) {
         Ok(Ok(code)) => return Ok(code),
-        Ok(Err(error)) => {
-            let failure = error.failure();
-            (error, failure)
-        }
-        Err(panic) => {
-            let failure = panic_failure(&*panic);
-            (Error::new(Exit::System, &failure.error_message), Some(failure))
-        }
+        Ok(Err(error)) => error,
+        Err(panic) => EngineError::Panic(panic_failure(&*panic).error_message),
     };
     // A run that has its record already is found as crashed by the next.
-    if let Some(failure) = failure
+    if let Some(failure) = error.failure()
         && !session.workspace().run(session.run_id).record().exists()
     {
         let run = Run::new(session.run_id, &graph.file, &request.targets, request.mode);
@@ -80,7 +73,7 @@ struct Lifecycle<'c> {
 }
 
 impl<'c> Lifecycle<'c> {
-    fn run(&self) -> Result<u8, Error> {
+    fn run(&self) -> Result<u8, EngineError> {
         let Self { prepared, journal, .. } = self;
         let context = &prepared.context;
         let request = context.request;
@@ -131,11 +124,11 @@ impl<'c> Lifecycle<'c> {
         let run_actions = || {
             journal.publish_opening(&run)?;
             let active = ActiveRun::new(prepared, journal, &answers, &stop, &self.session.lock)?;
-            io::Result::Ok(schedule(&mut actions, &active, &signals))
+            Ok(schedule(&mut actions, &active, &signals))
         };
         let mut ending = match catch_unwind(AssertUnwindSafe(run_actions)) {
             Ok(Ok(ending)) => ending,
-            Ok(Err(error)) => Ending::failed(error.into()),
+            Ok(Err(failure)) => Ending::failed(failure),
             Err(panic) => Ending::failed(panic_failure(&*panic)),
         };
 

@@ -2,11 +2,9 @@
 //! ended, the crashed run given its failure, temporary files removed.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::error::{Error, Exit};
 use crate::durable::{self, Commit};
-use crate::fingerprint::{Clock, Index};
+use crate::fingerprint::Clock;
 use crate::runner::guardian;
 use crate::runs::{Failure, History, Lock, LockError, RecordError, Run, RunId, Status, Workspace};
 
@@ -18,7 +16,8 @@ pub struct Session {
     /// The last run had crashed.
     pub after_crash: bool,
     pub warnings: Vec<String>,
-    unknown_entries: Vec<std::path::PathBuf>,
+    /// What `.weaver/` holds that weaver did not put there.
+    pub unknown_entries: Vec<std::path::PathBuf>,
     pub lock: Lock,
 }
 
@@ -27,7 +26,7 @@ impl Session {
     pub fn open(
         command: Option<&str>,
         waiting: Option<&dyn Fn(&LockError)>,
-    ) -> Result<Self, Error> {
+    ) -> Result<Self, LockError> {
         let workspace = Workspace::here();
         workspace.prepare()?;
         let lock = Lock::acquire(&workspace, waiting)?;
@@ -44,20 +43,6 @@ impl Session {
             Self { history, clock, run_id, after_crash: false, warnings, unknown_entries, lock };
         session.close_crashed()?;
         Ok(session)
-    }
-
-    /// Reads the index, and stats its files, on another core for as long as `load` takes.
-    pub fn read_index_during<T>(&self, load: impl FnOnce() -> T) -> (Index, T) {
-        let path = self.workspace().index();
-        let loaded = AtomicBool::new(false);
-        let mut index = None;
-        let graph = rayon::in_place_scope(|scope| {
-            scope.spawn(|_| index.insert(Index::read(&path)).stat_ahead(&loaded));
-            let graph = load();
-            loaded.store(true, Ordering::Relaxed);
-            graph
-        });
-        (index.unwrap_or_else(|| Index::read(&path)), graph)
     }
 
     pub fn workspace(&self) -> &Workspace {
@@ -88,15 +73,7 @@ impl Session {
         Ok(())
     }
 
-    pub fn validate(&self) -> Result<(), Error> {
-        let Some(first) = self.unknown_entries.first() else { return Ok(()) };
-        let message =
-            format!("the workspace is invalid: weaver does not know `{}`", first.display());
-        Err(Error::new(Exit::Workspace, message)
-            .hint("move it out of .weaver/, or let `weaver fsck --repair` set it aside"))
-    }
-
-    /// EarlierRecords a run that ended before it could start a task.
+    /// Records a run that ended before it could start a task.
     pub fn record_refusal(&self, mut run: Run, failure: &Failure) -> io::Result<()> {
         let workspace = self.workspace();
         run.status = Status::Failed;

@@ -6,7 +6,7 @@ use super::actions::Actions;
 use super::context::Context;
 use super::dry_run::Plan;
 use super::ending::Ending;
-use super::error::{Error, Exit};
+use super::error::EngineError;
 use crate::runs::RunId;
 
 /// Which tasks start before a failure stops the run depends on `-j`. So a run that was stopped
@@ -16,7 +16,7 @@ pub fn write_trace(
     actions: &Actions,
     plan: &Plan,
     ending: &Ending,
-) -> Result<(), Error> {
+) -> Result<(), EngineError> {
     let Some(path) = &context.request.trace else { return Ok(()) };
     let mut decisions = Vec::new();
     if ending.ran_to_the_end {
@@ -37,8 +37,9 @@ pub fn write_trace(
         line["reason"] = without_ids(reason).into();
         lines += &format!("{line}\n");
     }
-    fs_err::write(path, lines).map_err(|error| {
-        Error::new(Exit::Usage, error.to_string()).hint("give --trace a file that can be written")
+    fs_err::write(path, lines).map_err(|error| EngineError::Usage {
+        message: error.to_string(),
+        hint: Some("give --trace a file that can be written".into()),
     })
 }
 

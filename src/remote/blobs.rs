@@ -3,15 +3,17 @@
 
 use std::cmp::Reverse;
 use std::io::{self, Read};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::error::RemoteError;
 use super::parallel::parallel_map;
 use super::store::Store;
-use crate::cache::{self, Blob, Cache, Entry};
+use crate::cache::{self, Blob, Cache, Entry, Sink};
 use crate::digest::{Digest, Hasher};
 use crate::durable::{Readers, Staged};
 
@@ -37,9 +39,9 @@ impl Blobs {
         self.store.interrupt();
     }
 
-    pub fn ensure_not_cancelled(&self) -> io::Result<()> {
+    pub fn ensure_not_cancelled(&self) -> Result<(), RemoteError> {
         if self.is_cancelled.load(Ordering::SeqCst) {
-            return Err(io::Error::new(io::ErrorKind::Interrupted, "interrupted"));
+            return Err(RemoteError::Cancelled);
         }
         Ok(())
     }
@@ -50,16 +52,16 @@ impl Blobs {
         &self,
         cache: &Cache,
         entry: &Entry,
-    ) -> io::Result<Result<Vec<(Blob, Staged)>, String>> {
+    ) -> Result<Result<Vec<(Blob, Staged)>, String>, RemoteError> {
         let mut wanted = entry.portable_blobs();
         wanted.retain(|blob| !cache.blob_is_intact(blob.digest));
         let mode = entry.readers().mode();
-        let received = parallel_map(&wanted, |&blob| {
+        let received = parallel_map(&wanted, |&blob| -> Result<_, RemoteError> {
             self.ensure_not_cancelled()?;
-            let staged = cache::receive(cache.blobs_dir(), blob, mode, |sink| {
+            let staged = receive_blob(cache.blobs_dir(), blob, mode, |sink| {
                 self.store.read_blob(&object_name(blob), blob.size, &mut |chunk| {
                     self.ensure_not_cancelled()?;
-                    sink(chunk)
+                    Ok(sink(chunk)?)
                 })
             })?;
             self.is_stored.lock().insert(blob.digest, staged.is_some());
@@ -81,7 +83,7 @@ impl Blobs {
         &self,
         cache: &Cache,
         entries: impl IntoIterator<Item = &'e Entry>,
-    ) -> io::Result<()> {
+    ) -> Result<(), RemoteError> {
         let mut blobs: Vec<(Blob, Readers)> = Vec::new();
         for entry in entries {
             let readers = entry.readers();
@@ -98,7 +100,7 @@ impl Blobs {
         // to everyone is no secret in another.
         blobs.sort_unstable_by_key(|&(blob, readers)| (blob.digest, Reverse(readers)));
         blobs.dedup_by_key(|(blob, _)| *blob);
-        parallel_map(&blobs, |&(blob, readers)| {
+        parallel_map(&blobs, |&(blob, readers)| -> Result<(), RemoteError> {
             self.ensure_not_cancelled()?;
             if !self.store_has(blob)? {
                 self.upload_blob(cache, blob, readers)?;
@@ -109,7 +111,7 @@ impl Blobs {
         Ok(())
     }
 
-    fn store_has(&self, blob: Blob) -> io::Result<bool> {
+    fn store_has(&self, blob: Blob) -> Result<bool, RemoteError> {
         let known = self.is_stored.lock().get(&blob.digest).copied();
         match known {
             Some(is_stored) => Ok(is_stored),
@@ -118,7 +120,7 @@ impl Blobs {
     }
 
     /// If the local copy is damaged, this fails before the last part is sent.
-    fn upload_blob(&self, cache: &Cache, blob: Blob, readers: Readers) -> io::Result<()> {
+    fn upload_blob(&self, cache: &Cache, blob: Blob, readers: Readers) -> Result<(), RemoteError> {
         let mut file = fs_err::File::open(cache.blob_path(blob.digest))?;
         let mut hasher = Hasher::default();
         let mut remaining = blob.size;
@@ -129,9 +131,27 @@ impl Blobs {
             hasher.stream(&part);
             remaining -= length as u64;
             if remaining == 0 && hasher.finish() != blob.digest {
-                return Err(io::Error::other(format!("`{}` is damaged", file.path().display())));
+                let message = format!("`{}` is damaged", file.path().display());
+                return Err(io::Error::other(message).into());
             }
             Ok(part)
         })
     }
+}
+
+/// [`cache::receive`] for a download that has an error type of its own.
+pub fn receive_blob<E: From<io::Error>>(
+    dir: &Path,
+    blob: Blob,
+    mode: u32,
+    download: impl FnOnce(Sink) -> Result<bool, E>,
+) -> Result<Option<Staged>, E> {
+    let mut download_error = None;
+    let received = cache::receive(dir, blob, mode, |sink| {
+        download(sink).map_err(|error| {
+            download_error = Some(error);
+            io::ErrorKind::Other.into()
+        })
+    });
+    received.map_err(|error| download_error.unwrap_or_else(|| error.into()))
 }

@@ -4,6 +4,7 @@
 mod address;
 mod blobs;
 mod connect;
+mod error;
 mod key;
 #[cfg(feature = "remote")]
 mod objects;
@@ -14,7 +15,10 @@ mod shared;
 mod store;
 
 pub use address::Address;
-pub use key::{Claim, ClaimError, ClaimOptions};
+#[cfg(feature = "reapi")]
+pub use blobs::receive_blob;
+pub use error::RemoteError;
+pub use key::{Claim, ClaimOptions};
 pub use parallel::parallel_map;
 pub use shared::{SharedCache, Upload};
 

@@ -1,16 +1,15 @@
 //! Runs blocking network calls on a few threads of their own, because they wait and do not compute.
 
-use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 const MAX_THREADS: usize = 8;
 
 /// Calls `work` for each item, several at a time, and returns the results in the items' order.
 /// After an error no further call begins.
-pub fn parallel_map<T: Sync, R: Send>(
+pub fn parallel_map<T: Sync, R: Send, E: Send>(
     items: &[T],
-    work: impl Fn(&T) -> io::Result<R> + Sync,
-) -> io::Result<Vec<R>> {
+    work: impl Fn(&T) -> Result<R, E> + Sync,
+) -> Result<Vec<R>, E> {
     let next = AtomicUsize::new(0);
     let work_through = || {
         let mut results = Vec::new();

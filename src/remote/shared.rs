@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 use super::address::Address;
 use super::blobs::Blobs;
 use super::connect::connect;
+use super::error::RemoteError;
 use super::store::Timeouts;
 use crate::cache::{self, Cache, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::Inputs;
 use crate::graph::Task;
-use crate::runs::RemoteFault;
 
 /// Their sum is the most time that a failing store can add to a run.
 const TIMEOUTS: Timeouts =
@@ -122,9 +122,9 @@ impl SharedCache {
                 return Ok(Some(stored));
             }
             Ok(Err(cause)) => self.warn_rejected(task, &cause),
-            Err(error) if RemoteFault::is(&error) => self.fail(&error),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
+            Err(RemoteError::Io(error)) => return Err(error),
+            Err(RemoteError::Cancelled) => {}
+            Err(error) => self.fail(&error),
         }
         Ok(None)
     }
@@ -137,18 +137,20 @@ impl SharedCache {
             return;
         }
         let Err(error) = self.try_upload(blobs, cache, upload) else { return };
-        if !RemoteFault::is(&error) {
-            tracing::debug!("the result {} is not shared: {error}", upload.key);
-        } else if error.kind() == io::ErrorKind::PermissionDenied {
-            // Credentials that may only read are common, and reading goes on with them.
-            self.writing.store(false, Ordering::SeqCst);
-            self.warn_once(&error, "nothing is stored there in this run");
-        } else {
-            self.fail(&error);
+        match error {
+            RemoteError::Io(_) | RemoteError::Cancelled => {
+                tracing::debug!("the result {} is not shared: {error}", upload.key);
+            }
+            RemoteError::Denied(_) => {
+                // Credentials that may only read are common, and reading goes on with them.
+                self.writing.store(false, Ordering::SeqCst);
+                self.warn_once(&error, "nothing is stored there in this run");
+            }
+            _ => self.fail(&error),
         }
     }
 
-    fn try_upload(&self, blobs: &Blobs, cache: &Cache, upload: Upload) -> io::Result<()> {
+    fn try_upload(&self, blobs: &Blobs, cache: &Cache, upload: Upload) -> Result<(), RemoteError> {
         let Upload { key, entry, is_new } = upload;
         if !is_new
             && (self.downloaded.lock().contains(&key) || blobs.store.exists(&object_name(key))?)
@@ -172,12 +174,12 @@ impl SharedCache {
         }
     }
 
-    fn fail(&self, error: &io::Error) {
+    fn fail(&self, error: &RemoteError) {
         self.warn_once(error, "the run goes on without it");
         self.disable();
     }
 
-    fn warn_once(&self, error: &io::Error, consequence: &str) {
+    fn warn_once(&self, error: &RemoteError, consequence: &str) {
         if !self.is_muted.swap(true, Ordering::SeqCst) {
             let warning =
                 format!("the remote cache {} failed: {error}; {consequence}", self.address);

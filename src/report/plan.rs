@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::text::{Paint, printable, table};
-use crate::engine::{Error, Forecast, Plan, Prepared, Question, Step};
+use crate::engine::{EngineError, Forecast, Plan, Prepared, Question, Step};
 
 pub(super) fn forecast_label(forecast: Forecast, paint: Paint) -> String {
     match forecast {
@@ -18,7 +18,12 @@ pub(super) fn forecast_label(forecast: Forecast, paint: Paint) -> String {
 }
 
 /// `refusal` is why the run itself would not start.
-pub fn text(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>, paint: Paint) -> String {
+pub fn text(
+    prepared: &Prepared,
+    plan: &Plan,
+    refusal: Option<&EngineError>,
+    paint: Paint,
+) -> String {
     let row = |step: &Step| {
         vec![
             forecast_label(step.forecast, paint),
@@ -34,14 +39,14 @@ pub fn text(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>, paint: Pa
     if let Some(error) = refusal {
         text += &format!(
             "{} {}\n",
-            paint.bad(format!("the run would exit {}:", error.exit as u8)),
-            printable(&error.message)
+            paint.bad(format!("the run would exit {}:", error.exit_code() as u8)),
+            printable(&error.to_string())
         );
     }
     text
 }
 
-pub fn json(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>) -> serde_json::Value {
+pub fn json(prepared: &Prepared, plan: &Plan, refusal: Option<&EngineError>) -> serde_json::Value {
     let run = &prepared.context.run;
     let step = |step: &Step| {
         json!({
@@ -58,7 +63,7 @@ pub fn json(prepared: &Prepared, plan: &Plan, refusal: Option<&Error>) -> serde_
     json!({
         "resumes": run.previous_run_id,
         "verdict": prepared.verdict(),
-        "refusal": refusal.map(|error| json!({"exit_code": error.exit as u8, "message": error.message})),
+        "refusal": refusal.map(|error| json!({"exit_code": error.exit_code() as u8, "message": error.to_string()})),
         "tasks": plan.steps.iter().map(step).collect::<Vec<_>>(),
         "in_doubt": doubts.collect::<Vec<_>>(),
     })

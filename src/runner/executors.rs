@@ -5,6 +5,7 @@ use std::io;
 
 use hashbrown::{HashMap, HashSet};
 
+use super::error::RunnerError;
 use super::header::Header;
 use super::interface::Runner;
 #[cfg(feature = "reapi")]
@@ -13,14 +14,14 @@ use super::slurm::Slurm;
 use super::stop::Stop;
 use crate::durable;
 use crate::remote::parallel_map;
-use crate::runs::{Executor, RemoteFault, Submission, Ticket, Workspace};
+use crate::runs::{Executor, Submission, Ticket, Workspace};
 
 /// `None` for the local machine. The executor is not contacted before the first job.
 pub fn runner_for(
     executor: &Executor,
     workspace: &Workspace,
     #[cfg_attr(not(feature = "reapi"), expect(unused_variables))] headers: &[Header],
-) -> io::Result<Option<Box<dyn Runner>>> {
+) -> Result<Option<Box<dyn Runner>>, RunnerError> {
     match executor {
         Executor::Local => Ok(None),
         Executor::Slurm => Ok(Some(Box::new(Slurm::new(workspace)?))),
@@ -31,7 +32,7 @@ pub fn runner_for(
         }
         #[cfg(not(feature = "reapi"))]
         Executor::Reapi { .. } => {
-            Err(RemoteFault::error("this weaver was built without the feature `reapi`"))
+            Err(RunnerError::Executor("this weaver was built without the feature `reapi`".into()))
         }
     }
 }
@@ -78,7 +79,7 @@ pub fn cancel_jobs(
     executor: &Executor,
     headers: &[Header],
     stop: &Stop,
-) -> io::Result<Vec<String>> {
+) -> Result<Vec<String>, RunnerError> {
     let mut runners = HashMap::new();
     for job in jobs {
         let headers = if job.executor == *executor { headers } else { &[] };
@@ -87,8 +88,9 @@ pub fn cancel_jobs(
             .or_insert_with(|| runner_for(&job.executor, workspace, headers));
     }
     let warnings = parallel_map(jobs, |job| {
-        let not_cancelled =
-            |error: &io::Error| format!("the job of `{}` was not cancelled: {error}", job.node_id);
+        let not_cancelled = |error: &RunnerError| {
+            format!("the job of `{}` was not cancelled: {error}", job.node_id)
+        };
         let runner = match &runners[&job.executor] {
             Ok(Some(runner)) => runner,
             Ok(None) => return Ok(None),
@@ -96,10 +98,10 @@ pub fn cancel_jobs(
         };
         match runner.cancel(&job.job, stop) {
             Ok(()) => Ok(None),
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(None),
+            Err(error) if error.is_interrupted() => Ok(None),
             Err(error) if runner.shares_workspace() => {
                 let record = workspace.submission_path(&job.node_id);
-                Err(RemoteFault::error(format!(
+                Err(RunnerError::Executor(format!(
                     "{}; if it is over, remove {}",
                     not_cancelled(&error),
                     record.display()

@@ -1,8 +1,7 @@
 //! The one trait through which the engine runs commands. A runner either starts local processes or
 //! submits jobs to an executor, and nothing here depends on which executor that is.
 
-use std::io;
-
+use super::error::RunnerError;
 use super::invocation::Invocation;
 use super::stop::Stop;
 use super::termination::Termination;
@@ -12,7 +11,8 @@ use crate::runs::{JobHandle, LogWriter};
 pub trait Runner: Sync {
     /// Runs the command and waits for it. An error means that weaver itself failed, or that the
     /// executor cannot be reached. Whatever goes wrong with the command is a `Termination`.
-    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination>;
+    fn run(&self, invocation: &Invocation, log: &mut LogWriter)
+    -> Result<Termination, RunnerError>;
 
     /// Stops the persistent workers of a batch that has no items left. Returns warnings about them.
     fn stop_workers(&self, _batch: &Task) -> Vec<String> {
@@ -32,7 +32,7 @@ pub trait Runner: Sync {
     }
 
     /// Cancels a job that an earlier run left. Afterwards that job cannot write to the workspace.
-    fn cancel(&self, _job: &JobHandle, _stop: &Stop) -> io::Result<()> {
+    fn cancel(&self, _job: &JobHandle, _stop: &Stop) -> Result<(), RunnerError> {
         Ok(())
     }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::stop::Stop;
 use crate::fingerprint::{FileVariables, Inputs, PathState, Secrets, Variable, as_variable};
 use crate::graph::{PathId, Size, Task};
+use crate::remote::RemoteError;
 use crate::runs::JobHandle;
 
 pub struct Invocation<'a> {
@@ -38,7 +39,7 @@ pub struct Invocation<'a> {
     pub notify: &'a dyn Fn(String),
     /// Makes a job's handle durable. A runner calls it before the job can start, and again once
     /// the executor has given the job an id.
-    pub record_job: &'a dyn Fn(&JobHandle) -> io::Result<()>,
+    pub record_job: &'a dyn Fn(&JobHandle) -> Result<(), RemoteError>,
 }
 
 impl Invocation<'_> {

@@ -15,6 +15,7 @@ use super::arguments::arguments;
 #[cfg(target_os = "linux")]
 use super::banner::BannerDetector;
 use super::direct;
+use super::error::RunnerError;
 use super::group::Group;
 use super::guardian::Guardian;
 use super::interface::Runner;
@@ -46,11 +47,15 @@ pub struct Local<'a> {
 }
 
 impl Runner for Local<'_> {
-    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
+    fn run(
+        &self,
+        invocation: &Invocation,
+        log: &mut LogWriter,
+    ) -> Result<Termination, RunnerError> {
         if runs_in_worker(invocation.task) {
-            self.run_in_worker(invocation, log)
+            Ok(self.run_in_worker(invocation, log)?)
         } else {
-            self.run_to_exit(invocation, log)
+            Ok(self.run_to_exit(invocation, log)?)
         }
     }
 

@@ -5,6 +5,7 @@ mod arguments;
 #[cfg(target_os = "linux")]
 mod banner;
 mod direct;
+mod error;
 mod exchange;
 mod executors;
 mod group;
@@ -24,6 +25,7 @@ mod supervise;
 mod termination;
 mod workers;
 
+pub use error::RunnerError;
 pub use exchange::{Exchange, take_handoff};
 pub use executors::{cancel_jobs, cancel_unrecorded_jobs, runner_for};
 pub use header::Header;

@@ -59,6 +59,16 @@ pub enum ErrorCode {
 }
 
 impl ErrorCode {
+    /// For an error in weaver's own reading or writing.
+    pub fn of_io(error: &std::io::Error) -> Self {
+        use std::io::ErrorKind::{Interrupted, QuotaExceeded, StorageFull};
+        match error.kind() {
+            StorageFull | QuotaExceeded => Self::DiskFull,
+            Interrupted => Self::Signal,
+            _ => Self::Io,
+        }
+    }
+
     pub fn class(self) -> FailureClass {
         match self {
             Self::TaskFailed
@@ -110,32 +120,10 @@ impl Failure {
     }
 }
 
-/// Inside an I/O error, it says that the cause is a server or the way to it.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct RemoteFault(pub String);
-
-impl RemoteFault {
-    pub fn error(message: impl Into<String>) -> std::io::Error {
-        std::io::Error::other(Self(message.into()))
-    }
-
-    pub fn is(error: &std::io::Error) -> bool {
-        error.get_ref().is_some_and(|inner| inner.is::<Self>())
-    }
-}
-
 /// An error in weaver's own reading or writing.
 impl From<std::io::Error> for Failure {
     fn from(error: std::io::Error) -> Self {
-        use std::io::ErrorKind::{Interrupted, QuotaExceeded, StorageFull};
-        let code = match error.kind() {
-            _ if RemoteFault::is(&error) => ErrorCode::Remote,
-            StorageFull | QuotaExceeded => ErrorCode::DiskFull,
-            Interrupted => ErrorCode::Signal,
-            _ => ErrorCode::Io,
-        };
-        Self::new(code, error.to_string())
+        Self::new(ErrorCode::of_io(&error), error.to_string())
     }
 }
 

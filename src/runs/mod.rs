@@ -38,7 +38,7 @@ pub use collect_line::{ItemId, collect_line, forget_id};
 pub use collect_manifest::CollectManifest;
 pub use earlier::EarlierRecords;
 pub use event::{Choice, Counts, Event, Outcome, Subject, TimedEvent};
-pub use failure::{ErrorCode, Failure, FailureClass, RemoteFault, file_failure};
+pub use failure::{ErrorCode, Failure, FailureClass, file_failure};
 pub use file_stem::FileStem;
 pub use flaky::FailedAttempt;
 pub use fsck::{Finding, check};

@@ -1,6 +1,5 @@
 //! What the actions of a run work with, once it is open.
 
-use std::io;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -12,7 +11,7 @@ use crate::engine::prepare::Prepared;
 use crate::graph::{Task, TaskId};
 use crate::resume::Answers;
 use crate::resume::Scope;
-use crate::runner::{Exchange, Local, Runner, Stop, runner_for};
+use crate::runner::{Exchange, Local, Runner, RunnerError, Stop, runner_for};
 use crate::runs::{CollectFile, Lock};
 
 pub struct ActiveRun<'c> {
@@ -43,7 +42,7 @@ impl<'c> ActiveRun<'c> {
         answers: &'c Answers<'c>,
         stop: &'c Stop,
         lock: &'c Lock,
-    ) -> io::Result<Self> {
+    ) -> Result<Self, RunnerError> {
         let context = &prepared.context;
         let request = context.request;
         let workspace = context.workspace();

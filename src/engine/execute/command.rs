@@ -17,7 +17,7 @@ use crate::engine::context::Context;
 use crate::fingerprint::{Fingerprint, Moment, PathState};
 use crate::graph::{PathId, Size, Task};
 use crate::resume::Why;
-use crate::runner::{AbnormalEnd, Invocation, Termination};
+use crate::runner::{AbnormalEnd, Invocation, RunnerError, Termination};
 use crate::runs::{Event, FileStem, JobHandle, LogWriter, RunDir, Ticket};
 
 /// An attempt's slot: the share of the machine, or of an executor's, that it may use.
@@ -53,7 +53,10 @@ pub struct EndedCommand {
 }
 
 /// With `reattach_to`, it waits for that job in place of starting the command.
-pub fn run_command(attempt: &Attempt, reattach_to: Option<&JobHandle>) -> io::Result<EndedCommand> {
+pub fn run_command(
+    attempt: &Attempt,
+    reattach_to: Option<&JobHandle>,
+) -> Result<EndedCommand, RunnerError> {
     let Attempt { active, task, grant, .. } = *attempt;
     let ActiveRun { context, journal, .. } = *active;
     let key = attempt.fingerprint.key;
@@ -61,14 +64,14 @@ pub fn run_command(attempt: &Attempt, reattach_to: Option<&JobHandle>) -> io::Re
     let job = RefCell::new(None);
     let record = |handle: &JobHandle| {
         journal.record_job(task, key, handle, &mut job.borrow_mut())?;
-        match &handle.id {
-            Some(id) if reattach_to.is_none_or(|reattach_to| reattach_to.id != handle.id) => {
-                let executor = context.request.executor.clone();
-                let job = id.clone();
-                journal.events.emit(Event::TaskSubmitted { subject: subject(), executor, job })
-            }
-            _ => Ok(()),
+        if let Some(id) = &handle.id
+            && reattach_to.is_none_or(|reattach_to| reattach_to.id != handle.id)
+        {
+            let executor = context.request.executor.clone();
+            let job = id.clone();
+            journal.events.emit(Event::TaskSubmitted { subject: subject(), executor, job })?;
         }
+        Ok(())
     };
     let invocation = Invocation {
         task,
@@ -120,7 +123,7 @@ fn invoke(
     invocation: &Invocation,
     key: Digest,
     log: &mut LogWriter,
-) -> io::Result<Termination> {
+) -> Result<Termination, RunnerError> {
     let task = invocation.task;
     let placement = match &active.executor {
         Some(executor) if invocation.reattach_to.is_some() => Placement::Executor(&**executor),

@@ -6,10 +6,11 @@ use super::active_run::ActiveRun;
 use crate::digest::Hasher;
 use crate::engine::finished::Finished;
 use crate::fingerprint::{Moment, first_change};
+use crate::remote::RemoteError;
 use crate::runs::{TimedEvent, forget_id};
 
 /// Returns the events to report, one for each task.
-pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> io::Result<Vec<TimedEvent>> {
+pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> Result<Vec<TimedEvent>, RemoteError> {
     // One stat of each input serves the whole group, because all of its commands have ended.
     let since =
         group.iter().map(|finished| finished.effect.since).max().unwrap_or_else(Moment::now);

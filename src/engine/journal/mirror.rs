@@ -6,11 +6,10 @@ use std::path::PathBuf;
 
 use crate::cache::Cache;
 use crate::digest::Digest;
-use crate::engine::error::{Error, Exit};
-use crate::engine::session::Session;
+use crate::engine::error::EngineError;
 use crate::graph::Task;
-use crate::remote::{Address, Claim, ClaimError, ClaimOptions};
-use crate::runs::{History, Run, Status};
+use crate::remote::{Claim, RemoteError};
+use crate::runs::Run;
 
 #[derive(Clone, Copy, Default)]
 pub struct Mirror<'g> {
@@ -40,14 +39,14 @@ impl Mirror<'_> {
         &self,
         cache: &Cache,
         entries: impl FnOnce() -> io::Result<Vec<Digest>>,
-    ) -> io::Result<bool> {
+    ) -> Result<bool, RemoteError> {
         let Some(claim) = self.claim else { return Ok(false) };
         claim.download_blobs(cache, &entries()?)?;
         Ok(true)
     }
 
     /// Makes these records durable on the remote as they are now, be that absent.
-    pub(super) fn put(&self, records: &[PathBuf]) -> io::Result<()> {
+    pub(super) fn put(&self, records: &[PathBuf]) -> Result<(), RemoteError> {
         match self.claim {
             Some(claim) if !records.is_empty() => claim.mirror(records),
             _ => Ok(()),
@@ -60,12 +59,12 @@ impl Mirror<'_> {
         cache: &Cache,
         entries: &[Digest],
         records: &[PathBuf],
-    ) -> io::Result<()> {
+    ) -> Result<(), RemoteError> {
         self.claim.map_or(Ok(()), |claim| claim.mirror_finished(cache, entries, records))
     }
 
     /// If another run may have taken over the key: what to tell the person, and the cause.
-    pub fn loss(&self) -> Option<(&'static str, io::Error)> {
+    pub fn loss(&self) -> Option<(&'static str, RemoteError)> {
         Some(("the loss of its run key", self.claim?.ensure_held().err()?))
     }
 
@@ -81,7 +80,7 @@ impl Mirror<'_> {
         &self,
         previous: &Run,
         mut tasks: impl Iterator<Item = &'t Task>,
-    ) -> Result<(), Error> {
+    ) -> Result<(), EngineError> {
         if let Some(key) = previous.run_key.as_deref()
             && self.run_key != Some(key)
             && let Some(task) = tasks.find(|task| !task.options.idempotent)
@@ -90,31 +89,9 @@ impl Mirror<'_> {
                 "cannot resume: run {} has the run key `{key}`, and outside that `{}` could run twice",
                 previous.run_id, task.name
             );
-            return Err(Error::new(Exit::Refused, message)
-                .hint("give that --run-key and its --remote, or start afresh with --no-resume"));
+            let hint = "give that --run-key and its --remote, or start afresh with --no-resume";
+            return Err(EngineError::refused(message, hint));
         }
         Ok(())
     }
-}
-
-/// Claims a run key, and makes its earlier runs the workspace's own.
-pub fn join_run_key(
-    session: &mut Session,
-    address: &Address,
-    options: &ClaimOptions,
-    cache: &Cache,
-) -> Result<Claim, Error> {
-    session.validate()?;
-    let claim = Claim::acquire(address, options, &session.history, session.lock.identity()?)?;
-    session.run_id = claim.run_id;
-    session.lock.announce(&session.run_id.to_string())?;
-    let imported = claim.import(cache).map_err(ClaimError::Record)?;
-    session.warnings.extend(imported.warnings);
-    session.history = History::list(session.workspace())?;
-    for mut run in imported.runs {
-        if run.status == Status::Running {
-            session.history.close_crashed(&mut run)?;
-        }
-    }
-    Ok(claim)
 }

@@ -3,6 +3,7 @@
 
 mod checkpoint;
 mod events;
+mod markers;
 pub mod mirror;
 mod once;
 mod writer;

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::checkpoint::{new_checkpoint, reused_checkpoint};
 use super::events::{Events, Topic};
+use super::markers::{MarkerWriter, remove_all};
 use super::once::{self, Editors, SuccessRecords};
 use crate::digest::Digest;
 use crate::durable::{self, Commit};
@@ -18,6 +19,7 @@ use crate::engine::error::Exit;
 use crate::engine::finished::Finished;
 use crate::engine::observer::Observer;
 use crate::graph::Task;
+use crate::remote::RemoteError;
 use crate::runs::{
     Event, Failure, FileStem, Invalidation, JobHandle, Ledger, Markers, Receipt, Record, Roster,
     Run, Start, Submission, Ticket, TimedEvent, Version, Workspace, register_workspace,
@@ -27,8 +29,7 @@ pub struct Journal<'c> {
     pub events: Events<'c>,
     pub context: &'c Context<'c>,
     workspace: &'c Workspace,
-    /// The folders of markers that are known to be durable.
-    marker_folders: Mutex<Vec<PathBuf>>,
+    markers: MarkerWriter,
     once_editors: Mutex<Editors>,
 }
 
@@ -47,13 +48,13 @@ impl<'c> Journal<'c> {
             events: Events::new(context, observer),
             context,
             workspace: context.workspace(),
-            marker_folders: Mutex::default(),
+            markers: MarkerWriter::default(),
             once_editors: Mutex::default(),
         }
     }
 
     /// Makes a group of finished tasks durable, and returns the event that reports each.
-    pub fn commit(&self, group: &mut [Finished]) -> io::Result<Vec<TimedEvent>> {
+    pub fn commit(&self, group: &mut [Finished]) -> Result<Vec<TimedEvent>, RemoteError> {
         let context = self.context;
         let mut commit = Commit::default();
 
@@ -147,7 +148,7 @@ impl<'c> Journal<'c> {
                 once::follow_edits(context, &mut self.once_editors.lock(), finished)
             {
                 let path = self.workspace.success_path(key);
-                self.put_marker(&path, &success, commit)?;
+                self.markers.put(&path, &success, commit)?;
                 paths.push(path);
             }
         }
@@ -164,7 +165,7 @@ impl<'c> Journal<'c> {
             self.events.warn_once(name, Topic::MissingEdits, message)?;
         }
         for key in missing {
-            self.put_marker(&self.workspace.success_path(key), &success, commit)?;
+            self.markers.put(&self.workspace.success_path(key), &success, commit)?;
         }
         paths.extend(success.keys.iter().map(|&key| self.workspace.success_path(key)));
         if has_stale_start {
@@ -175,21 +176,8 @@ impl<'c> Journal<'c> {
         Ok(())
     }
 
-    /// One thread makes a marker's folder, and no other goes on before that is durable.
-    fn put_marker(&self, path: &Path, marker: &impl Record, commit: &mut Commit) -> io::Result<()> {
-        if let Some(folder) = path.parent() {
-            let mut durable_folders = self.marker_folders.lock();
-            if !durable_folders.iter().any(|it| it == folder) {
-                durable::create_dir(folder)?;
-                folder.ancestors().skip(1).take(2).try_for_each(durable::sync_path)?;
-                durable_folders.push(folder.to_owned());
-            }
-        }
-        commit.put(path, &marker.encode())
-    }
-
     /// Before the command of a task that must not run twice.
-    pub fn record_start(&self, task: &Task, key: Digest) -> io::Result<()> {
+    pub fn record_start(&self, task: &Task, key: Digest) -> Result<(), RemoteError> {
         self.record_start_after(task, key, Commit::default(), Vec::new())
     }
 
@@ -200,18 +188,18 @@ impl<'c> Journal<'c> {
         key: Digest,
         mut commit: Commit,
         mut records: Vec<PathBuf>,
-    ) -> io::Result<()> {
+    ) -> Result<(), RemoteError> {
         let context = self.context;
         if let Some((other_key, doubt)) = once::doubt_to_keep(context, task, key) {
             let path = self.workspace.success_path(other_key);
-            self.put_marker(&path, &doubt, &mut commit)?;
+            self.markers.put(&path, &doubt, &mut commit)?;
             records.push(path);
         }
         commit.barrier();
         let run = &context.run;
         let start = Start::new(&task.name, context.declared_name(task), run.run_id, run.lineage);
         let path = self.workspace.start_path(&task.name);
-        self.put_marker(&path, &start.with_key(task.options.once.then_some(key)), &mut commit)?;
+        self.markers.put(&path, &start.with_key(task.options.once.then_some(key)), &mut commit)?;
         commit.finish()?;
         records.push(path.clone());
         let mirrored = context.mirror.put(&records);
@@ -230,7 +218,7 @@ impl<'c> Journal<'c> {
         key: Digest,
         job: &JobHandle,
         recorded: &mut Option<Ticket>,
-    ) -> io::Result<()> {
+    ) -> Result<(), RemoteError> {
         let context = self.context;
         let submission = Submission {
             schema_version: Version,
@@ -244,7 +232,7 @@ impl<'c> Journal<'c> {
         };
         let path = self.workspace.submission_path(&task.name);
         let mut commit = Commit::default();
-        self.put_marker(&path, &submission, &mut commit)?;
+        self.markers.put(&path, &submission, &mut commit)?;
         let is_first = recorded.replace(job.ticket.clone()).is_none();
         if is_first && context.records.needs_start_record(task) {
             return self.record_start_after(task, key, commit, vec![path]);
@@ -254,17 +242,17 @@ impl<'c> Journal<'c> {
     }
 
     /// Removes the record of a job that is over.
-    pub fn forget_job(&self, job: &Submission) -> io::Result<()> {
+    pub fn forget_job(&self, job: &Submission) -> Result<(), RemoteError> {
         self.remove_job(job, Vec::new())
     }
 
     /// The same for one that never ran, whose task is therefore in no doubt.
-    pub fn forget_job_and_start(&self, job: &Submission) -> io::Result<()> {
+    pub fn forget_job_and_start(&self, job: &Submission) -> Result<(), RemoteError> {
         let start = self.workspace.start_path(&job.node_id);
         self.remove_job(job, if start.exists() { vec![start] } else { Vec::new() })
     }
 
-    fn remove_job(&self, job: &Submission, mut records: Vec<PathBuf>) -> io::Result<()> {
+    fn remove_job(&self, job: &Submission, mut records: Vec<PathBuf>) -> Result<(), RemoteError> {
         records.push(self.workspace.submission_path(&job.node_id));
         remove_all(&records)?;
         self.context.records.jobs.remove(&job.node_id);
@@ -284,7 +272,7 @@ impl<'c> Journal<'c> {
         Ok(())
     }
 
-    pub fn record_failed_attempt(&self, attempt: FailedAttemptRecords) -> io::Result<()> {
+    pub fn record_failed_attempt(&self, attempt: FailedAttemptRecords) -> Result<(), RemoteError> {
         let FailedAttemptRecords { receipt, removes_start, removes_job } = attempt;
         let dir = self.context.run_dir();
         let name = &receipt.node_id;
@@ -327,7 +315,7 @@ impl<'c> Journal<'c> {
             commit.sync_folder(folder);
         }
         commit.barrier();
-        self.put_marker(&self.workspace.roster_path(&roster.node_id), roster, &mut commit)?;
+        self.markers.put(&self.workspace.roster_path(&roster.node_id), roster, &mut commit)?;
         commit.finish()
     }
 
@@ -335,13 +323,13 @@ impl<'c> Journal<'c> {
     pub fn record_invalidations(&self, names: &[String]) -> io::Result<()> {
         let mut commit = Commit::default();
         for start in &self.context.records.unwritten_starts {
-            self.put_marker(&self.workspace.start_path(&start.node_id), start, &mut commit)?;
+            self.markers.put(&self.workspace.start_path(&start.node_id), start, &mut commit)?;
         }
         commit.finish()?;
         Invalidation::write_all(self.workspace, names, self.context.history.newest())
     }
 
-    pub fn abort_earlier_run(&self, run: &mut Run) -> io::Result<()> {
+    pub fn abort_earlier_run(&self, run: &mut Run) -> Result<(), RemoteError> {
         self.context.history.close_aborted(run)?;
         self.mirror_ending(run)
     }
@@ -387,7 +375,7 @@ impl<'c> Journal<'c> {
     }
 
     /// Gives the mirror the run's record, and what this workspace alone may know of its lineage.
-    pub fn publish_opening(&self, run: &Run) -> io::Result<()> {
+    pub fn publish_opening(&self, run: &Run) -> Result<(), RemoteError> {
         let Markers { invalidated, started } = &self.context.records.markers;
         let mut records = vec![self.context.run_dir().record()];
         records.extend(run.snapshot_id.map(|id| self.workspace.snapshot(id)));
@@ -402,7 +390,12 @@ impl<'c> Journal<'c> {
     }
 
     /// Writes how the run ended. `last` is its last event.
-    pub fn close(&self, run: &Run, failure: Option<&Failure>, last: &TimedEvent) -> io::Result<()> {
+    pub fn close(
+        &self,
+        run: &Run,
+        failure: Option<&Failure>,
+        last: &TimedEvent,
+    ) -> Result<(), RemoteError> {
         let mut commit = Commit::default();
         let ledger = self.events.ledger()?;
         let appended = ledger.append([last]);
@@ -416,7 +409,7 @@ impl<'c> Journal<'c> {
         self.mirror_ending(run)
     }
 
-    fn mirror_ending(&self, run: &Run) -> io::Result<()> {
+    fn mirror_ending(&self, run: &Run) -> Result<(), RemoteError> {
         let dir = self.workspace.run(run.run_id);
         self.context.mirror.put(&[dir.failure(), dir.record()])
     }
@@ -435,7 +428,7 @@ impl<'c> Journal<'c> {
 
     /// Once a lineage has completed, the tasks that it finished may run again in another. So may
     /// those whose doubt has been answered.
-    pub fn forget_starts(&self, is_answered: impl Fn(&str) -> bool) -> io::Result<()> {
+    pub fn forget_starts(&self, is_answered: impl Fn(&str) -> bool) -> Result<(), RemoteError> {
         let mut records = Vec::new();
         for (stem, marker) in Markers::read(self.workspace).unwrap_or_default().started {
             let Some(start) = marker.intact() else { continue };
@@ -448,12 +441,4 @@ impl<'c> Journal<'c> {
         remove_all(&records)?;
         self.context.mirror.put(&records)
     }
-}
-
-fn remove_all(records: &[PathBuf]) -> io::Result<()> {
-    let mut commit = Commit::default();
-    for path in records {
-        commit.remove(path.clone());
-    }
-    commit.finish()
 }

@@ -2,7 +2,6 @@
 //! whatever may is returned as `Work` for a thread, and comes back as a `Done`.
 
 use std::collections::VecDeque;
-use std::io;
 use std::time::{Duration, Instant};
 
 use super::commits::CommitQueue;
@@ -14,7 +13,7 @@ use crate::engine::ending::Ending;
 use crate::engine::execute::{self, ActiveRun, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::graph::Task;
-use crate::remote::{SharedCache, Upload};
+use crate::remote::{RemoteError, SharedCache, Upload};
 use crate::resume::Scope;
 use crate::runs::{Event, Failure, Outcome, TimedEvent};
 
@@ -38,7 +37,7 @@ pub enum Done<'c> {
     Attempted(ActionId, Result<Finished<'c>, Unfinished>),
     Expanded(ActionId, Result<Expanded<'c>, Failure>),
     Collected(ActionId, Result<Finished<'c>, Unfinished>),
-    Committed(Vec<ActionId>, Vec<Finished<'c>>, io::Result<Vec<TimedEvent>>),
+    Committed(Vec<ActionId>, Vec<Finished<'c>>, Result<Vec<TimedEvent>, RemoteError>),
     Uploaded,
     Panicked(Failure),
 }

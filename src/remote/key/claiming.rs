@@ -1,7 +1,6 @@
 //! Claims a run key's next number, once the run that holds the last one has ended or crashed. Ages
 //! are measured by the store's own clock, so the machines' clocks need not agree.
 
-use std::io;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -11,6 +10,7 @@ use super::heartbeat::HeartbeatRecord;
 use super::key_store::KeyStore;
 use crate::digest::Digest;
 use crate::graph::Span;
+use crate::remote::error::RemoteError;
 use crate::remote::store::Timeouts;
 use crate::runs::{History, Record, RecordError, RunId, Version};
 
@@ -31,20 +31,6 @@ impl ClaimOptions<'_> {
     pub(super) fn store_timeouts(&self) -> Timeouts {
         let retry = (self.stale_after / 4).clamp(Duration::from_secs(1), Duration::from_secs(30));
         Timeouts { retry, stall: retry.max(Duration::from_secs(5)) }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum ClaimError {
-    #[error("the run key `{key}` is held by {holder}, which is alive")]
-    Held { key: String, holder: String },
-    #[error(transparent)]
-    Record(#[from] RecordError),
-}
-
-impl From<io::Error> for ClaimError {
-    fn from(error: io::Error) -> Self {
-        Self::Record(error.into())
     }
 }
 
@@ -73,9 +59,9 @@ pub fn claim_next(
     options: &ClaimOptions,
     history: &History,
     lock: Digest,
-) -> Result<Claimed, ClaimError> {
+) -> Result<Claimed, RemoteError> {
     let read_claim = |number| key_store.read::<Claimant>(&key_store.claim_name(number));
-    let held_by = |holder: Option<Claimant>| ClaimError::Held {
+    let held_by = |holder: Option<Claimant>| RemoteError::KeyHeld {
         key: key_store.key.clone(),
         holder: holder.map_or("another run".into(), |holder| format!("run {}", holder.run_id)),
     };
@@ -119,11 +105,11 @@ fn wait_for_end(
     number: u32,
     run: RunId,
     options: &ClaimOptions,
-) -> Result<bool, RecordError> {
+) -> Result<bool, RemoteError> {
     let store = &key_store.store;
     let heartbeat_name = key_store.heartbeat_name(number);
     let read_heartbeat = || match key_store.read::<HeartbeatRecord>(&heartbeat_name) {
-        Err(RecordError::Damaged { .. }) => Ok(None),
+        Err(RemoteError::Record(RecordError::Damaged { .. })) => Ok(None),
         result => result,
     };
     let first = read_heartbeat()?;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::ownership::Ownership;
+use crate::remote::error::RemoteError;
 use crate::runs::{Record, Version};
 
 const MAX_INTERVAL: Duration = Duration::from_secs(2);
@@ -71,7 +72,7 @@ fn send_heartbeats(ownership: &Ownership, stale_after: Duration, running: &Recei
     }
 }
 
-fn send(ownership: &Ownership, heartbeat: HeartbeatRecord) -> io::Result<()> {
+fn send(ownership: &Ownership, heartbeat: HeartbeatRecord) -> Result<(), RemoteError> {
     let key_store = &ownership.key_store;
     key_store.store.put(&key_store.heartbeat_name(ownership.number), heartbeat.encode())?;
     if heartbeat.ended { Ok(()) } else { ownership.check_for_successor() }

@@ -12,6 +12,7 @@ use super::segment::{Change, Segment, SegmentKind};
 use crate::cache::{Cache, StoredEntry};
 use crate::digest::Digest;
 use crate::durable::{self, Commit, Staged};
+use crate::remote::error::RemoteError;
 use crate::remote::parallel::parallel_map;
 use crate::runs::{Record, RecordError, Run, RunId, Workspace};
 
@@ -64,7 +65,7 @@ impl<'a> Importer<'a> {
     }
 
     /// Imports the runs that claimed a number below `number`.
-    pub fn import_before(mut self, number: u32) -> Result<Imported, RecordError> {
+    pub fn import_before(mut self, number: u32) -> Result<Imported, RemoteError> {
         for run in self.missing_runs(number)? {
             self.cache.prepare()?;
             self.replay(&run)?;
@@ -87,7 +88,7 @@ impl<'a> Importer<'a> {
 
     /// The key's runs since the latest that the workspace has, oldest first. That one has imported
     /// the runs before it, or was imported with them.
-    fn missing_runs(&self, below: u32) -> Result<Vec<Claimed>, RecordError> {
+    fn missing_runs(&self, below: u32) -> Result<Vec<Claimed>, RemoteError> {
         let mut missing = Vec::new();
         for number in (0..below).rev() {
             let claim = self.key_store.read(&self.key_store.claim_name(number))?;
@@ -107,7 +108,7 @@ impl<'a> Importer<'a> {
     }
 
     /// Applies one run's mirror.
-    fn replay(&mut self, run: &Claimed) -> Result<(), RecordError> {
+    fn replay(&mut self, run: &Claimed) -> Result<(), RemoteError> {
         let _lease = self.cache.lease()?;
         let folder = self.key_store.mirror_folder(run.number);
         let names = self.key_store.store.list(&folder)?;
@@ -130,7 +131,7 @@ impl<'a> Importer<'a> {
         &mut self,
         names: &[String],
         ledger: &mut Staged,
-    ) -> Result<Changes, RecordError> {
+    ) -> Result<Changes, RemoteError> {
         let key_store = self.key_store;
         let mut changes = Changes::default();
         for (name, bytes) in
@@ -145,7 +146,7 @@ impl<'a> Importer<'a> {
                     self.warnings.push(format!("{error}; the results in it are lost"));
                     continue;
                 }
-                Err(error) => return Err(error),
+                Err(error) => return Err(error.into()),
             };
             for (change, content) in segment.changes() {
                 match change {

@@ -1,14 +1,14 @@
 //! The objects of one run key in the store. All are under `keys/<digest>/`, and the nth run under
 //! the key writes only those with the number n, apart from the clock.
 
-use std::io;
 use std::sync::Arc;
 
 use crate::digest::Hasher;
 use crate::remote::address::Address;
 use crate::remote::connect::connect;
+use crate::remote::error::RemoteError;
 use crate::remote::store::{Store, Timeouts};
-use crate::runs::{Record, RecordError, RemoteFault};
+use crate::runs::Record;
 
 pub struct KeyStore {
     pub store: Arc<dyn Store>,
@@ -19,9 +19,9 @@ pub struct KeyStore {
 }
 
 impl KeyStore {
-    pub fn connect(address: &Address, key: &str, timeouts: Timeouts) -> io::Result<Self> {
+    pub fn connect(address: &Address, key: &str, timeouts: Timeouts) -> Result<Self, RemoteError> {
         let store = connect(address, timeouts)
-            .map_err(|error| RemoteFault::error(format!("{address}: {error}")))?;
+            .map_err(|error| RemoteError::Store(format!("{address}: {error}")))?;
         Ok(Self {
             store: store.into(),
             key: key.to_owned(),
@@ -57,17 +57,17 @@ impl KeyStore {
         format!("{}/{name}", self.address)
     }
 
-    pub fn read<T: Record>(&self, name: &str) -> Result<Option<T>, RecordError> {
+    pub fn read<T: Record>(&self, name: &str) -> Result<Option<T>, RemoteError> {
         let Some(bytes) = self.store.get(name)? else { return Ok(None) };
-        T::decode(self.url_of(name).as_ref(), &bytes).map(Some)
+        Ok(Some(T::decode(self.url_of(name).as_ref(), &bytes)?))
     }
 
-    /// Adds the address and the run key to a failure of the store. A local error stays as it is.
-    pub fn add_context(&self, error: io::Error) -> io::Error {
-        if !RemoteFault::is(&error) {
+    /// Adds the address and the run key to a failure of the store. Any other error stays as it is.
+    pub fn add_context(&self, error: RemoteError) -> RemoteError {
+        if !matches!(error, RemoteError::Store(_) | RemoteError::Denied(_)) {
             return error;
         }
-        RemoteFault::error(format!(
+        RemoteError::Store(format!(
             "the remote {}, which holds the run key `{}`, failed: {error}",
             self.address, self.key
         ))

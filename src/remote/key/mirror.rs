@@ -13,7 +13,8 @@ use super::segment::{Segment, SegmentKind};
 use crate::cache::StoredEntry;
 use crate::digest::Digest;
 use crate::durable::if_present;
-use crate::runs::{RemoteFault, RunId, Workspace};
+use crate::remote::error::RemoteError;
+use crate::runs::{RunId, Workspace};
 
 /// How much of the end of a failed attempt's log is mirrored.
 const LOG_TAIL: u64 = 64 << 10;
@@ -43,7 +44,7 @@ struct Position {
 struct PendingRecords {
     paths: Vec<PathBuf>,
     /// How writing that segment went, for every thread that has added to it.
-    outcome: Arc<OnceLock<io::Result<()>>>,
+    outcome: Arc<OnceLock<Result<(), RemoteError>>>,
 }
 
 impl Mirror {
@@ -65,7 +66,7 @@ impl Mirror {
     }
 
     /// A group commit: the threads that arrive while a segment is being written share the next one.
-    pub fn write_records(&self, records: &[PathBuf]) -> io::Result<()> {
+    pub fn write_records(&self, records: &[PathBuf]) -> Result<(), RemoteError> {
         let outcome = {
             let mut pending = self.pending.lock();
             pending.paths.extend_from_slice(records);
@@ -79,8 +80,12 @@ impl Mirror {
         match written {
             Ok(()) => Ok(()),
             // Each thread needs its own copy, and an `io::Error` cannot be cloned.
-            Err(error) if RemoteFault::is(error) => Err(RemoteFault::error(error.to_string())),
-            Err(error) => Err(io::Error::new(error.kind(), error.to_string())),
+            Err(RemoteError::Io(error)) => {
+                Err(io::Error::new(error.kind(), error.to_string()).into())
+            }
+            Err(RemoteError::Cancelled) => Err(RemoteError::Cancelled),
+            Err(RemoteError::KeyLost(cause)) => Err(RemoteError::KeyLost(cause.clone())),
+            Err(error) => Err(RemoteError::Store(error.to_string())),
         }
     }
 
@@ -89,7 +94,7 @@ impl Mirror {
         &self,
         results: &[Box<StoredEntry>],
         records: &[PathBuf],
-    ) -> io::Result<()> {
+    ) -> Result<(), RemoteError> {
         let mut segment = Segment::default();
         for stored in results {
             if !self.imported_results.lock().contains(&Digest::of(stored.bytes())) {
@@ -104,7 +109,7 @@ impl Mirror {
         kind: SegmentKind,
         mut segment: Segment,
         records: &[PathBuf],
-    ) -> io::Result<()> {
+    ) -> Result<(), RemoteError> {
         self.ownership.ensure_held()?;
         for path in records {
             let name = path.strip_prefix(self.workspace.dir()).unwrap_or(path);

@@ -16,7 +16,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use self::claiming::{ClaimError, ClaimOptions};
+pub use self::claiming::ClaimOptions;
 use self::claiming::{Claimed, claim_next};
 use self::heartbeat::Heartbeat;
 use self::import::{Imported, Importer};
@@ -25,10 +25,11 @@ use self::mirror::Mirror;
 use self::ownership::Ownership;
 use super::address::Address;
 use super::blobs::Blobs;
+use super::error::RemoteError;
 use super::parallel::parallel_map;
 use crate::cache::Cache;
 use crate::digest::Digest;
-use crate::runs::{History, RecordError, RunId, Workspace};
+use crate::runs::{History, RunId, Workspace};
 
 /// This run's hold on a run key. Dropping it tells the next run that it need not wait.
 pub struct Claim {
@@ -47,13 +48,10 @@ impl Claim {
         options: &ClaimOptions,
         history: &History,
         lock: Digest,
-    ) -> Result<Self, ClaimError> {
+    ) -> Result<Self, RemoteError> {
         let key_store = KeyStore::connect(address, options.key, options.store_timeouts())?;
-        let Claimed { number, run_id } =
-            claim_next(&key_store, options, history, lock).map_err(|error| match error {
-                ClaimError::Record(RecordError::Io(error)) => key_store.add_context(error).into(),
-                error => error,
-            })?;
+        let Claimed { number, run_id } = claim_next(&key_store, options, history, lock)
+            .map_err(|error| key_store.add_context(error))?;
         let blobs = Blobs::new(key_store.store.clone());
         let ownership = Arc::new(Ownership::new(key_store, number));
         Ok(Self {
@@ -67,7 +65,7 @@ impl Claim {
     }
 
     /// Fails once the key is, or may be, another run's.
-    pub fn ensure_held(&self) -> io::Result<()> {
+    pub fn ensure_held(&self) -> Result<(), RemoteError> {
         self.ownership.ensure_held()
     }
 
@@ -77,22 +75,19 @@ impl Claim {
 
     /// Copies the key's earlier runs into the workspace, and their results into the cache. The
     /// results' blobs stay on the remote until `download_blobs` is called.
-    pub fn import(&self, cache: &Cache) -> Result<Imported, RecordError> {
+    pub fn import(&self, cache: &Cache) -> Result<Imported, RemoteError> {
         let key_store = &self.ownership.key_store;
         let importer = Importer::new(key_store, &self.mirror, &self.workspace, cache);
-        importer.import_before(self.ownership.number).map_err(|error| match error {
-            RecordError::Io(error) => key_store.add_context(error).into(),
-            error => error,
-        })
+        importer.import_before(self.ownership.number).map_err(|error| key_store.add_context(error))
     }
 
     /// Downloads the blobs of imported results. A result with a blob that is missing or damaged on
     /// the remote stays without its blobs.
-    pub fn download_blobs(&self, cache: &Cache, results: &[Digest]) -> io::Result<()> {
+    pub fn download_blobs(&self, cache: &Cache, results: &[Digest]) -> Result<(), RemoteError> {
         let download = |&id: &Digest| {
             let Some(stored) = cache.lookup(id).hit() else { return Ok(()) };
             match self.blobs.download(cache, &stored.entry)? {
-                Ok(staged) if !staged.is_empty() => cache.admit(staged, &[]),
+                Ok(staged) if !staged.is_empty() => Ok(cache.admit(staged, &[])?),
                 _ => Ok(()),
             }
         };
@@ -104,7 +99,7 @@ impl Claim {
     }
 
     /// Makes these files of `.weaver/` durable on the remote as they are now, present or absent.
-    pub fn mirror(&self, records: &[PathBuf]) -> io::Result<()> {
+    pub fn mirror(&self, records: &[PathBuf]) -> Result<(), RemoteError> {
         self.mirror.write_records(records)
     }
 
@@ -115,7 +110,7 @@ impl Claim {
         cache: &Cache,
         results: &[Digest],
         records: &[PathBuf],
-    ) -> io::Result<()> {
+    ) -> Result<(), RemoteError> {
         self.ownership.ensure_held()?;
         let read = |&id: &Digest| {
             let gone = || io::Error::other(format!("the result {id:.12} has left the cache"));

@@ -1,12 +1,10 @@
 //! Whether this run still owns its run key. The heartbeat and the mirror both find out, and share
 //! what they know here. A key that has been lost is never regained.
 
-use std::io;
-
 use parking_lot::Mutex;
 
 use super::key_store::KeyStore;
-use crate::runs::RemoteFault;
+use crate::remote::error::RemoteError;
 
 pub struct Ownership {
     pub key_store: KeyStore,
@@ -22,7 +20,7 @@ impl Ownership {
     }
 
     /// Asks the store whether another run has claimed the next number. If so, the key is lost.
-    pub fn check_for_successor(&self) -> io::Result<()> {
+    pub fn check_for_successor(&self) -> Result<(), RemoteError> {
         let key_store = &self.key_store;
         if key_store.store.exists(&key_store.claim_name(self.number + 1))? {
             self.mark_lost(format!("another run has taken over the run key `{}`", key_store.key));
@@ -35,9 +33,9 @@ impl Ownership {
     }
 
     /// Fails if the key has been marked as lost. It does not ask the store.
-    pub fn ensure_held(&self) -> io::Result<()> {
+    pub fn ensure_held(&self) -> Result<(), RemoteError> {
         match &*self.lost_because.lock() {
-            Some(cause) => Err(RemoteFault::error(cause.clone())),
+            Some(cause) => Err(RemoteError::KeyLost(cause.clone())),
             None => Ok(()),
         }
     }

@@ -1,7 +1,6 @@
 //! Sets up `object_store` for an address, with the credentials that the environment has for it.
 
 use std::ffi::OsString;
-use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -17,10 +16,10 @@ use object_store::{BackoffConfig, ObjectStore, RetryConfig};
 use super::error;
 use super::transport::Transport;
 use crate::remote::address::{Address, Scheme};
+use crate::remote::error::RemoteError;
 use crate::remote::store::Timeouts;
-use crate::runs::RemoteFault;
 
-pub fn open(address: &Address, timeouts: Timeouts) -> io::Result<Box<dyn ObjectStore>> {
+pub fn open(address: &Address, timeouts: Timeouts) -> Result<Box<dyn ObjectStore>, RemoteError> {
     let retry = RetryConfig {
         backoff: BackoffConfig {
             init_backoff: Duration::from_millis(100),
@@ -56,9 +55,9 @@ pub fn open(address: &Address, timeouts: Timeouts) -> io::Result<Box<dyn ObjectS
 }
 
 /// `object_store` panics as it signs a request whose URL or headers are not valid.
-fn validate_aws_variables(bucket: &str) -> io::Result<()> {
+fn validate_aws_variables(bucket: &str) -> Result<(), RemoteError> {
     if !bucket.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte)) {
-        return Err(RemoteFault::error(format!("`{bucket}` is not the name of a bucket")));
+        return Err(RemoteError::Store(format!("`{bucket}` is not the name of a bucket")));
     }
     let is_word = |value: &str| value.bytes().all(|byte| byte.is_ascii_graphic());
     let is_url = |value: &str| {
@@ -79,13 +78,13 @@ fn validate_aws_variables(bucket: &str) -> io::Result<()> {
             _ if name.starts_with("AWS_ENDPOINT") && !is_url(&value) => "is not an http(s):// URL",
             _ => continue,
         };
-        return Err(RemoteFault::error(format!("{name} {problem}")));
+        return Err(RemoteError::Store(format!("{name} {problem}")));
     }
     Ok(())
 }
 
 /// The `Authorization` header: from the URL, or else from the `WEAVER_REMOTE_*` variables.
-fn authorization(address: &Address) -> io::Result<Option<HeaderValue>> {
+fn authorization(address: &Address) -> Result<Option<HeaderValue>, RemoteError> {
     let variable = |name| std::env::var(name).ok().filter(|value| !value.trim().is_empty());
     let basic = |pair: &[u8]| format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(pair));
     let value = match (&address.credentials, variable("WEAVER_REMOTE_TOKEN")) {
@@ -101,7 +100,7 @@ fn authorization(address: &Address) -> io::Result<Option<HeaderValue>> {
         }
     };
     let mut value = HeaderValue::try_from(value)
-        .map_err(|_| RemoteFault::error("WEAVER_REMOTE_TOKEN holds a line break"))?;
+        .map_err(|_| RemoteError::Store("WEAVER_REMOTE_TOKEN holds a line break".into()))?;
     value.set_sensitive(true);
     Ok(Some(value))
 }

@@ -1,7 +1,6 @@
 //! Lets code that blocks wait for a store's async requests. Every wait can be interrupted, and every
 //! request has a time limit: the HTTP transport's, or for a folder the one that is set here.
 
-use std::io;
 use std::time::Duration;
 
 use tokio::runtime::Runtime;
@@ -9,7 +8,7 @@ use tokio::sync::Notify;
 
 use super::error;
 use crate::graph::Span;
-use crate::runs::RemoteFault;
+use crate::remote::error::RemoteError;
 
 pub struct Blocking {
     pub runtime: &'static Runtime,
@@ -24,13 +23,14 @@ impl Blocking {
     }
 
     /// Blocks until `work` is done, or until `interrupt` is called.
-    pub fn wait<T>(&self, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    pub fn wait<T>(
+        &self,
+        work: impl Future<Output = Result<T, RemoteError>>,
+    ) -> Result<T, RemoteError> {
         self.runtime.block_on(async {
             tokio::select! {
                 result = work => result,
-                () = self.interrupted.notified() => {
-                    Err(io::Error::new(io::ErrorKind::Interrupted, "interrupted"))
-                }
+                () = self.interrupted.notified() => Err(RemoteError::Cancelled),
             }
         })
     }
@@ -40,9 +40,9 @@ impl Blocking {
     }
 
     /// Applies the time limit to one step, such as a request or the next chunk of a download.
-    pub async fn with_timeout<T>(&self, step: impl Future<Output = T>) -> io::Result<T> {
+    pub async fn with_timeout<T>(&self, step: impl Future<Output = T>) -> Result<T, RemoteError> {
         let Some(limit) = self.timeout else { return Ok(step.await) };
-        let timed_out = |_| RemoteFault::error(format!("no answer in {}", Span(limit)));
+        let timed_out = |_| RemoteError::Store(format!("no answer in {}", Span(limit)));
         tokio::time::timeout(limit, step).await.map_err(timed_out)
     }
 
@@ -50,7 +50,7 @@ impl Blocking {
     pub async fn request<T>(
         &self,
         request: impl Future<Output = object_store::Result<T>>,
-    ) -> io::Result<T> {
+    ) -> Result<T, RemoteError> {
         self.with_timeout(request).await?.map_err(error::from_store)
     }
 }

@@ -12,6 +12,7 @@ use object_store::Error;
 use super::blocking::Blocking;
 use super::error;
 use crate::durable::{self, Readers, Staged};
+use crate::remote::error::RemoteError;
 use crate::remote::store::Source;
 
 const WRITE_CHUNK: u64 = 8 << 20;
@@ -24,7 +25,7 @@ pub fn put_file(
     size: u64,
     readers: Readers,
     source: Source,
-) -> io::Result<()> {
+) -> Result<(), RemoteError> {
     let parent = path.parent().unwrap_or(&path).to_owned();
     let mut staged = run_with_timeout(blocking, move || {
         durable::create_dir(&parent)?;
@@ -39,17 +40,17 @@ pub fn put_file(
     }
     // The time that the sync takes grows with the file, so it has no limit.
     let placed = blocking.runtime.spawn_blocking(move || durable::place(staged, &path));
-    blocking.wait(async { placed.await?.map_err(error::from_folder) })
+    blocking.wait(async { placed.await.map_err(io::Error::from)?.map_err(error::from_folder) })
 }
 
 /// Does file I/O on another thread, so that a mount that hangs cannot block this one.
 fn run_with_timeout<T: Send + 'static>(
     blocking: &Blocking,
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
+) -> Result<T, RemoteError> {
     blocking.wait(async {
         let joined = blocking.with_timeout(blocking.runtime.spawn_blocking(work)).await?;
-        joined?.map_err(error::from_folder)
+        joined.map_err(io::Error::from)?.map_err(error::from_folder)
     })
 }
 

@@ -8,7 +8,6 @@ mod folder;
 mod parts;
 mod transport;
 
-use std::io;
 use std::path::PathBuf;
 
 use futures_util::StreamExt;
@@ -18,9 +17,9 @@ use object_store::{Error, GetResultPayload, ObjectMeta, ObjectStore, ObjectStore
 
 use self::blocking::Blocking;
 use super::address::{Address, Scheme};
+use super::error::RemoteError;
 use super::runtime::runtime;
-use super::store::{Source, Store, Timeouts};
-use crate::cache::Sink;
+use super::store::{Sink, Source, Store, Timeouts};
 use crate::durable::{Readers, is_temporary};
 
 pub struct Objects {
@@ -32,7 +31,7 @@ pub struct Objects {
 }
 
 impl Objects {
-    pub fn connect(address: &Address, timeouts: Timeouts) -> io::Result<Self> {
+    pub fn connect(address: &Address, timeouts: Timeouts) -> Result<Self, RemoteError> {
         let runtime = runtime()?;
         let _context = runtime.enter();
         let is_folder = address.scheme == Scheme::File;
@@ -49,7 +48,7 @@ impl Objects {
         &self,
         name: &str,
         request: impl Future<Output = Result<T, Error>>,
-    ) -> io::Result<Option<T>> {
+    ) -> Result<Option<T>, RemoteError> {
         let is_another_users =
             || self.folder.as_ref().is_some_and(|root| folder::is_another_users(root, name));
         match self.blocking.with_timeout(request).await? {
@@ -60,13 +59,13 @@ impl Objects {
         }
     }
 
-    async fn head(&self, name: &str) -> io::Result<Option<ObjectMeta>> {
+    async fn head(&self, name: &str) -> Result<Option<ObjectMeta>, RemoteError> {
         self.request_if_present(name, self.inner.head(&name.into())).await
     }
 }
 
 impl Store for Objects {
-    fn read(&self, name: &str, sink: Sink) -> io::Result<bool> {
+    fn read(&self, name: &str, sink: Sink) -> Result<bool, RemoteError> {
         self.blocking.wait(async {
             let object = self.request_if_present(name, self.inner.get(&name.into())).await?;
             let Some(object) = object else { return Ok(false) };
@@ -81,13 +80,13 @@ impl Store for Objects {
         })
     }
 
-    fn modified(&self, name: &str) -> io::Result<Option<Timestamp>> {
+    fn modified(&self, name: &str) -> Result<Option<Timestamp>, RemoteError> {
         let Some(meta) = self.blocking.wait(self.head(name))? else { return Ok(None) };
         let millis = meta.last_modified.timestamp_millis();
         Ok(Some(Timestamp::from_millisecond(millis).unwrap_or_default()))
     }
 
-    fn put_for(&self, readers: Readers, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    fn put_for(&self, readers: Readers, name: &str, bytes: Vec<u8>) -> Result<(), RemoteError> {
         if let Some(root) = &self.folder
             && readers != Readers::Everyone
         {
@@ -100,7 +99,7 @@ impl Store for Objects {
         Ok(())
     }
 
-    fn create(&self, name: &str, bytes: Vec<u8>) -> io::Result<bool> {
+    fn create(&self, name: &str, bytes: Vec<u8>) -> Result<bool, RemoteError> {
         let name = Path::from(name);
         let put = self.inner.put_opts(&name, bytes.into(), PutMode::Create.into());
         match self.blocking.wait(self.blocking.with_timeout(put))? {
@@ -110,7 +109,7 @@ impl Store for Objects {
         }
     }
 
-    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+    fn list(&self, folder: &str) -> Result<Vec<String>, RemoteError> {
         let folder = Path::from(folder);
         let list = self.inner.list_with_delimiter(Some(&folder));
         let listed = self.blocking.wait(self.blocking.request(list))?;
@@ -121,7 +120,7 @@ impl Store for Objects {
         Ok(names)
     }
 
-    fn read_blob(&self, name: &str, size: u64, sink: Sink) -> io::Result<bool> {
+    fn read_blob(&self, name: &str, size: u64, sink: Sink) -> Result<bool, RemoteError> {
         for (number, object) in parts::objects_of(self.scheme, name, size).enumerate() {
             if self.read(&object.name, sink)? {
                 continue;
@@ -133,7 +132,7 @@ impl Store for Objects {
         Ok(true)
     }
 
-    fn has_blob(&self, name: &str, size: u64) -> io::Result<bool> {
+    fn has_blob(&self, name: &str, size: u64) -> Result<bool, RemoteError> {
         self.blocking.wait(async {
             for object in parts::objects_of(self.scheme, name, size) {
                 if self.head(&object.name).await?.is_none_or(|meta| meta.size != object.size) {
@@ -144,7 +143,13 @@ impl Store for Objects {
         })
     }
 
-    fn put_blob(&self, readers: Readers, name: &str, size: u64, source: Source) -> io::Result<()> {
+    fn put_blob(
+        &self,
+        readers: Readers,
+        name: &str,
+        size: u64,
+        source: Source,
+    ) -> Result<(), RemoteError> {
         match &self.folder {
             Some(root) => folder::put_file(&self.blocking, root.join(name), size, readers, source),
             None => parts::upload(&*self.inner, &self.blocking, self.scheme, name, size, source),

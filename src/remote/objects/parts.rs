@@ -1,7 +1,6 @@
 //! Uploads blobs part by part, with a bound on the memory that all uploads hold together. S3 takes
 //! a large blob as a multipart upload. HTTP has no such thing, so there it is several objects.
 
-use std::io;
 use std::time::Duration;
 
 use futures_util::stream::{self, Stream};
@@ -12,6 +11,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use super::blocking::Blocking;
 use super::error;
 use crate::remote::address::Scheme;
+use crate::remote::error::RemoteError;
 use crate::remote::store::Source;
 
 /// S3 wants at least 5 MiB in each part but the last. On HTTP this size is in the stored format.
@@ -55,7 +55,7 @@ pub fn upload(
     name: &str,
     size: u64,
     source: Source,
-) -> io::Result<()> {
+) -> Result<(), RemoteError> {
     if size > PART_SIZE && !matches!(scheme, Scheme::Http | Scheme::Https) {
         return upload_multipart(store, blocking, name, size, source);
     }
@@ -74,7 +74,7 @@ fn upload_multipart(
     name: &str,
     size: u64,
     source: Source,
-) -> io::Result<()> {
+) -> Result<(), RemoteError> {
     let mut upload = blocking.wait(blocking.request(store.put_multipart(&name.into())))?;
     let sent = blocking.wait(async {
         let part_size = PART_SIZE.max(size.div_ceil(MAX_PARTS));
@@ -107,7 +107,7 @@ fn part_sizes(size: u64, part_size: u64) -> impl Iterator<Item = u64> {
 fn read_parts(
     sizes: impl Iterator<Item = u64>,
     source: Source<'_>,
-) -> impl Stream<Item = io::Result<Part>> {
+) -> impl Stream<Item = Result<Part, RemoteError>> {
     let reserve = |size: u64| async move {
         let mebibytes = size.div_ceil(1 << 20).min(MEMORY_BUDGET.into()) as u32;
         (size, MEMORY.acquire_many(mebibytes).await.ok())

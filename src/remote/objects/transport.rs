@@ -3,7 +3,6 @@
 //! code is passed on.
 
 use std::fmt;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,7 +20,7 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use crate::graph::Span;
-use crate::runs::RemoteFault;
+use crate::remote::error::RemoteError;
 
 /// A request's body is sent in chunks of this size. That the client asks for the next chunk is the
 /// sign that bytes are moving.
@@ -38,12 +37,12 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(stall: Duration, authorization: Option<HeaderValue>) -> io::Result<Self> {
+    pub fn new(stall: Duration, authorization: Option<HeaderValue>) -> Result<Self, RemoteError> {
         let builder =
             || reqwest::Client::builder().user_agent(concat!("weaver/", env!("CARGO_PKG_VERSION")));
         // A machine with no certificates at all can still speak plain HTTP.
         let client = builder().build().or_else(|_| builder().tls_certs_only([]).build());
-        let client = client.map_err(|error| RemoteFault::error(error.to_string()))?;
+        let client = client.map_err(|error| RemoteError::Store(error.to_string()))?;
         Ok(Self { client, stall, authorization })
     }
 
@@ -127,7 +126,8 @@ impl HttpService for Transport {
 }
 
 fn stall_error(stall: Duration) -> HttpError {
-    HttpError::new(HttpErrorKind::Timeout, RemoteFault(format!("no answer in {}", Span(stall))))
+    let error = RemoteError::Store(format!("no answer in {}", Span(stall)));
+    HttpError::new(HttpErrorKind::Timeout, error)
 }
 
 /// The kind `Request` makes `object_store` retry. That is safe for all of weaver's requests: even a
@@ -163,13 +163,9 @@ impl ErrorResponse {
         error.split_once(Self::MARK).map(|(_, text)| Self(text.to_owned()))
     }
 
-    /// `PermissionDenied` for Unauthorized, Forbidden and Method Not Allowed.
-    pub fn kind(&self) -> io::ErrorKind {
-        if ["401", "403", "405"].iter().any(|status| self.0.starts_with(status)) {
-            io::ErrorKind::PermissionDenied
-        } else {
-            io::ErrorKind::Other
-        }
+    /// Whether the status is Unauthorized, Forbidden or Method Not Allowed.
+    pub fn is_denial(&self) -> bool {
+        ["401", "403", "405"].iter().any(|status| self.0.starts_with(status))
     }
 }
 

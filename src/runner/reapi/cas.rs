@@ -17,9 +17,10 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::connection::{CALL_TIMEOUT, Connection, MAX_RESPONSE_BYTES, interrupted, with_timeout};
+use super::connection::{CALL_TIMEOUT, Connection, MAX_RESPONSE_BYTES, with_timeout};
 use crate::cache::{Blob, Sink};
 use crate::digest::Digest;
+use crate::runner::error::RunnerError;
 use crate::runner::stop::Stop;
 
 /// The size of one message of a byte stream, and of the largest blob in a batch request.
@@ -137,10 +138,10 @@ impl Cas {
     pub fn transfer_permit(
         &self,
         is_cancelled: impl Fn() -> bool,
-    ) -> io::Result<SemaphorePermit<'_>> {
+    ) -> Result<SemaphorePermit<'_>, RunnerError> {
         match self.connection.block_on(is_cancelled, self.transfers.acquire()) {
             Some(Ok(permit)) => Ok(permit),
-            _ => Err(interrupted()),
+            _ => Err(RunnerError::Interrupted),
         }
     }
 
@@ -148,12 +149,16 @@ impl Cas {
         &self,
         blobs: impl IntoIterator<Item = Blob>,
         stop: &Stop,
-    ) -> io::Result<TransferPlan> {
+    ) -> Result<TransferPlan, RunnerError> {
         Ok(TransferPlan::new(blobs, self.connection.capabilities(stop)?.max_batch_bytes))
     }
 
     /// Uploads the blobs that the server lacks. The inner error says which it rejected as invalid.
-    pub fn upload(&self, sources: &BlobSources, stop: &Stop) -> io::Result<Result<(), String>> {
+    pub fn upload(
+        &self,
+        sources: &BlobSources,
+        stop: &Stop,
+    ) -> Result<Result<(), String>, RunnerError> {
         let max_batch_bytes = self.connection.capabilities(stop)?.max_batch_bytes;
         let missing = self.find_missing(sources.keys().copied().collect(), stop)?;
         let plan = TransferPlan::new(missing, max_batch_bytes);
@@ -177,7 +182,7 @@ impl Cas {
         Ok(Err(self.connection.redacted(&sources[&blob].rejection_message(&status))))
     }
 
-    fn find_missing(&self, mut blobs: Vec<Blob>, stop: &Stop) -> io::Result<Vec<Blob>> {
+    fn find_missing(&self, mut blobs: Vec<Blob>, stop: &Stop) -> Result<Vec<Blob>, RunnerError> {
         let connection = &self.connection;
         let mut missing = HashSet::new();
         for chunk in blobs.chunks(MAX_DIGESTS_PER_QUERY) {
@@ -205,7 +210,7 @@ impl Cas {
         blobs: &[Blob],
         sources: &BlobSources,
         stop: &Stop,
-    ) -> io::Result<Option<Rejection>> {
+    ) -> Result<Option<Rejection>, RunnerError> {
         let connection = &self.connection;
         let _permit = self.transfer_permit(|| stop.is_requested())?;
         let mut request = api::BatchUpdateBlobsRequest {
@@ -242,7 +247,7 @@ impl Cas {
         blob: Blob,
         source: &BlobSource,
         stop: &Stop,
-    ) -> io::Result<Option<Rejection>> {
+    ) -> Result<Option<Rejection>, RunnerError> {
         let connection = &self.connection;
         let _permit = self.transfer_permit(|| stop.is_requested())?;
         let send = async || {
@@ -266,7 +271,11 @@ impl Cas {
     }
 
     /// Downloads small blobs in one request. Returns those that the server has, not yet verified.
-    pub fn read_batched(&self, blobs: &[Blob], stop: &Stop) -> io::Result<HashMap<Blob, Vec<u8>>> {
+    pub fn read_batched(
+        &self,
+        blobs: &[Blob],
+        stop: &Stop,
+    ) -> Result<HashMap<Blob, Vec<u8>>, RunnerError> {
         let connection = &self.connection;
         let read = async || {
             let request = connection.request(api::BatchReadBlobsRequest {
@@ -296,7 +305,7 @@ impl Cas {
 
     /// Downloads a blob of any size; `false` if the server does not have it. A stream that breaks
     /// goes on where it stopped.
-    pub fn read_stream(&self, blob: Blob, stop: &Stop, sink: Sink) -> io::Result<bool> {
+    pub fn read_stream(&self, blob: Blob, stop: &Stop, sink: Sink) -> Result<bool, RunnerError> {
         if blob.size == 0 {
             return Ok(true);
         }
@@ -319,7 +328,8 @@ impl Cas {
             Ok(Ok(()))
         };
         match connection.retry(|| stop.is_killing(), read)? {
-            Ok(written) => written.map(|()| true),
+            Ok(Ok(())) => Ok(true),
+            Ok(Err(error)) => Err(error.into()),
             Err(status) if status.code() == Code::NotFound => Ok(false),
             Err(status) => Err(connection.error(&status)),
         }

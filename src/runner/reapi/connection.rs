@@ -1,7 +1,6 @@
 //! The gRPC channel to a server, and blocking calls on it. A call has a timeout, is retried after a
 //! transient error, and is dropped once the run stops. No error repeats the value of a header.
 
-use std::io;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
@@ -14,9 +13,9 @@ use tonic::{Code, Request, Status};
 
 use crate::graph::Span;
 use crate::remote::runtime::runtime;
+use crate::runner::error::RunnerError;
 use crate::runner::header::Header;
 use crate::runner::stop::Stop;
-use crate::runs::RemoteFault;
 
 /// How long calls are retried on a server that has answered before, and on one that has not.
 pub const MAX_OUTAGE: Duration = Duration::from_secs(60);
@@ -64,10 +63,6 @@ pub struct Capabilities {
     pub max_batch_bytes: u64,
 }
 
-pub fn interrupted() -> io::Error {
-    io::Error::new(io::ErrorKind::Interrupted, "interrupted")
-}
-
 /// Whether the same call may succeed later.
 pub fn is_transient(status: &Status) -> bool {
     match status.code() {
@@ -92,9 +87,9 @@ pub async fn with_timeout<T>(
 
 impl Connection {
     /// Nothing is sent before the first call.
-    pub fn new(server: &Server) -> io::Result<Self> {
+    pub fn new(server: &Server) -> Result<Self, RunnerError> {
         let invalid = |error: &dyn std::error::Error| {
-            RemoteFault::error(format!("the executor {}: {}", server.url, root_cause(error)))
+            RunnerError::Executor(format!("the executor {}: {}", server.url, root_cause(error)))
         };
         let runtime = runtime()?;
         let _context = runtime.enter();
@@ -120,7 +115,7 @@ impl Connection {
             channel: endpoint.connect_lazy(),
             instance: server.instance.to_owned(),
             url: server.url.to_owned(),
-            headers: server.headers.iter().map(to_metadata).collect::<io::Result<_>>()?,
+            headers: server.headers.iter().map(to_metadata).collect::<Result<_, RunnerError>>()?,
             runtime,
             capabilities: OnceLock::new(),
             fetching_capabilities: Mutex::default(),
@@ -162,7 +157,7 @@ impl Connection {
         &self,
         is_cancelled: impl Fn() -> bool,
         mut call: impl AsyncFnMut() -> Result<T, Status>,
-    ) -> io::Result<Result<T, Status>> {
+    ) -> Result<Result<T, Status>, RunnerError> {
         let max_outage =
             if self.capabilities.get().is_some() { MAX_OUTAGE } else { MAX_OUTAGE_AT_START };
         let tries = async {
@@ -181,16 +176,16 @@ impl Connection {
                 backoff = (backoff * 2).min(Duration::from_secs(5));
             }
         };
-        self.block_on(is_cancelled, tries).ok_or_else(interrupted)
+        self.block_on(is_cancelled, tries).ok_or(RunnerError::Interrupted)
     }
 
     /// The error that the user sees for a failed call.
-    pub fn error(&self, status: &Status) -> io::Error {
+    pub fn error(&self, status: &Status) -> RunnerError {
         let cause =
             std::error::Error::source(status).map_or(status.message().to_owned(), root_cause);
         let cause = self.redacted(&cause);
         let code = status.code();
-        RemoteFault::error(format!("the executor {} failed ({code:?}): {cause}", self.url))
+        RunnerError::Executor(format!("the executor {} failed ({code:?}): {cause}", self.url))
     }
 
     /// A server's message may repeat a header, so this masks the last word of each header's value,
@@ -209,7 +204,7 @@ impl Connection {
     }
 
     /// Asks the server once, and fails if weaver cannot use it.
-    pub fn capabilities(&self, stop: &Stop) -> io::Result<Capabilities> {
+    pub fn capabilities(&self, stop: &Stop) -> Result<Capabilities, RunnerError> {
         let _fetching = self.fetching_capabilities.lock();
         if self.capabilities.get().is_none() {
             let get_capabilities = async || {
@@ -227,7 +222,7 @@ impl Connection {
             };
             let _ = self.capabilities.set(capabilities);
         }
-        self.capabilities.wait().clone().map_err(RemoteFault::error)
+        self.capabilities.wait().clone().map_err(RunnerError::Executor)
     }
 
     fn validate_capabilities(

@@ -16,11 +16,11 @@ use tonic::{Code, Status, Streaming};
 
 use super::cas::digest_of;
 use super::connection::{
-    CALL_TIMEOUT, Connection, MAX_OUTAGE, MAX_RESPONSE_BYTES, interrupted, is_transient,
-    with_timeout,
+    CALL_TIMEOUT, Connection, MAX_OUTAGE, MAX_RESPONSE_BYTES, is_transient, with_timeout,
 };
 use crate::cache::Blob;
 use crate::graph::{OnInterrupt, Span};
+use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::termination::{AbnormalEnd, Termination};
 use crate::runs::{JobHandle, Ticket};
@@ -157,7 +157,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Starts the operation, records its name in `handle`, and waits for it.
-    pub fn execute(&self, handle: &mut JobHandle) -> io::Result<Outcome> {
+    pub fn execute(&self, handle: &mut JobHandle) -> Result<Outcome, RunnerError> {
         let Self { connection, invocation } = *self;
         let request = api::ExecuteRequest {
             instance_name: connection.instance.clone(),
@@ -174,7 +174,7 @@ impl<'a> Execution<'a> {
         let sent = if invocation.task.options.idempotent {
             connection.retry(is_cancelled, send)?
         } else {
-            connection.block_on(is_cancelled, send()).ok_or_else(interrupted)?
+            connection.block_on(is_cancelled, send()).ok_or(RunnerError::Interrupted)?
         };
         match sent {
             Ok(updates) => {
@@ -193,7 +193,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Waits for an earlier run's job.
-    pub fn reattach(&self, handle: &JobHandle) -> io::Result<Outcome> {
+    pub fn reattach(&self, handle: &JobHandle) -> Result<Outcome, RunnerError> {
         self.connection.capabilities(self.invocation.stop)?;
         if handle.id.is_some() {
             return self.wait(handle, None);
@@ -221,7 +221,7 @@ impl<'a> Execution<'a> {
 
     /// Waits for the operation, and cancels it if the run stops. `updates` is the stream that
     /// `Execute` opened, and `None` for an earlier run's job.
-    fn wait(&self, handle: &JobHandle, updates: Option<Updates>) -> io::Result<Outcome> {
+    fn wait(&self, handle: &JobHandle, updates: Option<Updates>) -> Result<Outcome, RunnerError> {
         let stop = self.invocation.stop;
         let may_finish = self.invocation.task.options.on_interrupt == OnInterrupt::Finish;
         let is_cancelled =
@@ -296,7 +296,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Asks the server's cache for the REAPI action's result; `None` on a cache miss.
-    fn cached_outcome(&self, handle: &JobHandle) -> io::Result<Option<Outcome>> {
+    fn cached_outcome(&self, handle: &JobHandle) -> Result<Option<Outcome>, RunnerError> {
         let connection = self.connection;
         let get_result = async || {
             let request = connection.request(api::GetActionResultRequest {
@@ -323,7 +323,7 @@ impl<'a> Execution<'a> {
 }
 
 /// Cancels the job's operation, if it has a name and the server still knows it.
-pub fn cancel(connection: &Connection, handle: &JobHandle) -> io::Result<()> {
+pub fn cancel(connection: &Connection, handle: &JobHandle) -> Result<(), RunnerError> {
     let Some(name) = handle.id.clone() else { return Ok(()) };
     let mut client = OperationsClient::new(connection.channel.clone());
     let request = connection.request(CancelOperationRequest { name });

@@ -8,7 +8,6 @@ mod execution;
 mod output_list;
 mod outputs;
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +19,7 @@ use self::connection::Connection;
 pub use self::connection::Server;
 use self::execution::{Execution, Outcome, status_code};
 use self::outputs::Download;
+use super::error::RunnerError;
 use super::interface::Runner;
 use super::invocation::Invocation;
 use super::stop::Stop;
@@ -36,10 +36,14 @@ pub struct Reapi {
 }
 
 impl Runner for Reapi {
-    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
+    fn run(
+        &self,
+        invocation: &Invocation,
+        log: &mut LogWriter,
+    ) -> Result<Termination, RunnerError> {
         match self.run_job(invocation, log) {
             // A job that has been recorded may be running, or may have succeeded.
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+            Err(error) if error.is_interrupted() => {
                 Ok(Termination::detached(AbnormalEnd::Interrupted))
             }
             result => result,
@@ -76,13 +80,13 @@ impl Runner for Reapi {
         false
     }
 
-    fn cancel(&self, handle: &JobHandle, _: &Stop) -> io::Result<()> {
+    fn cancel(&self, handle: &JobHandle, _: &Stop) -> Result<(), RunnerError> {
         execution::cancel(&self.connection, handle)
     }
 }
 
 impl Reapi {
-    pub fn new(workspace: &Workspace, server: &Server) -> io::Result<Self> {
+    pub fn new(workspace: &Workspace, server: &Server) -> Result<Self, RunnerError> {
         let connection = Arc::new(Connection::new(server)?);
         Ok(Self {
             cas: Cas::new(connection.clone()),
@@ -92,7 +96,11 @@ impl Reapi {
         })
     }
 
-    fn run_job(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
+    fn run_job(
+        &self,
+        invocation: &Invocation,
+        log: &mut LogWriter,
+    ) -> Result<Termination, RunnerError> {
         let outcome = match invocation.reattach_to {
             Some(handle) => {
                 (invocation.record_job)(handle)?;
@@ -112,13 +120,13 @@ impl Reapi {
     }
 
     /// Uploads the REAPI action, has the server execute it, and waits.
-    fn submit(&self, invocation: &Invocation) -> io::Result<Outcome> {
+    fn submit(&self, invocation: &Invocation) -> Result<Outcome, RunnerError> {
         let action = match action::build(invocation)? {
             Ok(action) => action,
             Err(reason) => return Ok(Outcome::abnormal(AbnormalEnd::Unsupported(reason))),
         };
         let mut handle = JobHandle::from(execution::ticket_of(action.blob)?);
-        let mut upload_and_execute = || -> io::Result<Outcome> {
+        let mut upload_and_execute = || -> Result<Outcome, RunnerError> {
             if let Err(cause) = self.cas.upload(&action.sources, invocation.stop)? {
                 return Ok(Outcome::abnormal(AbnormalEnd::NotStarted(cause)));
             }
@@ -137,7 +145,7 @@ impl Reapi {
         invocation: &Invocation,
         response: api::ExecuteResponse,
         log: &mut LogWriter,
-    ) -> io::Result<Termination> {
+    ) -> Result<Termination, RunnerError> {
         let mut termination = self.termination_of(invocation, &response);
         let Some(result) = &response.result else { return Ok(termination) };
         let download = Download { cas: &self.cas, invocation, scratch: self.workspace.tmp() };

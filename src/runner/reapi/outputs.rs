@@ -16,6 +16,8 @@ use crate::cache::{
 };
 use crate::digest::Hasher;
 use crate::durable::Staged;
+use crate::remote::receive_blob;
+use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
 use crate::runs::LogWriter;
@@ -24,7 +26,7 @@ const MAX_TREE_BYTES: u64 = 256 << 20;
 
 /// The outer error is of the disk or the connection. The inner one says what is wrong with the
 /// server's result.
-type Validated<T> = io::Result<Result<T, String>>;
+type Validated<T> = Result<Result<T, String>, RunnerError>;
 
 pub struct Download<'a> {
     pub cas: &'a Cas,
@@ -81,28 +83,33 @@ impl Download<'_> {
     }
 
     /// Returns whether the server had the content, and it matched its digest.
-    fn read_into(&self, payload: Payload, sink: Sink) -> io::Result<bool> {
+    fn read_into(&self, payload: Payload, sink: Sink) -> Result<bool, RunnerError> {
         let blob = match blob_of(payload.digest) {
             Some(blob) if payload.inline.is_empty() => blob,
-            _ => return sink(payload.inline).map(|()| true),
+            _ => {
+                sink(payload.inline)?;
+                return Ok(true);
+            }
         };
         let mut hasher = Hasher::default();
-        let mut remaining = blob.size;
+        let mut size = 0;
         let found = self.cas.read_stream(blob, self.invocation.stop, &mut |chunk| {
-            remaining =
-                remaining.checked_sub(chunk.len() as u64).ok_or(io::ErrorKind::FileTooLarge)?;
+            size += chunk.len() as u64;
+            if size > blob.size {
+                return Err(io::ErrorKind::FileTooLarge.into());
+            }
             hasher.stream(chunk);
             sink(chunk)
         });
-        match found {
-            Ok(found) => Ok(found && hasher.finish() == blob.digest),
-            Err(error) if error.kind() == io::ErrorKind::FileTooLarge => Ok(false),
-            Err(error) => Err(error),
+        if size > blob.size {
+            // The download failed because it was cut off above. That is wrong content, not an error.
+            return Ok(false);
         }
+        Ok(found? && hasher.finish() == blob.digest)
     }
 
     /// `None` if the content is missing or damaged.
-    fn read(&self, payload: Payload) -> io::Result<Option<Vec<u8>>> {
+    fn read(&self, payload: Payload) -> Result<Option<Vec<u8>>, RunnerError> {
         let mut bytes = Vec::new();
         let is_intact = self.read_into(payload, &mut |chunk| {
             bytes.extend_from_slice(chunk);
@@ -141,7 +148,7 @@ impl Download<'_> {
         }
         match cache::install(inputs, task, files.into_iter().zip(staged).collect()) {
             Ok(()) => Ok(Ok(())),
-            Err(RestoreError::Output(OutputError::Io(error))) => Err(error),
+            Err(RestoreError::Output(OutputError::Io(error))) => Err(error.into()),
             Err(error) => Ok(Err(error.to_string())),
         }
     }
@@ -173,7 +180,7 @@ impl Download<'_> {
     }
 
     /// `None` if the tree is too large, missing or damaged.
-    fn read_tree(&self, digest: &Option<api::Digest>) -> io::Result<Option<api::Tree>> {
+    fn read_tree(&self, digest: &Option<api::Digest>) -> Result<Option<api::Tree>, RunnerError> {
         if blob_of(digest).is_none_or(|blob| blob.size > MAX_TREE_BYTES) {
             return Ok(None);
         }
@@ -183,7 +190,7 @@ impl Download<'_> {
 
     /// Downloads the files into temporary ones, and returns those in the order of `files`. There is
     /// `None` for a folder, for a symlink, and for a file that the server has no good copy of.
-    fn stage(&self, files: &[Produced]) -> io::Result<Vec<Option<Staged>>> {
+    fn stage(&self, files: &[Produced]) -> Result<Vec<Option<Staged>>, RunnerError> {
         let stop = self.invocation.stop;
         let mut destinations: HashMap<Blob, Vec<Destination>> = HashMap::new();
         for (index, file) in files.iter().enumerate() {
@@ -199,11 +206,11 @@ impl Download<'_> {
         if destinations.is_empty() {
             return Ok(staged);
         }
-        let mut receive = |blob: Blob, download: &dyn Fn(Sink) -> io::Result<bool>| {
+        let mut receive = |blob: Blob, download: &dyn Fn(Sink) -> Result<bool, RunnerError>| {
             for &Destination { index, mode } in &destinations[&blob] {
-                staged[index] = cache::receive(&self.scratch, blob, mode, download)?;
+                staged[index] = receive_blob(&self.scratch, blob, mode, download)?;
             }
-            io::Result::Ok(())
+            Ok::<_, RunnerError>(())
         };
         let _permit = self.cas.transfer_permit(|| stop.is_killing())?;
         for blobs in plan.batched {
@@ -211,7 +218,7 @@ impl Download<'_> {
             for blob in blobs {
                 // A blob that the server left out counts as empty, which its digest then refutes.
                 let content = contents.get(&blob).map_or(&[][..], Vec::as_slice);
-                receive(blob, &|sink| sink(content).map(|()| true))?;
+                receive(blob, &|sink| Ok(sink(content).map(|()| true)?))?;
             }
         }
         for blob in plan.streamed {

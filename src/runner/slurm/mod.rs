@@ -18,6 +18,7 @@ use jiff::Timestamp;
 use self::folder::{Exit, JobFolder};
 use self::queue::{Cancellation, Queue};
 use self::watch::Watch;
+use super::error::RunnerError;
 use super::interface::Runner;
 use super::invocation::Invocation;
 use super::stop::Stop;
@@ -25,7 +26,7 @@ use super::termination::{AbnormalEnd, Termination};
 use crate::cache;
 use crate::fingerprint::{Moment, PathState, changed_after};
 use crate::graph::PathId;
-use crate::runs::{JobHandle, LogWriter, RemoteFault, Ticket, Workspace};
+use crate::runs::{JobHandle, LogWriter, Ticket, Workspace};
 
 /// How long a job that has been cancelled is waited for.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(300);
@@ -37,7 +38,11 @@ pub struct Slurm {
 }
 
 impl Runner for Slurm {
-    fn run(&self, invocation: &Invocation, log: &mut LogWriter) -> io::Result<Termination> {
+    fn run(
+        &self,
+        invocation: &Invocation,
+        log: &mut LogWriter,
+    ) -> Result<Termination, RunnerError> {
         let mut handle = invocation.reattach_to.cloned().unwrap_or_else(|| Ticket::fresh().into());
         let folder = self.folder(&handle);
         if invocation.reattach_to.is_none() || (folder.awaits_submission() && handle.id.is_none()) {
@@ -87,7 +92,7 @@ impl Runner for Slurm {
         watch.wait(log)
     }
 
-    fn cancel(&self, handle: &JobHandle, stop: &Stop) -> io::Result<()> {
+    fn cancel(&self, handle: &JobHandle, stop: &Stop) -> Result<(), RunnerError> {
         let folder = self.folder(handle);
         let began = Instant::now();
         // A copy of a workspace leaves the original's jobs alone.
@@ -102,7 +107,7 @@ impl Runner for Slurm {
                 return Ok(());
             }
             if began.elapsed() > CANCEL_TIMEOUT {
-                return Err(RemoteFault::error(format!("Slurm has not ended job {}", job.id)));
+                return Err(RunnerError::Executor(format!("Slurm has not ended job {}", job.id)));
             }
         }
     }

@@ -14,6 +14,7 @@ use super::script;
 use super::squeue::{FAST_POLL, JobList, JobState, MAX_OUTAGE};
 use crate::durable::Commit;
 use crate::graph::{Size, Span, TaskId};
+use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::stop::Stop;
 use crate::runs::{JobHandle, Ticket};
@@ -121,7 +122,7 @@ impl Queue {
         folder: &JobFolder,
         since: Instant,
         max_age: Duration,
-    ) -> io::Result<Option<JobState>> {
+    ) -> Result<Option<JobState>, RunnerError> {
         let since = Instant::now().checked_sub(max_age).map_or(since, |oldest| oldest.max(since));
         let mut list = self.list.lock();
         let is_recent = list.refresh(since, invocation.stop)?;
@@ -143,18 +144,18 @@ impl Queue {
     }
 
     /// The folder's job, if Slurm lists it now.
-    pub fn find(&self, folder: &JobFolder, stop: &Stop) -> io::Result<Option<SlurmJob>> {
+    pub fn find(&self, folder: &JobFolder, stop: &Stop) -> Result<Option<SlurmJob>, RunnerError> {
         self.wait_for_new_list(stop)?;
         Ok(self.list.lock().job_of(folder).map(|listed| listed.job))
     }
 
-    pub fn is_live(&self, job: &SlurmJob, stop: &Stop) -> io::Result<bool> {
+    pub fn is_live(&self, job: &SlurmJob, stop: &Stop) -> Result<bool, RunnerError> {
         self.wait_for_new_list(stop)?;
         Ok(self.list.lock().is_live(job))
     }
 
     /// Waits for an `squeue` that begins after this call.
-    fn wait_for_new_list(&self, stop: &Stop) -> io::Result<()> {
+    fn wait_for_new_list(&self, stop: &Stop) -> Result<(), RunnerError> {
         let since = Instant::now();
         while !self.list.lock().refresh(since, stop)? {
             std::thread::sleep(FAST_POLL / 5);

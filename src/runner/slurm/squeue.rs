@@ -2,7 +2,6 @@
 //! are spaced out, so that the load on Slurm's controller does not grow with the number of jobs.
 
 use std::fmt;
-use std::io;
 use std::num::ParseIntError;
 use std::time::{Duration, Instant};
 
@@ -10,8 +9,8 @@ use hashbrown::HashMap;
 
 use super::commands::{run, tool};
 use super::folder::{JobFolder, SlurmJob};
+use crate::runner::error::RunnerError;
 use crate::runner::stop::Stop;
-use crate::runs::RemoteFault;
 
 /// The time between two calls: while a job is known to be ending, and otherwise.
 pub const FAST_POLL: Duration = Duration::from_millis(250);
@@ -87,9 +86,9 @@ impl JobList {
 
     /// Runs `squeue`, unless the list is from after `since` already. Returns whether it is so now.
     /// It is not if the last call was too recent for another, or if the controller does not answer.
-    pub fn refresh(&mut self, since: Instant, stop: &Stop) -> io::Result<bool> {
+    pub fn refresh(&mut self, since: Instant, stop: &Stop) -> Result<bool, RunnerError> {
         if stop.is_killing() {
-            return Err(io::Error::new(io::ErrorKind::Interrupted, "interrupted"));
+            return Err(RunnerError::Interrupted);
         }
         if self.listed_at.is_some_and(|at| at >= since) {
             return Ok(true);
@@ -119,7 +118,7 @@ impl JobList {
                     return Ok(false);
                 }
                 self.last_call = None;
-                Err(RemoteFault::error(format!("Slurm cannot be reached: {cause}")))
+                Err(RunnerError::Executor(format!("Slurm cannot be reached: {cause}")))
             }
         }
     }

@@ -8,6 +8,7 @@ use super::folder::JobFolder;
 use super::queue::Queue;
 use super::squeue::{FAST_POLL, JobState, SLOW_POLL};
 use crate::graph::{OnInterrupt, Output};
+use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::termination::{AbnormalEnd, Termination};
 use crate::runs::{JobHandle, LogWriter};
@@ -32,7 +33,7 @@ pub struct Watch<'a> {
 
 impl Watch<'_> {
     /// Copies the job's log as it grows, and cancels the job at its timeout or when the run stops.
-    pub fn wait(mut self, log: &mut LogWriter) -> io::Result<Termination> {
+    pub fn wait(mut self, log: &mut LogWriter) -> Result<Termination, RunnerError> {
         let stop = self.invocation.stop;
         // An `squeue` from before the last thing that happened to the job says nothing of it.
         let mut last_change = Instant::now();
