@@ -13,12 +13,12 @@ pub type Sink<'a> = &'a mut dyn FnMut(&[u8]) -> io::Result<()>;
 
 /// Stages in `dir` what `download` gives, which returns whether the blob exists. `None` unless that
 /// is exactly the blob.
-pub fn receive(
+pub fn receive<E: From<io::Error>>(
     dir: &Path,
     blob: Blob,
     mode: u32,
-    download: impl FnOnce(Sink) -> io::Result<bool>,
-) -> io::Result<Option<Staged>> {
+    download: impl FnOnce(Sink) -> Result<bool, E>,
+) -> Result<Option<Staged>, E> {
     let mut staged = Staged::with_mode(dir, mode)?;
     let mut hasher = Hasher::default();
     let mut size = 0;

@@ -31,7 +31,7 @@ impl Args {
         };
         let history = location.history()?;
         let cache = location.latest_cache(&history);
-        let findings = runs::check(&history, &cache, self.repair)?;
+        let findings = runs::fsck(&history, &cache, self.repair)?;
         let is_sound = findings.iter().all(|finding| self.repair && finding.remedy.is_some());
         let answer = json!({"sound": is_sound, "repaired": self.repair, "findings": findings});
         global.answer(&answer, |_| findings.iter().map(|finding| self.line(finding)).collect())?;

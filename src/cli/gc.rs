@@ -37,7 +37,7 @@ impl Args {
         let cache = location.latest_cache(&history);
         let collector =
             GarbageCollector { history: &history, cache: &cache, retention, dry_run: self.dry_run };
-        let collected = collector.thorough()?;
+        let collected = collector.collect_all()?;
         if collected.cache.remaining_bytes > retention.max_size.0 {
             global.warn("the cache stays over its limit, because unfinished runs or tasks with `once` need what is left; `weaver abort` releases a run's share");
         }

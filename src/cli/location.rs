@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use super::error::CliError;
 use super::global::Global;
 use crate::cache::Cache;
-use crate::engine::{Exit, Session};
+use crate::engine::Exit;
 use crate::graph::{Graph, STATE_DIR};
 use crate::load::graph_file::{self, GraphFile};
 use crate::report::shell_word;
-use crate::runs::{History, LockError, Run, UnknownRun, Workspace};
+use crate::runner::guardian;
+use crate::runs::{History, LockError, Run, Session, UnknownRun, Workspace};
 
 pub struct Location<'a> {
     global: &'a Global,
@@ -126,7 +127,7 @@ impl<'a> Location<'a> {
     }
 
     pub fn history(&self) -> Result<History, CliError> {
-        Ok(History::list(&Workspace::here())?)
+        Ok(History::list(&Workspace::current())?)
     }
 
     /// The graph file: the one named, else `run`'s, else the one found, else the latest run's.
@@ -147,7 +148,7 @@ impl<'a> Location<'a> {
 
     pub fn load_file(&self, name: &str) -> Result<(Graph, GraphFile), CliError> {
         let mut source = GraphFile::read(name)?;
-        let graph = source.load(&self.root, &Workspace::here().parsed_graph())?;
+        let graph = source.load(&self.root, &Workspace::current().parsed_graph())?;
         tracing::debug!(tasks = graph.tasks.len(), "loaded {name}");
         Ok((graph, source))
     }
@@ -165,7 +166,7 @@ impl<'a> Location<'a> {
         } else if let Some(dir) = run.and_then(|run| run.cache_dir.as_ref()) {
             Cache::new(Path::new(dir))
         } else {
-            Cache::new(&Workspace::here().cache())
+            Cache::new(&Workspace::current().cache())
         }
     }
 
@@ -194,7 +195,11 @@ impl<'a> Location<'a> {
         if_locked: IfLocked,
     ) -> Result<Session, CliError> {
         let waiting = |held: &LockError| self.global.say(format!("{held}; waiting"));
-        Ok(Session::open(command, (if_locked == IfLocked::Wait).then_some(&waiting))?)
+        Ok(Session::open(
+            command,
+            (if_locked == IfLocked::Wait).then_some(&waiting),
+            guardian::kill_orphans,
+        )?)
     }
 }
 

@@ -5,12 +5,12 @@ use super::duration::seconds_or_span;
 use super::error::CliError;
 use super::global::Global;
 use crate::cache::Cache;
-use crate::engine::{Request, Session, validate_workspace};
+use crate::engine::{Request, validate_workspace};
 use crate::graph::Span;
 use crate::remote::{Address, Claim, ClaimOptions, Remote, SharedCache};
 use crate::report::shell_word;
 use crate::runner::Header;
-use crate::runs::{Executor, History, Run, Shard, Status};
+use crate::runs::{Executor, History, Run, Session, Shard, Status};
 
 const KEY_VARIABLE: &str = "WEAVER_RUN_KEY";
 
@@ -199,7 +199,7 @@ fn join_run_key(
     validate_workspace(session)?;
     let claim = Claim::acquire(address, options, &session.history, session.lock.identity()?)?;
     session.run_id = claim.run_id;
-    session.lock.announce(&session.run_id.to_string())?;
+    session.lock.write_label(&session.run_id.to_string())?;
     let imported = claim.import(cache)?;
     session.warnings.extend(imported.warnings);
     session.history = History::list(session.workspace())?;

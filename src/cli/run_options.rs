@@ -15,12 +15,12 @@ use super::read_only;
 use super::remote::RemoteOptions;
 use super::stdout::print;
 use crate::cache::Cache;
-use crate::engine::{self, Mirror, Request, Session, Stores};
+use crate::engine::{self, Mirror, Request, Stores};
 use crate::fingerprint::Index;
 use crate::graph::{Size, Span};
 use crate::remote::{Remote, SharedCache};
 use crate::report::{self, Console, OutputMode, Settings, Verbosity, github};
-use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Shard, Workspace};
+use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Session, Shard, Workspace};
 
 /// The default of `-j` with an executor.
 const JOBS_IN_FLIGHT: u32 = 100;
@@ -132,7 +132,7 @@ impl RunOptions {
             );
         }
         let (graph, source) = loaded?;
-        source.save_json(&Workspace::here().parsed_graph());
+        source.save_json(&Workspace::current().parsed_graph());
 
         let console = Console::start(self.console_settings(location, global, run_key))?;
         let code = engine::run(

@@ -3,7 +3,7 @@
 use super::error::CliError;
 use super::global::Global;
 use super::location::Location;
-use crate::report::status::{Brief, runs_table};
+use crate::report::status::{RunInfo, runs_table};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver runs --json")]
@@ -15,7 +15,7 @@ impl Args {
         let mut runs = Vec::new();
         for &id in history.ids() {
             match history.run(id) {
-                Ok(Some(run)) => runs.push(Brief::of(&history, run)),
+                Ok(Some(run)) => runs.push(RunInfo::of(&history, run)),
                 Ok(None) => {}
                 Err(error) => global.warn(error.to_string()),
             }

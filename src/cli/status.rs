@@ -9,9 +9,9 @@ use super::location::{Location, named_run};
 use super::read_only::prepare_local;
 use crate::engine::{self, Forecast, Request};
 use crate::report::RunSummary;
-use crate::report::status::Overview;
+use crate::report::status::{Drift, Overview, ResumeInfo};
 use crate::resume::Doubt;
-use crate::runs::{History, Run};
+use crate::runs::{History, Lock, Run};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  weaver status\n  weaver status 01JF8 --json")]
@@ -34,57 +34,44 @@ impl Args {
         };
         let (summary, drift) = std::thread::scope(|scope| {
             let summary = scope.spawn(|| RunSummary::read(&history, run.clone()));
-            let drift = Drift::since(&location, &history, &run);
+            let drift = drift(&location, &history, &run);
             (summary.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), drift)
         });
         let in_doubt = in_doubt(&location, &history, &run);
-        let Drift { sources, graph_changed } = drift;
-        let overview =
-            Overview::of(&history, summary?, sources, graph_changed, in_doubt, &location.command());
+        let command = &location.command();
+        let overview = Overview::new(&history, summary?, ResumeInfo { drift, in_doubt, command });
         global.answer(&overview, |overview| overview.text(global.paint()))
     }
 }
 
-/// What has changed since a run.
-struct Drift {
-    /// The source inputs that differ from the run's; `None` if the run's are not known.
-    sources: Option<Vec<String>>,
-    graph_changed: bool,
+/// What has changed since a run; `None` if that is not known.
+fn drift(location: &Location, history: &History, run: &Run) -> Option<Drift> {
+    if !run.has_loaded_graph() {
+        return None;
+    }
+    let request = Request { no_resume: true, ..request_like(run) };
+    let cache = location.cache(Some(run));
+    let graph = location.load(Some(run));
+    let Ok(prepared) = graph.and_then(|graph| prepare_local(graph, &request, &cache, history))
+    else {
+        // The graph no longer loads, or no longer has the run's targets.
+        return Some(Drift { graph_changed: true, sources: Vec::new() });
+    };
+    let graph_changed = prepared.context.run.graph_hash != run.graph_hash;
+    Some(Drift { graph_changed, sources: engine::drift(prepared, run)? })
 }
 
-impl Drift {
-    const UNKNOWN: Self = Self { sources: None, graph_changed: false };
-
-    /// The graph no longer loads, or the run's targets cannot be prepared in it.
-    const GRAPH_UNUSABLE: Self = Self { sources: Some(Vec::new()), graph_changed: true };
-
-    fn since(location: &Location, history: &History, run: &Run) -> Self {
-        if !run.has_loaded_graph() {
-            return Self::UNKNOWN;
-        }
-        let Ok(graph) = location.load(Some(run)) else { return Self::GRAPH_UNUSABLE };
-        let request = Request {
-            targets: run.targets.clone(),
-            shard: run.shard,
-            no_resume: true,
-            ..Request::default()
-        };
-        let cache = location.cache(Some(run));
-        let Ok(prepared) = prepare_local(graph, &request, &cache, history) else {
-            return Self::GRAPH_UNUSABLE;
-        };
-        let Some(sources) = engine::drift(prepared, run) else { return Self::UNKNOWN };
-        let graph_changed = prepared.context.run.graph_hash != run.graph_hash;
-        Self { sources: Some(sources), graph_changed }
-    }
+fn request_like(run: &Run) -> Request {
+    Request { targets: run.targets.clone(), shard: run.shard, ..Request::default() }
 }
 
 /// The tasks that were cut off, but for those that a resume of the run would not have to execute.
 fn in_doubt(location: &Location, history: &History, run: &Run) -> Vec<(String, Doubt)> {
     let mut cut_off = engine::cut_off_tasks(history);
-    let request = Request { targets: run.targets.clone(), shard: run.shard, ..Request::default() };
+    let request = request_like(run);
     let cache = location.cache(Some(run));
     if !cut_off.is_empty()
+        && Lock::holder(&history.workspace).is_none()
         && let Ok(graph) = location.load(Some(run))
         && let Ok(prepared) = prepare_local(graph, &request, &cache, history)
     {

@@ -10,8 +10,7 @@ use crate::cache::{self, OutputsOnDisk};
 use crate::durable;
 use crate::fingerprint::{Moment, PathState};
 use crate::graph::{PathId, Task};
-use crate::runs::file_failure;
-use crate::runs::{CollectFile, Failure};
+use crate::runs::{CollectFile, Failure, file_failure};
 
 #[derive(Default)]
 pub struct Cleaned {

@@ -12,7 +12,7 @@ pub fn drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
     let context = &prepared.context;
     let graph = context.graph;
     let id = earlier.snapshot_id?;
-    let now = if !earlier.has_same_goal(&context.run)
+    let now = if !earlier.has_same_targets_and_shard(&context.run)
         && let Ok(selection) = graph.select(&earlier.targets)
     {
         SourceDigests::new(&graph.paths, &scan_sources(context, &selection))

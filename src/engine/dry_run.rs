@@ -21,10 +21,8 @@ use crate::cache::{self, Content, OutputError, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::graph::{Input, Task, TaskId};
-use crate::resume::Doubt;
-use crate::resume::Scope;
-use crate::runs::file_failure;
-use crate::runs::{Failure, Outcome};
+use crate::resume::{Doubt, Scope};
+use crate::runs::{Failure, Outcome, file_failure};
 
 /// What a run would do with a task. A batch has the last of its items' in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]

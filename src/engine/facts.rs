@@ -13,9 +13,10 @@ use crate::digest::Digest;
 use crate::fingerprint::{Memo, Moment, PartKind};
 use crate::graph::Task;
 use crate::resume::{Doubt, DoubtFacts, PlannerFacts};
-use crate::runs::file_failure;
-use crate::runs::{CollectFile, ItemId, StartRecord};
-use crate::runs::{Failure, History, Markers, Mode, OnceRecord, RunId, Submissions};
+use crate::runs::{
+    CollectFile, Failure, History, ItemId, Markers, Mode, OnceRecord, RunId, StartRecord,
+    Submissions, file_failure,
+};
 
 /// A cached result, and what lies at its task's outputs now.
 pub struct Candidate {

@@ -26,7 +26,6 @@ mod refusals;
 mod request;
 mod run;
 mod schedule;
-mod session;
 mod trace;
 mod upstream;
 
@@ -46,4 +45,3 @@ pub use reason::differences_from;
 pub use refusals::{check_plan, check_request, validate_workspace};
 pub use request::{Again, Request};
 pub use run::run;
-pub use session::Session;

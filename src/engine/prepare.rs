@@ -13,8 +13,7 @@ use crate::digest::Digest;
 use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState};
 use crate::graph::{Graph, Input, PathId, Selection, Task};
 use crate::remote::SharedCache;
-use crate::resume::Scope;
-use crate::resume::{Refusal, Resume, ResumeLimits, eligibility, previous_run};
+use crate::resume::{Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
 use crate::runs::{
     Checkpoint, EarlierRecords, ErrorCode, Failure, History, Lock, Mode, RecordError, Run, RunId,
     Start, Submission, Success,
@@ -59,7 +58,7 @@ impl<'g> Prepared<'g> {
         let inputs = Inputs::new(graph, clock, cache.dir());
         let mut run = Run {
             shard: request.shard,
-            cache_dir: history.workspace.name_of(cache),
+            cache_dir: history.workspace.recorded_cache_dir(cache),
             executor: request.executor.clone(),
             ..Run::new(run_id, &graph.file, &request.targets, request.mode)
         };

@@ -6,9 +6,8 @@ use super::drift::drift;
 use super::dry_run::{Forecast, Plan, Step};
 use super::error::EngineError;
 use super::prepare::Prepared;
-use super::session::Session;
 use crate::resume::{Refusal, Resume};
-use crate::runs::{CollectManifest, Mode, Run, Submission};
+use crate::runs::{CollectManifest, Mode, Run, Session, Submission};
 
 pub fn validate_workspace(session: &Session) -> Result<(), EngineError> {
     let Some(first) = session.unknown_entries.first() else { return Ok(()) };

@@ -22,13 +22,12 @@ use super::prepare::{Prepared, Startup, Stores, in_parallel};
 use super::refusals::{check_plan, check_request, validate_workspace};
 use super::request::Request;
 use super::schedule::{finish_up_to_date, schedule};
-use super::session::Session;
 use super::trace::write_trace;
 use crate::fingerprint::{Index, KeySchema};
 use crate::graph::Graph;
 use crate::resume::{Answers, Resume};
 use crate::runner::{Signals, Stop};
-use crate::runs::{Event, GarbageCollector, Mode, Run, SourceDigests, Status, TimedEvent};
+use crate::runs::{Event, GarbageCollector, Mode, Run, Session, SourceDigests, Status, TimedEvent};
 
 /// Runs a graph, and returns the exit code. `started` is when the command began.
 pub fn run(
@@ -224,7 +223,7 @@ impl<'c> Lifecycle<'c> {
             self.journal.forget_obsolete_starts()?;
             let Context { history, cache, graph, .. } = *context;
             GarbageCollector { history, cache, retention: graph.retention, dry_run: false }
-                .routine(run)
+                .collect_after_run(run)
         };
         if let Err(error) = collect_garbage() {
             warnings.push(format!("old runs and results were not collected: {error}"));

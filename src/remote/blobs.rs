@@ -3,7 +3,6 @@
 
 use std::cmp::Reverse;
 use std::io::{self, Read};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -13,7 +12,7 @@ use parking_lot::Mutex;
 use super::error::RemoteError;
 use super::parallel::parallel_map;
 use super::store::Store;
-use crate::cache::{self, Blob, Cache, Entry, Sink};
+use crate::cache::{self, Blob, Cache, Entry};
 use crate::digest::{Digest, Hasher};
 use crate::durable::{Readers, Staged};
 
@@ -58,7 +57,7 @@ impl Blobs {
         let mode = entry.readers().mode();
         let received = parallel_map(&wanted, |&blob| -> Result<_, RemoteError> {
             self.ensure_not_cancelled()?;
-            let staged = receive_blob(cache.blobs_dir(), blob, mode, |sink| {
+            let staged = cache::receive(cache.blobs_dir(), blob, mode, |sink| {
                 self.store.read_blob(&object_name(blob), blob.size, &mut |chunk| {
                     self.ensure_not_cancelled()?;
                     Ok(sink(chunk)?)
@@ -137,21 +136,4 @@ impl Blobs {
             Ok(part)
         })
     }
-}
-
-/// [`cache::receive`] for a download that has an error type of its own.
-pub fn receive_blob<E: From<io::Error>>(
-    dir: &Path,
-    blob: Blob,
-    mode: u32,
-    download: impl FnOnce(Sink) -> Result<bool, E>,
-) -> Result<Option<Staged>, E> {
-    let mut download_error = None;
-    let received = cache::receive(dir, blob, mode, |sink| {
-        download(sink).map_err(|error| {
-            download_error = Some(error);
-            io::ErrorKind::Other.into()
-        })
-    });
-    received.map_err(|error| download_error.unwrap_or_else(|| error.into()))
 }

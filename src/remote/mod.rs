@@ -16,7 +16,6 @@ mod store;
 
 pub use address::Address;
 #[cfg(feature = "reapi")]
-pub use blobs::receive_blob;
 pub use error::RemoteError;
 pub use key::{Claim, ClaimOptions};
 pub use parallel::parallel_map;

@@ -29,7 +29,7 @@ pub fn render(summary: &RunSummary, dir: &RunDir) -> io::Result<String> {
             // On a success, this is written as Surefire's `flakyFailure`.
             let mut rerun = TestRerun::new(NonSuccessKind::Failure);
             rerun.set_message(xml_text(&failed.reason));
-            rerun.set_description(log_text(failed.log_path(&Workspace::here())));
+            rerun.set_description(log_text(failed.log_path(&Workspace::current())));
             status.add_rerun(rerun);
         }
         let mut case = TestCase::new(xml_text(activity.subject.name()), status);

@@ -259,7 +259,7 @@ impl Lines {
             let _ = writeln!(text, "{} {}", paint.bad("error:"), failure_text(failure));
         }
         if let Some(log) = &failure.log {
-            let log = Workspace::here().run(run).path().join(log);
+            let log = Workspace::current().run(run).path().join(log);
             text += &quoted_log(&tail(&log, 15));
             let _ = writeln!(text, "  {}", paint.dim(format!("full log: {}", log.display())));
         }

@@ -16,7 +16,6 @@ pub mod plan;
 mod progress;
 mod screen;
 mod settings;
-mod shims;
 pub mod status;
 mod stream;
 mod summary;

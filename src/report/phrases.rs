@@ -38,7 +38,7 @@ pub fn flaky_text(name: &str, failed: &[FailedAttempt]) -> String {
     let mut text = format!("`{}` passed on attempt {}", printable(name), failed.len() + 1);
     if let Some(last) = failed.last() {
         let _ = write!(text, "; attempt {} {}", last.attempt, printable(&last.reason));
-        if let Some(log) = last.log_path(&Workspace::here()) {
+        if let Some(log) = last.log_path(&Workspace::current()) {
             let _ = write!(text, " (log: {})", log.display());
         }
     }

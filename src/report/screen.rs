@@ -134,7 +134,7 @@ impl Screen {
 
     fn write_reports(&self) -> io::Result<()> {
         let Some(summary) = &self.summary else { return Ok(()) };
-        let dir = Workspace::here().run(summary.run.run_id);
+        let dir = Workspace::current().run(summary.run.run_id);
         if let Some(path) = &self.settings.junit {
             if let Some(folder) = path.parent() {
                 fs_err::create_dir_all(folder)?;

@@ -21,8 +21,7 @@ use crate::runs::{
 
 /// What can be said of a run without its ledger: a line of `weaver runs`.
 #[derive(Serialize)]
-// RENAME: RunInfo
-pub struct Brief {
+pub struct RunInfo {
     run_id: RunId,
     /// As in `run.json`, or `crashed`.
     status: EffectiveStatus,
@@ -36,7 +35,7 @@ pub struct Brief {
     failure: Option<Failure>,
 }
 
-impl Brief {
+impl RunInfo {
     pub fn of(history: &History, run: Run) -> Self {
         let (status, failure) = EffectiveStatus::read(history, &run);
         Self {
@@ -68,8 +67,8 @@ fn whole_seconds(time: Timestamp) -> String {
     format!("{time:.0}")
 }
 
-pub fn runs_table(runs: &[Brief], paint: Paint) -> String {
-    let row = |run: &Brief| {
+pub fn runs_table(runs: &[RunInfo], paint: Paint) -> String {
+    let row = |run: &RunInfo| {
         let took = run
             .end_time
             .map_or(String::new(), |end| millis(millis_between(run.start_time, end)).to_string());
@@ -135,10 +134,10 @@ impl ResumeInfo<'_> {
 #[derive(Serialize)]
 pub struct Overview {
     #[serde(flatten)]
-    run: Brief,
+    run: RunInfo,
     duration_ms: u64,
     /// Oldest first.
-    lineage: Vec<Brief>,
+    lineage: Vec<RunInfo>,
     counts: Counts,
     total: usize,
     /// Running now, or when the run died.
@@ -214,7 +213,7 @@ impl Overview {
         let unfinished = summary.activities.iter().filter(|activity| activity.outcome.is_none());
         let name = |activity: &Activity| activity.subject.name().to_string();
         Self {
-            run: Brief::of(history, run.clone()),
+            run: RunInfo::of(history, run.clone()),
             duration_ms: summary.duration_ms(),
             counts: summary.counts,
             total: summary.total.max(summary.counts.total()),
@@ -225,7 +224,7 @@ impl Overview {
             flaky: summary.flaky().map(|flaky| Flaky::of(flaky, &history.workspace)).collect(),
             drift,
             displaced: summary.displaced,
-            lineage: lineage.into_iter().map(|run| Brief::of(history, run)).collect(),
+            lineage: lineage.into_iter().map(|run| RunInfo::of(history, run)).collect(),
             in_doubt,
             jobs: jobs.all(),
             next,

@@ -13,7 +13,7 @@ pub fn previous_run<E>(
     for run in earlier {
         let run = run?;
         let is_foreign = new.run_key.is_some() && run.run_key != new.run_key;
-        if !run.has_loaded_graph() || !run.has_same_goal(new) || is_foreign {
+        if !run.has_loaded_graph() || !run.has_same_targets_and_shard(new) || is_foreign {
             continue;
         }
         if run.graph_hash == new.graph_hash {

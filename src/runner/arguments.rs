@@ -2,8 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::graph::is_posix_shell;
-use crate::graph::{Command, Task};
+use crate::graph::{Command, Task, is_posix_shell};
 
 /// Linux passes at most 128 KiB in one argument.
 const MAX_ARGUMENT_LEN: usize = 120 << 10;

@@ -4,8 +4,7 @@
 use std::time::Duration;
 
 use super::signals::signal_name;
-use crate::graph::Size;
-use crate::graph::{Span, Task};
+use crate::graph::{Size, Span, Task};
 use crate::runs::{ErrorCode, Failure};
 
 /// The most that is collected of one item's standard output.

@@ -38,15 +38,14 @@ pub struct Checkpoint {
 }
 
 impl Record for Checkpoint {
-    fn flaw(&self) -> Option<&'static str> {
+    fn validation_error(&self) -> Option<&'static str> {
         (self.cache_keys.is_empty() || self.checksum != self.compute_checksum())
             .then_some("its checksum is wrong")
     }
 }
 
 impl Checkpoint {
-    // RENAME: with_checksum
-    pub fn sealed(self) -> Self {
+    pub fn with_checksum(self) -> Self {
         Self { checksum: self.compute_checksum(), ..self }
     }
 

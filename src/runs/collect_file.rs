@@ -143,8 +143,7 @@ impl CollectFile {
     }
 
     /// Whether the file holds these lines, in this order, and nothing else.
-    // RENAME: holds_exactly
-    pub fn is_arranged(&self, ids: &[ItemId]) -> bool {
+    pub fn holds_exactly(&self, ids: &[ItemId]) -> bool {
         self.length.is_some()
             && !self.has_extra_bytes
             && self.lines.len() == ids.len()
@@ -162,8 +161,7 @@ impl CollectFile {
     }
 
     /// Whether a rewrite with these of its lines would drop any, good or bad.
-    // RENAME: rewrite_drops_lines
-    pub fn would_lose_by(&self, ids: &[ItemId]) -> bool {
+    pub fn rewrite_drops_lines(&self, ids: &[ItemId]) -> bool {
         !self.bad_lines.is_empty() || ids.len() < self.lines.len()
     }
 

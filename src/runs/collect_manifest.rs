@@ -59,8 +59,7 @@ impl CollectManifest {
     }
 
     /// Whether the file says the same, but for its times.
-    // RENAME: matches_file
-    pub fn is_at(&self, path: &Path) -> bool {
+    pub fn matches_file(&self, path: &Path) -> bool {
         matches!(Self::read(path), Ok(Some(old)) if self.equals_but_for_times(&old))
     }
 

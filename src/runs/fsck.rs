@@ -41,8 +41,7 @@ const SET_ASIDE: &str = "set aside";
 const REBUILT: &str = "rebuilt";
 
 /// Verifies the workspace and the cache. With `repair`, the caller holds the workspace's lock.
-// RENAME: fsck
-pub fn check(history: &History, cache: &Cache, repair: bool) -> io::Result<Vec<Finding>> {
+pub fn fsck(history: &History, cache: &Cache, repair: bool) -> io::Result<Vec<Finding>> {
     let workspace = &history.workspace;
     let repair_dir = repair.then(|| workspace.set_aside().join(RunId::after(None).to_string()));
     let mut fsck = Fsck { history, cache, repair_dir, findings: Vec::new() };

@@ -119,8 +119,7 @@ impl Lock {
 
     /// Records who holds the lock. The write's modification time also calibrates the returned
     /// clock against the file system's.
-    // RENAME: write_label
-    pub fn announce(&self, label: &str) -> io::Result<Clock> {
+    pub fn write_label(&self, label: &str) -> io::Result<Clock> {
         self.live.file().write_all_at(format!("{label:LABEL_LEN$.LABEL_LEN$}").as_bytes(), 0)?;
         Ok(Clock::calibrated(self.live.metadata()?.modified()?))
     }

@@ -71,7 +71,7 @@ pub struct Start {
 }
 
 impl Record for Start {
-    fn flaw(&self) -> Option<&'static str> {
+    fn validation_error(&self) -> Option<&'static str> {
         (self.checksum != self.compute_checksum()).then_some("its checksum is wrong")
     }
 }

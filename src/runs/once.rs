@@ -48,7 +48,7 @@ pub enum OnceRecord {
 }
 
 impl Record for Success {
-    fn flaw(&self) -> Option<&'static str> {
+    fn validation_error(&self) -> Option<&'static str> {
         (self.checksum != self.compute_checksum()).then_some("its checksum is wrong")
     }
 }
@@ -68,26 +68,24 @@ impl Success {
             needs_entry: memo.needs_entry,
             checksum: String::new(),
         };
-        success.also_for([memo.key].into_iter().chain(before_edits))
+        success.with_more_keys([memo.key].into_iter().chain(before_edits))
     }
 
     /// Adds keys for which the success holds.
-    // RENAME: with_more_keys
-    pub fn also_for(mut self, keys: impl IntoIterator<Item = Digest>) -> Self {
+    pub fn with_more_keys(mut self, keys: impl IntoIterator<Item = Digest>) -> Self {
         self.keys.extend(keys);
         Self { checksum: self.compute_checksum(), ..self }
     }
 
     /// A record without keys. It proves no success, only that the task started in that run.
-    // RENAME: started_only
-    pub fn unproven(name: &str, run_id: RunId) -> Self {
+    pub fn started_only(name: &str, run_id: RunId) -> Self {
         let blank = Self::new(name, run_id, Memo::of_hash(Digest::ZERO), None);
-        Self { keys: Vec::new(), ..blank }.also_for([])
+        Self { keys: Vec::new(), ..blank }.with_more_keys([])
     }
 
     /// What a repair puts in place of a damaged record. It names no run, and so reads as damaged.
     pub(super) fn unknown(name: &str) -> Self {
-        Self::unproven(name, RunId::UNKNOWN)
+        Self::started_only(name, RunId::UNKNOWN)
     }
 
     fn compute_checksum(&self) -> String {

@@ -42,8 +42,7 @@ pub enum RecordError {
 
 pub trait Record: Serialize + DeserializeOwned {
     /// Validates a record that has parsed, and returns what is wrong with it, such as its checksum.
-    // RENAME: validation_error
-    fn flaw(&self) -> Option<&'static str> {
+    fn validation_error(&self) -> Option<&'static str> {
         None
     }
 
@@ -60,7 +59,7 @@ pub trait Record: Serialize + DeserializeOwned {
             schema_version: u64,
         }
         let cause = match serde_json::from_slice::<Self>(bytes) {
-            Ok(record) => match record.flaw() {
+            Ok(record) => match record.validation_error() {
                 None => return Ok(record),
                 Some(problem) => problem.to_owned(),
             },

@@ -39,8 +39,7 @@ pub struct Collected {
 
 impl GarbageCollector<'_> {
     /// `weaver gc`. The caller holds the workspace's lock, unless this is a dry run.
-    // RENAME: collect_all
-    pub fn thorough(&self) -> io::Result<Collected> {
+    pub fn collect_all(&self) -> io::Result<Collected> {
         let workspace = &self.history.workspace;
         let mut collected = Collected::default();
         let kept = self.remove_runs(self.retention.keep_runs, &mut collected)?;
@@ -83,8 +82,7 @@ impl GarbageCollector<'_> {
 
     /// The cheap collection with which a run ends. `current` is not in the history yet. Most runs
     /// only add to the cache's running total.
-    // RENAME: collect_after_run
-    pub fn routine(&self, current: &Run) -> io::Result<()> {
+    pub fn collect_after_run(&self, current: &Run) -> io::Result<()> {
         let keep = self.retention.keep_runs;
         // Old runs go several at a time, because the snapshots that stay must then be found.
         if self.history.ids().len() >= keep.saturating_add(keep / 10) {

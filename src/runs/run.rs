@@ -78,8 +78,7 @@ impl Run {
         self.has_loaded_graph() && !matches!(self.status, Status::Completed | Status::Aborted)
     }
 
-    // RENAME: has_same_targets_and_shard
-    pub fn has_same_goal(&self, other: &Self) -> bool {
+    pub fn has_same_targets_and_shard(&self, other: &Self) -> bool {
         self.targets == other.targets && self.shard == other.shard
     }
 }

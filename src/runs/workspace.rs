@@ -38,8 +38,7 @@ pub struct StrayEntries {
 
 impl Workspace {
     /// The workspace of the current folder.
-    // RENAME: current
-    pub fn here() -> Self {
+    pub fn current() -> Self {
         Self { dir: STATE_DIR.into() }
     }
 
@@ -112,8 +111,7 @@ impl Workspace {
     }
 
     /// What a run records of its cache: nothing, if that is the workspace's own.
-    // RENAME: recorded_cache_dir
-    pub fn name_of(&self, cache: &Cache) -> Option<String> {
+    pub fn recorded_cache_dir(&self, cache: &Cache) -> Option<String> {
         (cache.dir() != self.cache()).then(|| cache.dir().display().to_string())
     }
 

@@ -15,8 +15,7 @@ use crate::engine::journal::Journal;
 use crate::engine::upstream::Upstream;
 use crate::graph::Task;
 use crate::load::Expansion;
-use crate::runs::file_failure;
-use crate::runs::{CollectFile, CollectManifest, Failure, ItemId};
+use crate::runs::{CollectFile, CollectManifest, Failure, ItemId, file_failure};
 
 pub struct OpenBatch<'c> {
     pub context: &'c Context<'c>,
@@ -95,9 +94,9 @@ impl<'c> OpenBatch<'c> {
     pub fn is_written(&self, ids: &[ItemId]) -> bool {
         let graph = self.context.graph;
         let (Some(file), Some(collect)) = (&self.file, self.task.collect()) else { return true };
-        file.lock().is_arranged(ids)
+        file.lock().holds_exactly(ids)
             && CollectManifest::new(graph, self.task, ids, 0)
-                .is_at(graph.paths.path(collect.manifest))
+                .matches_file(graph.paths.path(collect.manifest))
     }
 
     /// The lines that stay though their ids cannot be checked, each with its item's position in the
@@ -147,7 +146,7 @@ impl<'c> OpenBatch<'c> {
         let Self { context, task, .. } = *self;
         let (Some(file), Some(collect)) = (&self.file, task.collect()) else { return Ok(false) };
         let mut file = file.lock();
-        if file.is_arranged(ids) {
+        if file.holds_exactly(ids) {
             file.sync()?;
             return Ok(false);
         }
@@ -157,7 +156,7 @@ impl<'c> OpenBatch<'c> {
         }
         let is_recorded =
             context.memos.get(&task.name).is_some_and(|memo| Some(memo.outputs) == file.digest());
-        if (file.would_lose_by(ids) && !is_recorded) || file.has_grown() {
+        if (file.rewrite_drops_lines(ids) && !is_recorded) || file.has_grown() {
             cache::displace_copy(paths.path(collect.file), &context.run_dir().displaced())?;
             journal.events.displaced(task, &[collect.file])?;
         }

@@ -9,8 +9,7 @@ use crate::engine::context::Context;
 use crate::engine::journal::Journal;
 use crate::engine::prepare::Prepared;
 use crate::graph::{Task, TaskId};
-use crate::resume::Answers;
-use crate::resume::Scope;
+use crate::resume::{Answers, Scope};
 use crate::runner::{Exchange, Local, Runner, RunnerError, Stop, runner_for};
 use crate::runs::{CollectFile, Lock};
 

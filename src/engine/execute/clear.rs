@@ -10,8 +10,7 @@ use crate::engine::journal::Topic;
 use crate::engine::ownership::{Ownership, check_links, is_from_attempt};
 use crate::fingerprint::{Moment, PathState};
 use crate::graph::{Input, PathId, Task, below};
-use crate::runs::Failure;
-use crate::runs::file_failure;
+use crate::runs::{Failure, file_failure};
 
 /// What lies at a task's outputs as its command starts.
 pub type Kept = HashMap<PathId, PathState>;

@@ -14,8 +14,7 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::Doubt;
-use crate::runs::file_failure;
-use crate::runs::{CollectManifest, Failure, ItemId};
+use crate::runs::{CollectManifest, Failure, ItemId, file_failure};
 
 pub struct Expanded<'c> {
     pub batch: OpenBatch<'c>,

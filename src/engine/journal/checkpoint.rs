@@ -38,5 +38,5 @@ pub fn new_checkpoint(context: &Context, finished: &Finished) -> Checkpoint {
         forced: finished.to_commit.as_ref().is_some_and(|it| it.forced),
         checksum: String::new(),
     };
-    checkpoint.sealed()
+    checkpoint.with_checksum()
 }

@@ -39,7 +39,7 @@ pub fn success_records(context: &Context, finished: &Finished) -> Option<Success
         _ => {
             let before_edits = to_commit.key_at_start.filter(|&before| before != memo.key);
             let success = Success::new(&task.name, context.run.run_id, memo, before_edits)
-                .also_for(to_commit.origins.iter().copied());
+                .with_more_keys(to_commit.origins.iter().copied());
             let missing = success.keys.clone();
             (success, missing)
         }
@@ -68,7 +68,7 @@ pub fn follow_edits(
             && let OnceRecord::Absent = context.records.once_record(task, now.key)
             && let Some(success) = context.records.once_record(task, then.key).intact()
         {
-            moved.push((now.key, success.also_for([now.key])));
+            moved.push((now.key, success.with_more_keys([now.key])));
             *then = now;
         }
     }
@@ -89,5 +89,5 @@ pub fn doubt_to_keep(context: &Context, task: &Task, key: Digest) -> Option<(Dig
     let other = start.key?;
     let is_open =
         other != key && matches!(context.records.once_record(task, other), OnceRecord::Absent);
-    is_open.then(|| (other, Success::unproven(&task.name, start.run_id)))
+    is_open.then(|| (other, Success::started_only(&task.name, start.run_id)))
 }

@@ -78,7 +78,7 @@ impl<'a> Importer<'a> {
         }
         let mut runs = Vec::new();
         for (path, bytes) in self.run_records {
-            let cache_dir = self.workspace.name_of(self.cache);
+            let cache_dir = self.workspace.recorded_cache_dir(self.cache);
             let run = Run { cache_dir, ..Run::decode(&path, &bytes)? };
             durable::write(&path, &run.encode())?;
             runs.push(run);

@@ -57,7 +57,7 @@ pub enum Change {
 }
 
 impl Record for Segment {
-    fn flaw(&self) -> Option<&'static str> {
+    fn validation_error(&self) -> Option<&'static str> {
         for (change, _) in &self.changes {
             if let Change::Write(path) | Change::Remove(path) = change
                 && !is_mirrored(path)

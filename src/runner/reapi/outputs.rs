@@ -16,7 +16,7 @@ use crate::cache::{
 };
 use crate::digest::Hasher;
 use crate::durable::Staged;
-use crate::remote::receive_blob;
+
 use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
@@ -208,7 +208,7 @@ impl Download<'_> {
         }
         let mut receive = |blob: Blob, download: &dyn Fn(Sink) -> Result<bool, RunnerError>| {
             for &Destination { index, mode } in &destinations[&blob] {
-                staged[index] = receive_blob(&self.scratch, blob, mode, download)?;
+                staged[index] = cache::receive(&self.scratch, blob, mode, download)?;
             }
             Ok::<_, RunnerError>(())
         };

@@ -2,11 +2,17 @@
 //! ended, the crashed run given its failure, temporary files removed.
 
 use std::io;
+use std::path::{Path, PathBuf};
 
+use super::failure::Failure;
+use super::history::History;
+use super::id::RunId;
+use super::lock::{Lock, LockError};
+use super::record::RecordError;
+use super::run::{Run, Status};
+use super::workspace::Workspace;
 use crate::durable::{self, Commit};
 use crate::fingerprint::Clock;
-use crate::runner::guardian;
-use crate::runs::{Failure, History, Lock, LockError, RecordError, Run, RunId, Status, Workspace};
 
 pub struct Session {
     pub history: History,
@@ -17,28 +23,31 @@ pub struct Session {
     pub after_crash: bool,
     pub warnings: Vec<String>,
     /// What `.weaver/` holds that weaver did not put there.
-    pub unknown_entries: Vec<std::path::PathBuf>,
+    pub unknown_entries: Vec<PathBuf>,
     pub lock: Lock,
 }
 
 impl Session {
-    /// `command` names a holder that is not a run.
+    /// `command` names a holder that is not a run. `kill_orphans` is given the file that lists a killed
+    /// run's process groups, and returns how many of those it has ended.
     pub fn open(
         command: Option<&str>,
         waiting: Option<&dyn Fn(&LockError)>,
+        kill_orphans: fn(&Path) -> io::Result<usize>,
     ) -> Result<Self, LockError> {
-        let workspace = Workspace::here();
+        let workspace = Workspace::current();
         workspace.prepare()?;
         let lock = Lock::acquire(&workspace, waiting)?;
         let history = History::list(&workspace)?;
         let run_id = RunId::after(history.newest());
-        let clock = lock.announce(command.unwrap_or(&run_id.to_string()))?;
+        let clock = lock.write_label(command.unwrap_or(&run_id.to_string()))?;
         let mut warnings = Vec::new();
-        if let groups @ 1.. = guardian::kill_orphans(&workspace.groups())? {
+        if let groups @ 1.. = kill_orphans(&workspace.groups())? {
             warnings.push(format!("ended {groups} process group(s) that a killed run left behind"));
         }
-        let (unknown_entries, temporary) = workspace.unknown_entries()?;
-        workspace.clear_tmp(&temporary)?;
+        let stray = workspace.stray_entries()?;
+        workspace.clear_tmp(&stray.temporary)?;
+        let unknown_entries = stray.unknown;
         let mut session =
             Self { history, clock, run_id, after_crash: false, warnings, unknown_entries, lock };
         session.close_crashed()?;
