@@ -11,7 +11,7 @@ use super::finished::{Finished, Unfinished};
 use super::prepare::Prepared;
 use super::upstream::Upstream;
 use crate::digest::Digest;
-use crate::graph::{Graph, Node, Selection, Task, TaskId};
+use crate::graph::{Graph, Node, Selection, Task, TaskId, TaskKind};
 use crate::runs::{Counts, Failure, FailureClass, Outcome};
 
 /// The index of a node of the graph, or beyond those, of an action that was added.
@@ -30,7 +30,7 @@ impl From<TaskId> for ActionId {
     }
 }
 
-/// What an action does. A new kind needs an arm in `Scheduler::start`, and a file in `execute/`.
+/// What an action does. `Scheduler::start` and `DryRun::visit` have an arm for each kind.
 pub enum Kind<'c> {
     /// Joins the producers of a glob's files to its readers, and does nothing itself.
     Junction,
@@ -40,17 +40,19 @@ pub enum Kind<'c> {
     Command(&'c Task),
     /// Lists a batch's items, and adds their actions.
     Expand(&'c Task),
-    /// Stands for the batch from then on.
+    /// Waits for all of those items. The batch's dependents wait for it.
     Collect(Arc<OpenBatch<'c>>, Box<ItemResults>),
 }
 
 impl<'c> Kind<'c> {
-    fn of(graph: &'c Graph, node: Node) -> Self {
-        match graph.dag.task(node).map(|id| graph.task(id)) {
-            None => Self::Junction,
-            Some(task) if task.batch.is_some() => Self::Expand(task),
-            Some(task) if task.command.is_some() => Self::Command(task),
-            Some(task) => Self::Group(task),
+    pub fn of(graph: &'c Graph, node: Node) -> Self {
+        let Some(task) = graph.dag.task(node).map(|id| graph.task(id)) else {
+            return Self::Junction;
+        };
+        match task.kind() {
+            TaskKind::Group => Self::Group(task),
+            TaskKind::Command | TaskKind::Item => Self::Command(task),
+            TaskKind::Batch => Self::Expand(task),
         }
     }
 
@@ -220,7 +222,7 @@ impl<'c> Actions<'c> {
         self.sort_ready_from(0);
     }
 
-    /// An item has that of its batch.
+    /// An item inherits its batch's priority.
     pub fn priority(&self, id: ActionId) -> u64 {
         self.priorities[self[id].kind.task().map_or(id.0 as usize, |task| task.id.index())]
     }
@@ -272,9 +274,10 @@ impl<'c> Actions<'c> {
         Some((results, position as usize))
     }
 
-    /// For an item: how many of its batch have failed.
-    pub fn failed_siblings(&mut self, id: ActionId) -> Option<usize> {
-        self.collector_of(id).map(|(results, _)| results.counts.failed)
+    /// Whether it is an item of a batch that has had its `max_failures`.
+    pub fn has_reached_max_failures(&mut self, id: ActionId, task: &Task) -> bool {
+        let Some((results, _)) = self.collector_of(id) else { return false };
+        task.options.max_failures.is_some_and(|most| results.counts.failed as u64 >= most)
     }
 
     /// The action is durable, or needs nothing to be.

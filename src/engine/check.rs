@@ -1,7 +1,8 @@
 //! The check: the one function that says what a task or an item needs, and why. A run, a dry run,
 //! `explain` and `status` all ask it, so they cannot disagree.
 //!
-//! It works on values and changes nothing. `facts.rs` gathers those values from the disk.
+//! It asks the planner what the checkpoint and the markers say, tries the outputs and the two caches,
+//! and last asks whether there is doubt. It works on values, which `facts.rs` gathers.
 
 use crate::cache;
 use crate::digest::Digest;
@@ -61,8 +62,7 @@ pub enum Basis {
     Checkpoint,
     /// It no longer holds. A new one must take its place, and those downstream are outdated too.
     OutdatedCheckpoint,
-    /// None: the cache alone has the result.
-    Cache,
+    NoCheckpoint,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -83,7 +83,7 @@ pub struct Facts<'a> {
     /// The digest of an item's line in the collect file, and whether a line may stand for a result.
     pub line: Option<Digest>,
     pub may_adopt_line: bool,
-    /// The journal needs a result in the cache even of a task that is up to date.
+    /// The journal's mirror needs a cached result even of a task that is up to date.
     pub needs_every_result: bool,
     /// The person asked to go on with a run, and not just for up-to-date results.
     pub asked_to_resume: bool,
@@ -91,11 +91,11 @@ pub struct Facts<'a> {
 
 /// The facts that cost I/O. The check asks for each only if its answer depends on it.
 pub trait Lookups {
-    type Entry;
+    type Candidate;
 
     /// The digest of the outputs as they are on disk, comparable with a memo's.
     fn outputs(&mut self) -> Result<Digest, Failure>;
-    fn result(&mut self, source: Source, id: Digest) -> Result<Cached<Self::Entry>, Failure>;
+    fn result(&mut self, source: Source, id: Digest) -> Result<Cached<Self::Candidate>, Failure>;
     fn doubt_facts(&mut self) -> DoubtFacts;
 }
 
@@ -108,7 +108,7 @@ pub enum Cached<E> {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Hit<E> {
-    pub entry: E,
+    pub candidate: E,
     pub source: Source,
     pub memo: Memo,
     /// The outputs on disk are this result's.
@@ -130,13 +130,13 @@ pub enum TrackedFiles {
     Unknown,
 }
 
-pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry>, Failure> {
+pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Candidate>, Failure> {
     let decision = decide(&facts.planner);
     let Some(key) = facts.planner.key else {
         return Ok(without_key(facts, decision, lookups));
     };
     if facts.is_group {
-        return Ok(nothing(Memo::of_hash(key), Proof::Group, Basis::Cache));
+        return Ok(nothing(Memo::of_hash(key), Proof::Group, Basis::NoCheckpoint));
     }
     if let Some(job) = &facts.job {
         return Ok(reattach(facts, job, key, decision));
@@ -147,21 +147,22 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
         Decision::Execute(why) => {
             return Ok(adopt_line(facts, key, &why).unwrap_or_else(|| execute(why, lookups)));
         }
-        Decision::Reuse { entry } => (entry, Basis::Checkpoint, Why::Lost(Loss::Evicted)),
+        Decision::Reuse { result_id } => (result_id, Basis::Checkpoint, Why::Lost(Loss::Evicted)),
         Decision::TryCache(why @ (Why::Changed | Why::InputChangedWhileRunning)) => {
             (key, Basis::OutdatedCheckpoint, why)
         }
-        Decision::TryCache(why) => (key, Basis::Cache, why),
+        Decision::TryCache(why) => (key, Basis::NoCheckpoint, why),
     };
 
     // The usual case, which does not open the cache.
-    let memo = facts.memo.filter(|memo| memo.key == key && memo.entry == id && !memo.needs_entry);
+    let index_memo =
+        facts.memo.filter(|memo| memo.key == key && memo.entry == id && !memo.needs_entry);
     let needs_result = |memo: Memo| {
         facts.once
             || basis == Basis::OutdatedCheckpoint
             || (facts.needs_every_result && !memo.outside_cache)
     };
-    if let Some(memo) = memo
+    if let Some(memo) = index_memo
         && !needs_result(memo)
         && lookups.outputs()? == memo.outputs
     {
@@ -169,6 +170,7 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
     }
 
     let local = lookups.result(Source::Local, id)?;
+    // The record of a `once` success still holds when the cache has lost its result.
     if !matches!(local, Cached::Hit(_))
         && let Some(memo) = facts.planner.success.as_ref().and_then(|success| success.memo(key))
         && lookups.outputs()? == memo.outputs
@@ -192,7 +194,8 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Entry
     {
         return Ok(need);
     }
-    if let Some(memo) = memo
+    // The outputs are right, and only the mirror lacks a result, so they are captured again.
+    if let Some(memo) = index_memo
         && facts.needs_every_result
         && basis != Basis::Checkpoint
         && lookups.outputs()? == memo.outputs
@@ -226,10 +229,10 @@ fn use_hit<E>(facts: &Facts, hit: Hit<E>, basis: Basis) -> Result<Need<E>, Why> 
     Ok(Need::Restore(hit, basis))
 }
 
-/// A line stands for an item of which nothing else is known.
+/// Takes an item without a checkpoint as done if the collect file has a line for its key.
 fn adopt_line<E>(facts: &Facts, key: Digest, why: &Why) -> Option<Need<E>> {
     let line = facts.line.filter(|_| facts.may_adopt_line && *why == Why::NoCheckpoint)?;
-    Some(nothing(cache::memo_of_line(key, line), Proof::CollectedLine, Basis::Cache))
+    Some(nothing(cache::memo_of_line(key, line), Proof::CollectedLine, Basis::NoCheckpoint))
 }
 
 fn reattach<E>(facts: &Facts, job: &Submission, key: Digest, decision: Decision) -> Need<E> {
@@ -247,7 +250,7 @@ fn reattach<E>(facts: &Facts, job: &Submission, key: Digest, decision: Decision)
     Need::Reattach(LeftJob { record: Box::new(job.clone()), outdated, why })
 }
 
-fn execute<L: Lookups>(why: Why, lookups: &mut L) -> Need<L::Entry> {
+fn execute<L: Lookups>(why: Why, lookups: &mut L) -> Need<L::Candidate> {
     match doubt(&lookups.doubt_facts()) {
         Some(doubt) => Need::Ask(doubt, why),
         None => Need::Execute(why),
@@ -255,7 +258,11 @@ fn execute<L: Lookups>(why: Why, lookups: &mut L) -> Need<L::Entry> {
 }
 
 /// Even without its key it may be plain that no key would spare a task an execution.
-fn without_key<L: Lookups>(facts: &Facts, decision: Decision, lookups: &mut L) -> Need<L::Entry> {
+fn without_key<L: Lookups>(
+    facts: &Facts,
+    decision: Decision,
+    lookups: &mut L,
+) -> Need<L::Candidate> {
     let is_certain = |why: &Why| match why {
         Why::Invalidated => true,
         _ if facts.once => false,
@@ -269,7 +276,11 @@ fn without_key<L: Lookups>(facts: &Facts, decision: Decision, lookups: &mut L) -
         Decision::Execute(why) if is_certain(&why) && facts.job.is_some() => Need::Execute(why),
         _ if facts.job.is_some() => Need::Unknown(None),
         Decision::Execute(why) if is_certain(&why) => execute(why, lookups),
-        _ => Need::Unknown(doubt(&lookups.doubt_facts())),
+        Decision::Execute(_) if !facts.once => Need::Unknown(doubt(&lookups.doubt_facts())),
+        // One that has finished will most likely be reused, so that alone is no cause to ask.
+        _ => Need::Unknown(
+            doubt(&lookups.doubt_facts()).filter(|it| !matches!(it, Doubt::Finished(_))),
+        ),
     }
 }
 

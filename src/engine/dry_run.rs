@@ -4,11 +4,12 @@
 use hashbrown::HashSet;
 use serde::Serialize;
 
+use super::actions::Kind;
 use super::batch::{
     OpenBatch, batch_output_hash, count_items_to_clear, departed_items_in_doubt,
     started_items_in_doubt,
 };
-use super::check::{Hit, LeftJob, Need};
+use super::check::{Hit, Need, Proof};
 use super::context::Context;
 use super::facts::{Candidate, Checker, RemoteAccess};
 use super::finished::Finished;
@@ -129,8 +130,9 @@ pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
     for &node in &prepared.selection.order {
         let upstream = graph.dag.predecessors(node).map(|it| by_node[it.index()]);
         let mut pending = upstream.fold(Pending::default(), Pending::or);
-        if let Some(id) = graph.dag.task(node) {
-            pending = dry_run.visit(graph.task(id), pending).or(pending);
+        let kind = Kind::of(graph, node);
+        if let Some(task) = kind.task() {
+            pending = dry_run.visit(&kind, task, pending).or(pending);
             dry_run.ask_of_unlisted_items();
         }
         by_node[node.index()] = pending;
@@ -141,7 +143,7 @@ pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
 
 impl<'c> DryRun<'c> {
     /// Adds the steps of a task, and returns what it leaves pending.
-    fn visit(&mut self, task: &'c Task, pending: Pending) -> Pending {
+    fn visit(&mut self, kind: &Kind, task: &'c Task, pending: Pending) -> Pending {
         if let Some(left) = pending.left {
             let reason = format!("it needs {}", self.context.graph.task(left).name);
             return self.add(Step { task, forecast: Forecast::Leave, reason, key: None });
@@ -149,18 +151,16 @@ impl<'c> DryRun<'c> {
         // A tool's command may run what is yet to be restored, and its answer holds for the whole run.
         let unseen_tool = pending.restoring.filter(|_| !task.options.tool_commands.is_empty());
         let awaited = pending.unknown.or(unseen_tool).or_else(|| self.unseen_input(task, pending));
-        if task.batch.is_none() {
-            let checker = Checker::new(self.context, task, pending.upstream());
-            return self
-                .check(task, checker, awaited)
-                .unwrap_or_else(|failure| self.fail(task, failure));
-        }
-        match awaited {
-            Some(awaited) => self.unknown(task, awaited),
-            None => {
-                self.visit_batch(task, pending).unwrap_or_else(|failure| self.fail(task, failure))
+        let visited = match (kind, awaited) {
+            (Kind::Group(_) | Kind::Command(_), _) => {
+                self.check(task, Checker::new(self.context, task, pending.upstream()), awaited)
             }
-        }
+            (Kind::Expand(_), Some(awaited)) => Ok(self.unknown(task, awaited)),
+            (Kind::Expand(_), None) => self.visit_batch(task, pending),
+            // The first has no task, and the second is part of `visit_batch`.
+            (Kind::Junction | Kind::Collect(..), _) => Ok(Pending::default()),
+        };
+        visited.unwrap_or_else(|failure| self.fail(task, failure))
     }
 
     /// For the task of the last step: the doubts about items that have no step of their own.
@@ -197,18 +197,19 @@ impl<'c> DryRun<'c> {
         let mut need = checker.check(key)?;
         // A run checks twice too: an item without its line, which expanding its batch has dropped by
         // then, and a task with an outdated job once that is cancelled.
-        checker.collect_file = None;
-        match need {
-            Need::Reattach(LeftJob { outdated: Some(_), .. }) => checker.ignores_job = true,
-            Need::Restore(..) | Need::Ask(..) | Need::Execute(_)
-                if context.shared_cache.is_some() =>
-            {
-                checker.remote = self.remote;
-            }
-            _ => {}
+        let had_line = checker.collect_file.take().is_some();
+        let is_pending =
+            !matches!(&need, Need::Nothing(it) if !matches!(it.proof, Proof::MemoWithoutResult));
+        if let Need::Reattach(job) = &need {
+            checker.ignores_job = job.outdated.is_some();
+        } else if context.shared_cache.is_some() {
+            checker.remote = self.remote;
         }
-        if checker.ignores_job || checker.remote != RemoteAccess::None {
+        if is_pending && (had_line || checker.ignores_job || checker.remote != RemoteAccess::None) {
             need = checker.check(key)?;
+        }
+        if key.is_some() && matches!(need, Need::Ask(..) | Need::Execute(_) | Need::Reattach(_)) {
+            self.check_output_paths(task, None)?;
         }
         let mut reason = None;
         let why = match need {
@@ -221,7 +222,7 @@ impl<'c> DryRun<'c> {
                 return Ok(Pending { restoring: Some(task.id), ..own });
             }
             Need::Unknown(doubt) => {
-                self.ask(task, doubt.filter(|it| !matches!(it, Doubt::Finished(_))));
+                self.ask(task, doubt);
                 return Ok(self.unknown(task, awaited.unwrap_or(task.id)));
             }
             Need::Reattach(job) => {
@@ -235,9 +236,6 @@ impl<'c> DryRun<'c> {
             }
             Need::Execute(why) => why,
         };
-        if key.is_some() {
-            self.check_output_paths(task, None)?;
-        }
         let reason = match (reason.or_else(|| fixed_reason(task, &why)), awaited) {
             (Some(reason), _) => reason,
             (None, Some(awaited)) => format!("it follows {}", context.graph.task(awaited).name),
@@ -272,7 +270,7 @@ impl<'c> DryRun<'c> {
     }
 
     fn assume_restored(&mut self, task: &Task, hit: &Hit<Candidate>) -> Result<(), Failure> {
-        let stored = &hit.entry.stored;
+        let stored = &hit.candidate.stored;
         self.check_output_paths(task, Some(stored))?;
         for file in &stored.entry.outputs {
             if let Content::File { blob, mode, .. } = file.content {

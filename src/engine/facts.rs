@@ -1,5 +1,5 @@
-//! Gathers what the check needs to know of one task or item, from the records, the caches and the
-//! workspace. It decides nothing.
+//! `Checker` is how the engine calls the check: it gathers the facts of one task or item from the
+//! records, the caches and the workspace.
 
 use parking_lot::Mutex;
 
@@ -52,8 +52,8 @@ pub struct Checker<'c> {
     pub is_dry: bool,
     /// The job that an earlier run left is taken to have been cancelled.
     pub ignores_job: bool,
-    /// It is known what came of the task's last start, as in a retry.
-    pub is_beyond_doubt: bool,
+    /// The caller will not start the task, or knows what came of its last start, as in a retry.
+    pub ignores_doubt: bool,
     /// Why the restore that the last check asked for has failed.
     pub failed_restore: Option<String>,
 }
@@ -72,7 +72,7 @@ impl<'c> Checker<'c> {
             remote: RemoteAccess::None,
             is_dry: false,
             ignores_job: false,
-            is_beyond_doubt: false,
+            ignores_doubt: false,
             failed_restore: None,
         }
     }
@@ -110,10 +110,10 @@ impl<'c> Checker<'c> {
             asked_to_resume: context.request.asks_to_resume(),
         };
         let need = check(&facts, self)?;
-        // Tasks downstream are in doubt if this one is reused without the edits that it once made.
+        // Tasks downstream are in doubt if this one's success holds, but the edits that it made are gone.
         if let Some(success) = facts.planner.success
             && success.before_edits == key
-            && matches!(need, Need::Nothing(_) | Need::Restore(..))
+            && !facts.planner.invalidated
         {
             context.missing_edits.lock().insert(task.id, success.run_id);
         }
@@ -204,7 +204,7 @@ impl<'c> Checker<'c> {
 }
 
 impl Lookups for Checker<'_> {
-    type Entry = Candidate;
+    type Candidate = Candidate;
 
     fn outputs(&mut self) -> Result<Digest, Failure> {
         Ok(self.on_disk()?.digest(&self.context.inputs, self.line))
@@ -240,12 +240,12 @@ impl Lookups for Checker<'_> {
             other_workspace: entry.foreign_workspace(&context.inputs),
             is_of_unknown_workspace: !is_in_place && entry.is_of_unknown_workspace(task),
             tracked_files: self.tracked_files(&stored),
-            entry: Candidate { stored, on_disk },
+            candidate: Candidate { stored, on_disk },
         }))
     }
 
     fn doubt_facts(&mut self) -> DoubtFacts {
-        if self.is_beyond_doubt {
+        if self.ignores_doubt {
             return DoubtFacts::default();
         }
         let task = self.task;
@@ -287,7 +287,7 @@ pub fn cut_off_tasks(history: &History) -> Vec<(String, Doubt)> {
 
 /// A task of which nothing is known but its start record.
 impl Lookups for StartRecord {
-    type Entry = ();
+    type Candidate = ();
 
     fn outputs(&mut self) -> Result<Digest, Failure> {
         Ok(Digest::of(""))

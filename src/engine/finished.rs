@@ -26,7 +26,7 @@ pub struct Finished<'c> {
     pub tracked_files: TrackedFiles,
     /// What it adds to the `Upstream` of its dependents.
     pub effect: Upstream,
-    /// `None` for a task that is up to date, which needs no record.
+    /// `None` if nothing needs recording. An empty one still gets a checkpoint.
     pub to_commit: Option<Box<ToCommit<'c>>>,
 }
 
@@ -106,8 +106,8 @@ impl<'c> Finished<'c> {
 
     /// What only the cached result tells, and no memo.
     fn take_from(&mut self, context: &Context, hit: &Hit<Candidate>) {
-        context.publish_masks(&hit.entry.stored.entry);
-        self.passed_on.handoff = hit.entry.stored.entry.handoff.clone();
+        context.publish_masks(&hit.candidate.stored.entry);
+        self.passed_on.handoff = hit.candidate.stored.entry.handoff.clone();
         if self.task.declares_no_files() {
             self.tracked_files = hit.tracked_files;
         }
@@ -129,7 +129,7 @@ impl<'c> Finished<'c> {
         if task.declares_no_files() {
             finished.tracked_files = TrackedFiles::Unknown;
         }
-        if basis != Basis::Cache
+        if basis != Basis::NoCheckpoint
             || task.options.once
             || (context.mirror.needs_every_result() && !memo.outside_cache)
         {

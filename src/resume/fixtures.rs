@@ -41,6 +41,13 @@ pub fn checkpoint(key: Digest) -> &'static LastCheckpoint {
     last_checkpoint(CheckpointState::Intact(checkpoint_record(key)))
 }
 
+pub fn lost_checkpoint(key: Digest) -> &'static LastCheckpoint {
+    last_checkpoint(CheckpointState::ResultLost {
+        checkpoint: checkpoint_record(key),
+        cause: "gone".into(),
+    })
+}
+
 /// For `KEY`, with its result at `ENTRY`.
 pub fn success() -> Box<Success> {
     Box::new(Success::new("task", RUN, Memo { entry: ENTRY, ..Memo::of_hash(KEY) }, None))

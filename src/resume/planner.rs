@@ -24,7 +24,7 @@ pub struct PlannerFacts<'a> {
 pub enum Decision {
     /// Its checkpoint or its success holds, and names this result.
     Reuse {
-        entry: Digest,
+        result_id: Digest,
     },
     /// A cache hit will do. On a miss it executes, for this reason.
     TryCache(Why),
@@ -81,7 +81,7 @@ pub fn decide(facts: &PlannerFacts) -> Decision {
     if let Some(success) = &facts.success
         && !facts.invalidated
     {
-        return Decision::Reuse { entry: success.entry };
+        return Decision::Reuse { result_id: success.entry };
     }
     if facts.clean {
         return Decision::Execute(Why::Clean);
@@ -112,7 +112,7 @@ pub fn decide(facts: &PlannerFacts) -> Decision {
         return try_cache(Why::UpstreamChanged);
     }
     match checkpoint.entry() {
-        Some(entry) => Decision::Reuse { entry },
+        Some(result_id) => Decision::Reuse { result_id },
         // The task was a batch when that checkpoint was made.
         None => try_cache(Why::Changed),
     }
@@ -123,7 +123,7 @@ mod tests {
     use super::Decision::{Execute, Reuse, TryCache};
     use super::*;
     use crate::resume::fixtures::{
-        ENTRY, KEY, OTHER, checkpoint, checkpoint_record, last_checkpoint, success,
+        ENTRY, KEY, OTHER, checkpoint, checkpoint_record, last_checkpoint, lost_checkpoint, success,
     };
     use crate::runs::Checkpoint;
 
@@ -139,26 +139,20 @@ mod tests {
     #[test]
     fn every_reason() {
         let intact = |checkpoint| last_checkpoint(CheckpointState::Intact(checkpoint));
-        let result_lost = |key| {
-            last_checkpoint(CheckpointState::ResultLost {
-                checkpoint: checkpoint_record(key),
-                cause: "gone".into(),
-            })
-        };
         let damaged = last_checkpoint(CheckpointState::Damaged { cause: "gone".into() });
         let lost = || Why::Lost(Loss::Checkpoint("gone".into()));
         let holding = || with(checkpoint(KEY));
         let record = || checkpoint_record(KEY);
         let rows = [
-            (holding(), Reuse { entry: KEY }),
-            (PlannerFacts { key: None, ..holding() }, Reuse { entry: KEY }),
+            (holding(), Reuse { result_id: KEY }),
+            (PlannerFacts { key: None, ..holding() }, Reuse { result_id: KEY }),
             (
                 with(intact(Checkpoint { cache_keys: vec![KEY, OTHER], ..record() })),
-                Reuse { entry: OTHER },
+                Reuse { result_id: OTHER },
             ),
             (
                 PlannerFacts { success: Some(success()), clean: true, ..holding() },
-                Reuse { entry: ENTRY },
+                Reuse { result_id: ENTRY },
             ),
             (
                 PlannerFacts { success: Some(success()), invalidated: true, ..holding() },
@@ -174,8 +168,8 @@ mod tests {
                 TryCache(Why::InputChangedWhileRunning),
             ),
             (with(damaged), TryCache(lost())),
-            (with(result_lost(KEY)), Execute(lost())),
-            (with(result_lost(OTHER)), TryCache(Why::Changed)),
+            (with(lost_checkpoint(KEY)), Execute(lost())),
+            (with(lost_checkpoint(OTHER)), TryCache(Why::Changed)),
         ];
         for (row, (facts, expected)) in rows.into_iter().enumerate() {
             assert_eq!(decide(&facts), expected, "row {row}");

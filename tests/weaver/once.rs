@@ -171,6 +171,27 @@ fn nothing_is_published_from_files_that_lack_its_edits() {
 }
 
 #[test]
+fn nor_after_it_is_taken_as_done_because_its_result_is_lost() {
+    let project = Project::new(
+        r#"
+        [tasks.bump]
+        run = 'mark; echo + >> version; echo 1 > "$WEAVER_HANDOFF"'
+        modifies = "version"
+        once = true
+        [tasks.publish]
+        run = "mark"
+        deps = "bump"
+        inputs = "version"
+        once = true
+        "#,
+    );
+    project.write("version", "v1").run("").ok();
+    project.write("version", "v1").sh("rm .weaver/cache/results/*");
+    project.run("--in-doubt skip").ok().says("here they are as before");
+    assert_eq!(project.marks(), ["bump", "publish"]);
+}
+
+#[test]
 fn a_formatter_that_follows_it_is_no_cause_to_repeat_it() {
     let format = "[tasks.format]\nrun = 'sed -i s/+/-/ version'\nmodifies = 'version'";
     let last = "[tasks.last]\nrun = 'test -e ~/ready'\ndeps = ['bump', 'format']";

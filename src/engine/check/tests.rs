@@ -1,5 +1,5 @@
 use super::*;
-use crate::resume::fixtures::{ENTRY, KEY, OTHER, RUN, checkpoint, job, success};
+use crate::resume::fixtures::{ENTRY, KEY, OTHER, RUN, checkpoint, job, lost_checkpoint, success};
 use crate::runs::StartRecord;
 
 /// A cacheable task of which nothing is known, until a row of a table says more.
@@ -16,7 +16,7 @@ struct Disk {
 }
 
 impl Lookups for Disk {
-    type Entry = ();
+    type Candidate = ();
 
     fn outputs(&mut self) -> Result<Digest, Failure> {
         Ok(self.outputs)
@@ -37,7 +37,7 @@ impl Lookups for Disk {
 
 fn hit(change: fn(&mut Hit<()>)) -> Cached<()> {
     let mut hit = Hit {
-        entry: (),
+        candidate: (),
         source: Source::Local,
         memo: Memo::of_hash(KEY),
         is_in_place: false,
@@ -75,6 +75,8 @@ fn apply(case: &mut Case, fact: &str) {
         "resume" => facts.asked_to_resume = true,
         "edited" => disk.outputs = OTHER,
         "started" => disk.start = StartRecord::Unfinished(RUN),
+        "finished" => disk.start = StartRecord::Finished(RUN),
+        "lost checkpoint" => facts.planner.checkpoint = Some(lost_checkpoint(KEY)),
         "hit" => disk.local = hit(|_| ()),
         "in place" => disk.local = hit(|it| it.is_in_place = true),
         "damaged" => disk.local = Cached::Damaged("torn".into()),
@@ -119,28 +121,28 @@ fn need(facts: &str) -> String {
 #[test]
 fn every_need_and_every_reason() {
     for (facts, expected) in [
-        ("group", "nothing Group Cache"),
-        ("memo", "nothing Memo Cache"),
+        ("group", "nothing Group NoCheckpoint"),
+        ("memo", "nothing Memo NoCheckpoint"),
         ("memo, checkpoint", "nothing Memo Checkpoint"),
         ("memo, old checkpoint, in place", "nothing Result OutdatedCheckpoint"),
-        ("partial memo, in place", "nothing Result Cache"),
-        ("memo, mirrored, in place", "nothing Result Cache"),
-        ("memo, mirrored", "nothing MemoWithoutResult Cache"),
-        ("remote in place", "nothing Result Cache"),
+        ("partial memo, in place", "nothing Result NoCheckpoint"),
+        ("memo, mirrored, in place", "nothing Result NoCheckpoint"),
+        ("memo, mirrored", "nothing MemoWithoutResult NoCheckpoint"),
+        ("remote in place", "nothing Result NoCheckpoint"),
         ("once, uncached, success, clean", "nothing Memo Checkpoint"),
-        ("line, may adopt, remote", "nothing CollectedLine Cache"),
-        ("line, may adopt, uncached", "nothing CollectedLine Cache"),
-        ("memo, edited, hit, remote", "restore Local Cache"),
-        ("old memo, hit", "restore Local Cache"),
+        ("line, may adopt, remote", "nothing CollectedLine NoCheckpoint"),
+        ("line, may adopt, uncached", "nothing CollectedLine NoCheckpoint"),
+        ("memo, edited, hit, remote", "restore Local NoCheckpoint"),
+        ("old memo, hit", "restore Local NoCheckpoint"),
         ("checkpoint, uncached, hit, started", "restore Local Checkpoint"),
-        ("checkpoint, upstream changed, hit", "restore Local Cache"),
+        ("checkpoint, upstream changed, hit", "restore Local NoCheckpoint"),
         ("checkpoint, old venv", "restore Local Checkpoint"),
         ("checkpoint, uncached, git edit, resume", "restore Local Checkpoint"),
         ("old checkpoint, hit", "restore Local OutdatedCheckpoint"),
-        ("remote", "restore Remote Cache"),
-        ("damaged, remote", "restore Remote Cache"),
-        ("no blob, remote", "restore Remote Cache"),
-        ("foreign, remote", "restore Remote Cache"),
+        ("remote", "restore Remote NoCheckpoint"),
+        ("damaged, remote", "restore Remote NoCheckpoint"),
+        ("no blob, remote", "restore Remote NoCheckpoint"),
+        ("foreign, remote", "restore Remote NoCheckpoint"),
         ("job, memo, started", "reattach NoCheckpoint"),
         ("job, old checkpoint", "reattach Changed"),
         ("old job", "cancel: what it depends on has changed"),
@@ -165,6 +167,9 @@ fn every_need_and_every_reason() {
         ("unknown key, group, uncached", "unknown"),
         ("unknown key, started", "unknown, in doubt"),
         ("unknown key, started, job", "unknown"),
+        ("unknown key, finished, checkpoint", "unknown"),
+        ("unknown key, finished, lost checkpoint", "unknown, in doubt"),
+        ("lost checkpoint, hit, remote", "execute Checkpoint(\"gone\")"),
         ("unknown key, uncached, checkpoint", "unknown"),
         ("unknown key, uncached, may adopt", "unknown"),
         ("unknown key, uncached, once, clean", "unknown"),

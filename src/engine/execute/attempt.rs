@@ -56,12 +56,18 @@ pub fn attempt<'c>(
         why,
         reason,
     };
-    let mut is_beyond_doubt = grant.attempt > 1;
+    let mut ignores_doubt = grant.attempt > 1;
     loop {
         let mut checker = Checker::new(context, task, upstream);
-        checker.is_beyond_doubt = is_beyond_doubt;
+        checker.ignores_doubt = ignores_doubt;
         match check_and_restore(active, checker, key)? {
             Checked::Finished(finished) => return Ok(finished),
+            Checked::Capture(memo) => {
+                let duration = Duration::from_millis(memo.millis.into());
+                let byproducts = Byproducts { duration, ..Byproducts::default() };
+                let finished = capture(active, task, fingerprint, byproducts)?;
+                return Ok(finished.ending_as(Outcome::UpToDate, "its outputs are in place"));
+            }
             Checked::Execute(..) if active.stop.signal().is_some() => {
                 return Err(Unfinished::skipped(Unfinished::STOPPED));
             }
@@ -77,7 +83,7 @@ pub fn attempt<'c>(
                     start(fingerprint.clone(), job.why.clone(), format!("reattaching to {id}"));
                 match reattach(attempt, &job).map_err(with_key)? {
                     EarlierJob::Finished(finished) => return Ok(*finished),
-                    EarlierJob::Gone { may_have_run } => is_beyond_doubt |= !may_have_run,
+                    EarlierJob::Gone { may_have_run } => ignores_doubt |= !may_have_run,
                 }
                 // The job may have written the outputs until now.
                 upstream.since = Moment::now();

@@ -10,15 +10,15 @@ use crate::remote::RemoteError;
 use crate::runs::{TimedEvent, forget_id};
 
 /// Returns the events to report, one for each task.
-pub fn commit(active: &ActiveRun, group: &mut [Finished]) -> Result<Vec<TimedEvent>, RemoteError> {
+pub fn commit(active: &ActiveRun, tasks: &mut [Finished]) -> Result<Vec<TimedEvent>, RemoteError> {
     // One stat of each input serves the whole group, because all of its commands have ended.
     let since =
-        group.iter().map(|finished| finished.effect.since).max().unwrap_or_else(Moment::now);
-    for finished in &mut *group {
+        tasks.iter().map(|finished| finished.effect.since).max().unwrap_or_else(Moment::now);
+    for finished in &mut *tasks {
         verify_inputs(active, finished, since)?;
     }
-    let events = active.journal.commit(group)?;
-    for items in group.chunk_by(|a, b| a.task.id == b.task.id) {
+    let events = active.journal.commit(tasks)?;
+    for items in tasks.chunk_by(|a, b| a.task.id == b.task.id) {
         let Some(file) = active.collect_files.lock().get(&items[0].task.id).cloned() else {
             continue;
         };

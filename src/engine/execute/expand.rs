@@ -49,8 +49,10 @@ pub fn expand<'c>(
     let mut finished_ids = HashSet::new();
     let mut pending_ids = HashSet::new();
     for item in batch.items() {
-        let checked = keys::key(context, item, batch.upstream.since)
-            .and_then(|key| Ok((key, batch.checker(item).check(Some(key))?)));
+        let mut checker = batch.checker(item);
+        checker.ignores_doubt = true;
+        let key = keys::key(context, item, batch.upstream.since);
+        let checked = key.and_then(|key| Ok((key, checker.check(Some(key))?)));
         // An error comes up again when the item is scheduled, and fails it then.
         let Ok((key, need)) = checked else {
             if batch.may_adopt_lines && context.last_success(item).is_none() {

@@ -1,5 +1,5 @@
-//! Does the work of actions, on the scheduler's threads: one file for each kind of action (`attempt`,
-//! `restore`, `expand`, `collect`), and the steps that they share.
+//! Does the work of actions, on the scheduler's threads. A command goes through `restore.rs` and if need
+//! be `attempt.rs`, a batch through `expand.rs` and `collect.rs`. The other files are their steps.
 
 mod active_run;
 mod attempt;
@@ -17,4 +17,4 @@ pub use collect::collect;
 pub use command::Grant;
 pub use commit::commit;
 pub use expand::{Expanded, expand};
-pub use restore::finish_without_slot;
+pub use restore::{Checked, finish_without_slot};

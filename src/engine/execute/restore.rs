@@ -1,9 +1,6 @@
 //! Gives a task what the check says that it needs, where that is nothing or a restore.
 
-use std::time::Duration;
-
 use super::active_run::ActiveRun;
-use super::capture::{Byproducts, capture};
 use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
 use crate::engine::check::{Basis, LeftJob, Need, Proof, UpToDate};
@@ -12,32 +9,32 @@ use crate::engine::finished::{Finished, ToCommit};
 use crate::engine::keys;
 use crate::engine::ownership::{Ownership, check_links};
 use crate::engine::upstream::Upstream;
-use crate::fingerprint::Moment;
+use crate::fingerprint::{Memo, Moment};
 use crate::graph::Task;
 use crate::resume::{Doubt, Why};
-use crate::runs::{Failure, Outcome};
+use crate::runs::Failure;
 
-/// What is left to do for a task.
-#[allow(clippy::large_enum_variant, reason = "it is only ever returned, and taken apart at once")]
+/// What is left to do for a task. All but `Finished` need a slot.
+#[allow(clippy::large_enum_variant, reason = "most are `Finished`, which a box would only slow")]
 pub enum Checked<'c> {
     Finished(Finished<'c>),
+    /// Its outputs are as this memo has them, and only have to be captured again.
+    Capture(Memo),
     Reattach(LeftJob),
     Execute(Why, Option<Doubt>),
 }
 
-/// The first step of every task whose dependencies are durable. `None` if it needs a slot.
+/// The first step of every task whose dependencies are durable.
 pub fn finish_without_slot<'c>(
     active: &ActiveRun<'c>,
     task: &'c Task,
     upstream: Upstream,
-) -> Result<Option<Finished<'c>>, Failure> {
+) -> Result<Checked<'c>, Failure> {
     let key = keys::key(active.context, task, upstream.since)?;
     let mut checker = Checker::new(active.context, task, upstream);
     checker.remote = RemoteAccess::Download;
-    match check_and_restore(active, checker, key)? {
-        Checked::Finished(finished) => Ok(Some(finished)),
-        Checked::Reattach(_) | Checked::Execute(..) => Ok(None),
-    }
+    checker.ignores_doubt = true;
+    check_and_restore(active, checker, key)
 }
 
 /// A restore that fails leads to another check, which tries the shared cache or says to execute.
@@ -56,16 +53,12 @@ pub fn check_and_restore<'c>(
             // Only a check without a key says this.
             Need::Unknown(doubt) => return Ok(Checked::Execute(Why::NoCheckpoint, doubt)),
             Need::Nothing(UpToDate { memo, proof: Proof::MemoWithoutResult, .. }) => {
-                let fingerprint = keys::fingerprint(context, task, checker.upstream.since)?;
-                let duration = Duration::from_millis(memo.millis.into());
-                let byproducts = Byproducts { duration, ..Byproducts::default() };
-                capture(active, task, fingerprint, byproducts)?
-                    .ending_as(Outcome::UpToDate, "its outputs are in place")
+                return Ok(Checked::Capture(memo));
             }
             Need::Nothing(found) => Finished::up_to_date(context, task, &found),
             Need::Restore(hit, basis) => {
                 let _lease = Some(context.cache.lease()?);
-                let line = match restore(active, task, &hit.entry) {
+                let line = match restore(active, task, &hit.candidate) {
                     Ok(line) => line,
                     Err(RestoreError::Output(error)) => return Err(error.into()),
                     Err(RestoreError::Unusable(cause)) => {

@@ -33,7 +33,7 @@ pub struct Journal<'c> {
     once_editors: Mutex<Editors>,
 }
 
-/// What a failed attempt leaves, and what it makes an end of.
+/// What a failed attempt leaves, and what it makes obsolete.
 pub struct FailedAttemptRecords<'a> {
     pub receipt: Receipt,
     /// The attempt plainly had no effect, so the task is in no doubt.
@@ -54,13 +54,13 @@ impl<'c> Journal<'c> {
     }
 
     /// Makes a group of finished tasks durable, and returns the event that reports each.
-    pub fn commit(&self, group: &mut [Finished]) -> Result<Vec<TimedEvent>, RemoteError> {
+    pub fn commit(&self, tasks: &mut [Finished]) -> Result<Vec<TimedEvent>, RemoteError> {
         let context = self.context;
         let mut commit = Commit::default();
 
         // 1. Blobs.
         let mut results: Vec<_> =
-            group.iter_mut().filter_map(|it| it.to_commit.as_mut()?.new_result.as_mut()).collect();
+            tasks.iter_mut().filter_map(|it| it.to_commit.as_mut()?.new_result.as_mut()).collect();
         for result in &mut results {
             result.commit_blobs(&mut commit)?;
         }
@@ -73,7 +73,7 @@ impl<'c> Journal<'c> {
         }
         commit.sync_folder(context.cache.results_dir());
         let events: Vec<TimedEvent> =
-            group.iter().map(|finished| finished.event(context).into()).collect();
+            tasks.iter().map(|finished| finished.event(context).into()).collect();
         let ledger = self.events.ledger()?;
         ledger.append(&events)?;
         commit.sync_log(ledger.file());
@@ -81,14 +81,14 @@ impl<'c> Journal<'c> {
 
         // 3. The records of `once`, before the checkpoint that lets a start record go.
         let mut once_records = Vec::new();
-        for finished in &*group {
+        for finished in &*tasks {
             self.add_once_records(finished, &mut commit, &mut once_records)?;
         }
         commit.barrier();
 
         // 4. Checkpoints. A task without a result in the cache has none.
         let mut records = Vec::new();
-        for finished in &*group {
+        for finished in &*tasks {
             let stem = FileStem::of(&finished.task.name);
             let path = context.run_dir().checkpoint(&stem);
             match reused_checkpoint(context, finished) {
@@ -103,19 +103,20 @@ impl<'c> Journal<'c> {
         }
         commit.barrier();
 
-        // 5. The markers that the checkpoints make an end of.
-        let checkpoints = records.len();
-        for finished in &*group {
+        // 5. The markers that the checkpoints make obsolete.
+        let mut obsolete = Vec::new();
+        for finished in &*tasks {
             let name = &finished.task.name;
             if context.records.markers.invalidation(name).is_some() {
-                records.push(self.workspace.invalidation_path(name));
+                obsolete.push(self.workspace.invalidation_path(name));
             }
             if finished.job().is_some() {
-                records.push(self.workspace.submission_path(name));
+                obsolete.push(self.workspace.submission_path(name));
             }
         }
-        for marker in &records[checkpoints..] {
+        for marker in obsolete {
             commit.remove(marker.clone());
+            records.push(marker);
         }
         commit.finish()?;
 
@@ -123,11 +124,11 @@ impl<'c> Journal<'c> {
         let has_result =
             |it: &&Finished| it.is_valid() && it.task.batch.is_none() && !it.memo.outside_cache;
         let entries: Vec<Digest> =
-            group.iter().filter(has_result).map(|it| it.memo.entry).collect();
+            tasks.iter().filter(has_result).map(|it| it.memo.entry).collect();
         context.mirror.put(&once_records)?;
         context.mirror.put_with_results(context.cache, &entries, &records)?;
 
-        for ticket in group.iter().filter_map(Finished::job) {
+        for ticket in tasks.iter().filter_map(Finished::job) {
             // One that stays is removed by the next run.
             let _ = durable::remove_tree(&self.workspace.job_folder(ticket));
         }

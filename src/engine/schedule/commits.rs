@@ -51,7 +51,7 @@ impl<'c> CommitQueue<'c> {
             return None;
         }
         self.active += 1;
-        let group = self.waiting.drain(..self.waiting.len().min(LARGEST_COMMIT));
-        Some(group.map(|(id, finished, _)| (id, finished)).unzip())
+        let tasks = self.waiting.drain(..self.waiting.len().min(LARGEST_COMMIT));
+        Some(tasks.map(|(id, finished, _)| (id, finished)).unzip())
     }
 }

@@ -42,8 +42,8 @@ pub fn finish_up_to_date<'c>(prepared: &'c Prepared<'c>) -> Actions<'c> {
     actions
 }
 
-/// `None` leaves the action to the scheduler, which checks it again. So to save that second check,
-/// this passes over those that will need a commit, and those whose key is new.
+/// `None` leaves the action to the scheduler. Those that it would check again anyway are not checked
+/// here: a task with a checkpoint needs a commit, and one with a new key is not up to date.
 fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<Ended> {
     let task = match action.kind {
         _ if action.is_blocked() => return None,
@@ -56,6 +56,7 @@ fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<Ended> {
         _ => return None,
     };
     let mut checker = Checker::new(context, task, Upstream::default());
+    checker.ignores_doubt = true;
     let last = if task.command.is_some() { Some(checker.memo?) } else { None };
     let key = keys::key(context, task, Moment::START).ok()?;
     if last.is_some_and(|last| last.key != key || context.mirror.needs_every_result()) {

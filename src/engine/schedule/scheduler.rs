@@ -1,5 +1,5 @@
 //! Moves each action from ready to ended: check, slot, attempt, commit, report. It never blocks:
-//! whatever may is returned as `Work` for a thread, and comes back as a `Done`.
+//! anything that may block is returned as `Work` for a thread, and comes back as a `Done`.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -10,7 +10,7 @@ use super::notices::UnseenEdits;
 use super::slots::Slots;
 use crate::engine::actions::{ActionId, Actions, Kind, State};
 use crate::engine::ending::Ending;
-use crate::engine::execute::{self, ActiveRun, Expanded};
+use crate::engine::execute::{self, ActiveRun, Checked, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::graph::Task;
 use crate::remote::{RemoteError, SharedCache, Upload};
@@ -26,13 +26,12 @@ const TICK: Duration = Duration::from_millis(100);
 const DOWNLOADS_AT_ONCE: usize = 32;
 const UPLOADS_AT_ONCE: usize = 16;
 
-/// It is given a way to report before its end.
+/// Through the callback it sends `SlotFreed` before it returns.
 pub type Work<'a, 'c> = Box<dyn FnOnce(&dyn Fn(Done<'c>)) -> Done<'c> + Send + 'a>;
 
 /// What a thread has done. All `Work` ends in one of these but `SlotFreed`.
 pub enum Done<'c> {
-    /// `None` for an action that needs a slot.
-    Checked(Vec<(ActionId, Result<Option<Finished<'c>>, Failure>)>),
+    Checked(Vec<(ActionId, Result<Checked<'c>, Failure>)>),
     SlotFreed(ActionId),
     Attempted(ActionId, Result<Finished<'c>, Unfinished>),
     Expanded(ActionId, Result<Expanded<'c>, Failure>),
@@ -175,10 +174,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         while !self.commits.is_full()
             && let Some((id, task, grant)) = self.slots.pop()
         {
-            let failed = self.actions.failed_siblings(id).zip(task.options.max_failures);
-            if self.actions[id].attempts == 0
-                && failed.is_some_and(|(failed, most)| failed as u64 >= most)
-            {
+            if self.actions[id].attempts == 0 && self.actions.has_reached_max_failures(id, task) {
                 self.slots.end(id);
                 self.fail(id, Unfinished::skipped("its batch reached max_failures"));
                 continue;
@@ -208,16 +204,16 @@ impl<'a, 'c> Scheduler<'a, 'c> {
 
     fn start_commits(&mut self) {
         let active = self.active;
-        while let Some((ids, mut group)) =
+        while let Some((ids, mut tasks)) =
             self.commits.pop(self.slots.is_saturated() || !self.to_check.is_empty())
         {
             self.spawn(move |_| {
-                let events = execute::commit(active, &mut group);
+                let events = execute::commit(active, &mut tasks);
                 // What is heavy is freed here, not under the scheduler's lock.
-                for finished in &mut group {
+                for finished in &mut tasks {
                     finished.to_commit = None;
                 }
-                Done::Committed(ids, group, events)
+                Done::Committed(ids, tasks, events)
             });
         }
     }
@@ -246,9 +242,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             Done::Expanded(id, Ok(expanded)) => self.expanded(id, expanded),
             Done::Expanded(id, Err(failure)) => self.checked(id, Err(failure)),
             Done::Collected(id, result) => self.ended(id, result),
-            Done::Committed(ids, group, Ok(events)) => {
+            Done::Committed(ids, tasks, Ok(events)) => {
                 self.commits.active -= 1;
-                for ((id, finished), event) in ids.into_iter().zip(group).zip(events) {
+                for ((id, finished), event) in ids.into_iter().zip(tasks).zip(events) {
                     self.succeed(id, finished, Some(event));
                 }
             }
@@ -267,14 +263,14 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         }
     }
 
-    fn checked(&mut self, id: ActionId, result: Result<Option<Finished<'c>>, Failure>) {
+    fn checked(&mut self, id: ActionId, result: Result<Checked<'c>, Failure>) {
         let Some(task) = self.actions[id].kind.task() else { return };
         match result {
-            Ok(Some(finished)) => self.ended(id, Ok(finished)),
+            Ok(Checked::Finished(finished)) => self.ended(id, Ok(finished)),
             _ if self.active.scope.holds_back(task) => {
                 self.fail(id, Unfinished::skipped(Scope::HELD_BACK))
             }
-            Ok(None) => self.queue(id, task, Duration::ZERO),
+            Ok(_) => self.queue(id, task, Duration::ZERO),
             Err(failure) => self.fail(id, failure.into()),
         }
     }
