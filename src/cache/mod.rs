@@ -38,7 +38,7 @@ pub use output_folders::{
     check_output_folders, create_folder, create_output_folders, outward_links,
 };
 pub use outputs::missing_output;
-pub use receive::{Sink, receive};
+pub use receive::receive;
 pub use relocation::{id_at_workspace, may_embed_workspace_path};
 pub use restore::{LINE_IS_LOST, Restore, RestoreError, why_unrestorable};
 pub use store::{Cache, Lease, Lookup};
@@ -46,4 +46,4 @@ pub use stored_entry::StoredEntry;
 pub use tally::TallyUpdate;
 pub use validate::validate_entry;
 #[cfg(feature = "reapi")]
-pub use {content::Produced, restore::install, validate::is_declared};
+pub use {content::Produced, receive::Sink, restore::install, validate::is_declared};

@@ -28,12 +28,7 @@ pub fn gather_answers<'g>(
     journal: &Journal,
 ) -> Result<Answers<'g>, EngineError> {
     let context = &prepared.context;
-    let mut answers = Answers {
-        graph: context.graph,
-        given: prepared.scope.forced.iter().map(|name| (name.clone(), Choice::Retry)).collect(),
-        otherwise: context.request.in_doubt,
-        starts_afresh: context.request.starts_afresh(),
-    };
+    let mut answers = prepared.answers();
     let mut unanswered = Vec::new();
     for &Question { name, task, doubt } in questions {
         let mut choice = answers.get(name, task.or(context.graph.batch_of(name)));

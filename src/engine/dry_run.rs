@@ -16,14 +16,14 @@ use super::finished::Finished;
 use super::keys;
 use super::ownership::check_links;
 use super::prepare::Prepared;
-use super::reason::{changes_since_last_success, fixed_reason};
+use super::reason::{TAKEN_AS_DONE, changes_since_last_success, fixed_reason};
 use super::upstream::{PassedOn, Upstream};
 use crate::cache::{self, Content, OutputError, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::Moment;
 use crate::graph::{Input, Task, TaskId};
-use crate::resume::{Doubt, Scope};
-use crate::runs::{Failure, Outcome, file_failure};
+use crate::resume::{Answers, Doubt, Scope};
+use crate::runs::{Choice, Failure, Outcome, file_failure};
 
 /// What a run would do with a task. A batch has the last of its items' in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -98,6 +98,7 @@ impl Pending {
 struct DryRun<'c> {
     context: &'c Context<'c>,
     scope: &'c Scope,
+    answers: Answers<'c>,
     remote: RemoteAccess,
     plan: Plan<'c>,
     /// By task.
@@ -120,6 +121,7 @@ pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
     let mut dry_run = DryRun {
         context,
         scope: &prepared.scope,
+        answers: prepared.answers(),
         remote,
         plan: Plan::default(),
         is_restoring: vec![false; graph.tasks.len()],
@@ -160,14 +162,22 @@ impl<'c> DryRun<'c> {
             // The first has no task, and the second is part of `visit_batch`.
             (Kind::Junction | Kind::Collect(..), _) => Ok(Pending::default()),
         };
-        visited.unwrap_or_else(|failure| self.fail(task, failure))
+        let mut own = visited.unwrap_or_else(|failure| self.fail(task, failure));
+        // A shard runs nothing downstream of its batch.
+        if matches!(kind, Kind::Expand(_)) && self.context.request.shard.is_some() {
+            own.left.get_or_insert(task.id);
+        }
+        own
     }
 
     /// For the task of the last step: the doubts about items that have no step of their own.
     fn ask_of_unlisted_items(&mut self) {
         let context = self.context;
         let Some(&Step { task, forecast, .. }) = self.plan.steps.last() else { return };
-        let doubts = if forecast == Forecast::Unknown && task.batch.is_some() {
+        let doubts = if forecast == Forecast::Unknown
+            && task.batch.is_some()
+            && !self.scope.holds_back(task)
+        {
             started_items_in_doubt(context, task)
         } else if self.started_batches.contains(&*task.name)
             && (forecast.is_work() || context.request.in_doubt.is_some())
@@ -231,7 +241,15 @@ impl<'c> DryRun<'c> {
             }
             Need::Ask(doubt, why) => {
                 self.ask(task, Some(doubt));
-                reason = Some(format!("only if asked, as it is in doubt: {doubt}"));
+                match self.answers.get(&task.name, Some(task)) {
+                    Some(Choice::Skip) if !self.scope.holds_back(task) => {
+                        let reason = TAKEN_AS_DONE.into();
+                        self.add(Step { task, forecast: Forecast::Reuse, reason, key });
+                        return Ok(Pending { unknown: Some(task.id), ..Pending::default() });
+                    }
+                    Some(Choice::Retry) => {}
+                    _ => reason = Some(format!("only if asked, as it is in doubt: {doubt}")),
+                }
                 why
             }
             Need::Execute(why) => why,
@@ -327,9 +345,6 @@ impl<'c> DryRun<'c> {
             all.restoring = Some(task.id);
             self.is_restoring[task.id.index()] = true;
         }
-        if context.request.shard.is_some() {
-            all.left.get_or_insert(task.id);
-        }
         Ok(all)
     }
 
@@ -369,7 +384,13 @@ impl<'c> DryRun<'c> {
 
     fn add(&mut self, mut step: Step<'c>) -> Pending {
         let task = step.task;
-        if step.forecast.is_work() && task.command.is_some() && self.scope.holds_back(task) {
+        // One that is held back may still turn out to be a cache hit.
+        let may_be_hit = step.forecast == Forecast::Unknown && task.cacheable;
+        if step.forecast.is_work()
+            && !may_be_hit
+            && task.command.is_some()
+            && self.scope.holds_back(task)
+        {
             step.forecast = Forecast::Leave;
             step.reason = Scope::HELD_BACK.into();
         }

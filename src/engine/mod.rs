@@ -8,7 +8,6 @@ mod clean;
 mod context;
 mod drift;
 mod dry_run;
-mod ending;
 mod error;
 mod execute;
 mod facts;

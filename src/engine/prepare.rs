@@ -13,10 +13,10 @@ use crate::digest::Digest;
 use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState};
 use crate::graph::{Graph, Input, PathId, Selection, Task};
 use crate::remote::SharedCache;
-use crate::resume::{Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
+use crate::resume::{Answers, Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
 use crate::runs::{
-    Checkpoint, EarlierRecords, ErrorCode, Failure, History, Lock, Mode, RecordError, Run, RunId,
-    Start, Submission, Success,
+    Checkpoint, Choice, EarlierRecords, ErrorCode, Failure, History, Lock, Mode, RecordError, Run,
+    RunId, Start, Submission, Success,
 };
 
 pub struct Prepared<'g> {
@@ -114,6 +114,16 @@ impl<'g> Prepared<'g> {
             self.context.graph.lookup(&job.task).is_some_and(|id| self.selection.contains(id))
         });
         jobs
+    }
+
+    /// Those that the command line gives.
+    pub(super) fn answers(&self) -> Answers<'g> {
+        Answers {
+            graph: self.context.graph,
+            given: self.scope.forced.iter().map(|name| (name.clone(), Choice::Retry)).collect(),
+            otherwise: self.context.request.in_doubt,
+            starts_afresh: self.context.request.starts_afresh(),
+        }
     }
 
     /// Why the run resumes another, or does not.

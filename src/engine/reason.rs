@@ -6,6 +6,8 @@ use crate::fingerprint::{Difference, Fingerprint, differences};
 use crate::graph::Task;
 use crate::resume::{Loss, Why};
 
+pub const TAKEN_AS_DONE: &str = "in doubt, and taken as done on request";
+
 pub fn reason(context: &Context, task: &Task, why: &Why, now: &Fingerprint) -> String {
     fixed_reason(task, why).unwrap_or_else(|| changes_since_last_success(context, task, now))
 }

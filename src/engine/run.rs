@@ -11,7 +11,6 @@ use super::ask::{gather_answers, may_have_doubts};
 use super::context::Context;
 use super::drift::drift;
 use super::dry_run::{Plan, plan};
-use super::ending::{Ending, panic_failure};
 use super::error::{EngineError, Exit};
 use super::execute::ActiveRun;
 use super::facts::RemoteAccess;
@@ -27,7 +26,10 @@ use crate::fingerprint::{Index, KeySchema};
 use crate::graph::Graph;
 use crate::resume::{Answers, Resume};
 use crate::runner::{Signals, Stop};
-use crate::runs::{Event, GarbageCollector, Mode, Run, Session, SourceDigests, Status, TimedEvent};
+use crate::runs::{
+    Ending, Event, GarbageCollector, Mode, Run, Session, SourceDigests, Status, TimedEvent,
+    panic_failure,
+};
 
 /// Runs a graph, and returns the exit code. `started` is when the command began.
 pub fn run(

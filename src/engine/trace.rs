@@ -5,9 +5,8 @@ use serde_json::json;
 use super::actions::Actions;
 use super::context::Context;
 use super::dry_run::Plan;
-use super::ending::Ending;
 use super::error::EngineError;
-use crate::runs::RunId;
+use crate::runs::{Ending, RunId};
 
 /// Which tasks start before a failure stops the run depends on `-j`. So a run that was stopped
 /// traces its plan, and only one that ran to its end traces what came of each task.

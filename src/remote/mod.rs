@@ -15,7 +15,6 @@ mod shared;
 mod store;
 
 pub use address::Address;
-#[cfg(feature = "reapi")]
 pub use error::RemoteError;
 pub use key::{Claim, ClaimOptions};
 pub use parallel::parallel_map;

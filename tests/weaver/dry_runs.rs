@@ -68,6 +68,42 @@ fn status_has_no_doubt_about_a_task_that_a_resume_would_reuse() {
     assert_eq!(project.count("publish"), 1);
 }
 
+#[test]
+fn a_shard_leaves_what_follows_a_batch_whose_items_are_not_known_yet() {
+    let project = Project::new(
+        r#"
+        tasks.a = { run = "echo a > a", outputs = "a" }
+        tasks.b = { run = "echo {{n}}", foreach = { n = [1, 2] }, deps = "a" }
+        tasks.z = { run = "true", deps = "b" }
+        "#,
+    );
+    foretold(&project, "--shard 1/2").ok().outcome("z", "skipped");
+}
+
+#[test]
+fn an_answer_on_the_command_line_counts() {
+    let project = Project::new("tasks.a = { run = 'false', once = true }");
+    project.run("").exits(1);
+    project.run("--dry-run").ok().prints("only if asked");
+    assert!(!project.run("--dry-run --in-doubt retry").ok().stdout.contains("only if asked"));
+    foretold(&project, "--in-doubt skip").ok().outcome("a", "reused");
+}
+
+#[test]
+fn a_retry_may_restore_what_it_may_not_execute() {
+    let project = Project::new(
+        r#"
+        tasks.a = { run = "echo a > a", outputs = "a" }
+        tasks.z = { run = "cp a z", inputs = "a", outputs = "z" }
+        "#,
+    );
+    project.run("").ok();
+    project.sh("rm z");
+    let dry_run = project.weaver("retry a --dry-run --json").ok();
+    let retry = project.weaver("retry a --json").ok().outcome("z", "restored");
+    assert_eq!(retry.follows(&dry_run), 1);
+}
+
 /// What can happen to a workspace between two runs.
 const MISCHIEF: &[&str] = &[
     "echo hello > in.txt",

@@ -14,7 +14,7 @@ use crate::engine::facts::Checker;
 use crate::engine::finished::{Finished, Unfinished};
 use crate::engine::journal::Topic;
 use crate::engine::keys;
-use crate::engine::reason::reason;
+use crate::engine::reason::{TAKEN_AS_DONE, reason};
 use crate::engine::upstream::Upstream;
 use crate::fingerprint::{Moment, undeclared_files_warning};
 use crate::graph::Task;
@@ -110,9 +110,7 @@ fn execute<'c>(
             byproducts.kept = cache::stat_outputs(&context.inputs, task)?;
             byproducts.stdout = b"null";
             let finished = capture(active, task, attempt.fingerprint, byproducts)?;
-            return Ok(
-                finished.ending_as(Outcome::Reused, "in doubt, and taken as done on request")
-            );
+            return Ok(finished.ending_as(Outcome::Reused, TAKEN_AS_DONE));
         }
     }
     if task.declares_no_files() {

@@ -3,10 +3,9 @@
 
 use std::time::{Duration, Instant};
 
-use crate::engine::ending::Ending;
 use crate::engine::execute::ActiveRun;
 use crate::runner::signal_name;
-use crate::runs::{Counts, ErrorCode, Event, Failure, FailureClass, Status};
+use crate::runs::{Counts, Ending, ErrorCode, Event, Failure, FailureClass, Status};
 
 /// `timeout` and some CI runners send one signal twice: to the process, and to its group.
 const ECHO: Duration = Duration::from_millis(30);

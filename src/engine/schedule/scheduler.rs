@@ -9,13 +9,12 @@ use super::halt::Halt;
 use super::notices::UnseenEdits;
 use super::slots::Slots;
 use crate::engine::actions::{ActionId, Actions, Kind, State};
-use crate::engine::ending::Ending;
 use crate::engine::execute::{self, ActiveRun, Checked, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::graph::Task;
 use crate::remote::{RemoteError, SharedCache, Upload};
 use crate::resume::Scope;
-use crate::runs::{Event, Failure, Outcome, TimedEvent};
+use crate::runs::{Ending, Event, Failure, Outcome, TimedEvent};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 

@@ -13,11 +13,11 @@ use parking_lot::Mutex;
 use super::pool::Pool;
 use super::scheduler::{Done, Scheduler, Work};
 use crate::engine::actions::{Actions, State};
-use crate::engine::ending::{Ending, panic_failure};
 use crate::engine::execute::ActiveRun;
 use crate::fingerprint::Moment;
 use crate::graph::{Output, PathId, Task};
 use crate::runner::Signals;
+use crate::runs::{Ending, panic_failure};
 
 /// Runs the actions that are left, and returns when nothing is left to do or to wait for.
 pub fn schedule<'c>(

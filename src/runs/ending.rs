@@ -1,8 +1,9 @@
-//! How a run ends.
+//! How a run ends: what its record, its last event and its exit code are to say.
 
 use std::any::Any;
 
-use crate::runs::{ErrorCode, Failure, Status};
+use super::failure::{ErrorCode, Failure};
+use super::run::Status;
 
 pub struct Ending {
     pub status: Status,
