@@ -12,8 +12,18 @@ enum Start {
     Restore,
 }
 
+fn lose_the_outputs(project: &Project) {
+    project.run("").ok();
+    project.sh("rm -r ~/marks .weaver/runs/* out/*; echo mine > out/small.txt");
+}
+
+fn assert_restored(project: &Project, place: &str) {
+    let executed = project.marks();
+    assert!(executed.iter().all(|it| it == "uncached" || it == "once"), "{place}: {executed:?}");
+    assert!(project.holds(".weaver/runs", "mine"), "{place}: the displaced file is lost");
+}
+
 fn sweep(action: &str, start: Start, jobs: u32) {
-    let mut struck_outputs = 0;
     for nth in 1.. {
         let project = survivor::project();
         let mut first = None;
@@ -21,8 +31,7 @@ fn sweep(action: &str, start: Start, jobs: u32) {
             first = Some(project.write("../fail", "").run("").exits(1));
             project.sh("rm -r ~/fail out/large out/uncached.txt; : > out/items.jsonl");
         } else if start == Start::Restore {
-            project.run("").ok();
-            project.sh("rm -r ~/marks .weaver/runs/* out/*; echo mine > out/small.txt");
+            lose_the_outputs(&project);
         }
         let mut command = project.command(&format!("run --json -j{jobs}"));
         command
@@ -32,14 +41,15 @@ fn sweep(action: &str, start: Start, jobs: u32) {
         let log = project.read("../faults");
         let Some((before, _)) = log.split_once("\nstruck\n") else {
             struck.ok();
+            // Threads take the operations in another order each time, so no Nth one is sure to be these.
+            let output_writes = log.lines().filter(|line| line.starts_with("Write out/")).count();
             assert!(
-                start != Start::Restore || struck_outputs >= 4,
-                "only {struck_outputs} faults hit an output"
+                start != Start::Restore || output_writes >= 4,
+                "{output_writes} outputs can be struck"
             );
             return assert!(nth > 50, "only {nth} operations");
         };
         let place = before.lines().last().unwrap();
-        struck_outputs += usize::from(place.starts_with("Write out/"));
         // An error in what only saves time or space is a warning.
         let allowed = if action == "die" { [None, None] } else { [Some(4), Some(0)] };
         assert!(
@@ -51,12 +61,7 @@ fn sweep(action: &str, start: Start, jobs: u32) {
             panic!("after {action} at {place}: {broken}\nthe struck run:{struck}")
         });
         if start == Start::Restore {
-            let executed = project.marks();
-            assert!(
-                executed.iter().all(|it| it == "uncached" || it == "once"),
-                "{place}: {executed:?}"
-            );
-            assert!(project.holds(".weaver/runs", "mine"), "{place}: the displaced file is lost");
+            assert_restored(&project, place);
         }
     }
 }
@@ -104,6 +109,23 @@ fn an_error_in_a_resume_with_two_slots() {
 #[test]
 fn dying_in_a_restore_with_two_slots() {
     sweep("die", Start::Restore, 2);
+}
+
+#[test]
+fn dying_halfway_through_each_restored_file() {
+    for nth in 1.. {
+        let project = survivor::project();
+        lose_the_outputs(&project);
+        let fault = format!("die:{nth}:Write out/");
+        let struck = Ran::of(project.command("run --json -j2").env("WEAVER_TEST_FAULT", &fault));
+        if struck.code.is_some() {
+            struck.ok();
+            return assert!(nth > 4, "only {nth} writes");
+        }
+        survivor::recover(&project, &[&struck])
+            .unwrap_or_else(|broken| panic!("{fault}: {broken}"));
+        assert_restored(&project, &fault);
+    }
 }
 
 #[test]
