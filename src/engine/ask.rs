@@ -33,7 +33,7 @@ pub fn gather_answers<'g>(
     for &Question { name, task, doubt } in questions {
         let mut choice = answers.get(name, task.or(context.graph.batch_of(name)));
         if choice.is_none() && unanswered.is_empty() {
-            choice = journal.events.observer.ask(name, doubt);
+            choice = journal.events.listener.ask(name, doubt);
         }
         let Some(choice) = choice else {
             unanswered.push(format!("`{name}` is in doubt: {doubt}"));

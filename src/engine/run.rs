@@ -16,7 +16,7 @@ use super::execute::ActiveRun;
 use super::facts::RemoteAccess;
 use super::jobs::{discard_jobs, discard_unwanted_jobs};
 use super::journal::Journal;
-use super::observer::Observer;
+use super::listener::Listener;
 use super::prepare::{Prepared, Startup, Stores, in_parallel};
 use super::refusals::{check_plan, check_request, validate_workspace};
 use super::request::Request;
@@ -38,14 +38,14 @@ pub fn run(
     request: &Request,
     stores: Stores,
     index: Index,
-    observer: &dyn Observer,
+    listener: &dyn Listener,
     started: Instant,
 ) -> Result<u8, EngineError> {
     let prepare_and_run = || {
         validate_workspace(session)?;
         let startup = Startup { run_id: session.run_id, clock: session.clock, index };
         let prepared = Prepared::new(graph, request, stores, startup)?;
-        let journal = Journal::new(&prepared.context, observer);
+        let journal = Journal::new(&prepared.context, listener);
         let code = Lifecycle { session, prepared: &prepared, journal, started }.run();
         // The process is about to end, and freeing a large graph's state piece by piece takes time.
         std::mem::forget(prepared);
@@ -188,11 +188,11 @@ impl<'c> Lifecycle<'c> {
     /// The tasks that were up to date from the start are in no ledger: there may be very many.
     fn report_opening(&self, events: Vec<TimedEvent>, actions: &Actions) {
         let context = &self.prepared.context;
-        let observer = self.journal.events.observer;
+        let listener = self.journal.events.listener;
         for event in events {
-            observer.event(event);
+            listener.event(event);
         }
-        if !observer.wants_every_task() {
+        if !listener.wants_every_task() {
             return;
         }
         for task in self.prepared.tasks() {
@@ -206,7 +206,7 @@ impl<'c> Lifecycle<'c> {
                 failed_attempts: Vec::new(),
                 withheld: Vec::new(),
             };
-            observer.event(event.into());
+            listener.event(event.into());
         }
     }
 
@@ -270,7 +270,7 @@ impl<'c> Lifecycle<'c> {
             let is_whole = self.prepared.context.request.shard.is_none();
             let _ = self.journal.forget_starts(|name| is_whole && answers.given.contains_key(name));
         }
-        self.journal.events.observer.event(last);
+        self.journal.events.listener.event(last);
         ending.exit_code
     }
 }

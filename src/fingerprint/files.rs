@@ -45,7 +45,7 @@ struct Slot {
     state: PathState,
     status: DigestStatus,
     /// The latest stat, or `Moment::START` if there has been none.
-    observed_at: Moment,
+    seen_at: Moment,
 }
 
 /// Which records go into a frame of the index.
@@ -199,7 +199,7 @@ impl<'g> Files<'g> {
             self.slots.push(Mutex::new(Slot {
                 state: PathState::Missing,
                 status: DigestStatus::Unknown,
-                observed_at: Moment::START,
+                seen_at: Moment::START,
             }));
         }
     }
@@ -207,11 +207,11 @@ impl<'g> Files<'g> {
     /// Stats the path, unless that was done at or after `since`. A trusted digest is kept if the
     /// stamp is the same.
     fn refresh(&self, id: PathId, slot: &mut Slot, since: Moment) -> io::Result<()> {
-        if slot.observed_at.is_fresh_for(since) {
+        if slot.seen_at.is_fresh_for(since) {
             return Ok(());
         }
         let path = self.paths.path(id);
-        let observed_at = Moment::now();
+        let seen_at = Moment::now();
         let old_status = std::mem::replace(&mut slot.status, DigestStatus::Unknown);
         let mut state = self.lstat(id, path)?;
         if let (PathState::File(file), PathState::File(old)) = (&mut state, &slot.state)
@@ -222,7 +222,7 @@ impl<'g> Files<'g> {
             slot.status = old_status;
         }
         slot.state = state;
-        slot.observed_at = observed_at;
+        slot.seen_at = seen_at;
         Ok(())
     }
 
@@ -288,12 +288,12 @@ impl<'g> Files<'g> {
         digest: Digest,
         confirmed: Option<ModeAndLinks>,
     ) {
-        let observed_at = if confirmed.is_some() { Moment::FIRST } else { Moment::START };
+        let seen_at = if confirmed.is_some() { Moment::FIRST } else { Moment::START };
         let ModeAndLinks { mode, links } = confirmed.unwrap_or_default();
         *self.slot(id) = Slot {
             state: PathState::File(FileState { digest, mode, links, stamp }),
             status: DigestStatus::Indexed,
-            observed_at,
+            seen_at,
         };
     }
 

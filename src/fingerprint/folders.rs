@@ -20,7 +20,7 @@ pub struct Folders(Mutex<HashMap<PathId, Arc<Folder>>>);
 
 #[derive(Default)]
 pub struct Folder {
-    pub observed_at: Moment,
+    pub seen_at: Moment,
     /// In no order, and without the reserved names.
     entries: Vec<FolderEntry>,
     /// The index is built at the second search. Most folders get only one, for which sorting would
@@ -53,14 +53,13 @@ struct NameIndex {
 impl Folders {
     /// A folder as of `since` or later. One that does not exist is empty.
     pub fn list(&self, paths: &Paths, folder: PathId, since: Moment) -> io::Result<Arc<Folder>> {
-        if let Some(listed) =
-            self.0.lock().get(&folder).filter(|it| it.observed_at.is_fresh_for(since))
+        if let Some(listed) = self.0.lock().get(&folder).filter(|it| it.seen_at.is_fresh_for(since))
         {
             return Ok(listed.clone());
         }
-        let observed_at = Moment::now();
+        let seen_at = Moment::now();
         let entries = read_entries(paths.path(folder))?;
-        let listed = Arc::new(Folder { observed_at, entries, ..Folder::default() });
+        let listed = Arc::new(Folder { seen_at, entries, ..Folder::default() });
         // Named, so that it is freed after the lock has been released.
         let _outdated = self.0.lock().insert(folder, listed.clone());
         Ok(listed)

@@ -49,7 +49,7 @@ impl Fingerprint {
     }
 }
 
-/// A task's key alone. No observation older than `since` is used.
+/// A task's key alone. No stat older than `since` is used.
 pub fn task_key(
     inputs: &Inputs,
     task: &Task,
@@ -62,7 +62,7 @@ pub fn task_key(
     Ok(builder.hasher.finish())
 }
 
-/// A task's key, with all that went into it. No observation older than `since` is used.
+/// A task's key, with all that went into it. No stat older than `since` is used.
 pub fn task_fingerprint(
     inputs: &Inputs,
     task: &Task,

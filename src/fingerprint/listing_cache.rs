@@ -32,15 +32,14 @@ struct Slot {
 #[derive(Clone)]
 struct Cached {
     listing: Arc<Listing>,
-    observed_at: Moment,
+    seen_at: Moment,
     masks_version: usize,
 }
 
 impl Slot {
     fn fresh(&self, since: Moment, masks_version: usize) -> Option<Arc<Listing>> {
         let cached = self.latest.lock().clone()?;
-        let is_fresh =
-            cached.observed_at.is_fresh_for(since) && cached.masks_version == masks_version;
+        let is_fresh = cached.seen_at.is_fresh_for(since) && cached.masks_version == masks_version;
         is_fresh.then_some(cached.listing)
     }
 }
@@ -74,7 +73,7 @@ impl ListingCache {
             folders: since,
         };
         let walked = walker.walk(files, tree, WalkMode::Contents, freshness)?;
-        let observed_at = walked.observed_at;
+        let seen_at = walked.seen_at;
         let states = hash_all(files, tree, &walked.paths, freshness.files)?;
         let earlier = slot.latest.lock().clone();
         let listing = match earlier {
@@ -87,7 +86,7 @@ impl ListingCache {
             }
             _ => Arc::new(Listing::new(tree.clone(), states, walked, files.paths, masks)),
         };
-        *slot.latest.lock() = Some(Cached { listing: listing.clone(), observed_at, masks_version });
+        *slot.latest.lock() = Some(Cached { listing: listing.clone(), seen_at, masks_version });
         Ok(listing)
     }
 }

@@ -58,7 +58,7 @@ impl PathState {
         }
     }
 
-    /// Whether nothing can have been written between the two observations. A file that was edited
+    /// Whether nothing can have been written between the two stats. A file that was edited
     /// and put back has the same digest, but not the same stamp.
     pub fn is_untouched_since(&self, earlier: &Self) -> bool {
         match (self, earlier) {

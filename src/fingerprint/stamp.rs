@@ -95,17 +95,17 @@ fn nanos(time: SystemTime) -> i64 {
     time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_nanos() as i64)
 }
 
-/// A point in this process's life. What was observed at or after a moment reflects every change
+/// A point in this process's life. What was statted at or after a moment reflects every change
 /// made before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(u64);
 
 impl Moment {
-    /// Before any observation. As a `since`, it accepts whatever this process has observed; as the
-    /// time of an observation, it says that there has been none.
+    /// Before any stat. As a `since`, it accepts whatever this process has seen; as the
+    /// time of a stat, it says that there has been none.
     pub const START: Self = Self(0);
 
-    /// The earliest moment that an observation can have.
+    /// The earliest moment that a stat can have.
     pub(super) const FIRST: Self = Self(1);
 
     pub fn now() -> Self {
@@ -117,7 +117,7 @@ impl Moment {
         Self(self.0.saturating_sub(time.as_nanos() as u64))
     }
 
-    /// Whether an observation was made at this moment, and no earlier than `since`.
+    /// Whether a stat was made at this moment, and no earlier than `since`.
     pub fn is_fresh_for(self, since: Self) -> bool {
         self != Self::START && self >= since
     }

@@ -42,7 +42,7 @@ pub struct Tool {
     /// The absolute path, with symlinks resolved.
     pub real: PathId,
     pub is_shim: bool,
-    observed_at: Moment,
+    seen_at: Moment,
 }
 
 impl Tools {
@@ -62,19 +62,19 @@ impl Tools {
         let query = [name, own_path.map_or("\0", |path| path), dir].join("\0");
         let known = self.located.lock().get(&query).copied();
         if let Some(tool) = known
-            && tool.observed_at.is_fresh_for(since)
+            && tool.seen_at.is_fresh_for(since)
         {
             return Ok(tool);
         }
 
-        let observed_at = Moment::now();
+        let seen_at = Moment::now();
         let search = own_path.map(Into::into).or_else(|| std::env::var_os("PATH"));
         let Some(program) = which(name, &search.unwrap_or_default(), Path::new(dir)) else {
             return Err(InputError::NoTool(name.into()));
         };
         let program = Path::new(dir).join(program);
         let real = paths.intern(fs_err::canonicalize(&program)?.as_os_str().as_bytes());
-        let tool = Tool { real, is_shim: is_shim(&program), observed_at };
+        let tool = Tool { real, is_shim: is_shim(&program), seen_at };
         self.located.lock().insert(query, tool);
         Ok(tool)
     }

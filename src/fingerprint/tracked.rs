@@ -25,7 +25,7 @@ pub struct TrackedFiles {
 
 #[derive(Default)]
 struct Latest {
-    observed_at: Moment,
+    seen_at: Moment,
     digest: Option<Digest>,
 }
 
@@ -40,7 +40,7 @@ impl TrackedFiles {
         since: Moment,
     ) -> Option<Digest> {
         let mut latest = self.latest.lock();
-        if !latest.observed_at.is_fresh_for(since) {
+        if !latest.seen_at.is_fresh_for(since) {
             let digest = match hash_tracked(graph, files, root, since) {
                 Ok(digest) => Some(digest),
                 Err(error) => {
@@ -48,7 +48,7 @@ impl TrackedFiles {
                     None
                 }
             };
-            *latest = Latest { observed_at: since.max(Moment::FIRST), digest };
+            *latest = Latest { seen_at: since.max(Moment::FIRST), digest };
         }
         latest.digest
     }

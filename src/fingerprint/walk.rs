@@ -20,7 +20,7 @@ pub enum WalkMode {
     Matches,
 }
 
-/// The oldest observations that a walk may use.
+/// The oldest stats that a walk may use.
 #[derive(Clone, Copy)]
 pub struct Freshness {
     /// For the stat of a path.
@@ -35,8 +35,8 @@ pub struct Walked {
     pub paths: Vec<PathId>,
     pub hidden: Vec<HiddenFolder>,
     pub aliases: Vec<Alias>,
-    /// The oldest observation that went into it.
-    pub observed_at: Moment,
+    /// The oldest stat that went into it.
+    pub seen_at: Moment,
 }
 
 /// An output folder that might hold a match, and whose producer the tree does not show.
@@ -81,7 +81,7 @@ impl<'g> Walker<'g> {
             stops_at_match: mode == WalkMode::Matches && !tree.glob.text().ends_with("**"),
             shows_bytecode: tree.shows_bytecode(),
             pending: Vec::new(),
-            walked: Walked { observed_at: freshness.files.max(Moment::FIRST), ..Walked::default() },
+            walked: Walked { seen_at: freshness.files.max(Moment::FIRST), ..Walked::default() },
         };
         walk.visit_base()?;
         while let Some(folder) = walk.pending.pop() {
@@ -169,7 +169,7 @@ impl Walk<'_> {
         let tree = self.tree;
         let entries =
             self.walker.folders.list(&graph.paths, folder.path, self.freshness.folders)?;
-        self.walked.observed_at = self.walked.observed_at.min(entries.observed_at);
+        self.walked.seen_at = self.walked.seen_at.min(entries.seen_at);
         // An empty folder counts, but one that weaver made for an output is no part of anyone's
         // input.
         if entries.is_empty()

@@ -13,7 +13,7 @@ use super::progress::ExpectedTask;
 use super::screen::{Message, Screen};
 use super::settings::{Settings, Verbosity};
 use super::text::printable;
-use crate::engine::Observer;
+use crate::engine::Listener;
 use crate::resume::Doubt;
 use crate::runs::{Choice, Log, TimedEvent};
 
@@ -67,7 +67,7 @@ impl Console {
     }
 }
 
-impl Observer for Console {
+impl Listener for Console {
     fn event(&self, event: TimedEvent) {
         let _ = self.messages.send(Message::Event(Box::new(event)));
     }

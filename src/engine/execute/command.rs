@@ -93,7 +93,7 @@ pub fn run_command(
     };
 
     let log_name = RunDir::log_name(&FileStem::of(&task.name), grant.attempt);
-    let announce = |log: &_| journal.events.observer.output(log);
+    let announce = |log: &_| journal.events.listener.output(log);
     let log_path = context.run_dir().path().join(&log_name);
     let mut log = LogWriter::new(task.name.clone(), log_path, invocation.secrets(), &announce);
     let reason = attempt.reason.clone();

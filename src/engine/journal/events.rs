@@ -1,4 +1,4 @@
-//! A run's events, on their way to the ledger and the observer.
+//! A run's events, on their way to the ledger and the listener.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -7,13 +7,13 @@ use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use crate::engine::context::Context;
-use crate::engine::observer::Observer;
+use crate::engine::listener::Listener;
 use crate::graph::{PathId, Task};
 use crate::runs::{Event, Ledger, TimedEvent};
 
 pub struct Events<'a> {
     context: &'a Context<'a>,
-    pub observer: &'a dyn Observer,
+    pub listener: &'a dyn Listener,
     /// Set when the run's folder is made.
     pub(super) ledger: OnceLock<Ledger>,
     notes: Mutex<HashSet<String>>,
@@ -29,10 +29,10 @@ pub enum Topic {
 }
 
 impl<'a> Events<'a> {
-    pub(super) fn new(context: &'a Context<'a>, observer: &'a dyn Observer) -> Self {
+    pub(super) fn new(context: &'a Context<'a>, listener: &'a dyn Listener) -> Self {
         Self {
             context,
-            observer,
+            listener,
             ledger: OnceLock::new(),
             notes: Mutex::default(),
             warnings: Mutex::default(),
@@ -46,7 +46,7 @@ impl<'a> Events<'a> {
     pub fn emit(&self, event: Event) -> io::Result<()> {
         let event = TimedEvent::from(event);
         let written = self.ledger()?.append([&event]);
-        self.observer.event(event);
+        self.listener.event(event);
         written
     }
 

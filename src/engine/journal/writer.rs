@@ -17,7 +17,7 @@ use crate::durable::{self, Commit};
 use crate::engine::context::Context;
 use crate::engine::error::Exit;
 use crate::engine::finished::Finished;
-use crate::engine::observer::Observer;
+use crate::engine::listener::Listener;
 use crate::graph::Task;
 use crate::remote::RemoteError;
 use crate::runs::{
@@ -43,9 +43,9 @@ pub struct FailedAttemptRecords<'a> {
 }
 
 impl<'c> Journal<'c> {
-    pub fn new(context: &'c Context<'c>, observer: &'c dyn Observer) -> Self {
+    pub fn new(context: &'c Context<'c>, listener: &'c dyn Listener) -> Self {
         Self {
-            events: Events::new(context, observer),
+            events: Events::new(context, listener),
             context,
             workspace: context.workspace(),
             markers: MarkerWriter::default(),

@@ -286,7 +286,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             items.iter().filter(|(_, finished)| !is_done(finished)).map(|(item, _)| *item),
         );
         let tasks: Vec<&Task> = items.iter().map(|(item, _)| *item).collect();
-        let wants_events = self.active.journal.events.observer.wants_every_task();
+        let wants_events = self.active.journal.events.listener.wants_every_task();
         for (id, (_, finished)) in self.actions.expand(id, batch, &tasks).into_iter().zip(items) {
             match finished {
                 None => self.actions.ready.push(id),
@@ -329,7 +329,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     fn succeed(&mut self, id: ActionId, finished: Finished<'c>, event: Option<TimedEvent>) {
         let context = self.active.context;
         if let Some(event) = event {
-            self.active.journal.events.observer.event(event);
+            self.active.journal.events.listener.event(event);
         }
         if let Some(notice) = self.unseen_edits.notice(&finished) {
             self.halt.emit(notice);
@@ -401,9 +401,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     }
 }
 
-/// Tells the observer of tasks that are to come, each with the time that it took when it last executed.
+/// Tells the listener of tasks that are to come, each with the time that it took when it last executed.
 fn announce<'c>(active: &ActiveRun, tasks: impl Iterator<Item = &'c Task>) {
     let mut tasks = tasks
         .map(|task| (&task.name, active.context.memos.get(&task.name).map(|memo| memo.millis)));
-    active.journal.events.observer.expect(&mut tasks);
+    active.journal.events.listener.expect(&mut tasks);
 }

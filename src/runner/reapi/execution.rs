@@ -115,7 +115,7 @@ struct Updates {
 struct Progress {
     last_heard: Instant,
     /// An earlier run started the operation, and this run has not seen it unfinished.
-    is_unobserved: bool,
+    is_unconfirmed: bool,
 }
 
 impl Updates {
@@ -130,7 +130,7 @@ impl Updates {
         while !self.latest.done {
             let next = self.stream.message().await;
             progress.last_heard = Instant::now();
-            progress.is_unobserved = false;
+            progress.is_unconfirmed = false;
             self.latest = next?.ok_or_else(stream_closed)?;
         }
         Ok(self.latest)
@@ -227,7 +227,7 @@ impl<'a> Execution<'a> {
         let is_cancelled =
             || stop.is_killing() || stop.is_abandoning() || (stop.is_requested() && !may_finish);
         let mut progress =
-            Progress { last_heard: Instant::now(), is_unobserved: updates.is_none() };
+            Progress { last_heard: Instant::now(), is_unconfirmed: updates.is_none() };
         let finished = self.wait_across_outages(handle, updates, &mut progress);
         let Some(finished) = self.connection.block_on(is_cancelled, finished) else {
             if stop.is_abandoning() || cancel(self.connection, handle).is_err() {
@@ -239,7 +239,7 @@ impl<'a> Execution<'a> {
             Ok(operation) => {
                 let outcome = Outcome::of_finished(operation);
                 if let Outcome::Response(response) = &outcome
-                    && progress.is_unobserved
+                    && progress.is_unconfirmed
                     && status_code(response) == Code::Cancelled
                 {
                     return Ok(Outcome::lost("its operation was cancelled"));
@@ -250,7 +250,7 @@ impl<'a> Execution<'a> {
                 let cause = "the server no longer knows its operation";
                 Ok(match self.cached_outcome(handle)? {
                     Some(outcome) => outcome,
-                    None if progress.is_unobserved => Outcome::lost(cause),
+                    None if progress.is_unconfirmed => Outcome::lost(cause),
                     None => Outcome::abnormal(AbnormalEnd::Broken(cause.into())),
                 })
             }

@@ -87,7 +87,7 @@ impl Runner for Slurm {
             invocation,
             folder: &folder,
             handle: &handle,
-            is_unobserved: is_reattached,
+            is_unconfirmed: is_reattached,
         };
         watch.wait(log)
     }

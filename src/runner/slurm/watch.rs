@@ -28,7 +28,7 @@ pub struct Watch<'a> {
     pub folder: &'a JobFolder,
     pub handle: &'a JobHandle,
     /// An earlier run submitted the job, and this run has not seen it live.
-    pub is_unobserved: bool,
+    pub is_unconfirmed: bool,
 }
 
 impl Watch<'_> {
@@ -63,7 +63,7 @@ impl Watch<'_> {
             let max_age = if is_ending { FAST_POLL } else { SLOW_POLL };
             match self.queue.poll_state(self.invocation, self.folder, last_change, max_age) {
                 Ok(None) => {}
-                Ok(Some(JobState::Live)) => self.is_unobserved = false,
+                Ok(Some(JobState::Live)) => self.is_unconfirmed = false,
                 Ok(Some(state)) => break state,
                 Err(error) if !stop.is_killing() => return Err(error),
                 Err(_) if is_ending => {
@@ -139,7 +139,7 @@ impl Watch<'_> {
         } else {
             format!("{job} {state}")
         };
-        Ok(if self.is_unobserved {
+        Ok(if self.is_unconfirmed {
             AbnormalEnd::Lost { cause, may_have_run: !never_started }
         } else if never_started {
             AbnormalEnd::NotStarted(cause)

@@ -6,7 +6,7 @@ use crate::resume::Doubt;
 use crate::runs::{Choice, Log, TimedEvent};
 
 /// Whoever shows a run. Nothing here may block but `ask`.
-pub trait Observer: Sync {
+pub trait Listener: Sync {
     fn event(&self, event: TimedEvent);
 
     /// A task's log has grown, or is complete.
