@@ -12,11 +12,15 @@ mod durable;
 
 mod git;
 
+mod own_program;
+
 mod graph;
 
 mod load;
 
 mod fingerprint;
+
+mod tracer;
 
 mod cache;
 

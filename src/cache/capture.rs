@@ -8,25 +8,27 @@ use std::path::Path;
 
 use hashbrown::HashSet;
 
+use super::alternatives::id_with_observations;
 use super::brackets::BracketedOutputs;
-use super::content::{Blob, Content, Produced, StoredPath};
+use super::content::{Content, Produced, StoredPath};
 use super::copy::{CHUNK, copy_and_hash};
 use super::entry::{Entry, SCHEMA_VERSION};
 use super::error::OutputError;
 use super::handoff::Handoff;
 use super::store::{Cache, Lease};
 use super::{modes, outputs, relocation, stored_entry, times};
-use crate::digest::{Digest, Hasher};
+use crate::digest::{Blob, Digest, Hasher};
 use crate::durable::{self, Commit, Readers, Staged};
-use crate::fingerprint::{Files, Fingerprint, InputState, Inputs, Moment, PathState};
+use crate::fingerprint::{Files, Fingerprint, InputState, Inputs, Loaded, Moment, PathState};
 use crate::graph::{PathId, Task};
 
 /// A blob up to this size goes inside the result's file, until that holds `INLINE_TOTAL`.
 const INLINE_BLOB: usize = 16 << 10;
 const INLINE_TOTAL: usize = 256 << 10;
 
-/// A glob's manifest up to this size goes inside the result's file.
-const INLINE_MANIFEST: usize = 1024;
+/// What many results share goes inside the result's file only up to this size: a glob's manifest, or
+/// a list of system paths.
+const INLINE_SHARED: usize = 1024;
 
 /// `normalize` applies to text files up to this size.
 const MAX_NORMALIZED: u64 = 256 << 20;
@@ -69,6 +71,7 @@ impl<'c> Capture<'c> {
             folder_modes: Vec::new(),
             workspace: None,
             tracked: None,
+            observed: None,
             outputs_stored: task.options.store_outputs,
             handoff: None,
             log: None,
@@ -184,7 +187,7 @@ impl<'c> Capture<'c> {
         for read in &fingerprint.reads {
             let InputState::Tree(listing) = read else { continue };
             let blob = Blob { digest: listing.digest, size: listing.manifest.len() as u64 };
-            if listing.manifest.len() <= INLINE_MANIFEST {
+            if listing.manifest.len() <= INLINE_SHARED {
                 self.add_inline(blob, &listing.manifest);
             } else if !self.cache.blob_path(blob.digest).exists() {
                 // One that exists is not verified: many tasks share it, and it only serves to
@@ -192,6 +195,20 @@ impl<'c> Capture<'c> {
                 self.add_separate(blob, &listing.manifest)?;
             }
         }
+        Ok(())
+    }
+
+    /// Comes after the outputs, as both bear on the result's id.
+    pub fn take_observations(&mut self, inputs: &Inputs, loaded: &Loaded) -> io::Result<()> {
+        let [workspace, system] = inputs.observations.encoded(loaded).map_err(io::Error::other)?;
+        self.take_bytes(&workspace)?;
+        if system.len() <= INLINE_SHARED {
+            self.take_bytes(&system)?;
+        } else {
+            self.add_separate(loaded.observed.system, &system)?;
+        }
+        self.entry.observed = Some(loaded.observed);
+        self.entry.id = id_with_observations(self.entry.id, Some(loaded.observed.id()));
         Ok(())
     }
 
@@ -213,7 +230,7 @@ impl<'c> Capture<'c> {
     }
 
     fn take_bytes(&mut self, bytes: &[u8]) -> io::Result<Blob> {
-        let blob = Blob { digest: Digest::of(bytes), size: bytes.len() as u64 };
+        let blob = Blob::of(bytes);
         if bytes.len() <= INLINE_BLOB && self.payload.len() + bytes.len() <= INLINE_TOTAL {
             self.add_inline(blob, bytes);
         } else {

@@ -3,15 +3,7 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::digest::{Digest, Hasher};
-
-/// Bytes that the cache holds, named by their digest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Blob {
-    pub digest: Digest,
-    pub size: u64,
-}
+use crate::digest::{Blob, Digest, Hasher};
 
 /// One output of a result.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,8 +5,7 @@ use std::io::{self, Read};
 use std::path::Path;
 use std::sync::mpsc::sync_channel;
 
-use super::content::Blob;
-use crate::digest::Hasher;
+use crate::digest::{Blob, Hasher};
 use crate::durable::Staged;
 use crate::fingerprint::{Files, read_chunks};
 

@@ -3,12 +3,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::content::{Blob, Content, Produced, StoredPath, tree_hasher};
+use super::alternatives::id_with_observations;
+use super::content::{Content, Produced, StoredPath, tree_hasher};
 use super::handoff::Handoff;
 use super::relocation::{id_at_workspace, is_virtual_environment, may_embed_workspace_path};
-use crate::digest::{Digest, Hasher};
+use crate::digest::{Blob, Digest, Hasher};
 use crate::durable::Readers;
-use crate::fingerprint::{Inputs, Memo, Part, PartKind, PathState};
+use crate::fingerprint::{Inputs, Memo, Observed, Part, PartKind, PathState};
 use crate::graph::Task;
 
 pub const SCHEMA_VERSION: u32 = 1;
@@ -19,7 +20,7 @@ pub struct Entry {
     pub schema_version: u32,
     pub task: String,
     /// What it is filed under: the task's key, or for a result that only a resume may use, a
-    /// digest of the key and the lineage.
+    /// digest of the key and the lineage. Its observations, if it has any, go into that too.
     pub id: Digest,
     pub key: Digest,
     pub output_hash: Digest,
@@ -38,6 +39,9 @@ pub struct Entry {
     /// For a task that declares no files: the digest of all that git tracked when it started.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tracked: Option<Digest>,
+    /// What its command was seen to read. It answers for its key only while all of that is the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed: Option<Observed>,
     /// `false`: the outputs' digests are recorded, and no copy is kept.
     pub outputs_stored: bool,
     pub handoff: Option<Handoff>,
@@ -101,6 +105,7 @@ impl Entry {
                 || self.masks().next().is_some()
                 || self.outputs.iter().any(|file| file.inherited),
             outside_cache: false,
+            observations: self.observed.as_ref().map(Observed::id),
         }
     }
 
@@ -150,7 +155,12 @@ impl Entry {
         });
         let inline: hashbrown::HashSet<Digest> =
             self.inline.iter().map(|blob| blob.digest).collect();
-        files.chain(self.collected).filter(|blob| !inline.contains(&blob.digest)).collect()
+        let lists = self.observed.iter().flat_map(Observed::lists);
+        files
+            .chain(self.collected)
+            .chain(lists)
+            .filter(|blob| !inline.contains(&blob.digest))
+            .collect()
     }
 
     /// The separate blobs that go with it to another machine: those it needs, and its log.
@@ -190,10 +200,12 @@ impl Entry {
 
     /// Whether any run may use it for its key, or else only its own lineage.
     pub fn is_shared(&self) -> bool {
-        self.id == self.key
+        let observations = self.observed.as_ref().map(Observed::id);
+        let is_under = |base| self.id == id_with_observations(base, observations);
+        is_under(self.key)
             || self
                 .workspace
                 .as_ref()
-                .is_some_and(|root| self.id == id_at_workspace(self.key, &root.0))
+                .is_some_and(|root| is_under(id_at_workspace(self.key, &root.0)))
     }
 }

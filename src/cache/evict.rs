@@ -5,6 +5,7 @@ use std::io;
 
 use hashbrown::{HashMap, HashSet};
 
+use super::entry::Entry;
 use super::store::{Cache, CachedFile, list_folder};
 use crate::digest::Digest;
 use crate::durable::{self, Commit};
@@ -69,29 +70,37 @@ pub fn evict(
     };
     let mut results = list(cache.results_dir())?;
     let blobs = list(cache.blobs_dir())?;
+    let mut alternatives = Listed::read(cache, list(cache.alternatives.folder())?, &results);
     results
         .sort_unstable_by_key(|result| (usage.current.contains(&result.digest), result.last_used));
 
-    let blobs_of = |result: &CachedFile| match cache.lookup(result.digest).hit() {
-        Some(stored) => stored.entry.blobs(),
-        None => Vec::new(),
+    let read = |result: &CachedFile| match cache.lookup(result.digest).hit() {
+        Some(stored) => (stored.entry.blobs(), alternatives.has_dropped(&stored.entry)),
+        None => (Vec::new(), false),
     };
-    let blobs_by_result: Vec<Vec<Digest>> = results.iter().map(blobs_of).collect();
+    let (blobs_by_result, are_dropped): (Vec<Vec<Digest>>, Vec<bool>) =
+        results.iter().map(read).unzip();
     let mut references = References::count(&blobs, &blobs_by_result);
     let mut total = references.used_bytes() + results.iter().map(|it| it.size).sum::<u64>();
-    for (result, its_blobs) in results.iter().zip(&blobs_by_result) {
-        if total <= options.limit.0 || usage.pinned.contains(&result.digest) {
+    total += alternatives.used_bytes();
+    for ((result, its_blobs), is_dropped) in results.iter().zip(&blobs_by_result).zip(are_dropped) {
+        let is_useless = is_dropped && !usage.current.contains(&result.digest);
+        if (total <= options.limit.0 && !is_useless) || usage.pinned.contains(&result.digest) {
             continue;
         }
         commit.remove(cache.result_path(result.digest));
         evicted.results += 1;
         evicted.freed_bytes += result.size;
-        total -= result.size;
+        total -= result.size + alternatives.release(result.digest);
         for &digest in its_blobs {
             total -= references.release(digest);
         }
     }
     commit.barrier();
+    for list in alternatives.unused() {
+        commit.remove(cache.alternatives.path(list.digest));
+        evicted.freed_bytes += list.size;
+    }
     for blob in blobs.iter().filter(|blob| references.is_unused(blob.digest)) {
         let path = cache.blob_path(blob.digest);
         // Another user's private blob is named by a result that this one cannot read.
@@ -107,6 +116,48 @@ pub fn evict(
         cache.tally.reset(total)?;
     }
     Ok(Some(evicted))
+}
+
+/// The lists of alternatives, each with how many of its results remain.
+struct Listed {
+    lists: Vec<(CachedFile, usize)>,
+    /// By result: the position of its list.
+    list_of: HashMap<Digest, usize>,
+}
+
+impl Listed {
+    fn read(cache: &Cache, files: Vec<CachedFile>, results: &[CachedFile]) -> Self {
+        let mut list_of = HashMap::new();
+        for (position, file) in files.iter().enumerate() {
+            list_of.extend(cache.alternatives.of(file.digest).into_iter().map(|id| (id, position)));
+        }
+        let mut lists: Vec<_> = files.into_iter().map(|file| (file, 0)).collect();
+        for &position in results.iter().filter_map(|result| list_of.get(&result.digest)) {
+            lists[position].1 += 1;
+        }
+        Self { lists, list_of }
+    }
+
+    /// Whether it is an observed result that its key no longer leads to.
+    fn has_dropped(&self, entry: &Entry) -> bool {
+        entry.observed.is_some() && entry.is_shared() && !self.list_of.contains_key(&entry.id)
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.lists.iter().filter(|(_, count)| *count > 0).map(|(file, _)| file.size).sum()
+    }
+
+    /// Drops a result, and returns the bytes that this frees.
+    fn release(&mut self, id: Digest) -> u64 {
+        let Some(&position) = self.list_of.get(&id) else { return 0 };
+        let (file, count) = &mut self.lists[position];
+        *count -= 1;
+        if *count == 0 { file.size } else { 0 }
+    }
+
+    fn unused(&self) -> impl Iterator<Item = &CachedFile> {
+        self.lists.iter().filter(|(_, count)| *count == 0).map(|(file, _)| file)
+    }
 }
 
 /// How often each blob is named by the results that remain.

@@ -1,6 +1,7 @@
 //! The cache: immutable files that several workspaces may share. A result is named by its key and
-//! a blob by its digest, and each is verified whenever it is read.
+//! its observations, and a blob by its digest. Each is verified whenever it is read.
 
+mod alternatives;
 mod brackets;
 mod bytecode;
 mod capture;
@@ -24,11 +25,12 @@ mod tally;
 mod times;
 mod validate;
 
+pub use alternatives::{MAX_ALTERNATIVES, id_with_observations};
 pub use brackets::BracketedOutputs;
 pub use bytecode::is_bytecode;
 pub use capture::Capture;
 pub use clear::{Clearing, displace_copy};
-pub use content::{Blob, Content, StoredPath};
+pub use content::{Content, StoredPath};
 pub use entry::{Entry, memo_of_line};
 pub use error::OutputError;
 pub use evict::{EvictOptions, Evicted, Usage, evict};

@@ -4,8 +4,7 @@
 use std::io;
 use std::path::Path;
 
-use super::content::Blob;
-use crate::digest::Hasher;
+use crate::digest::{Blob, Hasher};
 use crate::durable::Staged;
 
 /// Takes the next bytes of a stream.

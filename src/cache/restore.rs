@@ -9,7 +9,7 @@ use std::path::Path;
 use fs_err::os::unix::fs::OpenOptionsExt;
 
 use super::clear::Clearing;
-use super::content::{Blob, Content, Produced};
+use super::content::{Content, Produced};
 use super::copy::copy_and_hash;
 use super::entry::Entry;
 use super::error::OutputError;
@@ -20,6 +20,7 @@ use super::store::Cache;
 use super::stored_entry::StoredEntry;
 use super::times::{Dating, Unchanged, restore_order};
 use super::validate::{validate_entry, validate_parents};
+use crate::digest::Blob;
 use crate::durable::{self, Readers, Staged};
 use crate::fingerprint::{Inputs, PathState};
 use crate::graph::{Output, PathId, Task};

@@ -1,5 +1,5 @@
-//! The cache's folder: `results/` and `blobs/`, and a lock that keeps eviction out of the way of
-//! whoever is storing or restoring.
+//! The cache's folder: `results/`, `blobs/` and `observed/`, and a lock that keeps eviction out of the
+//! way of whoever is storing or restoring.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -9,11 +9,11 @@ use std::time::SystemTime;
 use fs_err::File;
 use parking_lot::Mutex;
 
-use super::content::Blob;
+use super::alternatives::Alternatives;
 use super::entry::Entry;
 use super::stored_entry::StoredEntry;
 use super::tally::Tally;
-use crate::digest::{Digest, Hasher};
+use crate::digest::{Blob, Digest, Hasher};
 use crate::durable::{self, Commit, Staged, if_present, is_temporary};
 use crate::fingerprint::{Fingerprint, InputState, read_chunks};
 
@@ -24,6 +24,7 @@ pub struct Cache {
     /// The shared lock, for as long as any thread holds a lease.
     lease: Mutex<Weak<File>>,
     pub tally: Tally,
+    pub alternatives: Alternatives,
 }
 
 pub enum Lookup {
@@ -53,6 +54,7 @@ impl Cache {
             results,
             blobs: dir.join("blobs"),
             lease: Mutex::default(),
+            alternatives: Alternatives::new(dir),
         }
     }
 
@@ -209,7 +211,16 @@ impl Cache {
         self.tally.add_file(bytes.len() as u64);
         let mut staged = Staged::with_mode(&self.results, entry.readers().mode())?;
         staged.write(bytes)?;
-        commit.place(staged, self.result_path(entry.id))
+        commit.place(staged, self.result_path(entry.id))?;
+        let last_used =
+            |id| std::fs::metadata(self.result_path(id)).and_then(|it| it.modified()).ok();
+        if entry.observed.is_some()
+            && entry.is_shared()
+            && self.alternatives.add(commit, entry.key, entry.id, last_used)?
+        {
+            self.tally.add_file(1);
+        }
+        Ok(())
     }
 
     pub fn lease(&self) -> io::Result<Lease> {
@@ -234,7 +245,7 @@ impl Cache {
     }
 }
 
-/// What is in `results/` or in `blobs/`.
+/// What is in one of the cache's folders.
 #[derive(Default)]
 pub(super) struct FolderContents {
     pub files: Vec<CachedFile>,
@@ -243,7 +254,7 @@ pub(super) struct FolderContents {
 }
 
 pub(super) struct CachedFile {
-    /// Its name: a result's id, or a blob's digest.
+    /// Its name: a result's id, a blob's digest, or the key of a list of alternatives.
     pub digest: Digest,
     /// The bytes that it takes on disk.
     pub size: u64,

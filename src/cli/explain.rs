@@ -32,11 +32,12 @@ impl Args {
         let includes_task = |run: &Run| {
             graph.select(&run.targets).is_ok_and(|selection| selection.contains(task.id))
         };
+        let like_latest = latest.as_ref().map(Request::like).unwrap_or_default();
         let targets = match latest {
             Some(run) if includes_task(&run) => run.targets,
             _ => vec![graph.task(task.id).name.to_string()],
         };
-        let request = Request { targets, ..Request::default() };
+        let request = Request { targets, shard: None, ..like_latest };
         let prepared = prepare_local(graph, &request, &cache, &history)?;
         let steps = dry_run(prepared).steps;
         let own = steps.iter().find(|step| step.task.name == task.name);

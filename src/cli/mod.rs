@@ -2,6 +2,7 @@
 //! comment on an item that clap derives from is help text, so other notes on those use `//`.
 
 mod abort;
+mod audit;
 mod clean;
 mod completions;
 mod duration;
@@ -38,6 +39,7 @@ use self::error::CliError;
 use self::global::Global;
 use crate::engine::Exit;
 use crate::runner::guardian;
+use crate::tracer;
 
 /// Runs a graph of commands, caches results by content, and resumes after any failure or kill.
 #[derive(Parser)]
@@ -74,6 +76,8 @@ enum Command {
     Logs(logs::Args),
     /// Say what differs from a task's last success, and why it last ran
     Explain(explain::Args),
+    /// Execute the idempotent tasks and list what their declarations lack; exits 1 if anything
+    Audit(audit::Args),
     /// Write a report of a run and the runs that it resumed
     Report(report::Args),
     /// List the tasks, with their descriptions
@@ -100,10 +104,15 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let mut arguments = std::env::args_os().skip(1);
-    if let (Some(command), Some(table)) = (arguments.next(), arguments.next())
-        && command == guardian::COMMAND
-    {
-        return ExitCode::from(u8::from(guardian::guard(Path::new(&table)).is_err()));
+    let served = match (arguments.next(), arguments.next()) {
+        (Some(command), Some(table)) if command == guardian::COMMAND => {
+            Some(guardian::guard(Path::new(&table)))
+        }
+        (Some(command), None) if command == tracer::COMMAND => Some(tracer::serve()),
+        _ => None,
+    };
+    if let Some(result) = served {
+        return ExitCode::from(u8::from(result.is_err()));
     }
     crate::durable::umask();
     let Cli { command, global } = Cli::parse();
@@ -115,7 +124,7 @@ pub fn main() -> ExitCode {
 }
 
 impl Command {
-    /// Returns the exit code. Only a run and `fsck` have one other than 0 without an error.
+    /// Returns the exit code. Only a run, `audit` and `fsck` have one other than 0 without an error.
     fn run(self, global: &Global) -> Result<u8, CliError> {
         if let Some(dir) = &global.workdir {
             std::env::set_current_dir(dir).map_err(|error| {
@@ -127,6 +136,7 @@ impl Command {
             Self::Run(args) => return args.run(global),
             Self::Resume(args) => return args.run(global),
             Self::Retry(args) => return args.run(global),
+            Self::Audit(args) => return args.run(global),
             Self::Fsck(args) => return args.run(global),
             Self::Invalidate(args) => args.run(global)?,
             Self::Abort(args) => args.run(global)?,

@@ -15,7 +15,7 @@ use crate::runs::{Executor, History, Run, Session, Shard, Status};
 const KEY_VARIABLE: &str = "WEAVER_RUN_KEY";
 
 // These are parsed here and not by clap, whose errors would repeat a password.
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 #[command(next_help_heading = "Beyond this machine")]
 #[group(id = "beyond")]
 pub struct RemoteOptions {
@@ -39,7 +39,7 @@ pub struct RemoteOptions {
     headers: Headers,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Headers {
     /// A header for every call to a grpc(s) executor; may be repeated
     #[arg(long, value_name = "NAME=VALUE", env = "WEAVER_EXECUTOR_HEADER", hide_env_values = true)]

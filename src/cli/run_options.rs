@@ -1,11 +1,11 @@
-//! What `run`, `resume` and `retry` share: their options, and the way from those to the engine. The
-//! three differ only in the [`RunSpec`] that each chooses, which a real run does under the lock.
+//! What `run`, `resume`, `retry` and `audit` share: their options, and the way from those to the engine.
+//! They differ only in the [`RunSpec`] that each chooses, which a real run does under the lock.
 
 use std::io;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::duration::seconds_or_span;
 use super::error::CliError;
@@ -25,8 +25,10 @@ use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Session, Shard
 /// The default of `-j` with an executor.
 const JOBS_IN_FLIGHT: u32 = 100;
 
+const GRACE: Span = Span(Duration::from_secs(10));
+
 // A doc comment here would become the description of the three commands.
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct RunOptions {
     /// How many slots tasks may take at once [default: the cores available]; with an executor, how
     /// many jobs may be in flight [default: 100]
@@ -38,6 +40,9 @@ pub struct RunOptions {
     /// Show what each task would do and why, and change nothing
     #[arg(short = 'n', long)]
     dry_run: bool,
+    /// See what each command reads, as with `observe = true` in [defaults]
+    #[arg(long)]
+    observe: bool,
     /// The memory that tasks may reserve at once [default: the machine's]
     #[arg(long, value_name = "SIZE")]
     memory: Option<Size>,
@@ -54,7 +59,7 @@ pub struct RunOptions {
     #[arg(long, value_name = "CHOICE")]
     in_doubt: Option<Choice>,
     /// How long tasks get to end after a signal or a timeout, before they are killed
-    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = seconds_or_span)]
+    #[arg(long, value_name = "TIME", default_value_t = GRACE, value_parser = seconds_or_span)]
     grace: Span,
     /// Queue for the workspace's lock instead of exiting 3
     #[arg(long)]
@@ -77,11 +82,16 @@ pub struct RunSpec {
     pub graph_file: String,
     /// Without what the shared options add to it.
     pub request: Request,
-    /// The run whose cache and executor to use, unless others are named.
+    /// The run whose cache, executor and `--observe` to use, unless others are named.
     pub earlier: Option<Run>,
 }
 
 impl RunOptions {
+    /// An audit runs on this machine alone, and as much as it can.
+    pub fn for_audit(jobs: NonZeroU32, wait: bool) -> Self {
+        let output = Some(OutputMode::Errors);
+        Self { jobs: Some(jobs), wait, keep_going: true, grace: GRACE, output, ..Self::default() }
+    }
     /// Runs what `choose` makes of the history, and returns the exit code. `choose` returns `None`
     /// if there is nothing to run.
     pub fn start(
@@ -134,7 +144,11 @@ impl RunOptions {
         let (graph, source) = loaded?;
         source.save_json(&Workspace::current().parsed_graph());
 
-        let console = Console::start(self.console_settings(location, global, run_key))?;
+        let mut settings = self.console_settings(location, global, run_key);
+        if request.audit.is_some() {
+            settings = Settings { json: false, reserves_stdout: true, ..settings };
+        }
+        let console = Console::start(settings)?;
         let code = engine::run(
             &session,
             Box::leak(Box::new(graph)),
@@ -176,6 +190,7 @@ impl RunOptions {
             allow_graph_change: self.allow_graph_change,
             strict: self.strict_resume,
             in_doubt: self.in_doubt,
+            observe: self.observe || earlier.is_some_and(|run| run.observe),
             jobs,
             local_jobs,
             memory: self.memory,
@@ -209,6 +224,7 @@ impl RunOptions {
         };
         Settings {
             json: global.json,
+            reserves_stdout: global.json,
             output: self.output.unwrap_or(default_output),
             verbosity,
             paint: global.paint_for(io::stderr()),

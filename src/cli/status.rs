@@ -49,7 +49,7 @@ fn drift(location: &Location, history: &History, run: &Run) -> Option<Drift> {
     if !run.has_loaded_graph() {
         return None;
     }
-    let request = Request { no_resume: true, ..request_like(run) };
+    let request = Request { no_resume: true, ..Request::like(run) };
     let cache = location.cache(Some(run));
     let graph = location.load(Some(run));
     let Ok(prepared) = graph.and_then(|graph| prepare_local(graph, &request, &cache, history))
@@ -61,14 +61,10 @@ fn drift(location: &Location, history: &History, run: &Run) -> Option<Drift> {
     Some(Drift { graph_changed, sources: engine::drift(prepared, run)? })
 }
 
-fn request_like(run: &Run) -> Request {
-    Request { targets: run.targets.clone(), shard: run.shard, ..Request::default() }
-}
-
 /// The tasks that were cut off, but for those that a resume of the run would not have to execute.
 fn in_doubt(location: &Location, history: &History, run: &Run) -> Vec<(String, Doubt)> {
     let mut cut_off = engine::cut_off_tasks(history);
-    let request = request_like(run);
+    let request = Request::like(run);
     let cache = location.cache(Some(run));
     if !cut_off.is_empty()
         && Lock::holder(&history.workspace).is_none()

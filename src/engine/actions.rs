@@ -293,7 +293,7 @@ impl<'c> Actions<'c> {
             results.successes[position] =
                 Some(ItemSuccess { key: memo.key, output_hash: passed_on.output_hash });
         }
-        self.context.finished.add(task, passed_on);
+        self.context.pass_on(task, passed_on);
         self.set_outcome(id, outcome, reason);
         self[id].upstream.merge(effect);
         // A shard has only some of the items, so nothing downstream of its batch may run.

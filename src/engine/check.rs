@@ -7,7 +7,9 @@
 use crate::cache;
 use crate::digest::Digest;
 use crate::fingerprint::Memo;
-use crate::resume::{Decision, Doubt, DoubtFacts, Loss, PlannerFacts, Why, decide, doubt};
+use crate::resume::{
+    Decision, Doubt, DoubtFacts, Loss, PlannerFacts, Why, decide, doubt, without_checkpoint,
+};
 use crate::runs::{Failure, Submission};
 
 /// What an action needs. `E` is whatever the caller wants back of a cached result.
@@ -41,6 +43,7 @@ pub struct LeftJob {
 
 /// How it is known that an action needs nothing.
 #[derive(Debug, PartialEq)]
+#[allow(clippy::large_enum_variant, reason = "it is made and matched at once, and never stored")]
 pub enum Proof<E> {
     /// It has no command.
     Group,
@@ -95,6 +98,9 @@ pub trait Lookups {
 
     /// The digest of the outputs as they are on disk, comparable with a memo's.
     fn outputs(&mut self) -> Result<Digest, Failure>;
+    /// Whether a memo's observations hold, and are all that is wanted of them.
+    fn holds(&mut self, memo: &Memo) -> bool;
+    /// Given the key itself as `id`, it finds any of the key's results that holds.
     fn result(&mut self, source: Source, id: Digest) -> Result<Cached<Self::Candidate>, Failure>;
     fn doubt_facts(&mut self) -> DoubtFacts;
 }
@@ -103,6 +109,8 @@ pub trait Lookups {
 pub enum Cached<E> {
     Hit(Hit<E>),
     Miss,
+    /// There is a result, but what its command read has changed, or was not seen.
+    Outdated,
     Damaged(String),
 }
 
@@ -141,7 +149,15 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Candi
     if let Some(job) = &facts.job {
         return Ok(reattach(facts, job, key, decision));
     }
+    follow(decision, key, facts, lookups)
+}
 
+fn follow<L: Lookups>(
+    decision: Decision,
+    key: Digest,
+    facts: &Facts,
+    lookups: &mut L,
+) -> Result<Need<L::Candidate>, Failure> {
     // Which result would do, and why the task executes if that is not to be had.
     let (id, basis, why) = match decision {
         Decision::Execute(why) => {
@@ -155,8 +171,13 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Candi
     };
 
     // The usual case, which does not open the cache.
-    let index_memo =
-        facts.memo.filter(|memo| memo.key == key && memo.entry == id && !memo.needs_entry);
+    let is_wanted = |memo: &Memo| {
+        memo.entry == id
+            || (id == key && memo.entry == cache::id_with_observations(key, memo.observations))
+    };
+    let index_memo = facts.memo.filter(|memo| {
+        memo.key == key && is_wanted(memo) && !memo.needs_entry && lookups.holds(memo)
+    });
     let needs_result = |memo: Memo| {
         facts.once
             || basis == Basis::OutdatedCheckpoint
@@ -183,6 +204,10 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Candi
             Err(why) => why,
         },
         Cached::Damaged(cause) => Why::Lost(Loss::Damaged(cause)),
+        Cached::Outdated if basis == Basis::Checkpoint => {
+            return follow(without_checkpoint(&facts.planner, Why::Changed), key, facts, lookups);
+        }
+        Cached::Outdated => why,
         Cached::Miss => match adopt_line(facts, key, &why) {
             Some(need) => return Ok(need),
             None => why,
@@ -266,7 +291,7 @@ fn without_key<L: Lookups>(
     let is_certain = |why: &Why| match why {
         Why::Invalidated => true,
         _ if facts.once => false,
-        Why::Clean => true,
+        Why::Clean | Why::Audited => true,
         Why::NoCheckpoint if facts.may_adopt_line => false,
         _ => !facts.planner.cacheable,
     };

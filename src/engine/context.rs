@@ -8,14 +8,15 @@ use parking_lot::Mutex;
 
 use super::journal::mirror::Mirror;
 use super::request::Request;
-use super::upstream::FinishedTasks;
+use super::upstream::{FinishedTasks, PassedOn};
 use crate::cache::{self, Cache, Entry, StoredEntry};
 use crate::digest::Digest;
-use crate::fingerprint::{Inputs, Memos, Moment};
+use crate::fingerprint::{Inputs, Memo, Memos, Moment};
 use crate::graph::{Graph, Task, TaskId};
 use crate::load::Expansion;
 use crate::remote::SharedCache;
-use crate::runs::{EarlierRecords, History, Run, RunDir, RunId, Subject, Workspace};
+use crate::runs::{EarlierRecords, History, Origin, Run, RunDir, RunId, Subject, Workspace};
+use crate::tracer::Tracers;
 
 pub struct Context<'g> {
     pub graph: &'g Graph,
@@ -32,10 +33,13 @@ pub struct Context<'g> {
     /// A batch's earlier list stays when it is expanded again, because its items are borrowed.
     pub(super) item_lists: boxcar::Vec<ItemList>,
     /// By task with `once`: the origin of all that it needs, which the items of a batch share.
-    pub(super) upstream_origins: Mutex<HashMap<TaskId, Option<Digest>>>,
+    pub(super) upstream_origins: Mutex<HashMap<TaskId, Option<Origin>>>,
     /// The tasks with `once` whose success holds although what they edited is as before in this
     /// workspace, each with the run of that success.
     pub(super) missing_edits: Mutex<HashMap<TaskId, RunId>>,
+    pub(super) tracers: Tracers,
+    /// The tasks and batches that this run has found unable to run under a tracer, each with why.
+    pub(super) obstacles: Mutex<HashMap<TaskId, String>>,
 }
 
 pub(super) struct ItemList {
@@ -84,9 +88,21 @@ impl<'g> Context<'g> {
             .or_else(|| read(self.history.last_checkpoint(&task.name)?.entry()))
     }
 
-    /// Whether any run here may use the result with this id for the key, and not one lineage only.
-    pub(super) fn is_cached_id(&self, id: Digest, key: Digest) -> bool {
-        id == key || id == cache::id_at_workspace(key, &self.inputs.root)
+    /// Whether any run here may use a memo's result for its key, and not one lineage only.
+    pub(super) fn is_cached(&self, memo: &Memo) -> bool {
+        let is_under = |base| memo.entry == cache::id_with_observations(base, memo.observations);
+        is_under(memo.key) || is_under(cache::id_at_workspace(memo.key, &self.inputs.root))
+    }
+
+    /// Whether a memo's result knows what the task's command read.
+    pub(super) fn has_seen_reads(&self, task: &Task, memo: &Memo) -> bool {
+        let loaded = memo.observations.and_then(|id| self.inputs.observations.get(id));
+        loaded.is_some_and(|loaded| loaded.observed.has_reads_of(task))
+    }
+
+    /// Makes what a task has passed on known to those downstream.
+    pub(super) fn pass_on(&self, task: &Task, passed_on: PassedOn) {
+        self.finished.add(task, passed_on, &self.inputs.observations);
     }
 
     /// Lets the readers of a result's outputs see them with its `normalize` rules applied.

@@ -103,6 +103,7 @@ struct DryRun<'c> {
     plan: Plan<'c>,
     /// By task.
     is_restoring: Vec<bool>,
+    is_any_restoring: bool,
     /// The batches of which an item has a start record.
     started_batches: HashSet<&'c str>,
     /// The output hashes of the current batch's items.
@@ -125,6 +126,7 @@ pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
         remote,
         plan: Plan::default(),
         is_restoring: vec![false; graph.tasks.len()],
+        is_any_restoring: false,
         started_batches: item_starts.map(|start| &*start.task).collect(),
         item_hashes: Vec::new(),
     };
@@ -195,7 +197,7 @@ impl<'c> DryRun<'c> {
     fn check(
         &mut self,
         task: &'c Task,
-        mut checker: Checker,
+        checker: Checker,
         awaited: Option<TaskId>,
     ) -> Result<Pending, Failure> {
         let context = self.context;
@@ -203,20 +205,9 @@ impl<'c> DryRun<'c> {
             Some(_) => None,
             None => Some(keys::key(context, task, Moment::START)?),
         };
-        checker.is_dry = true;
-        let mut need = checker.check(key)?;
-        // A run checks twice too: an item without its line, which expanding its batch has dropped by
-        // then, and a task with an outdated job once that is cancelled.
-        let had_line = checker.collect_file.take().is_some();
-        let is_pending =
-            !matches!(&need, Need::Nothing(it) if !matches!(it.proof, Proof::MemoWithoutResult));
-        if let Need::Reattach(job) = &need {
-            checker.ignores_job = job.outdated.is_some();
-        } else if context.shared_cache.is_some() {
-            checker.remote = self.remote;
-        }
-        if is_pending && (had_line || checker.ignores_job || checker.remote != RemoteAccess::None) {
-            need = checker.check(key)?;
+        let (need, unseen) = self.need(checker, key)?;
+        if let Some(awaited) = unseen {
+            return Ok(self.unknown(task, awaited));
         }
         if key.is_some() && matches!(need, Need::Ask(..) | Need::Execute(_) | Need::Reattach(_)) {
             self.check_output_paths(task, None)?;
@@ -267,6 +258,31 @@ impl<'c> DryRun<'c> {
         Ok(Pending { changed: why.outdates_downstream(), ..own })
     }
 
+    /// What the check says, and a task yet to be restored whose outputs might make it say otherwise.
+    fn need<'a>(
+        &'a self,
+        mut checker: Checker<'a>,
+        key: Option<Digest>,
+    ) -> Result<(Need<Candidate>, Option<TaskId>), Failure> {
+        checker.is_dry = true;
+        checker.judge.restoring = if self.is_any_restoring { &self.is_restoring } else { &[] };
+        let mut need = checker.check(key)?;
+        // A run checks twice too: an item without its line, which expanding its batch has dropped by
+        // then, and a task with an outdated job once that is cancelled.
+        let had_line = checker.collect_file.take().is_some();
+        let is_pending =
+            !matches!(&need, Need::Nothing(it) if !matches!(it.proof, Proof::MemoWithoutResult));
+        if let Need::Reattach(job) = &need {
+            checker.ignores_job = job.outdated.is_some();
+        } else if self.context.shared_cache.is_some() {
+            checker.remote = self.remote;
+        }
+        if is_pending && (had_line || checker.ignores_job || checker.remote != RemoteAccess::None) {
+            need = checker.check(key)?;
+        }
+        Ok((need, checker.judge.awaited))
+    }
+
     /// A producer, yet to be restored, of something that the task reads and the overlay cannot show.
     fn unseen_input(&self, task: &Task, pending: Pending) -> Option<TaskId> {
         pending.restoring?;
@@ -297,6 +313,7 @@ impl<'c> DryRun<'c> {
             }
         }
         self.is_restoring[task.id.index()] = true;
+        self.is_any_restoring = true;
         Ok(())
     }
 
@@ -323,7 +340,7 @@ impl<'c> DryRun<'c> {
             all = all.or(own.unwrap_or_else(|failure| self.fail(item, failure)));
         }
         let output_hash = batch_output_hash(&std::mem::take(&mut self.item_hashes));
-        context.finished.add(task, PassedOn { output_hash, handoff: None });
+        context.pass_on(task, PassedOn { output_hash, handoff: None, observations: None });
 
         let items = &self.plan.steps[first..];
         let mut forecast =
@@ -344,6 +361,7 @@ impl<'c> DryRun<'c> {
         if will_write || forecast == Forecast::Restore {
             all.restoring = Some(task.id);
             self.is_restoring[task.id.index()] = true;
+            self.is_any_restoring = true;
         }
         Ok(all)
     }
@@ -367,7 +385,7 @@ impl<'c> DryRun<'c> {
         if finished.task.item.is_some() {
             self.item_hashes.push(finished.passed_on.output_hash);
         }
-        self.context.finished.add(finished.task, finished.passed_on);
+        self.context.pass_on(finished.task, finished.passed_on);
         let own =
             self.add(Step { task: finished.task, forecast, reason: finished.reason.into(), key });
         Pending { changed: finished.effect.changed, ..own }

@@ -6,6 +6,8 @@ use parking_lot::Mutex;
 use super::check::{Cached, Facts, Hit, Lookups, Need, Source, TrackedFiles, check};
 use super::context::Context;
 use super::keys;
+use super::lookup::{Answer, Search};
+use super::observe::{Judge, Verdict};
 use super::origin::origin;
 use super::upstream::Upstream;
 use crate::cache::{self, Lookup, OutputsOnDisk, StoredEntry};
@@ -38,7 +40,8 @@ pub enum RemoteAccess {
 pub struct Checker<'c> {
     context: &'c Context<'c>,
     pub task: &'c Task,
-    pub upstream: Upstream,
+    upstream: Upstream,
+    pub judge: Judge<'c>,
     key: Option<Digest>,
     /// The digest of the item's line for that key.
     line: Option<Digest>,
@@ -64,6 +67,7 @@ impl<'c> Checker<'c> {
             context,
             task,
             upstream,
+            judge: Judge::new(context, task, upstream.since),
             key: None,
             memo: context.memos.get(&task.name),
             line: None,
@@ -91,6 +95,7 @@ impl<'c> Checker<'c> {
             planner: PlannerFacts {
                 key,
                 clean: context.request.mode == Mode::Clean || records.awaits_clean_start(task),
+                audited: context.request.audit.is_some() && task.options.idempotent,
                 cacheable: task.cacheable,
                 invalidated: records.is_invalidated(task, success.as_ref().map(|it| it.run_id)),
                 upstream_changed: self.upstream.changed,
@@ -105,7 +110,7 @@ impl<'c> Checker<'c> {
                 .is_some_and(|job| records.is_job_invalidated(task, job)),
             job,
             line: self.line,
-            may_adopt_line: self.may_adopt_line,
+            may_adopt_line: self.may_adopt_line && self.judge.accepts_unobserved(),
             needs_every_result: context.mirror.needs_every_result(),
             asked_to_resume: context.request.asks_to_resume(),
         };
@@ -125,35 +130,35 @@ impl<'c> Checker<'c> {
             .map_err(file_failure)
     }
 
-    /// Where the key itself is asked for, a result that holds only in this workspace comes first.
-    fn local_result(&self, id: Digest) -> Lookup {
-        let context = self.context;
-        if self.key == Some(id)
-            && cache::may_embed_workspace_path(self.task)
-            && let hit @ Lookup::Hit(_) =
-                context.cache.lookup(cache::id_at_workspace(id, &context.inputs.root))
-        {
-            return hit;
-        }
-        context.cache.lookup(id)
+    fn search(&mut self) -> Search<'_, 'c> {
+        Search { context: self.context, task: self.task, judge: &mut self.judge }
     }
 
-    fn remote_result(&mut self, id: Digest) -> Result<Lookup, Failure> {
+    fn local_result(&mut self, id: Digest) -> Answer {
+        if self.key != Some(id) {
+            return self.search().by_id(id);
+        }
+        let last = self.memo.filter(|memo| memo.key == id && memo.observations.is_some());
+        self.search().local(id, last.map(|memo| memo.entry))
+    }
+
+    fn remote_result(&mut self, id: Digest) -> Result<Answer, Failure> {
         let Self { context, task, .. } = *self;
+        let miss = Ok(Answer::Found(Lookup::Miss));
         let access = std::mem::replace(&mut self.remote, RemoteAccess::None);
-        let (Some(shared), Some(key)) = (context.shared_cache, self.key) else {
-            return Ok(Lookup::Miss);
-        };
-        if access == RemoteAccess::None || !context.is_cached_id(id, key) {
-            return Ok(Lookup::Miss);
+        let (Some(shared), Some(key)) = (context.shared_cache, self.key) else { return miss };
+        if access == RemoteAccess::None
+            || !context.is_cached(&Memo { entry: id, ..Memo::of_hash(key) })
+        {
+            return miss;
         }
-        if access == RemoteAccess::Read {
-            let stored = shared.look_up(&context.inputs, task, key);
-            return Ok(stored.map_or(Lookup::Miss, |stored| Lookup::Hit(Box::new(stored))));
-        }
-        let Some(stored) = shared.download(context.cache, &context.inputs, task, key)? else {
-            return Ok(Lookup::Miss);
+        let stored = match self.search().remote(shared, key) {
+            Answer::Found(Lookup::Hit(stored)) if access == RemoteAccess::Download => stored,
+            answer => return Ok(answer),
         };
+        if !shared.download(context.cache, task, &stored)? {
+            return miss;
+        }
         if stored.entry.parts.iter().any(|part| part.kind == PartKind::Tree) {
             context
                 .cache
@@ -183,12 +188,13 @@ impl<'c> Checker<'c> {
         }
     }
 
-    fn origin(&self) -> Option<Digest> {
+    fn once_record_for_origin(&self) -> OnceRecord {
         if !self.task.options.once || self.key.is_none() {
-            return None;
+            return OnceRecord::Absent;
         }
-        let fingerprint = keys::fingerprint(self.context, self.task, Moment::START).ok()?;
-        origin(self.context, self.task, &fingerprint)
+        let fingerprint = keys::fingerprint(self.context, self.task, Moment::START).ok();
+        let origin = fingerprint.and_then(|it| origin(self.context, self.task, &it));
+        origin.map_or(OnceRecord::Absent, |it| it.record(|key| self.valid_once_record(Some(key))))
     }
 
     fn edits_missing_from(&self) -> Option<RunId> {
@@ -210,15 +216,20 @@ impl Lookups for Checker<'_> {
         Ok(self.on_disk()?.digest(&self.context.inputs, self.line))
     }
 
+    fn holds(&mut self, memo: &Memo) -> bool {
+        self.judge.of_memo(memo) == Verdict::Holds
+    }
+
     fn result(&mut self, source: Source, id: Digest) -> Result<Cached<Candidate>, Failure> {
-        let lookup = match source {
+        let answer = match source {
             Source::Local => self.local_result(id),
             Source::Remote => self.remote_result(id)?,
         };
-        let stored = match lookup {
-            Lookup::Hit(stored) => stored,
-            Lookup::Miss => return Ok(Cached::Miss),
-            Lookup::Damaged(cause) => return Ok(Cached::Damaged(cause)),
+        let stored = match answer {
+            Answer::Found(Lookup::Hit(stored)) => stored,
+            Answer::Found(Lookup::Miss) => return Ok(Cached::Miss),
+            Answer::Found(Lookup::Damaged(cause)) => return Ok(Cached::Damaged(cause)),
+            Answer::Outdated => return Ok(Cached::Outdated),
         };
         let Self { context, task, .. } = *self;
         let entry = &stored.entry;
@@ -260,7 +271,7 @@ impl Lookups for Checker<'_> {
             start: records.start_record(&task.name),
             finished_in: checkpoint.map(|last| last.made_in()),
             once_for_key: self.valid_once_record(self.key),
-            once_for_origin: self.valid_once_record(self.origin()),
+            once_for_origin: self.once_record_for_origin(),
             edits_missing_from: self.edits_missing_from(),
         }
     }
@@ -291,6 +302,10 @@ impl Lookups for StartRecord {
 
     fn outputs(&mut self) -> Result<Digest, Failure> {
         Ok(Digest::of(""))
+    }
+
+    fn holds(&mut self, _: &Memo) -> bool {
+        false
     }
 
     fn result(&mut self, _: Source, _: Digest) -> Result<Cached<()>, Failure> {

@@ -9,7 +9,7 @@ use super::facts::Candidate;
 use super::upstream::{PassedOn, Upstream};
 use crate::cache::{Capture, Lease};
 use crate::digest::Digest;
-use crate::fingerprint::{ChangedInput, InputState, Memo};
+use crate::fingerprint::{InputState, Memo};
 use crate::graph::Task;
 use crate::runs::{ErrorCode, Event, FailedAttempt, Failure, FailureClass, Outcome, Ticket};
 
@@ -35,8 +35,9 @@ pub struct ToCommit<'c> {
     pub new_result: Option<Capture<'c>>,
     /// The inputs that must still be as they were for the new result to be cached.
     pub reads: Vec<InputState>,
-    /// An input that changed while the command ran.
-    pub changed_input: Option<ChangedInput>,
+    /// The warning, if the result belongs to no key: an input changed while the command ran, or the
+    /// command used another task's outputs.
+    pub not_cached: Option<String>,
     /// An item's line for its collect file.
     pub line: Option<Vec<u8>>,
     /// Relative to the run's folder.
@@ -65,7 +66,11 @@ impl<'c> Finished<'c> {
             outcome,
             reason: reason.into(),
             memo,
-            passed_on: PassedOn { output_hash: memo.output_hash, handoff: None },
+            passed_on: PassedOn {
+                output_hash: memo.output_hash,
+                handoff: None,
+                observations: memo.observations,
+            },
             tracked_files: TrackedFiles::Same,
             effect: Upstream::default(),
             to_commit: None,
@@ -140,7 +145,7 @@ impl<'c> Finished<'c> {
 
     /// Whether its inputs stayed as they were while its command ran.
     pub fn is_valid(&self) -> bool {
-        self.to_commit.as_ref().is_none_or(|it| it.changed_input.is_none())
+        self.to_commit.as_ref().is_none_or(|it| it.not_cached.is_none())
     }
 
     pub fn job(&self) -> Option<&Ticket> {

@@ -2,6 +2,7 @@
 
 mod actions;
 mod ask;
+mod audit;
 mod batch;
 mod check;
 mod clean;
@@ -16,7 +17,9 @@ mod jobs;
 mod journal;
 mod keys;
 mod listener;
+mod lookup;
 mod names;
+mod observe;
 mod origin;
 mod ownership;
 mod prepare;
@@ -28,6 +31,7 @@ mod schedule;
 mod trace;
 mod upstream;
 
+pub use audit::{Audit, Finding, FindingKind, TaskAudit};
 pub use batch::items_of;
 pub use clean::clean;
 pub use context::Context;

@@ -4,12 +4,13 @@
 
 use super::context::Context;
 use super::keys;
-use crate::digest::{Digest, Hasher};
+use crate::digest::Hasher;
 use crate::fingerprint::{Fingerprint, Moment, sources_digest};
 use crate::graph::{Task, TaskId};
+use crate::runs::Origin;
 
 /// `None` for a task without `once`, or with no cached task upstream.
-pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Option<Digest> {
+pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Option<Origin> {
     if !task.options.once {
         return None;
     }
@@ -17,10 +18,11 @@ pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Opti
     let upstream = (*known.entry(task.id).or_insert_with(|| upstream_origin(context, task.id)))?;
     drop(known);
     let sources = sources_digest(context.graph, fingerprint);
-    Some(Hasher::of("origin").digest(&upstream).digest(&sources).finish())
+    let declared = Hasher::of("origin").digest(&upstream.declared).digest(&sources).finish();
+    Some(Origin { declared, ..upstream })
 }
 
-fn upstream_origin(context: &Context, id: TaskId) -> Option<Digest> {
+fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
     let graph = context.graph;
     let is_needed = graph.dag.needed_by(&[id]);
     let mut upstream: Vec<&Task> =
@@ -30,6 +32,7 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Digest> {
     }
     upstream.sort_unstable_by_key(|task| &task.name);
     let mut hasher = Hasher::of("origin upstream");
+    let mut observed = Vec::new();
     for task in upstream {
         // What an uncached task makes may be new each time, as a download is.
         let makes_something =
@@ -41,7 +44,16 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Digest> {
                 graph,
                 &keys::fingerprint(context, task, Moment::START).ok()?,
             ));
+            let loaded = context
+                .finished
+                .observations(task.id)
+                .and_then(|id| context.inputs.observations.get(id));
+            observed.extend(
+                loaded
+                    .filter(|it| it.observed.has_reads_of(task))
+                    .map(|it| (&*task.name, it.observed.sources)),
+            );
         }
     }
-    Some(hasher.finish())
+    Some(Origin::new(hasher.finish(), &observed))
 }

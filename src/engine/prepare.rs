@@ -60,6 +60,7 @@ impl<'g> Prepared<'g> {
             shard: request.shard,
             cache_dir: history.workspace.recorded_cache_dir(cache),
             executor: request.executor.clone(),
+            observe: request.observe,
             ..Run::new(run_id, &graph.file, &request.targets, request.mode)
         };
         mirror.label(&mut run);
@@ -71,13 +72,15 @@ impl<'g> Prepared<'g> {
             cache,
             shared_cache,
             mirror,
-            memos: index.load(Some(&inputs.files)),
+            memos: index.load(Some((&inputs.files, &inputs.observations))),
             inputs,
             records: EarlierRecords::read(graph, history)?,
             finished: FinishedTasks::new(graph),
             item_lists: boxcar::Vec::new(),
             upstream_origins: Default::default(),
             missing_edits: Default::default(),
+            tracers: Default::default(),
+            obstacles: Default::default(),
         };
         let mut warnings = Vec::new();
         if index.is_damaged() {
@@ -133,6 +136,9 @@ impl<'g> Prepared<'g> {
 }
 
 fn scope_of(context: &Context, selection: &Selection) -> Result<Scope, EngineError> {
+    if context.request.audit.is_some() {
+        return Ok(Scope::audit(context.graph));
+    }
     let Some(again @ (Again::From(name) | Again::Only(name))) = &context.request.again else {
         return Ok(Scope::default());
     };
@@ -193,8 +199,11 @@ fn find_previous(
             if request.again.is_some() && matches!(refusal, Refusal::Completed(_)) {
                 // Only the named tasks are asked for, so what the cache does not have is carried
                 // into the new lineage rather than executed again.
+                let cache = context.cache;
+                let is_cached = |key, id| id == key || cache.alternatives.of(key).contains(&id);
                 let is_uncached = |it: &Checkpoint| {
-                    !it.valid || it.entry().is_some_and(|id| Some(id) != it.key())
+                    !it.valid
+                        || it.key().zip(it.entry()).is_some_and(|(key, id)| !is_cached(key, id))
                 };
                 read_checkpoints(context, &history.lineage(previous.lineage), is_uncached)?;
             }
@@ -215,7 +224,7 @@ fn find_previous(
 fn read_checkpoints(
     context: &mut Context,
     lineage: &[Run],
-    is_wanted: fn(&Checkpoint) -> bool,
+    is_wanted: impl Fn(&Checkpoint) -> bool,
 ) -> Result<(), EngineError> {
     context.records.read_checkpoints(lineage, is_wanted)?;
     let checkpoints = &mut context.records.checkpoints;

@@ -1,8 +1,11 @@
 //! Why a task executes, in words. Where its key has changed, the reason names the part.
 
+use super::observe::{Judge, Verdict};
+use hashbrown::HashSet;
+
 use super::context::Context;
 use crate::cache::StoredEntry;
-use crate::fingerprint::{Difference, Fingerprint, differences};
+use crate::fingerprint::{Difference, Fingerprint, Moment, differences};
 use crate::graph::Task;
 use crate::resume::{Loss, Why};
 
@@ -20,6 +23,7 @@ pub fn fixed_reason(task: &Task, why: &Why) -> Option<String> {
         Why::Lost(loss) => return Some(loss.to_string()),
         Why::Clean => "--mode clean",
         Why::Invalidated => "invalidated by hand",
+        Why::Audited => "it is audited",
         Why::InputChangedWhileRunning => "an input changed while it last ran",
         Why::TrackedFileChanged => "it declares no inputs, and a file that git tracks has changed",
         Why::UpstreamChanged => "something upstream changed or executed",
@@ -33,12 +37,19 @@ pub fn fixed_reason(task: &Task, why: &Why) -> Option<String> {
     Some(reason.into())
 }
 
+/// In the key's parts, and then in what the command read.
 pub fn differences_from(
     context: &Context,
+    task: &Task,
     last: &StoredEntry,
     now: &Fingerprint,
 ) -> Vec<Difference> {
-    differences(&last.entry.parts, now, |digest| context.cache.read_blob(last, digest))
+    let mut all =
+        differences(&last.entry.parts, now, |digest| context.cache.read_blob(last, digest));
+    let declared: HashSet<String> = all.iter().map(|it| it.name.clone()).collect();
+    let observed = Judge::new(context, task, Moment::START).differences(last);
+    all.extend(observed.into_iter().filter(|it| !declared.contains(&it.name)));
+    all
 }
 
 pub fn changes_since_last_success(context: &Context, task: &Task, now: &Fingerprint) -> String {
@@ -50,21 +61,26 @@ pub fn changes_since_last_success(context: &Context, task: &Task, now: &Fingerpr
     if let Some(memo) = memo
         && task.cacheable
         && memo.key == now.key
-        && !context.is_cached_id(memo.entry, now.key)
+        && !context.is_cached(&memo)
     {
         return "its last result was not cached".into();
     }
     let Some(last) = last else {
         return match memo {
-            Some(memo) if memo.key == now.key => {
+            Some(memo) if memo.key == now.key && memo.observations.is_none() => {
                 "its outputs changed, and its result has left the cache".into()
             }
             Some(_) => "the cache has no result for its inputs".into(),
             None => "no earlier result".into(),
         };
     };
-    match &differences_from(context, &last, now)[..] {
-        [] if last.entry.key == now.key => "its last result was not cached".into(),
+    match &differences_from(context, task, &last, now)[..] {
+        [] if last.entry.key == now.key => {
+            match Judge::new(context, task, Moment::START).of_result(&last, |_| None) {
+                Verdict::Unfit(cause) | Verdict::Unreadable(cause) => cause.into(),
+                Verdict::Holds | Verdict::Refuted => "its last result was not cached".into(),
+            }
+        }
         [] => "the way its inputs are declared changed".into(),
         [only] => only.to_string(),
         [first, second] => format!("{first}, {second}"),

@@ -25,6 +25,14 @@ pub fn check_request(prepared: &Prepared) -> Result<(), EngineError> {
         check_drift(prepared)?;
     }
     check_executor(prepared)?;
+    if request.audit.is_some()
+        && let Some(refusal) = context.tracers.refusal()
+    {
+        let message = format!("commands cannot be observed here: {refusal}");
+        let hint =
+            Some("audit on Linux, outside any debugger or sandbox that forbids `ptrace`".into());
+        return Err(EngineError::Usage { message, hint });
+    }
     if let Resume::Resumes { previous, .. } = &prepared.resume {
         context.mirror.check_resume(previous, prepared.tasks())?;
     }

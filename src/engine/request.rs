@@ -1,11 +1,13 @@
 //! What a run is asked to do.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::audit::findings::Audit;
 use crate::graph::Size;
 use crate::runner::Header;
-use crate::runs::{Choice, Executor, Mode, RunId, Shard};
+use crate::runs::{Choice, Executor, Mode, Run, RunId, Shard};
 
 /// The default will do for a dry run. A real one needs `jobs`, `local_jobs` and `grace` too.
 #[derive(Default)]
@@ -30,6 +32,10 @@ pub struct Request {
     pub jobs: u32,
     pub local_jobs: u32,
     pub memory: Option<Size>,
+    /// Observes the tasks that do not say whether they are.
+    pub observe: bool,
+    /// Executes and observes the idempotent tasks, and no others. What they do is gathered here.
+    pub audit: Option<Arc<Audit>>,
     pub keep_going: bool,
     pub grace: Duration,
     pub trace: Option<PathBuf>,
@@ -44,6 +50,11 @@ pub enum Again {
 }
 
 impl Request {
+    /// For a dry run of what an earlier run was asked to do.
+    pub fn like(run: &Run) -> Self {
+        let Run { targets, shard, executor, observe, .. } = run.clone();
+        Self { targets, shard, executor, observe, ..Self::default() }
+    }
     /// Whether the person has asked to go on with a run, and not just for up-to-date results.
     pub fn asks_to_resume(&self) -> bool {
         self.must_resume || self.mode == Mode::ResumeOnly || self.again.is_some()

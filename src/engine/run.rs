@@ -47,6 +47,7 @@ pub fn run(
         let prepared = Prepared::new(graph, request, stores, startup)?;
         let journal = Journal::new(&prepared.context, listener);
         let code = Lifecycle { session, prepared: &prepared, journal, started }.run();
+        prepared.context.tracers.stop();
         // The process is about to end, and freeing a large graph's state piece by piece takes time.
         std::mem::forget(prepared);
         code
@@ -80,6 +81,10 @@ impl<'c> Lifecycle<'c> {
         let request = context.request;
 
         check_request(prepared)?;
+        if let Some(audit) = &request.audit {
+            let commands = prepared.tasks().filter(|task| task.command.is_some());
+            commands.for_each(|task| audit.expect(context.graph, task));
+        }
         let needs_plan =
             request.trace.is_some() || request.mode == Mode::ResumeOnly || may_have_doubts(context);
         let plan = if needs_plan { plan(prepared, RemoteAccess::None) } else { Plan::default() };
@@ -215,7 +220,11 @@ impl<'c> Lifecycle<'c> {
     fn upkeep(&self, run: &Run) -> Vec<String> {
         let context = &self.prepared.context;
         let mut warnings = Vec::new();
-        if let Err(error) = self.prepared.index.save(&context.inputs.files, &context.memos) {
+        if let Err(error) = self.prepared.index.save(
+            &context.inputs.files,
+            &context.inputs.observations,
+            &context.memos,
+        ) {
             warnings.push(format!("the index was not saved: {error}"));
         }
         let collect_garbage = || {

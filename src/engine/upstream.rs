@@ -6,7 +6,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::cache::Handoff;
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::{Dependency, Moment};
+use crate::fingerprint::{Dependency, Moment, ObservationTable};
 use crate::graph::{Graph, Task, TaskId};
 
 /// What has happened upstream of an action in this run.
@@ -30,6 +30,8 @@ impl Upstream {
 pub struct PassedOn {
     pub output_hash: Digest,
     pub handoff: Option<Handoff>,
+    /// The id of its result's observations.
+    pub observations: Option<Digest>,
 }
 
 /// What each finished task has passed on.
@@ -41,6 +43,10 @@ pub struct FinishedTasks {
     transitive: Vec<Mutex<Option<Digest>>>,
     /// By batch and dependency: the dependency's result without the batch's list of items.
     without_list: RwLock<HashMap<(TaskId, TaskId), Digest>>,
+    /// By task with no outputs: the sources that it and those like it upstream were seen to read.
+    observed_sources: RwLock<HashMap<TaskId, Digest>>,
+    /// By batch: the same of its items so far, combined so that their order does not matter.
+    sources_of_items: Mutex<HashMap<TaskId, [u8; 32]>>,
 }
 
 impl FinishedTasks {
@@ -52,11 +58,18 @@ impl FinishedTasks {
             passed_on: tasks.clone().map(|_| Mutex::default()).collect(),
             transitive: tasks.filter(|_| is_any_transitive).map(|_| Mutex::default()).collect(),
             without_list: RwLock::default(),
+            observed_sources: RwLock::default(),
+            sources_of_items: Mutex::default(),
         }
     }
 
     /// All of the task's `deps` have been added before. An item passes nothing on: its batch does.
-    pub fn add(&self, task: &Task, passed_on: PassedOn) {
+    pub fn add(&self, task: &Task, passed_on: PassedOn, table: &ObservationTable) {
+        if task.outputs.is_empty() {
+            let loaded = passed_on.observations.and_then(|id| table.get(id));
+            let observed = loaded.map(|it| it.observed).filter(|it| it.has_reads_of(task));
+            self.add_sources(task, observed.map(|it| it.sources));
+        }
         if task.item.is_some() {
             return;
         }
@@ -77,6 +90,53 @@ impl FinishedTasks {
         }
         *transitive.lock() =
             (!hidden.is_empty()).then(|| Hasher::of("behind").list(hidden.iter()).finish());
+    }
+
+    fn add_sources(&self, task: &Task, mut own: Option<Digest>) {
+        if task.item.is_some() {
+            let Some(own) = own else { return };
+            let named = Hasher::of("item sources").field(&*task.name).digest(&own).finish();
+            let mut by_batch = self.sources_of_items.lock();
+            by_batch
+                .entry(task.id)
+                .or_default()
+                .iter_mut()
+                .zip(named.0)
+                .for_each(|(all, one)| *all ^= one);
+            return;
+        }
+        if let Some(batch) = &task.batch {
+            own = self.sources_of_items.lock().remove(&task.id).map(Digest);
+            if batch.has_outputs() || batch.collect.is_some() {
+                return;
+            }
+        }
+        match [own, self.sources_behind(task)] {
+            [None, None] if self.observed_sources.read().is_empty() => {}
+            [None, None] => _ = self.observed_sources.write().remove(&task.id),
+            both => {
+                let digest = Hasher::of("sources")
+                    .list(both.map(|it| it.unwrap_or(Digest::ZERO).0).iter())
+                    .finish();
+                self.observed_sources.write().insert(task.id, digest);
+            }
+        }
+    }
+
+    /// One digest of the sources that a task's `deps` with no outputs were seen to read, if any were.
+    pub fn sources_behind(&self, task: &Task) -> Option<Digest> {
+        if task.deps.is_empty() || !task.options.idempotent {
+            return None;
+        }
+        let by_task = self.observed_sources.read();
+        let behind: Vec<[u8; 32]> =
+            task.deps.iter().filter_map(|dep| Some(by_task.get(dep)?.0)).collect();
+        (!behind.is_empty()).then(|| Hasher::of("sources behind").list(behind.iter()).finish())
+    }
+
+    /// The id of the observations of a task's result.
+    pub fn observations(&self, task: TaskId) -> Option<Digest> {
+        self.passed_on[task.index()].lock().as_ref()?.observations
     }
 
     pub fn set_without_list(&self, batch: TaskId, dep: TaskId, digest: Digest) {

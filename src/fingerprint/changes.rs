@@ -18,8 +18,15 @@ pub struct ChangedInput {
 }
 
 impl ChangedInput {
+    pub fn warning(&self, paths: &Paths, task: &str) -> String {
+        let (path, remedy) = (paths.text(self.path), self.remedy(paths));
+        format!(
+            "the input `{path}` changed while `{task}` ran, so its result is not cached; {remedy}"
+        )
+    }
+
     /// How to change the graph, if it is a task that makes this change.
-    pub fn remedy(&self, paths: &Paths) -> String {
+    fn remedy(&self, paths: &Paths) -> String {
         let modifies = "if the task edits it in place, declare it under `modifies`";
         match self.to_exclude {
             Some(path) => {

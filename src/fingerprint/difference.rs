@@ -1,5 +1,5 @@
-//! Why two keys differ: the parts that were added, removed or changed, down to the single file of
-//! a glob. A variable is named, and its value never shown.
+//! Why a result no longer answers: the parts of its key that were added, removed or changed, down to
+//! the single file of a glob, or an observation that fails. A variable's value is never shown.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -22,9 +22,28 @@ pub enum Change {
     Kind,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(untagged)]
+pub enum DifferenceKind {
+    Part(PartKind),
+    Observed(ObservedKind),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ObservedKind {
+    /// A path that the command read, listed or found absent.
+    Observed,
+    Leftover,
+    /// A name that it looked up on `PATH`.
+    Program,
+    /// A path that it read, and that a task which it does not run after now writes.
+    Unordered,
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub struct Difference {
-    pub kind: PartKind,
+    pub kind: DifferenceKind,
     pub name: String,
     pub change: Change,
     /// For a command or a folder, the two texts.
@@ -32,6 +51,34 @@ pub struct Difference {
     pub before: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub now: Option<String>,
+}
+
+impl Difference {
+    pub(super) fn observed(kind: ObservedKind, name: String, change: Change) -> Self {
+        Self { kind: DifferenceKind::Observed(kind), name, change, before: None, now: None }
+    }
+
+    fn fmt_observed(&self, kind: ObservedKind, f: &mut fmt::Formatter) -> fmt::Result {
+        let name = &self.name;
+        let change = match self.change {
+            Change::Added => "appeared",
+            Change::Removed => "vanished",
+            Change::Changed => "changed",
+            Change::Kind => "changed its executable bit",
+        };
+        match kind {
+            ObservedKind::Observed => write!(f, "{name} {change}"),
+            ObservedKind::Leftover => write!(
+                f,
+                "{name}, which it writes, {change} (declare it as an output, or ignore it)"
+            ),
+            ObservedKind::Program if self.change == Change::Changed => {
+                write!(f, "PATH leads to another {name}")
+            }
+            ObservedKind::Program => write!(f, "{name} {change} on PATH"),
+            ObservedKind::Unordered => write!(f, "{name} is now another task's output"),
+        }
+    }
 }
 
 /// The values of a key's parts, by kind and name.
@@ -64,7 +111,7 @@ pub fn differences(
         let is_shown = matches!(kind, PartKind::Run | PartKind::Shell | PartKind::Dir);
         let shown = |text: Option<&String>| if is_shown { text.cloned() } else { None };
         differences.push(Difference {
-            kind: *kind,
+            kind: DifferenceKind::Part(*kind),
             name: name.clone(),
             change,
             before: shown(before),
@@ -119,7 +166,11 @@ fn flatten(parts: &[Part], other: &[Part], manifest: impl Fn(Digest) -> Option<V
 impl fmt::Display for Difference {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let name = &self.name;
-        match self.kind {
+        let kind = match self.kind {
+            DifferenceKind::Part(kind) => kind,
+            DifferenceKind::Observed(kind) => return self.fmt_observed(kind, f),
+        };
+        match kind {
             PartKind::System => write!(f, "the system or architecture"),
             PartKind::Workspace => write!(f, "the workspace's path or `relocatable`"),
             PartKind::Upstream => write!(f, "a result upstream of {name}"),

@@ -236,15 +236,7 @@ impl<'g> Files<'g> {
             }
         };
         Ok(match FileType::from_raw_mode(stat.st_mode) {
-            FileType::RegularFile => {
-                let ModeAndLinks { mode, links } = ModeAndLinks::of(&stat);
-                PathState::File(FileState {
-                    digest: Digest::ZERO,
-                    mode,
-                    links,
-                    stamp: Stamp::of(&stat),
-                })
-            }
+            FileType::RegularFile => PathState::File(FileState::unhashed(&stat)),
             FileType::Directory => PathState::Folder,
             FileType::Symlink if self.external_dirs.contains(&id) && path.is_dir() => {
                 PathState::Folder

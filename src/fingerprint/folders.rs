@@ -89,6 +89,9 @@ fn read_entries(folder: &Path) -> io::Result<Vec<FolderEntry>> {
 }
 
 impl Folder {
+    pub fn entries(&self) -> &[FolderEntry] {
+        &self.entries
+    }
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }

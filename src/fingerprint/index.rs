@@ -1,6 +1,6 @@
-//! The index file: file digests by stamp, and the memos. A run that ends appends one checksummed
-//! frame of what it learned, so a run that crashed has recorded nothing. The file is never synced,
-//! and losing any of it costs only time.
+//! The index file: file digests by stamp, the memos, and their observations. A run that ends appends
+//! one checksummed frame of what it learned, so a run that crashed has recorded nothing. The file is
+//! never synced, and losing any of it costs only time.
 //!
 //! After the header, each frame is its content's length and CRC-32, and then the content: the boot
 //! id's digest, the time of writing, and tagged records. Numbers are little-endian.
@@ -14,6 +14,7 @@ use rustix::fs::FileType;
 
 use super::files::{Files, SaveScope};
 use super::memo::{Memo, MemoSlot, Memos, NameHash};
+use super::observed::ObservationTable;
 use super::path_state::FileState;
 use super::stamp::{ModeAndLinks, Stamp};
 use crate::digest::Digest;
@@ -33,10 +34,12 @@ const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
 const FILE: u8 = 1;
 const MEMO: u8 = 2;
 const FORGOTTEN: u8 = 3;
+const OBSERVATIONS: u8 = 4;
 
 // The flags of a memo's record.
 const NEEDS_ENTRY: u8 = 1;
 const OUTSIDE_CACHE: u8 = 2;
+const OBSERVED: u8 = 4;
 
 pub struct Index {
     path: PathBuf,
@@ -93,8 +96,9 @@ impl Index {
         self.damaged
     }
 
-    /// Puts the digests into `files` and returns the memos. Keeps only what [`Self::save`] needs.
-    pub fn load(&mut self, files: Option<&Files>) -> Memos {
+    /// Returns the memos, and puts the digests and the observations into `into`. Keeps only what
+    /// [`Self::save`] needs.
+    pub fn load(&mut self, into: Option<(&Files, &ObservationTable)>) -> Memos {
         let mut memos = Memos::default();
         // A task with one input and one output takes about this many bytes.
         memos.by_name.get_mut().reserve(self.bytes.len() / 320);
@@ -102,8 +106,10 @@ impl Index {
         let mut confirmed = std::mem::take(&mut self.confirmed).into_iter();
         for range in &self.frames {
             let frame = Reader(&bytes[range.clone()]);
-            if load_frame(frame, self.boot, files, &mut memos, &mut confirmed).is_none() {
+            if load_frame(frame, self.boot, into, &mut memos, &mut confirmed).is_none() {
+                // The frames that follow refer to its observations by their numbers.
                 self.damaged = true;
+                break;
             }
         }
         memos
@@ -111,7 +117,7 @@ impl Index {
 
     /// Appends a frame of the changes. The file is rewritten as one frame if it is damaged, or if
     /// the appended frames would reach half the size of the first.
-    pub fn save(&self, files: &Files, memos: &Memos) -> io::Result<()> {
+    pub fn save(&self, files: &Files, table: &ObservationTable, memos: &Memos) -> io::Result<()> {
         if !(files.has_hashed() || memos.has_unsaved() || self.damaged) {
             return Ok(());
         }
@@ -119,7 +125,7 @@ impl Index {
         if !self.damaged
             && let Some((first, later)) = self.frames.split_first()
         {
-            let Some(changes) = self.encode_frame(files, memos, SaveScope::Changes) else {
+            let Some(changes) = self.encode_frame(files, table, memos, SaveScope::Changes) else {
                 return Ok(());
             };
             let appended: usize = later.iter().map(|frame| frame.len()).sum();
@@ -128,14 +134,21 @@ impl Index {
             }
         }
         let mut staged = Staged::with_content(self.path.parent().unwrap_or(&self.path), HEADER)?;
-        staged.write(&self.encode_frame(files, memos, SaveScope::All).unwrap_or_default())?;
+        staged
+            .write(&self.encode_frame(files, table, memos, SaveScope::All).unwrap_or_default())?;
         // A rename over an existing file would make ext4 write the new one out at once.
         durable::remove(&self.path)?;
         staged.rename_to(&self.path)
     }
 
     /// `None` if there is nothing to write.
-    fn encode_frame(&self, files: &Files, memos: &Memos, scope: SaveScope) -> Option<Vec<u8>> {
+    fn encode_frame(
+        &self,
+        files: &Files,
+        table: &ObservationTable,
+        memos: &Memos,
+        scope: SaveScope,
+    ) -> Option<Vec<u8>> {
         let capacity = match scope {
             SaveScope::Changes => 0,
             // Growing it would hold two copies at the moment when a large run's memory peaks.
@@ -149,6 +162,7 @@ impl Index {
         for (id, file) in files.trusted(scope) {
             encode_file(&mut out, files.paths.bytes(id), &file);
         }
+        let mut observed = Vec::new();
         for (&name, slot) in memos.by_name.read().iter() {
             let is_in_scope = match scope {
                 SaveScope::Changes => !slot.is_saved,
@@ -156,7 +170,13 @@ impl Index {
             };
             if is_in_scope {
                 encode_memo(&mut out, name, slot);
+                observed.extend(slot.memo.and_then(|memo| memo.observations));
             }
+        }
+        if let Some(bytes) = table.save(observed.into_iter(), scope) {
+            out.push(OBSERVATIONS);
+            out.extend((bytes.len() as u64).to_le_bytes());
+            out.extend(bytes);
         }
         let has_records = out.len() > empty_length;
         let (header, content) = out.split_at_mut(FRAME_HEADER);
@@ -203,14 +223,18 @@ fn encode_memo(out: &mut Vec<u8>, name: NameHash, slot: &MemoSlot) {
     if memo.outside_cache {
         flags |= OUTSIDE_CACHE;
     }
+    if memo.observations.is_some() {
+        flags |= OBSERVED;
+    }
     out.push(flags);
+    out.extend(memo.observations.iter().flat_map(|id| id.0));
 }
 
 /// `None` if the frame is malformed. The records before the bad one have been loaded by then.
 fn load_frame(
     mut frame: Reader,
     boot: Digest,
-    files: Option<&Files>,
+    into: Option<(&Files, &ObservationTable)>,
     memos: &mut Memos,
     confirmed: &mut impl Iterator<Item = Option<ModeAndLinks>>,
 ) -> Option<()> {
@@ -222,7 +246,7 @@ fn load_frame(
             FILE => {
                 let FileRecord { path, stamp, digest } = frame.file()?;
                 let confirmed = confirmed.next().flatten();
-                if let Some(files) = files
+                if let Some((files, _)) = into
                     && (is_same_boot || stamp.ctime < written_at.saturating_sub(MAY_BE_UNWRITTEN))
                 {
                     files.insert_indexed(files.paths.intern(path), stamp, digest, confirmed);
@@ -235,6 +259,13 @@ fn load_frame(
                 memos.insert(name, MemoSlot { memo, declared_task, is_saved: true });
             }
             FORGOTTEN => _ = memos.remove(&frame.u64()?),
+            OBSERVATIONS => {
+                let length = usize::try_from(frame.u64()?).ok()?;
+                let bytes = frame.bytes(length)?;
+                if let Some((_, table)) = into {
+                    table.load_saved(bytes)?;
+                }
+            }
             _ => return None,
         }
     }
@@ -304,6 +335,7 @@ impl<'a> Reader<'a> {
             millis,
             needs_entry: flags & NEEDS_ENTRY != 0,
             outside_cache: flags & OUTSIDE_CACHE != 0,
+            observations: if flags & OBSERVED != 0 { Some(self.digest()?) } else { None },
         })
     }
 
@@ -335,7 +367,7 @@ mod tests {
         load_frame(
             Reader(&frame),
             Digest::of(boot),
-            Some(&files),
+            Some((&files, &ObservationTable::default())),
             &mut Memos::default(),
             &mut std::iter::empty(),
         )
@@ -356,7 +388,7 @@ mod tests {
             let mut index = Index::from_bytes("index".as_ref(), Digest::of("a"), bytes);
             let paths = Paths::with_capacity(0);
             index.stat_ahead(&AtomicBool::new(false));
-            index.load(Some(&Files::new(&paths, Clock::default())));
+            index.load(Some((&Files::new(&paths, Clock::default()), &ObservationTable::default())));
             index.is_damaged()
         };
         assert!(!is_damaged(file(&frame, &frame)));

@@ -3,8 +3,8 @@
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
@@ -16,6 +16,7 @@ use super::folders::Folders;
 use super::listing::Listing;
 use super::listing_cache::ListingCache;
 use super::masks::Masks;
+use super::observed::{Listings, ObservationTable, Places};
 use super::overlay::Overlay;
 use super::path_state::{FileState, PathState};
 use super::stamp::{Clock, Moment};
@@ -32,6 +33,10 @@ pub struct Inputs<'g> {
     pub root: Vec<u8>,
     pub files: Files<'g>,
     pub environment: Environment,
+    pub observations: ObservationTable,
+    pub(super) observed_listings: Listings,
+    places: OnceLock<Places>,
+    cache_dir: PathBuf,
     pub(super) env_files: EnvFiles,
     pub(super) tools: Tools,
     pub(super) tool_commands: ToolCommands,
@@ -54,6 +59,7 @@ struct Warnings {
 impl<'g> Inputs<'g> {
     /// `cache` is relative if it lies inside the workspace.
     pub fn new(graph: &'g Graph, clock: Clock, cache: &Path) -> Self {
+        let cache_dir = cache.to_owned();
         let cache = cache.is_relative().then(|| graph.paths.intern(cache.as_os_str().as_bytes()));
         let mut files = Files::new(&graph.paths, clock);
         files.external_dirs = &graph.external_dirs;
@@ -62,6 +68,10 @@ impl<'g> Inputs<'g> {
             root: std::env::current_dir().unwrap_or_default().into_os_string().into_encoded_bytes(),
             files,
             environment: Environment::of_caller(),
+            observations: ObservationTable::default(),
+            observed_listings: Listings::default(),
+            places: OnceLock::new(),
+            cache_dir,
             env_files: EnvFiles::default(),
             tools: Tools::default(),
             tool_commands: ToolCommands::default(),
@@ -72,6 +82,10 @@ impl<'g> Inputs<'g> {
             assumed: Overlay::default(),
             warnings: Mutex::default(),
         }
+    }
+
+    pub fn places(&self) -> &Places {
+        self.places.get_or_init(|| Places::new(self.graph, &self.root, &self.cache_dir))
     }
 
     pub fn folders(&self) -> &Folders {

@@ -26,6 +26,8 @@ pub struct Memo {
     /// The result was not read from the cache, which has no copy of it: it is a line that was found
     /// in a collect file, or comes from the record of a task with `once`.
     pub outside_cache: bool,
+    /// The id of the result's observations, which must hold too.
+    pub observations: Option<Digest>,
 }
 
 impl Memo {
@@ -39,6 +41,7 @@ impl Memo {
             millis: 0,
             needs_entry: false,
             outside_cache: false,
+            observations: None,
         }
     }
 

@@ -17,6 +17,7 @@ mod listing;
 mod listing_cache;
 mod masks;
 mod memo;
+mod observed;
 mod overlay;
 mod part;
 mod path_state;
@@ -30,9 +31,9 @@ mod undeclared;
 mod variable;
 mod walk;
 
-pub use changes::{ChangedInput, first_change};
+pub use changes::first_change;
 pub use chunks::read_chunks;
-pub use difference::{Difference, differences};
+pub use difference::{Difference, DifferenceKind, ObservedKind, differences};
 #[cfg(feature = "reapi")]
 pub use environment::Environment;
 pub use error::InputError;
@@ -43,8 +44,12 @@ pub use inputs::Inputs;
 pub use key::{Dependency, Fingerprint, sources_digest, task_fingerprint, task_key};
 pub use key_schema::KeySchema;
 pub use memo::{Memo, Memos};
+pub use observed::{
+    Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, ObservationTable, Observed, Seen, View,
+    join,
+};
 pub use part::{Part, PartKind};
-pub use path_state::PathState;
+pub use path_state::{FileState, PathState};
 pub use resolve::InputState;
 pub use secrets::Secrets;
 #[cfg(feature = "reapi")]

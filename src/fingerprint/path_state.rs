@@ -1,7 +1,10 @@
 //! What was at a path at one moment: its kind, and for a file its stamp, mode and digest. These are
 //! plain values, and comparing two never touches the disk.
 
-use super::stamp::Stamp;
+use rustix::fs::Stat;
+use serde::{Deserialize, Serialize};
+
+use super::stamp::{ModeAndLinks, Stamp};
 use crate::digest::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -15,7 +18,7 @@ pub enum PathState {
     Special,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileState {
     /// Valid only if the file was hashed, and not just statted.
     pub digest: Digest,
@@ -26,6 +29,24 @@ pub struct FileState {
 }
 
 impl FileState {
+    /// From the stat of a regular file.
+    pub fn unhashed(stat: &Stat) -> Self {
+        let ModeAndLinks { mode, links } = ModeAndLinks::of(stat);
+        Self { digest: Digest::ZERO, mode, links, stamp: Stamp::of(stat) }
+    }
+
+    /// Whether nothing can have been written since an earlier stat. Neither need be hashed.
+    pub fn is_untouched_since(&self, earlier: &Self) -> bool {
+        // A new hard link moves the change time too.
+        let ctime =
+            if self.links == earlier.links { self.stamp.ctime } else { earlier.stamp.ctime };
+        Stamp { ctime, ..self.stamp } == earlier.stamp && self.mode == earlier.mode
+    }
+
+    /// Whether its content or its attributes changed after a time, in nanoseconds.
+    pub fn has_changed_after(&self, time: i64) -> bool {
+        self.stamp.ctime > time
+    }
     pub fn size(&self) -> u64 {
         self.stamp.size
     }
@@ -62,10 +83,8 @@ impl PathState {
     /// and put back has the same digest, but not the same stamp.
     pub fn is_untouched_since(&self, earlier: &Self) -> bool {
         match (self, earlier) {
-            // A new hard link moves the change time too.
-            (Self::File(now), Self::File(then)) if now.links != then.links => {
-                let stamp = Stamp { ctime: then.stamp.ctime, ..now.stamp };
-                FileState { links: then.links, stamp, ..*now } == *then
+            (Self::File(now), Self::File(then)) => {
+                now.digest == then.digest && now.is_untouched_since(then)
             }
             _ => self == earlier,
         }

@@ -16,7 +16,7 @@ const MARGIN: i64 = 20_000_000;
 /// For file systems that keep whole seconds; FAT keeps only every other one.
 const COARSE_MARGIN: i64 = 2 * SECOND + MARGIN;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Stamp {
     pub size: u64,
     pub mtime: i64,
@@ -75,6 +75,11 @@ impl Clock {
 
     pub fn now(self) -> i64 {
         nanos(SystemTime::now()) + self.ahead
+    }
+
+    /// What it showed at a time on this machine's clock.
+    pub fn at(self, time: jiff::Timestamp) -> i64 {
+        time.as_nanosecond() as i64 + self.ahead
     }
 
     pub fn timestamp(self) -> jiff::Timestamp {

@@ -16,7 +16,8 @@ use crate::graph::{PathId, Paths, Task};
 
 /// Finds an executable file in the folders of `search`, a value of `PATH`. The result is relative
 /// to `dir` if the folder that holds it is.
-pub fn which(name: &str, search: &OsStr, dir: &Path) -> Option<PathBuf> {
+pub fn which(name: impl AsRef<Path>, search: &OsStr, dir: &Path) -> Option<PathBuf> {
+    let name = name.as_ref();
     std::env::split_paths(search)
         .map(|folder| {
             if folder.as_os_str().is_empty() {

@@ -1,6 +1,7 @@
 //! The edges. Besides one node a task there are junctions: many producers joined to many readers
 //! of one glob through a single node, so that the edges number their sum, not their product.
 
+use hashbrown::HashSet;
 use petgraph::Direction::{self, Incoming, Outgoing};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
@@ -186,6 +187,16 @@ impl Dag {
     /// For each node, whether it is one of `tasks` or comes before one.
     pub fn upstream_of(&self, tasks: &[TaskId]) -> Vec<bool> {
         self.reachable(tasks, Incoming, |_| true)
+    }
+
+    /// The nodes that come before a task. It costs no more than their number, however large the graph.
+    pub fn ancestors(&self, task: TaskId) -> HashSet<Node> {
+        let mut ancestors = HashSet::new();
+        let mut pending = vec![Node::from(task)];
+        while let Some(node) = pending.pop() {
+            pending.extend(self.predecessors(node).filter(|&it| ancestors.insert(it)));
+        }
+        ancestors
     }
 
     /// For each node, whether it is one of `tasks` or comes after one.

@@ -53,6 +53,14 @@ pub fn task_hash(task: &Task, tasks: &[Task], paths: &Paths, hasher: &mut Hasher
             hasher.field(field).field([u8::from(value)]);
         }
     }
+    if options.observe == Some(true) {
+        hasher
+            .field("observe")
+            .list(options.ignore.as_deref().unwrap_or_default().iter().map(Glob::text));
+    }
+    if let Some(depfile) = &options.depfile {
+        hasher.field("depfile").field(depfile);
+    }
     for (number, input) in task.inputs.iter().enumerate() {
         if let Input::Tree(tree) = input
             && tree.kind != TreeKind::Plain

@@ -13,6 +13,7 @@ mod options;
 mod output;
 mod owners;
 mod paths;
+mod quote;
 mod special_names;
 mod task;
 mod task_id;
@@ -28,6 +29,7 @@ pub use options::{OnInterrupt, Options, Pool, PoolId};
 pub use output::{Output, OutputRules, sort_outputs};
 pub use owners::{Overlap, Owners};
 pub use paths::{PathId, Paths, below, is_outside, normalize};
+pub use quote::quoted;
 pub use special_names::{
     BYTECODE_FOLDER, RESERVED_NAMES, STATE_DIR, is_in_bytecode_folder, names_bytecode,
 };

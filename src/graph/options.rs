@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use regex::bytes::Regex;
 
+use super::input::Excludes;
 use super::units::Size;
 
 /// A limit on how many of the tasks that name it run at once.
@@ -42,6 +43,12 @@ pub struct Options {
     pub tool_commands: Vec<String>,
     pub transitive: Option<bool>,
     pub relocatable: Option<bool>,
+    /// `None` leaves it to `--observe`. Never true for a task that is not idempotent.
+    pub observe: Option<bool>,
+    /// The `ignore` of `observe`.
+    pub ignore: Excludes,
+    /// Normalized. It is among the task's outputs too.
+    pub depfile: Option<String>,
     pub normalize: Vec<Arc<Regex>>,
     pub cache: Option<bool>,
     pub store_outputs: bool,
@@ -78,6 +85,9 @@ impl Default for Options {
             tool_commands: Vec::new(),
             transitive: None,
             relocatable: None,
+            observe: None,
+            ignore: None,
+            depfile: None,
             normalize: Vec::new(),
             cache: None,
             store_outputs: true,

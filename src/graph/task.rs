@@ -143,6 +143,12 @@ impl Task {
         self.outputs.iter().any(|output| output.covers(paths, path)) && !self.excludes_output(path)
     }
 
+    /// For a batch, with the stand-ins for its items' outputs.
+    pub fn outputs_as_globs(&self, paths: &Paths) -> impl Iterator<Item = Arc<Glob>> {
+        let of_items = self.batch.iter().flat_map(|batch| batch.outputs_as_globs(paths));
+        self.outputs.iter().map(|output| output.as_glob(paths)).chain(of_items)
+    }
+
     /// Whether its outputs cover all that the glob does.
     pub fn writes_all_of(&self, paths: &Paths, glob: &Glob) -> bool {
         let outputs: Vec<Arc<Glob>> = self.outputs.iter().map(|it| it.as_glob(paths)).collect();

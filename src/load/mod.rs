@@ -3,6 +3,7 @@
 //! end alone knows where in its text an error lies.
 
 mod builder;
+mod depfile;
 mod diagnostic;
 mod error;
 pub mod graph_file;
@@ -13,5 +14,6 @@ mod limits;
 mod resolver;
 pub mod text;
 
+pub use depfile::Depfile;
 pub use error::LoadError;
 pub use items::{Expansion, expand, former_item};

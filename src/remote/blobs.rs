@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use super::error::RemoteError;
 use super::parallel::parallel_map;
 use super::store::Store;
-use crate::cache::{self, Blob, Cache, Entry};
-use crate::digest::{Digest, Hasher};
+use crate::cache::{self, Cache, Entry};
+use crate::digest::{Blob, Digest, Hasher};
 use crate::durable::{Readers, Staged};
 
 pub struct Blobs {
@@ -75,6 +75,19 @@ impl Blobs {
             }
         }
         Ok(Ok(staged))
+    }
+
+    /// Reads a blob into memory. `None` if the store has no good copy.
+    pub fn read(&self, blob: Blob) -> Result<Option<Vec<u8>>, RemoteError> {
+        let mut bytes = Vec::new();
+        let read = self.store.read_blob(&object_name(blob), blob.size, &mut |chunk| {
+            bytes.extend_from_slice(chunk);
+            // This cuts off one that is too long.
+            if bytes.len() as u64 > blob.size { Err(RemoteError::Cancelled) } else { Ok(()) }
+        });
+        let is_right = bytes.len() as u64 <= blob.size && read? && Blob::of(&bytes) == blob;
+        self.is_stored.lock().insert(blob.digest, is_right);
+        Ok(is_right.then_some(bytes))
     }
 
     /// Afterwards the store has every blob of these results that a restore needs.

@@ -1,6 +1,7 @@
 //! The shared cache, a second level behind the local one. A result is uploaded after its blobs, and
 //! is validated before any of it is kept. The first failure disables it for the rest of the run.
 
+use std::convert::Infallible;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
@@ -12,9 +13,10 @@ use super::address::Address;
 use super::blobs::Blobs;
 use super::connect::connect;
 use super::error::RemoteError;
+use super::parallel::parallel_map;
 use super::store::Timeouts;
-use crate::cache::{self, Cache, StoredEntry};
-use crate::digest::Digest;
+use crate::cache::{self, Cache, Entry, MAX_ALTERNATIVES, StoredEntry};
+use crate::digest::{Blob, Digest};
 use crate::fingerprint::Inputs;
 use crate::graph::Task;
 
@@ -33,7 +35,7 @@ pub struct SharedCache {
     /// Set after the one warning about a failure, and when the cache is disabled.
     is_muted: AtomicBool,
     rejections: AtomicUsize,
-    /// The keys of the results that this run has downloaded.
+    /// The ids of the results that this run has downloaded.
     downloaded: Mutex<HashSet<Digest>>,
     warnings: Mutex<Vec<String>>,
 }
@@ -41,7 +43,6 @@ pub struct SharedCache {
 /// A result in the local cache that is to be uploaded to the shared one.
 #[derive(Clone, Copy)]
 pub struct Upload {
-    pub key: Digest,
     /// Its id in the local cache.
     pub entry: Digest,
     /// This run produced it, so it replaces the shared cache's result for the key. A result from an
@@ -51,6 +52,12 @@ pub struct Upload {
 
 fn object_name(key: Digest) -> String {
     format!("results/{key}")
+}
+
+/// A key's observed results lie in a fixed number of slots, which are filled from the first. So one
+/// request shows that there is none, and nothing need ever be deleted or listed.
+fn slot_names(key: Digest) -> Vec<String> {
+    (0..MAX_ALTERNATIVES).map(|slot| format!("observed/{key}.{slot}")).collect()
 }
 
 impl SharedCache {
@@ -77,20 +84,61 @@ impl SharedCache {
         self.writing.load(Ordering::SeqCst)
     }
 
-    /// The result for `key`, if there is one that is valid for this task and this workspace. Its
-    /// blobs are not downloaded.
-    pub fn look_up(&self, inputs: &Inputs, task: &Task, key: Digest) -> Option<StoredEntry> {
-        let blobs = self.blobs.as_ref()?;
-        if !self.reading.load(Ordering::SeqCst) {
-            return None;
-        }
-        let bytes = match blobs.store.get(&object_name(key)) {
-            Ok(bytes) => bytes?,
-            Err(error) => {
-                self.fail(&error);
-                return None;
-            }
-        };
+    /// The result for `key` that has no observations, if there is one that is valid for this task and
+    /// this workspace. Its blobs are not downloaded.
+    pub fn look_up(&self, inputs: &Inputs, task: &Task, key: Digest) -> Option<Box<StoredEntry>> {
+        let stored = self.accept(self.get(&object_name(key))?, inputs, task, key)?;
+        stored.entry.observed.is_none().then_some(stored)
+    }
+
+    /// The same for the results with observations. Each is requested only when it is asked for, or
+    /// together with one that is.
+    pub fn look_up_observed(
+        &self,
+        inputs: &Inputs,
+        task: &Task,
+        key: Digest,
+    ) -> impl Iterator<Item = Box<StoredEntry>> {
+        let slots = self.read_slots(key).flatten();
+        let accepted = slots.filter_map(move |bytes| self.accept(bytes, inputs, task, key));
+        accepted.filter(|stored| stored.entry.observed.is_some())
+    }
+
+    /// The content of each slot, in order. Groups of them are read at once, each twice as large as the
+    /// one before, until a slot is empty.
+    fn read_slots(&self, key: Digest) -> impl Iterator<Item = Option<Vec<u8>>> {
+        let names = slot_names(key);
+        let mut start = 0;
+        let groups = std::iter::from_fn(move || {
+            let group =
+                names.get(start..names.len().min(2 * start + 1)).filter(|it| !it.is_empty())?;
+            let Ok(contents) = parallel_map(group, |name| Ok::<_, Infallible>(self.get(name)));
+            start = if contents.contains(&None) { names.len() } else { start + group.len() };
+            Some(contents)
+        });
+        groups.flatten()
+    }
+
+    /// A list of observations, before the rest of its result is wanted.
+    pub fn read_list(&self, list: Blob) -> Option<Vec<u8>> {
+        self.readable()?.read(list).inspect_err(|error| self.fail(error)).ok()?
+    }
+
+    fn readable(&self) -> Option<&Blobs> {
+        self.blobs.as_ref().filter(|_| self.reading.load(Ordering::SeqCst))
+    }
+
+    fn get(&self, name: &str) -> Option<Vec<u8>> {
+        self.readable()?.store.get(name).inspect_err(|error| self.fail(error)).ok()?
+    }
+
+    fn accept(
+        &self,
+        bytes: Vec<u8>,
+        inputs: &Inputs,
+        task: &Task,
+        key: Digest,
+    ) -> Option<Box<StoredEntry>> {
         let stored = match validate(bytes, inputs, task, key) {
             Ok(stored) => stored,
             Err(cause) => {
@@ -100,37 +148,30 @@ impl SharedCache {
         };
         let is_foreign = stored.entry.foreign_workspace(inputs).is_some()
             || stored.entry.is_of_unknown_workspace(task);
-        (!is_foreign).then_some(stored)
+        (!is_foreign).then(|| Box::new(stored))
     }
 
-    /// Copies the result for `key` into the local cache. A failure of the remote counts as a cache
-    /// miss, so any error is a local one.
-    pub fn download(
-        &self,
-        cache: &Cache,
-        inputs: &Inputs,
-        task: &Task,
-        key: Digest,
-    ) -> io::Result<Option<StoredEntry>> {
-        let Some(blobs) = &self.blobs else { return Ok(None) };
-        let Some(stored) = self.look_up(inputs, task, key) else { return Ok(None) };
+    /// Copies a result that was looked up into the local cache, and returns whether that worked. A
+    /// failure of the remote counts as a cache miss, so any error is a local one.
+    pub fn download(&self, cache: &Cache, task: &Task, stored: &StoredEntry) -> io::Result<bool> {
+        let Some(blobs) = &self.blobs else { return Ok(false) };
         let _lease = cache.lease()?;
         match blobs.download(cache, &stored.entry) {
             Ok(Ok(staged)) => {
-                self.downloaded.lock().insert(key);
-                cache.admit(staged, std::slice::from_ref(&stored))?;
-                return Ok(Some(stored));
+                self.downloaded.lock().insert(stored.entry.id);
+                cache.admit(staged, std::slice::from_ref(stored))?;
+                return Ok(true);
             }
             Ok(Err(cause)) => self.warn_rejected(task, &cause),
             Err(RemoteError::Io(error)) => return Err(error),
             Err(RemoteError::Cancelled) => {}
             Err(error) => self.fail(&error),
         }
-        Ok(None)
+        Ok(false)
     }
 
-    /// Uploads a result. The remote keeps one for each key, so of results that are valid only at
-    /// their own workspace's path, it has the latest.
+    /// Uploads a result. The remote keeps one without observations for each key, so of those that are
+    /// valid only at their own workspace's path, it has the latest.
     pub fn upload(&self, cache: &Cache, upload: Upload) {
         let Some(blobs) = &self.blobs else { return };
         if !self.is_writing() {
@@ -139,7 +180,7 @@ impl SharedCache {
         let Err(error) = self.try_upload(blobs, cache, upload) else { return };
         match error {
             RemoteError::Io(_) | RemoteError::Cancelled => {
-                tracing::debug!("the result {} is not shared: {error}", upload.key);
+                tracing::debug!("the result {} is not shared: {error}", upload.entry);
             }
             RemoteError::Denied(_) => {
                 // Credentials that may only read are common, and reading goes on with them.
@@ -151,17 +192,41 @@ impl SharedCache {
     }
 
     fn try_upload(&self, blobs: &Blobs, cache: &Cache, upload: Upload) -> Result<(), RemoteError> {
-        let Upload { key, entry, is_new } = upload;
-        if !is_new
-            && (self.downloaded.lock().contains(&key) || blobs.store.exists(&object_name(key))?)
-        {
+        let Upload { entry, is_new } = upload;
+        if !is_new && self.downloaded.lock().contains(&entry) {
             return Ok(());
         }
         let _lease = cache.lease()?;
         let Some(stored) = cache.lookup(entry).hit() else { return Ok(()) };
+        let (name, is_needless) = if stored.entry.observed.is_some() {
+            let (name, is_there) = self.slot_for(&stored.entry);
+            (name, !is_new && is_there)
+        } else {
+            let name = object_name(stored.entry.key);
+            let is_needless = !is_new && blobs.store.exists(&name)?;
+            (name, is_needless)
+        };
+        if is_needless {
+            return Ok(());
+        }
         blobs.upload(cache, [&stored.entry])?;
         blobs.ensure_not_cancelled()?;
-        blobs.store.put_for(stored.entry.readers(), &object_name(key), stored.bytes().to_vec())
+        blobs.store.put_for(stored.entry.readers(), &name, stored.bytes().to_vec())
+    }
+
+    /// The slot that has a result with this id, and `true`. Or else the first that has none, or that
+    /// of the oldest result. Of two writers that choose the same slot, one loses its result.
+    fn slot_for(&self, entry: &Entry) -> (String, bool) {
+        let mut names = slot_names(entry.key);
+        let mut made_by = Vec::new();
+        for (slot, bytes) in self.read_slots(entry.key).enumerate() {
+            let other = bytes.and_then(|bytes| StoredEntry::decode_any(bytes).ok());
+            if other.as_ref().is_some_and(|other| other.entry.id == entry.id) {
+                return (names.swap_remove(slot), true);
+            }
+            made_by.push((other.map(|other| other.entry.made_by), slot));
+        }
+        (names.swap_remove(made_by.into_iter().min().map_or(0, |(_, slot)| slot)), false)
     }
 
     /// Turns the cache off for the rest of the run, and cancels its transfers without a warning.
@@ -187,7 +252,7 @@ impl SharedCache {
         }
     }
 
-    fn warn_rejected(&self, task: &Task, cause: &str) {
+    pub fn warn_rejected(&self, task: &Task, cause: &str) {
         if self.rejections.fetch_add(1, Ordering::SeqCst) < MAX_REJECTIONS_SHOWN {
             let warning =
                 format!("the remote cache's result of `{}` is rejected: {cause}", task.name);

@@ -10,7 +10,7 @@ use super::summary::RunSummary;
 use super::text::{Paint, printable};
 use crate::digest::Digest;
 use crate::engine::{Context, Forecast, Step, differences_from, fingerprint};
-use crate::fingerprint::{Difference, Moment, PartKind};
+use crate::fingerprint::{Difference, DifferenceKind, Moment, ObservedKind, PartKind};
 use crate::runs::{Event, FileStem, Outcome, Run, RunId, Status, read_ledger};
 
 #[derive(Serialize)]
@@ -40,7 +40,7 @@ impl Explanation {
             .ok()
             .filter(|now| step.key.is_none_or(|key| key == now.key));
         let mut differences = match (&last, &now) {
-            (Some(last), Some(now)) => differences_from(context, last, now),
+            (Some(last), Some(now)) => differences_from(context, step.task, last, now),
             _ => Vec::new(),
         };
         // While a result upstream is not known, only the task's own parts can be compared.
@@ -100,8 +100,11 @@ impl Explanation {
 fn comes_from_upstream(context: &Context, difference: &Difference) -> bool {
     let graph = context.graph;
     match difference.kind {
-        PartKind::Dependency => true,
-        PartKind::Input => graph.owner(graph.paths.intern(&difference.name), None).is_some(),
+        DifferenceKind::Part(PartKind::Dependency) => true,
+        DifferenceKind::Part(PartKind::Input)
+        | DifferenceKind::Observed(ObservedKind::Observed) => {
+            graph.owner(graph.paths.intern(&difference.name), None).is_some()
+        }
         _ => false,
     }
 }

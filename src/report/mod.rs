@@ -1,6 +1,7 @@
 //! Renders events and records for people and programs. Names, values and logs are users' text, and
 //! each format escapes them in its own way.
 
+pub mod audit;
 pub mod chrome_trace;
 mod console;
 pub mod diagram;

@@ -24,6 +24,8 @@ pub enum Verbosity {
 #[derive(Clone)]
 pub struct Settings {
     pub json: bool,
+    /// Standard output is kept for JSON or a report, so what tasks print goes to standard error.
+    pub reserves_stdout: bool,
     pub output: OutputMode,
     pub verbosity: Verbosity,
     pub paint: Paint,

@@ -37,7 +37,11 @@ impl Streams {
     pub fn new(settings: &Settings) -> Self {
         Self {
             mode: settings.output,
-            destination: if settings.json { Destination::Stderr } else { Destination::Stdout },
+            destination: if settings.reserves_stdout {
+                Destination::Stderr
+            } else {
+                Destination::Stdout
+            },
             github: settings.github,
             open: HashMap::new(),
             mid_line: None,

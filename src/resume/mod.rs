@@ -14,7 +14,7 @@ mod verdict;
 pub use answers::{Answers, HOW_TO_DECIDE};
 pub use doubt::{Doubt, DoubtFacts, doubt};
 pub use eligibility::{Refusal, ResumeLimits, eligibility};
-pub use planner::{Decision, Loss, PlannerFacts, Why, decide};
+pub use planner::{Decision, Loss, PlannerFacts, Why, decide, without_checkpoint};
 pub use previous::previous_run;
 pub use scope::Scope;
 pub use verdict::Resume;

@@ -11,6 +11,8 @@ pub struct PlannerFacts<'a> {
     pub key: Option<Digest>,
     /// `--mode clean`.
     pub clean: bool,
+    /// `weaver audit` wants to see it execute.
+    pub audited: bool,
     pub cacheable: bool,
     pub invalidated: bool,
     /// Something upstream changed, or had to execute.
@@ -36,8 +38,9 @@ pub enum Decision {
 pub enum Why {
     Clean,
     Invalidated,
+    Audited,
     NoCheckpoint,
-    /// Its key differs from its checkpoint's.
+    /// Its key differs from its checkpoint's, or something that its command read has changed.
     Changed,
     InputChangedWhileRunning,
     UpstreamChanged,
@@ -68,12 +71,12 @@ impl Why {
     /// Whether executing for this reason outdates the checkpoints downstream. A result that is only
     /// made again does not: if it comes out the same, they still hold.
     pub fn outdates_downstream(&self) -> bool {
-        !matches!(self, Self::Lost(_))
+        !matches!(self, Self::Lost(_) | Self::Audited)
     }
 
     /// Whether a person asked for the execution.
     pub fn is_forced(&self) -> bool {
-        matches!(self, Self::Clean | Self::Invalidated)
+        matches!(self, Self::Clean | Self::Invalidated | Self::Audited)
     }
 }
 
@@ -89,8 +92,10 @@ pub fn decide(facts: &PlannerFacts) -> Decision {
     if facts.invalidated {
         return Decision::Execute(Why::Invalidated);
     }
-    let try_cache =
-        |why| if facts.cacheable { Decision::TryCache(why) } else { Decision::Execute(why) };
+    if facts.audited {
+        return Decision::Execute(Why::Audited);
+    }
+    let try_cache = |why| without_checkpoint(facts, why);
     let lost = |cause: &str| Why::Lost(Loss::Checkpoint(cause.to_owned()));
     let Some(last) = facts.checkpoint else { return try_cache(Why::NoCheckpoint) };
     let checkpoint = match &last.state {
@@ -116,6 +121,11 @@ pub fn decide(facts: &PlannerFacts) -> Decision {
         // The task was a batch when that checkpoint was made.
         None => try_cache(Why::Changed),
     }
+}
+
+/// For a task that has no checkpoint that holds.
+pub fn without_checkpoint(facts: &PlannerFacts, why: Why) -> Decision {
+    if facts.cacheable { Decision::TryCache(why) } else { Decision::Execute(why) }
 }
 
 #[cfg(test)]

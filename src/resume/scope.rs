@@ -1,5 +1,5 @@
-//! What `weaver retry` and `resume --from` make of a run: which tasks it executes whatever their
-//! checkpoints say, and which it may not execute at all.
+//! What `weaver retry`, `resume --from` and `audit` make of a run: which tasks it executes whatever
+//! their checkpoints say, and which it may not execute at all.
 
 use crate::graph::{Graph, Selection, Task, TaskId};
 
@@ -7,7 +7,7 @@ use crate::graph::{Graph, Selection, Task, TaskId};
 pub struct Scope {
     /// The names of the tasks and items that are to execute again.
     pub forced: Vec<String>,
-    /// For a retry, by node: whether it is a named task or upstream of one.
+    /// By task: whether it may execute. For a retry those are the named tasks and all upstream.
     allowed: Option<Vec<bool>>,
     /// For the retry of an item: its batch, whose other items may not execute.
     only_item_of: Option<TaskId>,
@@ -37,6 +37,12 @@ impl Scope {
             .filter(|task| task.command.is_some() && !task.options.once);
         let forced = named.iter().copied().chain(later).map(|task| task.name.to_string());
         Self { forced: forced.collect(), ..Self::default() }
+    }
+
+    /// Only the idempotent tasks may execute.
+    pub fn audit(graph: &Graph) -> Self {
+        let allowed = graph.tasks.iter().map(|task| task.options.idempotent).collect();
+        Self { allowed: Some(allowed), ..Self::default() }
     }
 
     pub fn forces(&self, name: &str) -> bool {

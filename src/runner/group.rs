@@ -3,21 +3,22 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, ExitStatus};
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::process::{
-    Pid, Signal, kill_process_group, test_kill_process, test_kill_process_group,
+    Pid, Signal, WaitOptions, kill_process, kill_process_group, test_kill_process,
+    test_kill_process_group, waitpid,
 };
 
 use super::guardian::{Guardian, Registration};
 use super::processes;
 
 pub struct Group {
-    leader: Child,
+    /// That of its leader, which is weaver's child.
     id: Pid,
     /// A pidfd, which is readable once the leader has exited; `None` if the system has none.
     pub exit_fd: Option<OwnedFd>,
@@ -28,30 +29,29 @@ pub struct Group {
 }
 
 impl Group {
-    /// The outer error is weaver's own, and the inner one says why the program did not start.
-    pub fn spawn(command: &mut Command, guardian: &Arc<Guardian>) -> io::Result<io::Result<Self>> {
-        let earliest_start = processes::ticks();
-        let leader = match command.process_group(0).spawn() {
-            Ok(leader) => leader,
-            Err(error) => return Ok(Err(error)),
-        };
-        let id = Pid::from_child(&leader);
+    /// Takes charge of a child that leads a new group. It was started no sooner than `earliest_start`,
+    /// in [`processes::ticks`].
+    pub fn adopt(id: Pid, earliest_start: u64, guardian: &Arc<Guardian>) -> io::Result<Self> {
         #[cfg(target_os = "linux")]
         let exit_fd = rustix::process::pidfd_open(id, rustix::process::PidfdFlags::empty()).ok();
         #[cfg(not(target_os = "linux"))]
         let exit_fd = None;
-        let mut group =
-            Self { leader, id, exit_fd, status: None, is_gone: false, _registration: None };
+        let mut group = Self { id, exit_fd, status: None, is_gone: false, _registration: None };
         group._registration = Some(guardian.register(id, earliest_start)?);
-        Ok(Ok(group))
+        Ok(group)
     }
 
     /// How the leader ended, if it has.
     pub fn status(&mut self) -> io::Result<Option<ExitStatus>> {
         if self.status.is_none() {
-            self.status = self.leader.try_wait()?;
+            self.status = self.reap(WaitOptions::NOHANG)?;
         }
         Ok(self.status)
+    }
+
+    fn reap(&self, options: WaitOptions) -> io::Result<Option<ExitStatus>> {
+        let ended = rustix::io::retry_on_intr(|| waitpid(Some(self.id), options))?;
+        Ok(ended.map(|(_, status)| ExitStatus::from_raw(status.as_raw())))
     }
 
     /// Until the leader is reaped, the id is ours. After that the kernel gives it to no new process
@@ -83,10 +83,10 @@ impl Group {
     /// no longer write to the task's outputs.
     pub fn kill_and_wait(&mut self) {
         self.signal(Signal::KILL);
-        if self.status.is_none() {
+        if self.status.is_none() && !self.is_gone {
             // The leader may have moved to another group.
-            let _ = self.leader.kill();
-            self.status = self.leader.wait().ok();
+            let _ = kill_process(self.id, Signal::KILL);
+            self.status = self.reap(WaitOptions::empty()).ok().flatten();
         }
         let started = Instant::now();
         while self.exists()

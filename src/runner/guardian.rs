@@ -15,6 +15,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::processes::{self, ProcessInfo};
 use crate::durable::if_present;
+use crate::own_program::own_program;
 use crate::runs::RunId;
 
 /// The hidden command that makes weaver's binary a guardian.
@@ -55,10 +56,7 @@ impl Guardian {
         let header = format!("{run} {} {} {}", own.session, own.group, processes::pid_scope());
         write_line(&table, 0, &header)?;
         let (reader, writer) = io::pipe()?;
-        // This path still works after the binary has been replaced, as a build may well do.
-        let own_exe = Path::new("/proc/self/exe");
-        let program = if own_exe.exists() { own_exe.to_owned() } else { std::env::current_exe()? };
-        let mut command = Command::new(program);
+        let mut command = Command::new(own_program()?);
         command.arg0("weaver").arg(COMMAND).arg(path).env_clear().process_group(0);
         let process = command.stdin(reader).stdout(lock).stderr(Stdio::null()).spawn()?;
         Ok(Self { process, _pipe: writer, path: path.to_owned(), table, in_use: Mutex::default() })

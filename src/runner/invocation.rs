@@ -11,7 +11,9 @@ use crate::fingerprint::{FileVariables, Inputs, PathState, Secrets, Variable, as
 use crate::graph::{PathId, Size, Task};
 use crate::remote::RemoteError;
 use crate::runs::JobHandle;
+use crate::tracer::Tracers;
 
+#[derive(Clone)]
 pub struct Invocation<'a> {
     pub task: &'a Task,
     pub inputs: &'a Inputs<'a>,
@@ -28,6 +30,8 @@ pub struct Invocation<'a> {
     pub upstream: PathBuf,
     /// Standard output is collected as the item's value, and is not logged.
     pub collects_stdout: bool,
+    /// Set if the command is to be traced, which only a local one that is no worker can be.
+    pub tracers: Option<&'a Tracers>,
     pub stop: &'a Stop,
     /// How long a command that has timed out may take to exit before it is killed.
     pub grace: Duration,

@@ -7,7 +7,7 @@ use crate::graph::Graph;
 /// The descriptors that three commits, the transfers and weaver itself may hold.
 const RESERVED: u64 = 190;
 
-const PER_RUNNING_TASK: u64 = 6;
+const PER_RUNNING_TASK: u64 = 7;
 
 /// Each persistent batch may have an idle worker for every slot.
 const PER_IDLE_WORKER: u64 = 4;

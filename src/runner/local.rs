@@ -2,10 +2,9 @@
 //! The items of a persistent batch go to workers, which are kept between items.
 
 use std::ffi::OsStr;
-use std::io::{self, PipeReader, PipeWriter};
-use std::os::unix::process::CommandExt;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,15 +19,15 @@ use super::group::Group;
 use super::guardian::Guardian;
 use super::interface::Runner;
 use super::invocation::Invocation;
+use super::launch::{Pipes, Program, Started};
+use super::processes;
 use super::stop::Stop;
 use super::supervise::{Process, Until};
 use super::termination::{AbnormalEnd, Termination};
 use super::workers::{Worker, Workers};
-use crate::fingerprint::{Variable, which};
+use crate::fingerprint::Variable;
 use crate::graph::{Command, Task};
 use crate::runs::{Lock, LogWriter, RunId, Workspace};
-
-const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 
 /// The outer error is weaver's own. The inner one says why the command did not start.
 type SpawnResult = io::Result<Result<Process, String>>;
@@ -163,33 +162,28 @@ impl<'a> Local<'a> {
 
     fn spawn_program(&self, invocation: &Invocation, words: &[&str]) -> SpawnResult {
         let task = invocation.task;
-        let Some((&name, arguments)) = words.split_first() else {
-            return Ok(Err("it has no command".into()));
-        };
+
         let dir = match &task.options.dir {
             Some(dir) => self.root.join(dir),
             None => self.root.clone(),
         };
-        let variables = environment_of(invocation);
-        let Some(program) = find_program(name, &variables, &dir) else {
-            return Ok(Err(format!("the program `{name}` is not on PATH")));
-        };
-        let mut command = std::process::Command::new(program);
-        command.arg0(name).args(arguments).env_clear().envs(variables).env("PWD", &dir);
-        if task.options.dir.is_some() {
-            command.current_dir(&dir);
-        }
-        let Pipes { stdin, log, collected } = Pipes::attach(&mut command, invocation)?;
-        let group = match Group::spawn(&mut command, &self.guardian()?)? {
-            Ok(group) => group,
-            Err(error) => return Ok(Err(spawn_failure(name, &error))),
-        };
-        // Closes weaver's copy of the child's standard input.
-        command.stdin(Stdio::null());
+        let program =
+            Program { words, variables: environment_of(invocation), root: &self.root, dir: &dir };
+        let collects_stdout = invocation.collects_stdout || runs_in_worker(task);
+        let (Pipes { stdin, log, collected }, streams) =
+            Pipes::new(task.item.is_some(), collects_stdout)?;
+        let guardian = self.guardian()?;
+        let earliest_start = processes::ticks();
+        let Started { leader, tracer, output_ends } =
+            match program.start(streams, invocation.tracers) {
+                Ok(started) => started,
+                Err(cause) => return Ok(Err(cause)),
+            };
+        let group = Group::adopt(leader, earliest_start, &guardian)?;
         // While a long item is still being fed, there are no descriptors to spare.
         let is_short = task.item.as_ref().is_none_or(|item| item.line.len() < libc::PIPE_BUF);
         let keeps_pipe_ends = !runs_in_worker(task) && is_short && group.exit_fd.is_some();
-        let _child_pipe_ends = keeps_pipe_ends.then_some(command);
+        let _child_pipe_ends = keeps_pipe_ends.then_some(output_ends);
         #[cfg(target_os = "linux")]
         let banner_watch = match (&stdin, &collected) {
             (Some(stdin), Some(stdout)) if runs_in_worker(task) => {
@@ -205,39 +199,8 @@ impl<'a> Local<'a> {
             #[cfg(target_os = "linux")]
             banner_watch,
             _child_pipe_ends,
+            tracer,
         }))
-    }
-}
-
-/// weaver's ends of a command's pipes.
-struct Pipes {
-    stdin: Option<PipeWriter>,
-    log: PipeReader,
-    collected: Option<PipeReader>,
-}
-
-impl Pipes {
-    /// Creates the pipes, and gives their other ends to `command`.
-    fn attach(command: &mut std::process::Command, invocation: &Invocation) -> io::Result<Self> {
-        let (log, log_writer) = io::pipe()?;
-        let mut pipes = Self { stdin: None, log, collected: None };
-        if invocation.collects_stdout || runs_in_worker(invocation.task) {
-            let (reader, writer) = io::pipe()?;
-            command.stdout(writer);
-            pipes.collected = Some(reader);
-        } else {
-            command.stdout(log_writer.try_clone()?);
-        }
-        command.stderr(log_writer);
-        if invocation.task.item.is_some() {
-            let (reader, writer) = io::pipe()?;
-            rustix::io::ioctl_fionbio(&writer, true)?;
-            command.stdin(reader);
-            pipes.stdin = Some(writer);
-        } else {
-            command.stdin(Stdio::null());
-        }
-        Ok(pipes)
     }
 }
 
@@ -255,28 +218,4 @@ fn environment_of<'a>(invocation: &'a Invocation) -> Vec<Variable<'a>> {
     }
     variables.push((OsStr::new("WEAVER_UPSTREAM"), invocation.upstream.as_os_str()));
     variables
-}
-
-/// Searches the command's own `PATH`. Given a bare name and a changed `PATH`, the standard library
-/// would fall back from `posix_spawn` to `fork`.
-fn find_program(name: &str, variables: &[Variable], dir: &Path) -> Option<PathBuf> {
-    if name.contains('/') {
-        return Some(name.into());
-    }
-    let search_path = variables
-        .iter()
-        .rfind(|(name, _)| *name == "PATH")
-        .map_or(OsStr::new(DEFAULT_PATH), |(_, path)| path);
-    match which(name, search_path, dir) {
-        None if name == "sh" => Some("/bin/sh".into()),
-        found => found,
-    }
-}
-
-fn spawn_failure(program: &str, error: &io::Error) -> String {
-    let hint = match error.kind() {
-        io::ErrorKind::ArgumentListTooLong => "; put the long command or value in a file",
-        _ => "",
-    };
-    format!("the program `{program}` could not be started: {error}{hint}")
 }

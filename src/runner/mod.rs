@@ -13,6 +13,7 @@ pub mod guardian;
 mod header;
 mod interface;
 mod invocation;
+mod launch;
 mod limits;
 mod local;
 mod processes;

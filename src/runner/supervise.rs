@@ -10,13 +10,14 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, ioctl_fionread};
 use rustix::process::Signal;
 
-#[cfg(target_os = "linux")]
 use super::banner::BannerWatch;
 use super::group::Group;
 use super::invocation::Invocation;
 use super::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
 use crate::graph::OnInterrupt;
 use crate::runs::LogWriter;
+#[cfg(target_os = "linux")]
+use crate::tracer::{Trace, Tracer};
 
 /// How often the process group is checked when no descriptor would announce its exit.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
@@ -39,7 +40,9 @@ pub struct Process {
     pub banner_watch: Option<BannerWatch>,
     /// Holds the child's ends of the pipes open, so that `poll` wakes once for the exit, and not
     /// also as each pipe closes.
-    pub _child_pipe_ends: Option<std::process::Command>,
+    pub _child_pipe_ends: Option<Box<dyn Send>>,
+    /// If it was to be traced: its tracer, or why it has none.
+    pub tracer: Option<Result<Tracer, String>>,
 }
 
 /// What ends an attempt.
@@ -128,6 +131,8 @@ impl Process {
         self.group.kill_and_wait();
         let mut termination = attempt.termination;
         self.drain(&mut termination.stdout, |bytes| log.write(bytes))?;
+        termination.trace =
+            self.tracer.take().map(|it| it.map_or_else(Trace::Incomplete, Tracer::finish));
         if let Some(status) = self.group.status()? {
             termination.exit_code = status.code();
             termination.signal = status.signal();
@@ -241,6 +246,8 @@ impl Process {
     /// Whether the leader has exited and nothing else in the group is worth waiting for.
     fn has_finished(&mut self, attempt: &mut Attempt) -> io::Result<bool> {
         if self.group.status()?.is_none() {
+            // A traced leader can be reaped only once its tracer has had the news.
+            std::thread::yield_now();
             return Ok(false);
         }
         attempt.timeout_at = None;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::signals::signal_name;
 use crate::graph::{Size, Span, Task};
 use crate::runs::{ErrorCode, Failure};
+use crate::tracer::Trace;
 
 /// The most that is collected of one item's standard output.
 pub const MAX_COLLECTED: Size = Size(64 << 20);
@@ -23,6 +24,8 @@ pub struct Termination {
     pub duration: Option<Duration>,
     /// Its job may still be running on the executor, so the job's record must be kept.
     pub job_may_be_running: bool,
+    /// `None` unless it was to be traced, and has started.
+    pub trace: Option<Trace>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

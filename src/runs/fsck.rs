@@ -23,8 +23,8 @@ use super::run::Run;
 use super::snapshot::Snapshot;
 use super::submission::Submission;
 use super::workspace::RunDir;
-use crate::cache::{Blob, Cache, Lookup};
-use crate::digest::Digest;
+use crate::cache::{Cache, Lookup};
+use crate::digest::{Blob, Digest};
 use crate::durable::{self, if_present};
 use crate::fingerprint::Index;
 

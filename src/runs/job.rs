@@ -33,6 +33,12 @@ impl Ticket {
         Self(ulid::Ulid::generate().to_string())
     }
 
+    /// When it was made, if it is a [fresh](Self::fresh) one.
+    pub fn issued_at(&self) -> Option<jiff::Timestamp> {
+        let millis = ulid::Ulid::from_string(&self.0).ok()?.timestamp_ms();
+        jiff::Timestamp::from_millisecond(millis as i64).ok()
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -103,8 +103,16 @@ impl Success {
     /// A memo that stands in for a result that the cache has lost. `None` if the result is needed.
     pub fn memo(&self, key: Digest) -> Option<Memo> {
         let Self { entry, outputs, output_hash, needs_entry, .. } = *self;
-        let memo =
-            Memo { key, entry, outputs, output_hash, millis: 0, needs_entry, outside_cache: true };
+        let memo = Memo {
+            key,
+            entry,
+            outputs,
+            output_hash,
+            millis: 0,
+            needs_entry,
+            outside_cache: true,
+            observations: None,
+        };
         (!needs_entry).then_some(memo)
     }
 

@@ -41,6 +41,9 @@ pub struct Run {
     pub run_key: Option<String>,
     #[serde(default, skip_serializing_if = "Executor::is_local")]
     pub executor: Executor,
+    /// `--observe`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub observe: bool,
 }
 
 impl Record for Run {}
@@ -66,6 +69,7 @@ impl Run {
             cache_dir: None,
             run_key: None,
             executor: Executor::Local,
+            observe: false,
         }
     }
 

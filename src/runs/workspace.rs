@@ -176,6 +176,10 @@ impl Workspace {
         self.successes().join(format!("{key}.json"))
     }
 
+    pub fn untraceable_path(&self, name: &str) -> PathBuf {
+        self.dir.join("markers/untraceable").join(FileStem::of(name).json())
+    }
+
     pub fn rosters(&self) -> PathBuf {
         self.dir.join("markers/items")
     }

@@ -12,6 +12,7 @@ struct Disk {
     outputs: Digest,
     local: Cached<()>,
     remote: Cached<()>,
+    has_failing_observation: bool,
     start: StartRecord,
 }
 
@@ -20,6 +21,10 @@ impl Lookups for Disk {
 
     fn outputs(&mut self) -> Result<Digest, Failure> {
         Ok(self.outputs)
+    }
+
+    fn holds(&mut self, _: &Memo) -> bool {
+        !self.has_failing_observation
     }
 
     fn result(&mut self, source: Source, _: Digest) -> Result<Cached<()>, Failure> {
@@ -64,6 +69,7 @@ fn apply(case: &mut Case, fact: &str) {
         "old checkpoint" => facts.planner.checkpoint = Some(checkpoint(OTHER)),
         "success" => facts.planner.success = Some(success()),
         "memo" => facts.memo = Some(Memo::of_hash(KEY)),
+        "observed change" => (disk.has_failing_observation, disk.local) = (true, Cached::Outdated),
         "old memo" => facts.memo = Some(Memo::of_hash(OTHER)),
         "partial memo" => facts.memo = Some(Memo { needs_entry: true, ..Memo::of_hash(KEY) }),
         "job" => facts.job = Some(job(KEY)),
@@ -93,6 +99,7 @@ fn apply(case: &mut Case, fact: &str) {
 fn need(facts: &str) -> String {
     let planner = PlannerFacts { key: Some(KEY), cacheable: true, ..PlannerFacts::default() };
     let disk = Disk {
+        has_failing_observation: false,
         outputs: KEY,
         local: Cached::Miss,
         remote: Cached::Miss,

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use crate::engine::context::Context;
 use crate::engine::journal::Journal;
+use crate::engine::observe::must_stay_local;
 use crate::engine::prepare::Prepared;
 use crate::graph::{Task, TaskId};
 use crate::resume::{Answers, Scope};
@@ -72,6 +73,11 @@ impl<'c> ActiveRun<'c> {
         if task.edits_files() {
             return Placement::Unsupported(
                 "it edits files in place, which must stop when weaver does".into(),
+            );
+        }
+        if must_stay_local(self.context, task) {
+            return Placement::Unsupported(
+                "it declares no inputs, and can be observed only here".into(),
             );
         }
         executor

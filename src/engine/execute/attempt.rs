@@ -14,11 +14,12 @@ use crate::engine::facts::Checker;
 use crate::engine::finished::{Finished, Unfinished};
 use crate::engine::journal::Topic;
 use crate::engine::keys;
+use crate::engine::observe::{Tracing, tracing};
 use crate::engine::reason::{TAKEN_AS_DONE, reason};
 use crate::engine::upstream::Upstream;
 use crate::fingerprint::{Moment, undeclared_files_warning};
 use crate::graph::Task;
-use crate::resume::Doubt;
+use crate::resume::{Doubt, Why};
 use crate::runner::AbnormalEnd;
 use crate::runs::{Choice, Event, Mode, Outcome};
 
@@ -47,7 +48,8 @@ pub fn attempt<'c>(
     let key = fingerprint.key;
     let with_key = |unfinished| Unfinished { key: Some(key), ..unfinished };
 
-    let start = |fingerprint, why, reason| Attempt {
+    let start = |fingerprint, why: Why, reason| Attempt {
+        tracing: tracing(context, task, why.is_forced()),
         active,
         task,
         grant,
@@ -64,7 +66,9 @@ pub fn attempt<'c>(
             Checked::Finished(finished) => return Ok(finished),
             Checked::Capture(memo) => {
                 let duration = Duration::from_millis(memo.millis.into());
-                let byproducts = Byproducts { duration, ..Byproducts::default() };
+                let mut byproducts = Byproducts { duration, ..Byproducts::default() };
+                byproducts.seen.observations =
+                    memo.observations.and_then(|id| context.inputs.observations.get(id));
                 let finished = capture(active, task, fingerprint, byproducts)?;
                 return Ok(finished.ending_as(Outcome::UpToDate, "its outputs are in place"));
             }
@@ -113,7 +117,8 @@ fn execute<'c>(
             return Ok(finished.ending_as(Outcome::Reused, TAKEN_AS_DONE));
         }
     }
-    if task.declares_no_files() {
+    let is_traced = attempt.tracing == Tracing::On;
+    if task.declares_no_files() && !is_traced {
         byproducts.tracked = context.inputs.tracked_files(since);
     }
     // A retry in a clean run continues from what the first attempt left.
@@ -127,6 +132,8 @@ fn execute<'c>(
     }
     let name = context.declared_name(task);
     if task.cacheable
+        && matches!(attempt.tracing, Tracing::Off | Tracing::Elsewhere)
+        && task.options.depfile.is_none()
         && grant.attempt == 1
         && let Some(warning) =
             undeclared_files_warning(&context.inputs, task, name, &attempt.fingerprint)

@@ -10,18 +10,22 @@ use jiff::Timestamp;
 use super::active_run::ActiveRun;
 use super::clear::Kept;
 use super::command::{Attempt, EndedCommand};
+use super::observed::{assess_and_tell, not_cached_warning, tell_of_missing_edges};
 use crate::cache::{self, Capture, Handoff};
 use crate::digest::{Digest, Hasher};
+use crate::engine::audit::{audit_failure, audit_success};
 use crate::engine::context::Context;
 use crate::engine::finished::{FailedCommand, Finished, ToCommit, Unfinished};
 use crate::engine::journal::FailedAttemptRecords;
 use crate::engine::keys;
+use crate::engine::observe::{Assessment, Evidence};
 use crate::engine::origin::origin;
 use crate::fingerprint::{Fingerprint, Moment, PathState, first_change};
 use crate::graph::{Output, Task};
 use crate::runner::take_handoff;
 use crate::runs::{
-    AttemptStatus, ErrorCode, Failure, FailureClass, Outcome, Receipt, Version, collect_line,
+    AttemptStatus, ErrorCode, Failure, FailureClass, Origin, Outcome, Receipt, Ticket, Version,
+    collect_line,
 };
 
 /// What goes into a result besides the outputs.
@@ -34,6 +38,7 @@ pub struct Byproducts<'a> {
     pub kept: Kept,
     /// The digest of the files that git tracks, for a task that declares none.
     pub tracked: Option<Digest>,
+    pub seen: Assessment,
 }
 
 /// `byproducts` has what was known before the command started.
@@ -42,7 +47,7 @@ pub fn conclude<'c>(
     ended: EndedCommand,
     byproducts: Byproducts,
 ) -> Result<Finished<'c>, Unfinished> {
-    let Attempt { active, task, grant, free_slot, fingerprint, why, reason } = attempt;
+    let Attempt { active, task, grant, free_slot, fingerprint, why, reason, tracing } = attempt;
     let context = active.context;
     let termination = &ended.termination;
     let fail = |failure| leave_receipt(active, task, grant.attempt, &ended, failure);
@@ -52,6 +57,8 @@ pub fn conclude<'c>(
             && termination.abnormal.is_none()
         {
             command.withheld = context.inputs.environment.withheld(task, &fingerprint.from_files);
+            let problems = tell_of_missing_edges(active, task, termination.trace.as_ref())?;
+            audit_failure(context, task, &problems);
         }
         return Err(unfinished);
     }
@@ -60,8 +67,18 @@ pub fn conclude<'c>(
     {
         free_slot();
     }
+    let evidence = Evidence {
+        tracing: &tracing,
+        trace: termination.trace.as_ref(),
+        started: ended.job.as_ref().and_then(Ticket::issued_at).unwrap_or(ended.start_time),
+        shares_files: ended.job.is_none()
+            || active.executor.as_ref().is_some_and(|it| it.shares_workspace()),
+    };
+    let seen = assess_and_tell(active, task, &evidence).map_err(fail)?;
+    audit_success(context, task, &fingerprint, &tracing, &seen);
     let byproducts = Byproducts {
         stdout: &termination.stdout,
+        seen,
         handoff: ended.handoff.as_deref().map_or(Ok(None), take_handoff).map_err(fail)?,
         log: ended.log.as_ref().map(|log| context.run_dir().path().join(log)),
         duration: ended.duration,
@@ -88,8 +105,13 @@ fn is_quick_to_capture(context: &Context, task: &Task) -> bool {
 
 /// An empty result for the key. One that a fresh run may not use is filed under its lineage, so that
 /// no other run or workspace can find it or replace it.
-pub fn new_result<'c>(context: &Context<'c>, task: &Task, key: Digest) -> io::Result<Capture<'c>> {
-    let id = if task.cacheable {
+pub fn new_result<'c>(
+    context: &Context<'c>,
+    task: &Task,
+    key: Digest,
+    is_cached: bool,
+) -> io::Result<Capture<'c>> {
+    let id = if is_cached {
         key
     } else {
         Hasher::of("lineage").digest(&key).field(context.run.lineage.0.to_bytes()).finish()
@@ -109,18 +131,23 @@ pub fn capture<'c>(
     let since = Moment::now();
     let mut to_commit =
         Box::new(ToCommit { key_at_start: Some(fingerprint.key), ..ToCommit::default() });
-    to_commit.origins.extend(origin(context, task, &fingerprint));
+    to_commit.origins.extend(origin(context, task, &fingerprint).iter().flat_map(Origin::keys));
     if task.edits_files() {
         // The result is filed under what the command has made of those files.
         let before = std::mem::replace(&mut fingerprint, keys::fingerprint(context, task, since)?);
-        to_commit.changed_input = first_change(&context.inputs, &before.reads, since, |path| {
+        let changed = first_change(&context.inputs, &before.reads, since, |path| {
             task.modifies(paths.bytes(path))
         });
-        to_commit.origins.extend(origin(context, task, &fingerprint));
+        to_commit.not_cached = changed.map(|it| it.warning(paths, &task.name));
+        to_commit.origins.extend(origin(context, task, &fingerprint).iter().flat_map(Origin::keys));
+        to_commit.origins.sort_unstable();
         to_commit.origins.dedup();
     }
+    let seen = &byproducts.seen;
+    to_commit.not_cached =
+        to_commit.not_cached.or_else(|| not_cached_warning(active, task, &seen.survey.problems));
 
-    let mut result = new_result(context, task, fingerprint.key)?;
+    let mut result = new_result(context, task, fingerprint.key, task.cacheable && !seen.is_blind)?;
     result.entry.tracked = byproducts.tracked;
     result.entry.duration_ms = byproducts.duration.as_millis() as u64;
     let last = LazyCell::new(|| context.last_success(task));
@@ -131,6 +158,9 @@ pub fn capture<'c>(
     };
     result.take_outputs(&context.inputs, task, is_inherited)?;
     result.take_parts(&mut fingerprint)?;
+    if let Some(loaded) = &seen.observations {
+        result.take_observations(&context.inputs, loaded)?;
+    }
     if let Some(log) = &byproducts.log {
         result.take_log(&context.inputs.files, log)?;
     }

@@ -10,15 +10,17 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 
 use super::active_run::{ActiveRun, Placement};
+use super::observed::run_locally;
 use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::batch::items_of;
 use crate::engine::context::Context;
+use crate::engine::observe::Tracing;
 use crate::fingerprint::{Fingerprint, Moment, PathState};
 use crate::graph::{PathId, Size, Task};
 use crate::resume::Why;
-use crate::runner::{AbnormalEnd, Invocation, RunnerError, Termination};
-use crate::runs::{Event, FileStem, JobHandle, LogWriter, RunDir, Ticket};
+use crate::runner::{AbnormalEnd, Invocation, Termination};
+use crate::runs::{Event, Failure, FileStem, JobHandle, LogWriter, RunDir, Ticket};
 
 /// An attempt's slot: the share of the machine, or of an executor's, that it may use.
 #[derive(Clone, Copy)]
@@ -39,6 +41,7 @@ pub struct Attempt<'a, 'c> {
     pub fingerprint: Fingerprint,
     pub why: Why,
     pub reason: String,
+    pub tracing: Tracing,
 }
 
 pub struct EndedCommand {
@@ -56,7 +59,7 @@ pub struct EndedCommand {
 pub fn run_command(
     attempt: &Attempt,
     reattach_to: Option<&JobHandle>,
-) -> Result<EndedCommand, RunnerError> {
+) -> Result<EndedCommand, Failure> {
     let Attempt { active, task, grant, .. } = *attempt;
     let ActiveRun { context, journal, .. } = *active;
     let key = attempt.fingerprint.key;
@@ -84,6 +87,7 @@ pub fn run_command(
             .exchange
             .upstream_path(context.graph, task, |dep| context.finished.handoff(dep))?,
         collects_stdout: context.is_collected(task),
+        tracers: (attempt.tracing == Tracing::On).then_some(&context.tracers),
         stop: active.stop,
         grace: context.request.grace,
         input_files: &|| readable_files(context, attempt),
@@ -123,7 +127,7 @@ fn invoke(
     invocation: &Invocation,
     key: Digest,
     log: &mut LogWriter,
-) -> Result<Termination, RunnerError> {
+) -> Result<Termination, Failure> {
     let task = invocation.task;
     let placement = match &active.executor {
         Some(executor) if invocation.reattach_to.is_some() => Placement::Executor(&**executor),
@@ -144,7 +148,7 @@ fn invoke(
     if active.context.records.needs_start_record(task) {
         active.journal.record_start(task, key)?;
     }
-    active.local.run(invocation, log)
+    run_locally(active, invocation, log)
 }
 
 fn is_worker(task: &Task) -> bool {

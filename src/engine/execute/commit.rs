@@ -33,23 +33,21 @@ pub fn commit(active: &ActiveRun, tasks: &mut [Finished]) -> Result<Vec<TimedEve
 /// A result made from inputs that changed meanwhile belongs to no key, and is not cached.
 fn verify_inputs(active: &ActiveRun, finished: &mut Finished, since: Moment) -> io::Result<()> {
     let context = active.context;
-    let paths = &context.graph.paths;
+
     let Some(to_commit) = &mut finished.to_commit else { return Ok(()) };
-    if to_commit.changed_input.is_none() {
-        to_commit.changed_input = first_change(&context.inputs, &to_commit.reads, since, |_| false);
+    if to_commit.not_cached.is_none() {
+        let changed = first_change(&context.inputs, &to_commit.reads, since, |_| false);
+        to_commit.not_cached =
+            changed.map(|it| it.warning(&context.graph.paths, &finished.task.name));
     }
-    let Some(changed) = to_commit.changed_input else { return Ok(()) };
-    active.journal.events.warn(format!(
-        "the input `{}` changed while `{}` ran, so its result is not cached; {}",
-        paths.text(changed.path),
-        finished.task.name,
-        changed.remedy(paths)
-    ))?;
+    let Some(warning) = &to_commit.not_cached else { return Ok(()) };
+    active.journal.events.warn(warning.clone())?;
     to_commit.new_result = None;
     let run = context.run.run_id.0.to_bytes();
     let unique = Hasher::of("unstable").digest(&finished.memo.key).field(run).finish();
     // The memo still shows that the outputs are weaver's own, and is a hit for no key.
     finished.memo.entry = unique;
+    finished.memo.observations = None;
     if finished.task.outputs.is_empty() {
         finished.passed_on.output_hash = unique;
     }

@@ -119,7 +119,7 @@ fn cancel_departed(active: &ActiveRun, batch: &Task, items: &[Task]) -> Result<b
 fn make_result_of_line<'c>(batch: &OpenBatch<'c>, item: &mut Finished<'c>) -> Result<(), Failure> {
     let Some(file) = &batch.file else { return Ok(()) };
     let line = file.lock().line(ItemId::of(item.memo.key))?;
-    let mut result = new_result(batch.context, item.task, item.memo.key)?;
+    let mut result = new_result(batch.context, item.task, item.memo.key, item.task.cacheable)?;
     result.complete(None, Some(&line))?;
     item.memo = result.entry.memo();
     item.to_commit = Some(Box::new(ToCommit { new_result: Some(result), ..ToCommit::default() }));

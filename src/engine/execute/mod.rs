@@ -9,6 +9,7 @@ mod collect;
 mod command;
 mod commit;
 mod expand;
+mod observed;
 mod restore;
 
 pub use active_run::ActiveRun;

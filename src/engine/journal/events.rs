@@ -16,7 +16,7 @@ pub struct Events<'a> {
     pub listener: &'a dyn Listener,
     /// Set when the run's folder is made.
     pub(super) ledger: OnceLock<Ledger>,
-    notes: Mutex<HashSet<String>>,
+    said: Mutex<HashSet<String>>,
     warnings: Mutex<HashSet<(Arc<str>, Topic)>>,
 }
 
@@ -26,6 +26,8 @@ pub enum Topic {
     UndeclaredFile,
     SourceAmongOutputs,
     MissingEdits,
+    MissingEdge,
+    Unobserved,
 }
 
 impl<'a> Events<'a> {
@@ -34,7 +36,7 @@ impl<'a> Events<'a> {
             context,
             listener,
             ledger: OnceLock::new(),
-            notes: Mutex::default(),
+            said: Mutex::default(),
             warnings: Mutex::default(),
         }
     }
@@ -64,6 +66,10 @@ impl<'a> Events<'a> {
         if is_new { self.warn(message) } else { Ok(()) }
     }
 
+    pub fn warn_once_a_run(&self, message: String) -> io::Result<()> {
+        if self.said.lock().insert(message.clone()) { self.warn(message) } else { Ok(()) }
+    }
+
     /// Tells of files that have been moved out of a task's outputs, if there are any.
     pub fn displaced(&self, task: &Task, files: &[PathId]) -> io::Result<()> {
         let context = self.context;
@@ -79,7 +85,7 @@ impl<'a> Events<'a> {
 
     /// A ledger that cannot be written will fail the next event that matters.
     pub fn note_once(&self, message: String) {
-        if self.notes.lock().insert(message.clone()) {
+        if self.said.lock().insert(message.clone()) {
             let _ = self.emit(Event::Note { message });
         }
     }

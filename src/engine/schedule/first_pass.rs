@@ -71,6 +71,6 @@ fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<Ended> {
     if last.is_some_and(|last| last != memo) {
         context.memos.set(&task.name, &task.name, memo);
     }
-    context.finished.add(task, finished.passed_on);
+    context.pass_on(task, finished.passed_on);
     Some(Ended { reason: finished.reason, saved_ms: memo.millis })
 }

@@ -1,6 +1,7 @@
 //! What a resume says as it reuses a task that declares no inputs, and so may be stale.
 
 use crate::engine::check::TrackedFiles;
+use crate::engine::context::Context;
 use crate::engine::finished::Finished;
 use crate::runs::{Event, Outcome};
 
@@ -12,13 +13,14 @@ pub struct UnseenEdits {
 }
 
 impl UnseenEdits {
-    pub fn notice(&mut self, finished: &Finished) -> Option<Event> {
+    pub fn notice(&mut self, context: &Context, finished: &Finished) -> Option<Event> {
         let task = finished.task;
         let is_single = task.item.is_none() && task.batch.is_none();
         if finished.outcome != Outcome::Reused
             || !task.inputs.is_empty()
             || !is_single
             || task.options.once
+            || context.has_seen_reads(task, &finished.memo)
         {
             return None;
         }

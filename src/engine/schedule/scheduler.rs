@@ -331,17 +331,17 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         if let Some(event) = event {
             self.active.journal.events.listener.event(event);
         }
-        if let Some(notice) = self.unseen_edits.notice(&finished) {
+        if let Some(notice) = self.unseen_edits.notice(context, &finished) {
             self.halt.emit(notice);
         }
         let Finished { memo, outcome, .. } = finished;
         if context.shared_cache.is_some_and(SharedCache::is_writing)
             && outcome != Outcome::UpToDate
             && matches!(self.actions[id].kind, Kind::Command(task) if task.cacheable)
-            && context.is_cached_id(memo.entry, memo.key)
+            && context.is_cached(&memo)
         {
             let is_new = outcome == Outcome::Executed;
-            self.to_upload.push_back(Upload { key: memo.key, entry: memo.entry, is_new });
+            self.to_upload.push_back(Upload { entry: memo.entry, is_new });
         }
         self.actions.succeed(id, finished);
     }

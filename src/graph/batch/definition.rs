@@ -18,6 +18,7 @@ pub struct Batch {
     pub command: CommandTemplate,
     pub env: Vec<(String, Template)>,
     pub dir: Option<Template>,
+    pub depfile: Option<Template>,
     /// Those with placeholders. The others are inputs of the batch's task.
     pub inputs: Vec<InputTemplate>,
     pub outputs: Vec<OutputTemplate>,
@@ -113,9 +114,10 @@ impl Batch {
         }
     }
 
-    /// Whether `env` or `dir` differs between items.
+    /// Whether `env`, `dir` or `depfile` differs between items.
     pub fn options_have_placeholders(&self) -> bool {
-        let mut templates = self.env.iter().map(|(_, value)| value).chain(&self.dir);
+        let mut templates =
+            self.env.iter().map(|(_, value)| value).chain(&self.dir).chain(&self.depfile);
         templates.any(|template| template.fixed().is_none())
     }
 

@@ -212,6 +212,10 @@ impl Owners {
         matches!(self.claims.get(path.index()), Some(Claim::Above))
     }
 
+    pub fn is_marked_as_folder(&self, path: PathId) -> bool {
+        self.folders.contains(&path)
+    }
+
     pub fn has_globs(&self) -> bool {
         !self.globs.is_empty()
     }

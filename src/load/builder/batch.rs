@@ -50,6 +50,10 @@ pub fn build_batch(
         Some(dir) => Some(parse(dir, TaskField::Dir, dir)?),
         None => None,
     };
+    let depfile = match &task.options.depfile {
+        Some(depfile) => Some(parse(depfile, TaskField::Depfile, depfile)?),
+        None => None,
+    };
     // This only gathers their placeholders. They are parsed again once they are normalized.
     for (field, text) in paths.entries() {
         parse(text, field.into(), text)?;
@@ -68,6 +72,7 @@ pub fn build_batch(
         command,
         env,
         dir,
+        depfile,
         inputs: Vec::new(),
         outputs: Vec::new(),
         output_excludes: Vec::new(),

@@ -23,6 +23,7 @@ pub enum TaskField {
     Deps,
     Paths(PathField),
     Dir,
+    Depfile,
     Env,
     EnvFile,
     Tools,

@@ -9,7 +9,7 @@ use hashbrown::HashMap;
 use super::options::OptionsReader;
 use super::schema::{Edge, GraphSchema, Run, TaskEntry, TaskSchema, Words};
 use super::site::{Site, SiteError};
-use crate::graph::{Command, Graph, Pool, Retention, TaskId};
+use crate::graph::{Command, Graph, Pool, Retention, TaskId, normalize};
 use crate::load::builder::{BatchDeclaration, GraphBuilder, PathLists, TaskDeclaration};
 
 pub fn build_graph(schema: GraphSchema, file: &str, root: &Path) -> Result<Graph, SiteError> {
@@ -33,7 +33,12 @@ pub fn build_graph(schema: GraphSchema, file: &str, root: &Path) -> Result<Graph
         let id = TaskId::new(index);
         let mut deps = edges.remove(&id).unwrap_or_default();
         deps.extend(find_tasks(&builder, &entry.deps, || Site::task(id).field("deps"))?);
-        builder.add_task(declare_task(id, entry, deps, &mut options)?)?;
+        let declaration = declare_task(id, entry, deps, &mut options)?;
+        let depfile = declaration.options.depfile.clone();
+        builder.add_task(declaration).map_err(|error| {
+            let SiteError { site, diagnostic } = error.into();
+            SiteError { site: site.or_depfile(depfile.as_deref()), diagnostic }
+        })?;
     }
     let retention = schema.retention.unwrap_or_default().over(Retention::default());
     let mut graph = builder.finish(pools, retention)?;
@@ -92,6 +97,12 @@ fn declare_task<'a>(
         }
         paths.modifies = rest.modifies.take().unwrap_or_default().into_texts();
         paths.optional_outputs = rest.optional_outputs.take().unwrap_or_default().into_texts();
+    }
+    // As an output it is cleared before the command, has its folder made, and comes back from a worker.
+    if let Some(depfile) = &options.depfile
+        && !paths.output_entries().any(|(_, text)| normalize(text) == *depfile)
+    {
+        paths.outputs.push(depfile.clone().into());
     }
     let command = command(id, run, &paths)?;
     let batch = match &mut rest {

@@ -8,7 +8,8 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::schema::{TaskSchema, Words};
 use super::site::{Site, SiteError};
-use crate::graph::{Options, Pool, PoolId, TaskId, did_you_mean, normalize};
+use crate::graph::{Excludes, Glob, Options, Pool, PoolId, TaskId, did_you_mean, normalize};
+use crate::load::resolver::sort_excludes;
 
 pub struct OptionsReader<'a> {
     pools: &'a [Pool],
@@ -51,7 +52,7 @@ impl<'a> OptionsReader<'a> {
         }
     }
 
-    /// A task that is not idempotent does not inherit `retries`.
+    /// A task that is not idempotent inherits neither `retries` nor `observe`.
     fn task_options(&mut self, given: &TaskSchema, site: &Site) -> Result<Options, SiteError> {
         let mut options = self.over_defaults(given, site)?;
         if options.once && given.retries.is_some_and(|retries| retries > 0) {
@@ -63,6 +64,17 @@ impl<'a> OptionsReader<'a> {
         options.idempotent &= !options.once;
         if !options.idempotent {
             options.retries = given.retries.unwrap_or(0);
+            let is_observed = given.observe.as_ref().is_some_and(|observe| observe.is_on);
+            if let Some(field) =
+                is_observed.then_some("observe").or(given.depfile.as_ref().and(Some("depfile")))
+            {
+                return Err(site.field(field).error(
+                    format!("a task that is not idempotent cannot have `{field}`: any change to what it happened to read would repeat it"),
+                    format!("remove `{field}`, and declare what should repeat it under `inputs`"),
+                ));
+            }
+            options.observe = None;
+            options.ignore = None;
         }
         Ok(options)
     }
@@ -75,6 +87,15 @@ impl<'a> OptionsReader<'a> {
         }
         if let Some(dir) = &given.dir {
             options.dir = Some(normalize(&dir.0).into_owned()).filter(|dir| dir != ".");
+        }
+        if let Some(observe) = &given.observe {
+            options.observe = Some(observe.is_on);
+            if let Some(ignore) = &observe.ignore {
+                options.ignore = read_ignore(ignore, &site.field("observe").field("ignore"))?;
+            }
+        }
+        if let Some(depfile) = &given.depfile {
+            options.depfile = Some(read_depfile(&depfile.0, &site.field("depfile"))?);
         }
         merge_tables(&mut options, given, site)?;
         replace_lists(&mut options, given, site)?;
@@ -135,6 +156,34 @@ fn read_shell(given: &Words, site: &Site) -> Result<Option<Vec<String>>, SiteErr
         ));
     }
     Ok(if shell == ["sh", "-e", "-c"] { None } else { Some(shell) })
+}
+
+fn read_ignore(patterns: &Words, site: &Site) -> Result<Excludes, SiteError> {
+    let read = |text: &str| {
+        let refuse = |cause: String| {
+            let hint = r#"write it like ignore = ["**/*.log", "~/.config/tool", "/var/lib/tool"]"#;
+            site.element(text).error(format!("`{text}` cannot be ignored: {cause}"), hint)
+        };
+        if text.is_empty() || text.starts_with('!') || text.contains("{{") {
+            return Err(refuse("it is empty, begins with `!` or has a placeholder".into()));
+        }
+        Glob::parse(&normalize(text)).map_err(refuse)
+    };
+    Ok(sort_excludes(patterns.iter().map(read).collect::<Result<_, _>>()?))
+}
+
+fn read_depfile(text: &str, site: &Site) -> Result<String, SiteError> {
+    if text.is_empty()
+        || text.starts_with('!')
+        || text.ends_with('/')
+        || text.contains(['*', '?', '[', '\\'])
+    {
+        return Err(site.error(
+            format!("`{text}` is not the path of one file"),
+            r#"name the file that the command writes, without wildcards, as in "build/main.d""#,
+        ));
+    }
+    Ok(normalize(text).into_owned())
 }
 
 fn merge_tables(options: &mut Options, given: &TaskSchema, site: &Site) -> Result<(), SiteError> {

@@ -58,6 +58,18 @@ impl Site {
         SiteError { site: self.clone(), diagnostic: Diagnostic::new(message, hint) }
     }
 
+    /// The same site, or `depfile` if it is the output that stands for that.
+    pub fn or_depfile(self, depfile: Option<&str>) -> Self {
+        match &self.0[..] {
+            [tasks, task, Step::Field(field), Step::Element(text)]
+                if field == "outputs" && depfile.is_some_and(|it| normalize(text) == it) =>
+            {
+                Self(vec![tasks.clone(), task.clone()]).field("depfile")
+            }
+            _ => self,
+        }
+    }
+
     /// The site's span in the text of a JSON document. If a step is not there, as for a field that
     /// comes from `[defaults]`, it is the span of the last step that is.
     pub fn locate(&self, json: &str) -> Range<usize> {
@@ -100,6 +112,7 @@ fn key_of(field: TaskField) -> &'static str {
         TaskField::Deps => "deps",
         TaskField::Paths(field) => field.name(),
         TaskField::Dir => "dir",
+        TaskField::Depfile => "depfile",
         TaskField::Env => "env",
         TaskField::EnvFile => "env_file",
         TaskField::Tools => "tools",

@@ -286,7 +286,8 @@ impl<'a> ItemBuilder<'a> {
     }
 }
 
-/// The batch's options, with `env` and `dir` filled in. `text` gives a placeholder's value.
+/// The batch's options, with `env`, `dir` and `depfile` filled in.
+/// `text` gives a placeholder's value.
 fn fill_options<'v>(
     task: &Task,
     batch: &Batch,
@@ -297,7 +298,8 @@ fn fill_options<'v>(
         None => None,
     };
     let env = batch.env.iter().map(|(name, value)| (name.clone(), value.fill(&text))).collect();
-    Ok(Arc::new(Options { env, dir, ..Options::clone(&task.options) }))
+    let depfile = batch.depfile.as_ref().map(|it| normalize(&it.fill(&text)).into_owned());
+    Ok(Arc::new(Options { env, dir, depfile, ..Options::clone(&task.options) }))
 }
 
 /// The folder, normalized. It must lie in the folder that the template begins with, which a leading

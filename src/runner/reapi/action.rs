@@ -12,8 +12,7 @@ use hashbrown::HashSet;
 use prost::Message;
 
 use super::cas::{BlobSource, BlobSources, digest_of};
-use crate::cache::Blob;
-use crate::digest::Digest;
+use crate::digest::{Blob, Digest};
 use crate::fingerprint::{PathState, secret_in};
 use crate::graph::{Output, Paths, Task, is_outside};
 use crate::runner::arguments::arguments;

@@ -18,8 +18,8 @@ use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 use super::connection::{CALL_TIMEOUT, Connection, MAX_RESPONSE_BYTES, with_timeout};
-use crate::cache::{Blob, Sink};
-use crate::digest::Digest;
+use crate::cache::Sink;
+use crate::digest::{Blob, Digest};
 use crate::runner::error::RunnerError;
 use crate::runner::stop::Stop;
 

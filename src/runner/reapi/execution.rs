@@ -18,7 +18,7 @@ use super::cas::digest_of;
 use super::connection::{
     CALL_TIMEOUT, Connection, MAX_OUTAGE, MAX_RESPONSE_BYTES, is_transient, with_timeout,
 };
-use crate::cache::Blob;
+use crate::digest::Blob;
 use crate::graph::{OnInterrupt, Span};
 use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;

@@ -11,10 +11,8 @@ use prost::Message;
 use super::action::{HANDOFF, output_paths};
 use super::cas::{Cas, blob_of};
 use super::output_list::{self, OutputTree};
-use crate::cache::{
-    self, Blob, Content, Handoff, OutputError, Produced, RestoreError, Sink, StoredPath,
-};
-use crate::digest::Hasher;
+use crate::cache::{self, Content, Handoff, OutputError, Produced, RestoreError, Sink, StoredPath};
+use crate::digest::{Blob, Hasher};
 use crate::durable::Staged;
 
 use crate::runner::error::RunnerError;

@@ -3,6 +3,7 @@
 
 mod axis;
 mod graph;
+mod observe;
 mod task;
 mod tasks;
 mod values;

@@ -5,6 +5,7 @@ use std::num::{NonZeroU32, NonZeroU64};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::observe::Observe;
 use super::values::{Entries, GitField, Run, RunField, Scalar, Sizes, Table, Word, Words};
 use crate::graph::batch::AxisSource;
 use crate::graph::{self, Span};
@@ -36,6 +37,13 @@ pub struct TaskSchema<'a> {
     /// Files that the command edits in place. They count as inputs, and weaver never writes them.
     #[serde(borrow)]
     pub modifies: Option<Words<'a>>,
+    /// `true`: weaver sees what the command reads, so that it need not be declared. A table does
+    /// the same, but for the globs in its `ignore`. Linux only.
+    #[serde(borrow)]
+    pub observe: Option<Observe<'a>>,
+    /// A file, in the syntax of a Makefile, in which the command lists what it read, as `cc -MD` does.
+    #[serde(borrow)]
+    pub depfile: Option<Word<'a>>,
     /// The argument list that replaces `sh -e -c`.
     #[serde(borrow)]
     pub shell: Option<Words<'a>>,
@@ -120,6 +128,7 @@ impl TaskSchema<'_> {
             ("outputs", self.outputs.is_some()),
             ("optional_outputs", self.optional_outputs.is_some()),
             ("modifies", self.modifies.is_some()),
+            ("depfile", self.depfile.is_some()),
             ("foreach", self.foreach.is_some()),
             ("collect", self.collect.is_some()),
         ]

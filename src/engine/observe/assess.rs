@@ -1,0 +1,126 @@
+//! Makes a result's observations of what is known of a command that has succeeded, and says whether the
+//! result may be cached. What is not known in full is never taken for the whole.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::depfile::listed_accesses;
+use super::judge::Judge;
+use super::policy::{Tracing, declares_reads};
+use super::problem::Problem;
+use super::survey::{Role, Survey, Witness};
+use crate::digest::{Digest, Hasher};
+use crate::engine::context::Context;
+use crate::fingerprint::{Base, Coverage, Loaded, Moment, Observation, Observed, View};
+use crate::graph::{Task, below};
+use crate::runs::{ErrorCode, Failure};
+use crate::tracer::{Access, Trace};
+
+pub struct Evidence<'a> {
+    pub tracing: &'a Tracing,
+    pub trace: Option<&'a Trace>,
+    pub started: Timestamp,
+    /// The command ran on this machine, or on one with the same file system.
+    pub shares_files: bool,
+}
+
+#[derive(Default)]
+pub struct Assessment {
+    pub observations: Option<Arc<Loaded>>,
+    /// It should have been traced and was not, and there is nothing else to go by. Only a resume may
+    /// use its result.
+    pub is_blind: bool,
+    /// Why a command that was to be traced here was not seen in full.
+    pub gap: Option<String>,
+    /// Its `observations` have been taken.
+    pub survey: Survey,
+    /// What its depfile lists.
+    pub listed: Vec<Access>,
+}
+
+pub fn assess(context: &Context, task: &Task, evidence: &Evidence) -> Result<Assessment, Failure> {
+    let judge = Judge::new(context, task, Moment::START);
+    let Evidence { tracing, trace, started, shares_files } = *evidence;
+    let listed = listed_accesses(context, task, shares_files)?;
+    let assess_as = |coverage, accesses, witness| {
+        let mut survey = Survey::of(&context.inputs, task, &judge.view, accesses, witness);
+        let observations = Some(enter(context, &mut survey, coverage, judge.rules())?);
+        Ok::<_, &str>(Assessment { observations, survey, ..Assessment::default() })
+    };
+    let gap = match (trace, tracing) {
+        (Some(Trace::Complete(accesses)), _) => {
+            match assess_as(Coverage::Traced, accesses, Witness::Tracer { has_failed: false }) {
+                Ok(assessment) => return Ok(Assessment { listed, ..assessment }),
+                Err(cause) => Some(cause.to_owned()),
+            }
+        }
+        (
+            Some(
+                Trace::Incomplete(reason)
+                | Trace::Obstructed(reason)
+                | Trace::MayBeObstructed(reason),
+            ),
+            _,
+        )
+        | (None, Tracing::Impossible(reason)) => Some(reason.clone()),
+        (None, _) => None,
+    };
+    let is_blind = *tracing != Tracing::Off && !declares_reads(task);
+    if gap.is_none() && !judge.needs_observations() {
+        return Ok(Assessment { is_blind, ..Assessment::default() });
+    }
+    let coverage = if gap.is_some() { Coverage::Untraceable } else { Coverage::Untraced };
+    let witness = Witness::Depfile { started: context.inputs.files.clock.at(started) };
+    match assess_as(coverage, &listed, witness) {
+        Ok(assessment) => Ok(Assessment { is_blind, gap, ..assessment }),
+        Err(cause) => {
+            Err(Failure::new(ErrorCode::TaskFailed, format!("its depfile cannot be used: {cause}")))
+        }
+    }
+}
+
+/// For a command that has failed, which may be why.
+pub fn missing_edges(context: &Context, task: &Task, trace: Option<&Trace>) -> Vec<Problem> {
+    let Some(Trace::Complete(accesses)) = trace else { return Vec::new() };
+    let view = View::new(&context.inputs, task);
+    let witness = Witness::Tracer { has_failed: true };
+    let mut problems = Survey::of(&context.inputs, task, &view, accesses, witness).problems;
+    problems.retain(|problem| problem.missing_edge(context.graph, task).is_some());
+    problems
+}
+
+/// Moves a survey's observations into the run's table.
+fn enter(
+    context: &Context,
+    survey: &mut Survey,
+    coverage: Coverage,
+    rules: Digest,
+) -> Result<Arc<Loaded>, &'static str> {
+    let table = &context.inputs.observations;
+    let (mut workspace, system): (Vec<_>, Vec<_>) = std::mem::take(&mut survey.observations)
+        .into_iter()
+        .partition(|it| it.base == Base::Workspace);
+    workspace.sort_unstable();
+    let sources = sources_digest(context, survey, &workspace);
+    let (workspace, system) = (table.add_list(workspace)?, table.add_list(system)?);
+    table.load(Observed { coverage, rules, sources, workspace, system }, |_| None)
+}
+
+/// Of the files that were read, those that a person edits. It is the same in every checkout of them.
+fn sources_digest(context: &Context, survey: &Survey, sorted: &[Observation]) -> Digest {
+    let graph = context.graph;
+    let read = survey
+        .used
+        .iter()
+        .filter(|&&(path, role)| role == Role::Read && graph.owner(path, None).is_none());
+    let sources: hashbrown::HashSet<&[u8]> = read
+        .map(|&(path, _)| graph.paths.bytes(path))
+        .filter(|path| below(path, b".git").is_none())
+        .collect();
+    let mut hasher = Hasher::of("observed sources");
+    for observation in sorted.iter().filter(|it| sources.contains(&it.path[..])) {
+        hasher.field(&observation.path).list(observation.seen.content().iter().map(|it| it.0));
+    }
+    hasher.finish()
+}

@@ -1,0 +1,15 @@
+//! What a command really reads. Before it starts, `policy.rs` says whether it is traced. After it,
+//! `assess.rs` makes observations of its trace or its depfile. Later, `judge.rs` says whether they hold.
+
+mod assess;
+mod depfile;
+mod judge;
+mod policy;
+mod problem;
+mod survey;
+
+pub use assess::{Assessment, Evidence, assess, missing_edges};
+pub use judge::{Judge, Verdict};
+pub use policy::{Tracing, must_stay_local, remember_obstacle, tracing};
+pub use problem::Problem;
+pub use survey::Role;

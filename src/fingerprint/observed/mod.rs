@@ -1,0 +1,17 @@
+//! Observations: what a command was seen to depend on beyond its declaration. They are no part of its
+//! key. A result carries them, and answers for its key only while all of them hold.
+
+mod encoding;
+mod listings;
+mod observation;
+mod places;
+mod table;
+mod tool_caches;
+mod view;
+
+pub use encoding::MAX_OBSERVATIONS;
+pub(super) use listings::Listings;
+pub use observation::{Base, Coverage, Observation, Observed, Seen};
+pub use places::{Places, join};
+pub use table::{Loaded, ObservationTable};
+pub use view::View;

@@ -1,0 +1,127 @@
+//! One observation, and what a result says of all of its own. These types are a stored format. The
+//! binary encoding goes by the order of fields and variants, so a new variant goes last.
+
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use crate::digest::{Blob, Digest, Hasher};
+use crate::graph::Task;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Observation {
+    pub base: Base,
+    /// Normalized.
+    #[serde(with = "serde_bytes")]
+    pub path: Vec<u8>,
+    pub seen: Seen,
+    /// The command left it so, and the task does not declare it.
+    pub is_leftover: bool,
+}
+
+/// What an observation's path starts from, so that it means the same on another machine.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Base {
+    /// The path may begin with `..`.
+    Workspace,
+    Home,
+    /// The path is absolute.
+    Root,
+    /// The path is a program's name, which is looked up on `PATH`.
+    SearchPath,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Seen {
+    Absent,
+    /// A folder that was not listed.
+    Folder,
+    Listing {
+        digest: Digest,
+        /// Those of a small folder in the workspace, each ended by `/`. They only serve to explain.
+        names: Option<ByteBuf>,
+    },
+    /// With the digest of its target's name.
+    Link(Digest),
+    /// Each part that is given must match. In the workspace there is no size, because `normalize`
+    /// makes files of different sizes equal. A file that was not hashed has no digest.
+    File {
+        is_executable: bool,
+        size: Option<u64>,
+        digest: Option<Digest>,
+    },
+    /// A pipe, a socket or a device.
+    Special,
+    /// With the digest of where `PATH` leads, if anywhere.
+    Program(Option<Digest>),
+}
+
+/// How much of what a command read its observations have.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Coverage {
+    /// All: its system calls were traced.
+    Traced,
+    /// What its depfile lists, if it has one. It was not traced, though it might be elsewhere.
+    Untraced,
+    /// The same, but it is the command itself that cannot be traced, on any machine.
+    Untraceable,
+}
+
+/// A result's observations. They are two lists, as many results share the second.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Observed {
+    pub coverage: Coverage,
+    /// The digest of all else that decides what is observed, such as `ignore`.
+    pub rules: Digest,
+    /// The digest of the workspace's source files among them.
+    pub sources: Digest,
+    /// Those whose base is the workspace.
+    pub workspace: Blob,
+    pub system: Blob,
+}
+
+impl Observed {
+    pub fn id(&self) -> Digest {
+        Hasher::of("observations")
+            .field([self.coverage as u8])
+            .list(
+                [self.rules, self.sources, self.workspace.digest, self.system.digest]
+                    .map(|it| it.0)
+                    .iter(),
+            )
+            .finish()
+    }
+
+    /// Whether they say what the task's command read, and are not there only for their `rules`.
+    pub fn has_reads_of(&self, task: &Task) -> bool {
+        self.coverage == Coverage::Traced || task.options.depfile.is_some()
+    }
+
+    pub fn lists(&self) -> [Blob; 2] {
+        [self.workspace, self.system]
+    }
+}
+
+impl Observation {
+    /// The path as a person would write it.
+    pub fn name(&self) -> String {
+        let path = String::from_utf8_lossy(&self.path);
+        match self.base {
+            Base::Home if path == "." => "~".into(),
+            Base::Home => format!("~/{path}"),
+            Base::Workspace | Base::Root | Base::SearchPath => path.into_owned(),
+        }
+    }
+}
+
+impl Seen {
+    /// The digest of a file, or of a symlink's target.
+    pub fn content(&self) -> Option<Digest> {
+        match *self {
+            Self::File { digest, .. } => digest,
+            Self::Link(target) => Some(target),
+            _ => None,
+        }
+    }
+}

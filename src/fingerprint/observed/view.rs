@@ -1,0 +1,356 @@
+//! The files as one task sees them: without what it ignores, and without the outputs of the tasks that
+//! it does not run after. Observations are both taken and checked through this, so the two agree.
+
+use std::cell::{LazyCell, OnceCell};
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+
+use super::listings::{Name, Names, OutputName, digest_of};
+use super::observation::{Base, Observation, Seen};
+use super::places::join;
+use super::table::{List, Loaded, Row};
+use super::tool_caches::ignored_part;
+use crate::digest::{Digest, Hasher};
+use crate::fingerprint::difference::{Change, Difference, ObservedKind};
+use crate::fingerprint::inputs::Inputs;
+use crate::fingerprint::path_state::PathState;
+use crate::fingerprint::stamp::Moment;
+use crate::graph::{Glob, Node, PathId, Reach, Task, TaskId, below};
+
+/// The most bytes of a listing's names that are kept to explain a change.
+const MAX_NAMES: usize = 4096;
+
+pub struct View<'a> {
+    inputs: &'a Inputs<'a>,
+    task: &'a Task,
+    upstream: OnceCell<HashSet<Node>>,
+}
+
+impl<'a> View<'a> {
+    pub fn new(inputs: &'a Inputs<'a>, task: &'a Task) -> Self {
+        Self { inputs, task, upstream: OnceCell::new() }
+    }
+
+    fn ignore_globs(&self) -> impl Iterator<Item = &Glob> {
+        let Task { options, excludes, .. } = self.task;
+        let lists = [&options.ignore, excludes].into_iter().flatten();
+        lists.flat_map(|globs| globs.iter()).chain(self.task.output_excludes())
+    }
+
+    /// The digest of all in the task that decides what is observed, and is not in its key.
+    pub fn rules(&self) -> Digest {
+        let mut hasher = Hasher::of("observation rules");
+        hasher.field(self.task.options.depfile.as_deref().unwrap_or_default());
+        for glob in self.ignore_globs() {
+            hasher.field(glob.text());
+        }
+        hasher.finish()
+    }
+
+    /// Whether the task runs after another, by any chain of edges.
+    pub fn is_after(&self, other: TaskId) -> bool {
+        let dag = &self.inputs.graph.dag;
+        if self.upstream.get().is_none() && self.task.deps.contains(&other) {
+            return true;
+        }
+        self.upstream.get_or_init(|| dag.ancestors(self.task.id)).contains(&Node::from(other))
+    }
+
+    /// Whether a local path is ignored. A tool's cache is not, where a task declares it as an output.
+    pub fn is_ignored(&self, path: &[u8]) -> bool {
+        self.is_ignored_by_task(path)
+            || ignored_part(self.inputs.places(), path)
+                .is_some_and(|part| !self.is_declared_in(path, part))
+    }
+
+    /// The folder `target` beside a `Cargo.toml` that a local path lies in, unless the path is a
+    /// declared output.
+    pub fn cargo_target<'p>(&self, path: &'p [u8]) -> Option<&'p [u8]> {
+        const NAME: &[u8] = b"target";
+        let paths = &self.inputs.graph.paths;
+        let is_target = |start: &usize| {
+            let manifest = || paths.intern([&path[..*start], b"Cargo.toml"].concat());
+            (*start == 0 || path[start - 1] == b'/')
+                && matches!(path.get(start + NAME.len()), None | Some(b'/'))
+                && matches!(
+                    self.inputs.files.stat(manifest(), Moment::START),
+                    Ok(PathState::File(_))
+                )
+        };
+        let start = memchr::memmem::find_iter(path, NAME).find(is_target)?;
+        Some(&path[..start + NAME.len()]).filter(|part| !self.is_declared_in(path, part))
+    }
+
+    /// Whether a path is an output that was declared with the name of the cache in it.
+    fn is_declared_in(&self, path: &[u8], cache: &[u8]) -> bool {
+        let graph = self.inputs.graph;
+        let owner = |path| graph.owner(path, None);
+        !path.starts_with(b"/")
+            && owner(graph.paths.intern(path)).is_some()
+            && graph.paths.parent(graph.paths.intern(cache)).and_then(owner).is_none()
+    }
+
+    fn is_ignored_by_task(&self, path: &[u8]) -> bool {
+        let places = self.inputs.places();
+        self.ignore_globs().any(|glob| match glob.text().as_bytes() {
+            _ if !path.starts_with(b"/") => glob.covers(path),
+            [b'~', b'/', ..] => matches!(places.portable(path), (Base::Home, rest) if glob.covers(&join(b"~", &rest))),
+            text if below(text, b"..").is_some() => glob.covers(&places.relative(path)),
+            _ => glob.covers(path),
+        })
+    }
+
+    /// A name that leaves no trace in the folder's listing, whether it is there or not.
+    pub fn hides(&self, folder: PathId, name: &[u8]) -> bool {
+        let graph = self.inputs.graph;
+        let path = graph.paths.child(folder, name);
+        let bytes = graph.paths.bytes(path);
+        self.is_tool_cache(bytes)
+            || self.is_ignored_by_task(bytes)
+            || graph.owners.may_hold_output(&graph.paths, path)
+            || graph.owner(path, None).is_some_and(|owner| !self.is_after(owner))
+    }
+
+    fn is_tool_cache(&self, path: &[u8]) -> bool {
+        ignored_part(self.inputs.places(), path)
+            .is_some_and(|part| !self.is_declared_in(path, part))
+            || self.cargo_target(path) == Some(path)
+    }
+
+    fn names(&self, folder: PathId, since: Moment) -> Arc<Names> {
+        let Inputs { graph, observed_listings, .. } = self.inputs;
+        let is_tool_cache =
+            |name: &[u8]| self.is_tool_cache(&join(graph.paths.bytes(folder), name));
+        observed_listings.get(graph, self.inputs.folders(), folder, since, is_tool_cache)
+    }
+
+    fn is_wanted(&self, folder: PathId, name: &Name) -> bool {
+        let path = || join(self.inputs.graph.paths.bytes(folder), &name.bytes);
+        self.ignore_globs().next().is_none() || !self.is_ignored_by_task(&path())
+    }
+
+    fn has_source(&self, folder: PathId, since: Moment) -> bool {
+        let names = self.names(folder, self.inputs.observed_listings.relaxed(folder, since));
+        names.sources.iter().any(|name| self.is_wanted(folder, name))
+            || names.output_folders.iter().any(|(_, inner)| self.has_source(*inner, since))
+    }
+
+    /// Of its own batch, an item knows which of the paths that a stand-in matches are sources.
+    fn shows(&self, output: &OutputName) -> bool {
+        if output.owner != self.task.id {
+            return self.is_after(output.owner);
+        }
+        let is_of_item = || self.inputs.graph.owner(output.path, Some(output.owner)).is_some();
+        self.task.item.is_some()
+            && self.task.outputs.iter().all(|it| it.path().is_some())
+            && !*output.is_of_item.get_or_init(is_of_item)
+    }
+
+    /// The names that the task sees in a folder, as of `since` or later.
+    pub fn listing(&self, folder: PathId, since: Moment) -> Seen {
+        let names = self.names(folder, since);
+        let sources = || names.sources.iter().filter(|name| self.is_wanted(folder, name));
+        let outputs = names.outputs.iter().filter(|it| self.shows(it)).map(|it| &it.name);
+        let folders = names.output_folders.iter().filter(|(_, path)| self.has_source(*path, since));
+        let mut others: Vec<&Name> = outputs.chain(folders.map(|(name, _)| name)).collect();
+        others.retain(|name| self.is_wanted(folder, name));
+        let of_sources = match self.ignore_globs().next() {
+            None => names.sources_digest(),
+            Some(_) => digest_of(sources()),
+        };
+        let digest = Hasher::of("listing")
+            .digest(&of_sources)
+            .digest(&digest_of(others.iter().copied()))
+            .finish();
+        let mut text = Vec::new();
+        let is_kept = !self.inputs.graph.paths.bytes(folder).starts_with(b"/")
+            && sources().chain(others).all(|name| {
+                text.extend(name.bytes.iter().chain(b"/"));
+                text.len() <= MAX_NAMES
+            });
+        Seen::Listing { digest, names: is_kept.then(|| text.into()) }
+    }
+
+    /// What is at a path as of `since` or later, with a file's digest if `hashes` says so for its size.
+    pub fn look(&self, path: PathId, since: Moment, hashes: impl Fn(u64) -> bool) -> Seen {
+        let inputs = self.inputs;
+        let assumed = inputs.assumed(path);
+        match assumed
+            .unwrap_or_else(|| inputs.files.stat(path, since).unwrap_or(PathState::Missing))
+        {
+            PathState::Missing => Seen::Absent,
+            PathState::Folder => Seen::Folder,
+            PathState::Link(target) => Seen::Link(target),
+            PathState::Special => Seen::Special,
+            PathState::File(file) => {
+                let digest = match assumed {
+                    Some(state) => Some(inputs.identity(path, &state).1),
+                    None if !hashes(file.size()) => None,
+                    // The kernel's own files say so too, and reading one may never end.
+                    None if file.size() == 0 => Some(Digest::of("")),
+                    None => {
+                        inputs.files.hash(path, since).ok().map(|it| inputs.identity(path, &it).1)
+                    }
+                };
+                Seen::File {
+                    is_executable: file.mode & 0o100 != 0,
+                    size: Some(file.size()),
+                    digest,
+                }
+            }
+        }
+    }
+
+    /// Whether all of a result's observations hold, as of `since` or later. The list of system paths
+    /// is checked once for all the results that share it.
+    pub fn holds(&self, loaded: &Loaded, since: Moment) -> bool {
+        let all_hold = |list: &List| {
+            self.inputs.observations.rows(list).all(|row| self.change(row, since).is_none())
+        };
+        if !all_hold(&loaded.workspace) {
+            return false;
+        }
+        let rules = self.rules();
+        let mut held = loaded.system.held.lock();
+        if !held.is_some_and(|(its_rules, as_of)| its_rules == rules && as_of >= since) {
+            if !all_hold(&loaded.system) {
+                return false;
+            }
+            *held = Some((rules, since));
+        }
+        true
+    }
+
+    /// The observations that no longer hold.
+    pub fn differences(&self, loaded: &Loaded, since: Moment) -> Vec<Difference> {
+        let table = &self.inputs.observations;
+        let mut differences = Vec::new();
+        for row in table.rows(&loaded.workspace).chain(table.rows(&loaded.system)) {
+            let Some(now) = self.change(row, since) else { continue };
+            differences.extend(describe(&row.observation, &now));
+        }
+        // A new file is both a path that was absent and a name in a listing.
+        let mut seen = HashSet::new();
+        differences.retain(|difference| seen.insert((difference.kind, difference.name.clone())));
+        differences
+    }
+
+    /// A task upstream that writes one of the observed paths, or in a folder that was listed, and that is
+    /// yet to be restored. A dry run cannot see what will be there. `restoring` is by task.
+    pub fn pending_writer(&self, loaded: &Loaded, restoring: &[bool]) -> Option<TaskId> {
+        let graph = self.inputs.graph;
+        let pending = LazyCell::new(|| {
+            let upstream =
+                graph.dag.ancestors(self.task.id).into_iter().filter_map(|it| graph.dag.task(it));
+            let mut pending: Vec<TaskId> = upstream.filter(|id| restoring[id.index()]).collect();
+            pending.sort_unstable();
+            pending
+        });
+        self.inputs.observations.rows(&loaded.workspace).find_map(|row| {
+            let (path, _) = self.resolve(row);
+            let owner =
+                graph.owner(path, None).filter(|owner| pending.binary_search(owner).is_ok());
+            if !matches!(row.observation.seen, Seen::Listing { .. }) {
+                return owner.filter(|_| !self.inputs.is_assumed(path));
+            }
+            let writes_there = |&id: &TaskId| {
+                let mut outputs = graph.task(id).outputs_as_globs(&graph.paths);
+                outputs.any(|glob| glob.reach_folder(graph.paths.bytes(path)) != Reach::No)
+            };
+            owner.or_else(|| pending.iter().copied().find(writes_there))
+        })
+    }
+
+    fn resolve(&self, row: &Row) -> (PathId, Option<TaskId>) {
+        let Observation { base, path, seen, .. } = &row.observation;
+        let graph = self.inputs.graph;
+        *row.resolved.get_or_init(|| {
+            let path = graph.paths.intern(self.inputs.places().resolve(*base, path));
+            let writer = match seen {
+                Seen::Absent => graph.named_producer(path),
+                _ => graph.owners.writer(&graph.paths, path),
+            };
+            (path, writer)
+        })
+    }
+
+    /// What is there now, if that is not what was observed.
+    fn change(&self, row: &Row, since: Moment) -> Option<Now> {
+        let then = &row.observation.seen;
+        if let Seen::Program(location) = then {
+            let now = self.inputs.places().locate_program(&row.observation.path, since);
+            return (now != *location).then_some(Now::Seen(Seen::Program(now)));
+        }
+        let (path, writer) = self.resolve(row);
+        if writer.is_some_and(|writer| !self.is_after(writer)) {
+            return Some(Now::Unordered);
+        }
+        let is_worth_hashing = |size| matches!(then, Seen::File { size: its, digest: Some(_), .. } if its.is_none_or(|its| its == size));
+        let mut now = self.look(path, since, is_worth_hashing);
+        match (then, &mut now) {
+            (Seen::File { size: None, .. }, Seen::File { size, .. }) => *size = None,
+            (Seen::Listing { .. }, Seen::Folder) => now = self.listing(path, since),
+            // weaver makes this folder when it needs it.
+            (Seen::Listing { .. }, Seen::Absent) if self.is_output_folder(path) => {
+                now = self.listing(path, since);
+            }
+            _ => {}
+        }
+        (now != *then).then_some(Now::Seen(now))
+    }
+
+    /// Whether weaver makes this folder for the outputs below it.
+    pub fn is_output_folder(&self, folder: PathId) -> bool {
+        let paths = &self.inputs.graph.paths;
+        let mut named = self.task.outputs.iter().filter_map(|output| output.path());
+        self.inputs.graph.holds_outputs(folder)
+            || (self.task.item.is_some()
+                && named.any(|it| paths.ancestors(it).any(|above| above == folder)))
+    }
+}
+
+enum Now {
+    Seen(Seen),
+    /// The path has become the output of a task that this one does not run after.
+    Unordered,
+}
+
+fn describe(then: &Observation, now: &Now) -> Vec<Difference> {
+    let kind = match then.seen {
+        Seen::Program(_) => ObservedKind::Program,
+        _ if then.is_leftover => ObservedKind::Leftover,
+        _ => ObservedKind::Observed,
+    };
+    let Now::Seen(now) = now else {
+        return vec![Difference::observed(ObservedKind::Unordered, then.name(), Change::Changed)];
+    };
+    let change = match (&then.seen, now) {
+        (Seen::Listing { names: Some(before), .. }, Seen::Listing { names: Some(after), .. }) => {
+            let names = |text| <[u8]>::split(text, |&byte| byte == b'/').collect::<Vec<_>>();
+            let (before, after) = (names(before), names(after));
+            let difference = |name: &[u8], change| {
+                let name = String::from_utf8_lossy(&join(&then.path, name)).into_owned();
+                Difference::observed(ObservedKind::Observed, name, change)
+            };
+            let added = after.iter().filter(|name| !before.contains(name));
+            let removed = before.iter().filter(|name| !after.contains(name));
+            let named: Vec<Difference> = (added.map(|name| difference(name, Change::Added)))
+                .chain(removed.map(|name| difference(name, Change::Removed)))
+                .collect();
+            if !named.is_empty() {
+                return named;
+            }
+            Change::Changed
+        }
+        (Seen::Absent | Seen::Program(None), _) => Change::Added,
+        (_, Seen::Absent | Seen::Program(None)) => Change::Removed,
+        (Seen::File { digest: before @ Some(_), .. }, Seen::File { digest: after, .. })
+            if before == after =>
+        {
+            Change::Kind
+        }
+        _ => Change::Changed,
+    };
+    vec![Difference::observed(kind, then.name(), change)]
+}

@@ -1,0 +1,221 @@
+//! All the `unsafe` of tracing: thin wrappers of `clone`, `ptrace` and their kin. It runs only in a
+//! tracer process, which has one thread. The wrappers of the `nix` crate fail on real-time signals.
+#![allow(unsafe_code)]
+
+use std::ffi::{CString, c_char, c_int, c_long, c_void};
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::ptr::{null, null_mut};
+
+/// The id of a thread, as `ptrace` knows it.
+pub type Tid = libc::pid_t;
+
+/// What a new process does once it is traced and has its filter.
+pub enum Plan<'a> {
+    /// Makes each of these calls with arguments that it must refuse, and exits.
+    SelfCheck(&'a [c_long]),
+    Exec(&'a Exec<'a>),
+}
+
+pub struct Exec<'a> {
+    pub program: CString,
+    pub arguments: Vec<CString>,
+    pub environment: Vec<CString>,
+    pub dir: CString,
+    pub streams: &'a [OwnedFd],
+}
+
+/// The exit code of a new process that could not install its filter.
+pub const NO_FILTER: c_int = 126;
+
+/// Makes a process that is a child of this one's parent, in a process group of its own. It writes a
+/// byte to `channel` when it may be attached to, and waits for one. If it cannot carry out its plan,
+/// it writes its `errno` there as a byte, and exits.
+pub fn spawn(plan: &Plan, filter: &[libc::sock_filter], channel: BorrowedFd) -> io::Result<Tid> {
+    let pointers = |texts: &[CString]| -> Vec<*const c_char> {
+        texts.iter().map(|text| text.as_ptr()).chain([null()]).collect()
+    };
+    let (arguments, environment) = match plan {
+        Plan::Exec(exec) => (pointers(&exec.arguments), pointers(&exec.environment)),
+        Plan::SelfCheck(_) => Default::default(),
+    };
+    let filter = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut() };
+    let channel = channel.as_raw_fd();
+    let tracer = libc::c_ulong::from(std::process::id());
+    let none: c_long = 0;
+    // SAFETY: without `CLONE_VM` this is a `fork`, of a process with one thread. The child makes only
+    // system calls, on memory that was set up before and is its own copy, and never returns.
+    unsafe {
+        let flags = c_long::from(libc::CLONE_PARENT | libc::SIGCHLD);
+        let pid = libc::syscall(libc::SYS_clone, flags, none, none, none, none);
+        if pid != 0 {
+            return checked(pid).map(|pid| pid as Tid);
+        }
+        let fail = |code| -> ! {
+            let errno = *libc::__errno_location() as u8;
+            libc::write(channel, (&raw const errno).cast(), 1);
+            libc::_exit(code)
+        };
+        // Under Yama only an ancestor may attach unasked. All later processes are attached at birth.
+        libc::prctl(libc::PR_SET_PTRACER, tracer, none, none, none);
+        libc::setpgid(0, 0);
+        libc::signal(libc::SIGPIPE, libc::SIG_DFL);
+        libc::sigprocmask(libc::SIG_UNBLOCK, &child_signal(), null_mut());
+        if let Plan::Exec(exec) = plan {
+            for (number, stream) in (0..).zip(exec.streams) {
+                libc::dup2(stream.as_raw_fd(), number);
+                libc::close(stream.as_raw_fd());
+            }
+        }
+        let mut byte = 0u8;
+        libc::write(channel, (&raw const byte).cast(), 1);
+        if libc::read(channel, (&raw mut byte).cast(), 1) != 1 || byte == 0 {
+            libc::_exit(NO_FILTER);
+        }
+        // Without this flag, older kernels slow down every process that has a filter.
+        let flags = libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
+        let mode = c_long::from(libc::SECCOMP_SET_MODE_FILTER);
+        if libc::prctl(libc::PR_SET_NO_NEW_PRIVS, none + 1, none, none, none) != 0
+            || libc::syscall(libc::SYS_seccomp, mode, flags, &raw const filter) != 0
+        {
+            fail(NO_FILTER);
+        }
+        match plan {
+            Plan::SelfCheck(numbers) => {
+                for &number in *numbers {
+                    libc::syscall(number, none - 1, none - 1, none, none);
+                }
+                libc::_exit(0)
+            }
+            Plan::Exec(exec) => {
+                if libc::chdir(exec.dir.as_ptr()) == 0 {
+                    libc::execve(exec.program.as_ptr(), arguments.as_ptr(), environment.as_ptr());
+                }
+                fail(127)
+            }
+        }
+    }
+}
+
+/// Attaches to a process and to all that it will start. They are killed if the tracer is.
+pub fn seize(pid: Tid) -> io::Result<()> {
+    let options = libc::PTRACE_O_TRACESECCOMP
+        | libc::PTRACE_O_TRACEFORK
+        | libc::PTRACE_O_TRACEVFORK
+        | libc::PTRACE_O_TRACECLONE
+        | libc::PTRACE_O_TRACEEXEC
+        | libc::PTRACE_O_EXITKILL;
+    command(libc::PTRACE_SEIZE as _, pid, 0, options as usize)
+}
+
+/// Lets a stopped tracee go on, with this signal unless it is 0. It may have been killed meanwhile.
+pub fn resume(tid: Tid, signal: c_int) {
+    let _ = command(libc::PTRACE_CONT as _, tid, 0, signal as usize);
+}
+
+/// Leaves a tracee stopped until it gets SIGCONT, as it would be without a tracer.
+pub fn leave_stopped(tid: Tid) {
+    let _ = command(libc::PTRACE_LISTEN as _, tid, 0, 0);
+}
+
+/// Makes the call at which a tracee is stopped fail with `ENOSYS`.
+pub fn refuse_call(tid: Tid) {
+    #[cfg(target_arch = "x86_64")]
+    let _ = command(libc::PTRACE_POKEUSER as _, tid, 8 * libc::ORIG_RAX as usize, usize::MAX);
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = tid;
+}
+
+/// For the requests that take only numbers.
+fn command(request: c_long, tid: Tid, address: usize, data: usize) -> io::Result<()> {
+    // SAFETY: none of the requests that are passed here reads or writes this process's memory.
+    checked(unsafe { libc::syscall(libc::SYS_ptrace, request, c_long::from(tid), address, data) })
+        .map(drop)
+}
+
+/// The kernel's `ptrace_syscall_info`, as it is at a seccomp stop.
+#[repr(C)]
+#[derive(Default)]
+pub struct StoppedCall {
+    _operation: [u8; 4],
+    pub architecture: u32,
+    _instruction_and_stack: [u64; 2],
+    pub number: u64,
+    pub arguments: [u64; 6],
+}
+
+/// Needs Linux 5.3.
+pub fn stopped_call(tid: Tid) -> io::Result<StoppedCall> {
+    const PTRACE_GET_SYSCALL_INFO: c_long = 0x420e;
+    let mut call = StoppedCall::default();
+    let (tid, size) = (c_long::from(tid), size_of::<StoppedCall>());
+    // SAFETY: the kernel writes at most `size` bytes, and any bytes are a valid `StoppedCall`.
+    checked(unsafe {
+        libc::syscall(libc::SYS_ptrace, PTRACE_GET_SYSCALL_INFO, tid, size, &raw mut call)
+    })?;
+    Ok(call)
+}
+
+/// At the stop after an `exec`: the id that the thread had before, which is no longer in use.
+pub fn former_id(tid: Tid) -> Option<Tid> {
+    let mut message: libc::c_ulong = 0;
+    // SAFETY: the kernel writes one `c_ulong`.
+    let result =
+        unsafe { libc::ptrace(libc::PTRACE_GETEVENTMSG, tid, null::<c_void>(), &raw mut message) };
+    (result == 0).then_some(message as Tid)
+}
+
+/// Reads a tracee's memory, up to the first page that it lacks. Returns the number of bytes.
+pub fn read_memory(tid: Tid, address: u64, buffer: &mut [u8]) -> io::Result<usize> {
+    let local = libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: buffer.len() };
+    let remote = libc::iovec { iov_base: address as *mut c_void, iov_len: buffer.len() };
+    // SAFETY: the kernel writes only to `buffer`, and checks the other process's address itself.
+    let count = unsafe { libc::process_vm_readv(tid, &local, 1, &remote, 1, 0) };
+    checked(count as c_long).map(|count| count as usize)
+}
+
+pub enum Waited {
+    /// With its status, in the form that `waitpid` gives.
+    Event(Tid, c_int),
+    NothingYet,
+    NoTracees,
+}
+
+/// The next stop or end of any tracee.
+pub fn wait(blocks: bool) -> Waited {
+    let options = libc::__WALL | if blocks { 0 } else { libc::WNOHANG };
+    let mut status = 0;
+    // SAFETY: the kernel writes one `c_int`.
+    match checked(unsafe { libc::waitpid(-1, &raw mut status, options) }.into()) {
+        Ok(0) => Waited::NothingYet,
+        Ok(tid) => Waited::Event(tid as Tid, status),
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Waited::NothingYet,
+        Err(_) => Waited::NoTracees,
+    }
+}
+
+/// Keeps SIGCHLD pending for [`pause_briefly`].
+pub fn block_child_signal() {
+    // SAFETY: the set is initialized, and the old one is not asked for.
+    unsafe { libc::sigprocmask(libc::SIG_BLOCK, &child_signal(), null_mut()) };
+}
+
+/// Sleeps for a millisecond, or until a tracee stops or ends.
+pub fn pause_briefly() {
+    let timeout = libc::timespec { tv_sec: 0, tv_nsec: 1_000_000 };
+    // SAFETY: both arguments are initialized, and the signal's details are not asked for.
+    unsafe { libc::sigtimedwait(&child_signal(), null_mut(), &timeout) };
+}
+
+fn child_signal() -> libc::sigset_t {
+    // SAFETY: all zeros are the empty set.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        libc::sigaddset(&mut set, libc::SIGCHLD);
+        set
+    }
+}
+
+fn checked(result: c_long) -> io::Result<c_long> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
