@@ -182,9 +182,14 @@ pub fn shapes(dir: &Path) {
 }
 
 pub fn lua(dir: &Path) {
+    row("Lua 5.4, cold", &cold_builds(&lua_graph(&dir.join("sources")), dir, 3).0);
+}
+
+/// `sources` is a folder to unpack them in.
+pub fn lua_graph(sources: &Path) -> Graph {
     let mut graph = Graph::default();
-    let units = lua_sources::copy_to(&dir.join("sources"));
-    for file in dir.join("sources").read_dir().unwrap().map(Result::unwrap) {
+    let units = lua_sources::copy_to(sources);
+    for file in sources.read_dir().unwrap().map(Result::unwrap) {
         graph.sources.push((
             format!("src/{}", file.file_name().display()),
             std::fs::read(file.path()).unwrap(),
@@ -206,7 +211,7 @@ pub fn lua(dir: &Path) {
     };
     let objects: Vec<String> = units.iter().map(compile).collect();
     graph.task(format!("cc {} -lm -o out/lua", objects.join(" ")), &objects, "out/lua".into());
-    row("Lua 5.4, cold", &cold_builds(&graph, dir, 3).0);
+    graph
 }
 
 pub fn large_output(dir: &Path) {

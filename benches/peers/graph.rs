@@ -1,5 +1,6 @@
 //! One graph, written for weaver (in JSON and in TOML), for Ninja and for make.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt::Write;
 use std::path::Path;
 
@@ -70,18 +71,38 @@ impl Graph {
             Tool::new("make", &dir.join("make"), &["make", "-r", "-j", &jobs()]),
             Tool::new("Ninja", &dir.join("ninja"), &["ninja", "-j", &jobs()]),
         ];
-        for tool in &tools {
-            self.sources.iter().for_each(|(path, content)| tool.write(path, content));
-            self.files().iter().for_each(|(name, text)| tool.write(name, text));
-            tool.sh("mkdir out");
-        }
-        tools
+        tools.map(|tool| self.set_up(tool))
+    }
+
+    /// Writes the sources and the graph into the tool's folder.
+    pub fn set_up(&self, tool: Tool) -> Tool {
+        self.sources.iter().for_each(|(path, content)| tool.write(path, content));
+        self.files().iter().for_each(|(name, text)| tool.write(name, text));
+        tool.write("observed.json", self.without_inputs());
+        tool.sh("mkdir out");
+        tool
+    }
+
+    /// For weaver, which is to observe the commands. Only the edges are declared.
+    fn without_inputs(&self) -> String {
+        let makers: HashMap<&String, usize> =
+            self.tasks.iter().map(|task| &task.output).zip(0..).collect();
+        let declare = |(n, Task { command, inputs, output }): (usize, &Task)| {
+            let deps: Vec<String> =
+                inputs.iter().filter_map(|it| Some(format!("t{}", makers.get(it)?))).collect();
+            format!("\"t{n}\": {}", json!({"run": command, "deps": deps, "outputs": [output]}))
+        };
+        let tasks: Vec<String> = self.tasks.iter().enumerate().map(declare).collect();
+        format!(
+            "{{\"defaults\": {{\"observe\": true}}, \"tasks\": {{\n{}\n}}}}\n",
+            tasks.join(",\n")
+        )
     }
 
     fn files(&self) -> [(&'static str, String); 4] {
         let outputs: Vec<&str> = self.tasks.iter().map(|task| task.output.as_str()).collect();
         let (mut json, mut toml) = (Vec::new(), String::new());
-        let read: std::collections::HashSet<&str> =
+        let read: HashSet<&str> =
             self.tasks.iter().flat_map(|task| &task.inputs).map(String::as_str).collect();
         let goals: Vec<&str> =
             outputs.iter().copied().filter(|output| !read.contains(output)).collect();

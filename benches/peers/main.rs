@@ -10,6 +10,7 @@ mod graph;
 #[path = "../../tests/weaver/harness/mod.rs"]
 mod harness;
 mod measure;
+mod observed;
 mod remotes;
 #[allow(unused, reason = "it is the tests' own")]
 #[path = "../../tests/weaver/remote/servers.rs"]
@@ -22,12 +23,14 @@ use std::path::Path;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 9] = [
+const GROUPS: [Group; 11] = [
     ("small", builds::small),
     ("no-op", builds::no_op),
     ("cold", builds::cold),
     ("shapes", builds::shapes),
     ("lua", builds::lua),
+    ("observed-cold", observed::cold),
+    ("observed-no-op", observed::no_op),
     ("output", builds::large_output),
     ("batch", batches::all),
     ("remote", remotes::all),

@@ -8,8 +8,12 @@ use super::error::CliError;
 use super::global::Global;
 use crate::load::graph_file::NAMES;
 
-const STARTER: &str = r#"# A task is a command, with the files that it reads and writes.
+const STARTER: &str = r#"# A task is a command, with the files that it writes and the tasks that it runs after.
 # `weaver run` does only what is left, and `weaver schema` describes every field.
+
+# weaver sees what each command reads. That takes Linux; elsewhere, list it under `inputs`.
+[defaults]
+observe = true
 
 [tasks.greet]
 description = "Write a greeting"

@@ -1,14 +1,54 @@
-//! Drift: the source inputs that differ from those of an earlier run's snapshot.
+//! Drift: the source inputs that differ from an earlier run's snapshot, or from what its tasks observed.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
+use super::observe::Judge;
 use super::prepare::{Prepared, scan_sources};
-use crate::fingerprint::changed_after;
+use crate::fingerprint::{Moment, changed_after};
 use crate::graph::{Task, is_in_bytecode_folder};
-use crate::runs::{Record, Run, Snapshot, SourceDigests};
+use crate::runs::{Checkpoints, Record, Run, RunId, Snapshot, SourceDigests};
 
 /// One line for each file; `None` if that run's snapshot is lost.
 pub fn drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
+    let mut changes = declared_drift(prepared, earlier)?;
+    let mut observed = observed_drift(prepared, earlier);
+    for change in &changes {
+        let path = [" changed", " was added", " was removed"]
+            .iter()
+            .find_map(|it| change.strip_suffix(it));
+        observed.remove(path.unwrap_or_default());
+    }
+    changes.extend(observed.into_values());
+    Some(changes)
+}
+
+/// The line for each source in the workspace that the run's finished tasks used, and that has changed.
+fn observed_drift(prepared: &Prepared, earlier: &Run) -> BTreeMap<String, String> {
+    let context = &prepared.context;
+    let graph = context.graph;
+    let is_observed =
+        |task: &Task| task.options.observe == Some(true) || task.options.depfile.is_some();
+    let mut changes = BTreeMap::new();
+    if !earlier.observe && !graph.tasks.iter().any(is_observed) {
+        return changes;
+    }
+    let runs: Vec<RunId> =
+        context.history.lineage(earlier.lineage).iter().map(|run| run.run_id).collect();
+    let checkpoints = Checkpoints::read(context.workspace(), &runs).unwrap_or_default();
+    for checkpoint in checkpoints.iter().filter_map(|last| last.checkpoint()) {
+        let name = &checkpoint.node_id;
+        if let Some(task) = graph.lookup(name).map(|id| graph.task(id)).or(graph.batch_of(name))
+            && let Some(stored) = checkpoint.entry().and_then(|id| context.cache.lookup(id).hit())
+        {
+            let differences = Judge::new(context, task, Moment::START).source_differences(&stored);
+            changes.extend(differences.iter().map(|it| (it.name.clone(), it.to_string())));
+        }
+    }
+    changes
+}
+
+fn declared_drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
     let context = &prepared.context;
     let graph = context.graph;
     let id = earlier.snapshot_id?;

@@ -35,7 +35,7 @@ mod usage;
 mod workspace;
 
 pub use attempts::{IncompleteRun, incomplete_runs_by_item, was_running_at};
-pub use checkpoint::{Checkpoint, CheckpointState, LastCheckpoint};
+pub use checkpoint::{Checkpoint, CheckpointState, Checkpoints, LastCheckpoint};
 pub use collect_file::CollectFile;
 pub use collect_line::{ItemId, collect_line, forget_id};
 pub use collect_manifest::CollectManifest;

@@ -12,6 +12,8 @@ pub enum Trace {
     Incomplete(String),
     /// The command cannot run under a tracer, for this reason. How it ended means nothing.
     Obstructed(String),
+    /// Its tracer was killed, and its processes with it.
+    Lost,
     /// It failed right after it was refused something that it would have had without a tracer.
     MayBeObstructed(String),
 }
@@ -80,5 +82,20 @@ impl Uses {
         self.touched |= later.touched;
         self.from_workspace |= later.from_workspace;
         self.from_root |= later.from_root;
+    }
+}
+
+pub(super) const LOST: &str = "its tracer process was killed";
+
+impl Trace {
+    /// The error says why they are not all known.
+    pub fn accesses(&self) -> Result<&[Access], &str> {
+        match self {
+            Self::Complete(accesses) => Ok(accesses),
+            Self::Incomplete(reason) | Self::Obstructed(reason) | Self::MayBeObstructed(reason) => {
+                Err(reason)
+            }
+            Self::Lost => Err(LOST),
+        }
     }
 }

@@ -12,11 +12,9 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use rustix::process::{Pid, WaitOptions, waitpid};
 
-use super::access::Trace;
+use super::access::{LOST, Trace};
 use super::protocol::{COMMAND, Launch, Reply, Report, StartError, receive, send};
 use crate::own_program::own_program;
-
-const LOST: &str = "its tracer process was killed";
 
 #[derive(Default)]
 pub struct Tracers {
@@ -91,7 +89,7 @@ impl Tracer {
         let socket = &self.connection.socket;
         let Ok((report, _)) = send(socket, &(), &[]).and_then(|()| receive::<Report>(socket))
         else {
-            return Trace::MayBeObstructed(LOST.into());
+            return Trace::Lost;
         };
         if !report.is_occupied {
             self.idle.lock().push(self.connection);

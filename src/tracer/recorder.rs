@@ -9,7 +9,7 @@ use rustix::fs::FileType;
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
-use super::access::{Access, Found, Trace, Uses};
+use super::access::{Access, Found, Uses};
 use crate::fingerprint::{FileState, MAX_OBSERVATIONS};
 use crate::graph::{BYTECODE_FOLDER, below};
 
@@ -180,12 +180,10 @@ impl Recorder {
         }
     }
 
-    pub fn finish(self) -> Trace {
-        if let Some(reason) = self.gap {
-            return Trace::Incomplete(reason);
-        }
+    /// The error says why they are not all known.
+    pub fn finish(self) -> Result<Vec<Access>, String> {
         let access = |(path, Record { found, uses, names })| Access { path, found, uses, names };
-        Trace::Complete(self.records.into_iter().map(access).collect())
+        self.gap.map_or_else(|| Ok(self.records.into_iter().map(access).collect()), Err)
     }
 
     /// What the command changes may be something else the next time, so it is statted each time.
@@ -287,7 +285,7 @@ mod tests {
         let root = root.as_os_str().as_bytes();
         let mut recorder = Recorder::new(root);
         recorder.record(root, path.as_bytes(), follow, Uses::READ);
-        let Trace::Complete(accesses) = recorder.finish() else { panic!("incomplete") };
+        let accesses = recorder.finish().unwrap();
         let describe = |access: &Access| {
             let kind = format!("{:?}", access.found).remove(0);
             format!("{} {kind}", String::from_utf8_lossy(below(&access.path, root).unwrap()))

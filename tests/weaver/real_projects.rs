@@ -4,7 +4,7 @@
 use crate::harness::*;
 
 /// With the caller's settings for reaching the registries.
-fn project(graph: &str) -> Project {
+pub fn project(graph: &str) -> Project {
     let is_for_registries = |name: &str| {
         let name = name.to_uppercase();
         ["SSL_CERT_", "NODE_EXTRA_CA_CERTS", "PIP_", "NPM_CONFIG_"]

@@ -24,17 +24,16 @@ pub fn run_locally(
     let ActiveRun { context, journal, .. } = *active;
     let task = invocation.task;
     let first = active.local.run(invocation, log)?;
-    let (reason, is_certain) = match &first.trace {
-        Some(Trace::Obstructed(reason)) => (reason, true),
-        Some(Trace::MayBeObstructed(reason)) if !first.succeeded() => (reason, false),
-        Some(Trace::Complete(_) | Trace::Incomplete(_)) if first.succeeded() => {
+    let Some(trace) = &first.trace else { return Ok(first) };
+    let reason = trace.accesses().err().unwrap_or_default();
+    match trace {
+        Trace::Obstructed(_) => remember_obstacle(context, task, Some(reason))?,
+        _ if first.succeeded() => {
             remember_obstacle(context, task, None)?;
             return Ok(first);
         }
+        Trace::MayBeObstructed(_) | Trace::Lost if first.abnormal.is_none() => {}
         _ => return Ok(first),
-    };
-    if is_certain {
-        remember_obstacle(context, task, Some(reason))?;
     }
     if active.stop.signal().is_none() {
         let message = format!("`{}` starts again, unobserved: {reason}", task.name);
@@ -49,10 +48,10 @@ pub fn run_locally(
             .try_for_each(|it| durable::remove(it))?;
     }
     let second = active.local.run(&Invocation { tracers: None, ..invocation.clone() }, log)?;
-    if second.succeeded() {
+    if matches!(trace, Trace::MayBeObstructed(_)) && second.succeeded() {
         remember_obstacle(context, task, Some(reason))?;
     }
-    Ok(Termination { trace: Some(Trace::Incomplete(reason.clone())), ..second })
+    Ok(Termination { trace: Some(Trace::Incomplete(reason.into())), ..second })
 }
 
 /// For a command that has succeeded.

@@ -48,22 +48,15 @@ pub fn assess(context: &Context, task: &Task, evidence: &Evidence) -> Result<Ass
         let observations = Some(enter(context, &mut survey, coverage, judge.rules())?);
         Ok::<_, &str>(Assessment { observations, survey, ..Assessment::default() })
     };
-    let gap = match (trace, tracing) {
-        (Some(Trace::Complete(accesses)), _) => {
+    let gap = match (trace.map(Trace::accesses), tracing) {
+        (Some(Ok(accesses)), _) => {
             match assess_as(Coverage::Traced, accesses, Witness::Tracer { has_failed: false }) {
                 Ok(assessment) => return Ok(Assessment { listed, ..assessment }),
                 Err(cause) => Some(cause.to_owned()),
             }
         }
-        (
-            Some(
-                Trace::Incomplete(reason)
-                | Trace::Obstructed(reason)
-                | Trace::MayBeObstructed(reason),
-            ),
-            _,
-        )
-        | (None, Tracing::Impossible(reason)) => Some(reason.clone()),
+        (Some(Err(reason)), _) => Some(reason.to_owned()),
+        (None, Tracing::Impossible(reason)) => Some(reason.clone()),
         (None, _) => None,
     };
     let is_blind = *tracing != Tracing::Off && !declares_reads(task);

@@ -7,7 +7,7 @@ use crate::engine::context::Context;
 use crate::graph::Task;
 use crate::load::Depfile;
 use crate::runs::{ErrorCode, Failure, file_failure};
-use crate::tracer::{Access, Follow, Recorder, Trace, Uses};
+use crate::tracer::{Access, Follow, Recorder, Uses};
 
 /// Unless the command `shares_files` with this machine, an absolute path means nothing here. A depfile
 /// that is missing lists nothing: whether it may be is decided as for any other output.
@@ -33,10 +33,5 @@ pub fn listed_accesses(
     for name in depfile.prerequisites.iter().filter(|it| shares_files || !it.starts_with(b"/")) {
         recorder.record_tree(dir.as_os_str().as_bytes(), name, Follow::Yes, Uses::READ);
     }
-    match recorder.finish() {
-        Trace::Complete(accesses) => Ok(accesses),
-        Trace::Incomplete(cause) | Trace::Obstructed(cause) | Trace::MayBeObstructed(cause) => {
-            Err(refuse(cause))
-        }
-    }
+    recorder.finish().map_err(refuse)
 }

@@ -7,8 +7,10 @@ use super::policy::{Tracing, declares_reads, tracing, wants_trace};
 use crate::cache::{Entry, StoredEntry};
 use crate::digest::{Blob, Digest, Hasher};
 use crate::engine::context::Context;
-use crate::fingerprint::{Coverage, Difference, Loaded, Memo, Moment, View};
-use crate::graph::{Task, TaskId};
+use crate::fingerprint::{
+    Coverage, Difference, DifferenceKind, Loaded, Memo, Moment, ObservedKind, View,
+};
+use crate::graph::{Task, TaskId, is_outside};
 
 pub struct Judge<'c> {
     context: &'c Context<'c>,
@@ -96,6 +98,19 @@ impl<'c> Judge<'c> {
             Ok(Some(loaded)) => self.view.differences(&loaded, self.since),
             Ok(None) | Err(_) => Vec::new(),
         }
+    }
+
+    /// Of those, the ones in the workspace that no task writes or edits.
+    pub fn source_differences(&self, stored: &StoredEntry) -> Vec<Difference> {
+        let graph = self.context.graph;
+        let mut differences = self.differences(stored);
+        differences.retain(|Difference { kind, name, .. }| {
+            *kind == DifferenceKind::Observed(ObservedKind::Observed)
+                && !(is_outside(name.as_bytes()) || name.starts_with("~/"))
+                && graph.owner(graph.paths.intern(name), None).is_none()
+                && !graph.tasks.iter().any(|task| task.modifies(name.as_bytes()))
+        });
+        differences
     }
 
     fn load(

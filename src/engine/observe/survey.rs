@@ -7,7 +7,7 @@ use super::problem::Problem;
 use crate::digest::Digest;
 use crate::fingerprint::{Base, Inputs, Moment, Observation, PathState, Seen, View, join};
 use crate::graph::{PathId, Task, TaskId, below};
-use crate::tracer::{Access, Follow, Found, Recorder, Trace, Uses};
+use crate::tracer::{Access, Follow, Found, Recorder, Uses};
 
 /// A file outside the workspace that was only statted counts by its size if it is larger than this.
 const MAX_HASHED_UNREAD: u64 = 4 << 20;
@@ -236,7 +236,7 @@ impl Surveyor<'_> {
     fn leave_tree(&mut self, folder: &Access) {
         let mut recorder = Recorder::new(&self.inputs.root);
         recorder.record_tree(b"/", &folder.path, Follow::No, Uses::LOOK);
-        let Trace::Complete(inside) = recorder.finish() else {
+        let Ok(inside) = recorder.finish() else {
             let path = self.inputs.graph.paths.intern(self.inputs.places().local(&folder.path));
             return self.survey.problems.push(Problem::Changed(path));
         };

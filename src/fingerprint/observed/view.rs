@@ -16,7 +16,7 @@ use crate::fingerprint::difference::{Change, Difference, ObservedKind};
 use crate::fingerprint::inputs::Inputs;
 use crate::fingerprint::path_state::PathState;
 use crate::fingerprint::stamp::Moment;
-use crate::graph::{Glob, Node, PathId, Reach, Task, TaskId, below};
+use crate::graph::{Glob, Node, PathId, RESERVED_NAMES, Reach, Task, TaskId, below};
 
 /// The most bytes of a listing's names that are kept to explain a change.
 const MAX_NAMES: usize = 4096;
@@ -106,7 +106,8 @@ impl<'a> View<'a> {
         let graph = self.inputs.graph;
         let path = graph.paths.child(folder, name);
         let bytes = graph.paths.bytes(path);
-        self.is_tool_cache(bytes)
+        RESERVED_NAMES.iter().any(|it| it.as_bytes() == name)
+            || self.is_tool_cache(bytes)
             || self.is_ignored_by_task(bytes)
             || graph.owners.may_hold_output(&graph.paths, path)
             || graph.owner(path, None).is_some_and(|owner| !self.is_after(owner))

@@ -237,7 +237,9 @@ impl Session {
             Some(_) if self.gave_up_on_io_uring && self.leader_status != Some(0) => {
                 Trace::MayBeObstructed("it needs io_uring".into())
             }
-            Some(inspector) => inspector.recorder.finish(),
+            Some(inspector) => {
+                inspector.recorder.finish().map_or_else(Trace::Incomplete, Trace::Complete)
+            }
             None => Trace::Incomplete("its trace has been reported before".into()),
         }
     }

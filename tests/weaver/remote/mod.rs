@@ -2,6 +2,8 @@
 
 mod declarations;
 mod executors;
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod observed;
 mod reapi;
 mod run_keys;
 mod servers;
