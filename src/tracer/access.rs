@@ -53,6 +53,8 @@ pub struct Uses {
     pub renamed: bool,
     /// To change its mode, owner, times or number of links.
     pub touched: bool,
+    /// It learned no more than that the path is no folder.
+    pub kind_only: bool,
     /// It was named by a path that starts from the workspace, as `../shared` does.
     pub from_workspace: bool,
     /// It was named by a path that starts from the root of the file system.
@@ -67,6 +69,7 @@ impl Uses {
         written: false,
         renamed: false,
         touched: false,
+        kind_only: false,
         from_workspace: false,
         from_root: false,
         found_changed: false,
@@ -80,6 +83,7 @@ impl Uses {
         self.written |= later.written;
         self.renamed |= later.renamed;
         self.touched |= later.touched;
+        self.kind_only &= later.kind_only;
         self.from_workspace |= later.from_workspace;
         self.from_root |= later.from_root;
     }

@@ -18,6 +18,10 @@ const MAX_LINKS: usize = 40;
 
 const MAX_NAME: usize = 255;
 
+/// pytest looks for these below every entry of a folder that it collects, to find virtual environments.
+/// Its next call is a stat of the entry, which it makes only to learn whether that is a folder.
+const PYTEST_PROBES: [&[u8]; 3] = [b"/bin", b"/pyvenv.cfg", b"/conda-meta/history"];
+
 /// Whether a symlink that is the last name of a path is followed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Follow {
@@ -33,6 +37,8 @@ pub struct Recorder {
     folders: hashbrown::HashSet<Vec<u8>>,
     /// The process that `/proc/self` stands for.
     pub process: i32,
+    /// By process: the file below which its last call tried one of [`PYTEST_PROBES`].
+    probed_by_pytest: HashMap<i32, Vec<u8>>,
     /// Why the trace is incomplete.
     gap: Option<String>,
 }
@@ -50,6 +56,7 @@ impl Recorder {
             records: HashMap::new(),
             folders: hashbrown::HashSet::new(),
             process: std::process::id() as i32,
+            probed_by_pytest: HashMap::new(),
             gap: None,
         }
     }
@@ -76,6 +83,7 @@ impl Recorder {
         follow: Follow,
         mut uses: Uses,
     ) -> Option<Vec<u8>> {
+        let probed = self.probed_by_pytest.remove(&self.process).filter(|_| uses == Uses::LOOK);
         let is_relative = !path.starts_with(b"/");
         uses.from_workspace = is_relative
             && (self.is_in_workspace(base)
@@ -123,6 +131,7 @@ impl Recorder {
                     next = 0;
                 }
                 found if is_last => {
+                    uses.kind_only = probed.as_ref() == Some(&resolved);
                     self.add(&resolved, found, uses);
                     return Some(resolved);
                 }
@@ -138,6 +147,10 @@ impl Recorder {
                     }
                     if !(found == Found::Missing && rest.is_empty()) {
                         uses = Uses { from_workspace: uses.from_workspace, ..Uses::LOOK };
+                    }
+                    uses.kind_only = found != Found::Missing;
+                    if uses.kind_only && PYTEST_PROBES.contains(&&pending[end..]) {
+                        self.probed_by_pytest.insert(self.process, resolved.clone());
                     }
                     self.add(&resolved, found, uses);
                     return None;

@@ -26,7 +26,7 @@ pub struct Survey {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     Read,
-    /// It was only statted, as one of the files in a folder that was listed.
+    /// It was only tried as a folder, or statted as one of the files in a folder that was listed.
     Passed,
     Listed,
     /// The command made it, and the task does not declare it.
@@ -256,6 +256,9 @@ impl Surveyor<'_> {
     fn depend(&mut self, path: PathId, access: &Access) {
         let is_outside = self.inputs.graph.paths.bytes(path).starts_with(b"/");
         let seen = match &access.found {
+            Found::File(file) if access.uses.kind_only => {
+                Ok(Seen::File { is_executable: file.is_executable(), size: None, digest: None })
+            }
             _ if access.uses.found_changed => Err(Problem::Changed(path)),
             Found::Missing if matches!(self.witness, Witness::Depfile { .. }) && !is_outside => {
                 Err(Problem::NoSuchPrerequisite(path))
@@ -333,7 +336,7 @@ impl Surveyor<'_> {
         let local = self.inputs.graph.paths.bytes(path);
         let is_passed = !access.uses.read
             && matches!(seen, Seen::File { .. })
-            && self.was_listed_above(path, access);
+            && (access.uses.kind_only || self.was_listed_above(path, access));
         let role = left_as.unwrap_or(if is_passed { Role::Passed } else { Role::Read });
         let Survey { observations, used, .. } = &mut self.survey;
         let is_leftover = left_as.is_some();

@@ -2,16 +2,16 @@
 //! key. A result carries them, and answers for its key only while all of them hold.
 
 mod encoding;
-mod listings;
+pub(super) mod listings;
 mod observation;
-mod places;
-mod table;
+pub(super) mod places;
+pub(super) mod table;
 mod tool_caches;
 mod view;
 
 pub use encoding::MAX_OBSERVATIONS;
-pub(super) use listings::Listings;
+
 pub use observation::{Base, Coverage, Observation, Observed, Seen};
-pub use places::{Places, join};
+pub use places::join;
 pub use table::{Loaded, ObservationTable};
 pub use view::View;

@@ -194,11 +194,7 @@ impl<'a> View<'a> {
                         inputs.files.hash(path, since).ok().map(|it| inputs.identity(path, &it).1)
                     }
                 };
-                Seen::File {
-                    is_executable: file.mode & 0o100 != 0,
-                    size: Some(file.size()),
-                    digest,
-                }
+                Seen::File { is_executable: file.is_executable(), size: Some(file.size()), digest }
             }
         }
     }

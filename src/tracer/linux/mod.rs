@@ -9,6 +9,7 @@ mod filter;
 mod inspect;
 mod session;
 mod sockets;
+mod spawn;
 mod sys;
 
 pub(super) use session::serve_on;

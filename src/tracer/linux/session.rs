@@ -3,7 +3,7 @@
 
 use std::ffi::{CString, OsStr, c_int};
 use std::io::{self, Read, Write};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
@@ -13,9 +13,10 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_bytes::ByteBuf;
 
+use super::calls;
 use super::inspect::Inspector;
-use super::sys::{self, Exec, Plan, Tid, Waited};
-use super::{calls, filter};
+use super::spawn::{Exec, Plan, Spawner};
+use super::sys::{self, Tid, Waited};
 use crate::tracer::access::{Trace, Uses};
 use crate::tracer::protocol::{Launch, Reply, Report, StartError, receive, send};
 use crate::tracer::recorder::Follow;
@@ -26,14 +27,23 @@ const GRACE: Duration = Duration::from_secs(2);
 /// Returns when weaver has closed the socket, or when what a command left running has ended.
 pub fn serve_on(socket: &UnixStream) -> io::Result<()> {
     sys::block_child_signal();
-    let filter = filter::program();
-    let reply = self_check(&filter)?;
+    let spawner = match Spawner::start() {
+        Ok(spawner) => spawner,
+        Err(error) => {
+            return send(
+                socket,
+                &Reply { pid: None, result: refused("a seccomp filter", error) },
+                &[],
+            );
+        }
+    };
+    let reply = self_check(&spawner);
     send(socket, &reply, &[])?;
     while reply.result.is_ok() {
         let (launch, streams): (Launch, _) = receive(socket)?;
         let mut session = Session::new(&launch.root);
+        let reply = session.launch(launch, streams, &spawner);
         // If weaver has died, this fails. The tracer then ends, and the command with it.
-        let reply = session.launch(launch, streams, &filter)?;
         send(socket, &reply, &[])?;
         if reply.result.is_err() {
             continue;
@@ -51,14 +61,14 @@ pub fn serve_on(socket: &UnixStream) -> io::Result<()> {
 
 /// Under another tracer, attaching fails. Under a filter that hands calls to a listener, as some
 /// sandboxes have, it succeeds and no call stops. So a test process must be seen to make each.
-fn self_check(filter: &[libc::sock_filter]) -> io::Result<Reply> {
+fn self_check(spawner: &Spawner) -> Reply {
     let refuse = |reason: &str| Err(StartError::Refused(reason.into()));
     let numbers = calls::for_self_check();
     let mut session = Session::new(b"/");
-    let mut reply = session.start(&Plan::SelfCheck(&numbers), filter)?;
+    let mut reply = session.start(Plan::SelfCheck(numbers.clone()), spawner);
     let own_link = std::fs::read_link("/proc/self").unwrap_or_default();
     if reply.result.is_err() {
-        return Ok(reply);
+        return reply;
     } else if own_link.to_str() != Some(&std::process::id().to_string()) {
         reply.result = refuse("`/proc` does not show this process");
     } else if session.calls_seen != numbers.len() {
@@ -66,7 +76,11 @@ fn self_check(filter: &[libc::sock_filter]) -> io::Result<Reply> {
     } else if !matches!(session.take_trace(), Trace::Complete(_)) {
         reply.result = refuse("the kernel does not show a call's arguments; that takes Linux 5.3");
     }
-    Ok(reply)
+    reply
+}
+
+fn refused(what: &str, error: io::Error) -> Result<(), StartError> {
+    Err(StartError::Refused(format!("the system does not allow {what}: {error}")))
 }
 
 struct Session {
@@ -98,12 +112,7 @@ impl Session {
         }
     }
 
-    fn launch(
-        &mut self,
-        launch: Launch,
-        streams: Vec<OwnedFd>,
-        filter: &[libc::sock_filter],
-    ) -> io::Result<Reply> {
+    fn launch(&mut self, launch: Launch, streams: Vec<OwnedFd>, spawner: &Spawner) -> Reply {
         let text = |bytes: ByteBuf| CString::new(bytes.into_vec());
         let texts = |all: Vec<ByteBuf>| all.into_iter().map(text).collect::<Result<Vec<_>, _>>();
         let Launch { program, arguments, environment, dir, passed_over, .. } = launch;
@@ -118,41 +127,31 @@ impl Session {
         let (Ok(program), Ok(arguments), Ok(environment), Ok(dir), 3) =
             (text(program), texts(arguments), texts(environment), text(dir), streams.len())
         else {
-            return Ok(Reply { pid: None, result: Err(StartError::Exec(libc::EINVAL)) });
+            return Reply { pid: None, result: Err(StartError::Exec(libc::EINVAL)) };
         };
-        let exec = Exec { program, arguments, environment, dir, streams: &streams };
-        self.start(&Plan::Exec(&exec), filter)
+        self.start(Plan::Exec(Exec { program, arguments, environment, dir, streams }), spawner)
     }
 
     /// Returns when the new process has executed its program, or has ended.
-    fn start(&mut self, plan: &Plan, filter: &[libc::sock_filter]) -> io::Result<Reply> {
-        let refused = |what: &str, error: io::Error| {
-            Err(StartError::Refused(format!("the system does not allow {what}: {error}")))
+    fn start(&mut self, plan: Plan, spawner: &Spawner) -> Reply {
+        let mut channel;
+        (self.leader, channel) = match spawner.spawn(plan) {
+            Ok(spawned) => spawned,
+            Err(error) => return Reply { pid: None, result: refused("a new process", error) },
         };
-        let (mut channel, other_end) = UnixStream::pair()?;
-        self.leader = match sys::spawn(plan, filter, other_end.as_fd()) {
-            Ok(pid) => pid,
-            Err(error) => return Ok(Reply { pid: None, result: refused("a new process", error) }),
-        };
-        drop(other_end);
         let pid = Some(self.leader);
-        let mut byte = [0];
-        let attached = channel.read_exact(&mut byte).and_then(|()| sys::seize(self.leader));
+        let attached = sys::seize(self.leader);
         let _ = channel.write_all(&[attached.is_ok().into()]);
         if let Err(error) = attached {
-            return Ok(Reply { pid, result: refused("`ptrace`", error) });
+            return Reply { pid, result: refused("`ptrace`", error) };
         }
         while !self.has_executed && self.leader_status.is_none() && self.step(true) {}
-        let has_failed = !self.has_executed && channel.read_exact(&mut byte).is_ok();
-        let errno = i32::from(byte[0]);
-        let result = match self.leader_status.map(|status| libc::WEXITSTATUS(status)) {
-            _ if !has_failed => Ok(()),
-            Some(sys::NO_FILTER) => {
-                refused("a seccomp filter", io::Error::from_raw_os_error(errno))
-            }
-            _ => Err(StartError::Exec(errno)),
-        };
-        Ok(Reply { pid, result })
+        let mut errno = [0];
+        let has_failed = !self.has_executed && channel.read_exact(&mut errno).is_ok();
+        Reply {
+            pid,
+            result: if has_failed { Err(StartError::Exec(errno[0].into())) } else { Ok(()) },
+        }
     }
 
     /// Traces until no tracee is left, or the leader has ended and weaver asks for the report or has

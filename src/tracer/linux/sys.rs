@@ -1,101 +1,13 @@
-//! All the `unsafe` of tracing: thin wrappers of `clone`, `ptrace` and their kin. It runs only in a
-//! tracer process, which has one thread. The wrappers of the `nix` crate fail on real-time signals.
+//! Thin wrappers of `ptrace` and its kin. With `spawn.rs` they are all the `unsafe` of tracing, which runs
+//! only in a tracer process. The wrappers of the `nix` crate fail on real-time signals.
 #![allow(unsafe_code)]
 
-use std::ffi::{CString, c_char, c_int, c_long, c_void};
+use std::ffi::{c_int, c_long, c_void};
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr::{null, null_mut};
 
 /// The id of a thread, as `ptrace` knows it.
 pub type Tid = libc::pid_t;
-
-/// What a new process does once it is traced and has its filter.
-pub enum Plan<'a> {
-    /// Makes each of these calls with arguments that it must refuse, and exits.
-    SelfCheck(&'a [c_long]),
-    Exec(&'a Exec<'a>),
-}
-
-pub struct Exec<'a> {
-    pub program: CString,
-    pub arguments: Vec<CString>,
-    pub environment: Vec<CString>,
-    pub dir: CString,
-    pub streams: &'a [OwnedFd],
-}
-
-/// The exit code of a new process that could not install its filter.
-pub const NO_FILTER: c_int = 126;
-
-/// Makes a process that is a child of this one's parent, in a process group of its own. It writes a
-/// byte to `channel` when it may be attached to, and waits for one. If it cannot carry out its plan,
-/// it writes its `errno` there as a byte, and exits.
-pub fn spawn(plan: &Plan, filter: &[libc::sock_filter], channel: BorrowedFd) -> io::Result<Tid> {
-    let pointers = |texts: &[CString]| -> Vec<*const c_char> {
-        texts.iter().map(|text| text.as_ptr()).chain([null()]).collect()
-    };
-    let (arguments, environment) = match plan {
-        Plan::Exec(exec) => (pointers(&exec.arguments), pointers(&exec.environment)),
-        Plan::SelfCheck(_) => Default::default(),
-    };
-    let filter = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut() };
-    let channel = channel.as_raw_fd();
-    let tracer = libc::c_ulong::from(std::process::id());
-    let none: c_long = 0;
-    // SAFETY: without `CLONE_VM` this is a `fork`, of a process with one thread. The child makes only
-    // system calls, on memory that was set up before and is its own copy, and never returns.
-    unsafe {
-        let flags = c_long::from(libc::CLONE_PARENT | libc::SIGCHLD);
-        let pid = libc::syscall(libc::SYS_clone, flags, none, none, none, none);
-        if pid != 0 {
-            return checked(pid).map(|pid| pid as Tid);
-        }
-        let fail = |code| -> ! {
-            let errno = *libc::__errno_location() as u8;
-            libc::write(channel, (&raw const errno).cast(), 1);
-            libc::_exit(code)
-        };
-        // Under Yama only an ancestor may attach unasked. All later processes are attached at birth.
-        libc::prctl(libc::PR_SET_PTRACER, tracer, none, none, none);
-        libc::setpgid(0, 0);
-        libc::signal(libc::SIGPIPE, libc::SIG_DFL);
-        libc::sigprocmask(libc::SIG_UNBLOCK, &child_signal(), null_mut());
-        if let Plan::Exec(exec) = plan {
-            for (number, stream) in (0..).zip(exec.streams) {
-                libc::dup2(stream.as_raw_fd(), number);
-                libc::close(stream.as_raw_fd());
-            }
-        }
-        let mut byte = 0u8;
-        libc::write(channel, (&raw const byte).cast(), 1);
-        if libc::read(channel, (&raw mut byte).cast(), 1) != 1 || byte == 0 {
-            libc::_exit(NO_FILTER);
-        }
-        // Without this flag, older kernels slow down every process that has a filter.
-        let flags = libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW;
-        let mode = c_long::from(libc::SECCOMP_SET_MODE_FILTER);
-        if libc::prctl(libc::PR_SET_NO_NEW_PRIVS, none + 1, none, none, none) != 0
-            || libc::syscall(libc::SYS_seccomp, mode, flags, &raw const filter) != 0
-        {
-            fail(NO_FILTER);
-        }
-        match plan {
-            Plan::SelfCheck(numbers) => {
-                for &number in *numbers {
-                    libc::syscall(number, none - 1, none - 1, none, none);
-                }
-                libc::_exit(0)
-            }
-            Plan::Exec(exec) => {
-                if libc::chdir(exec.dir.as_ptr()) == 0 {
-                    libc::execve(exec.program.as_ptr(), arguments.as_ptr(), environment.as_ptr());
-                }
-                fail(127)
-            }
-        }
-    }
-}
 
 /// Attaches to a process and to all that it will start. They are killed if the tracer is.
 pub fn seize(pid: Tid) -> io::Result<()> {
@@ -207,7 +119,7 @@ pub fn pause_briefly() {
     unsafe { libc::sigtimedwait(&child_signal(), null_mut(), &timeout) };
 }
 
-fn child_signal() -> libc::sigset_t {
+pub fn child_signal() -> libc::sigset_t {
     // SAFETY: all zeros are the empty set.
     unsafe {
         let mut set = std::mem::zeroed();
@@ -216,6 +128,6 @@ fn child_signal() -> libc::sigset_t {
     }
 }
 
-fn checked(result: c_long) -> io::Result<c_long> {
+pub fn checked(result: c_long) -> io::Result<c_long> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }

@@ -163,7 +163,7 @@ fn play(tasks: &[Task], rounds: &[Round]) {
 
 proptest! {
     #![proptest_config(Config {
-        cases: std::env::var("PROPTEST_CASES").map_or(16, |it| it.parse().unwrap()),
+        cases: std::env::var("WEAVER_HISTORIES").map_or(16, |it| it.parse().unwrap()),
         rng_seed: RngSeed::Fixed(14),
         max_shrink_iters: 100,
         failure_persistence: None,

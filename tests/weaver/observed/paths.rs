@@ -14,6 +14,8 @@ fn each_kind_of_use_is_noticed_and_explained() {
         ("test -x a && echo yes || :", "chmod +x a", "a changed its executable bit"),
         ("test -d b && echo yes || :", "rm b; mkdir b", "b changed"),
         ("stat -c %s a", "echo 99 > a", "a changed"),
+        ("test -e a/bin || stat -c %s a a", "echo 99 > a", "a changed"),
+        ("cat a/f 2>&1 || :", "rm a; mkdir a; echo 9 > a/f", "a changed"),
         ("ls d", "touch d/g", "d/g appeared"),
         ("echo d/*", "mv d/f d/h", "d/f vanished"),
         ("cat link", "ln -sf b link", "link changed"),

@@ -140,7 +140,7 @@ fn each_item_has_its_own_observations_and_a_line_alone_does_not_answer() {
     project.write("in/2", "2").run("").ok().executes(&[]);
     assert_eq!(values(), [1, 2]);
     project.write("in/1", "5").sh("rm -r .weaver");
-    settles(&project, &["b[n=1]", "b[n=2]"]);
+    project.run("").ok().executes(&["b[n=1]", "b[n=2]"]);
     assert_eq!(values(), [5, 2]);
 }
 
