@@ -32,6 +32,10 @@ pub(super) fn embeds_workspace_path(file: &Produced, root: &[u8]) -> io::Result<
     Ok(match &file.content {
         Content::Link(target) => target.0 == root || target.0.starts_with(&inside),
         Content::File { mode, .. } if mode & 0o100 != 0 => shebang_contains(&file.path.0, &inside)?,
+        // CMake's build folder names the sources by their absolute paths, here and in all that it generates.
+        Content::File { .. } if file.path.names().last() == Some(b"CMakeCache.txt") => {
+            memchr::memmem::find(&fs_err::read(OsStr::from_bytes(&file.path.0))?, root).is_some()
+        }
         _ => is_virtual_environment(file),
     })
 }

@@ -22,9 +22,9 @@ env = { NAME = "weaver" }
 outputs = ["build/greeting.txt"]
 
 [tasks.shout]
-description = "Runs after greet, because it reads greet's output"
+description = "Say it louder"
 run = "tr a-z A-Z < build/greeting.txt | tee build/loud.txt"
-inputs = ["build/greeting.txt"]
+deps = ["greet"]
 outputs = ["build/loud.txt"]
 
 # Give `once` to a step that must not be repeated, such as a release. It runs again when what it

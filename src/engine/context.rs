@@ -102,7 +102,7 @@ impl<'g> Context<'g> {
 
     /// Makes what a task has passed on known to those downstream.
     pub(super) fn pass_on(&self, task: &Task, passed_on: PassedOn) {
-        self.finished.add(task, passed_on, &self.inputs.observations);
+        self.finished.add(task, passed_on, &self.inputs);
     }
 
     /// Lets the readers of a result's outputs see them with its `normalize` rules applied.

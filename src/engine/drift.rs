@@ -5,8 +5,8 @@ use std::path::Path;
 
 use super::observe::Judge;
 use super::prepare::{Prepared, scan_sources};
-use crate::fingerprint::{Moment, changed_after};
-use crate::graph::{Task, is_in_bytecode_folder};
+use crate::fingerprint::{Difference, DifferenceKind, Moment, ObservedKind, changed_after};
+use crate::graph::{Task, is_in_bytecode_folder, is_outside};
 use crate::runs::{Checkpoints, Record, Run, RunId, Snapshot, SourceDigests};
 
 /// One line for each file; `None` if that run's snapshot is lost.
@@ -36,13 +36,22 @@ fn observed_drift(prepared: &Prepared, earlier: &Run) -> BTreeMap<String, String
     let runs: Vec<RunId> =
         context.history.lineage(earlier.lineage).iter().map(|run| run.run_id).collect();
     let checkpoints = Checkpoints::read(context.workspace(), &runs).unwrap_or_default();
+    let editors: Vec<&Task> = graph.tasks.iter().filter(|it| it.edits_files()).collect();
+    let is_of_source = |Difference { kind, name, .. }: &&Difference| {
+        *kind == DifferenceKind::Observed(ObservedKind::Observed)
+            && !(is_outside(name.as_bytes()) || name.starts_with("~/") || name.starts_with(".git/"))
+            && graph.owner(graph.paths.intern(name), None).is_none()
+            && !editors.iter().any(|editor| editor.modifies(name.as_bytes()))
+    };
     for checkpoint in checkpoints.iter().filter_map(|last| last.checkpoint()) {
         let name = &checkpoint.node_id;
         if let Some(task) = graph.lookup(name).map(|id| graph.task(id)).or(graph.batch_of(name))
             && let Some(stored) = checkpoint.entry().and_then(|id| context.cache.lookup(id).hit())
         {
-            let differences = Judge::new(context, task, Moment::START).source_differences(&stored);
-            changes.extend(differences.iter().map(|it| (it.name.clone(), it.to_string())));
+            let differences = Judge::new(context, task, Moment::START).differences(&stored);
+            changes.extend(
+                differences.iter().filter(is_of_source).map(|it| (it.name.clone(), it.to_string())),
+            );
         }
     }
     changes

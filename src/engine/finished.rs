@@ -11,7 +11,9 @@ use crate::cache::{Capture, Lease};
 use crate::digest::Digest;
 use crate::fingerprint::{InputState, Memo};
 use crate::graph::Task;
-use crate::runs::{ErrorCode, Event, FailedAttempt, Failure, FailureClass, Outcome, Ticket};
+use crate::runs::{
+    ErrorCode, Event, FailedAttempt, Failure, FailureClass, Origin, Outcome, Ticket,
+};
 
 const GROUP: &str = "it only groups its dependencies";
 const ADOPTED: &str = "its line is in the collect file";
@@ -45,7 +47,7 @@ pub struct ToCommit<'c> {
     /// Set for a new result. It differs from the result's key if the task has `modifies`.
     pub key_at_start: Option<Digest>,
     /// For a new result of a task with `once`: its origin, before and after the command.
-    pub origins: Vec<Digest>,
+    pub origins: Vec<Origin>,
     /// It executed because a person asked for that.
     pub forced: bool,
     /// The job that it ran as, whose record is now to go.

@@ -80,7 +80,7 @@ impl Search<'_, '_> {
         shared: Option<&SharedCache>,
     ) -> Answer {
         let mut by_declaration = Vec::new();
-        let mut last_refuted = None;
+
         let mut is_outdated = false;
         for stored in observed {
             let has_seen_reads = self.judge.has_seen_reads(&stored.entry);
@@ -89,14 +89,15 @@ impl Search<'_, '_> {
                 Verdict::Holds => by_declaration.push(stored),
                 Verdict::Refuted | Verdict::Unfit(_) => {
                     is_outdated = true;
-                    last_refuted = last_refuted.max(has_seen_reads.then_some(stored.entry.made_by));
+                    self.judge.last_refuted =
+                        self.judge.last_refuted.max(has_seen_reads.then_some(stored.entry.made_by));
                 }
                 Verdict::Unreadable(cause) => {
                     shared.into_iter().for_each(|it| it.warn_rejected(self.task, cause))
                 }
             }
         }
-        let is_recent = |stored: &StoredEntry| Some(stored.entry.made_by) > last_refuted;
+
         let otherwise = match unobserved() {
             Lookup::Hit(stored) => {
                 if self.judge.of_result(&stored, |_| None) == Verdict::Holds {
@@ -108,6 +109,8 @@ impl Search<'_, '_> {
             other => Answer::Found(other),
         };
         let newest = by_declaration.into_iter().max_by_key(|stored| stored.entry.made_by);
-        newest.filter(|it| is_recent(it)).map_or(otherwise, |it| Answer::Found(Lookup::Hit(it)))
+        newest
+            .filter(|it| Some(it.entry.made_by) > self.judge.last_refuted)
+            .map_or(otherwise, |it| Answer::Found(Lookup::Hit(it)))
     }
 }

@@ -15,7 +15,8 @@ pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Opti
         return None;
     }
     let mut known = context.upstream_origins.lock();
-    let upstream = (*known.entry(task.id).or_insert_with(|| upstream_origin(context, task.id)))?;
+    let upstream =
+        known.entry(task.id).or_insert_with(|| upstream_origin(context, task.id)).clone()?;
     drop(known);
     let sources = sources_digest(context.graph, fingerprint);
     let declared = Hasher::of("origin").digest(&upstream.declared).digest(&sources).finish();
@@ -48,12 +49,10 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
                 .finished
                 .observations(task.id)
                 .and_then(|id| context.inputs.observations.get(id));
-            observed.extend(
-                loaded
-                    .filter(|it| it.observed.has_reads_of(task))
-                    .map(|it| (&*task.name, it.observed.sources)),
-            );
+            observed.extend(loaded.filter(|it| it.observed.has_reads_of(task)));
         }
     }
-    Some(Origin::new(hasher.finish(), &observed))
+    let sources =
+        observed.iter().flat_map(|loaded| context.inputs.observations.sources(graph, loaded));
+    Some(Origin::new(hasher.finish(), (!observed.is_empty()).then_some(sources)))
 }

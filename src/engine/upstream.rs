@@ -6,7 +6,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::cache::Handoff;
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::{Dependency, Moment, ObservationTable};
+use crate::fingerprint::{Dependency, Inputs, Moment};
 use crate::graph::{Graph, Task, TaskId};
 
 /// What has happened upstream of an action in this run.
@@ -34,6 +34,15 @@ pub struct PassedOn {
     pub observations: Option<Digest>,
 }
 
+/// Digests of the sources that tasks with no outputs were seen to read. Such a task passes on its key,
+/// which has only what it declares.
+struct ObservedSources {
+    /// Of the task, and of those upstream with no outputs in between.
+    near: Option<Digest>,
+    /// Of the task, and all those upstream through `deps`.
+    all: Option<Digest>,
+}
+
 /// What each finished task has passed on.
 pub struct FinishedTasks {
     /// By task.
@@ -43,9 +52,9 @@ pub struct FinishedTasks {
     transitive: Vec<Mutex<Option<Digest>>>,
     /// By batch and dependency: the dependency's result without the batch's list of items.
     without_list: RwLock<HashMap<(TaskId, TaskId), Digest>>,
-    /// By task with no outputs: the sources that it and those like it upstream were seen to read.
-    observed_sources: RwLock<HashMap<TaskId, Digest>>,
-    /// By batch: the same of its items so far, combined so that their order does not matter.
+    /// By task. Empty until one has any.
+    observed_sources: RwLock<HashMap<TaskId, ObservedSources>>,
+    /// By batch: the sources of its items so far, combined so that their order does not matter.
     sources_of_items: Mutex<HashMap<TaskId, [u8; 32]>>,
 }
 
@@ -64,12 +73,19 @@ impl FinishedTasks {
     }
 
     /// All of the task's `deps` have been added before. An item passes nothing on: its batch does.
-    pub fn add(&self, task: &Task, passed_on: PassedOn, table: &ObservationTable) {
-        if task.outputs.is_empty() {
-            let loaded = passed_on.observations.and_then(|id| table.get(id));
-            let observed = loaded.map(|it| it.observed).filter(|it| it.has_reads_of(task));
-            self.add_sources(task, observed.map(|it| it.sources));
-        }
+    pub fn add(&self, task: &Task, passed_on: PassedOn, inputs: &Inputs) {
+        let loaded = passed_on
+            .observations
+            .filter(|_| task.outputs.is_empty())
+            .and_then(|id| inputs.observations.get(id));
+        let own_sources = loaded.filter(|it| it.observed.has_reads_of(task)).map(|loaded| {
+            let mut hasher = Hasher::of("observed sources");
+            for (path, content) in inputs.observations.sources(inputs.graph, &loaded) {
+                hasher.field(path).digest(&content);
+            }
+            hasher.finish()
+        });
+        self.add_sources(task, own_sources);
         if task.item.is_some() {
             return;
         }
@@ -105,33 +121,34 @@ impl FinishedTasks {
                 .for_each(|(all, one)| *all ^= one);
             return;
         }
+        let mut has_outputs = !task.outputs.is_empty();
         if let Some(batch) = &task.batch {
-            own = self.sources_of_items.lock().remove(&task.id).map(Digest);
-            if batch.has_outputs() || batch.collect.is_some() {
-                return;
-            }
+            has_outputs |= batch.has_outputs() || batch.collect.is_some();
+            own =
+                self.sources_of_items.lock().remove(&task.id).map(Digest).filter(|_| !has_outputs);
         }
-        match [own, self.sources_behind(task)] {
-            [None, None] if self.observed_sources.read().is_empty() => {}
-            [None, None] => _ = self.observed_sources.write().remove(&task.id),
-            both => {
-                let digest = Hasher::of("sources")
-                    .list(both.map(|it| it.unwrap_or(Digest::ZERO).0).iter())
-                    .finish();
-                self.observed_sources.write().insert(task.id, digest);
-            }
+        if own.is_none() && self.observed_sources.read().is_empty() {
+            return;
         }
+        let with_own = |behind| combine([own, behind].into_iter().flatten());
+        let sources = ObservedSources {
+            near: with_own(self.sources_of_deps(task, task.is_transitive()))
+                .filter(|_| !has_outputs),
+            all: with_own(self.sources_of_deps(task, true)),
+        };
+        self.observed_sources.write().insert(task.id, sources);
     }
 
-    /// One digest of the sources that a task's `deps` with no outputs were seen to read, if any were.
+    /// One digest of the observed sources that would be in a task's key, had they been declared.
     pub fn sources_behind(&self, task: &Task) -> Option<Digest> {
-        if task.deps.is_empty() || !task.options.idempotent {
-            return None;
-        }
+        self.sources_of_deps(task, task.is_transitive()).filter(|_| task.options.idempotent)
+    }
+
+    fn sources_of_deps(&self, task: &Task, is_transitive: bool) -> Option<Digest> {
+        task.deps.first()?;
         let by_task = self.observed_sources.read();
-        let behind: Vec<[u8; 32]> =
-            task.deps.iter().filter_map(|dep| Some(by_task.get(dep)?.0)).collect();
-        (!behind.is_empty()).then(|| Hasher::of("sources behind").list(behind.iter()).finish())
+        let of_deps = task.deps.iter().filter_map(|dep| by_task.get(dep));
+        combine(of_deps.filter_map(|it| if is_transitive { it.all } else { it.near }))
     }
 
     /// The id of the observations of a task's result.
@@ -166,4 +183,9 @@ impl FinishedTasks {
     fn transitive_hash(&self, task: TaskId) -> Option<Digest> {
         *self.transitive.get(task.index())?.lock()
     }
+}
+
+/// `None` if there are none.
+fn combine(digests: impl Iterator<Item = Digest>) -> Option<Digest> {
+    digests.reduce(|all, next| Hasher::of("sources").digest(&all).digest(&next).finish())
 }

@@ -16,6 +16,7 @@ use super::folders::Folders;
 use super::listing::Listing;
 use super::listing_cache::ListingCache;
 use super::masks::Masks;
+use super::observed::ancestry::Barriers;
 use super::observed::listings::Listings;
 use super::observed::places::Places;
 use super::observed::table::ObservationTable;
@@ -37,6 +38,7 @@ pub struct Inputs<'g> {
     pub environment: Environment,
     pub observations: ObservationTable,
     pub(super) observed_listings: Listings,
+    pub(super) barriers: Barriers,
     places: OnceLock<Places>,
     cache_dir: PathBuf,
     pub(super) env_files: EnvFiles,
@@ -72,6 +74,7 @@ impl<'g> Inputs<'g> {
             environment: Environment::of_caller(),
             observations: ObservationTable::default(),
             observed_listings: Listings::default(),
+            barriers: Barriers::default(),
             places: OnceLock::new(),
             cache_dir,
             env_files: EnvFiles::default(),

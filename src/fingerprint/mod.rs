@@ -45,8 +45,7 @@ pub use key::{Dependency, Fingerprint, sources_digest, task_fingerprint, task_ke
 pub use key_schema::KeySchema;
 pub use memo::{Memo, Memos};
 pub use observed::{
-    Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, ObservationTable, Observed, Seen, View,
-    join,
+    Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, Observed, Seen, View, join,
 };
 pub use part::{Part, PartKind};
 pub use path_state::{FileState, PathState};

@@ -1,7 +1,6 @@
 //! The edges. Besides one node a task there are junctions: many producers joined to many readers
 //! of one glob through a single node, so that the edges number their sum, not their product.
 
-use hashbrown::HashSet;
 use petgraph::Direction::{self, Incoming, Outgoing};
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
@@ -180,7 +179,7 @@ impl Dag {
     }
 
     /// For each node, whether it is one of `tasks` or something that a run of them must have.
-    pub fn needed_by(&self, tasks: &[TaskId]) -> Vec<bool> {
+    pub fn needed_by(&self, tasks: &[impl Into<Node> + Copy]) -> Vec<bool> {
         self.reachable(tasks, Incoming, |edge| edge == Edge::Dependency)
     }
 
@@ -189,14 +188,10 @@ impl Dag {
         self.reachable(tasks, Incoming, |_| true)
     }
 
-    /// The nodes that come before a task. It costs no more than their number, however large the graph.
-    pub fn ancestors(&self, task: TaskId) -> HashSet<Node> {
-        let mut ancestors = HashSet::new();
-        let mut pending = vec![Node::from(task)];
-        while let Some(node) = pending.pop() {
-            pending.extend(self.predecessors(node).filter(|&it| ancestors.insert(it)));
-        }
-        ancestors
+    /// The predecessors that a run of the node must have.
+    pub fn needs(&self, node: Node) -> impl Iterator<Item = Node> {
+        let edges = self.edges.edges_directed(node.0, Incoming);
+        edges.filter(|edge| *edge.weight() == Edge::Dependency).map(|edge| Node(edge.source()))
     }
 
     /// For each node, whether it is one of `tasks` or comes after one.
@@ -206,12 +201,12 @@ impl Dag {
 
     fn reachable(
         &self,
-        tasks: &[TaskId],
+        tasks: &[impl Into<Node> + Copy],
         direction: Direction,
         follows: fn(Edge) -> bool,
     ) -> Vec<bool> {
         let mut reached = vec![false; self.len()];
-        let mut pending: Vec<NodeIndex> = tasks.iter().map(|&task| Node::from(task).0).collect();
+        let mut pending: Vec<NodeIndex> = tasks.iter().map(|&task| task.into().0).collect();
         while let Some(node) = pending.pop() {
             if reached[node.index()] {
                 continue;

@@ -141,6 +141,13 @@ impl Graph {
         self.owners.owner(&self.paths, path, expanded)
     }
 
+    /// Like [`Self::owner`], but a batch counts only if one of its items is known to write there.
+    pub fn certain_owner(&self, path: PathId) -> Option<TaskId> {
+        let of_item =
+            || self.owner(path, None).filter(|&batch| self.owner(path, Some(batch)) == Some(batch));
+        self.owners.writer(&self.paths, path).or_else(of_item)
+    }
+
     /// Whether a task may succeed without writing this path.
     pub fn is_optional_output(&self, path: PathId) -> bool {
         let Some(task) = self.owner(path, None).map(|id| self.task(id)) else { return false };

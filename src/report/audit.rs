@@ -29,7 +29,7 @@ impl AuditReport {
             rows.extend(
                 task.incomplete
                     .iter()
-                    .map(|why| vec![paint.dim("not audited"), printable(why).into()]),
+                    .map(|why| vec![paint.dim("incomplete"), printable(why).into()]),
             );
             let _ = writeln!(text, "{}", printable(&task.task));
             for line in table(&rows).lines() {
@@ -47,7 +47,7 @@ impl AuditReport {
         };
         let _ = writeln!(
             text,
-            "{} clean, {} with findings, {} not audited",
+            "{} clean, {} with findings, {} incomplete",
             count(|it| it.is_clean() && it.incomplete.is_none()),
             count(|it| !it.is_clean()),
             count(|it| it.is_clean() && it.incomplete.is_some())

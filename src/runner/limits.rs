@@ -7,16 +7,21 @@ use crate::graph::Graph;
 /// The descriptors that three commits, the transfers and weaver itself may hold.
 const RESERVED: u64 = 190;
 
-const PER_RUNNING_TASK: u64 = 7;
+const PER_RUNNING_TASK: u64 = 6;
+
+const PER_TRACER: u64 = 1;
 
 /// Each persistent batch may have an idle worker for every slot.
 const PER_IDLE_WORKER: u64 = 4;
 
 /// Returns how many of the `wanted` slots the limit allows, and at least one. It raises the soft
 /// limit, but only as far as needed, because tasks inherit it.
-pub fn fit_slots_to_fd_limit(wanted: u32, graph: &Graph) -> u32 {
+pub fn fit_slots_to_fd_limit(wanted: u32, graph: &Graph, observes_all: bool) -> u32 {
+    let observes =
+        observes_all || graph.tasks.iter().any(|task| task.options.observe == Some(true));
+    let per_task = PER_RUNNING_TASK + if observes { PER_TRACER } else { 0 };
     let persistent = graph.tasks.iter().filter(|task| task.options.persistent).count() as u64;
-    let per_slot = PER_RUNNING_TASK + PER_IDLE_WORKER * persistent;
+    let per_slot = per_task + PER_IDLE_WORKER * persistent;
     let needed = RESERVED + per_slot * u64::from(wanted);
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let mut limit = current.unwrap_or(u64::MAX);
@@ -26,7 +31,7 @@ pub fn fit_slots_to_fd_limit(wanted: u32, graph: &Graph) -> u32 {
     {
         limit = raised;
     }
-    (limit.saturating_sub(RESERVED) / PER_RUNNING_TASK).clamp(1, wanted.into()) as u32
+    (limit.saturating_sub(RESERVED) / per_task).clamp(1, wanted.into()) as u32
 }
 
 /// The machine's memory, or its container's limit if that is lower.

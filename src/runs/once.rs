@@ -33,7 +33,18 @@ pub struct Success {
     pub outputs: Digest,
     /// The fields above cannot stand in for the result, which holds more, such as a handoff.
     pub needs_entry: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed: Option<ObservedSources>,
     pub checksum: String,
+}
+
+/// The sources that tasks upstream were seen to read, as `origin.rs` writes and compares them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ObservedSources {
+    /// They may be many, so only the copy under this key has them.
+    pub key: Digest,
+    pub files: String,
 }
 
 #[derive(Default)]
@@ -66,6 +77,7 @@ impl Success {
             output_hash: memo.output_hash,
             outputs: memo.outputs,
             needs_entry: memo.needs_entry,
+            observed: None,
             checksum: String::new(),
         };
         success.with_more_keys([memo.key].into_iter().chain(before_edits))
@@ -75,6 +87,12 @@ impl Success {
     pub fn with_more_keys(mut self, keys: impl IntoIterator<Item = Digest>) -> Self {
         self.keys.extend(keys);
         Self { checksum: self.compute_checksum(), ..self }
+    }
+
+    /// What is written under one of its keys.
+    pub fn copy_for(&self, key: Digest) -> Self {
+        let observed = self.observed.clone().filter(|it| it.key == key);
+        Self { observed, ..self.clone() }.with_more_keys([])
     }
 
     /// A record without keys. It proves no success, only that the task started in that run.
@@ -89,15 +107,18 @@ impl Success {
     }
 
     fn compute_checksum(&self) -> String {
-        Hasher::of("once")
+        let mut hasher = Hasher::of("once");
+        hasher
             .field(&self.node_id)
             .field(self.run_id.0.to_bytes())
             .list(self.keys.iter().map(|key| key.0))
             .list(self.before_edits.iter().map(|key| key.0))
             .list([self.entry, self.output_hash, self.outputs].iter().map(|digest| digest.0))
-            .field([u8::from(self.needs_entry)])
-            .finish()
-            .short()
+            .field([u8::from(self.needs_entry)]);
+        if let Some(ObservedSources { key, files }) = &self.observed {
+            hasher.digest(key).field(files);
+        }
+        hasher.finish().short()
     }
 
     /// A memo that stands in for a result that the cache has lost. `None` if the result is needed.

@@ -53,6 +53,8 @@ pub struct Uses {
     pub renamed: bool,
     /// To change its mode, owner, times or number of links.
     pub touched: bool,
+    /// The call fails if nothing is there, and is then no more than a look.
+    pub needs_existing: bool,
     /// It learned no more than that the path is no folder.
     pub kind_only: bool,
     /// It was named by a path that starts from the workspace, as `../shared` does.
@@ -69,6 +71,7 @@ impl Uses {
         written: false,
         renamed: false,
         touched: false,
+        needs_existing: false,
         kind_only: false,
         from_workspace: false,
         from_root: false,
@@ -76,6 +79,7 @@ impl Uses {
     };
     pub const READ: Self = Self { read: true, ..Self::LOOK };
     pub const WRITE: Self = Self { written: true, ..Self::LOOK };
+    pub const ALTER: Self = Self { needs_existing: true, ..Self::WRITE };
 
     /// Adds a later use.
     pub(super) fn add(&mut self, later: Self) {

@@ -11,7 +11,7 @@ use serde_bytes::ByteBuf;
 
 use super::access::{Access, Found, Uses};
 use crate::fingerprint::{FileState, MAX_OBSERVATIONS};
-use crate::graph::{BYTECODE_FOLDER, below};
+use crate::graph::below;
 
 /// Linux gives up on a path after as many.
 const MAX_LINKS: usize = 40;
@@ -103,6 +103,14 @@ impl Recorder {
                 b"" | b"." => continue,
                 b".." => {
                     uses.from_workspace |= resolved == self.root;
+                    // No later path shows whether this is still a folder, and no symlink.
+                    if !resolved.is_empty() && !self.records.contains_key(&resolved) {
+                        self.add(
+                            &resolved,
+                            Found::Folder,
+                            Uses { from_workspace: uses.from_workspace, ..Uses::LOOK },
+                        );
+                    }
                     resolved.truncate(memchr::memrchr(b'/', &resolved).unwrap_or(0));
                     continue;
                 }
@@ -239,16 +247,15 @@ impl Recorder {
             return;
         }
         uses.from_root = !uses.from_workspace;
+        if found == Found::Missing && uses.needs_existing {
+            (uses.written, uses.renamed) = (false, false);
+        }
         if found == Found::Folder && uses.renamed {
             self.folders.retain(|folder| below(folder, path).is_none());
         } else if uses.written {
             self.folders.remove(path);
         }
-        if let Some(source) = source_of_bytecode(path).filter(|_| uses.read)
-            && matches!(found, Found::File(_))
-        {
-            self.record(b"/", &source, Follow::Yes, Uses::READ);
-        }
+
         if let Some(record) = self.records.get_mut(path) {
             let is_own_doing = record.uses.written || record.uses.touched;
             record.uses.found_changed |= !is_own_doing && !is_same(&record.found, &found);
@@ -270,14 +277,6 @@ fn is_same(earlier: &Found, now: &Found) -> bool {
         (Found::File(earlier), Found::File(now)) => now.is_untouched_since(earlier),
         _ => earlier == now,
     }
-}
-
-/// `a/b.py` for `a/__pycache__/b.cpython-311.pyc`, which Python reads in its place.
-fn source_of_bytecode(path: &[u8]) -> Option<Vec<u8>> {
-    let slash = memchr::memrchr(b'/', path.strip_suffix(b".pyc")?)?;
-    let folder = path[..slash].strip_suffix(BYTECODE_FOLDER.as_bytes())?;
-    let module = path[slash + 1..].split(|&byte| byte == b'.').next()?;
-    folder.ends_with(b"/").then(|| [folder, module, b".py"].concat())
 }
 
 #[cfg(test)]
@@ -311,7 +310,7 @@ mod tests {
     #[test]
     fn paths_resolve_as_in_the_kernel() {
         assert_eq!(recorded("./a//file", Follow::Yes), ["a/file F"]);
-        assert_eq!(recorded("chain", Follow::Yes), ["a/file F", "chain L", "deep L"]);
+        assert_eq!(recorded("chain", Follow::Yes), ["a/b F", "a/file F", "chain L", "deep L"]);
         assert_eq!(recorded("chain", Follow::No), ["chain L"]);
         assert_eq!(recorded("deep/", Follow::No), ["a/b F", "deep L"]);
         assert_eq!(recorded("loop", Follow::Yes), ["loop L"]);

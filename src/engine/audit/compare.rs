@@ -63,7 +63,14 @@ pub fn audit_success(
         .iter()
         .filter(|input| is_unused(context, input, &seen.survey.used));
     let unused = inputs.map(|input| input_text(graph, input)).collect();
-    audit.add(task, Comparison { findings, unused, incomplete: None });
+    let reads_git = seen
+        .survey
+        .used
+        .iter()
+        .any(|&(path, _)| paths.bytes(path) == b".git/HEAD" && !declared.covers(path));
+    let incomplete = (reads_git && task.options.tool_commands.is_empty())
+        .then(|| r#"it asks git; if the answer matters, put that in its key, as in tools = [{ run = "git rev-parse HEAD" }]"#.into());
+    audit.add(task, Comparison { findings, unused, incomplete });
 }
 
 pub fn audit_failure(context: &Context, task: &Task, missing_edges: &[Problem]) {
@@ -84,7 +91,7 @@ fn of_problems(graph: &Graph, task: &Task, problems: &[Problem]) -> Vec<(Finding
         };
         // One path is enough to show each.
         if seen.insert((owner, matches!(problem, Problem::Unordered(..)))) {
-            let is_edge = problem.missing_edge(graph, task).is_some();
+            let is_edge = problem.is_missing_edge(graph, task);
             let kind = if is_edge { FindingKind::MissingEdge } else { FindingKind::Conflict };
             let owner = Some(graph.task(owner).name.to_string());
             findings.push((

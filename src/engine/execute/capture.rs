@@ -24,7 +24,7 @@ use crate::fingerprint::{Fingerprint, Moment, PathState, first_change};
 use crate::graph::{Output, Task};
 use crate::runner::take_handoff;
 use crate::runs::{
-    AttemptStatus, ErrorCode, Failure, FailureClass, Origin, Outcome, Receipt, Ticket, Version,
+    AttemptStatus, ErrorCode, Failure, FailureClass, Outcome, Receipt, Ticket, Version,
     collect_line,
 };
 
@@ -131,7 +131,7 @@ pub fn capture<'c>(
     let since = Moment::now();
     let mut to_commit =
         Box::new(ToCommit { key_at_start: Some(fingerprint.key), ..ToCommit::default() });
-    to_commit.origins.extend(origin(context, task, &fingerprint).iter().flat_map(Origin::keys));
+    to_commit.origins.extend(origin(context, task, &fingerprint));
     if task.edits_files() {
         // The result is filed under what the command has made of those files.
         let before = std::mem::replace(&mut fingerprint, keys::fingerprint(context, task, since)?);
@@ -139,9 +139,8 @@ pub fn capture<'c>(
             task.modifies(paths.bytes(path))
         });
         to_commit.not_cached = changed.map(|it| it.warning(paths, &task.name));
-        to_commit.origins.extend(origin(context, task, &fingerprint).iter().flat_map(Origin::keys));
-        to_commit.origins.sort_unstable();
-        to_commit.origins.dedup();
+        to_commit.origins.extend(origin(context, task, &fingerprint));
+        to_commit.origins.dedup_by_key(|origin| origin.declared);
     }
     let seen = &byproducts.seen;
     to_commit.not_cached =

@@ -9,7 +9,7 @@ use crate::engine::finished::Finished;
 use crate::engine::keys;
 use crate::fingerprint::{Fingerprint, Memo, first_change};
 use crate::graph::{Task, TaskId};
-use crate::runs::{FileStem, OnceRecord, Success};
+use crate::runs::{FileStem, OnceRecord, Origin, Success};
 
 /// The tasks with `once` and `modifies` that have finished in this run, each with its key and its
 /// inputs as of the last edit that the run has made.
@@ -38,8 +38,13 @@ pub fn success_records(context: &Context, finished: &Finished) -> Option<Success
         }
         _ => {
             let before_edits = to_commit.key_at_start.filter(|&before| before != memo.key);
-            let success = Success::new(&task.name, context.run.run_id, memo, before_edits)
-                .with_more_keys(to_commit.origins.iter().copied());
+            let origins = to_commit.origins.iter().flat_map(Origin::keys);
+            let observed = to_commit.origins.last().and_then(Origin::observed_sources);
+            let success = Success {
+                observed,
+                ..Success::new(&task.name, context.run.run_id, memo, before_edits)
+            }
+            .with_more_keys(origins);
             let missing = success.keys.clone();
             (success, missing)
         }

@@ -166,7 +166,7 @@ impl<'c> Journal<'c> {
             self.events.warn_once(name, Topic::MissingEdits, message)?;
         }
         for key in missing {
-            self.markers.put(&self.workspace.success_path(key), &success, commit)?;
+            self.markers.put(&self.workspace.success_path(key), &success.copy_for(key), commit)?;
         }
         paths.extend(success.keys.iter().map(|&key| self.workspace.success_path(key)));
         if has_stale_start {

@@ -8,12 +8,12 @@ use jiff::Timestamp;
 use super::depfile::listed_accesses;
 use super::judge::Judge;
 use super::policy::{Tracing, declares_reads};
-use super::problem::Problem;
-use super::survey::{Role, Survey, Witness};
-use crate::digest::{Digest, Hasher};
+use super::problem::{Problem, missing_edges_among};
+use super::survey::{Survey, Witness};
+use crate::digest::Digest;
 use crate::engine::context::Context;
-use crate::fingerprint::{Base, Coverage, Loaded, Moment, Observation, Observed, View};
-use crate::graph::{Task, below};
+use crate::fingerprint::{Base, Coverage, Loaded, Moment, Observed, View};
+use crate::graph::Task;
 use crate::runs::{ErrorCode, Failure};
 use crate::tracer::{Access, Trace};
 
@@ -44,7 +44,7 @@ pub fn assess(context: &Context, task: &Task, evidence: &Evidence) -> Result<Ass
     let Evidence { tracing, trace, started, shares_files } = *evidence;
     let listed = listed_accesses(context, task, shares_files)?;
     let assess_as = |coverage, accesses, witness| {
-        let mut survey = Survey::of(&context.inputs, task, &judge.view, accesses, witness);
+        let mut survey = Survey::of(context, task, &judge.view, accesses, witness);
         let observations = Some(enter(context, &mut survey, coverage, judge.rules())?);
         Ok::<_, &str>(Assessment { observations, survey, ..Assessment::default() })
     };
@@ -78,9 +78,11 @@ pub fn missing_edges(context: &Context, task: &Task, trace: Option<&Trace>) -> V
     let Some(Trace::Complete(accesses)) = trace else { return Vec::new() };
     let view = View::new(&context.inputs, task);
     let witness = Witness::Tracer { has_failed: true };
-    let mut problems = Survey::of(&context.inputs, task, &view, accesses, witness).problems;
-    problems.retain(|problem| problem.missing_edge(context.graph, task).is_some());
-    problems
+    missing_edges_among(
+        context.graph,
+        task,
+        &Survey::of(context, task, &view, accesses, witness).problems,
+    )
 }
 
 /// Moves a survey's observations into the run's table.
@@ -91,29 +93,10 @@ fn enter(
     rules: Digest,
 ) -> Result<Arc<Loaded>, &'static str> {
     let table = &context.inputs.observations;
-    let (mut workspace, system): (Vec<_>, Vec<_>) = std::mem::take(&mut survey.observations)
+    let (workspace, system): (Vec<_>, Vec<_>) = std::mem::take(&mut survey.observations)
         .into_iter()
         .partition(|it| it.base == Base::Workspace);
-    workspace.sort_unstable();
-    let sources = sources_digest(context, survey, &workspace);
-    let (workspace, system) = (table.add_list(workspace)?, table.add_list(system)?);
-    table.load(Observed { coverage, rules, sources, workspace, system }, |_| None)
-}
 
-/// Of the files that were read, those that a person edits. It is the same in every checkout of them.
-fn sources_digest(context: &Context, survey: &Survey, sorted: &[Observation]) -> Digest {
-    let graph = context.graph;
-    let read = survey
-        .used
-        .iter()
-        .filter(|&&(path, role)| role == Role::Read && graph.owner(path, None).is_none());
-    let sources: hashbrown::HashSet<&[u8]> = read
-        .map(|&(path, _)| graph.paths.bytes(path))
-        .filter(|path| below(path, b".git").is_none())
-        .collect();
-    let mut hasher = Hasher::of("observed sources");
-    for observation in sorted.iter().filter(|it| sources.contains(&it.path[..])) {
-        hasher.field(&observation.path).list(observation.seen.content().iter().map(|it| it.0));
-    }
-    hasher.finish()
+    let (workspace, system) = (table.add_list(workspace)?, table.add_list(system)?);
+    table.load(Observed { coverage, rules, workspace, system }, |_| None)
 }

@@ -7,10 +7,8 @@ use super::policy::{Tracing, declares_reads, tracing, wants_trace};
 use crate::cache::{Entry, StoredEntry};
 use crate::digest::{Blob, Digest, Hasher};
 use crate::engine::context::Context;
-use crate::fingerprint::{
-    Coverage, Difference, DifferenceKind, Loaded, Memo, Moment, ObservedKind, View,
-};
-use crate::graph::{Task, TaskId, is_outside};
+use crate::fingerprint::{Coverage, Difference, Loaded, Memo, Moment, View};
+use crate::graph::{Task, TaskId};
 
 pub struct Judge<'c> {
     context: &'c Context<'c>,
@@ -21,6 +19,8 @@ pub struct Judge<'c> {
     pub restoring: &'c [bool],
     /// One of those, without whose outputs a result could not be judged.
     pub awaited: Option<TaskId>,
+    /// The run of the newest result, in either cache, that has shown a change beyond the declaration.
+    pub last_refuted: Option<ulid::Ulid>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,7 +38,7 @@ impl<'c> Judge<'c> {
     /// It sees the files as of `since` or later.
     pub fn new(context: &'c Context<'c>, task: &'c Task, since: Moment) -> Self {
         let view = View::new(&context.inputs, task);
-        Self { context, task, view, since, restoring: &[], awaited: None }
+        Self { context, task, view, since, restoring: &[], awaited: None, last_refuted: None }
     }
 
     /// The digest of all that decides what is observed. A dependency with no outputs passes on only its
@@ -98,19 +98,6 @@ impl<'c> Judge<'c> {
             Ok(Some(loaded)) => self.view.differences(&loaded, self.since),
             Ok(None) | Err(_) => Vec::new(),
         }
-    }
-
-    /// Of those, the ones in the workspace that no task writes or edits.
-    pub fn source_differences(&self, stored: &StoredEntry) -> Vec<Difference> {
-        let graph = self.context.graph;
-        let mut differences = self.differences(stored);
-        differences.retain(|Difference { kind, name, .. }| {
-            *kind == DifferenceKind::Observed(ObservedKind::Observed)
-                && !(is_outside(name.as_bytes()) || name.starts_with("~/"))
-                && graph.owner(graph.paths.intern(name), None).is_none()
-                && !graph.tasks.iter().any(|task| task.modifies(name.as_bytes()))
-        });
-        differences
     }
 
     fn load(

@@ -7,6 +7,7 @@ mod judge;
 mod policy;
 mod problem;
 mod survey;
+mod tools;
 
 pub use assess::{Assessment, Evidence, assess, missing_edges};
 pub use judge::{Judge, Verdict};

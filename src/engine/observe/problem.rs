@@ -1,6 +1,6 @@
 //! What a command was seen to do that keeps its result from being cached, and how to put it right.
 
-use crate::graph::{Graph, Node, PathId, Task, TaskId, escape, quoted};
+use crate::graph::{Graph, PathId, Task, TaskId, escape, quoted};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Problem {
@@ -10,6 +10,8 @@ pub enum Problem {
     Overwrote(PathId, TaskId),
     /// Something else changed the path while the command ran.
     Changed(PathId),
+    /// Python took this source's bytecode for current, though that is older.
+    OldBytecode(PathId),
     /// Its depfile names a path that is not there.
     NoSuchPrerequisite(PathId),
 }
@@ -19,15 +21,22 @@ impl Problem {
         let (Self::Unordered(path, _)
         | Self::Overwrote(path, _)
         | Self::Changed(path)
+        | Self::OldBytecode(path)
         | Self::NoSuchPrerequisite(path)) = self;
         path
     }
 
-    /// The task that an edge from would put it right.
-    pub fn missing_edge(self, graph: &Graph, task: &Task) -> Option<TaskId> {
-        let Self::Unordered(_, owner) = self else { return None };
-        (owner != task.id && !graph.dag.ancestors(owner).contains(&Node::from(task.id)))
-            .then_some(owner)
+    pub fn owner(self) -> Option<TaskId> {
+        if let Self::Unordered(_, owner) | Self::Overwrote(_, owner) = self {
+            Some(owner)
+        } else {
+            None
+        }
+    }
+
+    /// Whether an edge from the owner would put it right, and make no cycle.
+    pub fn is_missing_edge(self, graph: &Graph, task: &Task) -> bool {
+        matches!(self, Self::Unordered(_, owner) if !graph.dag.needed_by(&[owner])[task.id.index()])
     }
 
     /// What happened, with `name` for the task.
@@ -46,6 +55,11 @@ impl Problem {
                 format!("`{name}` wrote `{path}`, an output of {}", name_of(owner))
             }
             Self::Changed(_) => format!("`{path}` changed while `{name}` was using it"),
+            Self::OldBytecode(_) => {
+                format!(
+                    "`{name}` ran bytecode from before the last edit to `{path}`, which Python missed because both fell in one second"
+                )
+            }
             Self::NoSuchPrerequisite(_) => {
                 format!("the depfile of `{name}` names `{path}`, which does not exist")
             }
@@ -57,13 +71,12 @@ impl Problem {
         let pattern = quoted(&escape(&graph.paths.text(self.path())));
         let ignore = format!("observe = {{ ignore = [{pattern}] }}");
         match self {
-            Self::Unordered(..) if self.missing_edge(graph, task).is_some() => {
-                let mut owners: Vec<TaskId> = all.iter().filter_map(|it| it.missing_edge(graph, task)).collect();
-                owners.sort_unstable();
-                owners.dedup();
-                format!("give it {}", deps_line(graph, task, &owners))
+            Self::Unordered(..) if self.is_missing_edge(graph, task) => {
+                let owners = missing_edges_among(graph, task, all).into_iter().filter_map(Self::owner);
+                format!("give it {}, or if that is no input, {ignore}", deps_line(graph, task, owners))
             }
             Self::Unordered(..) | Self::Changed(_) => format!("if that is no input, give it {ignore}"),
+            Self::OldBytecode(_) => "remove the `__pycache__` beside it, and run again".into(),
             Self::Overwrote(..) => {
                 "let only one task write there, or take the path out of the other's `outputs` with `!`".into()
             }
@@ -75,7 +88,20 @@ impl Problem {
 }
 
 /// The task's `deps`, with more of them.
-fn deps_line(graph: &Graph, task: &Task, more: &[TaskId]) -> String {
-    let names = task.deps.iter().chain(more).map(|&id| quoted(&graph.task(id).name));
+fn deps_line(graph: &Graph, task: &Task, more: impl Iterator<Item = TaskId>) -> String {
+    let names = task.deps.iter().copied().chain(more).map(|id| quoted(&graph.task(id).name));
     format!("deps = [{}]", names.collect::<Vec<_>>().join(", "))
+}
+
+/// The first problem for each edge that is missing.
+pub(super) fn missing_edges_among(
+    graph: &Graph,
+    task: &Task,
+    problems: &[Problem],
+) -> Vec<Problem> {
+    let mut owners = hashbrown::HashSet::new();
+    let first_of_each = problems
+        .iter()
+        .filter(|it| matches!(it, Problem::Unordered(_, owner) if owners.insert(*owner)));
+    first_of_each.copied().filter(|it| it.is_missing_edge(graph, task)).collect()
 }

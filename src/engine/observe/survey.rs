@@ -4,16 +4,15 @@
 use hashbrown::{HashMap, HashSet};
 
 use super::problem::Problem;
+use super::tools::Tools;
 use crate::digest::Digest;
+use crate::engine::context::Context;
 use crate::fingerprint::{Base, Inputs, Moment, Observation, PathState, Seen, View, join};
 use crate::graph::{PathId, Task, TaskId, below};
 use crate::tracer::{Access, Follow, Found, Recorder, Uses};
 
 /// A file outside the workspace that was only statted counts by its size if it is larger than this.
 const MAX_HASHED_UNREAD: u64 = 4 << 20;
-
-/// cargo opens this file in its target folder, wherever that is.
-const CARGO_TARGET_MARK: &[u8] = b"/.rustc_info.json";
 
 #[derive(Default)]
 pub struct Survey {
@@ -26,8 +25,7 @@ pub struct Survey {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     Read,
-    /// It was only tried as a folder, or statted as one of the files in a folder that was listed.
-    Passed,
+
     Listed,
     /// The command made it, and the task does not declare it.
     Written,
@@ -51,19 +49,26 @@ struct Surveyor<'a> {
     witness: Witness,
     ended: Moment,
     by_path: HashMap<&'a [u8], &'a Access>,
-    /// The local paths of the cargo target folders that the command has written to.
-    built_in: HashSet<Vec<u8>>,
+    tools: Tools<'a>,
+    /// What the task's last result left behind in the workspace.
+    earlier_leftovers: HashMap<&'a [u8], &'a Seen>,
     survey: Survey,
 }
 
 impl Survey {
     pub(super) fn of(
-        inputs: &Inputs,
+        context: &Context,
         task: &Task,
         view: &View,
         accesses: &[Access],
         witness: Witness,
     ) -> Self {
+        let inputs = &context.inputs;
+        let last = context
+            .memos
+            .get(&task.name)
+            .and_then(|memo| inputs.observations.get(memo.observations?));
+        let earlier = last.iter().flat_map(|last| inputs.observations.in_workspace(last));
         let mut surveyor = Surveyor {
             inputs,
             task,
@@ -71,16 +76,13 @@ impl Survey {
             witness,
             ended: Moment::now(),
             by_path: accesses.iter().map(|access| (&access.path[..], access)).collect(),
-            built_in: HashSet::new(),
+            tools: Tools::of(inputs, view, accesses),
+            earlier_leftovers: earlier
+                .filter(|it| it.is_leftover)
+                .map(|it| (&it.path[..], &it.seen))
+                .collect(),
             survey: Self::default(),
         };
-        for access in accesses.iter().filter(|access| access.uses.written) {
-            let local = inputs.places().local(&access.path);
-            surveyor.built_in.extend(view.cargo_target(&local).map(<[u8]>::to_vec));
-        }
-        for folder in accesses.iter().filter_map(|it| it.path.strip_suffix(CARGO_TARGET_MARK)) {
-            surveyor.built_in.insert(inputs.places().local(folder));
-        }
         for access in accesses {
             surveyor.visit(access);
         }
@@ -110,7 +112,7 @@ impl Surveyor<'_> {
         } else if !(uses.written && self.is_scratch(access)) {
             match self.unordered_writer(path, found) {
                 // What only walks the tree would have done as well without it.
-                Some(_) if !uses.read && self.was_listed_above(path, access) => {}
+                Some(_) if self.is_only_walked(access) && !self.tools.is_compiled(access) => {}
                 Some(writer) => self.survey.problems.push(Problem::Unordered(path, writer)),
                 None => self.depend(path, access),
             }
@@ -141,10 +143,10 @@ impl Surveyor<'_> {
     }
 
     /// A task that builds in a target folder depends on the sources, which cargo stats. One that does
-    /// not depends on what it reads there.
+    /// not depends on what it uses there, unless it only comes by as it walks the tree.
     fn is_cargos_own(&self, local: &[u8], access: &Access) -> bool {
-        self.built_in.iter().any(|folder| below(local, folder).is_some())
-            || (!access.uses.read && self.view.cargo_target(local).is_some())
+        self.tools.is_built_in(local)
+            || (self.is_only_walked(access) && self.view.cargo_target(local).is_some())
     }
 
     /// The uppermost folder above a path that the command created or renamed.
@@ -191,10 +193,7 @@ impl Surveyor<'_> {
         if graph.paths.bytes(path).starts_with(b"/") {
             return None;
         }
-        let of_item = || {
-            graph.owner(path, None).filter(|&batch| graph.owner(path, Some(batch)) == Some(batch))
-        };
-        graph.owners.writer(&graph.paths, path).or_else(of_item)
+        graph.certain_owner(path)
     }
 
     /// A search may try many paths in vain that lie in another task's folder. That matters only if the
@@ -209,10 +208,10 @@ impl Surveyor<'_> {
         writer.filter(|&writer| !self.view.is_after(writer))
     }
 
-    fn was_listed_above(&self, path: PathId, access: &Access) -> bool {
+    /// Whether the command came to a path in a folder that it listed, and did not read it.
+    fn is_only_walked(&self, access: &Access) -> bool {
         let parent = &access.path[..memchr::memrchr(b'/', &access.path).unwrap_or(0)];
-        let is_listed = self.by_path.get(parent).is_some_and(|it| it.names.is_some());
-        is_listed && (access.found != Found::Missing || self.stat(path) == PathState::Missing)
+        !access.uses.read && self.by_path.get(parent).is_some_and(|it| it.names.is_some())
     }
 
     /// Observes a path as the command has left it.
@@ -268,6 +267,9 @@ impl Surveyor<'_> {
             Found::Special => Ok(Seen::Special),
             Found::Folder if access.names.is_none() => Ok(Seen::Folder),
             Found::Folder => self.unchanged_listing(path, access),
+            Found::File(_) if !is_outside && self.tools.has_old_bytecode(access) => {
+                Err(Problem::OldBytecode(path))
+            }
             Found::File(_) => self.unchanged_file(path, access, is_outside),
         };
         match seen {
@@ -334,10 +336,14 @@ impl Surveyor<'_> {
     fn add(&mut self, path: PathId, access: &Access, seen: Seen, left_as: Option<Role>) {
         let places = self.inputs.places();
         let local = self.inputs.graph.paths.bytes(path);
-        let is_passed = !access.uses.read
-            && matches!(seen, Seen::File { .. })
-            && (access.uses.kind_only || self.was_listed_above(path, access));
-        let role = left_as.unwrap_or(if is_passed { Role::Passed } else { Role::Read });
+        // A tool with a warm cache only looks at what it left the last time. That makes it no source.
+        let is_as_left = self
+            .earlier_leftovers
+            .get(local)
+            .is_some_and(|left| **left == seen && seen != Seen::Absent);
+        let left_as = left_as
+            .or(is_as_left.then_some(Role::Written))
+            .filter(|_| below(local, b".git").is_none());
         let Survey { observations, used, .. } = &mut self.survey;
         let is_leftover = left_as.is_some();
         let mut observe =
@@ -352,7 +358,10 @@ impl Surveyor<'_> {
         }
         if !local.starts_with(b"/") {
             match seen {
-                Seen::File { .. } | Seen::Link(_) => used.push((path, role)),
+                _ if access.uses.kind_only => {}
+                Seen::File { .. } | Seen::Link(_) => {
+                    used.push((path, left_as.unwrap_or(Role::Read)))
+                }
                 Seen::Listing { .. } if !is_leftover => used.push((path, Role::Listed)),
                 _ => {}
             }

@@ -49,7 +49,11 @@ impl<'a, 'c> Slots<'a, 'c> {
     pub fn new(active: &'a ActiveRun<'c>) -> Self {
         let graph = active.context.graph;
         let request = active.context.request;
-        let free_processes = fit_slots_to_fd_limit(request.local_jobs, graph);
+        let free_processes = fit_slots_to_fd_limit(
+            request.local_jobs,
+            graph,
+            request.observe || request.audit.is_some(),
+        );
         if free_processes < request.local_jobs {
             active.journal.events.note_once(format!(
                 "`ulimit -n` leaves room for only {free_processes} task(s) at once"

@@ -3,7 +3,6 @@
 //! bounds what it costs, and admits no path that weaver would not have recorded.
 
 use super::observation::{Base, Observation, Seen};
-use super::tool_caches::KERNEL_FOLDERS;
 
 const HEADER: &[u8] = b"weaver-observations 1\n";
 
@@ -86,14 +85,8 @@ fn is_well_formed(Observation { base, path, seen, .. }: &Observation) -> bool {
     };
     let Some(names) = below_root else { return false };
     let mut names = names.split(|&byte| byte == b'/').peekable();
-    let mut may_be_at_root = *base == Base::Root;
-    while *base == Base::Workspace && names.next_if(|name| *name == b"..").is_some() {
-        may_be_at_root = true;
-    }
-    let is_kernels = |name: &&[u8]| KERNEL_FOLDERS.iter().any(|it| &it.as_bytes()[1..] == *name);
-    let would_read_kernel = matches!(seen, Seen::File { size: None, .. }) || *base == Base::Root;
-    !(may_be_at_root && would_read_kernel && names.peek().is_some_and(is_kernels))
-        && names.all(is_name)
+    while *base == Base::Workspace && names.next_if(|name| *name == b"..").is_some() {}
+    names.all(is_name)
 }
 
 #[cfg(test)]
@@ -114,7 +107,7 @@ mod tests {
         for path in ["", "/a", "a/../b", "a//b", "a/", "./a", "a\0"] {
             assert!(!admits(Base::Workspace, path), "{path}");
         }
-        for path in ["a", "/a/..", "/proc/kmsg", "/dev/zero", "//"] {
+        for path in ["a", "/a/..", "//"] {
             assert!(!admits(Base::Root, path), "{path}");
         }
         assert!(!admits(Base::Home, "../other") && !admits(Base::SearchPath, "cc"));

@@ -40,8 +40,8 @@ pub(super) struct OutputName {
     pub name: Name,
     pub path: PathId,
     pub owner: TaskId,
-    /// If the owner is a batch: whether an item has this output, once one of them has asked.
-    pub is_of_item: OnceLock<bool>,
+    /// Set once it is known to be no source that only looks like the output of a batch's item.
+    pub is_certain: OnceLock<()>,
 }
 
 impl Listings {
@@ -82,7 +82,7 @@ impl Listings {
                         name,
                         path,
                         owner,
-                        is_of_item: OnceLock::new(),
+                        is_certain: OnceLock::new(),
                     });
                 }
                 None if name.kind == FileKind::Folder

@@ -1,6 +1,7 @@
 //! Observations: what a command was seen to depend on beyond its declaration. They are no part of its
 //! key. A result carries them, and answers for its key only while all of them hold.
 
+pub(super) mod ancestry;
 mod encoding;
 pub(super) mod listings;
 mod observation;

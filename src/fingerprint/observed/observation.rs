@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::digest::{Blob, Digest, Hasher};
-use crate::graph::Task;
+use crate::graph::{Graph, Task, below, is_outside};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Observation {
@@ -74,8 +74,7 @@ pub struct Observed {
     pub coverage: Coverage,
     /// The digest of all else that decides what is observed, such as `ignore`.
     pub rules: Digest,
-    /// The digest of the workspace's source files among them.
-    pub sources: Digest,
+
     /// Those whose base is the workspace.
     pub workspace: Blob,
     pub system: Blob,
@@ -85,11 +84,7 @@ impl Observed {
     pub fn id(&self) -> Digest {
         Hasher::of("observations")
             .field([self.coverage as u8])
-            .list(
-                [self.rules, self.sources, self.workspace.digest, self.system.digest]
-                    .map(|it| it.0)
-                    .iter(),
-            )
+            .list([self.rules, self.workspace.digest, self.system.digest].map(|it| it.0).iter())
             .finish()
     }
 
@@ -104,6 +99,30 @@ impl Observed {
 }
 
 impl Observation {
+    /// The digest of a file or a symlink of the workspace that only a person writes.
+    pub(super) fn source(&self, graph: &Graph) -> Option<Digest> {
+        let content = match self.seen {
+            Seen::File { digest, .. } => digest?,
+            Seen::Link(target) => target,
+            _ => return None,
+        };
+        let is_source = self.base == Base::Workspace
+            && !(self.is_leftover
+                || is_outside(&self.path)
+                || below(&self.path, b".git").is_some())
+            && graph.certain_owner(graph.paths.intern(&self.path)).is_none();
+        is_source.then_some(content)
+    }
+
+    /// With the copies of its path, and of the folders above that, which checking it makes.
+    pub(super) fn size_in_memory(&self) -> usize {
+        let names =
+            if let Seen::Listing { names: Some(names), .. } = &self.seen { names.len() } else { 0 };
+        2 * size_of::<Self>()
+            + names
+            + self.path.len() * (2 + memchr::memchr_iter(b'/', &self.path).count())
+    }
+
     /// The path as a person would write it.
     pub fn name(&self) -> String {
         let path = String::from_utf8_lossy(&self.path);
@@ -111,17 +130,6 @@ impl Observation {
             Base::Home if path == "." => "~".into(),
             Base::Home => format!("~/{path}"),
             Base::Workspace | Base::Root | Base::SearchPath => path.into_owned(),
-        }
-    }
-}
-
-impl Seen {
-    /// The digest of a file, or of a symlink's target.
-    pub fn content(&self) -> Option<Digest> {
-        match *self {
-            Self::File { digest, .. } => digest,
-            Self::Link(target) => Some(target),
-            _ => None,
         }
     }
 }

@@ -15,10 +15,13 @@ use super::observation::{Observation, Observed};
 use crate::digest::{Blob, Digest};
 use crate::fingerprint::files::SaveScope;
 use crate::fingerprint::stamp::Moment;
-use crate::graph::{PathId, TaskId};
+use crate::graph::{Graph, PathId, TaskId};
 
 /// A position in the table.
 type Number = u32;
+
+/// No further list is read once the rows take about this many bytes. Lists may come from anywhere.
+const MAX_TABLE_SIZE: usize = 2 << 30;
 
 #[derive(Default)]
 pub struct ObservationTable {
@@ -26,6 +29,8 @@ pub struct ObservationTable {
     numbers: Mutex<Numbers>,
     /// The rows before this one are from the index, where they have the same numbers.
     saved_rows: AtomicUsize,
+    /// Of the rows and the lists that this process has added.
+    added_bytes: AtomicUsize,
     lists: RwLock<HashMap<Digest, Arc<List>>>,
     by_id: RwLock<HashMap<Digest, Arc<Loaded>>>,
 }
@@ -88,7 +93,9 @@ impl ObservationTable {
             if let Some(list) = self.lists.read().get(&blob.digest) {
                 return Ok(list.clone());
             }
-            if blob.size > MAX_LIST_SIZE {
+            if blob.size > MAX_LIST_SIZE
+                || self.added_bytes.load(Ordering::Relaxed) > MAX_TABLE_SIZE
+            {
                 return Err("its list of observations is too large");
             }
             let bytes = read(blob).ok_or("its list of observations is missing or damaged")?;
@@ -116,6 +123,19 @@ impl ObservationTable {
         Ok([encoded(&loaded.workspace)?, encoded(&loaded.system)?])
     }
 
+    /// The path and the digest of each source file among a result's observations.
+    pub fn sources<'a>(
+        &'a self,
+        graph: &'a Graph,
+        loaded: &'a Loaded,
+    ) -> impl Iterator<Item = (&'a [u8], Digest)> {
+        self.in_workspace(loaded).filter_map(|it| Some((&it.path[..], it.source(graph)?)))
+    }
+
+    pub fn in_workspace<'a>(&'a self, loaded: &'a Loaded) -> impl Iterator<Item = &'a Observation> {
+        self.rows(&loaded.workspace).map(|row| &row.observation)
+    }
+
     pub(super) fn rows<'a>(&'a self, list: &'a List) -> impl Iterator<Item = &'a Row> {
         list.rows.iter().map(|&number| &self.rows[number as usize])
     }
@@ -127,10 +147,15 @@ impl ObservationTable {
         for number in *filled as Number..self.rows.count() as Number {
             table.insert_unique(hash(&number), number, hash);
         }
+        self.added_bytes.fetch_add(size_of::<Number>() * observations.len(), Ordering::Relaxed);
+        let push = |observation: Observation| {
+            self.added_bytes.fetch_add(observation.size_in_memory(), Ordering::Relaxed);
+            self.push(observation)
+        };
         let number_of = |observation: Observation| {
             let is_same = |number: &Number| *observation_at(number) == observation;
             let entry = table.entry(hasher.hash_one(&observation), is_same, hash);
-            *entry.or_insert_with(|| self.push(observation)).get()
+            *entry.or_insert_with(|| push(observation)).get()
         };
         let rows = observations.into_iter().map(number_of).collect();
         *filled = self.rows.count();

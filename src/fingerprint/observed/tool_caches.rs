@@ -5,14 +5,21 @@
 use super::places::Places;
 use crate::graph::{BYTECODE_FOLDER, STATE_DIR, below};
 
-pub const KERNEL_FOLDERS: [&str; 3] = ["/proc", "/sys", "/dev"];
+const KERNEL_FOLDERS: [&str; 3] = ["/proc", "/sys", "/dev"];
 
 const MACHINE_FILES: [&str; 4] =
     ["/etc/hostname", "/etc/hosts", "/etc/machine-id", "/etc/resolv.conf"];
 
 /// In any folder.
-const NAMES: [&str; 6] =
-    [STATE_DIR, BYTECODE_FOLDER, ".pytest_cache", ".mypy_cache", ".ruff_cache", ".vite-temp"];
+const NAMES: [&str; 7] = [
+    STATE_DIR,
+    BYTECODE_FOLDER,
+    ".pytest_cache",
+    ".mypy_cache",
+    ".ruff_cache",
+    ".vite-temp",
+    ".rustc_info.json",
+];
 
 const IN_NODE_MODULES: [&str; 2] = [".cache", ".vite"];
 
@@ -46,7 +53,7 @@ pub fn ignored_part<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
     };
     let in_home = places.home.as_ref().and_then(|home| below(path, home));
     let mut in_temporary = places.temporary.iter().filter_map(|folder| below(path, folder));
-    let is_ignored = is_in(path, &KERNEL_FOLDERS)
+    let is_ignored = is_kernels(path)
         || is_in(path, &MACHINE_FILES)
         || places.caches.iter().any(|cache| cache != b"." && below(path, cache).is_some())
         || in_home.is_some_and(|rest| is_in(rest, &IN_HOME))
@@ -54,4 +61,9 @@ pub fn ignored_part<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
             rest.is_empty() || IN_TEMPORARY.iter().any(|start| rest.starts_with(start.as_bytes()))
         });
     is_ignored.then_some(path)
+}
+
+/// Reading such a file may never end.
+pub fn is_kernels(path: &[u8]) -> bool {
+    KERNEL_FOLDERS.iter().any(|folder| below(path, folder.as_bytes()).is_some())
 }

@@ -6,17 +6,18 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 
+use super::ancestry::Ancestors;
 use super::listings::{Name, Names, OutputName, digest_of};
 use super::observation::{Base, Observation, Seen};
 use super::places::join;
 use super::table::{List, Loaded, Row};
-use super::tool_caches::ignored_part;
+use super::tool_caches::{ignored_part, is_kernels};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::difference::{Change, Difference, ObservedKind};
 use crate::fingerprint::inputs::Inputs;
 use crate::fingerprint::path_state::PathState;
 use crate::fingerprint::stamp::Moment;
-use crate::graph::{Glob, Node, PathId, RESERVED_NAMES, Reach, Task, TaskId, below};
+use crate::graph::{Glob, PathId, RESERVED_NAMES, Reach, Task, TaskId, below};
 
 /// The most bytes of a listing's names that are kept to explain a change.
 const MAX_NAMES: usize = 4096;
@@ -24,7 +25,7 @@ const MAX_NAMES: usize = 4096;
 pub struct View<'a> {
     inputs: &'a Inputs<'a>,
     task: &'a Task,
-    upstream: OnceCell<HashSet<Node>>,
+    upstream: OnceCell<Ancestors>,
 }
 
 impl<'a> View<'a> {
@@ -48,13 +49,13 @@ impl<'a> View<'a> {
         hasher.finish()
     }
 
-    /// Whether the task runs after another, by any chain of edges.
+    /// Whether the task depends on another, by any chain of edges.
     pub fn is_after(&self, other: TaskId) -> bool {
-        let dag = &self.inputs.graph.dag;
-        if self.upstream.get().is_none() && self.task.deps.contains(&other) {
-            return true;
-        }
-        self.upstream.get_or_init(|| dag.ancestors(self.task.id)).contains(&Node::from(other))
+        let Inputs { graph, barriers, .. } = self.inputs;
+        let ancestors =
+            || self.upstream.get_or_init(|| Ancestors::of(graph, self.task.id, barriers));
+        let is_near = self.task.deps.iter().take(8).any(|&dep| dep == other);
+        is_near || (other != self.task.id && ancestors().contains(other))
     }
 
     /// Whether a local path is ignored. A tool's cache is not, where a task declares it as an output.
@@ -109,8 +110,10 @@ impl<'a> View<'a> {
         RESERVED_NAMES.iter().any(|it| it.as_bytes() == name)
             || self.is_tool_cache(bytes)
             || self.is_ignored_by_task(bytes)
-            || graph.owners.may_hold_output(&graph.paths, path)
-            || graph.owner(path, None).is_some_and(|owner| !self.is_after(owner))
+            || self.task.writes(&graph.paths, bytes)
+            || (graph.owners.may_hold_output(&graph.paths, path)
+                && !graph.paths.path(path).is_file())
+            || graph.certain_owner(path).is_some_and(|owner| !self.is_after(owner))
     }
 
     fn is_tool_cache(&self, path: &[u8]) -> bool {
@@ -137,15 +140,20 @@ impl<'a> View<'a> {
             || names.output_folders.iter().any(|(_, inner)| self.has_source(*inner, since))
     }
 
-    /// Of its own batch, an item knows which of the paths that a stand-in matches are sources.
+    /// A path that only matches the pattern of a batch's outputs may be a source.
     fn shows(&self, output: &OutputName) -> bool {
-        if output.owner != self.task.id {
-            return self.is_after(output.owner);
+        if self.is_after(output.owner) {
+            return true;
         }
-        let is_of_item = || self.inputs.graph.owner(output.path, Some(output.owner)).is_some();
-        self.task.item.is_some()
-            && self.task.outputs.iter().all(|it| it.path().is_some())
-            && !*output.is_of_item.get_or_init(is_of_item)
+        if output.is_certain.get().is_none()
+            && self.inputs.graph.certain_owner(output.path).is_some()
+        {
+            let _ = output.is_certain.set(());
+        }
+        // Which files an item's wildcard covers is not known for the others of its batch.
+        let may_be_siblings =
+            output.owner == self.task.id && self.task.outputs.iter().any(|it| it.path().is_none());
+        output.is_certain.get().is_none() && !may_be_siblings
     }
 
     /// The names that the task sees in a folder, as of `since` or later.
@@ -238,16 +246,13 @@ impl<'a> View<'a> {
     pub fn pending_writer(&self, loaded: &Loaded, restoring: &[bool]) -> Option<TaskId> {
         let graph = self.inputs.graph;
         let pending = LazyCell::new(|| {
-            let upstream =
-                graph.dag.ancestors(self.task.id).into_iter().filter_map(|it| graph.dag.task(it));
-            let mut pending: Vec<TaskId> = upstream.filter(|id| restoring[id.index()]).collect();
-            pending.sort_unstable();
-            pending
+            graph.ids().filter(|&id| restoring[id.index()] && self.is_after(id)).collect::<Vec<_>>()
         });
         self.inputs.observations.rows(&loaded.workspace).find_map(|row| {
             let (path, _) = self.resolve(row);
-            let owner =
-                graph.owner(path, None).filter(|owner| pending.binary_search(owner).is_ok());
+            let owner = graph
+                .owner(path, None)
+                .filter(|&owner| restoring[owner.index()] && self.is_after(owner));
             if !matches!(row.observation.seen, Seen::Listing { .. }) {
                 return owner.filter(|_| !self.inputs.is_assumed(path));
             }
@@ -283,7 +288,10 @@ impl<'a> View<'a> {
         if writer.is_some_and(|writer| !self.is_after(writer)) {
             return Some(Now::Unordered);
         }
-        let is_worth_hashing = |size| matches!(then, Seen::File { size: its, digest: Some(_), .. } if its.is_none_or(|its| its == size));
+        let is_worth_hashing = |size| {
+            matches!(then, Seen::File { size: its, digest: Some(_), .. } if its.is_none_or(|its| its == size))
+                && !is_kernels(self.inputs.graph.paths.bytes(path))
+        };
         let mut now = self.look(path, since, is_worth_hashing);
         match (then, &mut now) {
             (Seen::File { size: None, .. }, Seen::File { size, .. }) => *size = None,

@@ -66,6 +66,12 @@ fn may_read(reader: &Task, modified: &Tree, paths: &Paths) -> bool {
                 && !is_all_excluded(&tree.glob, &modified.excludes)
         }
     };
-    reader.reads().any(overlaps)
+    let options = &reader.options;
+    let may_read_anything =
+        reader.command.is_some() && (options.observe == Some(true) || options.depfile.is_some());
+    let is_ignored =
+        [&options.ignore, &reader.excludes].iter().any(|it| is_all_excluded(&modified.glob, it));
+    (may_read_anything && !is_ignored)
+        || reader.reads().any(overlaps)
         || reader.options.env_file.iter().any(|file| may_be_edited(file.as_bytes()))
 }

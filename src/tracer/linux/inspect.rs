@@ -82,7 +82,12 @@ impl Inspector {
             Call::OpenHow(path) => self.open(stopped, path, stopped.word(path.path + 1)? as i32)?,
             Call::Rename(from, to) => {
                 let renamed = Uses { renamed: true, ..Uses::WRITE };
-                self.record(stopped, from, Follow::No, Uses { read: true, ..renamed })?;
+                self.record(
+                    stopped,
+                    from,
+                    Follow::No,
+                    Uses { read: true, needs_existing: true, ..renamed },
+                )?;
                 self.record(stopped, to, Follow::No, renamed)?;
             }
             Call::Link(from, to) => {
@@ -152,6 +157,7 @@ impl Inspector {
                 read: !has(libc::O_WRONLY) && !has(libc::O_TRUNC) && !is_new,
                 written: flags & (libc::O_WRONLY | libc::O_RDWR | libc::O_CREAT | libc::O_TRUNC)
                     != 0,
+                needs_existing: !has(libc::O_CREAT),
                 ..Uses::LOOK
             }
         };

@@ -59,7 +59,7 @@ fn planted_faults_are_found_and_pasting_the_lines_mends_them() {
         .weaver("audit")
         .ok()
         .prints("unused input")
-        .prints("2 clean, 0 with findings, 1 not audited");
+        .prints("2 clean, 0 with findings, 1 incomplete");
     assert_eq!(project.count("release"), 0);
     settles(&project, &["release"]);
     project.weaver("audit").ok();
@@ -119,5 +119,20 @@ fn symlinks_depfiles_and_deps_count_as_declared() {
     project
         .write("main.c", "#include \"a.h\"\nint main(void) {}")
         .sh("mkdir d; touch a.h d/a b; ln -s d way; ln -s b link");
-    assert_eq!(project.weaver("audit").ok().stdout, "2 clean, 0 with findings, 0 not audited\n");
+    assert_eq!(project.weaver("audit").ok().stdout, "2 clean, 0 with findings, 0 incomplete\n");
+}
+
+#[test]
+fn what_a_warm_tool_only_stats_is_sorted_into_sources_and_its_own_files() {
+    let run = "ls > /dev/null; test made -nt source || cp source made; cp made out; git rev-parse";
+    let project = Project::new(&format!("[tasks.t]\nrun = '{run}'\noutputs = 'out'"));
+    project.sh("git init -q; touch -d 2020-01-01 source");
+    for _ in 0..2 {
+        let report = project.weaver("audit --json").exits(1).json();
+        assert_eq!(
+            report["tasks"][0]["lines"],
+            json!([r#"inputs = ["source"]"#, r#"outputs = ["out", "made"]"#])
+        );
+        assert!(report["tasks"][0]["incomplete"].as_str().unwrap().starts_with("it asks git"));
+    }
 }

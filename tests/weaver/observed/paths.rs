@@ -5,7 +5,7 @@ use crate::harness::*;
 
 #[test]
 fn each_kind_of_use_is_noticed_and_explained() {
-    let setup = "mkdir d e bin; echo 1 > a; echo 2 > b; echo 3 > d/f; echo 4 > e/f; echo 5 > ~/outside; ln -s a link; ln -s d way";
+    let setup = "mkdir d e bin target; touch Cargo.toml target/app; echo 1 > a; echo 2 > b; echo 3 > d/f; echo 4 > e/f; echo 5 > ~/outside; ln -s a link; ln -s d way";
     for (script, edit, explanation) in [
         ("cat a", "echo 9 > a", "a changed"),
         ("cat a || :", "rm a", "a vanished"),
@@ -16,6 +16,10 @@ fn each_kind_of_use_is_noticed_and_explained() {
         ("stat -c %s a", "echo 99 > a", "a changed"),
         ("test -e a/bin || stat -c %s a a", "echo 99 > a", "a changed"),
         ("cat a/f 2>&1 || :", "rm a; mkdir a; echo 9 > a/f", "a changed"),
+        ("test -e new && echo there; rm -f new", "touch new", "new appeared"),
+        ("cat d/../a 2>&1 || :", "rm -r d; ln -s e/f d", "d changed"),
+        ("mkdir -p target; cat target/app", "echo 9 > target/app", "target/app changed"),
+        ("ls target", "touch target/lib", "target/lib appeared"),
         ("ls d", "touch d/g", "d/g appeared"),
         ("echo d/*", "mv d/f d/h", "d/f vanished"),
         ("cat link", "ln -sf b link", "link changed"),
@@ -237,4 +241,42 @@ fn odd_names_are_observed_as_they_are() {
     for number in 1..=4 {
         settles_after(&project, &format!("set -- {files}; echo x > \"${number}\""), &["t"]);
     }
+}
+
+#[test]
+fn a_source_that_looks_like_an_items_output_is_in_a_listing() {
+    let batch = "[tasks.b]\nforeach = { n = { file = 'names.txt' } }\nrun = 'touch data/{{n}}.csv'\noutputs = 'data/{{n}}.csv'";
+    let project = observed(&(printing("cat data/raw_*.csv") + batch));
+    project.write("names.txt", "a\nb\n").write("data/raw_1.csv", "1");
+    settles(&project, &["b[n=a]", "b[n=b]", "t"]);
+    project.write("data/raw_2.csv", "2");
+    settles(&project, &["t"]);
+    assert_eq!(project.read("out"), "12");
+}
+
+#[test]
+fn an_observed_task_waits_for_an_editor_and_does_not_pull_it_in() {
+    let project = observed(
+        &(printing("cat source") + "[tasks.format]\nrun = 'cp style source'\nmodifies = 'source'"),
+    );
+    project.write("source", "a").write("style", "b").run("t").ok().executes(&["t"]);
+    for style in ["b", "c"] {
+        project.write("style", style).run("-j1").ok().never_says("warning");
+        assert_eq!(project.read("out"), style);
+    }
+}
+
+#[test]
+fn an_output_behind_a_barrier_counts_as_ordered() {
+    let readers: String = (0..70)
+        .map(|n| format!("[tasks.r{n}]\nrun = 'cat a'\ndeps = 'all'\ncache = true\n"))
+        .collect();
+    let makers = "[tasks.a]\nrun = 'touch a'\noutputs = 'a'\n[tasks.b]\nrun = 'touch b'\noutputs = 'b'\n[tasks.all]\ndeps = 'a'\n";
+    let project = observed(&format!("{makers}{readers}"));
+    project.run("").ok().says("72 executed").never_says("warning");
+    project
+        .edit("weaver.toml", "'cat a'", "'cat b'")
+        .run("r0")
+        .ok()
+        .says("read `b`, an output of `b`");
 }

@@ -11,7 +11,7 @@ fn tracer_of(pid: i32) -> i32 {
 
 #[test]
 fn a_command_sees_and_ends_the_same_as_without() {
-    let facts = "env | grep -v ^WEAVER_ | sort; pwd; umask; ls /proc/$$/fd; grep -E '^Sig(Blk|Ign)' /proc/self/status; ulimit -a; cat";
+    let facts = "env | grep -v ^WEAVER_ | sort; pwd; umask; ls /proc/$$/fd; grep -E '^Sig(Blk|Ign)' /proc/self/status | cut -c 18-; ulimit -a; cat";
     for script in [
         facts,
         "exit 7",

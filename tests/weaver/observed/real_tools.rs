@@ -57,6 +57,52 @@ fn pytest() {
         .exits(1);
 }
 
+#[test]
+#[ignore = "needs Python"]
+fn python_with_warm_bytecode_and_with_bytecode_that_has_missed_an_edit() {
+    let project = observed(&printing("/usr/bin/python3 -c 'import value'"));
+    project
+        .write("value.py", "print(1)")
+        .sh("touch -d '2020-01-01 0:00:00.1' value.py; /usr/bin/python3 -c 'import value'");
+    project.sh("touch -d '2020-01-01 0:00:00.2' __pycache__/*");
+    settles(&project, &["t"]);
+    project.write("value.py", "print(2)").sh("touch -d '2020-01-01 0:00:00.3' value.py");
+    project
+        .run("")
+        .ok()
+        .says("ran bytecode from before the last edit to `value.py`")
+        .says("not cached");
+    project.sh("rm -r __pycache__");
+    settles(&project, &["t"]);
+    assert_eq!(project.read("out"), "2\n");
+}
+
+#[test]
+#[ignore = "needs CMake and make"]
+fn cmake_builds_each_checkouts_own_sources() {
+    let cache = tempfile::tempdir().unwrap();
+    let graph = r#"
+        [tasks.configure]
+        run = "cmake -S . -B build"
+        outputs = ["build", "!build/app", "!build/CMakeFiles/app.dir", "!build/CMakeFiles/Progress"]
+        [tasks.build]
+        run = "cmake --build build"
+        deps = "configure"
+        outputs = "build/app"
+    "#;
+    let checkouts = [1, 2].map(|value| {
+        let project = observed(graph).with("WEAVER_CACHE_DIR", cache.path().display());
+        project.write(
+            "CMakeLists.txt",
+            "cmake_minimum_required(VERSION 3.20)\nproject(demo C)\nadd_executable(app main.c)\n",
+        );
+        project.write("main.c", format!("int main(void) {{ return {value}; }}"));
+        project.run("").ok().executes(&["build", "configure"]);
+        project
+    });
+    assert_eq!(checkouts.map(|project| project.sh("build/app || echo $?")), ["1\n", "2\n"]);
+}
+
 fn with_npm(package: &str, command: &str) -> Project {
     let project = project(&format!("{DEFAULTS}[tasks.t]\nrun = '{command}'\noutputs = 'dist'"));
     project

@@ -87,10 +87,20 @@ fn what_a_dependency_without_outputs_read_counts_downstream() {
 }
 
 #[test]
+fn a_transitive_task_follows_observed_sources_behind_outputs() {
+    let graph = "[tasks.load]\nrun = 'cat schema'\ncache = true\n[tasks.mid]\nrun = 'touch mid'\noutputs = 'mid'\ndeps = 'load'\n[tasks.test]\nrun = ':'\ndeps = 'mid'\ncache = true";
+    let project = observed(graph);
+    for schema in ["1", "2"] {
+        project.write("schema", schema);
+        settles(&project, &["load", "mid", "test"]);
+    }
+}
+
+#[test]
 fn once_follows_an_observed_source_and_asks_when_only_the_observing_differs() {
     let graph = r#"
         [tasks.build]
-        run = "(cat source; echo $WEAVER_RUN_ID) > package"
+        run = "test -e fetched || cp ~/upstream fetched; (cat source fetched $(cat ~/more); echo $WEAVER_RUN_ID) > package"
         outputs = "package"
         [tasks.release]
         run = "mark"
@@ -98,6 +108,7 @@ fn once_follows_an_observed_source_and_asks_when_only_the_observing_differs() {
         once = true
     "#;
     let project = Project::new(graph);
+    project.write("../upstream", "").write("../more", "").write("extra", "");
     project.write("source", "1").run("").ok();
     let is_in_doubt = |flags: &str| {
         project.run(flags).exits(5).says("from the same sources");
@@ -105,8 +116,10 @@ fn once_follows_an_observed_source_and_asks_when_only_the_observing_differs() {
     };
     is_in_doubt("--observe");
     project.write("source", "2").run("--observe").ok().executes(&["build", "release"]);
-    project.weaver("invalidate build").ok();
-    is_in_doubt("--observe");
+    for change in [":", "rm fetched", "echo extra > ~/more"] {
+        project.sh(&format!("{change}; weaver invalidate build"));
+        is_in_doubt("--observe");
+    }
     project.weaver("invalidate build").ok();
     is_in_doubt("");
     assert_eq!(project.count("release"), 2);

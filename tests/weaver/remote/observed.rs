@@ -49,6 +49,16 @@ fn a_remote_keeps_the_newest_sixteen_results_of_a_key() {
 }
 
 #[test]
+fn an_older_unobserved_result_does_not_answer_once_a_change_has_been_seen() {
+    let store = Store::folder();
+    let project = store.project(&COPY.replace("observe = true", ""));
+    project.write("a", "1").run("").ok();
+    project.run("--observe").ok().executes(&["t"]);
+    let dry = project.write("a", "2").run("--dry-run").ok();
+    assert_eq!(project.run("").ok().executes(&["t"]).follows(&dry), 1);
+}
+
+#[test]
 fn lua_comes_whole_from_a_remote_at_another_path() {
     let store = Store::folder();
     for outcome in ["executed", "restored"] {
@@ -88,15 +98,11 @@ fn forged(result: &[u8], list: &[u8], size: u64) -> Vec<u8> {
     let mut entry: Value = serde_json::from_slice(json).unwrap();
     entry["observed"]["workspace"] = json!({"digest": hex(&Sha256::digest(list)), "size": size});
     let observed = &entry["observed"];
-    let parts = [
-        &observed["rules"],
-        &observed["sources"],
-        &observed["workspace"]["digest"],
-        &observed["system"]["digest"],
-    ];
+    let parts =
+        [&observed["rules"], &observed["workspace"]["digest"], &observed["system"]["digest"]];
     let parts = parts.map(|digest| field(&bytes(digest))).concat();
     let observations =
-        Sha256::digest([field(b"observations"), field(&[0]), vec![4], parts].concat());
+        Sha256::digest([field(b"observations"), field(&[0]), vec![3], parts].concat());
     entry["id"] = hex(&Sha256::digest(
         [field(b"observed"), field(&bytes(&entry["key"])), field(&observations)].concat(),
     ))
@@ -135,9 +141,12 @@ fn forged_observations_are_bounded_and_write_nothing() {
     for path in ["escaped", "../escaped", "pipe"] {
         run_with(&leftover(workspace, path), None).executes(&["t"]).never_says("warning");
     }
+    for path in ["/dev/zero", "/proc/kcore"] {
+        run_with(&leftover(root, path), None).executes(&["t"]);
+    }
     for (list, size, cause) in [
         (&leftover(workspace, "a/../../escaped")[..], None, "malformed"),
-        (&leftover(root, "/dev/zero"), None, "malformed"),
+        (&leftover(root, "relative"), None, "malformed"),
         (&many, None, "too large"),
         (HEADER, Some(1 << 40), "too large"),
         (HEADER, Some(3), "missing or damaged"),
