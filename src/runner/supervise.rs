@@ -10,13 +10,13 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, ioctl_fionread};
 use rustix::process::Signal;
 
+#[cfg(target_os = "linux")]
 use super::banner::BannerWatch;
 use super::group::Group;
 use super::invocation::Invocation;
 use super::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
 use crate::graph::OnInterrupt;
 use crate::runs::LogWriter;
-#[cfg(target_os = "linux")]
 use crate::tracer::{Trace, Tracer};
 
 /// How often the process group is checked when no descriptor would announce its exit.

@@ -57,7 +57,7 @@ pub struct Uses {
     pub needs_existing: bool,
     /// It learned no more than that the path is no folder.
     pub kind_only: bool,
-    /// It was named by a path that starts from the workspace, as `../shared` does.
+    /// It was named by a path that starts from the workspace, as `../lib` does.
     pub from_workspace: bool,
     /// It was named by a path that starts from the root of the file system.
     pub from_root: bool,

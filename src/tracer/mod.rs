@@ -1,5 +1,6 @@
 //! Sees which paths a command and all its descendants use, by stopping them at their system calls.
 //! A trace is complete or says why not. This layer knows nothing of tasks or of what is ignored.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code, reason = "nothing is traced there"))]
 
 mod access;
 mod client;

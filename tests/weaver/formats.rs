@@ -136,3 +136,28 @@ fn the_records_of_once_and_the_newer_results_open_from_a_workspace_and_from_a_ru
         project.run("publish").ok().outcome("publish", "reused");
     }
 }
+
+#[test]
+#[cfg(feature = "remote")]
+fn observations_open_from_a_workspace_and_from_a_shared_cache() {
+    let fresh = || copy_of("testdata/formats/1.2/workspace").with("PATH", "/usr/bin:/bin");
+    let project = fresh();
+    project.weaver("fsck").ok();
+    project.write("ready", "").weaver("resume --json").ok().executes(&["last"]);
+    assert_eq!(project.sh("cat out/traced out/listed"), "2\n2\n");
+    project.write("data/value", "1\n").run("traced listed").ok().says("2 restored");
+    // The record of `once` has the sources from which it succeeded.
+    project
+        .write("data/value", "3\n")
+        .run("publish")
+        .ok()
+        .executes(&["listed", "publish", "traced"]);
+
+    for (value, outcome) in [("1\n", "restored"), ("2\n", "restored"), ("3\n", "executed")] {
+        let project = fresh();
+        project.sh(&format!("rm -r .weaver; cp -R '{REPOSITORY}/testdata/formats/1.2/remote' ~"));
+        let flags =
+            format!("traced listed --remote file://{}/remote", project.home.path().display());
+        project.write("data/value", value).run(&flags).ok().says(&format!("2 {outcome}"));
+    }
+}

@@ -25,7 +25,6 @@ pub struct Survey {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Role {
     Read,
-
     Listed,
     /// The command made it, and the task does not declare it.
     Written,
@@ -211,7 +210,8 @@ impl Surveyor<'_> {
     /// Whether the command came to a path in a folder that it listed, and did not read it.
     fn is_only_walked(&self, access: &Access) -> bool {
         let parent = &access.path[..memchr::memrchr(b'/', &access.path).unwrap_or(0)];
-        !access.uses.read && self.by_path.get(parent).is_some_and(|it| it.names.is_some())
+        let is_read = access.uses.read && access.found != Found::Folder;
+        !is_read && self.by_path.get(parent).is_some_and(|it| it.names.is_some())
     }
 
     /// Observes a path as the command has left it.

@@ -67,3 +67,25 @@ pub fn ignored_part<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
 pub fn is_kernels(path: &[u8]) -> bool {
     KERNEL_FOLDERS.iter().any(|folder| below(path, folder.as_bytes()).is_some())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_names_all_that_is_ignored() {
+        let manual = include_str!("../../../docs/observing.md");
+        let lists: [&[&str]; 7] = [
+            &KERNEL_FOLDERS,
+            &MACHINE_FILES,
+            &NAMES,
+            &IN_NODE_MODULES,
+            &IN_CARGO_HOME,
+            &IN_HOME,
+            &IN_TEMPORARY,
+        ];
+        for name in lists.concat() {
+            assert!(manual.contains(&format!("`{name}`")), "{name}");
+        }
+    }
+}

@@ -9,6 +9,7 @@ pub const GRAPH: &str = r#"
 run = "mark; tr a-z A-Z < in.txt > out/small.txt; echo 7 > \"$WEAVER_HANDOFF\"; echo logged"
 inputs = ["in.txt"]
 outputs = ["out/small.txt"]
+observe = true
 
 [tasks.large]
 run = "mark; mkdir out/large; seq 9000 > out/large/numbers; ln -s numbers out/large/link"
