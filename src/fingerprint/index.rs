@@ -10,12 +10,12 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::fs::FileType;
-
 use super::files::{Files, SaveScope};
-use super::memo::{Memo, MemoSlot, Memos, NameHash};
+use super::index_records::{
+    FILE, FORGOTTEN, FileRecord, MEMO, Reader, encode_file, encode_memo, encode_observations,
+};
+use super::memo::{MemoSlot, Memos};
 use super::observed::ObservationTable;
-use super::path_state::FileState;
 use super::stamp::{ModeAndLinks, Stamp};
 use crate::digest::Digest;
 use crate::durable::{self, Appender, Staged};
@@ -30,16 +30,8 @@ const FRAME_HEADER: usize = 8 + 4;
 /// nanoseconds before its frame was written.
 const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
 
-// The tags of the records.
-const FILE: u8 = 1;
-const MEMO: u8 = 2;
-const FORGOTTEN: u8 = 3;
-const OBSERVATIONS: u8 = 4;
-
-// The flags of a memo's record.
-const NEEDS_ENTRY: u8 = 1;
-const OUTSIDE_CACHE: u8 = 2;
-const OBSERVED: u8 = 4;
+/// So many bytes of observations are decoded beside the other records.
+const WORTH_A_THREAD: usize = 100 << 10;
 
 pub struct Index {
     path: PathBuf,
@@ -82,6 +74,7 @@ impl Index {
         let mut frame = Reader(&self.bytes[first.clone()]);
         // The boot id and the time.
         frame.bytes(32 + 8);
+        frame.observations();
         while frame.take() == Some([FILE])
             && let Some(file) = frame.file()
         {
@@ -159,24 +152,21 @@ impl Index {
         out.extend(self.boot.0);
         out.extend(files.clock.now().to_le_bytes());
         let empty_length = out.len();
+        let slots = memos.by_name.read();
+        let in_scope = slots.iter().filter(|(_, slot)| match scope {
+            SaveScope::Changes => !slot.is_saved,
+            SaveScope::All => slot.memo.is_some(),
+        });
+        if let Some(bytes) =
+            table.save(in_scope.clone().filter_map(|(_, slot)| slot.memo?.observations), scope)
+        {
+            encode_observations(&mut out, &bytes);
+        }
         for (id, file) in files.trusted(scope) {
             encode_file(&mut out, files.paths.bytes(id), &file);
         }
-        let mut observed = Vec::new();
-        for (&name, slot) in memos.by_name.read().iter() {
-            let is_in_scope = match scope {
-                SaveScope::Changes => !slot.is_saved,
-                SaveScope::All => slot.memo.is_some(),
-            };
-            if is_in_scope {
-                encode_memo(&mut out, name, slot);
-                observed.extend(slot.memo.and_then(|memo| memo.observations));
-            }
-        }
-        if let Some(bytes) = table.save(observed.into_iter(), scope) {
-            out.push(OBSERVATIONS);
-            out.extend((bytes.len() as u64).to_le_bytes());
-            out.extend(bytes);
+        for (&name, slot) in in_scope {
+            encode_memo(&mut out, name, slot);
         }
         let has_records = out.len() > empty_length;
         let (header, content) = out.split_at_mut(FRAME_HEADER);
@@ -189,45 +179,11 @@ impl Index {
 /// The size of a frame in which every path is a file, and every memo is there.
 fn max_frame_size(files: &Files, memos: &Memos) -> usize {
     const FILE_RECORD_WITHOUT_PATH: usize = 69;
-    const MEMO_RECORD: usize = 150;
+    const MEMO_RECORD: usize = 182;
     let paths = files.paths;
     let of_files: usize =
         paths.ids().map(|id| paths.bytes(id).len() + FILE_RECORD_WITHOUT_PATH).sum();
     64 + of_files + memos.by_name.read().len() * MEMO_RECORD
-}
-
-fn encode_file(out: &mut Vec<u8>, path: &[u8], file: &FileState) {
-    let Stamp { size, mtime, ctime, inode } = file.stamp;
-    out.push(FILE);
-    out.extend((path.len() as u32).to_le_bytes());
-    out.extend_from_slice(path);
-    for number in [size, mtime as u64, ctime as u64, inode] {
-        out.extend(number.to_le_bytes());
-    }
-    out.extend(file.digest.0);
-}
-
-fn encode_memo(out: &mut Vec<u8>, name: NameHash, slot: &MemoSlot) {
-    out.push(if slot.memo.is_some() { MEMO } else { FORGOTTEN });
-    out.extend(name.to_le_bytes());
-    let Some(memo) = slot.memo else { return };
-    out.extend(slot.declared_task.to_le_bytes());
-    for digest in [memo.key, memo.entry, memo.outputs, memo.output_hash] {
-        out.extend(digest.0);
-    }
-    out.extend(memo.millis.to_le_bytes());
-    let mut flags = 0;
-    if memo.needs_entry {
-        flags |= NEEDS_ENTRY;
-    }
-    if memo.outside_cache {
-        flags |= OUTSIDE_CACHE;
-    }
-    if memo.observations.is_some() {
-        flags |= OBSERVED;
-    }
-    out.push(flags);
-    out.extend(memo.observations.iter().flat_map(|id| id.0));
 }
 
 /// `None` if the frame is malformed. The records before the bad one have been loaded by then.
@@ -236,19 +192,42 @@ fn load_frame(
     boot: Digest,
     into: Option<(&Files, &ObservationTable)>,
     memos: &mut Memos,
-    confirmed: &mut impl Iterator<Item = Option<ModeAndLinks>>,
+    confirmed: &mut (impl Iterator<Item = Option<ModeAndLinks>> + Send),
 ) -> Option<()> {
     let is_same_boot = frame.digest()? == boot;
     let written_at = frame.u64()? as i64;
+    let (files, table) = into.unzip();
+    let observations = frame.observations()?;
+    let load_observations = || {
+        table
+            .filter(|_| !observations.is_empty())
+            .map_or(Some(()), |it| it.load_saved(observations))
+    };
+    let is_trusted =
+        |stamp: &Stamp| is_same_boot || stamp.ctime < written_at.saturating_sub(MAY_BE_UNWRITTEN);
+    let load_others = || load_records(frame, files, is_trusted, memos, confirmed);
+    let (first, second) = if observations.len() < WORTH_A_THREAD {
+        (load_observations(), load_others())
+    } else {
+        rayon::join(load_observations, load_others)
+    };
+    first.and(second)
+}
+
+fn load_records(
+    mut frame: Reader,
+    files: Option<&Files>,
+    is_trusted: impl Fn(&Stamp) -> bool,
+    memos: &mut Memos,
+    confirmed: &mut impl Iterator<Item = Option<ModeAndLinks>>,
+) -> Option<()> {
     let memos = memos.by_name.get_mut();
     while let Some([tag]) = frame.take() {
         match tag {
             FILE => {
                 let FileRecord { path, stamp, digest } = frame.file()?;
                 let confirmed = confirmed.next().flatten();
-                if let Some((files, _)) = into
-                    && (is_same_boot || stamp.ctime < written_at.saturating_sub(MAY_BE_UNWRITTEN))
-                {
+                if let Some(files) = files.filter(|_| is_trusted(&stamp)) {
                     files.insert_indexed(files.paths.intern(path), stamp, digest, confirmed);
                 }
             }
@@ -259,92 +238,10 @@ fn load_frame(
                 memos.insert(name, MemoSlot { memo, declared_task, is_saved: true });
             }
             FORGOTTEN => _ = memos.remove(&frame.u64()?),
-            OBSERVATIONS => {
-                let length = usize::try_from(frame.u64()?).ok()?;
-                let bytes = frame.bytes(length)?;
-                if let Some((_, table)) = into {
-                    table.load_saved(bytes)?;
-                }
-            }
             _ => return None,
         }
     }
     Some(())
-}
-
-struct FileRecord<'a> {
-    path: &'a [u8],
-    stamp: Stamp,
-    digest: Digest,
-}
-
-impl FileRecord<'_> {
-    /// Stats the path. `None` unless a regular file with this stamp is there.
-    fn confirm(&self) -> Option<ModeAndLinks> {
-        let stat = rustix::fs::lstat(self.path).ok()?;
-        let is_same =
-            Stamp::of(&stat) == self.stamp && FileType::from_raw_mode(stat.st_mode).is_file();
-        is_same.then(|| ModeAndLinks::of(&stat))
-    }
-}
-
-/// The bytes that are left to decode. Each method gives `None` if there are too few.
-struct Reader<'a>(&'a [u8]);
-
-impl<'a> Reader<'a> {
-    fn bytes(&mut self, length: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..length)
-    }
-
-    fn take<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.bytes(N)?.try_into().ok()
-    }
-
-    fn u64(&mut self) -> Option<u64> {
-        self.take().map(u64::from_le_bytes)
-    }
-
-    fn digest(&mut self) -> Option<Digest> {
-        self.take().map(Digest)
-    }
-
-    fn file(&mut self) -> Option<FileRecord<'a>> {
-        let length = u32::from_le_bytes(self.take()?);
-        let path = self.bytes(length as usize)?;
-        let stamp = Stamp {
-            size: self.u64()?,
-            mtime: self.u64()? as i64,
-            ctime: self.u64()? as i64,
-            inode: self.u64()?,
-        };
-        Some(FileRecord { path, stamp, digest: self.digest()? })
-    }
-
-    fn memo(&mut self) -> Option<Memo> {
-        let key = self.digest()?;
-        let entry = self.digest()?;
-        let outputs = self.digest()?;
-        let output_hash = self.digest()?;
-        let millis = u32::from_le_bytes(self.take()?);
-        let [flags] = self.take()?;
-        Some(Memo {
-            key,
-            entry,
-            outputs,
-            output_hash,
-            millis,
-            needs_entry: flags & NEEDS_ENTRY != 0,
-            outside_cache: flags & OUTSIDE_CACHE != 0,
-            observations: if flags & OBSERVED != 0 { Some(self.digest()?) } else { None },
-        })
-    }
-
-    /// Passes over one frame, and returns the length of its content if its checksum is right.
-    fn skip_frame(&mut self) -> Option<usize> {
-        let length = usize::try_from(self.u64()?).ok()?;
-        let checksum = u32::from_le_bytes(self.take()?);
-        (crc32fast::hash(self.bytes(length)?) == checksum).then_some(length)
-    }
 }
 
 #[cfg(test)]

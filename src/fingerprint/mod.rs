@@ -10,6 +10,7 @@ mod error;
 mod files;
 mod folders;
 mod index;
+mod index_records;
 mod inputs;
 mod key;
 mod key_schema;

@@ -4,6 +4,7 @@
 
 use std::path::Path;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::fs::Stat;
@@ -125,6 +126,20 @@ impl Moment {
     /// Whether a stat was made at this moment, and no earlier than `since`.
     pub fn is_fresh_for(self, since: Self) -> bool {
         self != Self::START && self >= since
+    }
+}
+
+/// The latest moment as of which something was found to be so. Threads share it without a lock.
+#[derive(Default)]
+pub(super) struct KnownAsOf(AtomicU64);
+
+impl KnownAsOf {
+    pub fn set(&self, since: Moment) {
+        self.0.fetch_max(since.0 + 1, Ordering::Relaxed);
+    }
+
+    pub fn covers(&self, since: Moment) -> bool {
+        self.0.load(Ordering::Relaxed) > since.0
     }
 }
 

@@ -14,7 +14,7 @@ use super::encoding::{MAX_LIST_SIZE, decode, encode};
 use super::observation::{Observation, Observed};
 use crate::digest::{Blob, Digest};
 use crate::fingerprint::files::SaveScope;
-use crate::fingerprint::stamp::Moment;
+use crate::fingerprint::stamp::{KnownAsOf, Moment};
 use crate::graph::{Graph, PathId, TaskId};
 
 /// A position in the table.
@@ -37,8 +37,18 @@ pub struct ObservationTable {
 
 pub(super) struct Row {
     pub observation: Observation,
-    /// What the path is in this workspace, and the task that is certain to write there.
-    pub resolved: OnceLock<(PathId, Option<TaskId>)>,
+    pub resolved: OnceLock<Resolved>,
+    /// Set only if it is the same for every task.
+    pub held: KnownAsOf,
+}
+
+/// What an observation's path is in this workspace.
+#[derive(Clone, Copy)]
+pub(super) struct Resolved {
+    pub path: PathId,
+    /// The task that is certain to write there.
+    pub writer: Option<TaskId>,
+    pub may_be_output: bool,
 }
 
 /// Finds a row by its observation. A run with nothing to do adds none, and never fills this.
@@ -164,7 +174,8 @@ impl ObservationTable {
     }
 
     fn push(&self, observation: Observation) -> Number {
-        self.rows.push(Row { observation, resolved: OnceLock::new() }) as Number
+        self.rows.push(Row { observation, resolved: OnceLock::new(), held: KnownAsOf::default() })
+            as Number
     }
 
     /// Takes in a frame's part, before anything else has been added. `None` if it is malformed.

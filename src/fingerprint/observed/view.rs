@@ -10,7 +10,7 @@ use super::ancestry::Ancestors;
 use super::listings::{Name, Names, OutputName, digest_of};
 use super::observation::{Base, Observation, Seen};
 use super::places::join;
-use super::table::{List, Loaded, Row};
+use super::table::{List, Loaded, Resolved, Row};
 use super::tool_caches::{ignored_part, is_kernels};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::difference::{Change, Difference, ObservedKind};
@@ -211,7 +211,10 @@ impl<'a> View<'a> {
     /// is checked once for all the results that share it.
     pub fn holds(&self, loaded: &Loaded, since: Moment) -> bool {
         let all_hold = |list: &List| {
-            self.inputs.observations.rows(list).all(|row| self.change(row, since).is_none())
+            self.inputs
+                .observations
+                .rows(list)
+                .all(|row| row.held.covers(since) || self.change(row, since).is_none())
         };
         if !all_hold(&loaded.workspace) {
             return false;
@@ -249,7 +252,7 @@ impl<'a> View<'a> {
             graph.ids().filter(|&id| restoring[id.index()] && self.is_after(id)).collect::<Vec<_>>()
         });
         self.inputs.observations.rows(&loaded.workspace).find_map(|row| {
-            let (path, _) = self.resolve(row);
+            let path = self.resolve(row).path;
             let owner = graph
                 .owner(path, None)
                 .filter(|&owner| restoring[owner.index()] && self.is_after(owner));
@@ -264,16 +267,18 @@ impl<'a> View<'a> {
         })
     }
 
-    fn resolve(&self, row: &Row) -> (PathId, Option<TaskId>) {
+    fn resolve(&self, row: &Row) -> Resolved {
         let Observation { base, path, seen, .. } = &row.observation;
         let graph = self.inputs.graph;
         *row.resolved.get_or_init(|| {
             let path = graph.paths.intern(self.inputs.places().resolve(*base, path));
+            let may_be_output = graph.owner(path, None).is_some();
             let writer = match seen {
+                _ if !may_be_output => None,
                 Seen::Absent => graph.named_producer(path),
                 _ => graph.owners.writer(&graph.paths, path),
             };
-            (path, writer)
+            Resolved { path, writer, may_be_output }
         })
     }
 
@@ -284,7 +289,7 @@ impl<'a> View<'a> {
             let now = self.inputs.places().locate_program(&row.observation.path, since);
             return (now != *location).then_some(Now::Seen(Seen::Program(now)));
         }
-        let (path, writer) = self.resolve(row);
+        let Resolved { path, writer, may_be_output } = self.resolve(row);
         if writer.is_some_and(|writer| !self.is_after(writer)) {
             return Some(Now::Unordered);
         }
@@ -302,7 +307,13 @@ impl<'a> View<'a> {
             }
             _ => {}
         }
-        (now != *then).then_some(Now::Seen(now))
+        if now != *then {
+            return Some(Now::Seen(now));
+        }
+        if !may_be_output && !matches!(then, Seen::Listing { .. }) {
+            row.held.set(since);
+        }
+        None
     }
 
     /// Whether weaver makes this folder for the outputs below it.

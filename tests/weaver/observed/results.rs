@@ -23,6 +23,21 @@ fn a_key_keeps_the_sixteen_results_that_were_used_last() {
 }
 
 #[test]
+fn the_index_alone_finds_tasks_up_to_date_however_it_has_grown() {
+    let project = observed(
+        "[tasks.b]\nforeach = { n = { range = [0, 40] } }\nrun = 'cat shared in/{{n}}'\ncache = true",
+    );
+    project.sh("mkdir in; touch shared; for n in $(seq 0 40); do echo $n > in/$n; done");
+    project.run("").ok();
+    for n in 0..12 {
+        project.write(&format!("in/{n}"), "edited").run("").ok().executes(&[&format!("b[n={n}]")]);
+        project.sh("rm -r .weaver/cache");
+        project.run("").ok().executes(&[]);
+    }
+    assert!(project.write("shared", "edited").run("").ok().started().len() >= 40);
+}
+
+#[test]
 fn the_flag_observes_all_but_those_that_say_no_and_an_unobserved_result_does_not_answer() {
     let tasks = "[tasks.no]\nrun = 'cp ./a no'\noutputs = 'no'\nobserve = false\n[tasks.send]\nrun = 'cat a'\nonce = true\n";
     let project = Project::new(&(printing("cat a") + tasks));
