@@ -69,7 +69,9 @@ impl Audit {
     /// Notes a task that is to be audited.
     pub(in crate::engine) fn expect(&self, graph: &Graph, task: &Task) {
         let otherwise = match &task.batch {
-            _ if !task.options.idempotent => "it is not idempotent",
+            _ if !task.options.idempotent => {
+                "it is not idempotent, so an audit does not execute it"
+            }
             Some(_) => "none of its items was executed",
             None => "it was not executed",
         };

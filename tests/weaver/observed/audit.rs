@@ -51,7 +51,7 @@ fn planted_faults_are_found_and_pasting_the_lines_mends_them() {
         tasks[1]["findings"],
         json!([found("undeclared_input", "many/"), found("undeclared_edit", "edited"), edge])
     );
-    assert_eq!(tasks[2]["incomplete"], "it is not idempotent");
+    assert_eq!(tasks[2]["incomplete"], "it is not idempotent, so an audit does not execute it");
     project.weaver("audit").exits(1).prints("missing edge").prints("    deps = [\"generate\"]\n");
 
     paste(&project, &report);
