@@ -96,7 +96,6 @@ fn enter(
     let (workspace, system): (Vec<_>, Vec<_>) = std::mem::take(&mut survey.observations)
         .into_iter()
         .partition(|it| it.base == Base::Workspace);
-
     let (workspace, system) = (table.add_list(workspace)?, table.add_list(system)?);
     table.load(Observed { coverage, rules, workspace, system }, |_| None)
 }

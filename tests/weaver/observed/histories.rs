@@ -97,7 +97,8 @@ fn graph(tasks: &[Task]) -> String {
 
 /// Each task's output; `None` if it fails, or one upstream does.
 fn clean_run(project: &Project, tasks: &[Task]) -> Vec<Option<String>> {
-    project.sh("rm -rf ../clean; mkdir -p ../clean/out; cp -a src ../clean");
+    // An edit through a symlink may have made a source outside `src`.
+    project.sh("rm -rf ../clean; mkdir ../clean; cp -a * ../clean; rm -rf ../clean/out; mkdir ../clean/out");
     let mut outputs: Vec<Option<String>> = Vec::new();
     for n in 0..tasks.len() {
         let passes = upstream(tasks, n).all(|earlier| outputs[earlier].is_some())
