@@ -49,7 +49,7 @@ pub fn blocks(page: &str, language: &str) -> Vec<String> {
 
 #[test]
 fn every_graph_in_the_manual_is_valid() {
-    let pages = ["graph", "projects", "environment", "caching", "batches", "remote"];
+    let pages = ["graph", "observing", "projects", "environment", "caching", "batches", "remote"];
     for page in pages.map(|it| format!("docs/{it}.md")).into_iter().chain(["README.md".into()]) {
         let graphs = blocks(&page, "toml");
         assert!(!graphs.is_empty(), "{page}");

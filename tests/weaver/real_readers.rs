@@ -37,9 +37,9 @@ fn the_schema_accepts_every_example_and_refuses_a_mistake() {
         check(&graph).ok();
     }
     check(&project.path("weaver.toml")).ok();
-    check(&project.edit("weaver.toml", "inputs", "inptus").path("weaver.toml"))
+    check(&project.edit("weaver.toml", "outputs", "outptus").path("weaver.toml"))
         .exits(1)
-        .says("inptus");
+        .says("outptus");
 }
 
 /// The page as Chromium has it once its script has run, without the script's own data.
