@@ -233,3 +233,14 @@ fn a_dry_run_sees_through_restores_or_says_that_it_cannot() {
     assert_eq!([forecast("read"), forecast("list")], ["restore", "unknown"]);
     project.run("").ok().executes(&[]).follows(&dry);
 }
+
+#[test]
+fn the_starter_graph_is_observed() {
+    let project = Project::empty();
+    project.weaver("init").ok();
+    project.edit("weaver.toml", "Hello, $NAME", "$(cat word), $NAME");
+    for word in ["Hello", "Goodbye"] {
+        project.write("word", word);
+        project.run("shout").ok().executes(&["greet", "shout"]);
+    }
+}

@@ -2,6 +2,7 @@
 //! that of a run without observing.
 
 use std::io::Write;
+use std::net::TcpListener;
 use std::os::unix::net::UnixListener;
 
 use super::{DEFAULTS, observed, printing, settles};
@@ -104,6 +105,20 @@ fn a_daemon_that_reads_for_the_command_makes_the_observation_incomplete() {
         }
     });
     is_not_seen(&project, "~/traps client ../daemon", "connects to a daemon");
+}
+
+#[test]
+fn so_does_a_daemon_on_a_loopback_port() {
+    let project = Project::empty();
+    let (server, input) = (TcpListener::bind("127.0.0.1:0").unwrap(), project.path("input"));
+    let port = server.local_addr().unwrap().port();
+    std::thread::spawn(move || {
+        for client in server.incoming() {
+            client.unwrap().write_all(&std::fs::read(&input).unwrap()).unwrap();
+        }
+    });
+    let script = format!("bash -c 'cat < /dev/tcp/127.0.0.1/{port}'");
+    is_not_seen(&project, &script, &format!("a daemon at port {port}"));
 }
 
 #[test]
