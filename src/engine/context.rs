@@ -94,12 +94,6 @@ impl<'g> Context<'g> {
         is_under(memo.key) || is_under(cache::id_at_workspace(memo.key, &self.inputs.root))
     }
 
-    /// Whether a memo's result knows what the task's command read.
-    pub(super) fn has_seen_reads(&self, task: &Task, memo: &Memo) -> bool {
-        let loaded = memo.observations.and_then(|id| self.inputs.observations.get(id));
-        loaded.is_some_and(|loaded| loaded.observed.has_reads_of(task))
-    }
-
     /// Makes what a task has passed on known to those downstream.
     pub(super) fn pass_on(&self, task: &Task, passed_on: PassedOn) {
         self.finished.add(task, passed_on, &self.inputs);

@@ -27,10 +27,8 @@ pub fn drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
 fn observed_drift(prepared: &Prepared, earlier: &Run) -> BTreeMap<String, String> {
     let context = &prepared.context;
     let graph = context.graph;
-    let is_observed =
-        |task: &Task| task.options.observe == Some(true) || task.options.depfile.is_some();
     let mut changes = BTreeMap::new();
-    if !earlier.observe && !graph.tasks.iter().any(is_observed) {
+    if !earlier.observe && !graph.tasks.iter().any(Task::may_read_undeclared) {
         return changes;
     }
     let runs: Vec<RunId> =
@@ -44,8 +42,7 @@ fn observed_drift(prepared: &Prepared, earlier: &Run) -> BTreeMap<String, String
             && !editors.iter().any(|editor| editor.modifies(name.as_bytes()))
     };
     for checkpoint in checkpoints.iter().filter_map(|last| last.checkpoint()) {
-        let name = &checkpoint.node_id;
-        if let Some(task) = graph.lookup(name).map(|id| graph.task(id)).or(graph.batch_of(name))
+        if let Some(task) = graph.task_or_batch(&checkpoint.node_id)
             && let Some(stored) = checkpoint.entry().and_then(|id| context.cache.lookup(id).hit())
         {
             let differences = Judge::new(context, task, Moment::START).differences(&stored);

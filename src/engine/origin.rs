@@ -45,11 +45,8 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
                 graph,
                 &keys::fingerprint(context, task, Moment::START).ok()?,
             ));
-            let loaded = context
-                .finished
-                .observations(task.id)
-                .and_then(|id| context.inputs.observations.get(id));
-            observed.extend(loaded.filter(|it| it.observed.has_reads_of(task)));
+            let id = context.finished.observations(task.id);
+            observed.extend(context.inputs.observations.reads_of(task, id));
         }
     }
     let sources =

@@ -246,8 +246,7 @@ fn guard_carried_checkpoints(context: &mut Context, scope: &Scope) {
     let mut starts = Vec::new();
     for checkpoint in context.records.checkpoints.iter().filter_map(|last| last.checkpoint()) {
         let name = &checkpoint.node_id;
-        let Some(task) = graph.lookup(name).map(|id| graph.task(id)).or(graph.batch_of(name))
-        else {
+        let Some(task) = graph.task_or_batch(name) else {
             continue;
         };
         let is_forced = scope.forces(name) || scope.forces(&task.name);

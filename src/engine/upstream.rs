@@ -36,7 +36,7 @@ pub struct PassedOn {
 
 /// Digests of the sources that tasks with no outputs were seen to read. Such a task passes on its key,
 /// which has only what it declares.
-struct ObservedSources {
+struct SourcesPassedOn {
     /// Of the task, and of those upstream with no outputs in between.
     near: Option<Digest>,
     /// Of the task, and all those upstream through `deps`.
@@ -53,7 +53,7 @@ pub struct FinishedTasks {
     /// By batch and dependency: the dependency's result without the batch's list of items.
     without_list: RwLock<HashMap<(TaskId, TaskId), Digest>>,
     /// By task. Empty until one has any.
-    observed_sources: RwLock<HashMap<TaskId, ObservedSources>>,
+    observed_sources: RwLock<HashMap<TaskId, SourcesPassedOn>>,
     /// By batch: the sources of its items so far, combined so that their order does not matter.
     sources_of_items: Mutex<HashMap<TaskId, [u8; 32]>>,
 }
@@ -74,11 +74,8 @@ impl FinishedTasks {
 
     /// All of the task's `deps` have been added before. An item passes nothing on: its batch does.
     pub fn add(&self, task: &Task, passed_on: PassedOn, inputs: &Inputs) {
-        let loaded = passed_on
-            .observations
-            .filter(|_| task.outputs.is_empty())
-            .and_then(|id| inputs.observations.get(id));
-        let own_sources = loaded.filter(|it| it.observed.has_reads_of(task)).map(|loaded| {
+        let id = passed_on.observations.filter(|_| task.outputs.is_empty());
+        let own_sources = inputs.observations.reads_of(task, id).map(|loaded| {
             let mut hasher = Hasher::of("observed sources");
             for (path, content) in inputs.observations.sources(inputs.graph, &loaded) {
                 hasher.field(path).digest(&content);
@@ -131,7 +128,7 @@ impl FinishedTasks {
             return;
         }
         let with_own = |behind| combine([own, behind].into_iter().flatten());
-        let sources = ObservedSources {
+        let sources = SourcesPassedOn {
             near: with_own(self.sources_of_deps(task, task.is_transitive()))
                 .filter(|_| !has_outputs),
             all: with_own(self.sources_of_deps(task, true)),

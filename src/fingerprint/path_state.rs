@@ -66,7 +66,7 @@ impl PathState {
     /// digest.
     pub fn identity(&self) -> (u8, Digest) {
         match *self {
-            Self::File(file) => (if file.mode & 0o100 == 0 { b'f' } else { b'x' }, file.digest),
+            Self::File(file) => (if file.is_executable() { b'x' } else { b'f' }, file.digest),
             Self::Link(target) => (b'l', target),
             Self::Folder => (b'd', Digest::ZERO),
             Self::Special => (b's', Digest::ZERO),

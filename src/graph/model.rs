@@ -94,6 +94,11 @@ impl Graph {
         named.map(|id| self.task(id)).find(|task| task.kind() == TaskKind::Batch)
     }
 
+    /// The task with this name, or the batch whose item it would be.
+    pub fn task_or_batch(&self, name: &str) -> Option<&Task> {
+        self.lookup(name).map(|id| self.task(id)).or_else(|| self.batch_of(name))
+    }
+
     /// Like [`Self::lookup`], with an error that suggests the nearest name.
     pub fn find(&self, name: &str) -> Result<TaskId, UnknownTask> {
         if let Some(id) = self.lookup(name) {

@@ -106,6 +106,11 @@ impl Task {
             && self.outputs.is_empty()
     }
 
+    /// Whether the graph leaves it to a trace or a depfile to say what the task reads.
+    pub fn may_read_undeclared(&self) -> bool {
+        self.options.observe == Some(true) || self.options.depfile.is_some()
+    }
+
     fn is_idempotent_command(&self) -> bool {
         self.kind() == TaskKind::Command && self.options.idempotent
     }

@@ -20,7 +20,7 @@ impl UnseenEdits {
             || !task.inputs.is_empty()
             || !is_single
             || task.options.once
-            || context.has_seen_reads(task, &finished.memo)
+            || context.inputs.observations.reads_of(task, finished.memo.observations).is_some()
         {
             return None;
         }

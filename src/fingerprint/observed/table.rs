@@ -15,7 +15,7 @@ use super::observation::{Observation, Observed};
 use crate::digest::{Blob, Digest};
 use crate::fingerprint::files::SaveScope;
 use crate::fingerprint::stamp::{KnownAsOf, Moment};
-use crate::graph::{Graph, PathId, TaskId};
+use crate::graph::{Graph, PathId, Task, TaskId};
 
 /// A position in the table.
 type Number = u32;
@@ -86,6 +86,11 @@ impl ObservationTable {
     /// By [`Observed::id`].
     pub fn get(&self, id: Digest) -> Option<Arc<Loaded>> {
         self.by_id.read().get(&id).cloned()
+    }
+
+    /// The same, but only if they say what the task's command read.
+    pub fn reads_of(&self, task: &Task, id: Option<Digest>) -> Option<Arc<Loaded>> {
+        self.get(id?).filter(|loaded| loaded.observed.has_reads_of(task))
     }
 
     /// Adds a result's observations. `read` is asked for each list that the table lacks, and returns

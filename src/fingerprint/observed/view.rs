@@ -60,9 +60,12 @@ impl<'a> View<'a> {
 
     /// Whether a local path is ignored. A tool's cache is not, where a task declares it as an output.
     pub fn is_ignored(&self, path: &[u8]) -> bool {
-        self.is_ignored_by_task(path)
-            || ignored_part(self.inputs.places(), path)
-                .is_some_and(|part| !self.is_declared_in(path, part))
+        self.is_ignored_by_task(path) || self.is_ignored_by_all(path)
+    }
+
+    fn is_ignored_by_all(&self, path: &[u8]) -> bool {
+        ignored_part(self.inputs.places(), path)
+            .is_some_and(|part| !self.is_declared_in(path, part))
     }
 
     /// The folder `target` beside a `Cargo.toml` that a local path lies in, unless the path is a
@@ -117,9 +120,7 @@ impl<'a> View<'a> {
     }
 
     fn is_tool_cache(&self, path: &[u8]) -> bool {
-        ignored_part(self.inputs.places(), path)
-            .is_some_and(|part| !self.is_declared_in(path, part))
-            || self.cargo_target(path) == Some(path)
+        self.is_ignored_by_all(path) || self.cargo_target(path) == Some(path)
     }
 
     fn names(&self, folder: PathId, since: Moment) -> Arc<Names> {

@@ -67,8 +67,7 @@ fn may_read(reader: &Task, modified: &Tree, paths: &Paths) -> bool {
         }
     };
     let options = &reader.options;
-    let may_read_anything =
-        reader.command.is_some() && (options.observe == Some(true) || options.depfile.is_some());
+    let may_read_anything = reader.command.is_some() && reader.may_read_undeclared();
     let is_ignored =
         [&options.ignore, &reader.excludes].iter().any(|it| is_all_excluded(&modified.glob, it));
     (may_read_anything && !is_ignored)

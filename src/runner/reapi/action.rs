@@ -12,7 +12,7 @@ use hashbrown::HashSet;
 use prost::Message;
 
 use super::cas::{BlobSource, BlobSources, digest_of};
-use crate::digest::{Blob, Digest};
+use crate::digest::Blob;
 use crate::fingerprint::{PathState, secret_in};
 use crate::graph::{Output, Paths, Task, is_outside};
 use crate::runner::arguments::arguments;
@@ -101,7 +101,7 @@ fn input_root(
             PathState::File(file) => {
                 let blob = Blob { digest: file.digest, size: file.size() };
                 sources.insert(blob, BlobSource::File(paths.path(id).to_owned()));
-                Some(Node::File { blob, is_executable: file.mode & 0o100 != 0 })
+                Some(Node::File { blob, is_executable: file.is_executable() })
             }
             PathState::Link(_) => utf8(&fs_err::read_link(paths.path(id))?).map(Node::Link),
             PathState::Folder => Some(Node::Folder(Folder::new())),
@@ -194,7 +194,7 @@ fn insert(mut folder: &mut Folder, path: &str, node: Node) {
 }
 
 fn add_bytes(sources: &mut BlobSources, bytes: Vec<u8>) -> Blob {
-    let blob = Blob { digest: Digest::of(&bytes), size: bytes.len() as u64 };
+    let blob = Blob::of(&bytes);
     sources.insert(blob, BlobSource::Bytes(bytes));
     blob
 }

@@ -3,6 +3,7 @@
 use sha2::{Digest, Sha256};
 
 use super::executors::{Cluster, Engine, on_executors};
+use super::forgery::{field, hex, seal, unseal};
 use super::on_stores;
 use super::stores::Store;
 use crate::harness::*;
@@ -81,21 +82,13 @@ fn under_a_run_key_another_machine_checks_a_checkpoints_observations() {
     }
 }
 
-fn hex(digest: &[u8]) -> String {
-    digest.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 /// The result with another list of the workspace's paths, and with its id and its checksum made right.
 fn forged(result: &[u8], list: &[u8], size: u64) -> Vec<u8> {
-    let field = |bytes: &[u8]| [&[u8::try_from(bytes.len()).unwrap()], bytes].concat();
     let bytes = |digest: &Value| -> Vec<u8> {
         let text = digest.as_str().unwrap();
         (0..32).map(|at| u8::from_str_radix(&text[2 * at..][..2], 16).unwrap()).collect()
     };
-    let [_, json, payload] = result.splitn(3, |&byte| byte == b'\n').collect::<Vec<_>>()[..] else {
-        panic!()
-    };
-    let mut entry: Value = serde_json::from_slice(json).unwrap();
+    let (mut entry, payload) = unseal(result);
     entry["observed"]["workspace"] = json!({"digest": hex(&Sha256::digest(list)), "size": size});
     let observed = &entry["observed"];
     let parts =
@@ -107,8 +100,7 @@ fn forged(result: &[u8], list: &[u8], size: u64) -> Vec<u8> {
         [field(b"observed"), field(&bytes(&entry["key"])), field(&observations)].concat(),
     ))
     .into();
-    let body = [entry.to_string().as_bytes(), b"\n", payload].concat();
-    [format!("weaver-result {}\n", hex(&Sha256::digest(&body))).into_bytes(), body].concat()
+    seal(&entry, payload)
 }
 
 #[test]

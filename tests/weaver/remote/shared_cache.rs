@@ -2,6 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
+use super::forgery::{field, hex, seal, unseal};
 use super::on_stores;
 use super::servers::Nginx;
 use super::stores::{SECRET, Store};
@@ -100,12 +101,7 @@ fn a_result_that_reaches_beyond_its_outputs_writes_nothing(store: &Store) {
 
 /// The result with a file at `path` and a symlink `out/link` added, and every checksum made right.
 fn forged(result: &[u8], path: &str, target: &str) -> Vec<u8> {
-    let hex = |digest: &[u8]| digest.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let field = |bytes: &[u8]| [&[u8::try_from(bytes.len()).unwrap()], bytes].concat();
-    let [_, json, payload] = result.splitn(3, |&byte| byte == b'\n').collect::<Vec<_>>()[..] else {
-        panic!()
-    };
-    let mut entry: Value = serde_json::from_slice(json).unwrap();
+    let (mut entry, payload) = unseal(result);
     let outputs = entry["outputs"].as_array_mut().unwrap();
     outputs.push(json!({"path": path, "content": outputs[0]["content"]}));
     outputs.push(json!({"path": "out/link", "content": {"link": target}}));
@@ -124,8 +120,7 @@ fn forged(result: &[u8], path: &str, target: &str) -> Vec<u8> {
     entry["output_hash"] =
         hex(&Sha256::digest([field(b"output"), field(&tree.finalize()), vec![0, 0]].concat()))
             .into();
-    let body = [entry.to_string().as_bytes(), b"\n", payload].concat();
-    [format!("weaver-result {}\n", hex(&Sha256::digest(&body))).into_bytes(), body].concat()
+    seal(&entry, payload)
 }
 
 on_stores!(credentials_reach_no_record_log_or_task: folder, s3, http);
