@@ -72,6 +72,8 @@ impl<'c> Capture<'c> {
             workspace: None,
             tracked: None,
             observed: None,
+            prerequisites: None,
+            not_cached: None,
             outputs_stored: task.options.store_outputs,
             handoff: None,
             log: None,
@@ -98,9 +100,40 @@ impl<'c> Capture<'c> {
         task: &Task,
         is_inherited: impl Fn(PathId, &PathState) -> bool,
     ) -> Result<(), OutputError> {
-        let paths = &inputs.graph.paths;
         let since = Moment::now();
         let listed = paths_to_capture(inputs, task, since, &is_inherited)?;
+        self.take_paths(inputs, task, listed, since, is_inherited)
+    }
+
+    /// For an edge of a manifest: its outputs in the build folder, and its side files. No folder is entered.
+    pub fn take_edge_files(
+        &mut self,
+        inputs: &Inputs,
+        task: &Task,
+        mut files: Vec<PathId>,
+    ) -> Result<(), OutputError> {
+        let paths = &inputs.graph.paths;
+        files.sort_unstable_by_key(|&path| paths.bytes(path));
+        files.dedup();
+        let is_side: Vec<bool> =
+            files.iter().map(|&path| !task.names_output(paths, path)).collect();
+        self.take_paths(inputs, task, files, Moment::now(), |_, _| false)?;
+        for (file, is_side) in self.entry.outputs.iter_mut().zip(is_side) {
+            file.side = is_side;
+        }
+        Ok(())
+    }
+
+    /// `listed` is sorted.
+    fn take_paths(
+        &mut self,
+        inputs: &Inputs,
+        task: &Task,
+        listed: Vec<PathId>,
+        since: Moment,
+        is_inherited: impl Fn(PathId, &PathState) -> bool,
+    ) -> Result<(), OutputError> {
+        let paths = &inputs.graph.paths;
         let permissions = modes::read_permissions(inputs, &listed, since)?;
         self.entry.folder_modes = permissions.folder_modes;
         self.readers = permissions.readers;
@@ -108,7 +141,7 @@ impl<'c> Capture<'c> {
         let mut modified = Vec::with_capacity(listed.len());
         for id in listed {
             let (state, content) = self.take_output(&inputs.files, task, id)?;
-            if !task.options.store_outputs {
+            if !self.entry.outputs_stored {
                 // These files are the only copy, so their names must be durable too.
                 for folder in paths.ancestors(id).skip(1) {
                     folder_syncs.sync_folder(paths.path(folder));
@@ -118,6 +151,7 @@ impl<'c> Capture<'c> {
                 path: StoredPath(paths.bytes(id).to_vec()),
                 content,
                 inherited: is_inherited(id, &state),
+                side: false,
                 order: 0,
             });
             modified.push(if let PathState::File(file) = state {
@@ -143,7 +177,7 @@ impl<'c> Capture<'c> {
         let path = files.paths.path(id);
         let mut blob = None;
         let state = files.hash_with(id, |path, size| {
-            let taken = if task.options.store_outputs {
+            let taken = if self.entry.outputs_stored {
                 self.take_file(files, path, size)?
             } else {
                 Blob { digest: hash_and_sync(files, path)?, size }
@@ -209,6 +243,11 @@ impl<'c> Capture<'c> {
         }
         self.entry.observed = Some(loaded.observed);
         self.entry.id = id_with_observations(self.entry.id, Some(loaded.observed.id()));
+        Ok(())
+    }
+
+    pub fn take_prerequisites(&mut self, list: &[u8]) -> io::Result<()> {
+        self.entry.prerequisites = Some(self.take_bytes(list)?);
         Ok(())
     }
 

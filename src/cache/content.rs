@@ -14,6 +14,9 @@ pub struct Produced {
     /// It was there before the command ran, under `keep_outputs`, so it may be anyone's.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub inherited: bool,
+    /// An edge of a manifest made it, and does not declare it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub side: bool,
     /// Its place in the order of the files' modification times, from 0. Equal times share a place.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub order: u32,

@@ -42,6 +42,12 @@ pub struct Entry {
     /// What its command was seen to read. It answers for its key only while all of that is the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub observed: Option<Observed>,
+    /// For an edge of a manifest: the paths that its depfile listed, each ended by a NUL byte.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub prerequisites: Option<Blob>,
+    /// For such an edge: why no copy of its outputs is kept.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub not_cached: Option<String>,
     /// `false`: the outputs' digests are recorded, and no copy is kept.
     pub outputs_stored: bool,
     pub handoff: Option<Handoff>,
@@ -58,6 +64,12 @@ fn output_hash(base: Digest, handoff: Option<&Handoff>, line: Option<Digest>) ->
         .list(handoff.iter().map(|h| h.json()))
         .list(line.iter().map(|line| line.0))
         .finish()
+}
+
+/// Where an edge of a manifest has the result that holds only in place. It has one such at a time, so
+/// that going back to an earlier command or input cannot find a stamp up to date.
+pub fn id_in_place(task: &Task, root: &[u8]) -> Digest {
+    Hasher::of("in place").field(root).field(&*task.name).finish()
 }
 
 /// The memo of an item whose whole result is this line of a collect file.
@@ -84,11 +96,11 @@ impl Entry {
         output_hash(base, self.handoff.as_ref(), self.collected.map(|line| line.digest))
     }
 
-    /// Equal to `OutputsOnDisk::digest` exactly when these outputs are on disk.
+    /// Equal to `OutputsOnDisk::digest` exactly when the declared outputs are on disk.
     pub fn outputs_digest(&self) -> Digest {
-        let mut hasher = tree_hasher(
-            self.outputs.iter().map(|file| (&file.path.0[..], file.content.identity())),
-        );
+        let declared = self.outputs.iter().filter(|file| !file.side);
+        let mut hasher =
+            tree_hasher(declared.map(|file| (&file.path.0[..], file.content.identity())));
         hasher.list(self.collected.iter().map(|line| line.digest.0)).finish()
     }
 
@@ -158,6 +170,7 @@ impl Entry {
         let lists = self.observed.iter().flat_map(Observed::lists);
         files
             .chain(self.collected)
+            .chain(self.prerequisites)
             .chain(lists)
             .filter(|blob| !inline.contains(&blob.digest))
             .collect()

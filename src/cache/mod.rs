@@ -30,8 +30,8 @@ pub use brackets::BracketedOutputs;
 pub use bytecode::is_bytecode;
 pub use capture::Capture;
 pub use clear::{Clearing, displace_copy};
-pub use content::{Content, StoredPath};
-pub use entry::{Entry, memo_of_line};
+pub use content::{Content, Produced, StoredPath};
+pub use entry::{Entry, id_in_place, memo_of_line};
 pub use error::OutputError;
 pub use evict::{EvictOptions, Evicted, Usage, evict};
 pub use handoff::Handoff;
@@ -39,13 +39,13 @@ pub use on_disk::{OutputsOnDisk, hash_outputs, stat_outputs};
 pub use output_folders::{
     check_output_folders, create_folder, create_output_folders, outward_links,
 };
-pub use outputs::missing_output;
+pub use outputs::{in_build_folder, missing_output};
 pub use receive::receive;
 pub use relocation::{id_at_workspace, may_embed_workspace_path};
 pub use restore::{LINE_IS_LOST, Restore, RestoreError, why_unrestorable};
 pub use store::{Cache, Lease, Lookup};
 pub use stored_entry::StoredEntry;
 pub use tally::TallyUpdate;
-pub use validate::validate_entry;
+pub use validate::{may_be_side_file, validate_entry};
 #[cfg(feature = "reapi")]
-pub use {content::Produced, receive::Sink, restore::install, validate::is_declared};
+pub use {receive::Sink, restore::install, validate::is_declared};

@@ -23,7 +23,10 @@ pub struct OutputsOnDisk {
 
 /// Hashes what is at the outputs, as of `since` or later.
 pub fn hash_outputs(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<OutputsOnDisk> {
-    let paths = outputs::list(inputs, task, since)?.paths;
+    let paths = match task.edge {
+        None => outputs::list(inputs, task, since)?.paths,
+        Some(_) => outputs::in_build_folder(inputs, task).collect(),
+    };
     if paths.len() > 1 {
         inputs.files.prefetch(&paths, &[], since);
     }

@@ -19,6 +19,13 @@ pub(super) struct OutputPaths<'t> {
     pub missing: Option<&'t Output>,
 }
 
+/// The outputs of an edge of a manifest that a result can hold, sorted. A folder stands for itself alone.
+pub fn in_build_folder(inputs: &Inputs, task: &Task) -> impl Iterator<Item = PathId> {
+    let is_inside =
+        |&path: &PathId| path != PathId::ROOT && !inputs.graph.paths.bytes(path).starts_with(b"/");
+    task.outputs.iter().filter_map(Output::path).filter(is_inside)
+}
+
 /// A required output that does not exist.
 pub fn missing_output(inputs: &Inputs, task: &Task, since: Moment) -> io::Result<Option<String>> {
     for output in task.outputs.iter().filter(|output| !task.is_optional(output)) {

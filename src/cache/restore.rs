@@ -22,6 +22,7 @@ use super::times::{Dating, Unchanged, restore_order};
 use super::validate::{validate_entry, validate_parents};
 use crate::digest::Blob;
 use crate::durable::{self, Readers, Staged};
+use crate::fingerprint::Moment;
 use crate::fingerprint::{Inputs, PathState};
 use crate::graph::{Output, PathId, Task};
 
@@ -105,6 +106,50 @@ impl<'a> Restore<'a> {
         modes::apply(inputs, entry)?;
         self.cache.touch(entry.id);
         Ok(displaced)
+    }
+
+    /// For an edge of a manifest: writes the files that differ, over what is there, as its command would.
+    /// They get the present time.
+    pub fn overwrite(&self, task: &Task) -> Result<(), RestoreError> {
+        let inputs = self.inputs;
+        let paths = &inputs.graph.paths;
+        let entry = &self.stored.entry;
+        validate_entry(inputs, task, entry).map_err(RestoreError::Unusable)?;
+        let since = Moment::now();
+        let mut wrong = Vec::new();
+        for file in &entry.outputs {
+            let id = paths.intern(&file.path.0);
+            let state = inputs.files.hash(id, since)?;
+            if state.identity() == file.content.identity() {
+                continue;
+            }
+            let is_link = |above| matches!(inputs.files.stat(above, since), Ok(PathState::Link(_)));
+            if state == PathState::Folder || (file.side && paths.ancestors(id).skip(1).any(is_link))
+            {
+                return Err(RestoreError::Unusable(format!(
+                    "a folder or a symlink is in the way of {}",
+                    file.path
+                )));
+            }
+            wrong.push((file, id, state));
+        }
+        let fetched = self.fetch_all(wrong.iter().map(|&(file, ..)| file))?;
+
+        // All is verified. From here on the build folder changes.
+        modes::create_folders(inputs, entry)?;
+        for &(_, id, state) in &wrong {
+            match paths.parent(id) {
+                _ if state != PathState::Missing => durable::remove(paths.path(id))?,
+                Some(folder) if !paths.path(folder).is_dir() => {
+                    fs_err::create_dir_all(paths.path(folder))?
+                }
+                _ => {}
+            }
+        }
+        write_all(inputs, task, fetched, &[], Dating::Now)?;
+        modes::apply(inputs, entry)?;
+        self.cache.touch(entry.id);
+        Ok(())
     }
 
     /// Takes the content of each file from the cache, and verifies it.

@@ -38,9 +38,7 @@ pub fn validate_entry(inputs: &Inputs, task: &Task, entry: &Entry) -> Result<(),
 pub fn is_declared(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
     let graph = inputs.graph;
     let paths = &graph.paths;
-    let is_reserved = path
-        .names()
-        .any(|name| RESERVED_NAMES.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes())));
+    let is_reserved = has_reserved_name(path);
     let covers = |output: &Output| {
         output.covers(paths, &path.0) && !(is_reserved && output.path().is_none())
     };
@@ -53,6 +51,23 @@ pub fn is_declared(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
         && (graph.named_producer(paths.intern(&path.0)) == Some(task.id)
             || task.outputs.iter().any(covers))
         && !paths.ancestors(paths.intern(&path.0)).any(belongs_to_other_task)
+}
+
+fn has_reserved_name(path: &StoredPath) -> bool {
+    path.names()
+        .any(|name| RESERVED_NAMES.iter().any(|own| name.eq_ignore_ascii_case(own.as_bytes())))
+}
+
+/// Whether an edge of a manifest may have this side file: it is in the build folder, and is no part of the
+/// build that the edge has a say in.
+pub fn may_be_side_file(inputs: &Inputs, task: &Task, path: &StoredPath) -> bool {
+    let graph = inputs.graph;
+    let is_input =
+        |id| task.edge.iter().flat_map(|edge| &edge.inputs).any(|input| input.path == id);
+    path.is_plain() && !has_reserved_name(path) && path.0 != graph.file.as_bytes() && {
+        let id = graph.paths.intern(&path.0);
+        graph.named_producer(id).is_none() && !is_input(id)
+    }
 }
 
 /// Checks that the files are sorted and declared, and that each lies below folders only.
@@ -69,10 +84,17 @@ pub(super) fn validate_outputs(
         .binary_search_by(|file| file.path.0[..].cmp(paths.bytes(folder)))
     {
         Ok(at) => matches!(files[at].content, Content::Folder),
-        Err(_) => !task.outputs.iter().any(|output| output.path() == Some(folder)),
+        Err(_) => {
+            task.edge.is_some() || !task.outputs.iter().any(|output| output.path() == Some(folder))
+        }
     };
-    for Produced { path, .. } in files {
-        if !is_declared(inputs, task, path) {
+    for Produced { path, side, .. } in files {
+        let is_allowed = match &task.edge {
+            None => !side && is_declared(inputs, task, path),
+            Some(_) if *side => may_be_side_file(inputs, task, path),
+            Some(_) => path.is_plain() && task.names_output(paths, paths.intern(&path.0)),
+        };
+        if !is_allowed {
             return Err(format!(
                 "the result names `{path}`, which is not one of the task's outputs"
             ));

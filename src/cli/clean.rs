@@ -22,6 +22,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
+        location.refuse_manifest(&location.graph_file(None)?)?;
         let graph = location.load(None)?;
         let session = location.lock_for("clean", IfLocked::from_flag(self.wait))?;
         let cache = location.latest_cache(&session.history);

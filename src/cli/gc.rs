@@ -46,7 +46,9 @@ impl Args {
 
     fn retention(&self, location: &Location) -> Result<Retention, CliError> {
         let mut retention = Retention::default();
-        if let Ok(file) = location.graph_file(None) {
+        if let Ok(file) = location.graph_file(None)
+            && location.refuse_manifest(&file).is_ok()
+        {
             // A graph that is there but broken may ask for more than the defaults keep.
             let (graph, _) = location.load_file(&file)?;
             retention = graph.retention;

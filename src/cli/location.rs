@@ -146,7 +146,26 @@ impl<'a> Location<'a> {
         Ok(name)
     }
 
+    /// Whether the file is a Ninja manifest: by its name, or because a build has read it as one.
+    fn is_manifest(&self, name: &str) -> bool {
+        let was_built = || {
+            self.history().is_ok_and(|it| it.readable().any(|run| run.ninja && run.graph == name))
+        };
+        name.ends_with(".ninja")
+            || !(name.ends_with(".toml") || name.ends_with(".json")) && was_built()
+    }
+
+    /// For the commands that run tasks or remove their outputs, which on a manifest is Ninja's business.
+    pub fn refuse_manifest(&self, name: &str) -> Result<(), CliError> {
+        if !self.is_manifest(name) {
+            return Ok(());
+        }
+        let hint = "build it with `weaver ninja`, which also goes on after a failure or a kill; `weaver ninja -t clean` cleans";
+        Err(CliError::usage(format!("{name} is a Ninja manifest"), hint))
+    }
+
     pub fn load_file(&self, name: &str) -> Result<(Graph, GraphFile), CliError> {
+        self.refuse_manifest(name)?;
         let mut source = GraphFile::read(name)?;
         let graph = source.load(&self.root, &Workspace::current().parsed_graph())?;
         tracing::debug!(tasks = graph.tasks.len(), "loaded {name}");
@@ -155,7 +174,12 @@ impl<'a> Location<'a> {
 
     /// The graph is never freed: the process ends first, and a large one takes a while to free.
     pub fn load(&self, run: Option<&Run>) -> Result<&'static Graph, CliError> {
-        let (graph, _) = self.load_file(&self.graph_file(run)?)?;
+        let name = self.graph_file(run)?;
+        let graph = match self.is_manifest(&name) {
+            true => super::ninja::graph::load(&name)
+                .map_err(|it| CliError::without_hint(Exit::Usage, it.to_string()))?,
+            false => self.load_file(&name)?.0,
+        };
         Ok(Box::leak(Box::new(graph)))
     }
 
@@ -196,6 +220,7 @@ impl<'a> Location<'a> {
     ) -> Result<Session, CliError> {
         let waiting = |held: &LockError| self.global.say(format!("{held}; waiting"));
         Ok(Session::open(
+            Workspace::current(),
             command,
             (if_locked == IfLocked::Wait).then_some(&waiting),
             guardian::kill_orphans,

@@ -18,6 +18,7 @@ mod invalidate;
 mod list;
 mod location;
 mod logs;
+mod ninja;
 mod read_only;
 mod remote;
 mod report;
@@ -30,6 +31,7 @@ mod status;
 mod stdout;
 mod validate;
 
+use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -60,6 +62,13 @@ struct Cli {
 enum Command {
     /// Run the graph, doing only what is left
     Run(run::Args),
+    /// Build a Ninja manifest, with Ninja's options; `--install DIR` puts weaver in Ninja's place
+    #[command(disable_help_flag = true)]
+    Ninja {
+        /// Options and targets, as for Ninja; `weaver ninja -h` lists them
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
     /// Resume a run, with that run's graph and targets
     Resume(resume::ResumeArgs),
     /// Execute one task or item again, and nothing downstream
@@ -103,8 +112,15 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let mut arguments = std::env::args_os().skip(1);
-    let served = match (arguments.next(), arguments.next()) {
+    crate::durable::umask();
+    let arguments = || std::env::args_os();
+    // The options of every command would take some of Ninja's for their own.
+    if arguments().next().is_some_and(|program| ninja::is_ninjas_name(&program)) {
+        return ninja::main(arguments().skip(1)).into();
+    } else if arguments().nth(1).is_some_and(|command| command == "ninja") {
+        return ninja::main(arguments().skip(2)).into();
+    }
+    let served = match (arguments().nth(1), arguments().nth(2)) {
         (Some(command), Some(table)) if command == guardian::COMMAND => {
             Some(guardian::guard(Path::new(&table)))
         }
@@ -114,7 +130,6 @@ pub fn main() -> ExitCode {
     if let Some(result) = served {
         return ExitCode::from(u8::from(result.is_err()));
     }
-    crate::durable::umask();
     let Cli { command, global } = Cli::parse();
     global.start_tracing();
     let result = std::panic::catch_unwind(|| command.run(&global)).unwrap_or_else(|_| {
@@ -124,7 +139,7 @@ pub fn main() -> ExitCode {
 }
 
 impl Command {
-    /// Returns the exit code. Only a run, `audit` and `fsck` have one other than 0 without an error.
+    /// Returns the exit code. Only a run, `ninja`, `audit` and `fsck` have one other than 0 without an error.
     fn run(self, global: &Global) -> Result<u8, CliError> {
         if let Some(dir) = &global.workdir {
             std::env::set_current_dir(dir).map_err(|error| {
@@ -134,6 +149,7 @@ impl Command {
         }
         match self {
             Self::Run(args) => return args.run(global),
+            Self::Ninja { arguments } => return Ok(ninja::main(arguments.into_iter())),
             Self::Resume(args) => return args.run(global),
             Self::Retry(args) => return args.run(global),
             Self::Audit(args) => return args.run(global),

@@ -3,6 +3,7 @@
 
 use super::error::CliError;
 use crate::cache::Cache;
+use crate::engine::EngineError;
 use crate::engine::{Mirror, Prepared, Request, Startup, Stores};
 use crate::fingerprint::{Clock, Index};
 use crate::graph::Graph;
@@ -25,10 +26,17 @@ pub fn prepare<'g>(
     request: &'g Request,
     stores: Stores<'g>,
 ) -> Result<&'g Prepared<'g>, CliError> {
-    let startup = Startup {
-        run_id: RunId::after(stores.history.newest()),
-        clock: Clock::default(),
-        index: Index::read(&stores.history.workspace.index()),
-    };
+    let index = Index::read(&stores.history.workspace.index());
+    Ok(prepare_with(graph, request, stores, index)?)
+}
+
+pub fn prepare_with<'g>(
+    graph: &'g Graph,
+    request: &'g Request,
+    stores: Stores<'g>,
+    index: Index,
+) -> Result<&'g Prepared<'g>, EngineError> {
+    let startup =
+        Startup { run_id: RunId::after(stores.history.newest()), clock: Clock::default(), index };
     Ok(Box::leak(Box::new(Prepared::new(graph, request, stores, startup)?)))
 }

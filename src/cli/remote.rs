@@ -13,6 +13,7 @@ use crate::runner::Header;
 use crate::runs::{Executor, History, Run, Session, Shard, Status};
 
 const KEY_VARIABLE: &str = "WEAVER_RUN_KEY";
+const STALE_AFTER: Span = Span(std::time::Duration::from_secs(60));
 
 // These are parsed here and not by clap, whose errors would repeat a password.
 #[derive(clap::Args, Default)]
@@ -29,7 +30,7 @@ pub struct RemoteOptions {
     #[arg(long, value_name = "KEY", env = KEY_VARIABLE)]
     run_key: Option<String>,
     /// A run under the key has crashed when its heartbeat is this old
-    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = seconds_or_span)]
+    #[arg(long, value_name = "TIME", default_value_t = STALE_AFTER, value_parser = seconds_or_span)]
     stale_after: Span,
     /// Where tasks run: local, slurm or grpc(s)://HOST[:PORT][/INSTANCE] [default: local; for
     /// `resume` and `retry`, the run's]
@@ -67,6 +68,19 @@ impl Headers {
 }
 
 impl RemoteOptions {
+    /// For `weaver ninja`, whose command line is Ninja's.
+    pub fn from_variables() -> Self {
+        let variable = |name| std::env::var(name).ok();
+        Self {
+            remote: variable("WEAVER_REMOTE"),
+            remote_read_only: variable("WEAVER_REMOTE_READ_ONLY")
+                .is_some_and(|it| !matches!(&*it, "" | "0")),
+            run_key: variable(KEY_VARIABLE),
+            stale_after: STALE_AFTER,
+            ..Self::default()
+        }
+    }
+
     fn address(&self) -> Result<Option<Address>, CliError> {
         let Some(text) = non_empty(&self.remote) else { return Ok(None) };
         if !cfg!(feature = "remote") {
@@ -131,7 +145,7 @@ impl RemoteOptions {
     /// a run that holds the key.
     pub fn open(
         &self,
-        global: &Global,
+        notify: &dyn Fn(String),
         run_key: Option<&str>,
         session: &mut Session,
         cache: &Cache,
@@ -140,12 +154,7 @@ impl RemoteOptions {
         let Some(address) = self.address()? else { return Ok(Remote::default()) };
         let mut claim = None;
         if let Some(key) = run_key {
-            let options = ClaimOptions {
-                key,
-                stale_after: self.stale_after.0,
-                wait,
-                notify: &|text| global.say(text),
-            };
+            let options = ClaimOptions { key, stale_after: self.stale_after.0, wait, notify };
             claim = Some(join_run_key(session, &address, &options, cache)?);
         }
         Ok(Remote { cache: Some(SharedCache::new(&address, self.remote_read_only)), claim })

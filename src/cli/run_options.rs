@@ -113,8 +113,13 @@ impl RunOptions {
         }
 
         let mut session = location.lock_for_run(IfLocked::from_flag(self.wait))?;
-        let remote =
-            self.remote.open(global, run_key, &mut session, &location.cache(None), self.wait);
+        let remote = self.remote.open(
+            &|text| global.say(text),
+            run_key,
+            &mut session,
+            &location.cache(None),
+            self.wait,
+        );
         if let Err(CliError::Engine(error)) = &remote
             && let Ok(graph_file) = location.graph_file(None)
             && let Some(failure) = error.failure()
@@ -267,7 +272,7 @@ impl RunOptions {
 }
 
 /// Reads the index, and stats its files, on another core for as long as `load` takes.
-fn read_index_during<T>(workspace: &Workspace, load: impl FnOnce() -> T) -> (Index, T) {
+pub fn read_index_during<T>(workspace: &Workspace, load: impl FnOnce() -> T) -> (Index, T) {
     let path = workspace.index();
     let loaded = AtomicBool::new(false);
     let mut index = None;
@@ -280,7 +285,7 @@ fn read_index_during<T>(workspace: &Workspace, load: impl FnOnce() -> T) -> (Ind
     (index.unwrap_or_else(|| Index::read(&path)), graph)
 }
 
-fn stores<'a>(
+pub fn stores<'a>(
     history: &'a History,
     cache: &'a Cache,
     remote: &'a Remote,

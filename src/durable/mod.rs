@@ -19,3 +19,4 @@ pub use query::{disk_usage, if_present, is_absent, is_readable, list};
 pub use readers::{Readers, umask};
 pub use sparse::{copy_sparse, write_sparse};
 pub use staged::{Staged, is_temporary};
+pub use syncfs::sync_file_system;

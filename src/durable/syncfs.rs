@@ -65,3 +65,17 @@ fn has_few_dirty_pages() -> bool {
     };
     kib("Dirty:").zip(kib("Writeback:")).is_some_and(|(dirty, writing)| dirty + writing <= MAX_KIB)
 }
+
+/// Makes durable all that any program has written on a folder's file system.
+pub fn sync_file_system(folder: &std::path::Path) -> io::Result<()> {
+    super::faults::before(super::faults::Operation::Sync, folder)?;
+    if super::faults::syncs_are_off() {
+        return Ok(());
+    }
+    #[cfg(target_os = "linux")]
+    rustix::fs::syncfs(File::open(folder)?.file())?;
+    #[cfg(not(target_os = "linux"))]
+    rustix::fs::sync();
+    // Without a journal, ext4 writes its last blocks after it has flushed the disk's cache.
+    super::disk::sync_path(folder)
+}

@@ -201,15 +201,18 @@ impl<'c> Actions<'c> {
         })
     }
 
-    /// Longest path first. With one slot no order is faster than another, and the file's is kept.
+    /// Longest path first. With one slot no order is faster than another, and the file's is kept. A manifest
+    /// has Ninja's order, by the number of commands on the path: projects with missing edges depend on that.
     pub fn prioritize(&mut self) {
         let context = self.context;
         let dag = &context.graph.dag;
         self.priorities = vec![0; dag.len()];
-        if context.request.jobs > 1 {
+        let is_ninja = context.graph.ninja.is_some();
+        if context.request.jobs > 1 || is_ninja {
             for &node in self.selection.order.iter().rev() {
                 let action = &self[node.into()];
                 let own = match action.kind.task() {
+                    Some(task) if is_ninja => u64::from(task.command.is_some()),
                     Some(task) if action.state == State::Waiting => {
                         context.memos.get(&task.name).map_or(0, |memo| u64::from(memo.millis)) + 1
                     }

@@ -22,6 +22,8 @@ pub enum Need<E> {
     /// It would execute, but may have had its effect already. A person must decide.
     Ask(Doubt, Why),
     Execute(Why),
+    /// It is left for a later run, for this reason.
+    Later(&'static str),
     /// Its key is not known yet, and would decide. The doubt applies if it turns out to execute.
     Unknown(Option<Doubt>),
 }
@@ -74,12 +76,28 @@ pub enum Source {
     Remote,
 }
 
+/// What Ninja's own rules say of an edge of a manifest.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub enum Ruling {
+    /// Nothing: its results decide, as those of any task do.
+    #[default]
+    ByResults,
+    /// It needs nothing, unless it has been invalidated.
+    Clean,
+    /// It executes, for this reason.
+    Dirty(String),
+    Later(&'static str),
+}
+
 /// What is known of an action without reading anything but its records.
 #[derive(Default)]
 pub struct Facts<'a> {
     pub planner: PlannerFacts<'a>,
     pub is_group: bool,
     pub once: bool,
+    pub ruling: Ruling,
+    /// The id of the result that an edge of a manifest has, if that holds only in place.
+    pub id_in_place: Option<Digest>,
     pub memo: Option<Memo>,
     pub job: Option<Box<Submission>>,
     pub job_is_invalidated: bool,
@@ -149,7 +167,19 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Candi
     if let Some(job) = &facts.job {
         return Ok(reattach(facts, job, key, decision));
     }
-    follow(decision, key, facts, lookups)
+    match (&facts.ruling, decision) {
+        (Ruling::Later(reason), _) => Ok(Need::Later(reason)),
+        (_, Decision::Execute(why)) if why.is_forced() && facts.id_in_place.is_some() => {
+            Ok(Need::Execute(why))
+        }
+        (Ruling::Dirty(cause), _) => Ok(Need::Execute(Why::Dirty(cause.clone()))),
+        (Ruling::Clean, _) => {
+            let without_result = Memo { outside_cache: true, ..Memo::of_hash(key) };
+            let memo = facts.memo.filter(|memo| memo.key == key).unwrap_or(without_result);
+            Ok(nothing(memo, Proof::Memo, Basis::NoCheckpoint))
+        }
+        (Ruling::ByResults, decision) => follow(decision, key, facts, lookups),
+    }
 }
 
 fn follow<L: Lookups>(
@@ -172,8 +202,11 @@ fn follow<L: Lookups>(
 
     // The usual case, which does not open the cache.
     let is_wanted = |memo: &Memo| {
-        memo.entry == id
-            || (id == key && memo.entry == cache::id_with_observations(key, memo.observations))
+        let is_of_key = || {
+            Some(memo.entry) == facts.id_in_place
+                || memo.entry == cache::id_with_observations(key, memo.observations)
+        };
+        memo.entry == id || (id == key && is_of_key())
     };
     let index_memo = facts.memo.filter(|memo| {
         memo.key == key && is_wanted(memo) && !memo.needs_entry && lookups.holds(memo)

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::journal::mirror::Mirror;
+use super::ninja::state::NinjaState;
 use super::request::Request;
 use super::upstream::{FinishedTasks, PassedOn};
 use crate::cache::{self, Cache, Entry, StoredEntry};
@@ -38,6 +39,7 @@ pub struct Context<'g> {
     /// workspace, each with the run of that success.
     pub(super) missing_edits: Mutex<HashMap<TaskId, RunId>>,
     pub(super) tracers: Tracers,
+    pub(super) ninja: NinjaState,
     /// The tasks and batches that this run has found unable to run under a tracer, each with why.
     pub(super) obstacles: Mutex<HashMap<TaskId, String>>,
 }

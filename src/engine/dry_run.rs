@@ -226,6 +226,14 @@ impl<'c> DryRun<'c> {
                 self.ask(task, doubt);
                 return Ok(self.unknown(task, awaited.unwrap_or(task.id)));
             }
+            Need::Later(reason) => {
+                return Ok(self.add(Step {
+                    task,
+                    forecast: Forecast::Unknown,
+                    reason: reason.into(),
+                    key,
+                }));
+            }
             Need::Reattach(job) => {
                 reason = Some("an earlier run left a job of it".into());
                 job.why
@@ -294,6 +302,18 @@ impl<'c> DryRun<'c> {
         };
         // The overlay has a file's digest. Dotenv files and lists of items are read for their content.
         let is_in_overlay = |input: &&Input| matches!(input, Input::Path(path) if self.context.inputs.is_assumed(*path));
+        if let Some(edge) = &task.edge {
+            let unseen = edge.inputs.iter().filter(|it| !self.context.inputs.is_assumed(it.path));
+            let dyndep = || {
+                graph.named_producer(
+                    edge.dyndep
+                        .as_ref()
+                        .filter(|it| !self.context.inputs.is_assumed(it.file))?
+                        .file,
+                )
+            };
+            return unseen.filter_map(|it| it.producer).chain(dyndep()).find(is_restoring);
+        }
         let mut env_files =
             task.options.env_file.iter().map(|it| Input::Path(graph.paths.intern(it)));
         let lists =
@@ -415,6 +435,11 @@ impl<'c> DryRun<'c> {
         let left = (step.forecast == Forecast::Leave).then_some(task.id);
         let unknown = step.forecast.is_work().then_some(task.id);
         self.plan.steps.push(step);
+        // What only comes after an edge of a manifest, and reads none of its files, is known all the same.
+        if task.edge.is_some() && unknown.is_some() {
+            (self.is_restoring[task.id.index()], self.is_any_restoring) = (true, true);
+            return Pending { restoring: unknown, ..Pending::default() };
+        }
         Pending { left, unknown, ..Pending::default() }
     }
 }

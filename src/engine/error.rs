@@ -2,6 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
+use crate::graph::TaskId;
 use crate::graph::UnknownTask;
 use crate::remote::RemoteError;
 use crate::runner::RunnerError;
@@ -33,6 +34,9 @@ pub enum EngineError {
     Usage { message: String, hint: Option<String> },
     #[error("{message}")]
     InvalidWorkspace { message: String, hint: &'static str },
+    /// An input of an edge of a manifest, by its position, that no edge makes and that is not there.
+    #[error("{message}")]
+    MissingSource { edge: TaskId, input: usize, message: String },
     /// A resume is not allowed, or a task is in doubt.
     #[error("{message}")]
     Refused { message: String, hint: String },
@@ -75,7 +79,7 @@ impl EngineError {
             Self::Usage { hint, .. } => hint.as_ref()?,
             Self::InvalidWorkspace { hint, .. } => hint,
             Self::Refused { hint, .. } => hint,
-            Self::Panic(_) => return None,
+            Self::MissingSource { .. } | Self::Panic(_) => return None,
         };
         Some(hint.into())
     }
@@ -88,7 +92,10 @@ impl EngineError {
             Self::Runner(error) => error.error_code(),
             Self::Record(_) | Self::InvalidWorkspace { .. } => ErrorCode::InvalidWorkspace,
             Self::Panic(_) => ErrorCode::Panic,
-            Self::UnknownTask(_) | Self::Usage { .. } | Self::Refused { .. } => return None,
+            Self::UnknownTask(_)
+            | Self::Usage { .. }
+            | Self::MissingSource { .. }
+            | Self::Refused { .. } => return None,
         })
     }
 

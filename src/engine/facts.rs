@@ -3,10 +3,13 @@
 
 use parking_lot::Mutex;
 
+use super::check::Ruling;
 use super::check::{Cached, Facts, Hit, Lookups, Need, Source, TrackedFiles, check};
 use super::context::Context;
 use super::keys;
 use super::lookup::{Answer, Search};
+use super::ninja::own_files::out_of_place;
+use super::ninja::ruling::ruling;
 use super::observe::{Judge, Verdict};
 use super::origin::origin;
 use super::upstream::Upstream;
@@ -104,6 +107,11 @@ impl<'c> Checker<'c> {
             },
             is_group: task.command.is_none(),
             once: task.options.once,
+            ruling: match (&task.edge, key) {
+                (Some(edge), Some(_)) => ruling(context, task, edge, self.upstream.since),
+                _ => Ruling::ByResults,
+            },
+            id_in_place: self.id_in_place(),
             memo: self.memo,
             job_is_invalidated: job
                 .as_ref()
@@ -130,11 +138,70 @@ impl<'c> Checker<'c> {
             .map_err(file_failure)
     }
 
+    fn id_in_place(&self) -> Option<Digest> {
+        let is_edge = self.task.edge.is_some() && self.task.command.is_some();
+        is_edge.then(|| cache::id_in_place(self.task, &self.context.inputs.root))
+    }
+
+    /// For an edge of a manifest, the result that holds only in place comes first while it is there.
+    fn local_result(&mut self, id: Digest) -> Answer {
+        let Some(id_in_place) = self.id_in_place() else { return self.filed_result(id) };
+        let in_place = match self.search().by_id(id_in_place) {
+            Answer::Found(Lookup::Hit(stored)) if Some(stored.entry.key) == self.key => stored,
+            _ if id == id_in_place => return Answer::Outdated,
+            _ => return self.filed_result(id),
+        };
+        if id != id_in_place
+            && out_of_place(self.context, self.task, &in_place.entry, self.upstream.since).is_some()
+            && let cached @ Answer::Found(Lookup::Hit(_)) = self.filed_result(id)
+        {
+            return cached;
+        }
+        Answer::Found(Lookup::Hit(in_place))
+    }
+
+    /// Whether a result is in place, and if not, why it cannot be restored if that is plain already.
+    fn state_of_edge(
+        &self,
+        source: Source,
+        stored: &StoredEntry,
+        on_disk: &OutputsOnDisk,
+    ) -> (bool, Option<String>) {
+        let Self { context, task, .. } = *self;
+        let Some(path) = out_of_place(context, task, &stored.entry, self.upstream.since) else {
+            return (true, None);
+        };
+        let unrestorable = match &stored.entry.not_cached {
+            Some(cause) => Some(format!(
+                "{} is missing or changed, and is not cached: {cause}",
+                context.graph.paths.text(path)
+            )),
+            None => self.why_unrestorable(source, stored, on_disk),
+        };
+        (false, unrestorable)
+    }
+
+    fn why_unrestorable(
+        &self,
+        source: Source,
+        stored: &StoredEntry,
+        on_disk: &OutputsOnDisk,
+    ) -> Option<String> {
+        match source {
+            _ if !self.is_dry => self.failed_restore.clone(),
+            // The remote is taken to have the blobs of its results.
+            Source::Remote if stored.entry.outputs_stored => None,
+            Source::Local | Source::Remote => {
+                cache::why_unrestorable(self.context.cache, &self.context.inputs, stored, on_disk)
+            }
+        }
+    }
+
     fn search(&mut self) -> Search<'_, 'c> {
         Search { context: self.context, task: self.task, judge: &mut self.judge }
     }
 
-    fn local_result(&mut self, id: Digest) -> Answer {
+    fn filed_result(&mut self, id: Digest) -> Answer {
         if self.key != Some(id) {
             return self.search().by_id(id);
         }
@@ -217,7 +284,7 @@ impl Lookups for Checker<'_> {
     }
 
     fn holds(&mut self, memo: &Memo) -> bool {
-        self.judge.of_memo(memo) == Verdict::Holds
+        self.judge.of_memo(memo) == Verdict::Holds && self.judge.has_side_files_of(memo)
     }
 
     fn result(&mut self, source: Source, id: Digest) -> Result<Cached<Candidate>, Failure> {
@@ -234,14 +301,10 @@ impl Lookups for Checker<'_> {
         let Self { context, task, .. } = *self;
         let entry = &stored.entry;
         let on_disk = self.on_disk()?;
-        let is_in_place = on_disk.matches(&context.inputs, task, entry, self.line);
-        let unrestorable = match source {
-            _ if is_in_place || !self.is_dry => self.failed_restore.clone(),
-            // The remote is taken to have the blobs of its results.
-            Source::Remote if entry.outputs_stored => None,
-            Source::Local | Source::Remote => {
-                cache::why_unrestorable(context.cache, &context.inputs, &stored, &on_disk)
-            }
+        let (is_in_place, unrestorable) = match task.edge {
+            Some(_) => self.state_of_edge(source, &stored, &on_disk),
+            None if on_disk.matches(&context.inputs, task, entry, self.line) => (true, None),
+            None => (false, self.why_unrestorable(source, &stored, &on_disk)),
         };
         Ok(Cached::Hit(Hit {
             source,

@@ -69,7 +69,8 @@ impl<'c> Finished<'c> {
             reason: reason.into(),
             memo,
             passed_on: PassedOn {
-                output_hash: memo.output_hash,
+                // An edge's dependents have its files in their keys. This is for those that go by times.
+                output_hash: if task.edge.is_some() { memo.key } else { memo.output_hash },
                 handoff: None,
                 observations: memo.observations,
             },
@@ -99,7 +100,7 @@ impl<'c> Finished<'c> {
         let mut finished = Self::in_place(context, task, hit.memo, basis);
         finished.take_from(context, hit);
         match hit.source {
-            _ if basis == Basis::Checkpoint => finished,
+            _ if basis == Basis::Checkpoint && task.edge.is_none() => finished,
             Source::Local => finished.ending_as(Outcome::Restored, "the cache has its result"),
             Source::Remote => {
                 finished.ending_as(Outcome::Restored, "the remote cache has its result")

@@ -2,16 +2,20 @@
 
 use std::sync::Arc;
 
+use crate::graph::Task;
 use crate::resume::Doubt;
 use crate::runs::{Choice, Log, TimedEvent};
 
-/// Whoever shows a run. Nothing here may block but `ask`.
+/// Whoever shows a run. Nothing here may block but `ask`, and the event that a command on the console
+/// starts.
 pub trait Listener: Sync {
     fn event(&self, event: TimedEvent);
 
     /// A task's log has grown, or is complete.
     fn output(&self, log: &Arc<Log>);
 
+    /// The command of an edge of a manifest has ended, with this status. Its event comes once that is durable.
+    fn command_ended(&self, _task: &Task, _status: Option<u8>) {}
     /// Whether it wants an event for each task that is up to date. They may be very many.
     fn wants_every_task(&self) -> bool;
 

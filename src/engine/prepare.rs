@@ -6,6 +6,7 @@ use super::context::Context;
 use super::error::EngineError;
 use super::journal::mirror::Mirror;
 use super::names::resolve_names;
+use super::ninja::state::NinjaState;
 use super::request::{Again, Request};
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
@@ -61,6 +62,7 @@ impl<'g> Prepared<'g> {
             cache_dir: history.workspace.recorded_cache_dir(cache),
             executor: request.executor.clone(),
             observe: request.observe,
+            ninja: graph.ninja.is_some(),
             ..Run::new(run_id, &graph.file, &request.targets, request.mode)
         };
         mirror.label(&mut run);
@@ -80,6 +82,7 @@ impl<'g> Prepared<'g> {
             upstream_origins: Default::default(),
             missing_edits: Default::default(),
             tracers: Default::default(),
+            ninja: NinjaState::of(graph),
             obstacles: Default::default(),
         };
         let mut warnings = Vec::new();
@@ -169,6 +172,11 @@ fn find_previous(
         } else {
             "--mode clean"
         }));
+    }
+    // To resume would verify every finished edge's result, after each compile error. Only another machine
+    // needs the checkpoints.
+    if graph.ninja.is_some() && context.mirror.run_key.is_none() {
+        return Ok(Resume::NotWanted("a Ninja build goes on from its results"));
     }
     let previous = match request.previous {
         Some(id) => history.run(id)?,

@@ -21,6 +21,10 @@ pub fn fixed_reason(task: &Task, why: &Why) -> Option<String> {
         Why::Changed => return None,
         Why::UpstreamChanged | Why::NoCheckpoint if task.cacheable => return None,
         Why::Lost(loss) => return Some(loss.to_string()),
+        Why::Dirty(cause) => cause,
+        Why::Invalidated if task.is_generator() => {
+            "it was cut off when it last ran, or invalidated by hand"
+        }
         Why::Clean => "--mode clean",
         Why::Invalidated => "invalidated by hand",
         Why::Audited => "it is audited",
@@ -62,6 +66,7 @@ pub fn changes_since_last_success(context: &Context, task: &Task, now: &Fingerpr
         && task.cacheable
         && memo.key == now.key
         && !context.is_cached(&memo)
+        && (task.edge.is_none() || memo.observations.is_none())
     {
         return "its last result was not cached".into();
     }

@@ -5,7 +5,9 @@ use hashbrown::HashSet;
 use super::drift::drift;
 use super::dry_run::{Forecast, Plan, Step};
 use super::error::EngineError;
+use super::ninja::inputs::{missing_message, missing_source};
 use super::prepare::Prepared;
+use crate::fingerprint::Moment;
 use crate::resume::{Refusal, Resume};
 use crate::runs::{CollectManifest, Mode, Run, Session, Submission};
 
@@ -25,6 +27,7 @@ pub fn check_request(prepared: &Prepared) -> Result<(), EngineError> {
         check_drift(prepared)?;
     }
     check_executor(prepared)?;
+    check_sources(prepared)?;
     if request.audit.is_some()
         && let Some(refusal) = context.tracers.refusal()
     {
@@ -68,6 +71,22 @@ pub fn check_plan(prepared: &Prepared, plan: &Plan) -> Result<(), EngineError> {
     if prepared.context.request.mode == Mode::ResumeOnly && !plan.steps.iter().any(is_spared) {
         let message = "cannot resume: nothing of the previous run can be reused";
         return Err(EngineError::refused(message, "a plain `weaver run` executes it all"));
+    }
+    Ok(())
+}
+
+/// Ninja starts nothing if a source is missing. What a dyndep file adds may be from an earlier build, so
+/// an edge with one is checked only when it starts.
+fn check_sources(prepared: &Prepared) -> Result<(), EngineError> {
+    let context = &prepared.context;
+    for task in prepared.tasks().take_while(|_| context.graph.ninja.is_some()) {
+        if let Some(edge) = task.edge.as_ref().filter(|edge| edge.dyndep.is_none())
+            && let Some(input) = missing_source(context, task, Moment::START)
+        {
+            let message =
+                missing_message(&context.graph.paths.text(edge.inputs[input].path), &task.name);
+            return Err(EngineError::MissingSource { edge: task.id, input, message });
+        }
     }
     Ok(())
 }

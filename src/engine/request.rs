@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::audit::findings::Audit;
+use super::ninja::build::NinjaBuild;
 use crate::graph::Size;
 use crate::runner::Header;
+use crate::runner::Jobserver;
 use crate::runs::{Choice, Executor, Mode, Run, RunId, Shard};
 
 /// The default will do for a dry run. A real one needs `jobs`, `local_jobs` and `grace` too.
@@ -37,6 +39,13 @@ pub struct Request {
     /// Executes and observes the idempotent tasks, and no others. What they do is gathered here.
     pub audit: Option<Arc<Audit>>,
     pub keep_going: bool,
+    /// With `keep_going`: how many tasks may fail before the run stops after all.
+    pub max_failures: Option<usize>,
+    /// While the load average is within 1 of this or above it, only one task runs.
+    pub max_load: Option<f64>,
+    pub jobserver: Option<Arc<Jobserver>>,
+    /// Set for each run of `weaver ninja`.
+    pub ninja: Option<Arc<NinjaBuild>>,
     pub grace: Duration,
     pub trace: Option<PathBuf>,
 }

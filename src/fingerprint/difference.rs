@@ -20,6 +20,8 @@ pub enum Change {
     Changed,
     /// Only the executable bit, or whether it is a file at all.
     Kind,
+    /// Its modification time, for an edge that goes by times.
+    Touched,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
@@ -65,6 +67,7 @@ impl Difference {
             Change::Removed => "vanished",
             Change::Changed => "changed",
             Change::Kind => "changed its executable bit",
+            Change::Touched => "was touched",
         };
         match kind {
             ObservedKind::Observed => write!(f, "{name} {change}"),
@@ -175,6 +178,8 @@ impl fmt::Display for Difference {
             PartKind::Workspace => write!(f, "the workspace's path or `relocatable`"),
             PartKind::Upstream => write!(f, "a result upstream of {name}"),
             PartKind::Modifies => write!(f, "`modifies` entry {name}"),
+            PartKind::ResponseFile => write!(f, "the response file {name}"),
+            PartKind::Depfile => write!(f, "`depfile` or `deps`"),
             PartKind::Name => write!(f, "the name"),
             PartKind::Item => write!(f, "the item"),
             PartKind::Run => write!(f, "the command"),
@@ -197,6 +202,7 @@ impl fmt::Display for Difference {
             Change::Removed => " was removed",
             Change::Changed => " changed",
             Change::Kind => " changed its executable bit",
+            Change::Touched => " was touched",
         })
     }
 }

@@ -32,8 +32,22 @@ const WELL_KNOWN: &str = "CI GITHUB_ACTIONS GITLAB_CI GITHUB_TOKEN GH_TOKEN NPM_
 /// Variables that may hold weaver's own credentials. A task gets one only by its whole name.
 const CREDENTIALS: &str = "WEAVER_REMOTE* WEAVER_EXECUTOR*";
 
+/// Compilers, linkers and archivers read these, so they are in the key of each edge of a manifest.
+const OF_COMPILERS: &str = "CPATH C_INCLUDE_PATH CPLUS_INCLUDE_PATH OBJC_INCLUDE_PATH OBJCPLUS_INCLUDE_PATH \
+    LIBRARY_PATH COMPILER_PATH GCC_EXEC_PREFIX GCC_COMPARE_DEBUG LD_RUN_PATH GNUTARGET LDEMULATION \
+    SOURCE_DATE_EPOCH ZERO_AR_DATE SDKROOT DEVELOPER_DIR MACOSX_DEPLOYMENT_TARGET \
+    IPHONEOS_DEPLOYMENT_TARGET CCC_OVERRIDE_OPTIONS NVCC_PREPEND_FLAGS NVCC_APPEND_FLAGS NVCC_CCBIN \
+    NIX_CFLAGS_* NIX_LDFLAGS* OMPI_CC OMPI_CXX OMPI_FC MPICH_CC MPICH_CXX MPICH_FC EMCC_CFLAGS \
+    INCLUDE LIB CL _CL_ LINK _LINK_";
+/// Names further variables for those keys, with spaces or commas between them.
+const MORE_FOR_EDGES: &str = "WEAVER_NINJA_ENV";
+/// A command may refer to these, and they are in no key: they differ from call to call, or weaver sets them.
+const OF_THE_CALL: &str = "PWD OLDPWD _ MAKEFLAGS MFLAGS WEAVER_*";
+
 pub struct Environment {
     caller: Vec<CallerVariable>,
+    /// Sorted by name.
+    for_edges: Vec<(String, OsString)>,
 }
 
 struct CallerVariable {
@@ -74,7 +88,7 @@ impl CallerVariable {
     }
 
     fn is_passed(&self, options: &Options) -> bool {
-        self.is_base || self.is_device || self.is_declared(options)
+        options.whole_environment || self.is_base || self.is_device || self.is_declared(options)
     }
 }
 
@@ -87,7 +101,29 @@ impl Environment {
             name,
             value,
         };
-        Self { caller: std::env::vars_os().map(variable).collect() }
+        let caller: Vec<CallerVariable> = std::env::vars_os().map(variable).collect();
+        let more = std::env::var(MORE_FOR_EDGES).unwrap_or_default().replace(',', " ");
+        let is_for_edges =
+            |it: &&CallerVariable| is_listed(OF_COMPILERS, &it.name) || is_listed(&more, &it.name);
+        let named =
+            |it: &CallerVariable| (it.name.to_string_lossy().into_owned(), it.value.clone());
+        let mut for_edges: Vec<_> = caller.iter().filter(is_for_edges).map(named).collect();
+        for_edges.sort_unstable();
+        Self { caller, for_edges }
+    }
+
+    /// The variables in the key of an edge with this command: those that compilers read, and those that the
+    /// command refers to. One that is not set is left out.
+    pub(super) fn for_edge<'a>(
+        &'a self,
+        command: &'a str,
+    ) -> impl Iterator<Item = (&'a str, &'a OsStr)> {
+        let value_of = |name| Some((name, &*self.caller.iter().find(|it| it.name == name)?.value));
+        let referred_to = references(command).filter(|name| !is_listed(OF_THE_CALL, name.as_ref()));
+        self.for_edges
+            .iter()
+            .map(|(name, value)| (&**name, &**value))
+            .chain(referred_to.filter_map(value_of))
     }
 
     /// The caller's variables that a task with these options gets on this machine.
@@ -137,7 +173,10 @@ impl Environment {
                 || from_files.iter().any(|(own, _)| own == name)
                 || matches!(name, "PWD" | "OLDPWD" | "_")
                 || name.starts_with("WEAVER_");
-            if !is_set && (is_listed(WELL_KNOWN, &variable.name) || refers_to(&command, name)) {
+            if !is_set
+                && (is_listed(WELL_KNOWN, &variable.name)
+                    || references(&command).any(|it| it == name))
+            {
                 names.push(name.to_owned());
             }
         }
@@ -146,10 +185,10 @@ impl Environment {
     }
 }
 
-/// Whether a script has `$NAME` or `${NAME…}`.
-fn refers_to(script: &str, name: &str) -> bool {
-    script.split('$').skip(1).any(|after| {
+/// Each name that a script has as `$NAME` or `${NAME…}`.
+fn references(script: &str) -> impl Iterator<Item = &str> {
+    script.split('$').skip(1).filter_map(|after| {
         let after = after.strip_prefix('{').unwrap_or(after);
-        after.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next() == Some(name)
+        after.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').next()
     })
 }

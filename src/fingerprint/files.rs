@@ -120,6 +120,15 @@ impl<'g> Files<'g> {
         Ok(state)
     }
 
+    /// The modification time of what a path leads to, as of `since` or later. `None` if nothing is there.
+    pub fn modified(&self, id: PathId, since: Moment) -> Option<i64> {
+        match self.stat(id, since).ok()? {
+            PathState::Missing => None,
+            PathState::File(file) => Some(file.modified()),
+            _ => rustix::fs::stat(self.paths.path(id)).ok().map(|stat| Stamp::of(&stat).mtime),
+        }
+    }
+
     /// The absolute path that a symlink leads to, unless it dangles.
     pub(super) fn target(&self, link: PathId) -> Option<PathId> {
         let real = std::fs::canonicalize(self.paths.path(link)).ok()?;

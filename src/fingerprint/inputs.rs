@@ -113,7 +113,7 @@ impl<'g> Inputs<'g> {
         self.assumed.insert(path, PathState::File(file));
     }
 
-    pub(super) fn assumed(&self, path: PathId) -> Option<PathState> {
+    pub fn assumed(&self, path: PathId) -> Option<PathState> {
         self.assumed.get(path)
     }
 
@@ -182,6 +182,14 @@ impl<'g> Inputs<'g> {
                 if is_source(path, task) {
                     named.push(path);
                 }
+            }
+        }
+        // A generator's inputs are only ever statted.
+        let edges =
+            tasks.clone().filter_map(|task| task.edge.as_ref()).filter(|edge| !edge.generator);
+        for input in edges.flat_map(|edge| &edge.inputs).filter(|input| input.producer.is_none()) {
+            if !std::mem::replace(&mut is_visited[input.path.index()], true) {
+                named.push(input.path);
             }
         }
         let outputs: Vec<PathId> =

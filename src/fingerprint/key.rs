@@ -15,6 +15,7 @@ use super::tools::is_shim;
 use super::variable::FileVariables;
 use crate::digest::{Digest, Hasher};
 use crate::graph::{Command, Graph, Options, PathId, Task, TaskId};
+use crate::graph::{Deps, EdgeInput, NinjaEdge, Output, ResponseFile};
 
 /// The same for both schemas: a task that no corrected default touches has one key under both.
 const KEY_PURPOSE: &str = "weaver key 1";
@@ -136,6 +137,10 @@ fn add_parts(
     let graph = inputs.graph;
     let options = &task.options;
     key.text(PartKind::System, std::env::consts::OS.as_bytes(), std::env::consts::ARCH);
+    if let Some(edge) = &task.edge {
+        add_edge(key, inputs, task, edge, dependency, since)?;
+        return Ok(Vec::new());
+    }
     add_name(key, graph, task);
     add_command(key, task);
     let record = |path, state| key.record_read(InputState::File(path, state));
@@ -154,6 +159,62 @@ fn add_parts(
     add_inputs(key, inputs, task, schema, since)?;
     add_dependencies(key, graph, task, dependency, schema);
     Ok(from_files)
+}
+
+/// The parts of an edge of a manifest. Commands and objects hold absolute paths, so the build folder's
+/// path is one. A generator goes by times alone, whatever its command is.
+fn add_edge(
+    key: &mut KeyBuilder,
+    inputs: &Inputs,
+    task: &Task,
+    edge: &NinjaEdge,
+    dependency: impl Fn(TaskId) -> Dependency,
+    since: Moment,
+) -> Result<(), InputError> {
+    let graph = inputs.graph;
+    let paths = &graph.paths;
+    if let Some(Command::Shell(command)) = &task.command {
+        key.text(PartKind::Workspace, &inputs.root, "");
+        for output in task.outputs.iter().filter_map(Output::path) {
+            key.text(PartKind::Output, paths.bytes(output), "");
+        }
+        if edge.generator {
+            return Ok(());
+        }
+        key.text(PartKind::Run, b"", command);
+        for (name, value) in inputs.environment.for_edge(command) {
+            key.variable(PartKind::EnvInput, name, value.as_bytes());
+        }
+    }
+    if let Some(ResponseFile { path, content }) = edge.rspfile.as_deref() {
+        key.digest(PartKind::ResponseFile, path, b'f', Digest::of(content));
+    }
+    let depfile = edge.depfile.as_deref().unwrap_or_default();
+    match &edge.deps {
+        Deps::None if depfile.is_empty() => {}
+        Deps::None => key.text(PartKind::Depfile, depfile, "kept"),
+        Deps::Gcc => key.text(PartKind::Depfile, depfile, "gcc"),
+        Deps::Msvc { prefix } => key.text(PartKind::Depfile, prefix, "msvc"),
+    }
+    for &EdgeInput { path, producer } in &edge.inputs {
+        let state = inputs.assumed(path).map_or_else(|| inputs.files.follow(path, since), Ok)?;
+        key.record_read(InputState::File(path, state));
+        let phony = producer.map(|id| graph.task(id)).filter(|producer| producer.command.is_none());
+        if let Some(phony) = phony {
+            key.digest(
+                PartKind::Dependency,
+                paths.bytes(path),
+                b'o',
+                dependency(phony.id).output_hash,
+            );
+        }
+        // A folder often has a phony target's name, and comes and goes with the build.
+        if phony.is_none() || matches!(state, PathState::File(_)) {
+            let (letter, digest) = state.identity();
+            key.digest(PartKind::Input, paths.bytes(path), letter, digest);
+        }
+    }
+    Ok(())
 }
 
 /// The task's name; for an item, its batch's name and its own values.

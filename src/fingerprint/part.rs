@@ -30,6 +30,10 @@ pub enum PartKind {
     /// The results upstream of a dependency, for a transitive task.
     Upstream = 17,
     Modifies = 18,
+    /// What an edge of a manifest has in its response file.
+    ResponseFile = 19,
+    /// How such an edge tells what it has read.
+    Depfile = 20,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

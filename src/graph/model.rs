@@ -9,8 +9,10 @@ use super::dag::{Dag, Node};
 use super::glob::Reach;
 use super::hash;
 use super::nearest::nearest;
+use super::ninja::NinjaGraph;
 use super::options::Pool;
 use super::owners::{ItemOverlap, OtherWriter, Owners};
+use super::paths::normalize;
 use super::paths::{PathId, Paths, below};
 use super::task::{Task, TaskKind};
 use super::task_id::{TaskId, TaskName};
@@ -37,6 +39,9 @@ pub struct Graph {
     pub default_targets: Option<Vec<TaskId>>,
     pub ids_by_name: HashMap<TaskName, TaskId>,
     pub owners: Owners,
+    /// Set if the graph is a Ninja manifest's. Its outputs may then overlap, and it may have a cycle
+    /// that its targets do not need.
+    pub ninja: Option<NinjaGraph>,
 }
 
 /// How much history weaver keeps.
@@ -99,9 +104,17 @@ impl Graph {
         self.lookup(name).map(|id| self.task(id)).or_else(|| self.batch_of(name))
     }
 
-    /// Like [`Self::lookup`], with an error that suggests the nearest name.
+    /// Like [`Self::lookup`], with an error that suggests the nearest name. An edge of a manifest is found
+    /// by any of its outputs.
     pub fn find(&self, name: &str) -> Result<TaskId, UnknownTask> {
         if let Some(id) = self.lookup(name) {
+            return Ok(id);
+        }
+        if let Some(id) = self
+            .ninja
+            .as_ref()
+            .and_then(|_| self.named_producer(self.paths.intern(&*normalize(name))))
+        {
             return Ok(id);
         }
         let batch = self.batch_of(name).map(|batch| &*batch.name);
@@ -116,13 +129,30 @@ impl Graph {
     /// Selects the named tasks, or with no names the graph's default.
     pub fn select(&self, targets: &[String]) -> Result<Selection, UnknownTask> {
         let named = targets.iter().map(|name| self.find(name)).collect::<Result<Vec<_>, _>>()?;
-        let included = match (&named[..], &self.default_targets) {
+        let mut included = match (&named[..], &self.default_targets) {
             ([], None) => vec![true; self.dag.len()],
             ([], Some(default)) => self.dag.needed_by(default),
             (named, _) => self.dag.needed_by(named),
         };
+        self.add_validations(&mut included);
         let order = self.dag.order().iter().copied().filter(|n| included[n.index()]).collect();
         Ok(Selection { order, included })
+    }
+
+    /// A validation may have validations of its own.
+    fn add_validations(&self, included: &mut [bool]) {
+        let Some(NinjaGraph { validations, .. }) = &self.ninja else { return };
+        loop {
+            let missing =
+                validations.iter().filter(|(of, it)| included[of.index()] && !included[it.index()]);
+            let missing: Vec<TaskId> = missing.map(|&(_, validation)| validation).collect();
+            if missing.is_empty() {
+                return;
+            }
+            for (is_included, is_needed) in included.iter_mut().zip(self.dag.needed_by(&missing)) {
+                *is_included |= is_needed;
+            }
+        }
     }
 
     /// The selected tasks, each after those it depends on.
@@ -218,7 +248,9 @@ impl Graph {
     }
 
     pub fn hash(&self) -> Digest {
-        hash::graph_hash(&self.tasks, &self.paths)
+        self.ninja
+            .as_ref()
+            .map_or_else(|| hash::graph_hash(&self.tasks, &self.paths), |it| it.digest)
     }
 
     /// The digest of all that the graph hash covers of one task.

@@ -11,6 +11,7 @@ use super::input::Excludes;
 use super::units::Size;
 
 /// A limit on how many of the tasks that name it run at once.
+#[derive(Clone)]
 pub struct Pool {
     pub name: String,
     pub size: u32,
@@ -36,6 +37,8 @@ pub struct Options {
     pub env: BTreeMap<String, String>,
     pub env_inputs: Vec<String>,
     pub pass_env: Vec<String>,
+    /// It gets all of the caller's variables, as a command does from Ninja.
+    pub whole_environment: bool,
     /// In the order of their declaration.
     pub env_file: Vec<String>,
     pub tools: Vec<String>,
@@ -80,6 +83,7 @@ impl Default for Options {
             env: BTreeMap::new(),
             env_inputs: Vec::new(),
             pass_env: Vec::new(),
+            whole_environment: false,
             env_file: Vec::new(),
             tools: Vec::new(),
             tool_commands: Vec::new(),

@@ -7,8 +7,10 @@ use super::batch::{Batch, Collect, Item, PathField};
 use super::command::Command;
 use super::glob::{Glob, Reach};
 use super::input::{Excludes, Input, Tree, is_excluded};
+use super::ninja::NinjaEdge;
 use super::options::Options;
 use super::output::{Output, OutputRules};
+use super::paths::PathId;
 use super::paths::Paths;
 use super::task_id::{TaskId, TaskName};
 
@@ -31,6 +33,8 @@ pub struct Task {
     pub cacheable: bool,
     pub batch: Option<Box<Batch>>,
     pub item: Option<Box<Item>>,
+    /// Set if it is a `build` statement of a Ninja manifest.
+    pub edge: Option<Box<NinjaEdge>>,
 }
 
 /// What a [`Task`] stands for.
@@ -57,6 +61,16 @@ impl Task {
         } else {
             TaskKind::Group
         }
+    }
+
+    /// Whether it is an edge that regenerates a manifest, or is marked as if it did.
+    pub fn is_generator(&self) -> bool {
+        self.edge.as_ref().is_some_and(|edge| edge.generator)
+    }
+
+    /// Whether it is an edge that has weaver's own standard streams.
+    pub fn is_console(&self) -> bool {
+        self.edge.as_ref().is_some_and(|edge| edge.console)
     }
 
     /// Its inputs, and for a batch all that its items may read.
@@ -108,7 +122,7 @@ impl Task {
 
     /// Whether the graph leaves it to a trace or a depfile to say what the task reads.
     pub fn may_read_undeclared(&self) -> bool {
-        self.options.observe == Some(true) || self.options.depfile.is_some()
+        self.options.observe == Some(true) || self.options.depfile.is_some() || self.edge.is_some()
     }
 
     fn is_idempotent_command(&self) -> bool {
@@ -146,6 +160,12 @@ impl Task {
     /// Whether the path is one of its outputs, or lies inside one.
     pub fn writes(&self, paths: &Paths, path: &[u8]) -> bool {
         self.outputs.iter().any(|output| output.covers(paths, path)) && !self.excludes_output(path)
+    }
+
+    /// For an edge of a manifest: whether exactly this path is one of its outputs.
+    pub fn names_output(&self, paths: &Paths, path: PathId) -> bool {
+        let bytes = |output: &Output| output.path().map(|path| paths.bytes(path));
+        self.outputs.binary_search_by_key(&Some(paths.bytes(path)), bytes).is_ok()
     }
 
     /// For a batch, with the stand-ins for its items' outputs.

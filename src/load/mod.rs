@@ -1,6 +1,6 @@
-//! Makes a `Graph`, and later the items of its batches. A front end reads one file format and feeds
-//! plain declarations to the one `builder`, which validates them and infers the edges. The front
-//! end alone knows where in its text an error lies.
+//! Makes a `Graph`, and later the items of its batches. A front end reads one file format, and alone
+//! knows where in its text an error lies. That of graph files feeds plain declarations to the
+//! `builder`, which validates them and infers the edges. Ninja's manifests spell theirs out.
 
 mod builder;
 mod depfile;
@@ -11,6 +11,7 @@ mod item_file;
 mod items;
 mod json;
 mod limits;
+pub mod ninja;
 mod resolver;
 pub mod text;
 

@@ -11,6 +11,7 @@ pub mod github;
 pub mod html;
 mod junit;
 mod lines;
+pub mod ninja;
 mod output_buffer;
 mod phrases;
 pub mod plan;

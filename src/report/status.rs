@@ -116,6 +116,9 @@ pub struct ResumeInfo<'a> {
 impl ResumeInfo<'_> {
     /// The command line that resumes `run`, with the flags without which it would be refused.
     fn command_line(&self, run: &Run) -> String {
+        if run.ninja {
+            return ninja_command(self.command, run);
+        }
         let mut line = format!("{} resume {}", self.command, run.run_id);
         if let Some(key) = &run.run_key {
             line += &format!(" --run-key {}", shell_word(key));
@@ -128,6 +131,14 @@ impl ResumeInfo<'_> {
         }
         line
     }
+}
+
+/// A Ninja build goes on when it is given again.
+fn ninja_command(weaver: &str, run: &Run) -> String {
+    let manifest = (run.graph != "build.ninja").then(|| format!(" -f {}", shell_word(&run.graph)));
+    let targets =
+        run.targets.iter().filter(|&it| *it != run.graph).map(|it| format!(" {}", shell_word(it)));
+    format!("{weaver} ninja{}", String::from_iter(manifest.into_iter().chain(targets)))
 }
 
 /// All that `weaver status` says of a run.

@@ -46,6 +46,8 @@ pub enum Why {
     UpstreamChanged,
     /// It declares no files, and one that git tracks differs from when it ran.
     TrackedFileChanged,
+    /// It is an edge of a manifest that Ninja's own rules have run, for this reason.
+    Dirty(String),
     Lost(Loss),
 }
 

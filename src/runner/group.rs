@@ -65,8 +65,9 @@ impl Group {
     }
 
     pub fn signal(&mut self, signal: Signal) {
-        if self.exists() {
-            let _ = kill_process_group(self.id, signal);
+        // A command that shares weaver's terminal leads no group.
+        if self.exists() && kill_process_group(self.id, signal).is_err() && self.status.is_none() {
+            let _ = kill_process(self.id, signal);
         }
     }
 

@@ -2,6 +2,7 @@
 //! and a guardian process waits for a pipe from weaver to close. It then kills those groups, and
 //! holds the workspace's lock until they are gone. If it was killed too, the next run kills them.
 
+use rustix::process::kill_process;
 use std::io::{self, PipeWriter, Read};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
@@ -197,10 +198,28 @@ fn kill_groups(table: &str, age: TableAge) -> usize {
             kill_group(group.id);
         }
     }
+    let has_run_variable = |environment: &[u8]| {
+        environment.split(|&byte| byte == 0).any(|variable| variable == run_variable.as_bytes())
+    };
     let started = Instant::now();
     while let Some(mut candidates) = processes::all()
         && started.elapsed() < KILL_TIMEOUT
     {
+        // A command in Ninja's `console` pool shares weaver's group, of which the rest is not the run's.
+        let is_on_console = |process: &&ProcessInfo| {
+            process.group == table.weavers_group
+                && Some(process.session) == table.session
+                && process.pid != std::process::id() as i32
+                && process.environment().is_some_and(|it| has_run_variable(&it))
+        };
+        let on_console: Vec<Pid> = candidates
+            .iter()
+            .filter(is_on_console)
+            .filter_map(|it| Pid::from_raw(it.pid))
+            .collect();
+        for &process in &on_console {
+            let _ = kill_process(process, Signal::KILL);
+        }
         candidates.retain(|process| {
             Some(process.session) == table.session && !spared.contains(&process.group)
         });
@@ -214,8 +233,7 @@ fn kill_groups(table: &str, age: TableAge) -> usize {
             } else if let Some(environment) = process.environment() {
                 may_be_in_exec |=
                     environment.is_empty() && process.pid != std::process::id() as i32;
-                let mut variables = environment.split(|&byte| byte == 0);
-                if variables.any(|variable| variable == run_variable.as_bytes()) {
+                if has_run_variable(&environment) {
                     ours.push(process.group);
                 }
             }
@@ -224,7 +242,10 @@ fn kill_groups(table: &str, age: TableAge) -> usize {
         for process in &candidates {
             kill_group(process.group);
         }
-        if candidates.is_empty() && !(may_be_in_exec && started.elapsed() < EXEC_TIMEOUT) {
+        if candidates.is_empty()
+            && on_console.is_empty()
+            && !(may_be_in_exec && started.elapsed() < EXEC_TIMEOUT)
+        {
             break;
         }
         std::thread::sleep(Duration::from_millis(2));

@@ -1,5 +1,6 @@
 //! Starts one program as the leader of a new process group, with pipes to weaver: either as any other
 //! child, or through a tracer. The program cannot tell the two apart by its arguments or its streams.
+//! One in Ninja's `console` pool shares weaver's streams, and on a terminal its group too.
 
 use std::ffi::OsStr;
 use std::io::{self, PipeReader, PipeWriter};
@@ -26,6 +27,8 @@ pub struct Program<'a> {
     /// The workspace, and the working folder. Both are absolute.
     pub root: &'a Path,
     pub dir: &'a Path,
+    /// It gets weaver's own standard streams in place of the pipes. It cannot be traced.
+    pub is_console: bool,
 }
 
 /// weaver's ends of a command's pipes.
@@ -90,9 +93,15 @@ impl Program<'_> {
         if self.dir != self.root {
             command.current_dir(self.dir);
         }
-        command.stdin(streams.stdin.map_or(Stdio::null(), Stdio::from));
-        command.stdout(streams.stdout).stderr(streams.stderr);
-        let leader = Pid::from_child(&command.process_group(0).spawn()?);
+        if !self.is_console {
+            command.stdin(streams.stdin.map_or(Stdio::null(), Stdio::from));
+            command.stdout(streams.stdout).stderr(streams.stderr);
+        }
+        // Only the process group that is in the foreground may read the terminal.
+        if !(self.is_console && std::fs::File::open("/dev/tty").is_ok()) {
+            command.process_group(0);
+        }
+        let leader = Pid::from_child(&command.spawn()?);
         // Closes weaver's copy of the child's standard input.
         command.stdin(Stdio::null());
         Ok(Started { leader, tracer: None, output_ends: Box::new(command) })

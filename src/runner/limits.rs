@@ -46,3 +46,11 @@ pub fn machine_memory() -> Option<u64> {
         .chain(total.map(|kib| kib << 10))
         .min()
 }
+
+/// The system's load average over the last minute.
+#[allow(unsafe_code)]
+pub fn load_average() -> Option<f64> {
+    let mut load = 0.0;
+    // SAFETY: it is asked for one number, and given the place for one.
+    (unsafe { libc::getloadavg(&mut load, 1) } == 1).then_some(load)
+}

@@ -149,7 +149,7 @@ impl<'a> Local<'a> {
         // A plain command line is tried without a shell. If that does not start, the shell gets it
         // after all: it can run a script that has no `#!` line, or else prints its usual error.
         if let Some(Command::Shell(script)) = &task.command
-            && task.options.shell.is_none()
+            && (task.options.shell.is_none() || task.edge.is_some())
             && let Some(words) = direct::plain_words(script)
             && let Ok(process) = self.spawn_program(invocation, &words)?
         {
@@ -167,8 +167,13 @@ impl<'a> Local<'a> {
             Some(dir) => self.root.join(dir),
             None => self.root.clone(),
         };
-        let program =
-            Program { words, variables: environment_of(invocation), root: &self.root, dir: &dir };
+        let program = Program {
+            words,
+            variables: environment_of(invocation),
+            root: &self.root,
+            dir: &dir,
+            is_console: task.is_console(),
+        };
         let collects_stdout = invocation.collects_stdout || runs_in_worker(task);
         let (Pipes { stdin, log, collected }, streams) =
             Pipes::new(task.item.is_some(), collects_stdout)?;
@@ -216,6 +221,8 @@ fn environment_of<'a>(invocation: &'a Invocation) -> Vec<Variable<'a>> {
     if let Some(handoff) = &invocation.handoff {
         variables.push((OsStr::new("WEAVER_HANDOFF"), handoff.as_os_str()));
     }
-    variables.push((OsStr::new("WEAVER_UPSTREAM"), invocation.upstream.as_os_str()));
+    if invocation.task.edge.is_none() {
+        variables.push((OsStr::new("WEAVER_UPSTREAM"), invocation.upstream.as_os_str()));
+    }
     variables
 }

@@ -5,6 +5,7 @@ use rustix::process::Pid;
 
 pub struct ProcessInfo {
     pub pid: i32,
+    parent: i32,
     pub group: i32,
     pub session: i32,
     /// In clock ticks since the machine started.
@@ -26,6 +27,7 @@ impl ProcessInfo {
         }
         Some(Self {
             pid,
+            parent: field(4)?.parse().ok()?,
             group: field(5)?.parse().ok()?,
             session: field(6)?.parse().ok()?,
             started: field(22)?.parse().ok()?,
@@ -60,6 +62,18 @@ pub fn all() -> Option<Vec<ProcessInfo>> {
 
 pub fn members(group: Pid) -> Option<Vec<ProcessInfo>> {
     all().map(|all| all.into_iter().filter(|process| process.group == group.as_raw_pid()).collect())
+}
+
+/// Whether a process has started this one, or one that has. `false` without `/proc`.
+pub fn is_ancestor(pid: i32) -> bool {
+    let parent = |&pid: &i32| Some(ProcessInfo::read(pid)?.parent);
+    std::iter::successors(parent(&(std::process::id() as i32)), parent).any(|it| it == pid)
+}
+
+/// Whether a debugger or a tracer is attached to this process. Its children then cannot have another.
+pub fn is_traced() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    status.lines().filter_map(|line| line.strip_prefix("TracerPid:")).any(|pid| pid.trim() != "0")
 }
 
 pub struct OwnIds {

@@ -46,6 +46,14 @@ impl Stop {
         self.request(libc::SIGTERM);
     }
 
+    /// Sends weaver itself a SIGINT, unless one is on its way, and waits for the run to have heard of it.
+    pub fn interrupt_run(&self) {
+        if !self.is_caused_by(libc::SIGINT) && !self.is_requested() {
+            let _ = signal_hook::low_level::raise(libc::SIGINT);
+            self.is_caused_by(libc::SIGINT);
+        }
+    }
+
     pub fn is_abandoning(&self) -> bool {
         self.abandoning.load(Ordering::SeqCst)
     }

@@ -98,6 +98,11 @@ impl Termination {
         Failure::new(ErrorCode::TaskFailed, message)
     }
 
+    /// As a shell would report it. `None` if the command did not start.
+    pub fn status(&self) -> Option<u8> {
+        self.exit_code.or(self.signal.map(|signal| 128 + signal)).map(|status| status as u8)
+    }
+
     pub fn never_started(&self) -> bool {
         matches!(self.abnormal, Some(AbnormalEnd::NotStarted(_) | AbnormalEnd::Withdrawn))
     }

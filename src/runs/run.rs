@@ -44,6 +44,9 @@ pub struct Run {
     /// `--observe`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub observe: bool,
+    /// `graph` is a Ninja manifest.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ninja: bool,
 }
 
 impl Record for Run {}
@@ -70,6 +73,7 @@ impl Run {
             run_key: None,
             executor: Executor::Local,
             observe: false,
+            ninja: false,
         }
     }
 

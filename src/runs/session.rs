@@ -31,11 +31,11 @@ impl Session {
     /// `command` names a holder that is not a run. `kill_orphans` is given the file that lists a killed
     /// run's process groups, and returns how many of those it has ended.
     pub fn open(
+        workspace: Workspace,
         command: Option<&str>,
         waiting: Option<&dyn Fn(&LockError)>,
         kill_orphans: fn(&Path) -> io::Result<usize>,
     ) -> Result<Self, LockError> {
-        let workspace = Workspace::current();
         workspace.prepare()?;
         let lock = Lock::acquire(&workspace, waiting)?;
         let history = History::list(&workspace)?;
@@ -52,6 +52,16 @@ impl Session {
             Self { history, clock, run_id, after_crash: false, warnings, unknown_entries, lock };
         session.close_crashed()?;
         Ok(session)
+    }
+
+    /// Makes way for a further run under the same lock.
+    pub fn next_run(&mut self) -> io::Result<()> {
+        self.history = History::list(self.workspace())?;
+        self.run_id = RunId::after(self.history.newest());
+        self.clock = self.lock.write_label(&self.run_id.to_string())?;
+        self.after_crash = false;
+        self.warnings.clear();
+        Ok(())
     }
 
     pub fn workspace(&self) -> &Workspace {

@@ -180,6 +180,15 @@ impl Workspace {
         self.dir.join("markers/untraceable").join(FileStem::of(name).json())
     }
 
+    pub fn learned(&self) -> PathBuf {
+        self.dir.join("markers/ninja/learned.json")
+    }
+
+    /// Where a Ninja build has its records if one of this workspace's commands has started it.
+    pub fn nested(&self) -> Self {
+        Self { dir: self.dir.join("tmp/nested") }
+    }
+
     pub fn rosters(&self) -> PathBuf {
         self.dir.join("markers/items")
     }

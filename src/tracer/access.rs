@@ -41,7 +41,7 @@ pub enum Found {
     Special,
 }
 
-/// What the command asked to do with a path, which may have failed. If none of the first four is
+/// What the command asked to do with a path, which may have failed. If none of the first five is
 /// set, it only looked at what is there.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Uses {
@@ -49,6 +49,8 @@ pub struct Uses {
     pub read: bool,
     /// To create, change or remove it.
     pub written: bool,
+    /// Its first write kept what was there, as `>>` does.
+    pub appended: bool,
     /// To rename it or something to it, which changes all below a folder.
     pub renamed: bool,
     /// To change its mode, owner, times or number of links.
@@ -69,6 +71,7 @@ impl Uses {
     pub const LOOK: Self = Self {
         read: false,
         written: false,
+        appended: false,
         renamed: false,
         touched: false,
         needs_existing: false,
@@ -84,6 +87,7 @@ impl Uses {
     /// Adds a later use.
     pub(super) fn add(&mut self, later: Self) {
         self.read |= later.read && !self.written;
+        self.appended |= later.appended && !self.written;
         self.written |= later.written;
         self.renamed |= later.renamed;
         self.touched |= later.touched;

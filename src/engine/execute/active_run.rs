@@ -11,6 +11,7 @@ use crate::engine::observe::must_stay_local;
 use crate::engine::prepare::Prepared;
 use crate::graph::{Task, TaskId};
 use crate::resume::{Answers, Scope};
+use crate::runner::{AbnormalEnd, Termination};
 use crate::runner::{Exchange, Local, Runner, RunnerError, Stop, runner_for};
 use crate::runs::{CollectFile, Lock};
 
@@ -57,6 +58,18 @@ impl<'c> ActiveRun<'c> {
             exchange: Exchange::new(workspace, context.run.run_id)?,
             collect_files: Mutex::default(),
         })
+    }
+
+    /// To Ninja, a command that ends as if by Ctrl-C has interrupted the build. This makes it so, and returns
+    /// whether the command was interrupted.
+    pub(super) fn stop_if_interrupted(&self, termination: &mut Termination) -> bool {
+        let is_by_signal =
+            matches!(termination.signal, Some(libc::SIGINT | libc::SIGTERM | libc::SIGHUP));
+        if is_by_signal || termination.exit_code == Some(128 + libc::SIGINT) {
+            termination.abnormal = Some(AbnormalEnd::Interrupted);
+            self.stop.interrupt_run();
+        }
+        matches!(termination.abnormal, Some(AbnormalEnd::Interrupted | AbnormalEnd::Withdrawn))
     }
 
     pub fn runs_on_executor(&self, task: &Task) -> bool {

@@ -7,6 +7,7 @@ use super::active_run::ActiveRun;
 use super::capture::{Byproducts, capture, conclude};
 use super::clear::{clear_outputs, keep_outputs, warn_of_source_among};
 use super::command::{Attempt, Grant, run_command};
+use super::edge::execute_edge;
 use super::restore::{Checked, check_and_restore};
 use crate::cache;
 use crate::engine::check::LeftJob;
@@ -49,7 +50,11 @@ pub fn attempt<'c>(
     let with_key = |unfinished| Unfinished { key: Some(key), ..unfinished };
 
     let start = |fingerprint, why: Why, reason| Attempt {
-        tracing: tracing(context, task, why.is_forced()),
+        tracing: match why {
+            // No result of it will be used, so there is nothing to observe.
+            Why::Dirty(_) => Tracing::Off,
+            _ => tracing(context, task, why.is_forced()),
+        },
         active,
         task,
         grant,
@@ -72,6 +77,7 @@ pub fn attempt<'c>(
                 let finished = capture(active, task, fingerprint, byproducts)?;
                 return Ok(finished.ending_as(Outcome::UpToDate, "its outputs are in place"));
             }
+            Checked::Later(reason) => return Err(Unfinished::skipped(reason)),
             Checked::Execute(..) if active.stop.signal().is_some() => {
                 return Err(Unfinished::skipped(Unfinished::STOPPED));
             }
@@ -102,6 +108,9 @@ fn execute<'c>(
     since: Moment,
 ) -> Result<Finished<'c>, Unfinished> {
     let Attempt { active, task, grant, .. } = attempt;
+    if let Some(edge) = &task.edge {
+        return execute_edge(attempt, edge, since);
+    }
     let ActiveRun { context, journal, .. } = *active;
     let mut byproducts = Byproducts::default();
     let key = attempt.fingerprint.key;

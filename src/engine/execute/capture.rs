@@ -187,7 +187,7 @@ pub fn capture<'c>(
     Ok(finished)
 }
 
-fn leave_receipt(
+pub(super) fn leave_receipt(
     active: &ActiveRun,
     task: &Task,
     attempt: u32,

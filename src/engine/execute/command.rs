@@ -82,7 +82,7 @@ pub fn run_command(
         from_files: &attempt.fingerprint.from_files,
         memory: grant.memory,
         variables: variables(context, attempt),
-        handoff: (!is_worker(task)).then(|| active.exchange.handoff_path()),
+        handoff: (!is_worker(task) && task.edge.is_none()).then(|| active.exchange.handoff_path()),
         upstream: active
             .exchange
             .upstream_path(context.graph, task, |dep| context.finished.handoff(dep))?,
@@ -160,6 +160,10 @@ fn variables(context: &Context, attempt: &Attempt) -> Vec<(&'static str, OsStrin
     let run = &context.run;
     let task = attempt.task;
     let key = attempt.fingerprint.key;
+    // Ninja adds no variable. The guardian needs this one, to know the run's processes.
+    if task.edge.is_some() {
+        return vec![("WEAVER_RUN_ID", run.run_id.to_string().into())];
+    }
     let name = if is_worker(task) { context.declared_name(task) } else { &task.name };
     let idempotency =
         Hasher::of("idempotency").field(run.lineage.0.to_bytes()).field(&**name).finish();

@@ -1,9 +1,10 @@
 //! Gives a task what the check says that it needs, where that is nothing or a restore.
 
 use super::active_run::ActiveRun;
+use super::edge::restore_edge;
 use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
-use crate::engine::check::{Basis, LeftJob, Need, Proof, UpToDate};
+use crate::engine::check::{LeftJob, Need, Proof, UpToDate};
 use crate::engine::facts::{Candidate, Checker, RemoteAccess};
 use crate::engine::finished::{Finished, ToCommit};
 use crate::engine::keys;
@@ -13,14 +14,17 @@ use crate::fingerprint::{Memo, Moment};
 use crate::graph::Task;
 use crate::resume::{Doubt, Why};
 use crate::runs::Failure;
+use crate::runs::Outcome;
 
-/// What is left to do for a task. All but `Finished` need a slot.
+/// What is left to do for a task. All but `Finished` and `Later` need a slot.
 #[allow(clippy::large_enum_variant, reason = "most are `Finished`, which a box would only slow")]
 pub enum Checked<'c> {
     Finished(Finished<'c>),
     /// Its outputs are as this memo has them, and only have to be captured again.
     Capture(Memo),
     Reattach(LeftJob),
+    /// It is left for a later run, for this reason.
+    Later(&'static str),
     Execute(Why, Option<Doubt>),
 }
 
@@ -48,6 +52,7 @@ pub fn check_and_restore<'c>(
     loop {
         let finished = match checker.check(Some(key))? {
             Need::Reattach(job) => return Ok(Checked::Reattach(job)),
+            Need::Later(reason) => return Ok(Checked::Later(reason)),
             Need::Ask(doubt, why) => return Ok(Checked::Execute(why, Some(doubt))),
             Need::Execute(why) => return Ok(Checked::Execute(why, None)),
             // Only a check without a key says this.
@@ -58,8 +63,14 @@ pub fn check_and_restore<'c>(
             Need::Nothing(found) => Finished::up_to_date(context, task, &found),
             Need::Restore(hit, basis) => {
                 let _lease = Some(context.cache.lease()?);
-                let line = match restore(active, task, &hit.candidate) {
-                    Ok(line) => line,
+                let restored = match task.edge {
+                    None => restore(active, task, &hit.candidate).map(|line| (line, None)),
+                    Some(_) => {
+                        restore_edge(active, task, &hit.candidate.stored).map(|log| (None, log))
+                    }
+                };
+                let (line, log) = match restored {
+                    Ok(restored) => restored,
                     Err(RestoreError::Output(error)) => return Err(error.into()),
                     Err(RestoreError::Unusable(cause)) => {
                         checker.failed_restore = Some(cause);
@@ -67,12 +78,12 @@ pub fn check_and_restore<'c>(
                     }
                 };
                 let mut finished = Finished::restored(context, task, &hit, basis);
-                if basis == Basis::Checkpoint {
+                if finished.outcome == Outcome::Reused {
                     finished.reason += "; outputs restored";
                 }
                 finished.effect.since = Moment::now();
                 finished.to_commit =
-                    Some(Box::new(ToCommit { line, _lease, ..ToCommit::default() }));
+                    Some(Box::new(ToCommit { line, log, _lease, ..ToCommit::default() }));
                 finished
             }
         };

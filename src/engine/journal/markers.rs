@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 
 use crate::durable::{self, Commit};
+use crate::engine::ninja::state::NinjaState;
 use crate::runs::Record;
+use crate::runs::Workspace;
 
 #[derive(Default)]
 pub struct MarkerWriter {
@@ -26,6 +28,19 @@ impl MarkerWriter {
             }
         }
         commit.put(path, &marker.encode())
+    }
+
+    /// No other commit goes on before it is durable, for that may have the result which it is about.
+    pub fn save_learned(&self, state: &NinjaState) -> io::Result<()> {
+        let mut is_unsaved = state.is_unsaved.lock();
+        if *is_unsaved {
+            let mut commit = Commit::default();
+            let learned = state.learned.lock().clone();
+            self.put(&Workspace::current().learned(), &learned, &mut commit)?;
+            commit.finish()?;
+            *is_unsaved = false;
+        }
+        Ok(())
     }
 }
 

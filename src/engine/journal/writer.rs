@@ -58,7 +58,8 @@ impl<'c> Journal<'c> {
         let context = self.context;
         let mut commit = Commit::default();
 
-        // 1. Blobs.
+        // 1. Blobs, and what has been learned of a manifest's edges.
+        self.markers.save_learned(&context.ninja)?;
         let mut results: Vec<_> =
             tasks.iter_mut().filter_map(|it| it.to_commit.as_mut()?.new_result.as_mut()).collect();
         for result in &mut results {
@@ -107,7 +108,8 @@ impl<'c> Journal<'c> {
         let mut obsolete = Vec::new();
         for finished in &*tasks {
             let name = &finished.task.name;
-            if context.records.markers.invalidation(name).is_some() {
+            if context.records.markers.invalidation(name).is_some() || finished.task.is_generator()
+            {
                 obsolete.push(self.workspace.invalidation_path(name));
             }
             if finished.job().is_some() {
@@ -330,6 +332,10 @@ impl<'c> Journal<'c> {
         Invalidation::write_all(self.workspace, names, self.context.history.newest())
     }
 
+    pub fn forget_invalidation(&self, name: &str) -> io::Result<()> {
+        remove_all(&[self.workspace.invalidation_path(name)])
+    }
+
     pub fn abort_earlier_run(&self, run: &mut Run) -> Result<(), RemoteError> {
         self.context.history.close_aborted(run)?;
         self.mirror_ending(run)
@@ -352,6 +358,7 @@ impl<'c> Journal<'c> {
     pub fn make_room_for_tasks(&self, commit: &mut Commit) -> io::Result<()> {
         let context = self.context;
         context.cache.prepare()?;
+        context.request.ninja.iter().try_for_each(|build| (build.before_writing)())?;
         if context.run.cache_dir.is_some() {
             register_workspace(self.workspace, context.cache)?;
         }

@@ -7,6 +7,7 @@ use super::policy::{Tracing, declares_reads, tracing, wants_trace};
 use crate::cache::{Entry, StoredEntry};
 use crate::digest::{Blob, Digest, Hasher};
 use crate::engine::context::Context;
+use crate::engine::ninja::timed::history_behind;
 use crate::fingerprint::{Coverage, Difference, Loaded, Memo, Moment, View};
 use crate::graph::{Task, TaskId};
 
@@ -51,9 +52,18 @@ impl<'c> Judge<'c> {
         }
     }
 
+    /// The same for a result with this coverage.
+    pub fn rules_for(&self, coverage: Coverage) -> Digest {
+        match coverage {
+            Coverage::Timed => history_behind(self.context, self.task),
+            _ => self.rules(),
+        }
+    }
+
     /// Whether the task's results have observations even if it is not traced.
     pub(super) fn needs_observations(&self) -> bool {
-        self.task.options.depfile.is_some()
+        self.task.edge.is_some()
+            || self.task.options.depfile.is_some()
             || self.context.finished.sources_behind(self.task).is_some()
     }
 
@@ -72,6 +82,14 @@ impl<'c> Judge<'c> {
             Some(None) => Verdict::Unreadable("the index lacks its observations"),
             loaded => self.verdict(loaded.flatten().as_deref(), || context.is_cached(memo)),
         }
+    }
+
+    /// For an edge of a manifest, a memo's digest has only the declared outputs in the build folder.
+    pub fn has_side_files_of(&self, memo: &Memo) -> bool {
+        let table = &self.context.inputs.observations;
+        let loaded = self.task.edge.as_ref().and_then(|_| table.get(memo.observations?));
+        loaded
+            .is_none_or(|loaded| self.view.changed_leftovers(&loaded, self.since).next().is_none())
     }
 
     /// `read` gives a list of observations that is neither in the result nor in the local cache.
@@ -124,7 +142,14 @@ impl<'c> Judge<'c> {
         const UNOBSERVED: Verdict = Verdict::Unfit("its last result was not observed");
         let Self { context, task, .. } = *self;
         let coverage = match loaded {
-            Some(Loaded { observed, .. }) if observed.rules == self.rules() => observed.coverage,
+            Some(Loaded { observed, .. })
+                if observed.rules == self.rules_for(observed.coverage) =>
+            {
+                observed.coverage
+            }
+            Some(Loaded { observed, .. }) if observed.coverage == Coverage::Timed => {
+                return Verdict::Unfit("an edge upstream has another result");
+            }
             Some(_) if context.finished.sources_behind(task).is_some() => {
                 return Verdict::Unfit("what a dependency read has changed, or what is ignored");
             }
@@ -133,7 +158,7 @@ impl<'c> Judge<'c> {
             None => Coverage::Untraced,
         };
         match coverage {
-            Coverage::Traced => Verdict::Holds,
+            Coverage::Traced | Coverage::Timed => Verdict::Holds,
             _ if !wants_trace(context, task) => Verdict::Holds,
             Coverage::Untraced if tracing(context, task, false) == Tracing::On => UNOBSERVED,
             _ if !declares_reads(task) && is_cached() => UNOBSERVED,

@@ -6,7 +6,7 @@ mod depfile;
 mod judge;
 mod policy;
 mod problem;
-mod survey;
+pub mod survey;
 mod tools;
 
 pub use assess::{Assessment, Evidence, assess, missing_edges};

@@ -4,6 +4,7 @@ use std::io;
 
 use crate::durable;
 use crate::engine::context::Context;
+use crate::engine::ninja::timed::cause_beforehand;
 use crate::graph::Task;
 use crate::runs::{Record, Untraceable, Version};
 
@@ -24,11 +25,12 @@ pub(super) fn wants_trace(context: &Context, task: &Task) -> bool {
     let request = context.request;
     task.options.idempotent
         && (request.audit.is_some() || task.options.observe.unwrap_or(request.observe))
+        && cause_beforehand(context, task).is_none()
 }
 
 /// Whether there is anything to go by without a trace.
 pub(super) fn declares_reads(task: &Task) -> bool {
-    !task.inputs.is_empty() || task.options.depfile.is_some()
+    !task.inputs.is_empty() || task.options.depfile.is_some() || task.edge.is_some()
 }
 
 /// Whether only a trace can tell what the task reads, which no executor gives.

@@ -26,6 +26,11 @@ impl Problem {
         path
     }
 
+    /// Whether the command may have read something else than is there now.
+    pub fn is_change(self) -> bool {
+        matches!(self, Self::Changed(_) | Self::OldBytecode(_))
+    }
+
     pub fn owner(self) -> Option<TaskId> {
         if let Self::Unordered(_, owner) | Self::Overwrote(_, owner) = self {
             Some(owner)

@@ -34,7 +34,7 @@ pub enum Role {
 
 /// Where the accesses come from.
 #[derive(Clone, Copy)]
-pub(super) enum Witness {
+pub enum Witness {
     /// It has what was at each path when the command came to it.
     Tracer { has_failed: bool },
     /// It has only what is there now. The command started at this time on the file system's clock.
@@ -55,7 +55,7 @@ struct Surveyor<'a> {
 }
 
 impl Survey {
-    pub(super) fn of(
+    pub fn of(
         context: &Context,
         task: &Task,
         view: &View,
@@ -134,7 +134,7 @@ impl Surveyor<'_> {
         }
         let path = graph.paths.intern(&local);
         let is_declared = !local.starts_with(b"/")
-            && (task.writes(&graph.paths, &local)
+            && ((task.edge.is_none() && task.writes(&graph.paths, &local))
                 || task.modifies(&local)
                 || graph.external_dirs.contains(&path) && !is_listed
                 || view.is_output_folder(path) && !is_listed);
@@ -198,6 +198,10 @@ impl Surveyor<'_> {
     /// A search may try many paths in vain that lie in another task's folder. That matters only if the
     /// command then failed.
     fn unordered_writer(&self, path: PathId, found: &Found) -> Option<TaskId> {
+        // An edge of a manifest may, and the next build orders the two.
+        if self.task.edge.is_some() {
+            return None;
+        }
         let writer = match (found, self.witness) {
             (Found::Missing, Witness::Tracer { has_failed: false }) => {
                 self.inputs.graph.named_producer(path)
@@ -309,6 +313,10 @@ impl Surveyor<'_> {
     fn unchanged_listing(&self, folder: PathId, access: &Access) -> Result<Seen, Problem> {
         let paths = &self.inputs.graph.paths;
         let seen = self.view.listing(folder, self.ended);
+        // In a Ninja build folder, other edges' side files come and go.
+        if self.task.edge.is_some() && !paths.bytes(folder).starts_with(b"/") {
+            return Ok(seen);
+        }
         let listed = self.inputs.folders().list(paths, folder, self.ended).unwrap_or_default();
         let now: HashSet<&[u8]> = listed.entries().iter().map(|entry| &*entry.name).collect();
         let then: HashSet<&[u8]> = access.names.iter().flatten().map(|name| &name[..]).collect();
@@ -366,6 +374,10 @@ impl Surveyor<'_> {
                 _ => {}
             }
             return observe(places.portable(local), seen);
+        }
+        // An edge's result holds at one path only, and its commands spell out the others.
+        if self.task.edge.is_some() {
+            return observe((Base::Root, local.to_vec()), seen);
         }
         // In another checkout, a path that was reached from the workspace leads somewhere else.
         if access.uses.from_workspace || places.may_be_relative(local, seen == Seen::Absent) {

@@ -34,6 +34,10 @@ impl<'c> CommitQueue<'c> {
         self.waiting.push_back((id, finished, Instant::now()));
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
     pub fn is_full(&self) -> bool {
         self.waiting.len() >= BACKLOG
     }

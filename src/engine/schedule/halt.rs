@@ -17,6 +17,7 @@ pub struct Halt<'c> {
     is_aborted: bool,
     system_failure: Option<Failure>,
     task_failure: Option<Failure>,
+    task_failures: usize,
     /// When the tasks that have been asked to stop are killed.
     pub kill_at: Option<Instant>,
 }
@@ -29,6 +30,7 @@ impl<'c> Halt<'c> {
             is_aborted: false,
             system_failure: None,
             task_failure: None,
+            task_failures: 0,
             kill_at: None,
         }
     }
@@ -36,6 +38,7 @@ impl<'c> Halt<'c> {
     pub fn fail(&mut self, failure: Failure) {
         if failure.failure_class == FailureClass::Execution {
             self.task_failure.get_or_insert(failure);
+            self.task_failures += 1;
         } else if failure.error_code != ErrorCode::Signal {
             self.system_failure.get_or_insert(failure);
         }
@@ -50,8 +53,9 @@ impl<'c> Halt<'c> {
 
     /// No new task starts.
     pub fn is_halted(&self) -> bool {
-        (self.task_failure.is_some() && !self.active.context.request.keep_going)
-            || !self.lets_retries_finish()
+        let request = self.active.context.request;
+        let most = if request.keep_going { request.max_failures } else { Some(1) };
+        most.is_some_and(|most| self.task_failures >= most) || !self.lets_retries_finish()
     }
 
     pub fn lets_retries_finish(&self) -> bool {

@@ -168,9 +168,21 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         }
     }
 
+    /// With one slot, a manifest's edges run in exactly Ninja's order. The next is then not known while
+    /// another is still being checked or committed.
+    fn awaits_its_turn(&self) -> bool {
+        let context = self.active.context;
+        let is_idle = self.open_work == self.active_uploads
+            && self.actions.ready.is_empty()
+            && self.to_check.is_empty()
+            && self.commits.is_empty();
+        context.graph.ninja.is_some() && context.request.jobs == 1 && !is_idle
+    }
+
     fn start_attempts(&mut self) {
         let active = self.active;
         while !self.commits.is_full()
+            && !self.awaits_its_turn()
             && let Some((id, task, grant)) = self.slots.pop()
         {
             if self.actions[id].attempts == 0 && self.actions.has_reached_max_failures(id, task) {
@@ -266,6 +278,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         let Some(task) = self.actions[id].kind.task() else { return };
         match result {
             Ok(Checked::Finished(finished)) => self.ended(id, Ok(finished)),
+            Ok(Checked::Later(reason)) => self.fail(id, Unfinished::skipped(reason)),
             _ if self.active.scope.holds_back(task) => {
                 self.fail(id, Unfinished::skipped(Scope::HELD_BACK))
             }
@@ -357,7 +370,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     /// When something is due though no work has ended; `None` if the run is over.
     pub fn next_timer(&self) -> Option<Instant> {
         let retry_at = self.slots.next_retry();
-        let timers = [self.commits.due, self.halt.kill_at, retry_at].into_iter().flatten();
+        let timers = [self.commits.due, self.halt.kill_at, retry_at, self.slots.asks_again_at]
+            .into_iter()
+            .flatten();
         (self.open_work > 0 || retry_at.is_some())
             .then(|| timers.fold(self.next_tick, Instant::min))
     }

@@ -7,10 +7,15 @@ use std::time::{Duration, Instant};
 
 use crate::engine::actions::ActionId;
 use crate::engine::execute::{ActiveRun, Grant};
+use crate::engine::request::Request;
 use crate::graph::{Options, PoolId, Size, Task};
+use crate::runner::load_average;
 use crate::runner::{fit_slots_to_fd_limit, machine_memory};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(24 * 3600);
+
+/// How often the load average or a jobserver is asked again, while a task waits for it.
+const ASK_AGAIN: Duration = Duration::from_millis(10);
 
 /// What an attempt takes of this machine, which on an executor is nothing, and of a pool.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,6 +48,8 @@ pub struct Slots<'a, 'c> {
     memory: u64,
     free_memory: u64,
     free_in_pool: Vec<u32>,
+    /// Set while a task that fits waits for the load average or for a jobserver.
+    pub asks_again_at: Option<Instant>,
 }
 
 impl<'a, 'c> Slots<'a, 'c> {
@@ -75,6 +82,7 @@ impl<'a, 'c> Slots<'a, 'c> {
             memory,
             free_memory: memory,
             free_in_pool: graph.pools.iter().map(|pool| pool.size).collect(),
+            asks_again_at: None,
         }
     }
 
@@ -125,7 +133,9 @@ impl<'a, 'c> Slots<'a, 'c> {
 
     /// Takes the most urgent action that fits, and reserves what it needs.
     pub fn pop(&mut self) -> Option<(ActionId, &'c Task, Grant)> {
-        let jobs = self.active.context.request.jobs as usize;
+        let request = self.active.context.request;
+        let jobs = request.jobs as usize;
+        self.asks_again_at = None;
         if self.running.len() == jobs || self.capturing > 2 * jobs {
             return None;
         }
@@ -138,6 +148,10 @@ impl<'a, 'c> Slots<'a, 'c> {
         let fitting =
             self.queues.iter_mut().filter(|(needs, _)| fits(needs)).map(|(_, queue)| queue);
         let queue = fitting.min_by_key(|queue| queue.keys().next().copied())?;
+        if !may_run_at_once(request, self.running.len() + 1) {
+            self.asks_again_at = Some(Instant::now() + ASK_AGAIN);
+            return None;
+        }
         let ((_, id), Queued { task, needs, grant }) = queue.pop_first()?;
         if queue.is_empty() {
             self.queues.remove(&needs);
@@ -164,6 +178,9 @@ impl<'a, 'c> Slots<'a, 'c> {
             self.capturing -= 1;
             return;
         };
+        if let Some(jobserver) = &self.active.context.request.jobserver {
+            jobserver.hold_for(self.running.len());
+        }
         self.free_cpus += needs.cpus;
         self.free_memory += needs.memory;
         self.free_processes += needs.cpus.min(1);
@@ -187,4 +204,12 @@ impl<'a, 'c> Slots<'a, 'c> {
         (self.free_cpus == 0 || self.running() == self.active.context.request.jobs as usize)
             && !self.queues.is_empty()
     }
+}
+
+/// What the rest of the machine allows. One task may always run.
+fn may_run_at_once(request: &Request, tasks: usize) -> bool {
+    let is_loaded = || {
+        request.max_load.is_some_and(|most| load_average().is_some_and(|load| load + 1.0 > most))
+    };
+    tasks == 1 || (!is_loaded() && request.jobserver.as_ref().is_none_or(|it| it.hold_for(tasks)))
 }

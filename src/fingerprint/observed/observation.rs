@@ -14,7 +14,8 @@ pub struct Observation {
     #[serde(with = "serde_bytes")]
     pub path: Vec<u8>,
     pub seen: Seen,
-    /// The command left it so, and the task does not declare it.
+    /// The command left it so, and the task does not declare it. For an edge of a manifest it may be an
+    /// output too, and says whether the result is in place, not whether it holds.
     pub is_leftover: bool,
 }
 
@@ -53,6 +54,8 @@ pub enum Seen {
     Special,
     /// With the digest of where `PATH` leads, if anywhere.
     Program(Option<Digest>),
+    /// The modification time, in nanoseconds, of what the path leads to.
+    Modified(i64),
 }
 
 /// How much of what a command read its observations have.
@@ -65,6 +68,8 @@ pub enum Coverage {
     Untraced,
     /// The same, but it is the command itself that cannot be traced, on any machine.
     Untraceable,
+    /// None, or none that is relied on. It is an edge of a manifest that goes by modification times.
+    Timed,
 }
 
 /// A result's observations. They are two lists, as many results share the second.
@@ -75,7 +80,7 @@ pub struct Observed {
     /// The digest of all else that decides what is observed, such as `ignore`.
     pub rules: Digest,
 
-    /// Those whose base is the workspace.
+    /// Those whose base is the workspace. For an edge of a manifest, also the project's other files.
     pub workspace: Blob,
     pub system: Blob,
 }
@@ -90,7 +95,7 @@ impl Observed {
 
     /// Whether they say what the task's command read, and are not there only for their `rules`.
     pub fn has_reads_of(&self, task: &Task) -> bool {
-        self.coverage == Coverage::Traced || task.options.depfile.is_some()
+        self.coverage == Coverage::Traced || task.options.depfile.is_some() || task.edge.is_some()
     }
 
     pub fn lists(&self) -> [Blob; 2] {

@@ -22,6 +22,8 @@ pub struct Places {
     pub(super) temporary: Vec<Vec<u8>>,
     /// The local paths of the folders that variables and options name as caches.
     pub(super) caches: Vec<Vec<u8>>,
+    /// Those that only the edges of a manifest take for caches: ccache's, and the one for sockets and locks.
+    pub(super) compiler_caches: Vec<Vec<u8>>,
     /// Where each of `external_dirs` leads, and its name in the workspace.
     external: Vec<(Vec<u8>, Vec<u8>)>,
     /// The local paths of the folders of the caller's `PATH`.
@@ -49,6 +51,7 @@ impl Places {
             home: variable("HOME").map(real).filter(|home| home != b"/"),
             temporary: temporary.map(real).collect(),
             caches: Vec::new(),
+            compiler_caches: Vec::new(),
             external: external.collect(),
             program_folders: Vec::new(),
             programs: Mutex::default(),
@@ -56,8 +59,12 @@ impl Places {
         let local = |path| places.local(&real(path));
         let search = std::env::var_os("PATH").unwrap_or_default();
         let program_folders = std::env::split_paths(&search).map(local).collect();
+        let named =
+            ["CCACHE_DIR", "CCACHE_TEMPDIR", "XDG_RUNTIME_DIR"].into_iter().filter_map(variable);
+        let compiler_caches = named.chain(["/run/user".into()]).map(local).collect();
         places.caches =
             variable("XDG_CACHE_HOME").into_iter().chain([cache.into()]).map(local).collect();
+        places.compiler_caches = compiler_caches;
         places.program_folders = program_folders;
         places
     }

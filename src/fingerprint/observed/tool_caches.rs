@@ -35,6 +35,44 @@ const IN_TEMPORARY: [&str; 5] =
 
 /// The ignored folder or file that a local path is, or lies in.
 pub fn ignored_part<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
+    ignored_part_for_edges(places, path).or_else(|| cache_folder(places, path).map(|_| path))
+}
+
+/// The folder for caches that a local path is, or lies in.
+fn cache_folder<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
+    let named =
+        places.caches.iter().filter(|cache| *cache != b".").find_map(|cache| below(path, cache));
+    let in_home = || {
+        let rest = below(path, places.home.as_ref()?)?;
+        IN_HOME.iter().find_map(|folder| below(rest, folder.as_bytes()))
+    };
+    let rest = named.or_else(in_home)?;
+    Some(&path[..path.len() - rest.len() - usize::from(!rest.is_empty())])
+}
+
+/// The folder of one tool's cache that a local path is, or lies in. Sources are downloaded to such
+/// folders too, so for an edge of a manifest it is a cache only if the command writes there.
+pub fn tools_folder<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
+    if let Some(cache) =
+        places.compiler_caches.iter().find(|it| *it != b"." && below(path, it).is_some())
+    {
+        return Some(&path[..cache.len()]);
+    }
+    let folder = cache_folder(places, path)?;
+    if [&b"/.npm"[..], b"/.ccache"].iter().any(|name| folder.ends_with(name)) {
+        return Some(folder);
+    }
+    let end = memchr::memchr_iter(b'/', &path[folder.len()..]).nth(1);
+    Some(end.map_or(path, |end| &path[..folder.len() + end]))
+}
+
+/// What comes and goes in a build folder: Ninja's own files, depfiles and response files.
+pub fn is_transient_in_build(name: &[u8]) -> bool {
+    name.starts_with(b".ninja_") || name.ends_with(b".d") || name.ends_with(b".rsp")
+}
+
+/// Like [`ignored_part`], but for the folders that [`tools_folder`] finds.
+pub fn ignored_part_for_edges<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
     let is_among = |names: &[&str], name: &[u8]| names.iter().any(|it| it.as_bytes() == name);
     let mut previous: &[u8] = b"";
     let mut end = 0;
@@ -51,12 +89,9 @@ pub fn ignored_part<'p>(places: &Places, path: &'p [u8]) -> Option<&'p [u8]> {
     let is_in = |path: &[u8], folders: &[&str]| {
         folders.iter().any(|folder| below(path, folder.as_bytes()).is_some())
     };
-    let in_home = places.home.as_ref().and_then(|home| below(path, home));
     let mut in_temporary = places.temporary.iter().filter_map(|folder| below(path, folder));
     let is_ignored = is_kernels(path)
         || is_in(path, &MACHINE_FILES)
-        || places.caches.iter().any(|cache| cache != b"." && below(path, cache).is_some())
-        || in_home.is_some_and(|rest| is_in(rest, &IN_HOME))
         || in_temporary.any(|rest| {
             rest.is_empty() || IN_TEMPORARY.iter().any(|start| rest.starts_with(start.as_bytes()))
         });

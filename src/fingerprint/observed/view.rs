@@ -12,6 +12,7 @@ use super::observation::{Base, Observation, Seen};
 use super::places::join;
 use super::table::{List, Loaded, Resolved, Row};
 use super::tool_caches::{ignored_part, is_kernels};
+use super::tool_caches::{ignored_part_for_edges, is_transient_in_build, tools_folder};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::difference::{Change, Difference, ObservedKind};
 use crate::fingerprint::inputs::Inputs;
@@ -64,8 +65,13 @@ impl<'a> View<'a> {
     }
 
     fn is_ignored_by_all(&self, path: &[u8]) -> bool {
-        ignored_part(self.inputs.places(), path)
-            .is_some_and(|part| !self.is_declared_in(path, part))
+        let ignored = if self.task.edge.is_some() { ignored_part_for_edges } else { ignored_part };
+        ignored(self.inputs.places(), path).is_some_and(|part| !self.is_declared_in(path, part))
+    }
+
+    /// The folder that may be one tool's cache, of those that an edge of a manifest does not ignore.
+    pub fn tools_folder<'p>(&self, path: &'p [u8]) -> Option<&'p [u8]> {
+        tools_folder(self.inputs.places(), path)
     }
 
     /// The folder `target` beside a `Cargo.toml` that a local path lies in, unless the path is a
@@ -120,7 +126,15 @@ impl<'a> View<'a> {
     }
 
     fn is_tool_cache(&self, path: &[u8]) -> bool {
-        self.is_ignored_by_all(path) || self.cargo_target(path) == Some(path)
+        let graph = self.inputs.graph;
+        let is_transient = || {
+            !path.starts_with(b"/")
+                && path.rsplit(|&byte| byte == b'/').next().is_some_and(is_transient_in_build)
+                && graph.named_producer(graph.paths.intern(path)).is_none()
+        };
+        self.is_ignored_by_all(path)
+            || self.cargo_target(path) == Some(path)
+            || (self.task.edge.is_some() && is_transient())
     }
 
     fn names(&self, folder: PathId, since: Moment) -> Arc<Names> {
@@ -211,11 +225,10 @@ impl<'a> View<'a> {
     /// Whether all of a result's observations hold, as of `since` or later. The list of system paths
     /// is checked once for all the results that share it.
     pub fn holds(&self, loaded: &Loaded, since: Moment) -> bool {
+        let is_edge = self.task.edge.is_some();
         let all_hold = |list: &List| {
-            self.inputs
-                .observations
-                .rows(list)
-                .all(|row| row.held.covers(since) || self.change(row, since).is_none())
+            let mut rows = self.inputs.observations.rows(list);
+            rows.all(|row| (is_edge && row.observation.is_leftover) || self.row_holds(row, since))
         };
         if !all_hold(&loaded.workspace) {
             return false;
@@ -231,13 +244,42 @@ impl<'a> View<'a> {
         true
     }
 
+    fn row_holds(&self, row: &Row, since: Moment) -> bool {
+        row.held.covers(since) || self.change(row, since).is_none()
+    }
+
+    /// The paths that are not as the command of an edge left them, or should have.
+    pub fn changed_leftovers(
+        &self,
+        loaded: &'a Loaded,
+        since: Moment,
+    ) -> impl Iterator<Item = PathId> {
+        let rows = self.inputs.observations.rows(&loaded.workspace);
+        let changed =
+            rows.filter(move |row| row.observation.is_leftover && !self.row_holds(row, since));
+        changed.map(|row| self.resolve(row).path)
+    }
+
+    /// The paths among a result's observations that are there and that a task writes, each with that task.
+    pub fn generated_reads(&self, loaded: &'a Loaded) -> impl Iterator<Item = (PathId, TaskId)> {
+        let is_read =
+            |row: &&Row| !row.observation.is_leftover && row.observation.seen != Seen::Absent;
+        let resolved = self
+            .inputs
+            .observations
+            .rows(&loaded.workspace)
+            .filter(is_read)
+            .map(|row| self.resolve(row));
+        resolved.filter_map(|it| Some((it.path, it.writer?)))
+    }
+
     /// The observations that no longer hold.
     pub fn differences(&self, loaded: &Loaded, since: Moment) -> Vec<Difference> {
         let table = &self.inputs.observations;
         let mut differences = Vec::new();
         for row in table.rows(&loaded.workspace).chain(table.rows(&loaded.system)) {
             let Some(now) = self.change(row, since) else { continue };
-            differences.extend(describe(&row.observation, &now));
+            differences.extend(describe(self.task, &row.observation, &now));
         }
         // A new file is both a path that was absent and a name in a listing.
         let mut seen = HashSet::new();
@@ -291,14 +333,21 @@ impl<'a> View<'a> {
             return (now != *location).then_some(Now::Seen(Seen::Program(now)));
         }
         let Resolved { path, writer, may_be_output } = self.resolve(row);
-        if writer.is_some_and(|writer| !self.is_after(writer)) {
+        let is_edge = self.task.edge.is_some();
+        let is_unordered = || writer.is_some_and(|writer| !self.is_after(writer));
+        if !is_edge && is_unordered() {
             return Some(Now::Unordered);
         }
         let is_worth_hashing = |size| {
             matches!(then, Seen::File { size: its, digest: Some(_), .. } if its.is_none_or(|its| its == size))
                 && !is_kernels(self.inputs.graph.paths.bytes(path))
         };
-        let mut now = self.look(path, since, is_worth_hashing);
+        let mut now = match then {
+            Seen::Modified(_) => {
+                self.inputs.files.modified(path, since).map_or(Seen::Absent, Seen::Modified)
+            }
+            _ => self.look(path, since, is_worth_hashing),
+        };
         match (then, &mut now) {
             (Seen::File { size: None, .. }, Seen::File { size, .. }) => *size = None,
             (Seen::Listing { .. }, Seen::Folder) => now = self.listing(path, since),
@@ -309,7 +358,9 @@ impl<'a> View<'a> {
             _ => {}
         }
         if now != *then {
-            return Some(Now::Seen(now));
+            // Whether an unrelated edge has run yet is chance, and no cause to run this one again.
+            let is_chance = is_edge && *then == Seen::Absent && is_unordered();
+            return (!is_chance).then_some(Now::Seen(now));
         }
         if !may_be_output && !matches!(then, Seen::Listing { .. }) {
             row.held.set(since);
@@ -333,10 +384,10 @@ enum Now {
     Unordered,
 }
 
-fn describe(then: &Observation, now: &Now) -> Vec<Difference> {
+fn describe(task: &Task, then: &Observation, now: &Now) -> Vec<Difference> {
     let kind = match then.seen {
         Seen::Program(_) => ObservedKind::Program,
-        _ if then.is_leftover => ObservedKind::Leftover,
+        _ if then.is_leftover && task.edge.is_none() => ObservedKind::Leftover,
         _ => ObservedKind::Observed,
     };
     let Now::Seen(now) = now else {
@@ -360,6 +411,7 @@ fn describe(then: &Observation, now: &Now) -> Vec<Difference> {
             }
             Change::Changed
         }
+        (Seen::Modified(_), Seen::Modified(_)) => Change::Touched,
         (Seen::Absent | Seen::Program(None), _) => Change::Added,
         (_, Seen::Absent | Seen::Program(None)) => Change::Removed,
         (Seen::File { digest: before @ Some(_), .. }, Seen::File { digest: after, .. })

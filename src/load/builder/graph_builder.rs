@@ -109,6 +109,7 @@ impl GraphBuilder {
             default_targets: None,
             ids_by_name: self.names.into_ids(),
             owners: self.owners,
+            ninja: None,
         })
     }
 }

@@ -41,6 +41,7 @@ impl TaskBuilder<'_> {
             options,
             batch: None,
             item: None,
+            edge: None,
         };
         if let Some(batch) = batch {
             task.batch = Some(Box::new(build_batch(&task, batch, &declared, &mut self.resolver)?));

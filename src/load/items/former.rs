@@ -26,5 +26,6 @@ pub fn former_item(graph: &Graph, batch: &Task, name: &str, outputs: &[String]) 
         cacheable: batch.cacheable,
         batch: None,
         item: None,
+        edge: None,
     }
 }

@@ -121,6 +121,7 @@ impl<'a> ItemBuilder<'a> {
             cacheable: self.task.cacheable,
             batch: None,
             item: Some(Box::new(Item { line, ordinal, variables })),
+            edge: None,
         };
         self.add_outputs(&mut item, values)?;
         self.add_inputs(&mut item, values)?;

@@ -157,6 +157,7 @@ impl Inspector {
                 read: !has(libc::O_WRONLY) && !has(libc::O_TRUNC) && !is_new,
                 written: flags & (libc::O_WRONLY | libc::O_RDWR | libc::O_CREAT | libc::O_TRUNC)
                     != 0,
+                appended: has(libc::O_APPEND) && !has(libc::O_TRUNC) && !is_new,
                 needs_existing: !has(libc::O_CREAT),
                 ..Uses::LOOK
             }
