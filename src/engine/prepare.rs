@@ -173,9 +173,7 @@ fn find_previous(
             "--mode clean"
         }));
     }
-    // To resume would verify every finished edge's result, after each compile error. Only another machine
-    // needs the checkpoints.
-    if graph.ninja.is_some() && context.mirror.run_key.is_none() {
+    if !context.run.is_of_a_lineage() {
         return Ok(Resume::NotWanted("a Ninja build goes on from its results"));
     }
     let previous = match request.previous {

@@ -22,7 +22,8 @@ pub enum Change {
     Kind,
     /// Its modification time, for an edge that goes by times.
     Touched,
-}
+/// Such an edge's last command did not create it, or named it and did not find it.
+Lacking, }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(untagged)]
@@ -68,6 +69,7 @@ impl Difference {
             Change::Changed => "changed",
             Change::Kind => "changed its executable bit",
             Change::Touched => "was touched",
+            Change::Lacking => "was not there when it last ran",
         };
         match kind {
             ObservedKind::Observed => write!(f, "{name} {change}"),
@@ -203,6 +205,7 @@ impl fmt::Display for Difference {
             Change::Changed => " changed",
             Change::Kind => " changed its executable bit",
             Change::Touched => " was touched",
+            Change::Lacking => " was not there when it last ran",
         })
     }
 }

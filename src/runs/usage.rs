@@ -81,7 +81,7 @@ pub(super) fn resumable_lineages(history: &History, recent: usize) -> HashSet<Ru
     for (age, run) in history.readable().enumerate().filter(|(_, run)| run.has_loaded_graph()) {
         let is_last = seen_lineages.insert(run.lineage);
         let is_newest = seen_requests.insert((run.graph.clone(), run.targets.clone(), run.shard));
-        if is_last && run.is_unfinished() && (is_newest || age < recent) {
+        if is_last && run.is_unfinished() && run.is_of_a_lineage() && (is_newest || age < recent) {
             resumable.insert(run.lineage);
         }
     }

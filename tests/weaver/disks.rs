@@ -108,6 +108,25 @@ fn without_the_syncs_a_power_cut_loses_finished_work() {
     }));
 }
 
+/// The cache is on the same disk as the build folder.
+#[test]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[ignore = "needs root, to mount an ext4 image"]
+fn a_ninja_build_under_power_cuts() {
+    use crate::ninja::{Ninja, crashes};
+    for seed in 0..25 {
+        let mut disk = Mounted::ext4();
+        let cache = disk.0.path("cache");
+        disk.0 = crashes::set_up(std::mem::replace(&mut disk.0, Project::empty()))
+            .with("WEAVER_CACHE_DIR", cache.display());
+        disk.outside("sync -f 'work space'");
+        let mut live = Live::of(&disk.0, &mut disk.0.ninja_command("-j 2"));
+        crashes::let_run(&mut live, &mut fastrand::Rng::with_seed(seed));
+        crashes::recover(&disk.0, &disk.cut_power(live))
+            .unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
+    }
+}
+
 #[test]
 #[ignore = "needs root, to mount an ext4 image"]
 fn a_batch_under_power_cuts() {

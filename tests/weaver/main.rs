@@ -33,6 +33,8 @@ mod limits;
 mod lua;
 mod modifies;
 #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod ninja;
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod observed;
 mod once;
 mod outputs;

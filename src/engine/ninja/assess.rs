@@ -287,10 +287,9 @@ fn check_inputs(context: &Context, ended: &Ended, assessed: &mut Assessed) {
 }
 
 /// Ninja runs an edge each time if an output of it is missing, or its depfile, or a file that that names.
-/// The result then observes a file there. An output outside the build folder is observed too, because a
+/// An output outside the build folder is observed too, because a
 /// result cannot hold it.
 fn add_expected_files(context: &Context, ended: &Ended, assessed: &mut Assessed) {
-    const ANY_FILE: Seen = Seen::File { is_executable: false, size: Some(u64::MAX), digest: None };
     let paths = &context.graph.paths;
     let now = Moment::now();
     let view = View::new(&context.inputs, ended.task);
@@ -299,7 +298,7 @@ fn add_expected_files(context: &Context, ended: &Ended, assessed: &mut Assessed)
         let name = paths.text(path);
         match view.look(path, now, |_| name.starts_with('/')) {
             Seen::Absent => {
-                assessed.observe(context, path, ANY_FILE, true);
+                assessed.observe(context, path, Seen::Lacking, true);
                 assessed.keep_in_place(|| Some(format!("it does not create {name}")));
             }
             seen if name.starts_with('/') => {
@@ -314,7 +313,7 @@ fn add_expected_files(context: &Context, ended: &Ended, assessed: &mut Assessed)
         let path = prerequisites::local(context, name);
         let is_missing = |since| context.inputs.files.modified(path, since).is_none();
         if is_missing(Moment::START) && is_missing(now) && rustix::fs::stat(&name[..]).is_err() {
-            assessed.observe(context, path, ANY_FILE, false);
+            assessed.observe(context, path, Seen::Lacking, false);
             assessed.keep_in_place(|| {
                 Some(format!("its depfile names {}, which does not exist", paths.text(path)))
             });

@@ -411,7 +411,7 @@ fn describe(task: &Task, then: &Observation, now: &Now) -> Vec<Difference> {
             }
             Change::Changed
         }
-        (Seen::Modified(_), Seen::Modified(_)) => Change::Touched,
+        (Seen::Modified(_), Seen::Modified(_)) => Change::Touched, (Seen::Lacking, _) => Change::Lacking,
         (Seen::Absent | Seen::Program(None), _) => Change::Added,
         (_, Seen::Absent | Seen::Program(None)) => Change::Removed,
         (Seen::File { digest: before @ Some(_), .. }, Seen::File { digest: after, .. })

@@ -1,0 +1,3 @@
+#include <string.h>
+
+int count(const char *text) { return (int)strlen(text); }

@@ -1,0 +1,237 @@
+//! What runs, what is restored, and what is left alone.
+
+use super::*;
+
+const CHAIN: &str = "build mid: run in\n  script = head -n 1 in > mid\nbuild out: cat mid";
+
+#[test]
+fn touching_or_going_back_runs_nothing() {
+    let project = manifest(CHAIN);
+    project.write("in", "one\n").settles(&["mid", "out"]);
+    project.tick().write("in", "one\n").build("").executes(&[]).prints("no work to do");
+    project.write("in", "one\nmore\n").settles(&["mid"]).says("input in changed");
+    project.write("in", "two\n").settles(&["mid", "out"]);
+    project.write("in", "one\n").settles(&[]).prints("[2/2]");
+    assert_eq!(project.read("out"), "one\n");
+    project.edit("build.ninja", "-n 1", "-n 2").settles(&["mid"]).says("the command changed");
+}
+
+#[test]
+fn the_cache_outlives_the_build_folder() {
+    let project = manifest(CHAIN);
+    project.write("in", "1\n").settles(&["mid", "out"]);
+    project.start_over("mid out").settles(&[]);
+    assert!(project.exists("../.cache/weaver/results"));
+
+    for (name, folder) in [("XDG_CACHE_HOME", "../xdg/weaver"), ("WEAVER_CACHE_DIR", "../xdg")] {
+        let project = manifest(CHAIN);
+        let value = project.home.path().join("xdg");
+        let project = project.with(name, value.display());
+        project.write("in", "1\n").settles(&["mid", "out"]);
+        project.start_over("mid out").settles(&[]);
+        assert!(
+            project.exists(&format!("{folder}/results")) && !project.exists("../.cache/weaver")
+        );
+    }
+}
+
+#[test]
+fn without_a_home_the_cache_is_the_build_folders() {
+    let project = manifest("rule copy\n  command = cp $in $out\nbuild out: copy in")
+        .with("HOME", "/nonexistent");
+    project.write("in", "1").ninja("").ok();
+    project.sh("rm out");
+    project.ninja("-d stats").ok().prints("1 restored");
+    assert!(project.exists(".weaver/cache/results"));
+}
+
+#[test]
+fn a_hit_replays_the_commands_output() {
+    let project = manifest(
+        "build out: run\n  description = GEN\n  script = echo said; echo warned >&2; echo 1 > out",
+    );
+    let first = project.settles(&["out"]).stdout;
+    assert_eq!(first, "[1/1] GEN\nsaid\nwarned\n");
+    assert_eq!(project.start_over("out").settles(&[]).stdout, first);
+}
+
+#[test]
+fn an_output_that_was_changed_by_hand_is_put_right() {
+    let project = manifest(CHAIN);
+    project.write("in", "1\n").settles(&["mid", "out"]);
+    project.write("mid", "half").settles(&[]);
+    assert_eq!(project.read("mid"), "1\n");
+}
+
+#[test]
+fn console_generator_and_always_dirty_edges_are_never_restored() {
+    let project = manifest(
+        "build console: run\n  pool = console\n  script = echo 1 > console
+build generated: run\n  generator = 1\n  script = echo 1 > generated
+build always: phony
+build forced: run | always\n  script = echo 1 > forced",
+    );
+    let all = ["console", "generated", "forced"];
+    project.build("").executes(&all);
+    project.build("").executes(&["forced"]);
+    project.start_over("console generated forced").build("").executes(&all);
+}
+
+#[test]
+fn an_output_may_lie_anywhere() {
+    let project = manifest(
+        "build ../outside/out: cat in\nbuild folder: run\n  script = mkdir -p folder/sub && echo 1 > folder/sub/file",
+    );
+    project.write("in", "1").settles(&["../outside/out", "folder"]);
+    project.tick().write("in", "1").settles(&[]);
+    project.start_over("../outside folder").settles(&["../outside/out"]);
+    assert_eq!(project.read("folder/sub/file"), "1\n");
+    project
+        .write("../outside/out", "2")
+        .settles(&["../outside/out"])
+        .says("is outside the build folder");
+}
+
+#[test]
+fn an_output_that_is_spelled_through_a_symlink_to_the_build_folder_is_cached() {
+    let project = manifest("");
+    project.sh(
+        "ln -s 'work space' ../link; echo \"build out | $HOME/link/out: cat in\" >> build.ninja",
+    );
+    project.write("in", "1").settles(&["out"]);
+    project.start_over("out").settles(&[]);
+}
+
+#[test]
+fn a_stamp_runs_again_when_what_it_follows_from_changes_though_its_input_has_the_same_bytes() {
+    let project = manifest(
+        "build library: cat source\nbuild program: run library\n  script = echo loads > program\nbuild tested: stamp program",
+    );
+    project.write("source", "1").settles(&["library", "program", "tested"]);
+    project.write("source", "2").settles(&["library", "program", "tested"]);
+    project.write("source", "1").settles(&["tested"]).says("an edge upstream has another result");
+}
+
+#[test]
+fn a_stamp_runs_again_when_its_command_goes_back() {
+    let project = manifest(
+        "build done: run\n  restat = 1\n  script = echo one > ../setting && { test -e done || touch done; }",
+    );
+    project.settles(&["done"]);
+    project.edit("build.ninja", "echo one", "echo two").settles(&["done"]);
+    project.edit("build.ninja", "echo two", "echo one").settles(&["done"]);
+    assert_eq!(project.read("../setting"), "one\n");
+}
+
+#[test]
+fn restat_spares_the_stamp_after_an_output_that_stayed() {
+    let project = manifest(
+        "build mid: run in\n  restat = 1\n  script = head -n 1 in > new && { cmp -s new mid || cp new mid; } && rm new\nbuild done: stamp mid",
+    );
+    project.write("in", "1\n").settles(&["mid", "done"]);
+    project.write("in", "1\n2\n").settles(&["mid"]);
+}
+
+#[test]
+fn edges_that_change_each_others_files_come_to_rest() {
+    for stripping in ["touch stripped", "echo 1 > stripped"] {
+        let project = manifest(&format!(
+            "build program: cat source\nbuild stripped: run program\n  restat = 1\n  script = sed -i s/debug// program && {stripping}"
+        ));
+        project.write("source", "one debug\n").settles(&["program", "stripped"]);
+        project.write("source", "two debug\n").settles(&["program", "stripped"]);
+        project.write("source", "one debug\n").settles(&["stripped"]);
+        assert_eq!(project.read("program"), "one \n");
+    }
+    for write in [">", ">>"] {
+        let edge = |name, after| {
+            format!(
+                "build {name}: run {after}\n  script = echo {name} {write} shared && echo 1 > {name}\n"
+            )
+        };
+        let project = manifest(&(edge("a", "") + &edge("b", "a")));
+        project.settles(&["a", "b"]);
+        let clean = project.read("shared");
+        project.start_over("a b shared").ninja("").ok();
+        project.settles(&[]);
+        assert_eq!(project.read("shared"), clean);
+    }
+}
+
+#[test]
+fn a_generated_header_that_only_a_depfile_names_is_built_first_from_then_on() {
+    let project = manifest("build made.h: cat made.in\nbuild a.o: cc a.c\ndefault a.o");
+    project
+        .write("made.in", "int one;")
+        .write("a.c", "#include \"made.h\"\n")
+        .build("made.h")
+        .executes(&["made.h"]);
+    project.settles(&["a.o"]);
+    assert_eq!(project.write("made.in", "int two;").build("").executed, ["made.h", "a.o"]);
+    // A restored object teaches the same.
+    project.start_over("a.o").settles(&[]);
+    assert_eq!(project.write("made.in", "int three;").build("").executed, ["made.h", "a.o"]);
+    project.write("a.c", "int none;").settles(&["a.o"]);
+    project.write("made.in", "int four;").settles(&[]);
+}
+
+#[test]
+fn a_generated_file_that_only_the_trace_shows_gives_an_order_and_is_not_pulled_in() {
+    let project = manifest("build out: run\n  script = cat made > out\nbuild made: cat in");
+    project.write("in", "1").build("made").executes(&["made"]);
+    project.settles(&["out"]);
+    project.write("in", "2").build("out").executes(&[]);
+    assert_eq!(project.build("-j 1").executed, ["made", "out"]);
+    // The manifest may turn the order around.
+    project.edit("build.ninja", "cat in\n", "cat in || out\n").settles(&[]);
+}
+
+#[test]
+fn an_input_that_changes_under_its_command_runs_that_again() {
+    for last in ["cp read out", "touch out"] {
+        let project =
+            manifest(&format!("build out: run in\n  script = cp in read && gate read && {last}"));
+        project.write("in", "1");
+        let live = Live::of(&project, &mut project.ninja_command(""));
+        project.reach("read");
+        project.tick().write("in", "2").open("read");
+        live.wait().ok().says("changed while `out` was being built");
+        project.settles(&["out"]);
+        assert_eq!(project.read("read"), "2");
+    }
+}
+
+#[test]
+fn sources_in_the_users_cache_folder_count() {
+    let project = manifest("build out: run\n  script = cat ~/.cache/downloads/source > out");
+    project.write("../.cache/downloads/source", "1").settles(&["out"]);
+    project.write("../.cache/downloads/source", "2").settles(&["out"]);
+}
+
+/// The outer weaver traces the inner, which therefore cannot trace.
+#[test]
+fn without_a_tracer_only_plain_compiles_are_cached() {
+    let project = manifest(
+        "rule compile\n  command = ./cc $flags -MD -MF $out.d -c $in -o $out\n  depfile = $out.d\n  deps = gcc
+build a.o: compile a.c\nbuild split.o: compile a.c\n  flags = -g -gsplit-dwarf\nbuild joined: cat a.o",
+    );
+    project
+        .write("cc", "#!/bin/sh\nfor last; do :; done\nran $last && exec cc \"$@\"\n")
+        .sh("chmod +x cc");
+    project.write("a.c", "#include \"a.h\"\n").write("a.h", "int one;");
+    project.write(
+        "../outer/weaver.toml",
+        "[tasks.t]\nrun = \"ninja -d explain -C '../work space'\"\nobserve = true",
+    );
+    let build = || project.built_by(&mut project.command("-C ../outer run"));
+    build().executes(&["a.o", "split.o", "joined"]);
+    build().executes(&[]);
+    project.start_over("a.o split.o joined");
+    build().executes(&["split.o", "joined"]);
+    project.write("a.h", "int two;");
+    build().executes(&["a.o", "split.o", "joined"]);
+    project.edit("cc", "done", "done; :");
+    build().executes(&["a.o", "joined"]);
+    project.tick().write("a.h", "int two;");
+    build().executes(&["split.o"]);
+}

@@ -1,0 +1,110 @@
+//! weaver's own commands in a build folder, and the shared cache.
+
+use super::*;
+
+const EDGES: &str = "build mid | extra: run in\n  script = echo making && cp in mid && cp in extra\nbuild out: run mid\n  script = test ! -e fail && cp mid out";
+
+#[test]
+fn status_explain_logs_report_gc_and_fsck_work() {
+    let project = manifest(EDGES);
+    project.write("in", "1").write("fail", "").ninja("out").exits(1);
+    project
+        .weaver("status")
+        .ok()
+        .prints("failed")
+        .prints("1 executed, 1 failed")
+        .prints("to go on weaver ninja out");
+    project.weaver("logs extra").ok().prints("making");
+    project.weaver("report").ok().prints("out");
+    project.weaver("report --format html").ok().prints("mid");
+    project.weaver("explain ./extra").ok().prints("mid: up to date");
+    project.write("in", "2").weaver("explain mid").ok().prints("input in changed");
+    project.weaver("status").ok().prints("drift in changed");
+    project.sh("rm fail");
+    project.settles(&["mid", "out"]);
+    project.weaver("invalidate mid").ok();
+    project.settles(&["mid"]).says("invalidated by hand");
+    project.weaver("fsck").ok();
+    project.weaver("gc --max-size 0 --keep-runs 1").ok();
+    assert!(project.files("../.cache/weaver/results").is_empty());
+    project.settles(&[]);
+    for command in ["resume", "clean", "run --graph build.ninja"] {
+        project.write("fail", "").write("in", command).ninja("").exits(1);
+        project.weaver(command).exits(2).says("build.ninja is a Ninja manifest");
+    }
+}
+
+#[test]
+fn a_manifest_may_have_any_name() {
+    let project = manifest(EDGES);
+    project.write("in", "1").sh("mv build.ninja rules");
+    project.ninja("-f rules").ok();
+    project.weaver("explain out").ok().prints("up to date");
+}
+
+#[test]
+fn a_damaged_result_or_a_lost_index_costs_only_time() {
+    let project = manifest(EDGES);
+    project.write("in", "1").settles(&["mid", "out"]);
+    project.sh("rm .weaver/index");
+    project.settles(&[]);
+    for result in project.files("../.cache/weaver/results") {
+        project.damage(&result);
+    }
+    project.start_over("mid out").settles(&["mid", "out"]);
+}
+
+#[test]
+fn a_second_build_waits_for_the_first() {
+    let project = manifest("build out: run\n  script = gate first && echo 1 > out");
+    let first = Live::of(&project, &mut project.ninja_command(""));
+    project.reach("first");
+    let mut second = Live::of(&project, &mut project.ninja_command(""));
+    second.until(1, "waiting");
+    project.open("first");
+    first.wait().ok();
+    second.wait().ok().prints("locked by run");
+}
+
+#[cfg(feature = "remote")]
+fn with_remote(edges: &str) -> Project {
+    let project = manifest(edges);
+    let remote = format!("file://{}/remote", project.home.path().display());
+    project.with("WEAVER_REMOTE", remote)
+}
+
+/// Another machine has the same paths, and none of the files.
+#[cfg(feature = "remote")]
+const ON_ANOTHER_MACHINE: &str = "mid extra out side done ~/.cache/weaver";
+
+#[test]
+#[cfg(feature = "remote")]
+fn a_shared_cache_has_the_cached_results_with_their_side_files_and_output() {
+    let project = with_remote(&format!("{EDGES} && echo 1 > side\nbuild done: stamp out"));
+    project.write("in", "1");
+    project
+        .built_by(project.ninja_command("").env("WEAVER_REMOTE_READ_ONLY", "1"))
+        .executes(&["mid", "out", "done"]);
+    project.start_over(ON_ANOTHER_MACHINE).settles(&["mid", "out", "done"]);
+    project.start_over(ON_ANOTHER_MACHINE).settles(&["done"]).prints("making");
+    assert_eq!(project.read("side"), "1\n");
+}
+
+#[test]
+#[cfg(feature = "remote")]
+fn under_a_run_key_another_machine_goes_on() {
+    let edges = format!(
+        "{EDGES}\nbuild done: run mid\n  script = ninja -C inner && touch done\nbuild all: phony done out"
+    );
+    let project = with_remote(&edges).with("WEAVER_RUN_KEY", "pipeline-7");
+    project.write("inner/build.ninja", "rule r\n  command = echo 1 > $out\nbuild out: r\n");
+    project.write("in", "1").write("fail", "").ninja("-k 0").exits(1);
+    project.build("-k 0").ran.exits(1).never_says("mid:");
+    project
+        .start_over(&format!("{ON_ANOTHER_MACHINE} fail"))
+        .build("")
+        .executes(&["done", "out"])
+        .prints("making");
+    assert_eq!(project.record("run.json")["retry_count"], 2);
+    project.settles(&[]);
+}
