@@ -10,6 +10,7 @@ mod graph;
 #[path = "../../tests/weaver/harness/mod.rs"]
 mod harness;
 mod measure;
+mod ninja;
 mod observed;
 mod remotes;
 #[allow(unused, reason = "it is the tests' own")]
@@ -23,7 +24,7 @@ use std::path::Path;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 11] = [
+const GROUPS: [Group; 14] = [
     ("small", builds::small),
     ("no-op", builds::no_op),
     ("cold", builds::cold),
@@ -31,6 +32,9 @@ const GROUPS: [Group; 11] = [
     ("lua", builds::lua),
     ("observed-cold", observed::cold),
     ("observed-no-op", observed::no_op),
+    ("ninja-projects", ninja::projects),
+    ("ninja-generated", ninja::generated),
+    ("ninja-llvm", ninja::llvm),
     ("output", builds::large_output),
     ("batch", batches::all),
     ("remote", remotes::all),

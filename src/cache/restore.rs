@@ -22,8 +22,7 @@ use super::times::{Dating, Unchanged, restore_order};
 use super::validate::{validate_entry, validate_parents};
 use crate::digest::Blob;
 use crate::durable::{self, Readers, Staged};
-use crate::fingerprint::Moment;
-use crate::fingerprint::{Inputs, PathState};
+use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::{Output, PathId, Task};
 
 #[derive(Debug, thiserror::Error)]

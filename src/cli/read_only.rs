@@ -3,8 +3,7 @@
 
 use super::error::CliError;
 use crate::cache::Cache;
-use crate::engine::EngineError;
-use crate::engine::{Mirror, Prepared, Request, Startup, Stores};
+use crate::engine::{EngineError, Mirror, Prepared, Request, Startup, Stores};
 use crate::fingerprint::{Clock, Index};
 use crate::graph::Graph;
 use crate::runs::{History, RunId};

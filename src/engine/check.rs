@@ -84,8 +84,10 @@ pub enum Ruling {
     ByResults,
     /// It needs nothing, unless it has been invalidated.
     Clean,
-    /// It executes, for this reason.
+    /// It executes, for this reason, and no result of it will be of use.
     Dirty(String),
+    /// It executes, to change another edge's file again.
+    Due,
     Later(&'static str),
 }
 
@@ -173,6 +175,7 @@ pub fn check<L: Lookups>(facts: &Facts, lookups: &mut L) -> Result<Need<L::Candi
             Ok(Need::Execute(why))
         }
         (Ruling::Dirty(cause), _) => Ok(Need::Execute(Why::Dirty(cause.clone()))),
+        (Ruling::Due, _) => Ok(Need::Execute(Why::EditUndone)),
         (Ruling::Clean, _) => {
             let without_result = Memo { outside_cache: true, ..Memo::of_hash(key) };
             let memo = facts.memo.filter(|memo| memo.key == key).unwrap_or(without_result);

@@ -2,8 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use crate::graph::TaskId;
-use crate::graph::UnknownTask;
+use crate::graph::{TaskId, UnknownTask};
 use crate::remote::RemoteError;
 use crate::runner::RunnerError;
 use crate::runs::{ErrorCode, Failure, RecordError};

@@ -3,8 +3,7 @@
 
 use parking_lot::Mutex;
 
-use super::check::Ruling;
-use super::check::{Cached, Facts, Hit, Lookups, Need, Source, TrackedFiles, check};
+use super::check::{Cached, Facts, Hit, Lookups, Need, Ruling, Source, TrackedFiles, check};
 use super::context::Context;
 use super::keys;
 use super::lookup::{Answer, Search};
@@ -176,7 +175,10 @@ impl<'c> Checker<'c> {
                 "{} is missing or changed, and is not cached: {cause}",
                 context.graph.paths.text(path)
             )),
-            None => self.why_unrestorable(source, stored, on_disk),
+            None => match self.judge.appeared_by_chance(&stored.entry) {
+                Some(path) => Some(format!("{} appeared", context.graph.paths.text(path))),
+                None => self.why_unrestorable(source, stored, on_disk),
+            },
         };
         (false, unrestorable)
     }

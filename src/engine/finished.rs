@@ -50,6 +50,8 @@ pub struct ToCommit<'c> {
     pub origins: Vec<Origin>,
     /// It executed because a person asked for that.
     pub forced: bool,
+    /// It was marked as invalidated while it ran.
+    pub is_marked: bool,
     /// The job that it ran as, whose record is now to go.
     pub job: Option<Ticket>,
     /// Keeps an existing result from being evicted before its checkpoint protects it.

@@ -22,8 +22,9 @@ pub fn fixed_reason(task: &Task, why: &Why) -> Option<String> {
         Why::UpstreamChanged | Why::NoCheckpoint if task.cacheable => return None,
         Why::Lost(loss) => return Some(loss.to_string()),
         Why::Dirty(cause) => cause,
-        Why::Invalidated if task.is_generator() => {
-            "it was cut off when it last ran, or invalidated by hand"
+        Why::EditUndone => "a file that it changes has been made anew",
+        Why::Invalidated if task.edge.is_some() => {
+            "it did not finish when it last ran, or was invalidated by hand"
         }
         Why::Clean => "--mode clean",
         Why::Invalidated => "invalidated by hand",

@@ -7,8 +7,7 @@ use std::time::Duration;
 use super::audit::findings::Audit;
 use super::ninja::build::NinjaBuild;
 use crate::graph::Size;
-use crate::runner::Header;
-use crate::runner::Jobserver;
+use crate::runner::{Header, Jobserver};
 use crate::runs::{Choice, Executor, Mode, Run, RunId, Shard};
 
 /// The default will do for a dry run. A real one needs `jobs`, `local_jobs` and `grace` too.

@@ -48,8 +48,10 @@ pub fn run(
         let journal = Journal::new(&prepared.context, listener);
         let code = Lifecycle { session, prepared: &prepared, journal, started }.run();
         prepared.context.tracers.stop();
-        // The process is about to end, and freeing a large graph's state piece by piece takes time.
-        std::mem::forget(prepared);
+        // Freeing a large graph's state piece by piece takes time, and after most runs the process ends.
+        if request.ninja.as_ref().is_none_or(|build| build.progress.lock().waiting.is_empty()) {
+            std::mem::forget(prepared);
+        }
         code
     };
     let error = match catch_unwind(AssertUnwindSafe(prepare_and_run)) {

@@ -22,8 +22,9 @@ pub enum Change {
     Kind,
     /// Its modification time, for an edge that goes by times.
     Touched,
-/// Such an edge's last command did not create it, or named it and did not find it.
-Lacking, }
+    /// Such an edge's last command did not create it, or named it and did not find it.
+    Lacking,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(untagged)]

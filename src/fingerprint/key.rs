@@ -14,8 +14,9 @@ use super::stamp::Moment;
 use super::tools::is_shim;
 use super::variable::FileVariables;
 use crate::digest::{Digest, Hasher};
-use crate::graph::{Command, Graph, Options, PathId, Task, TaskId};
-use crate::graph::{Deps, EdgeInput, NinjaEdge, Output, ResponseFile};
+use crate::graph::{
+    Command, Deps, EdgeInput, Graph, NinjaEdge, Options, Output, PathId, ResponseFile, Task, TaskId,
+};
 
 /// The same for both schemas: a task that no corrected default touches has one key under both.
 const KEY_PURPOSE: &str = "weaver key 1";

@@ -10,8 +10,7 @@ use super::input::{Excludes, Input, Tree, is_excluded};
 use super::ninja::NinjaEdge;
 use super::options::Options;
 use super::output::{Output, OutputRules};
-use super::paths::PathId;
-use super::paths::Paths;
+use super::paths::{PathId, Paths};
 use super::task_id::{TaskId, TaskName};
 
 pub struct Task {

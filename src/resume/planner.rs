@@ -48,6 +48,8 @@ pub enum Why {
     TrackedFileChanged,
     /// It is an edge of a manifest that Ninja's own rules have run, for this reason.
     Dirty(String),
+    /// It is such an edge that changes another's file, which has been made anew.
+    EditUndone,
     Lost(Loss),
 }
 

@@ -2,7 +2,7 @@
 //! and a guardian process waits for a pipe from weaver to close. It then kills those groups, and
 //! holds the workspace's lock until they are gone. If it was killed too, the next run kills them.
 
-use rustix::process::kill_process;
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use std::io::{self, PipeWriter, Read};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::CommandExt;
@@ -12,7 +12,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::processes::{self, ProcessInfo};
 use crate::durable::if_present;

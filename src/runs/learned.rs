@@ -1,7 +1,7 @@
 //! What builds have learned of a Ninja manifest's edges, and the manifest does not say. It is needed
 //! before any result is looked at, so it has a record of its own. In most projects it is empty.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,8 @@ pub struct Learned {
     /// By path: one edge's file that another has changed. Without this the two would take turns at it
     /// in every build.
     pub edits: BTreeMap<String, Edit>,
+    /// The edges that must make such a change again, because the file has been made anew.
+    pub due: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,13 +31,14 @@ pub struct UndeclaredInput {
     pub listed: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Edit {
     /// Stands for the result whose file it was.
     pub of_result: Digest,
-    /// Stands for what the other edge has left there.
+    /// Stands for what the other edges have left there.
     pub left: Digest,
+    pub editors: BTreeSet<String>,
 }
 
 impl Record for Learned {}

@@ -87,12 +87,12 @@ impl Run {
     }
 
     /// Whether a later run would take its checkpoints. A Ninja build goes on from its results: to resume would
-/// verify them all after each compile error. Only another machine needs its checkpoints.
-pub fn is_of_a_lineage(&self) -> bool {
-    !self.ninja || self.run_key.is_some()
-}
+    /// verify them all after each compile error. Only another machine needs its checkpoints.
+    pub fn is_of_a_lineage(&self) -> bool {
+        !self.ninja || self.run_key.is_some()
+    }
 
-pub fn has_same_targets_and_shard(&self, other: &Self) -> bool {
+    pub fn has_same_targets_and_shard(&self, other: &Self) -> bool {
         self.targets == other.targets && self.shard == other.shard
     }
 }

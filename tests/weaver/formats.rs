@@ -161,3 +161,31 @@ fn observations_open_from_a_workspace_and_from_a_shared_cache() {
         project.write("data/value", value).run(&flags).ok().says(&format!("2 {outcome}"));
     }
 }
+
+/// The keys have the build folder's path, so the copy is mounted where that was.
+#[test]
+#[ignore = "needs root, to mount, and strace"]
+fn a_ninja_build_folder_and_its_cache_open() {
+    let project = Project::empty().with("WEAVER_CACHE_DIR", "/mnt/cache");
+    project.sh(&format!(
+        "cp -R '{REPOSITORY}/testdata/formats/1.3/.' .; mv build/state build/.weaver"
+    ));
+    let there = |script: &str| {
+        let script = format!("mount --bind . /mnt; cd /mnt/build; {script}");
+        Ran::of(project.program("unshare").args(["--mount", "sh", "-ec", &script])).ok()
+    };
+    there("weaver fsck; weaver status; weaver logs program").prints("completed").prints("linking");
+    // What the traced results read of this system may differ, but not their keys.
+    let explained = there("weaver explain made.h --json").json();
+    let differences = explained["differences"].as_array().unwrap();
+    assert!(
+        explained["last_success"].is_string()
+            && differences.iter().all(|it| it["kind"] == "observed" || it["kind"] == "program")
+    );
+    // The header is built first, because the object's depfile once had it.
+    there("rm made.h; strace -o /dev/null weaver ninja -d explain a.o")
+        .prints("compiling")
+        .says("a.o: it is restored");
+    assert_eq!(project.read("build/a.o"), "source\nheader\n");
+    there("weaver ninja -t deps a.o").prints("(VALID)\n    made.h\n");
+}

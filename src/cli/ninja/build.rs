@@ -23,11 +23,10 @@ use crate::runs::{Counts, ErrorCode, FailureClass, NinjaLog};
 const MOST_REGENERATIONS: usize = 100;
 const INTERRUPTED: u8 = 130;
 
-/// Never freed: the process ends first, and a large one takes a while to free.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct Loaded {
-    manifest: &'static Manifest,
-    graph: &'static Graph,
+    manifest: Arc<Manifest>,
+    graph: Arc<Graph>,
 }
 
 /// How the building of some targets has ended.
@@ -88,12 +87,11 @@ fn as_path(bytes: &[u8]) -> &Path {
 
 impl Loaded {
     fn of(manifest: Manifest) -> Result<Self, NinjaError> {
-        let manifest = Box::leak(Box::new(manifest));
-        Ok(Self { graph: Box::leak(Box::new(declare(manifest)?)), manifest })
+        Ok(Self { graph: Arc::new(declare(&manifest)?), manifest: Arc::new(manifest) })
     }
 
     /// The edges that make the targets. One that no edge makes must exist.
-    fn task_names(self, targets: &[NodeId]) -> Result<Vec<String>, NinjaError> {
+    fn task_names(&self, targets: &[NodeId]) -> Result<Vec<String>, NinjaError> {
         let mut names = Vec::new();
         for &target in targets {
             let path = as_path(self.manifest.path(target));
@@ -114,7 +112,7 @@ impl Loaded {
     }
 
     /// The engine spells a path outside the build folder otherwise than the manifest does.
-    fn in_own_words(self, error: EngineError) -> NinjaError {
+    fn in_own_words(&self, error: EngineError) -> NinjaError {
         let EngineError::MissingSource { edge, input, .. } = error else { return error.into() };
         let path =
             String::from_utf8_lossy(self.manifest.path(self.manifest.edge(edge).inputs[input]));
@@ -135,7 +133,7 @@ impl Build<'_> {
             {
                 warn(warning);
             }
-            match self.regenerate(loaded)? {
+            match self.regenerate(&loaded)? {
                 Some(stopped @ Ending::Stopped { exit_code: INTERRUPTED, .. }) => {
                     return Ok(Some(stopped));
                 }
@@ -145,7 +143,9 @@ impl Build<'_> {
                 Some(Ending::Built(_)) if options.is_dry_run => return Ok(None),
                 Some(Ending::Built(_)) => {}
                 None => {
-                    let targets = ninja::find_targets(loaded.manifest, names)?;
+                    // The process ends first, and a large one takes a while to free.
+                    let loaded = Box::leak(Box::new(loaded));
+                    let targets = ninja::find_targets(&loaded.manifest, names)?;
                     return self.build_targets(loaded, targets, names.is_empty()).map(Some);
                 }
             }
@@ -156,7 +156,7 @@ impl Build<'_> {
     }
 
     /// Builds the manifest, if an edge makes it. `None` if it need not be read again.
-    fn regenerate(&mut self, loaded: Loaded) -> Result<Option<Ending>, NinjaError> {
+    fn regenerate(&mut self, loaded: &Loaded) -> Result<Option<Ending>, NinjaError> {
         let Loaded { manifest, graph } = loaded;
         let node = manifest.find(&ninja::canonical(Cow::Borrowed(&self.options.manifest)));
         let Some((node, edge)) =
@@ -199,38 +199,38 @@ impl Build<'_> {
     /// A run leaves out the edges whose dyndep files it has just made, and the next has those in its graph.
     fn build_targets(
         &mut self,
-        base: Loaded,
+        base: &Loaded,
         targets: Vec<NodeId>,
         are_defaults: bool,
     ) -> Result<Ending, NinjaError> {
-        let build = self.new_build(base.manifest);
+        let build = self.new_build(&base.manifest);
         let mut waited: HashSet<EdgeId> = HashSet::new();
         let mut failed_status = None;
         loop {
-            let loaded = match ninja::with_dyndeps(base.manifest, &targets, &waited)? {
+            let loaded = match ninja::with_dyndeps(&base.manifest, &targets, &waited)? {
                 Some(manifest) => Loaded::of(manifest)?,
-                None => base,
+                None => base.clone(),
             };
             let names = loaded.task_names(&targets)?;
             if names.is_empty() {
                 return Ok(Ending::Built(HashSet::new()));
             }
             // The defaults may be very many, and a run's record lists its targets.
-            let are_graphs_defaults = are_defaults && std::ptr::eq(loaded.graph, base.graph);
+            let are_graphs_defaults = are_defaults && Arc::ptr_eq(&loaded.graph, &base.graph);
             let request =
                 self.runs.request(if are_graphs_defaults { Vec::new() } else { names }, &build);
             if self.options.is_dry_run {
                 let steps = self
                     .runs
-                    .plan(loaded.graph, &request)
+                    .plan(&loaded.graph, &request)
                     .map_err(|error| loaded.in_own_words(error))?;
                 let edges =
                     steps.iter().map(|&(edge, _)| loaded.graph.task(edge).name.clone()).collect();
-                self.runs.reporter.begin_run(loaded.manifest, loaded.graph, None);
+                self.runs.reporter.begin_run(loaded.manifest.clone(), loaded.graph.clone(), None);
                 self.runs.reporter.pretend(steps);
                 return Ok(Ending::Built(edges));
             }
-            let is_interrupted = self.runs.run(loaded.manifest, loaded.graph, &request)?;
+            let is_interrupted = self.runs.run(&loaded.manifest, &loaded.graph, &request)?;
             if is_interrupted.map_err(|error| loaded.in_own_words(error))? {
                 return Ok(Ending::Stopped {
                     cause: "interrupted by user".into(),

@@ -155,8 +155,8 @@ impl<'o> Runs<'o> {
     /// Returns whether a signal has stopped it. The rest is in the reporter's `last_run`.
     pub fn run(
         &mut self,
-        manifest: &'static Manifest,
-        graph: &'static Graph,
+        manifest: &Arc<Manifest>,
+        graph: &Arc<Graph>,
         request: &Request,
     ) -> Result<Result<bool, EngineError>, NinjaError> {
         let Some(session) = &mut self.session else { return Ok(Ok(false)) };
@@ -170,7 +170,7 @@ impl<'o> Runs<'o> {
         let remote = self.remote.open(&say, run_key, session, &self.cache, true)?;
         let index = self.index.take().unwrap_or_else(|| Index::read(&session.workspace().index()));
         let folder = session.workspace().run(session.run_id).path().to_owned();
-        self.reporter.begin_run(manifest, graph, Some(folder));
+        self.reporter.begin_run(manifest.clone(), graph.clone(), Some(folder));
         let stores = stores(&session.history, &self.cache, &remote, run_key);
         Ok(engine::run(session, graph, request, stores, index, &self.reporter, Instant::now())
             .map(|code| code > 128))

@@ -11,8 +11,9 @@ use crate::engine::observe::must_stay_local;
 use crate::engine::prepare::Prepared;
 use crate::graph::{Task, TaskId};
 use crate::resume::{Answers, Scope};
-use crate::runner::{AbnormalEnd, Termination};
-use crate::runner::{Exchange, Local, Runner, RunnerError, Stop, runner_for};
+use crate::runner::{
+    AbnormalEnd, Exchange, Local, Runner, RunnerError, Stop, Termination, runner_for,
+};
 use crate::runs::{CollectFile, Lock};
 
 pub struct ActiveRun<'c> {

@@ -1,5 +1,5 @@
-//! An attempt at an edge of a Ninja manifest, or its restore. As in Ninja, old outputs stay where they
-//! are, and one that the command does not create is no error.
+//! An attempt at an edge of a Ninja manifest. As in Ninja, old outputs stay where they are, and one that the
+//! command does not create is no error.
 
 use std::ffi::OsStr;
 use std::io;
@@ -10,18 +10,15 @@ use super::active_run::ActiveRun;
 use super::capture::leave_receipt;
 use super::command::{Attempt, EndedCommand, run_command};
 use super::edge_result::finish;
-use crate::cache::Produced;
-use crate::cache::{Restore, RestoreError, StoredEntry};
 use crate::durable;
 use crate::engine::context::Context;
 use crate::engine::finished::{Finished, Unfinished};
 use crate::engine::ninja::inputs::{missing_at_start, missing_message};
-use crate::engine::ninja::learn::learn_inputs;
-use crate::engine::ninja::own_files::{claim, is_another_edges};
 use crate::engine::ninja::prerequisites::{self, Prerequisites};
+use crate::engine::ninja::ruling::needs_marker;
 use crate::fingerprint::Moment;
 use crate::graph::{Deps, NinjaEdge, Output, PathId, Task};
-use crate::runs::{ErrorCode, Failure, FileStem, RunDir, file_failure};
+use crate::runs::{ErrorCode, Failure, file_failure};
 
 fn as_path(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
@@ -55,8 +52,8 @@ fn run_edge<'c>(
     }
     prepare_files(context, task, edge).map_err(file_failure)?;
     let times_before = output_times(context, task);
-    // A generator goes by times, so nothing else would tell that it was cut off.
-    if edge.generator {
+    let is_marked = needs_marker(context, task);
+    if is_marked {
         journal.record_invalidations(&[task.name.to_string()])?;
     }
     let mut ended = run_command(&attempt, None)?;
@@ -94,7 +91,10 @@ fn run_edge<'c>(
         remove_transient_files(context, edge).map_err(file_failure)?;
         finish(attempt, edge, &mut ended, &listed)
     });
-    finished.map_err(|failure| leave_receipt(active, task, grant.attempt, &ended, failure))
+    let mut finished =
+        finished.map_err(|failure| leave_receipt(active, task, grant.attempt, &ended, failure))?;
+    finished.to_commit.get_or_insert_default().is_marked = is_marked;
+    Ok(finished)
 }
 
 fn prepare_files(context: &Context, task: &Task, edge: &NinjaEdge) -> io::Result<()> {
@@ -144,38 +144,4 @@ fn remove_transient_files(context: &Context, edge: &NinjaEdge) -> io::Result<()>
         .into_iter()
         .chain(rspfile.map(|it| &*it.path))
         .try_for_each(|path| durable::remove(as_path(path)))
-}
-
-/// Returns the log to show in place of the command's output, relative to the run's folder.
-pub fn restore_edge(
-    active: &ActiveRun,
-    task: &Task,
-    stored: &StoredEntry,
-) -> Result<Option<String>, RestoreError> {
-    let context = active.context;
-    let Context { cache, inputs, graph, .. } = context;
-    let entry = &stored.entry;
-    let is_taken = |file: &&Produced| {
-        file.side && is_another_edges(context, task, graph.paths.intern(&file.path.0))
-    };
-    if let Some(file) = entry.outputs.iter().find(is_taken) {
-        return Err(RestoreError::Unusable(format!("another edge writes {} too", file.path)));
-    }
-    let lost = || RestoreError::Unusable("the cache has lost what its command printed".into());
-    let output =
-        entry.log.map(|log| cache.read_blob(stored, log.digest).ok_or_else(lost)).transpose()?;
-    Restore { cache, inputs, stored, is_last_success: false, scratch: &context.workspace().tmp() }
-        .overwrite(task)?;
-
-    claim(context, task, entry);
-    learn_inputs(context, task, &entry.memo(), || {
-        prerequisites::of_result(cache, stored).unwrap_or_default()
-    });
-    if let Some(build) = &context.request.ninja {
-        build.progress.lock().built.insert(task.name.clone());
-    }
-    let Some(output) = output else { return Ok(None) };
-    let log = RunDir::log_name(&FileStem::of(&task.name), 1);
-    fs_err::write(context.run_dir().path().join(&log), output)?;
-    Ok(Some(log))
 }

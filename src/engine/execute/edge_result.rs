@@ -9,6 +9,7 @@ use crate::durable;
 use crate::engine::context::Context;
 use crate::engine::finished::{Finished, ToCommit};
 use crate::engine::keys;
+use crate::engine::ninja::edits::undo_edits;
 use crate::engine::ninja::learn::learn_inputs;
 use crate::engine::ninja::own_files::claim;
 use crate::engine::ninja::prerequisites::{self, Prerequisites};
@@ -72,6 +73,7 @@ pub(super) fn finish<'c>(
 
     let memo = result.entry.memo();
     claim(context, task, &result.entry);
+    undo_edits(context, &result.entry);
     learn_inputs(context, task, &memo, || listed.clone());
     let mut finished = Finished::new(task, Outcome::Executed, reason, memo);
     finished.effect.since = Moment::now();

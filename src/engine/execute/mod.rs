@@ -1,6 +1,6 @@
 //! Does the work of actions, on the scheduler's threads. A command goes through `restore.rs` and if need
-//! be `attempt.rs`, a batch through `expand.rs` and `collect.rs`. For an edge of a Ninja manifest, both go on in
-//! `edge.rs`. The other files are their steps.
+//! be `attempt.rs`, a batch through `expand.rs` and `collect.rs`. For an edge of a Ninja manifest, they go on in
+//! `edge_restore.rs` and `edge.rs`. The other files are their steps.
 
 mod active_run;
 mod attempt;
@@ -10,6 +10,7 @@ mod collect;
 mod command;
 mod commit;
 mod edge;
+mod edge_restore;
 mod edge_result;
 mod expand;
 mod observed;

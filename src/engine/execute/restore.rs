@@ -1,7 +1,7 @@
 //! Gives a task what the check says that it needs, where that is nothing or a restore.
 
 use super::active_run::ActiveRun;
-use super::edge::restore_edge;
+use super::edge_restore::restore_edge;
 use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
 use crate::engine::check::{LeftJob, Need, Proof, UpToDate};
@@ -13,8 +13,7 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::{Memo, Moment};
 use crate::graph::Task;
 use crate::resume::{Doubt, Why};
-use crate::runs::Failure;
-use crate::runs::Outcome;
+use crate::runs::{Failure, Outcome};
 
 /// What is left to do for a task. All but `Finished` and `Later` need a slot.
 #[allow(clippy::large_enum_variant, reason = "most are `Finished`, which a box would only slow")]

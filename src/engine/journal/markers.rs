@@ -7,8 +7,7 @@ use parking_lot::Mutex;
 
 use crate::durable::{self, Commit};
 use crate::engine::ninja::state::NinjaState;
-use crate::runs::Record;
-use crate::runs::Workspace;
+use crate::runs::{Record, Workspace};
 
 #[derive(Default)]
 pub struct MarkerWriter {

@@ -108,8 +108,8 @@ impl<'c> Journal<'c> {
         let mut obsolete = Vec::new();
         for finished in &*tasks {
             let name = &finished.task.name;
-            if context.records.markers.invalidation(name).is_some() || finished.task.is_generator()
-            {
+            let is_marked = finished.to_commit.as_ref().is_some_and(|it| it.is_marked);
+            if is_marked || context.records.markers.invalidation(name).is_some() {
                 obsolete.push(self.workspace.invalidation_path(name));
             }
             if finished.job().is_some() {

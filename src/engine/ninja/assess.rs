@@ -7,9 +7,9 @@ use jiff::Timestamp;
 
 use super::commands::{is_plain_compile, leading_words, only_touches, text};
 use super::date_macros;
+use super::edits::{changed_upstream, note_edits};
 use super::effects::Effects;
 use super::inputs::direct;
-use super::own_files::note_edit;
 use super::prerequisites::{self, Prerequisites};
 use super::timed::{STAMP, cause_beforehand, timed_inputs};
 use crate::engine::context::Context;
@@ -59,15 +59,26 @@ pub struct Assessed {
 /// `accesses` is the command's whole trace, or why there is none.
 pub fn assess(context: &Context, ended: &Ended, accesses: Result<Vec<Access>, String>) -> Assessed {
     let mut assessed = match (why_timed(context, ended), accesses) {
-        (Some(cause), _) => timed(context, ended, cause),
+        (Some(cause), accesses) => {
+            let edited = match accesses {
+                Ok(accesses) => {
+                    Effects::of(context, ended.task, ended.edge, accesses, &HashSet::new()).edited
+                }
+                Err(_) if only_touches(ended.task) || ended.edge.generator => Vec::new(),
+                Err(_) => changed_upstream(
+                    context,
+                    ended.task,
+                    context.inputs.files.clock.at(ended.started),
+                ),
+            };
+            Assessed { edited, ..timed(context, ended, cause) }
+        }
         (None, Ok(accesses)) => traced(context, ended, accesses),
         (None, Err(_)) if is_plain_compile(ended.task) => untraced_compile(context, ended),
         (None, Err(cause)) => timed(context, ended, format!("it was not observed: {cause}")),
     };
     check_inputs(context, ended, &mut assessed);
-    for &path in &assessed.edited {
-        note_edit(context, ended.task, path);
-    }
+    note_edits(context, ended.task, &assessed.edited);
     add_expected_files(context, ended, &mut assessed);
     assessed
 }
@@ -188,6 +199,7 @@ fn traced(context: &Context, ended: &Ended, mut accesses: Vec<Access>) -> Assess
     if effects.has_nested_build {
         return Assessed {
             has_unseen_effects: true,
+            edited: effects.edited,
             ..timed(context, ended, "it runs a build of its own".into())
         };
     }
@@ -275,7 +287,9 @@ fn check_inputs(context: &Context, ended: &Ended, assessed: &mut Assessed) {
         if context.inputs.files.follow(path, now).is_ok_and(|it| it.is_untouched_since(&then)) {
             continue;
         }
-        if assessed.edited.contains(&path) || (is_timed && may_edit_inputs(ended.edge)) {
+        let is_its_own_doing =
+            if is_timed { may_edit_inputs(ended.edge) } else { assessed.edited.contains(&path) };
+        if is_its_own_doing {
             assessed.has_edited_input = true;
         } else {
             assessed.changed.get_or_insert(path);

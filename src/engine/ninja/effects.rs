@@ -48,10 +48,13 @@ impl Effects {
         let inputs = &context.inputs;
         add_moved_files(&inputs.root, &mut accesses);
         let view = View::new(inputs, task);
-        let written = accesses.iter().filter(|it| it.uses.written || it.uses.touched);
-        let caches = written.filter_map(|it| {
-            view.tools_folder(&inputs.places().local(&it.path)).map(<[u8]>::to_vec)
-        });
+        let written = accesses
+            .iter()
+            .filter(|it| (it.uses.written || it.uses.touched) && it.found != Found::Folder);
+        let written = written
+            .map(|it| inputs.places().local(&it.path))
+            .filter(|local| !view.is_ignored(local));
+        let caches = written.filter_map(|local| view.tools_folder(&local).map(<[u8]>::to_vec));
         let caches = caches.filter(|folder| below(&inputs.root, folder).is_none()).collect();
         let last = context
             .memos
@@ -100,7 +103,7 @@ fn add_moved_files(root: &[u8], accesses: &mut Vec<Access>) {
 }
 
 impl Sorter<'_> {
-    fn visit(&mut self, mut access: Access) {
+    fn visit(&mut self, access: Access) {
         let graph = self.context.graph;
         let local = self.context.inputs.places().local(&access.path);
         let mut names = local.split(|&byte| byte == b'/');
@@ -129,12 +132,10 @@ impl Sorter<'_> {
         }
         // Whether an unrelated edge has run yet is chance. It counts only if the command read the file.
         let is_only_seen = matches!(access.found, Found::File(_)) && !access.uses.read;
-        if is_only_seen
-            && graph.named_producer(path).is_some_and(|other| !self.view.is_after(other))
+        if !is_only_seen || graph.named_producer(path).is_none_or(|other| self.view.is_after(other))
         {
-            access.found = Found::Missing;
+            self.effects.reads.push(access);
         }
-        self.effects.reads.push(access);
     }
 
     fn now(&self, path: PathId) -> PathState {

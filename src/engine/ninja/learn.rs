@@ -42,13 +42,8 @@ pub fn learn_inputs(
         listed: listed.contains(&path),
     };
     let now: Vec<UndeclaredInput> = reads.iter().map(input).collect();
-    if now != before {
-        let mut learned = context.ninja.learned.lock();
-        match now.is_empty() {
-            true => learned.inputs.remove(&*task.name),
-            false => learned.inputs.insert(task.name.to_string(), now),
-        };
-        drop(learned);
-        *context.ninja.is_unsaved.lock() = true;
-    }
+    context.ninja.learn(|learned| match now.is_empty() {
+        true => learned.inputs.remove(&*task.name).is_some(),
+        false => learned.inputs.insert(task.name.to_string(), now.clone()) != Some(now),
+    });
 }

@@ -9,6 +9,7 @@ mod assess;
 pub mod build;
 mod commands;
 mod date_macros;
+pub mod edits;
 mod effects;
 pub mod inputs;
 pub mod learn;

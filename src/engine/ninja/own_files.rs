@@ -1,54 +1,82 @@
-//! An edge's own files are its outputs and its side files. Another edge may change one, as `strip` does
-//! a program. That is then put on record, and the first edge's result stays in place.
+//! An edge's own files are its outputs and its side files. This says whose a file is, and whether a
+//! result's are in place.
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::state::Claim;
-use crate::cache::{self, Entry};
+use crate::cache::{self, Content, Entry, Produced};
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
 use crate::fingerprint::{Base, Loaded, Memo, Moment, PathState, Seen, View};
 use crate::graph::{PathId, Task};
-use crate::runs::Edit;
 
 /// Stands for a result, wherever it is filed.
-fn identity(memo: &Memo) -> Digest {
+pub(super) fn identity(memo: &Memo) -> Digest {
     cache::id_with_observations(memo.key, memo.observations)
 }
 
-/// One of a result's files that is not as its command, or another after it, has left it.
+/// Stands for what is at a path.
+pub(super) fn content_at(context: &Context, path: PathId, since: Moment) -> Digest {
+    let (kind, digest) =
+        context.inputs.files.hash(path, since).unwrap_or(PathState::Missing).identity();
+    Hasher::of("edit").field([kind]).digest(&digest).finish()
+}
+
+pub fn is_on_disk(context: &Context, file: &Produced, since: Moment) -> bool {
+    let state = context.inputs.files.hash(context.graph.paths.intern(&file.path.0), since);
+    state.is_ok_and(|state| state.identity() == file.content.identity())
+}
+
+/// One of a result's files that is not as its command, or an editor after it, has left it. Else a side
+/// file that only another result of the edge has.
 pub fn out_of_place(
     context: &Context,
     task: &Task,
     entry: &Entry,
     since: Moment,
 ) -> Option<PathId> {
-    let inputs = &context.inputs;
-    let differs = |file: &cache::Produced| {
-        let path = context.graph.paths.intern(&file.path.0);
-        let is_same =
-            inputs.files.hash(path, since).is_ok_and(|it| it.identity() == file.content.identity());
-        (!is_same).then_some(path)
-    };
+    let Context { inputs, graph, .. } = context;
     let memo = entry.memo();
+    let differing = entry.outputs.iter().filter(|file| !is_on_disk(context, file, since));
     let loaded = memo.observations.and_then(|id| inputs.observations.get(id));
     let view = View::new(inputs, task);
     let leftovers = loaded.iter().flat_map(|loaded| view.changed_leftovers(loaded, since));
     let is_edited = |&path: &PathId| {
-        let edit =
-            context.ninja.learned.lock().edits.get(&*context.graph.paths.text(path)).copied();
-        edit.is_some_and(|it| {
-            it == Edit { of_result: identity(&memo), left: what_is_at(context, path, since) }
-        })
+        let edit = context
+            .ninja
+            .learned
+            .lock()
+            .edits
+            .get(&*graph.paths.text(path))
+            .map(|it| (it.of_result, it.left));
+        edit.is_some_and(|edit| edit == (identity(&memo), content_at(context, path, since)))
     };
-    entry.outputs.iter().filter_map(differs).chain(leftovers).find(|path| !is_edited(path))
+    let mut changed = differing.map(|file| graph.paths.intern(&file.path.0)).chain(leftovers);
+    changed
+        .find(|path| !is_edited(path))
+        .or_else(|| stale_side_files(context, task, entry, since).pop())
 }
 
-fn what_is_at(context: &Context, path: PathId, since: Moment) -> Digest {
-    let (kind, digest) =
-        context.inputs.files.hash(path, since).unwrap_or(PathState::Missing).identity();
-    Hasher::of("edit").field([kind]).digest(&digest).finish()
+/// The side files of the edge's last result that this one lacks, and that are still as they were made. A
+/// clean build would not have them.
+pub fn stale_side_files(
+    context: &Context,
+    task: &Task,
+    entry: &Entry,
+    since: Moment,
+) -> Vec<PathId> {
+    let is_last = context.memos.get(&task.name).is_some_and(|memo| memo.entry == entry.id);
+    let last = if is_last { None } else { context.last_success(task) };
+    let files = last.iter().flat_map(|last| &last.entry.outputs);
+    let is_stale = |file: &&Produced| {
+        file.side
+            && !matches!(file.content, Content::Folder)
+            && entry.output(&file.path.0).is_none()
+            && is_on_disk(context, file, since)
+    };
+    let paths = files.filter(is_stale).map(|file| context.graph.paths.intern(&file.path.0));
+    paths.filter(|&path| !is_another_edges(context, task, path)).collect()
 }
 
 /// The side files among a result's observations. A folder is nobody's: many edges make the same.
@@ -97,7 +125,7 @@ pub fn claim(context: &Context, task: &Task, entry: &Entry) {
 }
 
 /// What stands for the result of the other edge whose file this is.
-fn other_owner(context: &Context, task: &Task, path: PathId) -> Option<Digest> {
+pub(super) fn other_owner(context: &Context, task: &Task, path: PathId) -> Option<Digest> {
     match context.graph.named_producer(path) {
         Some(owner) if owner == task.id => None,
         Some(owner) => Some(
@@ -115,15 +143,4 @@ fn other_owner(context: &Context, task: &Task, path: PathId) -> Option<Digest> {
 
 pub fn is_another_edges(context: &Context, task: &Task, path: PathId) -> bool {
     other_owner(context, task, path).is_some()
-}
-
-/// For a path that an edge's command has changed, in case that is another's.
-pub(super) fn note_edit(context: &Context, task: &Task, path: PathId) {
-    let Some(of_result) = other_owner(context, task, path) else { return };
-    let edit = Edit { of_result, left: what_is_at(context, path, Moment::now()) };
-    if context.ninja.learned.lock().edits.insert(context.graph.paths.text(path).into(), edit)
-        != Some(edit)
-    {
-        *context.ninja.is_unsaved.lock() = true;
-    }
 }

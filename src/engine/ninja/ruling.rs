@@ -5,7 +5,7 @@ use super::prerequisites;
 use crate::cache;
 use crate::engine::check::Ruling;
 use crate::engine::context::Context;
-use crate::fingerprint::{Moment, PathState};
+use crate::fingerprint::{Coverage, Moment, PathState};
 use crate::graph::{Deps, NinjaEdge, Output, PathId, Task};
 
 /// Each of the edge's inputs has been built, and for a phony one this has been called.
@@ -25,6 +25,9 @@ pub fn ruling(context: &Context, task: &Task, edge: &NinjaEdge, since: Moment) -
             "{} does not exist, so it always runs",
             context.graph.paths.text(path)
         ));
+    }
+    if context.ninja.learned.lock().due.contains(&*task.name) {
+        return Ruling::Due;
     }
     if !edge.generator {
         return Ruling::ByResults;
@@ -84,6 +87,15 @@ fn by_earlier_runs(
         }
         _ => None,
     }
+}
+
+/// Whether nothing but a marker would tell that an attempt at the edge did not finish. A generator goes by
+/// times alone. One whose result holds in place may have changed files that weaver does not check.
+pub fn needs_marker(context: &Context, task: &Task) -> bool {
+    let goes_by_content = |it: Box<cache::StoredEntry>| {
+        it.entry.observed.is_some_and(|it| it.coverage != Coverage::Timed)
+    };
+    task.is_generator() || in_place_result(context, task).is_some_and(goes_by_content)
 }
 
 fn in_place_result(context: &Context, task: &Task) -> Option<Box<cache::StoredEntry>> {

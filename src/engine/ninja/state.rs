@@ -36,4 +36,12 @@ impl NinjaState {
         let learned = graph.ninja.as_ref().map(|_| Learned::of_build_folder());
         Self { learned: Mutex::new(learned.unwrap_or_default()), ..Self::default() }
     }
+
+    /// `change` returns whether it has changed anything.
+    pub(super) fn learn(&self, change: impl FnOnce(&mut Learned) -> bool) {
+        let has_changed = change(&mut self.learned.lock());
+        if has_changed {
+            *self.is_unsaved.lock() = true;
+        }
+    }
 }

@@ -6,8 +6,7 @@ use super::inputs::{behind_phonies, direct};
 use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
-use crate::graph::PathId;
-use crate::graph::{Task, TaskId};
+use crate::graph::{PathId, Task, TaskId};
 
 pub(super) const STAMP: &str = "it leaves an empty file, which is a stamp for work done elsewhere";
 

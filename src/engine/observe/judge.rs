@@ -9,7 +9,7 @@ use crate::digest::{Blob, Digest, Hasher};
 use crate::engine::context::Context;
 use crate::engine::ninja::timed::history_behind;
 use crate::fingerprint::{Coverage, Difference, Loaded, Memo, Moment, View};
-use crate::graph::{Task, TaskId};
+use crate::graph::{PathId, Task, TaskId};
 
 pub struct Judge<'c> {
     context: &'c Context<'c>,
@@ -90,6 +90,14 @@ impl<'c> Judge<'c> {
         let loaded = self.task.edge.as_ref().and_then(|_| table.get(memo.observations?));
         loaded
             .is_none_or(|loaded| self.view.changed_leftovers(&loaded, self.since).next().is_none())
+    }
+
+    /// For a result of such an edge that holds.
+    pub fn appeared_by_chance(&self, entry: &Entry) -> Option<PathId> {
+        self.view.appeared_by_chance(
+            &*self.context.inputs.observations.get(entry.observed?.id())?,
+            self.since,
+        )
     }
 
     /// `read` gives a list of observations that is neither in the result nor in the local cache.

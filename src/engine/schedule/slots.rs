@@ -9,8 +9,7 @@ use crate::engine::actions::ActionId;
 use crate::engine::execute::{ActiveRun, Grant};
 use crate::engine::request::Request;
 use crate::graph::{Options, PoolId, Size, Task};
-use crate::runner::load_average;
-use crate::runner::{fit_slots_to_fd_limit, machine_memory};
+use crate::runner::{fit_slots_to_fd_limit, load_average, machine_memory};
 
 const LONGEST_DELAY: Duration = Duration::from_secs(24 * 3600);
 

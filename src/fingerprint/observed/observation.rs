@@ -56,8 +56,8 @@ pub enum Seen {
     Program(Option<Digest>),
     /// The modification time, in nanoseconds, of what the path leads to.
     Modified(i64),
-/// Nothing, where an edge of a manifest should have left or read a file. It never holds.
-Lacking,
+    /// Nothing, where an edge of a manifest should have left or read a file. It never holds.
+    Lacking,
 }
 
 /// How much of what a command read its observations have.

@@ -11,8 +11,9 @@ use super::listings::{Name, Names, OutputName, digest_of};
 use super::observation::{Base, Observation, Seen};
 use super::places::join;
 use super::table::{List, Loaded, Resolved, Row};
-use super::tool_caches::{ignored_part, is_kernels};
-use super::tool_caches::{ignored_part_for_edges, is_transient_in_build, tools_folder};
+use super::tool_caches::{
+    ignored_part, ignored_part_for_edges, is_kernels, is_transient_in_build, tools_folder,
+};
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::difference::{Change, Difference, ObservedKind};
 use crate::fingerprint::inputs::Inputs;
@@ -260,6 +261,19 @@ impl<'a> View<'a> {
         changed.map(|row| self.resolve(row).path)
     }
 
+    /// An unrelated edge's output that the command found absent, and that is there now. That is no cause to
+    /// run an edge again, but if the edge is to run, its command would find it.
+    pub fn appeared_by_chance(&self, loaded: &Loaded, since: Moment) -> Option<PathId> {
+        let absent = self
+            .inputs
+            .observations
+            .rows(&loaded.workspace)
+            .filter(|row| row.observation.seen == Seen::Absent);
+        let mut outputs =
+            absent.map(|row| self.resolve(row)).filter(|it| it.writer.is_some()).map(|it| it.path);
+        outputs.find(|&path| self.look(path, since, |_| false) != Seen::Absent)
+    }
+
     /// The paths among a result's observations that are there and that a task writes, each with that task.
     pub fn generated_reads(&self, loaded: &'a Loaded) -> impl Iterator<Item = (PathId, TaskId)> {
         let is_read =
@@ -411,7 +425,8 @@ fn describe(task: &Task, then: &Observation, now: &Now) -> Vec<Difference> {
             }
             Change::Changed
         }
-        (Seen::Modified(_), Seen::Modified(_)) => Change::Touched, (Seen::Lacking, _) => Change::Lacking,
+        (Seen::Modified(_), Seen::Modified(_)) => Change::Touched,
+        (Seen::Lacking, _) => Change::Lacking,
         (Seen::Absent | Seen::Program(None), _) => Change::Added,
         (_, Seen::Absent | Seen::Program(None)) => Change::Removed,
         (Seen::File { digest: before @ Some(_), .. }, Seen::File { digest: after, .. })

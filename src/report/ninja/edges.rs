@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashSet;
@@ -33,8 +34,8 @@ pub struct Settings {
 
 /// The run whose events come next.
 pub(super) struct Subject {
-    pub manifest: &'static Manifest,
-    pub graph: &'static Graph,
+    pub manifest: Arc<Manifest>,
+    pub graph: Arc<Graph>,
     /// The run's folder, where the logs are. A dry run has none.
     pub folder: Option<PathBuf>,
 }
@@ -201,7 +202,7 @@ impl Edges {
 
     fn show(&mut self, id: EdgeId, status: Option<u8>, ending: &Ending) {
         let Some(Subject { manifest, folder, .. }) = &self.subject else { return };
-        let (manifest, folder) = (*manifest, folder.clone());
+        let (manifest, folder) = (&*manifest.clone(), folder.clone());
         let edge = manifest.edge(id);
         let outputs = || edge.outputs.iter().map(|&node| manifest.path(node));
         let now = self.began.elapsed();

@@ -23,7 +23,7 @@ type Message = Box<dyn FnOnce(&mut Edges) + Send>;
 
 pub struct Reporter {
     messages: Sender<Message>,
-    graph: Mutex<Option<&'static Graph>>,
+    graph: Mutex<Option<Arc<Graph>>>,
     /// How the last run has ended.
     pub last_run: Mutex<LastRun>,
 }
@@ -60,13 +60,8 @@ impl Reporter {
     }
 
     /// `folder` is the run's own, and `None` for a dry run.
-    pub fn begin_run(
-        &self,
-        manifest: &'static Manifest,
-        graph: &'static Graph,
-        folder: Option<PathBuf>,
-    ) {
-        *self.graph.lock() = Some(graph);
+    pub fn begin_run(&self, manifest: Arc<Manifest>, graph: Arc<Graph>, folder: Option<PathBuf>) {
+        *self.graph.lock() = Some(graph.clone());
         *self.last_run.lock() = LastRun::default();
         self.send(move |edges| edges.subject = Some(Subject { manifest, graph, folder }));
     }
@@ -90,9 +85,11 @@ impl Reporter {
 
 impl Listener for Reporter {
     fn event(&self, TimedEvent { event, .. }: TimedEvent) {
-        let graph = *self.graph.lock();
         let is_console = |name: &str| {
-            graph.is_some_and(|it| it.lookup(name).is_some_and(|id| it.task(id).is_console()))
+            self.graph
+                .lock()
+                .as_ref()
+                .is_some_and(|it| it.lookup(name).is_some_and(|id| it.task(id).is_console()))
         };
         let starts_on_console =
             matches!(&event, Event::TaskStarted { subject, .. } if is_console(&subject.task));

@@ -158,6 +158,73 @@ fn edges_that_change_each_others_files_come_to_rest() {
     }
 }
 
+/// Unpack, patch, build. The patch is a stamp that is traced, one that is not, or has content.
+#[test]
+fn a_patch_to_a_side_file_stays_and_is_applied_again_when_that_is_made_anew() {
+    for (last, pool) in
+        [("touch patched", ""), ("touch patched", "console"), ("echo done > patched", "")]
+    {
+        let project = manifest(&format!(
+            "build unpacked: run in\n  script = cp in source && echo done > unpacked
+build patched: run unpacked\n  script = sed -i s/wrong/right/ source && {last}\n  pool = {pool}
+build program: run patched\n  script = cp source program"
+        ));
+        project.write("in", "wrong 1").settles(&["unpacked", "patched", "program"]);
+        project.write("in", "wrong 2").settles(&["unpacked", "patched", "program"]);
+        assert_eq!(project.read("program"), "right 2");
+        project.sh("rm source");
+        project.settles(&["patched"]).says("a file that it changes has been made anew");
+        assert_eq!(project.read("source"), "right 2");
+    }
+}
+
+#[test]
+fn a_restore_takes_away_the_side_files_that_only_the_last_result_had() {
+    let project = manifest(
+        "build listed: run names\n  script = rm -rf made && mkdir made && for name in $$(cat names); do echo $$name > made/$$name; done && echo 1 > listed
+build joined: run listed\n  script = cat made/* > joined",
+    );
+    project.write("names", "a").settles(&["listed", "joined"]);
+    project.write("names", "a b").settles(&["listed", "joined"]);
+    project.write("names", "a").settles(&[]);
+    assert_eq!(
+        (project.files("made"), project.read("joined")),
+        (vec!["made/a".into()], "a\n".into())
+    );
+}
+
+#[test]
+fn a_side_file_that_a_person_has_edited_is_left_to_the_command() {
+    let project = manifest(
+        "build out: run\n  script = test -e settings || echo default > settings; cp settings out",
+    );
+    project.settles(&["out"]);
+    project.tick().write("settings", "mine").settles(&["out"]);
+    assert_eq!((project.read("settings"), project.read("out")), ("mine".into(), "mine".into()));
+}
+
+#[test]
+fn a_failed_attempt_ends_a_result_that_holds_in_place() {
+    let project = manifest(
+        "build out: run in\n  script = cp in ../installed && grep -q good in && echo 1 > out",
+    );
+    project.write("in", "good").settles(&["out"]);
+    project.write("in", "bad").ninja("").exits(1);
+    project.write("in", "good").settles(&["out"]).says("it did not finish when it last ran");
+    assert_eq!(project.read("../installed"), "good");
+}
+
+#[test]
+fn an_unrelated_output_that_appears_runs_nothing_again_and_prevents_a_restore() {
+    let project = manifest(
+        "build out: run\n  script = cat made > out || echo none > out\nbuild made: cat in",
+    );
+    project.write("in", "1").build("out").executes(&["out"]);
+    project.settles(&["made"]);
+    project.sh("rm out");
+    project.settles(&["out"]).says("made appeared");
+}
+
 #[test]
 fn a_generated_header_that_only_a_depfile_names_is_built_first_from_then_on() {
     let project = manifest("build made.h: cat made.in\nbuild a.o: cc a.c\ndefault a.o");
@@ -203,7 +270,9 @@ fn an_input_that_changes_under_its_command_runs_that_again() {
 
 #[test]
 fn sources_in_the_users_cache_folder_count() {
-    let project = manifest("build out: run\n  script = cat ~/.cache/downloads/source > out");
+    let project = manifest(
+        "build out: run\n  script = mkdir -p ~/.cache/downloads/__pycache__ && cat ~/.cache/downloads/source > out",
+    );
     project.write("../.cache/downloads/source", "1").settles(&["out"]);
     project.write("../.cache/downloads/source", "2").settles(&["out"]);
 }

@@ -46,7 +46,8 @@ fn a_file_from_an_earlier_build_is_not_believed() {
     assert_eq!(project.build("").executed, ["modules.dd", "a.o", "b.o", "c.o"]);
     project
         .write("a", "ma\nbody\n")
-        .write("c", "mc\nalone\n").build("c.o")
+        .write("c", "mc\nalone\n")
+        .build("c.o")
         .executes(&["modules.dd", "c.o"]);
     project.write("modules.dd", "torn").settles(&["a.o", "b.o"]);
 }

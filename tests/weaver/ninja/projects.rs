@@ -143,7 +143,8 @@ target_link_libraries(app ${CMAKE_BINARY_DIR}/installed/lib/libinner.a)\n"
         .ok()
         .prints("Re-running CMake")
         .prints("more.c.o");
-    project.sh("cd ../build; ninja help | grep clean; cmake --build . --target clean; test ! -e app");
+    project
+        .sh("cd ../build; ninja help | grep clean; cmake --build . --target clean; test ! -e app");
     project.sh("cmake -G 'Ninja Multi-Config' -S inner -B ../multi; cd ../multi; cmake --build . --config Release; ninja; test -e Release/libinner.a -a -e Debug/libinner.a");
 }
 

@@ -18,7 +18,7 @@ build liba.so.1: run a.o\n  script = cc -shared --coverage a.o -Wl,-Map=a.map -o
     let first = state();
     project.start_over(all).settles(&[]);
     assert_eq!(state(), first);
-    project.write("a.dwo", "torn").sh("rm liba.so");
+    project.write("a.dwo", "").sh("rm liba.so");
     project.settles(&[]);
     assert_eq!(state(), first);
     // A build over the old files is cached as well.
