@@ -78,8 +78,8 @@ fn project(dir: &Path, name: &str, source: &str, flags: &[&str], edges: usize, r
 pub fn projects(dir: &Path) {
     let libpng = libpng_src::source_path().display().to_string();
     project(&dir.join("libpng"), "libpng", &libpng, &["-DCMAKE_BUILD_TYPE=Release"], 64, 5);
-    let flags = ["-DCMAKE_BUILD_TYPE=Release", "-Dgtest_build_samples=ON"];
-    project(&dir.join("googletest"), "googletest", "/usr/src/googletest", &flags, 32, 3);
+    let flags = ["-DBUILD_GMOCK=OFF", "-Dgtest_build_samples=ON"];
+    project(&dir.join("googletest"), "googletest", "/usr/src/googletest", &flags, 28, 3);
 }
 
 fn no_ops(case: &str, tools: &[Tool]) {

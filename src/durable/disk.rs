@@ -4,11 +4,24 @@
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use fs_err::File;
 
 use super::faults::{self, Operation};
 use super::query::if_present;
+
+static SKIPS_SYNCS: AtomicBool = AtomicBool::new(false);
+
+/// For a process that writes only to a folder which is removed as soon as it ends, and which nobody would
+/// open again after a power cut.
+pub fn skip_syncs() {
+    SKIPS_SYNCS.store(true, Ordering::Relaxed);
+}
+
+pub(super) fn syncs_are_off() -> bool {
+    SKIPS_SYNCS.load(Ordering::Relaxed) || faults::syncs_are_off()
+}
 
 pub(super) fn write(mut file: &File, bytes: &[u8]) -> io::Result<()> {
     faults::before_write(file, bytes)?;
@@ -17,7 +30,7 @@ pub(super) fn write(mut file: &File, bytes: &[u8]) -> io::Result<()> {
 
 pub(super) fn sync(file: &File) -> io::Result<()> {
     faults::before(Operation::Sync, file.path())?;
-    if faults::syncs_are_off() { Ok(()) } else { file.sync_all() }
+    if syncs_are_off() { Ok(()) } else { file.sync_all() }
 }
 
 /// Syncs a file or a folder.
@@ -29,7 +42,7 @@ pub fn sync_path(path: &Path) -> io::Result<()> {
 /// the other files in its group, wait for the disk together. Only a hint: errors show at the sync.
 pub(super) fn start_writeback(file: &File) {
     #[cfg(target_os = "linux")]
-    if !faults::syncs_are_off() {
+    if !syncs_are_off() {
         use std::os::fd::AsRawFd;
         // SAFETY: the descriptor is open for as long as `file` is borrowed, and no memory is
         // passed.

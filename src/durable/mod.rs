@@ -14,7 +14,9 @@ mod syncfs;
 
 pub use appender::Appender;
 pub use commit::{Commit, place, write};
-pub use disk::{create_dir, create_private_dir, remove, remove_tree, rename, sync_path};
+pub use disk::{
+    create_dir, create_private_dir, remove, remove_tree, rename, skip_syncs, sync_path,
+};
 pub use query::{disk_usage, if_present, is_absent, is_readable, list};
 pub use readers::{Readers, umask};
 pub use sparse::{copy_sparse, write_sparse};

@@ -21,7 +21,7 @@ pub fn sync_all(files: &[&File]) -> io::Result<bool> {
         return Ok(false);
     }
     let device = first.metadata()?.dev();
-    if faults::syncs_are_off()
+    if disk::syncs_are_off()
         || !files.iter().all(|it| it.metadata().is_ok_and(|it| it.dev() == device))
     {
         return Ok(false);
@@ -69,7 +69,7 @@ fn has_few_dirty_pages() -> bool {
 /// Makes durable all that any program has written on a folder's file system.
 pub fn sync_file_system(folder: &std::path::Path) -> io::Result<()> {
     super::faults::before(super::faults::Operation::Sync, folder)?;
-    if super::faults::syncs_are_off() {
+    if super::disk::syncs_are_off() {
         return Ok(());
     }
     #[cfg(target_os = "linux")]

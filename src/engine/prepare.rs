@@ -11,7 +11,7 @@ use super::request::{Again, Request};
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
 use crate::digest::Digest;
-use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState};
+use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState, ToolDigests};
 use crate::graph::{Graph, Input, PathId, Selection, Task};
 use crate::remote::SharedCache;
 use crate::resume::{Answers, Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
@@ -85,6 +85,9 @@ impl<'g> Prepared<'g> {
             ninja: NinjaState::of(graph),
             obstacles: Default::default(),
         };
+        if request.ninja.is_some() && index.is_empty() {
+            ToolDigests::in_cache(cache.dir()).load(&context.inputs.files);
+        }
         let mut warnings = Vec::new();
         if index.is_damaged() {
             warnings.push("the index is damaged, so some files are read again".into());

@@ -22,7 +22,7 @@ use super::refusals::{check_plan, check_request, validate_workspace};
 use super::request::Request;
 use super::schedule::{finish_up_to_date, schedule};
 use super::trace::write_trace;
-use crate::fingerprint::{Index, KeySchema};
+use crate::fingerprint::{Index, KeySchema, ToolDigests};
 use crate::graph::Graph;
 use crate::resume::{Answers, Resume};
 use crate::runner::{Signals, Stop};
@@ -228,6 +228,10 @@ impl<'c> Lifecycle<'c> {
             &context.memos,
         ) {
             warnings.push(format!("the index was not saved: {error}"));
+        }
+        if context.request.ninja.is_some() {
+            // In a cache that is another user's this fails, and then only costs time.
+            let _ = ToolDigests::in_cache(context.cache.dir()).save(&context.inputs.files);
         }
         let collect_garbage = || {
             if self.session.after_crash {

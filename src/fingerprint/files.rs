@@ -298,6 +298,12 @@ impl<'g> Files<'g> {
         };
     }
 
+    /// The same for a digest from elsewhere, which the index is yet to get.
+    pub(super) fn insert_known(&self, id: PathId, stamp: Stamp, digest: Digest) {
+        self.insert_indexed(id, stamp, digest, None);
+        self.slot(id).status = DigestStatus::Trusted;
+    }
+
     /// Whether any file has been hashed, so that the index may lack a digest.
     pub(super) fn has_hashed(&self) -> bool {
         self.has_hashed.load(Ordering::Relaxed)

@@ -28,7 +28,7 @@ const FRAME_HEADER: usize = 8 + 4;
 /// After a power cut a file may have its stamp but not its data. The kernel writes data back within
 /// about half a minute, so after a restart a file is read again if it changed less than this many
 /// nanoseconds before its frame was written.
-const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
+pub(super) const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
 
 /// So many bytes of observations are decoded beside the other records.
 const WORTH_A_THREAD: usize = 100 << 10;
@@ -83,6 +83,10 @@ impl Index {
                 return;
             }
         }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.frames.is_empty()
     }
 
     pub fn is_damaged(&self) -> bool {
@@ -163,7 +167,10 @@ impl Index {
             encode_observations(&mut out, &bytes);
         }
         for (id, file) in files.trusted(scope) {
-            encode_file(&mut out, files.paths.bytes(id), &file);
+            encode_file(
+                &mut out,
+                &FileRecord { path: files.paths.bytes(id), stamp: file.stamp, digest: file.digest },
+            );
         }
         for (&name, slot) in in_scope {
             encode_memo(&mut out, name, slot);

@@ -4,7 +4,6 @@
 use rustix::fs::FileType;
 
 use super::memo::{Memo, MemoSlot, NameHash};
-use super::path_state::FileState;
 use super::stamp::{ModeAndLinks, Stamp};
 use crate::digest::Digest;
 
@@ -19,7 +18,8 @@ const NEEDS_ENTRY: u8 = 1;
 const OUTSIDE_CACHE: u8 = 2;
 const OBSERVED: u8 = 4;
 
-pub fn encode_file(out: &mut Vec<u8>, path: &[u8], file: &FileState) {
+pub fn encode_file(out: &mut Vec<u8>, file: &FileRecord) {
+    let path = file.path;
     let Stamp { size, mtime, ctime, inode } = file.stamp;
     out.push(FILE);
     out.extend((path.len() as u32).to_le_bytes());

@@ -26,6 +26,7 @@ mod resolve;
 mod secrets;
 mod stamp;
 mod tool_commands;
+mod tool_digests;
 mod tools;
 mod tracked;
 mod undeclared;
@@ -55,6 +56,7 @@ pub use secrets::Secrets;
 #[cfg(feature = "reapi")]
 pub use secrets::secret_in;
 pub use stamp::{Clock, Moment, changed_after};
+pub use tool_digests::ToolDigests;
 pub use tools::which;
 pub use variable::{FileVariables, Variable, as_variable};
 

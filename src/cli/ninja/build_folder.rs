@@ -19,7 +19,7 @@ pub fn named_cache_dir() -> Option<PathBuf> {
 }
 
 /// Whether this is the folder of one of CMake's `try_compile`s. It has a random name and is removed at
-/// once, so nothing that is built in it could ever be a cache hit.
+/// once, so nothing that is built in it could ever be a cache hit, or be resumed.
 pub fn is_scratch() -> bool {
     let root = std::env::current_dir().unwrap_or_default();
     root.ends_with("CMakeFiles/CMakeTmp")

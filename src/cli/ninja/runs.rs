@@ -13,6 +13,7 @@ use crate::cli::read_only;
 use crate::cli::remote::RemoteOptions;
 use crate::cli::run_options::{read_index_during, stores};
 use crate::digest::Digest;
+use crate::durable;
 use crate::engine::{self, EngineError, Forecast, NinjaBuild, Request};
 use crate::fingerprint::Index;
 use crate::graph::Graph;
@@ -52,6 +53,9 @@ impl<'o> Runs<'o> {
         let remote =
             if is_scratch { RemoteOptions::default() } else { RemoteOptions::from_variables() };
         remote.validate()?;
+        if is_scratch {
+            durable::skip_syncs();
+        }
         let jobserver = join_jobserver(options);
         let jobs = match options.jobs {
             None if jobserver.is_none() => default_jobs(),

@@ -54,6 +54,23 @@ fn a_damaged_result_or_a_lost_index_costs_only_time() {
     project.start_over("mid out").settles(&["mid", "out"]);
 }
 
+/// A tool's digest is kept only once the tool is ten minutes old, as the system's compiler is here.
+#[test]
+#[ignore = "needs strace, and gcc"]
+fn a_new_build_folder_restores_without_reading_the_compiler() {
+    let project = manifest("build a.o: cc a.c");
+    project.write("a.c", "int a;").settles(&["a.o"]);
+    let reads_compiler = || {
+        let script = "strace -f -o ../calls -e trace=openat ninja -d stats";
+        assert!(project.start_over("a.o").sh(script).contains("1 restored"));
+        project.read("../calls").contains("/cc1\"")
+    };
+    assert!(!reads_compiler());
+    project.damage("../.cache/weaver/digests");
+    assert!(reads_compiler());
+    assert!(!reads_compiler());
+}
+
 #[test]
 fn a_second_build_waits_for_the_first() {
     let project = manifest("build out: run\n  script = gate first && echo 1 > out");
