@@ -47,6 +47,10 @@ impl FileState {
     pub fn has_changed_after(&self, time: i64) -> bool {
         self.stamp.ctime > time
     }
+    pub fn has_other_names(&self) -> bool {
+        self.links > 1
+    }
+
     pub fn is_executable(&self) -> bool {
         self.mode & 0o100 != 0
     }

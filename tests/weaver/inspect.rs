@@ -235,7 +235,9 @@ fn every_help_has_an_example() {
         .filter_map(|line| line.split_whitespace().next())
         .collect();
     assert!(commands.len() > 15);
-    for command in commands.iter().filter(|command| **command != "help") {
+    // It answers as Ninja does, on standard error.
+    project.weaver("ninja --help").exits(1).says("Example").says("weaver ninja");
+    for command in commands.iter().filter(|command| !["help", "ninja"].contains(command)) {
         let line = help.lines().find(|line| line.starts_with(&format!("  {command} "))).unwrap();
         let summary = line.trim_start().trim_start_matches(command).trim();
         assert!(

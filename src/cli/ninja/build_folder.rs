@@ -1,6 +1,9 @@
 //! Where a Ninja build keeps its records and its cache, and how it gets the build folder's lock.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+use walkdir::{DirEntry, WalkDir};
 
 use super::error::{NinjaError, say, warn};
 use crate::cache::Cache;
@@ -68,6 +71,31 @@ pub fn lock() -> Result<Session, NinjaError> {
         copy_index(&session.workspace().index());
     }
     Ok(session)
+}
+
+/// After `sudo ninja install`, gives the records that root has written to the build folder's owner, whose
+/// next build could not otherwise add to them or remove them.
+pub fn hand_back_records() {
+    let is_root = rustix::process::geteuid().is_root();
+    let Some(owner) = std::fs::metadata(".").ok().filter(|folder| is_root && folder.uid() != 0)
+    else {
+        return;
+    };
+    let workspace = Workspace::current();
+    let is_roots =
+        |entry: &DirEntry| entry.path().symlink_metadata().is_ok_and(|meta| meta.uid() == 0);
+    // An earlier run's folder may hold very many files, and no later run writes there.
+    let is_earlier_run =
+        |entry: &DirEntry| entry.path().parent() == Some(&workspace.runs()) && !is_roots(entry);
+    for top in [workspace.dir(), Path::new(".ninja_log"), Path::new(".ninja_deps")] {
+        let entries = WalkDir::new(top)
+            .follow_root_links(false)
+            .into_iter()
+            .filter_entry(|it| !is_earlier_run(it));
+        for entry in entries.flatten().filter(is_roots) {
+            let _ = std::os::unix::fs::lchown(entry.path(), Some(owner.uid()), Some(owner.gid()));
+        }
+    }
 }
 
 pub fn is_nested(session: &Session) -> bool {

@@ -30,6 +30,10 @@ options:
   -t TOOL        run a tool, with the rest as its arguments; `-t list` shows them
   --version      print the version of Ninja that weaver stands in for
   --install DIR  make DIR/ninja, a link to weaver, for generators to find on PATH
+
+Examples:
+  weaver ninja --install ~/.local/share/weaver/bin
+  weaver ninja -C build -d explain
 ";
 
 const DEBUG_MODES: &str = "\

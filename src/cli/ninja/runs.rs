@@ -189,6 +189,9 @@ impl<'o> Runs<'o> {
 
     /// Lets go of the lock, which the next build need not wait for while this one's output is read.
     pub fn unlock(&mut self) {
+        if self.session.is_some() {
+            build_folder::hand_back_records();
+        }
         self.session = None;
     }
 }

@@ -37,7 +37,13 @@ pub(super) fn finish<'c>(
     let accesses = match (command.termination.trace.take(), tracing) {
         (Some(Trace::Complete(accesses)), _) => Ok(accesses),
         (Some(trace), _) => Err(trace.accesses().err().unwrap_or_default().to_owned()),
-        (None, Tracing::Refused(cause) | Tracing::Impossible(cause)) => Err(cause),
+        (None, Tracing::Refused(cause)) => {
+            active.journal.events.note_once(format!(
+                "commands cannot be observed here, so only plain compiles are cached: {cause}"
+            ));
+            Err(cause)
+        }
+        (None, Tracing::Impossible(cause)) => Err(cause),
         (None, _) => Err("this build is not traced".to_owned()),
     };
     let is_forced = matches!(why, Why::Dirty(_));

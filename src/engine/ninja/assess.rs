@@ -211,6 +211,11 @@ fn traced(context: &Context, ended: &Ended, mut accesses: Vec<Access>) -> Assess
     assessed.keep_in_place(|| {
         Some(format!("it used the {} that was there before", name(effects.old_output?)))
     });
+    assessed.keep_in_place(|| {
+    let now = Moment::now();
+    let is_linked = |&path: &PathId| matches!(context.inputs.files.stat(path, now), Ok(PathState::File(it)) if it.has_other_names());
+    Some(format!("{} is a hard link", name(outputs(ended.task).chain(effects.side_files.iter().copied()).find(is_linked)?)))
+});
     add_reads(context, ended, &effects.reads, Witness::Tracer { has_failed: false }, &mut assessed);
     Assessed { side_files: effects.side_files, edited: effects.edited, ..assessed }
 }
@@ -284,7 +289,14 @@ fn check_inputs(context: &Context, ended: &Ended, assessed: &mut Assessed) {
     let now = Moment::now();
     let is_timed = matches!(assessed.keeping, Keeping::Timed(_));
     for (path, then) in ended.fingerprint.files() {
-        if context.inputs.files.follow(path, now).is_ok_and(|it| it.is_untouched_since(&then)) {
+        // A command that links to its input moves that file's change time.
+        let is_same = |state: PathState| match (state, then) {
+            (PathState::File(now), PathState::File(then)) => {
+                (now.digest, now.modified()) == (then.digest, then.modified())
+            }
+            _ => state == then,
+        };
+        if context.inputs.files.follow(path, now).is_ok_and(is_same) {
             continue;
         }
         let is_its_own_doing =

@@ -30,6 +30,8 @@ struct Sorter<'a> {
     ended: Moment,
     /// Those of its last result.
     old_side_files: HashSet<PathId>,
+    /// Those of them that are no longer as it left them. If the command has not done that, a person has.
+    changed_side_files: HashSet<PathId>,
     /// The absolute paths that its depfile lists.
     listed: &'a HashSet<&'a [u8]>,
     /// The folders of the tools' caches that it has written to.
@@ -62,6 +64,8 @@ impl Effects {
             .and_then(|memo| inputs.observations.get(memo.observations?));
         let old_side_files = last.iter().flat_map(|loaded| side_files(context, loaded)).collect();
         let ended = Moment::now();
+        let changed_side_files =
+            last.iter().flat_map(|loaded| view.changed_leftovers(loaded, ended)).collect();
         let mut sorter = Sorter {
             context,
             task,
@@ -69,6 +73,7 @@ impl Effects {
             view,
             ended,
             old_side_files,
+            changed_side_files,
             listed,
             caches,
             effects: Self::default(),
@@ -111,7 +116,12 @@ impl Sorter<'_> {
             && names.any(|it| it == STATE_DIR.as_bytes() || it == b".ninja_log");
         let is_cache =
             self.view.tools_folder(&local).is_some_and(|folder| self.caches.contains(folder));
-        if self.edge.is_transient(&local)
+        let is_ninjas = local
+            .rsplit(|&byte| byte == b'/')
+            .next()
+            .is_some_and(|name| name.starts_with(b".ninja_"));
+        if is_ninjas
+            || self.edge.is_transient(&local)
             || self.view.is_ignored(&local)
             || (is_cache && !self.listed.contains(&access.path[..]))
         {
@@ -124,9 +134,7 @@ impl Sorter<'_> {
         if self.has_written(path, &access) {
             return self.written(path, &access);
         }
-        if self.old_side_files.contains(&path)
-            && matches!(access.found, Found::File(_) | Found::Link(_))
-        {
+        if self.old_side_files.contains(&path) && !self.changed_side_files.contains(&path) {
             self.effects.side_files.push(path);
             return self.check_use_of_old(path, &access);
         }

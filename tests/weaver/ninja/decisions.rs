@@ -201,6 +201,27 @@ fn a_side_file_that_a_person_has_edited_is_left_to_the_command() {
     project.settles(&["out"]);
     project.tick().write("settings", "mine").settles(&["out"]);
     assert_eq!((project.read("settings"), project.read("out")), ("mine".into(), "mine".into()));
+    // It is the person's from then on, and the first result is not restored over it.
+    project.edit("build.ninja", "cp settings", "cp -f settings").settles(&["out"]);
+    project.sh("rm out");
+    project.edit("build.ninja", "cp -f", "cp").ninja("").ok();
+    assert_eq!((project.read("settings"), project.read("out")), ("mine".into(), "mine".into()));
+}
+
+#[test]
+fn a_command_that_reads_the_whole_build_folder_comes_to_rest() {
+    let project = manifest(
+        "build copy: cat in\nbuild found: run copy\n  script = grep -rl needle . > ../found; mv ../found found",
+    );
+    project.write("in", "needle").settles(&["copy", "found"]);
+}
+
+#[test]
+fn a_hard_link_is_not_restored_as_a_copy() {
+    let project = manifest("build link: run in\n  script = ln -f in link");
+    project.write("in", "1").settles(&["link"]);
+    project.write("in", "2").settles(&["link"]);
+    project.start_over("link").settles(&["link"]).says("link is a hard link");
 }
 
 #[test]

@@ -136,28 +136,43 @@ fn a_dry_run_lists_the_edges_and_changes_nothing() {
     assert_eq!(project.read("b"), "1");
 }
 
-/// Six commands that each note how many run beside it.
+/// Six commands that wait until so many run at once, and then note how many do.
 fn counting_jobs() -> Project {
-    let edge = |n| {
-        format!(
-            "build o{n}: run\n  script = mkdir -p ~/jobs/{n} && sleep 0.3 && ls ~/jobs | wc -l > o{n} && rmdir ~/jobs/{n}\n"
-        )
-    };
-    manifest(&String::from_iter((0..6).map(edge)))
+    let project = manifest(&String::from_iter(
+        (0..6).map(|n| format!("build o{n}: run\n  script = sh count o{n}\n")),
+    ));
+    project.write(
+        "count",
+        "mkdir -p ~/jobs/$1
+        for try in $(seq 3000); do
+            [ $(ls ~/jobs | wc -l) -lt $EXPECTED ] || touch met
+            [ -e met ] && break; sleep 0.01
+        done
+        sleep 0.1; ls ~/jobs | wc -l > $1; rmdir ~/jobs/$1",
+    );
+    project
 }
 
-fn most_at_once(project: &Project, arguments: &str) -> u32 {
-    project.start_over("o? ~/.cache").ninja(arguments).ok();
-    project.sh("cat o?").lines().map(|line| line.trim().parse().unwrap()).max().unwrap()
+#[track_caller]
+fn runs_at_once(project: &Project, arguments: &str, expected: u32) {
+    Ran::of(
+        project
+            .start_over("o? met ~/.cache")
+            .ninja_command(arguments)
+            .env("EXPECTED", expected.to_string()),
+    )
+    .ok();
+    let most = project.sh("cat o?").lines().map(|line| line.trim().parse().unwrap()).max();
+    assert!(project.exists("met") && most <= Some(expected), "{most:?} at once");
 }
 
 #[test]
 fn jobs_and_load_limit_the_commands() {
     let project = counting_jobs();
-    assert_eq!(most_at_once(&project, "-j 2"), 2);
-    assert!(most_at_once(&project, "-j 0") > 3);
-    assert_eq!(most_at_once(&project, "-j 6 -l 0.001"), 1);
-    assert!(most_at_once(&project, "-j 6 -l 10000") > 3);
+    runs_at_once(&project, "-j 2", 2);
+    runs_at_once(&project, "-j 0", 6);
+    runs_at_once(&project, "-j 6 -l 0.001", 1);
+    runs_at_once(&project, "-j 6 -l 10000", 6);
 }
 
 #[test]
@@ -170,8 +185,8 @@ fn it_joins_a_jobserver_unless_jobs_are_given() {
     pipe.write_all(b"a").unwrap();
     let project =
         project.with("MAKEFLAGS", format!(" -j2 --jobserver-auth=fifo:{}", path.display()));
-    assert_eq!(most_at_once(&project, ""), 2);
-    assert!(most_at_once(&project, "-j 6") > 3);
+    runs_at_once(&project, "", 2);
+    runs_at_once(&project, "-j 6", 6);
     // The one token is back, and is the same.
     let mut left = [0; 8];
     pipe.write_all(b"z").unwrap();

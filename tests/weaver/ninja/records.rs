@@ -72,6 +72,22 @@ fn a_new_build_folder_restores_without_reading_the_compiler() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn an_install_as_root_builds_nothing_again_and_leaves_the_records_to_their_owner() {
+    let project = manifest(
+        "rule r\n  command = $script\nbuild out: r in\n  script = cp in out\nbuild install: r out\n  script = id -u > ../installed\n  pool = console\ndefault out",
+    );
+    project.write("in", "1").sh("cp \"$(command -v weaver)\" ..; chown -R nobody ..; chmod 755 ..");
+    let as_owner = "setpriv --reuid nobody --regid nogroup --clear-groups env PATH=/usr/bin:/bin ../weaver ninja -d stats 2>&1";
+    assert!(project.sh(as_owner).contains("1 executed"));
+    let as_root =
+        project.sh("HOME=$HOME/root PATH=/usr/sbin:/usr/bin:/bin ../weaver ninja -d stats install");
+    assert!(as_root.contains("1 executed, 1 up to date"), "{as_root}");
+    assert_eq!(project.sh("cat ../installed; find . -user root"), "0\n");
+    assert!(!project.write("in", "2").sh(as_owner).contains("warning"));
+}
+
+#[test]
 fn a_second_build_waits_for_the_first() {
     let project = manifest("build out: run\n  script = gate first && echo 1 > out");
     let first = Live::of(&project, &mut project.ninja_command(""));
@@ -124,4 +140,47 @@ fn under_a_run_key_another_machine_goes_on() {
         .prints("making");
     assert_eq!(project.record("run.json")["retry_count"], 2);
     project.settles(&[]);
+}
+
+#[test]
+#[cfg(all(feature = "remote", feature = "reapi"))]
+fn a_forged_side_file_is_written_nowhere() {
+    use crate::remote::forgery::{field, hex, seal, unseal};
+    use sha2::{Digest, Sha256};
+
+    for (path, is_written) in [
+        ("harmless", true),
+        ("../outside", false),
+        (".git/config", false),
+        ("build.ninja", false),
+        ("in", false),
+        ("other", false),
+        ("link/file", false),
+    ] {
+        let project = manifest("build out: cat in\nbuild other: cat in\ndefault out");
+        project.write("in", "x").write("../elsewhere/kept", "").sh("ln -s ../elsewhere link");
+        project.settles(&["out"]);
+        let file = project.files("../.cache/weaver/results").remove(0);
+        let bytes = std::fs::read(project.path(&file)).unwrap();
+        let (mut entry, payload) = unseal(&bytes);
+        let outputs = entry["outputs"].as_array_mut().unwrap();
+        outputs.push(json!({"path": path, "content": outputs[0]["content"], "side": true}));
+        outputs.sort_by_key(|output| output["path"].as_str().unwrap().to_owned());
+        let names = outputs.iter().map(|output| field(output["path"].as_str().unwrap().as_bytes()));
+        let tree: Vec<u8> =
+            names.flat_map(|name| [&name[..], b"f", &Sha256::digest("x")].concat()).collect();
+        entry["output_hash"] = hex(&Sha256::digest(
+            [field(b"output"), field(&Sha256::digest(tree)), vec![0, 0]].concat(),
+        ))
+        .into();
+
+        let executed: &[&str] = if is_written { &[] } else { &["out"] };
+        project.write(&file, seal(&entry, payload)).start_over("out").build("").executes(executed);
+        assert_eq!(
+            project.sh("cat harmless ../outside .git/config other link/file 2> /dev/null || true")
+                == "x",
+            is_written,
+            "{path}"
+        );
+    }
 }

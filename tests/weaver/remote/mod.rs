@@ -2,7 +2,7 @@
 
 mod declarations;
 mod executors;
-mod forgery;
+pub mod forgery;
 #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod observed;
 mod reapi;
