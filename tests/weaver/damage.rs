@@ -15,11 +15,17 @@ fn result_of(project: &Project, task: &str) -> String {
     format!(".weaver/cache/results/{}", keys.as_array().unwrap().last().unwrap().as_str().unwrap())
 }
 
+/// Blobs are named by their digests, and those of the observed task differ from machine to machine.
+fn blob_of_large(project: &Project) -> String {
+    let is_large = |blob: &String| project.holds(blob, "8999\n9000\n");
+    project.files(".weaver/cache/blobs").into_iter().find(is_large).unwrap()
+}
+
 #[test]
 fn only_the_affected_work_is_redone() {
     type Find = fn(&Project) -> String;
     let cases: [(Find, &[&str]); 9] = [
-        (|project| project.files(".weaver/cache/blobs").remove(0), &["large", "last"]),
+        (blob_of_large, &["large", "last"]),
         (|project| result_of(project, "small"), &["small", "last"]),
         (|project| result_of(project, "uncached"), &["uncached", "last"]),
         (|project| project.in_run("checkpoints/small.json"), &["last"]),
