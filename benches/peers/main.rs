@@ -1,5 +1,5 @@
-//! Runs weaver, make, Ninja, xargs and GNU parallel in turn on the same work, as whole processes at
-//! the same `-j`, checks what they made, and prints medians and ratios as a Markdown table.
+//! Runs weaver, make, Ninja, xargs, GNU parallel and Turborepo in turn on the same work, as whole
+//! processes at the same `-j`, checks what they made, and prints medians and ratios as a Markdown table.
 //!
 //! `cargo bench` runs every group, and `cargo bench -- cold batch` only those that it names.
 
@@ -16,6 +16,7 @@ mod remotes;
 #[allow(unused, reason = "it is the tests' own")]
 #[path = "../../tests/weaver/remote/servers.rs"]
 mod servers;
+mod short_graphs;
 #[allow(unused, reason = "it is the tests' own")]
 #[path = "../../tests/weaver/remote/stores.rs"]
 mod stores;
@@ -24,7 +25,7 @@ use std::path::Path;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 14] = [
+const GROUPS: [Group; 16] = [
     ("small", builds::small),
     ("no-op", builds::no_op),
     ("cold", builds::cold),
@@ -37,6 +38,8 @@ const GROUPS: [Group; 14] = [
     ("ninja-llvm", ninja::llvm),
     ("output", builds::large_output),
     ("batch", batches::all),
+    ("pipeline", short_graphs::pipeline),
+    ("monorepo", short_graphs::monorepo),
     ("remote", remotes::all),
     ("large", builds::large),
 ];

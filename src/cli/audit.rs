@@ -7,7 +7,9 @@ use std::sync::Arc;
 use super::error::CliError;
 use super::global::Global;
 use super::location::Location;
-use super::run_options::{RunOptions, RunSpec};
+use super::overrides::SetOption;
+use super::run_options::RunOptions;
+use super::run_spec::RunSpec;
 use crate::engine::{Audit, Exit, Request};
 use crate::report::audit::AuditReport;
 
@@ -23,21 +25,24 @@ pub struct Args {
     /// Queue for the workspace's lock instead of exiting 3
     #[arg(long)]
     wait: bool,
+    #[command(flatten)]
+    set: SetOption,
 }
 
 impl Args {
-    pub fn run(mut self, global: &Global) -> Result<u8, CliError> {
+    pub fn run(self, global: &Global) -> Result<u8, CliError> {
         let location = Location::of_graph(global)?;
         let graph_file = location.graph_file(None)?;
         let audit = Arc::new(Audit::default());
-        self.targets.sort();
-        self.targets.dedup();
         let request =
             Request { targets: self.targets, audit: Some(audit.clone()), ..Request::default() };
-        let spec = RunSpec { graph_file, request, earlier: None };
-        let code =
-            RunOptions::for_audit(self.jobs, self.wait)
-                .start(&location, global, None, |_| Ok(Some(spec)))?;
+        let spec = RunSpec::new(graph_file, request);
+        let code = RunOptions::for_audit(self.jobs, self.wait, self.set).start(
+            &location,
+            global,
+            None,
+            |_| Ok(Some(spec)),
+        )?;
         let failed = Exit::Failed as u8;
         if code > failed {
             return Ok(code);

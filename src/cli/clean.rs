@@ -4,6 +4,7 @@
 use super::error::CliError;
 use super::global::Global;
 use super::location::{IfLocked, Location};
+use super::overrides::SetOption;
 use super::read_only::prepare_local;
 use crate::engine::{Exit, Request, clean, resolve_names};
 use crate::graph::Task;
@@ -17,13 +18,15 @@ pub struct Args {
     /// Queue for the workspace's lock instead of exiting 3
     #[arg(long)]
     wait: bool,
+    #[command(flatten)]
+    set: SetOption,
 }
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
         location.refuse_manifest(&location.graph_file(None)?)?;
-        let graph = location.load(None)?;
+        let graph = location.load_with(&self.set.over(None))?;
         let session = location.lock_for("clean", IfLocked::from_flag(self.wait))?;
         let cache = location.latest_cache(&session.history);
         let request = Request { no_resume: true, ..Request::default() };
@@ -31,7 +34,7 @@ impl Args {
         let tasks: Vec<&Task> = if self.tasks.is_empty() {
             graph.tasks.iter().collect()
         } else {
-            resolve_names(context, &self.tasks)?
+            resolve_names(context, &location.targets(graph, &self.tasks))?
         };
         let cleaned = clean(context, tasks)
             .map_err(|failure| CliError::without_hint(Exit::Failed, failure.error_message))?;

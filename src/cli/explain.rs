@@ -4,43 +4,54 @@
 use super::error::CliError;
 use super::global::Global;
 use super::location::Location;
+use super::overrides::SetOption;
 use super::read_only::prepare_local;
-use crate::engine::{Request, dry_run, find_task};
+use crate::engine::{Request, Step, dry_run, find_task};
+use crate::graph::Selection;
 use crate::report::explanation::Explanation;
 use crate::runs::Run;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver explain compile")]
 pub struct Args {
-    /// A task, or an item by its name or id
+    /// A task, an item by its name or id, or the path of an output
     task: String,
+    #[command(flatten)]
+    set: SetOption,
 }
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
-        let graph = location.load(None)?;
+        let file = location.graph_file(None)?;
         let history = location.history()?;
-        let latest =
-            history.readable().find(|run| run.has_loaded_graph() && run.graph == graph.file);
+        let latest = history.readable().find(|run| run.has_loaded_graph() && run.graph == file);
+        // What follows an unfinished run is a resume, for which its parameters and arguments hold.
+        let overrides = self.set.over(latest.as_ref().filter(|run| run.is_unfinished()));
+        let graph = location.load_with(&overrides)?;
         let cache = location.cache(latest.as_ref());
         let request = Request { no_resume: true, ..Request::default() };
         let context = &prepare_local(graph, &request, &cache, &history)?.context;
-        let task = find_task(context, &self.task)?;
+        let task = find_task(context, &location.target(graph, &self.task))?;
 
         // If the latest run's targets include the task, the next run of those is the one to predict.
-        let includes_task = |run: &Run| {
-            graph.select(&run.targets).is_ok_and(|selection| selection.contains(task.id))
+        let plan_of = |targets| {
+            let like_latest = latest.as_ref().map(Request::like).unwrap_or_default();
+            let request = Box::leak(Box::new(Request { targets, shard: None, ..like_latest }));
+            let prepared = prepare_local(graph, request, &cache, &history)?;
+            Ok::<_, CliError>((prepared, dry_run(prepared).steps))
         };
-        let like_latest = latest.as_ref().map(Request::like).unwrap_or_default();
-        let targets = match latest {
-            Some(run) if includes_task(&run) => run.targets,
-            _ => vec![graph.task(task.id).name.to_string()],
+        let has_task = |step: &Step| step.task.name == task.name;
+        let includes_task = |run: &&Run| {
+            Selection::named(graph, &run.targets).is_ok_and(|selection| selection.contains(task.id))
         };
-        let request = Request { targets, shard: None, ..like_latest };
-        let prepared = prepare_local(graph, &request, &cache, &history)?;
-        let steps = dry_run(prepared).steps;
-        let own = steps.iter().find(|step| step.task.name == task.name);
+        let of_latest =
+            latest.as_ref().filter(includes_task).and_then(|it| plan_of(it.targets.clone()).ok());
+        let (prepared, steps) = match of_latest.filter(|(_, steps)| steps.iter().any(has_task)) {
+            Some(plan) => plan,
+            None => plan_of(vec![task.name.to_string()])?,
+        };
+        let own = steps.iter().find(|step| has_task(step));
         // Before its batch can be expanded, an item is in the plan only as that batch.
         let of_batch = || steps.iter().rfind(|step| step.task.id == task.id);
         let Some(step) = own.or_else(of_batch) else { return Ok(()) };

@@ -4,6 +4,7 @@
 use super::error::CliError;
 use super::global::Global;
 use super::location::{IfLocked, Location};
+use super::overrides::Overrides;
 use crate::graph::{Retention, Size};
 use crate::runs::{Collected, GarbageCollector};
 
@@ -50,7 +51,7 @@ impl Args {
             && location.refuse_manifest(&file).is_ok()
         {
             // A graph that is there but broken may ask for more than the defaults keep.
-            let (graph, _) = location.load_file(&file)?;
+            let graph = location.load_file(&file, &Overrides::default())?.0.graph;
             retention = graph.retention;
         }
         Ok(Retention {

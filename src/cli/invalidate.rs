@@ -3,6 +3,7 @@
 use super::error::CliError;
 use super::global::Global;
 use super::location::{IfLocked, Location};
+use super::overrides::SetOption;
 use super::read_only::prepare_local;
 use crate::engine::{Request, resolve_names};
 use crate::runs::Invalidation;
@@ -16,18 +17,22 @@ pub struct Args {
     /// Queue for the workspace's lock instead of exiting 3
     #[arg(long)]
     wait: bool,
+    #[command(flatten)]
+    set: SetOption,
 }
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<(), CliError> {
         let location = Location::of_runs(global)?;
-        let graph = location.load(None)?;
+        let graph = location.load_with(&self.set.over(None))?;
         let cache = location.cache(None);
         let session = location.lock_for("invalidate", IfLocked::from_flag(self.wait))?;
         let request = Request { no_resume: true, ..Request::default() };
         let context = &prepare_local(graph, &request, &cache, &session.history)?.context;
-        let names: Vec<String> =
-            resolve_names(context, &self.tasks)?.iter().map(|task| task.name.to_string()).collect();
+        let names: Vec<String> = resolve_names(context, &location.targets(graph, &self.tasks))?
+            .iter()
+            .map(|task| task.name.to_string())
+            .collect();
         Invalidation::write_all(session.workspace(), &names, session.history.newest())?;
         let list = if names.is_empty() { "nothing".into() } else { names.join(", ") };
         global.say(format!("invalidated {list}"));

@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 
 use super::error::CliError;
 use super::global::Global;
+use super::overrides::Overrides;
 use crate::cache::Cache;
 use crate::engine::Exit;
-use crate::graph::{Graph, STATE_DIR};
-use crate::load::graph_file::{self, GraphFile};
+use crate::graph::{Graph, STATE_DIR, find_targets, path_in};
+use crate::load::graph_file::{self, GraphFile, LoadedGraph};
 use crate::report::shell_word;
 use crate::runner::guardian;
 use crate::runs::{History, LockError, Run, Session, UnknownRun, Workspace};
@@ -164,23 +165,64 @@ impl<'a> Location<'a> {
         Err(CliError::usage(format!("{name} is a Ninja manifest"), hint))
     }
 
-    pub fn load_file(&self, name: &str) -> Result<(Graph, GraphFile), CliError> {
+    pub fn load_file(
+        &self,
+        name: &str,
+        overrides: &Overrides,
+    ) -> Result<(LoadedGraph, GraphFile), CliError> {
         self.refuse_manifest(name)?;
-        let mut source = GraphFile::read(name)?;
-        let graph = source.load(&self.root, &Workspace::current().parsed_graph())?;
-        tracing::debug!(tasks = graph.tasks.len(), "loaded {name}");
-        Ok((graph, source))
+        let source = GraphFile::read(name, &Workspace::current().parsed_graph())?;
+        let mut loaded = source.load(&self.root, &overrides.set)?;
+        overrides.apply_arguments(&mut loaded.graph)?;
+        tracing::debug!(tasks = loaded.graph.tasks.len(), "loaded {name}");
+        Ok((loaded, source))
+    }
+
+    /// The graph as a run had it, or with `None` as its file has it.
+    pub fn load(&self, run: Option<&Run>) -> Result<&'static Graph, CliError> {
+        let overrides = run.map(Overrides::of).unwrap_or_default();
+        Ok(&self.load_named(&self.graph_file(run)?, &overrides)?.graph)
+    }
+
+    /// The graph as its file has it, but for these overrides. Its warnings are shown.
+    pub fn load_with(&self, overrides: &Overrides) -> Result<&'static Graph, CliError> {
+        let loaded = self.load_named(&self.graph_file(None)?, overrides)?;
+        loaded.warnings.iter().for_each(|warning| self.global.warn(warning));
+        Ok(&loaded.graph)
     }
 
     /// The graph is never freed: the process ends first, and a large one takes a while to free.
-    pub fn load(&self, run: Option<&Run>) -> Result<&'static Graph, CliError> {
-        let name = self.graph_file(run)?;
-        let graph = match self.is_manifest(&name) {
-            true => super::ninja::graph::load(&name)
+    fn load_named(
+        &self,
+        name: &str,
+        overrides: &Overrides,
+    ) -> Result<&'static LoadedGraph, CliError> {
+        let loaded = match self.is_manifest(name) {
+            true => super::ninja::graph::load(name)
+                .map(|graph| LoadedGraph { graph, warnings: Vec::new() })
                 .map_err(|it| CliError::without_hint(Exit::Usage, it.to_string()))?,
-            false => self.load_file(&name)?.0,
+            false => self.load_file(name, overrides)?.0,
         };
-        Ok(Box::leak(Box::new(graph)))
+        Ok(Box::leak(Box::new(loaded)))
+    }
+
+    /// A word that names a task or an item as it is, and an output's path as seen from the workspace.
+    /// Such a path starts where the command was given, or else at the workspace.
+    pub fn target(&self, graph: &Graph, word: &str) -> String {
+        if graph.task_or_batch(word).is_some() || word.is_empty() || word.contains(['*', '?']) {
+            return word.to_owned();
+        }
+        let origin = self.origin.strip_prefix(&self.root).ok().and_then(Path::to_str);
+        let paths =
+            [path_in(&format!("./{}", origin.unwrap_or_default()), word), path_in(".", word)];
+        // `./build` is a file, even if there is a task `build`.
+        let is_output =
+            |path: &String| graph.lookup(path).is_none() && find_targets(graph, path).is_ok();
+        paths.into_iter().find(is_output).unwrap_or(word.to_owned())
+    }
+
+    pub fn targets(&self, graph: &Graph, words: &[String]) -> Vec<String> {
+        words.iter().map(|word| self.target(graph, word)).collect()
     }
 
     /// The cache that is named, else the one that `run` used, else the workspace's own.

@@ -19,12 +19,14 @@ mod list;
 mod location;
 mod logs;
 mod ninja;
+mod overrides;
 mod read_only;
 mod remote;
 mod report;
 mod resume;
 mod run;
 mod run_options;
+mod run_spec;
 mod runs;
 mod schema;
 mod status;
@@ -107,7 +109,7 @@ enum Command {
     Init(init::Args),
     /// Print the JSON Schema of a graph file, for editors
     Schema(schema::Args),
-    /// Print a script that completes weaver's commands and options in a shell
+    /// Print a script that completes weaver's commands, options and targets in a shell
     Completions(completions::Args),
 }
 

@@ -1,10 +1,11 @@
-//! `weaver resume` and `weaver retry`: go on with an earlier run, with its graph file, targets and
-//! shard. Unlike `weaver run`, they refuse if an unfinished run cannot be resumed.
+//! `weaver resume` and `weaver retry`: go on with an earlier run, with its graph file, targets,
+//! parameters, arguments and shard. Unlike `weaver run`, they refuse if an unfinished run cannot be resumed.
 
 use super::error::CliError;
 use super::global::Global;
 use super::location::{Location, latest_run, named_run};
-use super::run_options::{RunOptions, RunSpec};
+use super::run_options::RunOptions;
+use super::run_spec::RunSpec;
 use crate::engine::{Again, Exit, Request};
 use crate::runs::{History, Run, Status};
 
@@ -67,7 +68,6 @@ fn resume(
             return Ok(None);
         }
         let request = Request {
-            targets: run.targets.clone(),
             shard: run.shard,
             previous: Some(run.run_id),
             must_resume: !is_completed,
@@ -75,7 +75,8 @@ fn resume(
             ..Request::default()
         };
         let graph_file = location.graph_file(Some(&run))?;
-        Ok(Some(RunSpec { graph_file, request, earlier: Some(run) }))
+        let spec = RunSpec::new(graph_file, request);
+        Ok(Some(RunSpec { continues: Some(run.clone()), earlier: Some(run), ..spec }))
     })
 }
 

@@ -4,18 +4,23 @@
 use super::error::CliError;
 use super::global::Global;
 use super::location::{Location, named_run};
-use super::run_options::{RunOptions, RunSpec};
+use super::run_options::RunOptions;
+use super::run_spec::RunSpec;
 use crate::engine::Request;
 use crate::runs::{Mode, Shard};
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  weaver run\n  weaver run test docs -j 8 --keep-going\n  weaver run --dry-run"
+    after_help = "Examples:\n  weaver run\n  weaver run test docs -j 8 --keep-going\n  weaver run 'build[pkg=app]' out/s01.txt '*:lint'\n  weaver run train --set lr=1e-3\n  weaver run test -- -k parser\n  weaver run --dry-run"
 )]
 pub struct Args {
-    /// The tasks to run, with all they depend on [default: the graph's `default`, or every task]
-    #[arg(value_name = "TASK")]
+    /// What to run, with all it depends on: tasks, items, the paths of outputs, or patterns over the
+    /// names of tasks [default: the graph's `default`, or every task]
+    #[arg(value_name = "TARGET")]
     targets: Vec<String>,
+    /// Replace the `args` of the one target; if it has none, these are further targets
+    #[arg(value_name = "ARGUMENT", last = true)]
+    last_words: Vec<String>,
     /// Whether to resume, and whether to use the cache
     #[arg(long, default_value = "incremental")]
     mode: Mode,
@@ -43,23 +48,19 @@ impl Args {
         }
         let graph_file = location.graph_file(None)?;
         self.options.start(&location, global, self.shard, |history| {
-            let mut request = Request {
+            let named = self.resume.as_ref().map(|name| named_run(history, name)).transpose()?;
+            let request = Request {
                 targets: self.targets.clone(),
                 mode: self.mode,
+                previous: named.as_ref().map(|run| run.run_id),
                 no_resume: self.no_resume,
                 shard: self.shard,
                 ..Request::default()
             };
-            if let Some(name) = &self.resume {
-                let previous = named_run(history, name)?;
-                request.previous = Some(previous.run_id);
-                if request.targets.is_empty() {
-                    request.targets = previous.targets;
-                }
-            }
-            request.targets.sort();
-            request.targets.dedup();
-            Ok(Some(RunSpec { graph_file, request, earlier: None }))
+            // The parser does not tell a `--` with nothing after it from none.
+            let has_dashes = std::env::args_os().any(|word| word == "--");
+            let last_words = has_dashes.then(|| self.last_words.clone());
+            Ok(Some(RunSpec { last_words, continues: named, ..RunSpec::new(graph_file, request) }))
         })
     }
 }

@@ -11,13 +11,16 @@ use super::duration::seconds_or_span;
 use super::error::CliError;
 use super::global::Global;
 use super::location::{IfLocked, Location};
+use super::overrides::SetOption;
 use super::read_only;
 use super::remote::RemoteOptions;
+use super::run_spec::RunSpec;
 use super::stdout::print;
 use crate::cache::Cache;
 use crate::engine::{self, Mirror, Request, Stores};
 use crate::fingerprint::Index;
 use crate::graph::{Size, Span};
+use crate::load::graph_file::LoadedGraph;
 use crate::remote::{Remote, SharedCache};
 use crate::report::{self, Console, OutputMode, Settings, Verbosity, github};
 use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Session, Shard, Workspace};
@@ -74,24 +77,26 @@ pub struct RunOptions {
     #[arg(long, value_name = "FILE")]
     junit: Option<PathBuf>,
     #[command(flatten)]
+    pub set: SetOption,
+    #[command(flatten)]
     pub remote: RemoteOptions,
-}
-
-/// What a command has chosen to run.
-pub struct RunSpec {
-    pub graph_file: String,
-    /// Without what the shared options add to it.
-    pub request: Request,
-    /// The run whose cache, executor and `--observe` to use, unless others are named.
-    pub earlier: Option<Run>,
 }
 
 impl RunOptions {
     /// An audit runs on this machine alone, and as much as it can.
-    pub fn for_audit(jobs: NonZeroU32, wait: bool) -> Self {
+    pub fn for_audit(jobs: NonZeroU32, wait: bool, set: SetOption) -> Self {
         let output = Some(OutputMode::Errors);
-        Self { jobs: Some(jobs), wait, keep_going: true, grace: GRACE, output, ..Self::default() }
+        Self {
+            jobs: Some(jobs),
+            wait,
+            set,
+            keep_going: true,
+            grace: GRACE,
+            output,
+            ..Self::default()
+        }
     }
+
     /// Runs what `choose` makes of the history, and returns the exit code. `choose` returns `None`
     /// if there is nothing to run.
     pub fn start(
@@ -130,14 +135,14 @@ impl RunOptions {
         let remote = remote?;
 
         let started = Instant::now();
-        let Some(RunSpec { graph_file, request, earlier }) = choose(&session.history)? else {
-            return Ok(0);
-        };
-        let request = self.apply(location, request, earlier.as_ref())?;
+        let Some(mut spec) = choose(&session.history)? else { return Ok(0) };
+        spec.request = self.apply(location, spec.request, spec.earlier.as_ref())?;
         // A key's results have been imported into the cache that is named.
-        let cache = location.cache(earlier.as_ref().filter(|_| remote.claim.is_none()));
-        let (index, loaded) =
-            read_index_during(session.workspace(), || location.load_file(&graph_file));
+        let cache = location.cache(spec.earlier.as_ref().filter(|_| remote.claim.is_none()));
+        let (index, loaded) = read_index_during(session.workspace(), || {
+            spec.load(location, &self.set, &session.history)
+        });
+        let RunSpec { graph_file, request, .. } = spec;
         if let Err(CliError::Graph(error)) = &loaded {
             let run = Run::new(session.run_id, &graph_file, &request.targets, request.mode);
             record_refusal(
@@ -146,7 +151,8 @@ impl RunOptions {
                 &Failure::new(ErrorCode::InvalidGraph, error.to_string()),
             );
         }
-        let (graph, source) = loaded?;
+        let (LoadedGraph { graph, warnings }, source) = loaded?;
+        session.warnings.extend(warnings);
         source.save_json(&Workspace::current().parsed_graph());
 
         let mut settings = self.console_settings(location, global, run_key);
@@ -245,22 +251,23 @@ impl RunOptions {
         location: &Location,
         global: &Global,
         history: &History,
-        spec: RunSpec,
+        mut spec: RunSpec,
         run_key: Option<&str>,
     ) -> Result<(), CliError> {
-        let request = self.apply(location, spec.request, spec.earlier.as_ref())?;
+        spec.request = self.apply(location, spec.request, spec.earlier.as_ref())?;
         let cache = location.cache(spec.earlier.as_ref());
         let remote = self.remote.open_for_dry_run(global, run_key)?;
-        let (graph, _) = location.load_file(&spec.graph_file)?;
+        let (LoadedGraph { graph, warnings }, _) = spec.load(location, &self.set, history)?;
         let prepared =
-            read_only::prepare(&graph, &request, stores(history, &cache, &remote, run_key))?;
+            read_only::prepare(&graph, &spec.request, stores(history, &cache, &remote, run_key))?;
         let plan = engine::dry_run(prepared);
         let refusal = engine::check_request(prepared)
             .and_then(|()| engine::check_plan(prepared, &plan))
             .err();
         let of_inputs = prepared.context.inputs.take_warnings();
         let of_remote = remote.cache.as_ref().map(SharedCache::take_warnings).unwrap_or_default();
-        for warning in prepared.warnings.iter().chain(&of_inputs).chain(&of_remote) {
+        for warning in warnings.iter().chain(&prepared.warnings).chain(&of_inputs).chain(&of_remote)
+        {
             global.warn(warning);
         }
         if global.json {

@@ -6,15 +6,19 @@ use serde_json::json;
 use super::error::CliError;
 use super::global::Global;
 use super::location::Location;
+use super::overrides::SetOption;
 use super::stdout::print;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver validate --graph ci.toml")]
-pub struct Args {}
+pub struct Args {
+    #[command(flatten)]
+    set: SetOption,
+}
 
 impl Args {
     pub fn run(self, global: &Global) -> Result<(), CliError> {
-        let loaded = Location::of_graph(global)?.load(None);
+        let loaded = Location::of_graph(global)?.load_with(&self.set.over(None));
         if global.json
             && let Err(CliError::Graph(error)) = &loaded
         {

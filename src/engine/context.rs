@@ -6,6 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::demand::Demand;
 use super::journal::mirror::Mirror;
 use super::ninja::state::NinjaState;
 use super::request::Request;
@@ -30,6 +31,7 @@ pub struct Context<'g> {
     pub(super) mirror: Mirror<'g>,
     pub(super) memos: Memos,
     pub(super) records: EarlierRecords<'g>,
+    pub(super) demand: Demand,
     pub(super) finished: FinishedTasks,
     /// A batch's earlier list stays when it is expanded again, because its items are borrowed.
     pub(super) item_lists: boxcar::Vec<ItemList>,

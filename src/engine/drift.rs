@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use super::demand::Demand;
 use super::observe::Judge;
 use super::prepare::{Prepared, scan_sources};
+use super::request::Request;
 use crate::fingerprint::{Difference, DifferenceKind, Moment, ObservedKind, changed_after};
-use crate::graph::{Task, is_in_bytecode_folder, is_outside};
+use crate::graph::{Selection, Task, is_in_bytecode_folder, is_outside};
 use crate::runs::{Checkpoints, Record, Run, RunId, Snapshot, SourceDigests};
 
 /// One line for each file; `None` if that run's snapshot is lost.
@@ -20,6 +22,13 @@ pub fn drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
         observed.remove(path.unwrap_or_default());
     }
     changes.extend(observed.into_values());
+    let now = &prepared.context.run;
+    if now.params_hash != earlier.params_hash && now.graph_hash == earlier.graph_hash {
+        changes.push("a parameter changed".into());
+    }
+    if now.args != earlier.args && now.targets == earlier.targets {
+        changes.push("the arguments changed".into());
+    }
     Some(changes)
 }
 
@@ -59,9 +68,10 @@ fn declared_drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
     let graph = context.graph;
     let id = earlier.snapshot_id?;
     let now = if !earlier.has_same_targets_and_shard(&context.run)
-        && let Ok(selection) = graph.select(&earlier.targets)
+        && let Ok(selection) = Selection::named(graph, &earlier.targets)
     {
-        SourceDigests::new(&graph.paths, &scan_sources(context, &selection))
+        let demand = Demand::of(graph, &selection, &Request::like(earlier));
+        SourceDigests::new(&graph.paths, &scan_sources(context, &selection, &demand))
     } else {
         SourceDigests::new(&graph.paths, &prepared.sources)
     };

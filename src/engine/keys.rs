@@ -19,8 +19,7 @@ pub fn key(context: &Context, task: &Task, since: Moment) -> Result<Digest, Fail
 /// The key with its parts, and the files that went into it.
 pub fn fingerprint(context: &Context, task: &Task, since: Moment) -> Result<Fingerprint, Failure> {
     let schema = schema_for(context, task, since);
-    let dependency = |dep| context.finished.dependency(task, dep);
-    Ok(task_fingerprint(&context.inputs, task, dependency, schema, since)?)
+    Ok(task_fingerprint(&context.inputs, task, &context.finished, schema, since)?)
 }
 
 fn key_under(
@@ -29,8 +28,7 @@ fn key_under(
     task: &Task,
     since: Moment,
 ) -> Result<Digest, Failure> {
-    let dependency = |dep| context.finished.dependency(task, dep);
-    Ok(task_key(&context.inputs, task, dependency, schema, since)?)
+    Ok(task_key(&context.inputs, task, &context.finished, schema, since)?)
 }
 
 fn schema_for(context: &Context, task: &Task, since: Moment) -> KeySchema {

@@ -18,7 +18,7 @@ pub fn origin(context: &Context, task: &Task, fingerprint: &Fingerprint) -> Opti
     let upstream =
         known.entry(task.id).or_insert_with(|| upstream_origin(context, task.id)).clone()?;
     drop(known);
-    let sources = sources_digest(context.graph, fingerprint);
+    let sources = sources_digest(context.graph, task, fingerprint);
     let declared = Hasher::of("origin").digest(&upstream.declared).digest(&sources).finish();
     Some(Origin { declared, ..upstream })
 }
@@ -43,6 +43,7 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
         } else {
             hasher.digest(&sources_digest(
                 graph,
+                task,
                 &keys::fingerprint(context, task, Moment::START).ok()?,
             ));
             let id = context.finished.observations(task.id);

@@ -1,18 +1,19 @@
 //! All that is decided before a task starts: the selection, the sources' digests, and whether this
 //! run resumes another. It writes no record, so a dry run prepares in the same way.
 
-use super::batch::items_of;
+use super::batch::{items_of, known_items_of};
 use super::context::Context;
+use super::demand::Demand;
 use super::error::EngineError;
 use super::journal::mirror::Mirror;
-use super::names::resolve_names;
+use super::names::{resolve_names, select};
 use super::ninja::state::NinjaState;
 use super::request::{Again, Request};
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState, ToolDigests};
-use crate::graph::{Graph, Input, PathId, Selection, Task};
+use crate::graph::{Graph, PathId, Selection, Task};
 use crate::remote::SharedCache;
 use crate::resume::{Answers, Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
 use crate::runs::{
@@ -55,7 +56,6 @@ impl<'g> Prepared<'g> {
     ) -> Result<Self, EngineError> {
         let Stores { history, cache, shared_cache, mirror } = stores;
         let Startup { run_id, clock, mut index } = startup;
-        let selection = graph.select(&request.targets)?;
         let inputs = Inputs::new(graph, clock, cache.dir());
         let mut run = Run {
             shard: request.shard,
@@ -63,6 +63,9 @@ impl<'g> Prepared<'g> {
             executor: request.executor.clone(),
             observe: request.observe,
             ninja: graph.ninja.is_some(),
+            set: request.set.clone(),
+            args: request.args.clone(),
+            params_hash: graph.params.as_ref().map(|params| Digest::of(params.to_string())),
             ..Run::new(run_id, &graph.file, &request.targets, request.mode)
         };
         mirror.label(&mut run);
@@ -77,6 +80,7 @@ impl<'g> Prepared<'g> {
             memos: index.load(Some((&inputs.files, &inputs.observations))),
             inputs,
             records: EarlierRecords::read(graph, history)?,
+            demand: Demand::default(),
             finished: FinishedTasks::new(graph),
             item_lists: boxcar::Vec::new(),
             upstream_origins: Default::default(),
@@ -85,6 +89,8 @@ impl<'g> Prepared<'g> {
             ninja: NinjaState::of(graph),
             obstacles: Default::default(),
         };
+        let selection = select(&context)?;
+        context.demand = Demand::of(graph, &selection, request);
         if request.ninja.is_some() && index.is_empty() {
             ToolDigests::in_cache(cache.dir()).load(&context.inputs.files);
         }
@@ -92,8 +98,11 @@ impl<'g> Prepared<'g> {
         if index.is_damaged() {
             warnings.push("the index is damaged, so some files are read again".into());
         }
-        let (graph_hash, sources) =
-            in_parallel(graph.tasks.len(), || graph.hash(), || scan_sources(&context, &selection));
+        let (graph_hash, sources) = in_parallel(
+            graph.tasks.len(),
+            || graph.hash(),
+            || scan_sources(&context, &selection, &context.demand),
+        );
         context.run.graph_hash = Some(graph_hash);
 
         let scope = scope_of(&context, &selection)?;
@@ -113,7 +122,7 @@ impl<'g> Prepared<'g> {
     /// The selected tasks, each after those it depends on.
     pub(super) fn tasks(&self) -> impl Iterator<Item = &'g Task> {
         let graph = self.context.graph;
-        graph.tasks_of(&self.selection).map(|id| graph.task(id))
+        self.selection.tasks(graph).map(|id| graph.task(id))
     }
 
     /// The jobs that earlier runs left of the selected tasks, and that this run has not dealt with.
@@ -156,9 +165,19 @@ fn scope_of(context: &Context, selection: &Selection) -> Result<Scope, EngineErr
             hint,
         });
     }
+    let graph = context.graph;
+    let batch = named.first().filter(|task| task.item.is_some()).map(|item| graph.task(item.id));
+    let list = batch.and_then(|batch| items_of(context, batch, Moment::START).ok());
+    let items: Vec<&Task> =
+        named.iter().copied().filter(|it| Some(it.id) == batch.map(|it| it.id)).collect();
     Ok(match again {
-        Again::From(_) => Scope::resume_from(context.graph, selection, &named),
-        Again::Only(_) => Scope::retry(context.graph, &named),
+        Again::From(_) => {
+            let after = list.map_or(Vec::new(), |list| list.after(&items));
+            Scope::resume_from(graph, selection, &named, &after)
+        }
+        Again::Only(_) => {
+            Scope::retry(graph, &named, &list.map_or(Vec::new(), |it| it.before(&items)))
+        }
     })
 }
 
@@ -269,24 +288,17 @@ fn guard_carried_checkpoints(context: &mut Context, scope: &Scope) {
 }
 
 /// Stats every file of the selection, and returns the source inputs. A batch's items are included
-/// where no task makes their list.
-pub fn scan_sources(context: &Context, selection: &Selection) -> Vec<(PathId, PathState)> {
+/// where all are needed, and no task makes their list.
+pub fn scan_sources(
+    context: &Context,
+    selection: &Selection,
+    demand: &Demand,
+) -> Vec<(PathId, PathState)> {
     let graph = context.graph;
-    let is_source = |input: &Input| match input {
-        Input::Path(path) => graph.owner(*path, None).is_none(),
-        Input::Tree(tree) => tree.visible.is_empty(),
-    };
-    let mut tasks: Vec<&Task> = graph.tasks_of(selection).map(|id| graph.task(id)).collect();
-    let mut items = Vec::new();
-    for task in &tasks {
-        if let Some(batch) = &task.batch
-            && batch.axes.iter().filter_map(|axis| axis.input.as_ref()).all(is_source)
-            && let Ok(expansion) = items_of(context, task, Moment::START)
-        {
-            items.extend(&expansion.items);
-        }
-    }
-    tasks.extend(items);
+    let mut tasks: Vec<&Task> = selection.tasks(graph).map(|id| graph.task(id)).collect();
+    let batches = tasks.iter().filter(|task| task.batch.is_some() && !demand.is_partial(task.id));
+    let lists: Vec<_> = batches.filter_map(|batch| known_items_of(context, batch)).collect();
+    tasks.extend(lists.into_iter().flat_map(|expansion| &expansion.items));
     context.inputs.scan(tasks.iter().copied())
 }
 

@@ -7,14 +7,18 @@ use std::time::Duration;
 use super::audit::findings::Audit;
 use super::ninja::build::NinjaBuild;
 use crate::graph::Size;
+use crate::load::graph_file::Settings;
 use crate::runner::{Header, Jobserver};
-use crate::runs::{Choice, Executor, Mode, Run, RunId, Shard};
+use crate::runs::{Choice, Executor, GivenArguments, Mode, Run, RunId, Shard};
 
 /// The default will do for a dry run. A real one needs `jobs`, `local_jobs` and `grace` too.
 #[derive(Default)]
 pub struct Request {
     /// Sorted; empty for the graph's default.
     pub targets: Vec<String>,
+    /// What the command line has changed in the graph. It is here to be recorded.
+    pub set: Settings,
+    pub args: Option<GivenArguments>,
     pub mode: Mode,
     /// The run to resume, in place of the one that would be found.
     pub previous: Option<RunId>,
@@ -60,8 +64,8 @@ pub enum Again {
 impl Request {
     /// For a dry run of what an earlier run was asked to do.
     pub fn like(run: &Run) -> Self {
-        let Run { targets, shard, executor, observe, .. } = run.clone();
-        Self { targets, shard, executor, observe, ..Self::default() }
+        let Run { targets, set, args, shard, executor, observe, .. } = run.clone();
+        Self { targets, set, args, shard, executor, observe, ..Self::default() }
     }
     /// Whether the person has asked to go on with a run, and not just for up-to-date results.
     pub fn asks_to_resume(&self) -> bool {

@@ -1,13 +1,17 @@
 //! What a finished task passes on to those downstream: its part in their keys, its handoff, and
 //! whether their checkpoints and their view of the files still hold.
 
+use std::sync::Arc;
+
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 
 use crate::cache::Handoff;
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::{Dependency, Inputs, Moment};
-use crate::graph::{Graph, Task, TaskId};
+use crate::fingerprint::{Dependencies, Dependency, Inputs, Moment};
+use crate::graph::batch::ItemRef;
+use crate::graph::{Graph, Task, TaskId, TaskName};
+use crate::load::{Links, NamedItem};
 
 /// What has happened upstream of an action in this run.
 #[derive(Clone, Copy, Default)]
@@ -36,11 +40,24 @@ pub struct PassedOn {
 
 /// Digests of the sources that tasks with no outputs were seen to read. Such a task passes on its key,
 /// which has only what it declares.
+#[derive(Clone, Copy, Default)]
 struct SourcesPassedOn {
     /// Of the task, and of those upstream with no outputs in between.
     near: Option<Digest>,
     /// Of the task, and all those upstream through `deps`.
     all: Option<Digest>,
+}
+
+/// What an item passes on to those that wait for it, and not for its whole batch.
+#[derive(Clone)]
+struct FinishedItem {
+    output_hash: Digest,
+    handoff: Option<Handoff>,
+    /// As in [`FinishedTasks::transitive`].
+    transitive: Option<Digest>,
+    sources: SourcesPassedOn,
+    /// `None` until it is durable.
+    upstream: Option<Upstream>,
 }
 
 /// What each finished task has passed on.
@@ -56,12 +73,18 @@ pub struct FinishedTasks {
     observed_sources: RwLock<HashMap<TaskId, SourcesPassedOn>>,
     /// By batch: the sources of its items so far, combined so that their order does not matter.
     sources_of_items: Mutex<HashMap<TaskId, [u8; 32]>>,
+    /// By batch and position, for the batches from whose items an edge may begin.
+    items: RwLock<HashMap<TaskId, Vec<Option<Box<FinishedItem>>>>>,
+    /// By task or batch: the items that it waits for.
+    links: RwLock<HashMap<TaskId, Arc<Links>>>,
 }
 
 impl FinishedTasks {
     pub fn new(graph: &Graph) -> Self {
+        let has_deps =
+            |task: &Task| !task.deps.is_empty() || task.batches_in_item_deps().next().is_some();
         let is_any_transitive =
-            graph.tasks.iter().any(|task| !task.deps.is_empty() && task.is_transitive());
+            graph.tasks.iter().any(|task| has_deps(task) && task.is_transitive());
         let tasks = graph.tasks.iter();
         Self {
             passed_on: tasks.clone().map(|_| Mutex::default()).collect(),
@@ -69,71 +92,159 @@ impl FinishedTasks {
             without_list: RwLock::default(),
             observed_sources: RwLock::default(),
             sources_of_items: Mutex::default(),
+            items: RwLock::default(),
+            links: RwLock::default(),
         }
     }
 
-    /// All of the task's `deps` have been added before. An item passes nothing on: its batch does.
+    /// From now on, what each item of the batch passes on is kept. A dry run's is forgotten.
+    pub fn begin_items(&self, batch: TaskId, count: usize) {
+        self.items.write().insert(batch, vec![None; count]);
+        self.sources_of_items.lock().remove(&batch);
+    }
+
+    pub fn set_links(&self, task: TaskId, links: Arc<Links>) {
+        self.links.write().insert(task, links);
+    }
+
+    /// The items in a task's `deps`. For a batch, those of other batches that its items name.
+    pub fn named_items(&self, task: &Task) -> Vec<NamedItem> {
+        if task.batches_in_item_deps().next().is_none() {
+            return Vec::new();
+        }
+        let Some(links) = self.links.read().get(&task.id).cloned() else { return Vec::new() };
+        if task.batch.is_some() {
+            let mut all = Vec::from_iter(
+                links.named.iter().flatten().filter(|it| it.item.batch != task.id).cloned(),
+            );
+            all.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+            all.dedup_by_key(|it| it.item);
+            return all;
+        }
+        let position = task.item.as_ref().map_or(0, |item| item.position as usize);
+        links.named.get(position).map_or(Vec::new(), |named| named.to_vec())
+    }
+
+    /// Those of them that have finished. Only `weaver explain` asks before all have.
+    fn finished_items(&self, task: &Task) -> Vec<(TaskName, FinishedItem)> {
+        let finished =
+            |it: NamedItem| Some((it.name, self.with_item(it.item, FinishedItem::clone)?));
+        self.named_items(task).into_iter().filter_map(finished).collect()
+    }
+
+    fn with_item<T>(&self, item: ItemRef, read: impl FnOnce(&FinishedItem) -> T) -> Option<T> {
+        self.items.read().get(&item.batch)?.get(item.position as usize)?.as_deref().map(read)
+    }
+
+    /// For an item that has been added. `upstream` is what it passes on to those that wait for it.
+    pub fn mark_durable(&self, item: &Task, upstream: Upstream) {
+        if let Some(ItemRef { batch, position }) = item.item_ref()
+            && let Some(items) = self.items.write().get_mut(&batch)
+            && let Some(finished) = &mut items[position as usize]
+        {
+            finished.upstream = Some(upstream);
+        }
+    }
+
+    /// What these items pass on together; `None` unless all are durable.
+    pub fn upstream_after(&self, items: &[ItemRef]) -> Option<Upstream> {
+        let mut all = Upstream::default();
+        for &item in items {
+            all.merge(self.with_item(item, |finished| finished.upstream)??);
+        }
+        Some(all)
+    }
+
+    /// All of the task's `deps` have been added before. An item may be added twice.
     pub fn add(&self, task: &Task, passed_on: PassedOn, inputs: &Inputs) {
+        if task.item_ref().is_some_and(|item| self.with_item(item, |_| ()).is_some()) {
+            return;
+        }
         let id = passed_on.observations.filter(|_| task.outputs.is_empty());
-        let own_sources = inputs.observations.reads_of(task, id).map(|loaded| {
+        let mut own_sources = inputs.observations.reads_of(task, id).map(|loaded| {
             let mut hasher = Hasher::of("observed sources");
             for (path, content) in inputs.observations.sources(inputs.graph, &loaded) {
                 hasher.field(path).digest(&content);
             }
             hasher.finish()
         });
-        self.add_sources(task, own_sources);
-        if task.item.is_some() {
-            return;
-        }
-        *self.passed_on[task.id.index()].lock() = Some(passed_on);
-        let Some(transitive) = self.transitive.get(task.id.index()) else { return };
+        let batch = inputs.graph.task(task.id).batch.as_deref();
+        let has_outputs = !task.outputs.is_empty()
+            || batch.is_some_and(|batch| batch.has_outputs() || batch.collect.is_some());
         // A task with no outputs passes on its key, which has its `deps` in it already.
-        let passes_key = task.outputs.is_empty() && task.batch.is_none();
-        let mut hidden: Vec<[u8; 32]> = Vec::new();
-        for &dep in &task.deps {
-            if !passes_key {
-                hidden.push(self.output_hash(dep).0);
+        let passes_key = !has_outputs && task.batch.is_none();
+        if let Some(item) = task.item_ref() {
+            self.add_to_sources_of_batch(task, own_sources);
+            if self.items.read().contains_key(&item.batch) {
+                let finished = FinishedItem {
+                    output_hash: passed_on.output_hash,
+                    handoff: passed_on.handoff,
+                    transitive: self.results_behind(task, passes_key),
+                    sources: self.sources_to_pass_on(task, own_sources, has_outputs),
+                    upstream: None,
+                };
+                if let Some(items) = self.items.write().get_mut(&item.batch) {
+                    items[item.position as usize] = Some(Box::new(finished));
+                }
             }
-            if !(passes_key && task.is_transitive())
-                && let Some(further) = self.transitive_hash(dep)
-            {
-                hidden.push(further.0);
-            }
-        }
-        *transitive.lock() =
-            (!hidden.is_empty()).then(|| Hasher::of("behind").list(hidden.iter()).finish());
-    }
-
-    fn add_sources(&self, task: &Task, mut own: Option<Digest>) {
-        if task.item.is_some() {
-            let Some(own) = own else { return };
-            let named = Hasher::of("item sources").field(&*task.name).digest(&own).finish();
-            let mut by_batch = self.sources_of_items.lock();
-            by_batch
-                .entry(task.id)
-                .or_default()
-                .iter_mut()
-                .zip(named.0)
-                .for_each(|(all, one)| *all ^= one);
             return;
         }
-        let mut has_outputs = !task.outputs.is_empty();
-        if let Some(batch) = &task.batch {
-            has_outputs |= batch.has_outputs() || batch.collect.is_some();
-            own =
+        if task.batch.is_some() {
+            own_sources =
                 self.sources_of_items.lock().remove(&task.id).map(Digest).filter(|_| !has_outputs);
         }
-        if own.is_none() && self.observed_sources.read().is_empty() {
-            return;
+        let sources = self.sources_to_pass_on(task, own_sources, has_outputs);
+        if sources.all.is_some() {
+            self.observed_sources.write().insert(task.id, sources);
+        } else if !self.observed_sources.read().is_empty() {
+            self.observed_sources.write().remove(&task.id);
         }
+        *self.passed_on[task.id.index()].lock() = Some(passed_on);
+        if let Some(transitive) = self.transitive.get(task.id.index()) {
+            *transitive.lock() = self.results_behind(task, passes_key);
+        }
+    }
+
+    /// One digest of the results upstream through `deps` that a task's output hash does not reflect.
+    fn results_behind(&self, task: &Task, passes_key: bool) -> Option<Digest> {
+        self.transitive.first()?;
+        let tasks = task.deps.iter().map(|&dep| self.of_task(task, dep));
+        let mut hidden: Vec<[u8; 32]> = Vec::new();
+        for dep in tasks.chain(self.of_items(task).into_iter().map(|(_, dep)| dep)) {
+            if !passes_key {
+                hidden.push(dep.output_hash.0);
+            }
+            if !(passes_key && task.is_transitive()) {
+                hidden.extend(dep.upstream_hash.map(|further| further.0));
+            }
+        }
+        (!hidden.is_empty()).then(|| Hasher::of("behind").list(hidden.iter()).finish())
+    }
+
+    fn add_to_sources_of_batch(&self, item: &Task, own: Option<Digest>) {
+        let Some(own) = own else { return };
+        let named = Hasher::of("item sources").field(&*item.name).digest(&own).finish();
+        let mut by_batch = self.sources_of_items.lock();
+        by_batch
+            .entry(item.id)
+            .or_default()
+            .iter_mut()
+            .zip(named.0)
+            .for_each(|(all, one)| *all ^= one);
+    }
+
+    fn sources_to_pass_on(
+        &self,
+        task: &Task,
+        own: Option<Digest>,
+        has_outputs: bool,
+    ) -> SourcesPassedOn {
         let with_own = |behind| combine([own, behind].into_iter().flatten());
-        let sources = SourcesPassedOn {
+        SourcesPassedOn {
             near: with_own(self.sources_of_deps(task, task.is_transitive()))
                 .filter(|_| !has_outputs),
             all: with_own(self.sources_of_deps(task, true)),
-        };
-        self.observed_sources.write().insert(task.id, sources);
+        }
     }
 
     /// One digest of the observed sources that would be in a task's key, had they been declared.
@@ -142,10 +253,12 @@ impl FinishedTasks {
     }
 
     fn sources_of_deps(&self, task: &Task, is_transitive: bool) -> Option<Digest> {
-        task.deps.first()?;
-        let by_task = self.observed_sources.read();
-        let of_deps = task.deps.iter().filter_map(|dep| by_task.get(dep));
-        combine(of_deps.filter_map(|it| if is_transitive { it.all } else { it.near }))
+        let of_tasks =
+            task.deps.iter().filter_map(|dep| self.observed_sources.read().get(dep).copied());
+        let of_items = self.finished_items(task).into_iter().map(|(_, item)| item.sources);
+        combine(
+            of_tasks.chain(of_items).filter_map(|it| if is_transitive { it.all } else { it.near }),
+        )
     }
 
     /// The id of the observations of a task's result.
@@ -166,9 +279,17 @@ impl FinishedTasks {
         self.passed_on[task.index()].lock().as_ref()?.handoff.clone()
     }
 
-    /// What a task's key takes from one of its `deps`.
-    pub fn dependency(&self, task: &Task, dep: TaskId) -> Dependency {
-        let upstream_hash = self.transitive_hash(dep);
+    /// Those of the tasks and items in a task's `deps` that have one, each with its name.
+    pub fn handoffs(&self, graph: &Graph, task: &Task) -> Vec<(TaskName, Handoff)> {
+        let tasks = task.deps.iter().map(|&dep| (graph.task(dep).name.clone(), self.handoff(dep)));
+        let items = self.finished_items(task).into_iter().map(|(name, item)| (name, item.handoff));
+        tasks.chain(items).filter_map(|(name, handoff)| Some((name, handoff?))).collect()
+    }
+}
+
+impl Dependencies for FinishedTasks {
+    fn of_task(&self, task: &Task, dep: TaskId) -> Dependency {
+        let upstream_hash = self.transitive.get(dep.index()).and_then(|hash| *hash.lock());
         if task.item.is_some()
             && let Some(&output_hash) = self.without_list.read().get(&(task.id, dep))
         {
@@ -177,8 +298,11 @@ impl FinishedTasks {
         Dependency { output_hash: self.output_hash(dep), upstream_hash }
     }
 
-    fn transitive_hash(&self, task: TaskId) -> Option<Digest> {
-        *self.transitive.get(task.index())?.lock()
+    fn of_items(&self, task: &Task) -> Vec<(TaskName, Dependency)> {
+        let dependency = |(name, item): (TaskName, FinishedItem)| {
+            (name, Dependency { output_hash: item.output_hash, upstream_hash: item.transitive })
+        };
+        self.finished_items(task).into_iter().map(dependency).collect()
     }
 }
 

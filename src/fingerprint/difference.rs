@@ -50,7 +50,7 @@ pub struct Difference {
     pub kind: DifferenceKind,
     pub name: String,
     pub change: Change,
-    /// For a command or a folder, the two texts.
+    /// For a command, its arguments, a folder or a parameter, the two texts.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub before: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -114,7 +114,10 @@ pub fn differences(
         let before = before.get(key);
         let now = now.get(key);
         let Some(change) = change_of(*kind, before, now) else { continue };
-        let is_shown = matches!(kind, PartKind::Run | PartKind::Shell | PartKind::Dir);
+        let is_shown = matches!(
+            kind,
+            PartKind::Run | PartKind::Shell | PartKind::Dir | PartKind::Param | PartKind::Arguments
+        );
         let shown = |text: Option<&String>| if is_shown { text.cloned() } else { None };
         differences.push(Difference {
             kind: DifferenceKind::Part(*kind),
@@ -187,6 +190,9 @@ impl fmt::Display for Difference {
             PartKind::Item => write!(f, "the item"),
             PartKind::Run => write!(f, "the command"),
             PartKind::Shell => write!(f, "`shell`"),
+            PartKind::Param => write!(f, "parameter {name}"),
+            PartKind::Arguments => write!(f, "the argument list"),
+            PartKind::Key => write!(f, "key {name}"),
             PartKind::Dir => write!(f, "`dir`"),
             PartKind::Env | PartKind::EnvInput => write!(f, "variable {name}"),
             PartKind::Tool => write!(f, "tool {name}"),

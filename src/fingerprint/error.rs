@@ -16,6 +16,8 @@ pub enum InputError {
     NoEnvFile(String),
     #[error("{0}")]
     BadEnvFile(String),
+    #[error("{0}")]
+    BadKeyedFile(String),
     #[error("the input {{ git = \"{folder}\" }} cannot be listed: {cause}")]
     Git { folder: String, cause: GitError },
     #[error(

@@ -13,6 +13,7 @@ use super::env_file::EnvFiles;
 use super::environment::Environment;
 use super::files::Files;
 use super::folders::Folders;
+use super::keyed_files::KeyedFiles;
 use super::listing::Listing;
 use super::listing_cache::ListingCache;
 use super::masks::Masks;
@@ -42,6 +43,7 @@ pub struct Inputs<'g> {
     places: OnceLock<Places>,
     cache_dir: PathBuf,
     pub(super) env_files: EnvFiles,
+    pub(super) keyed_files: KeyedFiles,
     pub(super) tools: Tools,
     pub(super) tool_commands: ToolCommands,
     walker: Walker<'g>,
@@ -78,6 +80,7 @@ impl<'g> Inputs<'g> {
             places: OnceLock::new(),
             cache_dir,
             env_files: EnvFiles::default(),
+            keyed_files: KeyedFiles::default(),
             tools: Tools::default(),
             tool_commands: ToolCommands::default(),
             walker: Walker::new(graph, cache),

@@ -2,6 +2,7 @@
 //! explained, so the two cannot disagree. The order and the encoding of the parts are a released
 //! format.
 
+use std::borrow::Cow;
 use std::os::unix::ffi::OsStrExt;
 
 use super::error::InputError;
@@ -15,7 +16,8 @@ use super::tools::is_shim;
 use super::variable::FileVariables;
 use crate::digest::{Digest, Hasher};
 use crate::graph::{
-    Command, Deps, EdgeInput, Graph, NinjaEdge, Options, Output, PathId, ResponseFile, Task, TaskId,
+    Command, Deps, EdgeInput, Graph, NinjaEdge, Options, Output, PathId, ResponseFile, Task,
+    TaskId, TaskName,
 };
 
 /// The same for both schemas: a task that no corrected default touches has one key under both.
@@ -26,6 +28,14 @@ pub struct Dependency {
     pub output_hash: Digest,
     /// The results further upstream that the output hash does not reflect.
     pub upstream_hash: Option<Digest>,
+}
+
+/// The results of what a task names in `deps`.
+pub trait Dependencies {
+    fn of_task(&self, task: &Task, dep: TaskId) -> Dependency;
+
+    /// Sorted by the item's name.
+    fn of_items(&self, task: &Task) -> Vec<(TaskName, Dependency)>;
 }
 
 /// A key with all that went into it.
@@ -55,12 +65,12 @@ impl Fingerprint {
 pub fn task_key(
     inputs: &Inputs,
     task: &Task,
-    dependency: impl Fn(TaskId) -> Dependency,
+    dependencies: &impl Dependencies,
     schema: KeySchema,
     since: Moment,
 ) -> Result<Digest, InputError> {
     let mut builder = KeyBuilder { hasher: Hasher::of(KEY_PURPOSE), details: None };
-    add_parts(&mut builder, inputs, task, dependency, schema, since)?;
+    add_parts(&mut builder, inputs, task, dependencies, schema, since)?;
     Ok(builder.hasher.finish())
 }
 
@@ -68,13 +78,13 @@ pub fn task_key(
 pub fn task_fingerprint(
     inputs: &Inputs,
     task: &Task,
-    dependency: impl Fn(TaskId) -> Dependency,
+    dependencies: &impl Dependencies,
     schema: KeySchema,
     since: Moment,
 ) -> Result<Fingerprint, InputError> {
     let mut builder =
         KeyBuilder { hasher: Hasher::of(KEY_PURPOSE), details: Some(Details::default()) };
-    let from_files = add_parts(&mut builder, inputs, task, dependency, schema, since)?;
+    let from_files = add_parts(&mut builder, inputs, task, dependencies, schema, since)?;
     let Details { parts, reads } = builder.details.unwrap_or_default();
     Ok(Fingerprint { key: builder.hasher.finish(), parts, reads, from_files })
 }
@@ -131,7 +141,7 @@ fn add_parts(
     key: &mut KeyBuilder,
     inputs: &Inputs,
     task: &Task,
-    dependency: impl Fn(TaskId) -> Dependency,
+    dependencies: &impl Dependencies,
     schema: KeySchema,
     since: Moment,
 ) -> Result<Vec<(String, String)>, InputError> {
@@ -139,7 +149,7 @@ fn add_parts(
     let options = &task.options;
     key.text(PartKind::System, std::env::consts::OS.as_bytes(), std::env::consts::ARCH);
     if let Some(edge) = &task.edge {
-        add_edge(key, inputs, task, edge, dependency, since)?;
+        add_edge(key, inputs, task, edge, dependencies, since)?;
         return Ok(Vec::new());
     }
     add_name(key, graph, task);
@@ -158,7 +168,7 @@ fn add_parts(
         None => {}
     }
     add_inputs(key, inputs, task, schema, since)?;
-    add_dependencies(key, graph, task, dependency, schema);
+    add_dependencies(key, graph, task, dependencies, schema);
     Ok(from_files)
 }
 
@@ -169,7 +179,7 @@ fn add_edge(
     inputs: &Inputs,
     task: &Task,
     edge: &NinjaEdge,
-    dependency: impl Fn(TaskId) -> Dependency,
+    dependencies: &impl Dependencies,
     since: Moment,
 ) -> Result<(), InputError> {
     let graph = inputs.graph;
@@ -206,7 +216,7 @@ fn add_edge(
                 PartKind::Dependency,
                 paths.bytes(path),
                 b'o',
-                dependency(phony.id).output_hash,
+                dependencies.of_task(task, phony.id).output_hash,
             );
         }
         // A folder often has a phony target's name, and comes and goes with the build.
@@ -245,6 +255,21 @@ fn add_command(key: &mut KeyBuilder, task: &Task) {
     if let Some(dir) = &task.options.dir {
         key.text(PartKind::Dir, b"", dir);
     }
+    if let Some(args) = &task.options.args {
+        key.text(PartKind::Arguments, b"", &Command::Args(args.words().into()).text());
+    }
+    for param in task.options.used_params() {
+        key.text(PartKind::Param, param.name.as_bytes(), &abridged(&param.text));
+    }
+}
+
+/// A long value counts by its digest, because every result stores the parts of its key.
+fn abridged(text: &str) -> Cow<'_, str> {
+    const LENGTH: usize = 200;
+    if text.len() <= LENGTH {
+        return text.into();
+    }
+    format!("{}… {}", &text[..text.floor_char_boundary(LENGTH)], Digest::of(text)).into()
 }
 
 fn add_variables(key: &mut KeyBuilder, options: &Options, from_files: &FileVariables) {
@@ -333,7 +358,17 @@ fn add_inputs(
             key.text(PartKind::Modifies, &input.declaration(paths), "");
         }
         let read = resolve_input(inputs, task, input, schema, since)?;
+        let keys_of = |path: &PathId| task.options.keys_of(paths.bytes(*path));
         match &read {
+            InputState::File(path, PathState::File(file))
+                if keys_of(path).next().is_some() && input.modified().is_none() =>
+            {
+                for name in keys_of(path) {
+                    let value = inputs.keyed_files.value(paths, *path, file.digest, name)?;
+                    let part = format!("{name} of {}", paths.text(*path));
+                    key.digest(PartKind::Key, part.as_bytes(), b'v', Digest::of(value));
+                }
+            }
             InputState::File(path, state) => {
                 let (letter, digest) = inputs.identity(*path, state);
                 key.digest(PartKind::Input, paths.bytes(*path), letter, digest);
@@ -352,16 +387,17 @@ fn add_dependencies(
     key: &mut KeyBuilder,
     graph: &Graph,
     task: &Task,
-    dependency: impl Fn(TaskId) -> Dependency,
+    dependencies: &impl Dependencies,
     schema: KeySchema,
 ) {
     let is_transitive = match schema {
         KeySchema::First => task.options.transitive == Some(true),
         KeySchema::Current => task.is_transitive(),
     };
-    for &id in &task.deps {
-        let name = graph.task(id).name.as_bytes();
-        let result = dependency(id);
+    let tasks =
+        task.deps.iter().map(|&id| (graph.task(id).name.clone(), dependencies.of_task(task, id)));
+    for (name, result) in tasks.chain(dependencies.of_items(task)) {
+        let name = name.as_bytes();
         key.digest(PartKind::Dependency, name, b'o', result.output_hash);
         if is_transitive && let Some(upstream_hash) = result.upstream_hash {
             key.digest(PartKind::Upstream, name, b'o', upstream_hash);
@@ -370,7 +406,7 @@ fn add_dependencies(
 }
 
 /// All in a key that is neither another task's result nor the workspace's path.
-pub fn sources_digest(graph: &Graph, fingerprint: &Fingerprint) -> Digest {
+pub fn sources_digest(graph: &Graph, task: &Task, fingerprint: &Fingerprint) -> Digest {
     use PartKind::{Dependency, Input, Tree, Upstream, Workspace};
     let mut hasher = Hasher::of("sources");
     for part in &fingerprint.parts {
@@ -379,7 +415,8 @@ pub fn sources_digest(graph: &Graph, fingerprint: &Fingerprint) -> Digest {
         }
     }
     for (path, state) in fingerprint.files() {
-        if graph.owner(path, None).is_none() {
+        let is_keyed = task.options.keys_of(graph.paths.bytes(path)).next().is_some();
+        if graph.owner(path, None).is_none() && !is_keyed {
             let (kind, digest) = state.identity();
             hasher.field(graph.paths.bytes(path)).field([kind]).digest(&digest);
         }

@@ -14,6 +14,7 @@ mod index_records;
 mod inputs;
 mod key;
 mod key_schema;
+mod keyed_files;
 mod listing;
 mod listing_cache;
 mod masks;
@@ -43,7 +44,7 @@ pub use files::Files;
 pub use folders::FileKind;
 pub use index::Index;
 pub use inputs::Inputs;
-pub use key::{Dependency, Fingerprint, sources_digest, task_fingerprint, task_key};
+pub use key::{Dependencies, Dependency, Fingerprint, sources_digest, task_fingerprint, task_key};
 pub use key_schema::KeySchema;
 pub use memo::{Memo, Memos};
 pub use observed::{

@@ -34,6 +34,10 @@ pub enum PartKind {
     ResponseFile = 19,
     /// How such an edge tells what it has read.
     Depfile = 20,
+    Param = 21,
+    Arguments = 22,
+    /// One key of a keyed input.
+    Key = 23,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -41,7 +41,7 @@ fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint) -> 
         Some(Command::Args(arguments)) => arguments.to_vec(),
         None => Vec::new(),
     };
-    words.extend(task.item.iter().flat_map(|item| &item.variables).map(|it| it.1.to_string()));
+    words.extend(task.script_variables().map(|(_, value)| value.to_owned()));
     // A quoted word may be one name with spaces, or an inner script.
     let pieces = words.iter().flat_map(|word| word.split(|c| SEPARATORS.contains(c)));
     let mut candidates: Vec<&str> = words.iter().map(String::as_str).chain(pieces).collect();

@@ -35,6 +35,17 @@ enum Edge {
 /// Tasks of which each runs after the next, and the last after the first.
 pub struct Cycle(pub Vec<TaskId>);
 
+impl Cycle {
+    /// As a path, `a -> b -> a`, without the middle of a long one.
+    pub fn text<'n>(&self, name: impl Fn(TaskId) -> &'n str) -> String {
+        let mut names: Vec<&str> = self.0.iter().chain(&self.0[..1]).map(|&id| name(id)).collect();
+        if names.len() > 40 {
+            names.splice(20..names.len() - 19, ["…"]);
+        }
+        format!("dependency cycle: {}", names.join(" -> "))
+    }
+}
+
 #[derive(Clone)]
 pub struct Dag {
     edges: DiGraph<(), Edge>,
@@ -128,6 +139,10 @@ impl Dag {
             for node in nodes {
                 numbers[node.index()] = Some(number);
             }
+        }
+        // A component of one node is a cycle if that node is its own predecessor.
+        for node in self.nodes().filter(|&node| self.predecessors(node).any(|it| it == node)) {
+            numbers[node.index()].get_or_insert(components.len() + node.index());
         }
         numbers
     }

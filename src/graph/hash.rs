@@ -5,6 +5,7 @@ use super::batch::{AxisSource, Batch, PathField, Value};
 use super::command::Command;
 use super::glob::Glob;
 use super::input::{Input, TreeKind};
+use super::options::Options;
 use super::paths::Paths;
 use super::task::Task;
 use crate::digest::{Digest, Hasher};
@@ -21,20 +22,68 @@ pub fn graph_hash(tasks: &[Task], paths: &Paths) -> Digest {
 pub fn task_hash(task: &Task, tasks: &[Task], paths: &Paths, hasher: &mut Hasher) -> Digest {
     let options = &task.options;
     hasher.field(&*task.name);
+    let shell = options.shell.as_deref().unwrap_or_default();
+    let deps = task.deps.iter().map(|&dep| &*tasks[dep.index()].name);
+    // The other fields have the values of parameters in them.
+    if let Some(params) = &options.params {
+        hasher.field("p").digest(&params.written).list(shell.iter()).list(deps);
+        add_settings(options, hasher.field([u8::from(options.persistent)]));
+        return hasher.finish();
+    }
     match &task.command {
         None => hasher.field(""),
         Some(Command::Shell(script)) => hasher.field("s").field(&**script),
         Some(Command::Args(args)) => hasher.field("a").list(args.iter()),
     };
     hasher
-        .list(options.shell.as_deref().unwrap_or_default().iter())
+        .list(shell.iter())
         .field(options.dir.as_deref().unwrap_or_default())
-        .list(task.deps.iter().map(|&dep| &*tasks[dep.index()].name))
+        .list(deps)
         .list(task.inputs.iter().map(|input| input.declaration(paths)))
         .list(task.excludes.as_deref().unwrap_or_default().iter().map(Glob::text))
         .list(task.outputs.iter().map(|output| output.declaration(paths)))
         .list(options.env.keys())
-        .list(options.env.values())
+        .list(options.env.values());
+    add_settings(options, hasher);
+    if let Some(depfile) = &options.depfile {
+        hasher.field("depfile").field(depfile);
+    }
+    for (number, input) in task.inputs.iter().enumerate() {
+        if let Input::Tree(tree) = input
+            && tree.kind != TreeKind::Plain
+        {
+            let excludes = tree.excludes.as_deref().unwrap_or_default();
+            hasher
+                .field(format!("input {number}"))
+                .field([tree.kind as u8])
+                .list(excludes.iter().map(Glob::text));
+        }
+    }
+    if let Some(rules) = &task.output_rules {
+        let optional = task.outputs.iter().map(|output| [u8::from(task.is_optional(output))]);
+        hasher.field("output rules").list(optional).list(rules.excludes.iter().map(Glob::text));
+    }
+    if let Some(args) = &options.args {
+        hasher.field("args").list(args.default.iter());
+    }
+    for input in &options.keyed_inputs {
+        hasher.field("keys").field(&input.file).list(input.keys.iter());
+    }
+    for selector in &task.item_deps {
+        hasher.field("item").field(selector.text(&tasks[selector.batch.index()].name));
+    }
+    if let Some(batch) = &task.batch {
+        for template in &batch.item_deps {
+            hasher.field("items").field(&template.text);
+        }
+        add_batch(batch, paths, hasher.field([u8::from(options.persistent)]));
+    }
+    hasher.finish()
+}
+
+/// The fields that cannot have a placeholder.
+fn add_settings(options: &Options, hasher: &mut Hasher) {
+    hasher
         .list(options.env_inputs.iter())
         .list(options.tools.iter())
         .list(options.normalize.iter().map(|regex| regex.as_str()));
@@ -58,28 +107,6 @@ pub fn task_hash(task: &Task, tasks: &[Task], paths: &Paths, hasher: &mut Hasher
             .field("observe")
             .list(options.ignore.as_deref().unwrap_or_default().iter().map(Glob::text));
     }
-    if let Some(depfile) = &options.depfile {
-        hasher.field("depfile").field(depfile);
-    }
-    for (number, input) in task.inputs.iter().enumerate() {
-        if let Input::Tree(tree) = input
-            && tree.kind != TreeKind::Plain
-        {
-            let excludes = tree.excludes.as_deref().unwrap_or_default();
-            hasher
-                .field(format!("input {number}"))
-                .field([tree.kind as u8])
-                .list(excludes.iter().map(Glob::text));
-        }
-    }
-    if let Some(rules) = &task.output_rules {
-        let optional = task.outputs.iter().map(|output| [u8::from(task.is_optional(output))]);
-        hasher.field("output rules").list(optional).list(rules.excludes.iter().map(Glob::text));
-    }
-    if let Some(batch) = &task.batch {
-        add_batch(batch, paths, hasher.field([u8::from(options.persistent)]));
-    }
-    hasher.finish()
 }
 
 /// The order of the axes is part of the hash, because it is the order of the collect file.
@@ -92,7 +119,12 @@ fn add_batch(batch: &Batch, paths: &Paths, hasher: &mut Hasher) {
             AxisSource::Glob(_) => "glob".into(),
             AxisSource::File(_, None) => "file".into(),
             AxisSource::File(_, Some(encoding)) => format!("file in {}", encoding.name()),
+            AxisSource::Param(_) => "param".into(),
+            AxisSource::Workspace { file, .. } => format!("workspace {file}"),
         });
+        if let Some(id) = &axis.id {
+            hasher.field("id").field(id);
+        }
     }
     hasher
         .list(batch.templates(PathField::Inputs).iter())

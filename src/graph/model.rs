@@ -1,11 +1,13 @@
 //! The graph and its queries. One that `load` has returned is valid: its names are unique, its
 //! outputs are disjoint and it has no cycle.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use super::dag::{Dag, Node};
+use super::batch::Value;
+use super::dag::Dag;
 use super::glob::Reach;
 use super::hash;
 use super::nearest::nearest;
@@ -13,6 +15,7 @@ use super::ninja::NinjaGraph;
 use super::options::Pool;
 use super::owners::{ItemOverlap, OtherWriter, Owners};
 use super::paths::{PathId, Paths, below, normalize};
+use super::target::Target;
 use super::task::{Task, TaskKind};
 use super::task_id::{TaskId, TaskName};
 use super::units::Size;
@@ -35,7 +38,9 @@ pub struct Graph {
     /// The workspace's absolute path; empty if that is not UTF-8.
     pub root: String,
     /// The targets of a run that names none. `None` is every task.
-    pub default_targets: Option<Vec<TaskId>>,
+    pub default_targets: Option<Vec<Target>>,
+    /// With what `--set` has replaced. `None` if the graph has no `params`.
+    pub params: Option<Value>,
     pub ids_by_name: HashMap<TaskName, TaskId>,
     pub owners: Owners,
     /// Set if the graph is a Ninja manifest's. Its outputs may then overlap, and it may have a cycle
@@ -64,19 +69,6 @@ pub struct UnknownTask {
     pub name: String,
     pub file: String,
     pub nearest: Option<String>,
-}
-
-/// The targets of a run and all that they depend on.
-pub struct Selection {
-    /// Each node comes after those it depends on.
-    pub order: Vec<Node>,
-    included: Vec<bool>,
-}
-
-impl Selection {
-    pub fn contains(&self, node: impl Into<Node>) -> bool {
-        self.included[node.into().index()]
-    }
 }
 
 impl Graph {
@@ -116,47 +108,36 @@ impl Graph {
         {
             return Ok(id);
         }
+        Err(self.unknown_task(name))
+    }
+
+    pub fn unknown_task(&self, name: &str) -> UnknownTask {
+        let names = || self.tasks.iter().map(|task| &*task.name);
         let batch = self.batch_of(name).map(|batch| &*batch.name);
-        let like = batch.or_else(|| nearest(name, self.tasks.iter().map(|task| &*task.name)));
-        Err(UnknownTask {
+        let suffix = format!(":{name}");
+        let included = || names().find(|other| other.ends_with(&suffix));
+        let like = batch.or_else(included).or_else(|| nearest(name, names()));
+        UnknownTask {
             name: name.to_owned(),
             file: self.file.clone(),
             nearest: like.map(str::to_owned),
-        })
-    }
-
-    /// Selects the named tasks, or with no names the graph's default.
-    pub fn select(&self, targets: &[String]) -> Result<Selection, UnknownTask> {
-        let named = targets.iter().map(|name| self.find(name)).collect::<Result<Vec<_>, _>>()?;
-        let mut included = match (&named[..], &self.default_targets) {
-            ([], None) => vec![true; self.dag.len()],
-            ([], Some(default)) => self.dag.needed_by(default),
-            (named, _) => self.dag.needed_by(named),
-        };
-        self.add_validations(&mut included);
-        let order = self.dag.order().iter().copied().filter(|n| included[n.index()]).collect();
-        Ok(Selection { order, included })
-    }
-
-    /// A validation may have validations of its own.
-    fn add_validations(&self, included: &mut [bool]) {
-        let Some(NinjaGraph { validations, .. }) = &self.ninja else { return };
-        loop {
-            let missing =
-                validations.iter().filter(|(of, it)| included[of.index()] && !included[it.index()]);
-            let missing: Vec<TaskId> = missing.map(|&(_, validation)| validation).collect();
-            if missing.is_empty() {
-                return;
-            }
-            for (is_included, is_needed) in included.iter_mut().zip(self.dag.needed_by(&missing)) {
-                *is_included |= is_needed;
-            }
         }
     }
 
-    /// The selected tasks, each after those it depends on.
-    pub fn tasks_of<'a>(&'a self, selection: &'a Selection) -> impl Iterator<Item = TaskId> + 'a {
-        selection.order.iter().filter_map(|&node| self.dag.task(node))
+    /// The entries of a task's `deps`, or of those of an item's batch.
+    pub fn written_deps(&self, task: &Task) -> Vec<String> {
+        let declared = self.task(task.id);
+        let tasks = declared.deps.iter().map(|&dep| self.task(dep).name.to_string());
+        let items = declared.item_deps.iter().map(|it| it.text(&self.task(it.batch).name));
+        let templates = declared.batch.iter().flat_map(|batch| &batch.item_deps);
+        tasks.chain(items).chain(templates.map(|it| it.text.clone())).collect()
+    }
+
+    /// Gives a task that has `args` these words in their place.
+    pub fn replace_arguments(&mut self, task: TaskId, words: Vec<String>) {
+        if let Some(args) = &mut Arc::make_mut(&mut self.tasks[task.index()].options).args {
+            args.given = Some(words);
+        }
     }
 
     /// The task that declares exactly this path, or a glob that matches it, as an output.
@@ -198,12 +179,14 @@ impl Graph {
 
     /// The task that certainly writes an absolute path, and that path relative to the workspace.
     pub fn owner_of_absolute(&self, path: PathId) -> Option<(TaskId, PathId)> {
-        let relative = below(self.paths.bytes(path), self.root.as_bytes())?;
-        if relative.is_empty() || self.root.is_empty() {
-            return None;
-        }
-        let relative = self.paths.intern(relative);
+        let relative = self.relative_path(path)?;
         Some((self.owners.writer(&self.paths, relative)?, relative))
+    }
+
+    /// An absolute path below the workspace, relative to that.
+    pub fn relative_path(&self, path: PathId) -> Option<PathId> {
+        let relative = below(self.paths.bytes(path), self.root.as_bytes())?;
+        (!relative.is_empty() && !self.root.is_empty()).then(|| self.paths.intern(relative))
     }
 
     /// Whether weaver creates this folder for the outputs below it.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use regex::bytes::Regex;
 
 use super::input::Excludes;
+use super::params::{TaskParams, UsedParam};
 use super::units::Size;
 
 /// A limit on how many of the tasks that name it run at once.
@@ -29,11 +30,39 @@ pub enum OnInterrupt {
     Finish,
 }
 
+/// The words that a task's command is given after its own.
+#[derive(Clone, Debug)]
+pub struct Arguments {
+    pub default: Vec<String>,
+    /// Those from the command line, which are no part of the graph hash.
+    pub given: Option<Vec<String>>,
+}
+
+impl Arguments {
+    pub fn words(&self) -> &[String] {
+        self.given.as_ref().unwrap_or(&self.default)
+    }
+}
+
+/// An input of which only some keys count.
+#[derive(Clone, Debug)]
+pub struct KeyedInput {
+    /// Normalized. It is among the task's inputs too.
+    pub file: String,
+    /// Sorted.
+    pub keys: Vec<String>,
+}
+
 #[derive(Clone, Debug)]
 pub struct Options {
     /// `None` is `sh -e -c`.
     pub shell: Option<Vec<String>>,
     pub dir: Option<String>,
+    pub args: Option<Arguments>,
+    /// `None` if it uses no parameter.
+    pub params: Option<Arc<TaskParams>>,
+    /// Sorted by file.
+    pub keyed_inputs: Vec<KeyedInput>,
     pub env: BTreeMap<String, String>,
     pub env_inputs: Vec<String>,
     pub pass_env: Vec<String>,
@@ -80,6 +109,9 @@ impl Default for Options {
         Self {
             shell: None,
             dir: None,
+            args: None,
+            params: None,
+            keyed_inputs: Vec::new(),
             env: BTreeMap::new(),
             env_inputs: Vec::new(),
             pass_env: Vec::new(),
@@ -116,6 +148,21 @@ impl Default for Options {
 }
 
 impl Options {
+    /// The words of `args`, or those that replace them.
+    pub fn argument_words(&self) -> &[String] {
+        self.args.as_ref().map_or(&[], Arguments::words)
+    }
+
+    pub fn used_params(&self) -> &[UsedParam] {
+        self.params.as_ref().map_or(&[], |params| &params.used)
+    }
+
+    /// The keys of a file that count; none if all of it does.
+    pub fn keys_of(&self, file: &[u8]) -> impl Iterator<Item = &str> {
+        let of_file = self.keyed_inputs.iter().filter(move |it| it.file.as_bytes() == file);
+        of_file.flat_map(|input| &input.keys).map(String::as_str)
+    }
+
     /// Attempts count from 1, and the last size stands for all later ones.
     pub fn memory_of(&self, attempt: u32) -> Option<Size> {
         self.memory.get(attempt.saturating_sub(1) as usize).or(self.memory.last()).copied()

@@ -142,6 +142,24 @@ pub fn normalize(path: &str) -> Cow<'_, str> {
     })
 }
 
+/// The canonical spelling of a path that starts from a folder, unless it is absolute.
+pub fn path_in(folder: &str, path: &str) -> String {
+    if path.starts_with('/') {
+        return normalize(path).into_owned();
+    }
+    normalize(&format!("{folder}/{path}")).into_owned()
+}
+
+/// The way from a folder of the workspace to a path. Both are normalized.
+pub fn path_from(folder: &str, path: &str) -> String {
+    if folder == "." || path.starts_with('/') {
+        return path.to_owned();
+    }
+    let shared = folder.split('/').zip(path.split('/')).take_while(|(a, b)| a == b).count();
+    let names = folder.split('/').skip(shared).map(|_| "..").chain(path.split('/').skip(shared));
+    normalize(&names.collect::<Vec<_>>().join("/")).into_owned()
+}
+
 /// Whether a normalized path is absolute, or climbs out of the workspace.
 pub fn is_outside(path: &[u8]) -> bool {
     path.starts_with(b"/") || path == b".." || path.starts_with(b"../")

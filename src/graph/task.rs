@@ -3,10 +3,10 @@
 
 use std::sync::Arc;
 
-use super::batch::{Batch, Collect, Item, PathField};
+use super::batch::{Batch, Collect, Item, ItemRef, PathField, Selector};
 use super::command::Command;
 use super::glob::{Glob, Reach};
-use super::input::{Excludes, Input, Tree, is_excluded};
+use super::input::{Excludes, Input, Tree, TreeKind, is_excluded};
 use super::ninja::NinjaEdge;
 use super::options::Options;
 use super::output::{Output, OutputRules};
@@ -21,6 +21,8 @@ pub struct Task {
     pub command: Option<Command>,
     /// The declared dependencies, sorted by name. Inferred edges are in the graph's `dag`.
     pub deps: Box<[TaskId]>,
+    /// The entries of `deps` that name items. A batch has templates in their place.
+    pub item_deps: Box<[Selector]>,
     /// These include the entries of `modifies`.
     pub inputs: Box<[Input]>,
     pub excludes: Excludes,
@@ -109,6 +111,35 @@ impl Task {
     pub fn is_transitive(&self) -> bool {
         let is_check = || self.cacheable && self.is_idempotent_command() && self.outputs.is_empty();
         self.options.transitive.unwrap_or_else(is_check)
+    }
+
+    /// `None` for any task but an item.
+    pub fn item_ref(&self) -> Option<ItemRef> {
+        self.item.as_ref().map(|item| ItemRef { batch: self.id, position: item.position })
+    }
+
+    /// The batches of which its `deps` name items. One may repeat, or be the task itself.
+    pub fn batches_in_item_deps(&self) -> impl Iterator<Item = TaskId> {
+        let templates = self.batch.iter().flat_map(|batch| &batch.item_deps);
+        self.item_deps.iter().map(|it| it.batch).chain(templates.map(|it| it.batch))
+    }
+
+    /// Whether it is a batch of which one item may name another's output as an input.
+    pub fn may_read_own_items(&self) -> bool {
+        let Some(batch) = &self.batch else { return false };
+        batch.inputs.iter().filter_map(|input| input.stand_in.as_ref()).any(|input| {
+            let Input::Tree(tree) = input else { return false };
+            tree.kind == TreeKind::Plain
+                && batch.output_globs().any(|output| output.overlap(&tree.glob) != Reach::No)
+        })
+    }
+
+    /// The variables through which its script gets the values of its placeholders.
+    pub fn script_variables(&self) -> impl Iterator<Item = (&str, &str)> {
+        let of_item = self.item.iter().flat_map(|item| &item.variables);
+        let params = self.options.used_params().iter();
+        let of_params = params.filter_map(|it| Some((it.variable.as_deref()?, &*it.text)));
+        of_item.map(|(name, value)| (&**name, &**value)).chain(of_params)
     }
 
     /// Whether only git can tell a resume that something it reads has been edited.

@@ -7,7 +7,7 @@ use std::ops::Range;
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
 use super::diagnostic::Diagnostic;
-use super::text::line_at;
+use super::text::{TextError, line_at};
 
 /// A graph that cannot be read or is invalid.
 #[derive(Debug)]
@@ -30,6 +30,16 @@ struct Excerpt {
 impl LoadError {
     pub(super) fn new(file: &str, Diagnostic { message, hint }: Diagnostic) -> Self {
         Self { file: file.to_owned(), message, hint, excerpt: None }
+    }
+
+    pub(super) fn unreadable(file: &str, error: &TextError) -> Self {
+        let hint = match error {
+            TextError::Io(_) => "check the path and its permissions",
+            TextError::TooLarge(_) => "split it",
+            _ => "save the file as UTF-8",
+        };
+        let place = error.line().map_or(file.to_owned(), |line| format!("{file}:{line}"));
+        Self::new(&place, Diagnostic::new(error.to_string(), hint))
     }
 
     /// Points the error at bytes of the file's text.

@@ -9,7 +9,7 @@ use serde_json::value::RawValue;
 
 use crate::graph::batch::Value;
 
-const MAX_DEPTH: usize = 64;
+pub const MAX_DEPTH: usize = 64;
 
 pub fn parse_value(json: &str) -> Result<Value, String> {
     parse_nested(read::<&RawValue>(json)?, 0)

@@ -3,18 +3,23 @@
 //! `builder`, which validates them and infers the edges. Ninja's manifests spell theirs out.
 
 mod builder;
+pub mod data_file;
 mod depfile;
 mod diagnostic;
 mod error;
+mod from_toml;
 pub mod graph_file;
 mod item_file;
 mod items;
 mod json;
 mod limits;
 pub mod ninja;
+mod packages;
+mod path_pattern;
 mod resolver;
+mod syntax;
 pub mod text;
 
 pub use depfile::Depfile;
 pub use error::LoadError;
-pub use items::{Expansion, expand, former_item};
+pub use items::{Expansion, Link, Links, NamedItem, expand, former_item, link};

@@ -3,8 +3,9 @@
 
 use std::fmt::Write;
 
-use super::text::{plain_log_line, printable};
-use crate::runs::{FailedAttempt, Failure, Workspace};
+use super::text::{plain_log_line, printable, shell_word};
+use crate::load::graph_file::Settings;
+use crate::runs::{FailedAttempt, Failure, GivenArguments, Workspace};
 
 /// The first five of a list, and how many more there are.
 pub fn abbreviate(all: &[String]) -> String {
@@ -15,12 +16,24 @@ pub fn abbreviate(all: &[String]) -> String {
     }
 }
 
-/// What a run was asked for: the graph file, then the targets.
-pub fn graph_and_targets(graph: &str, targets: &[String]) -> String {
+/// What a run was asked for: the graph file, the targets, the settings and the arguments.
+pub fn goal_text(
+    graph: &str,
+    targets: &[String],
+    set: &Settings,
+    args: Option<&GivenArguments>,
+) -> String {
     let mut text = graph.to_owned();
     for target in targets {
         text.push(' ');
         text += target;
+    }
+    for (name, value) in set {
+        text += &format!(" --set {}", shell_word(&format!("{name}={value}")));
+    }
+    if let Some(args) = args {
+        text += " --";
+        text.extend(args.words.iter().map(|word| format!(" {}", shell_word(word))));
     }
     printable(&text).into_owned()
 }

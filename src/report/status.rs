@@ -7,16 +7,15 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::effective_status::EffectiveStatus;
-use super::phrases::{
-    abbreviate, failure_text, flaky_text, graph_and_targets, quoted_log, withheld_text,
-};
+use super::phrases::{abbreviate, failure_text, flaky_text, goal_text, quoted_log, withheld_text};
 use super::summary::{Activity, RunSummary, millis_between};
 use super::text::{Paint, millis, printable, shell_word, table};
 use crate::digest::Digest;
+use crate::load::graph_file::Settings;
 use crate::resume::Doubt;
 use crate::runs::{
-    Counts, FailedAttempt, Failure, History, Run, RunId, Status, Submission, Submissions,
-    Workspace, tail,
+    Counts, FailedAttempt, Failure, GivenArguments, History, Run, RunId, Status, Submission,
+    Submissions, Workspace, tail,
 };
 
 /// What can be said of a run without its ledger: a line of `weaver runs`.
@@ -32,6 +31,8 @@ pub struct RunInfo {
     graph: String,
     graph_hash: Option<Digest>,
     targets: Vec<String>,
+    set: Settings,
+    args: Option<GivenArguments>,
     failure: Option<Failure>,
 }
 
@@ -48,6 +49,8 @@ impl RunInfo {
             graph: run.graph,
             graph_hash: run.graph_hash,
             targets: run.targets,
+            set: run.set,
+            args: run.args,
             failure,
         }
     }
@@ -84,7 +87,7 @@ pub fn runs_table(runs: &[RunInfo], paint: Paint) -> String {
             whole_seconds(run.start_time),
             took,
             run.retry_count.to_string(),
-            graph_and_targets(&run.graph, &run.targets),
+            goal_text(&run.graph, &run.targets, &run.set, run.args.as_ref()),
             cause,
         ]
     };
@@ -252,7 +255,7 @@ impl Overview {
                     writeln!(text, "{} {}", paint.dim(format!("{label:>10}")), value.trim_end());
             }
         };
-        field("graph", graph_and_targets(&run.graph, &run.targets));
+        field("graph", goal_text(&run.graph, &run.targets, &run.set, run.args.as_ref()));
         field(
             "started",
             format!("{}, and ran for {}", whole_seconds(run.start_time), millis(self.duration_ms)),

@@ -1,7 +1,9 @@
 //! What `weaver retry`, `resume --from` and `audit` make of a run: which tasks it executes whatever
 //! their checkpoints say, and which it may not execute at all.
 
-use crate::graph::{Graph, Selection, Task, TaskId};
+use hashbrown::HashSet;
+
+use crate::graph::{Graph, Selection, Task, TaskId, TaskName};
 
 #[derive(Default)]
 pub struct Scope {
@@ -9,31 +11,41 @@ pub struct Scope {
     pub forced: Vec<String>,
     /// By task: whether it may execute. For a retry those are the named tasks and all upstream.
     allowed: Option<Vec<bool>>,
-    /// For the retry of an item: its batch, whose other items may not execute.
-    only_item_of: Option<TaskId>,
+    /// For the retry of items: their batch, whose other items may not execute. With it, the names of
+    /// those that the named ones wait for, which may.
+    only_items_of: Option<(TaskId, HashSet<TaskName>)>,
 }
 
 impl Scope {
     pub const HELD_BACK: &'static str = "left for a later run";
 
     /// The named tasks execute again, and nothing that they do not depend on.
-    pub fn retry(graph: &Graph, named: &[&Task]) -> Self {
+    /// `before` are the items of their own batch that named items wait for.
+    pub fn retry(graph: &Graph, named: &[&Task], before: &[&Task]) -> Self {
+        let names = || before.iter().map(|item| item.name.clone()).collect();
         let ids: Vec<TaskId> = named.iter().map(|task| task.id).collect();
         Self {
             forced: named.iter().map(|task| task.name.to_string()).collect(),
             allowed: Some(graph.dag.upstream_of(&ids)),
-            only_item_of: named.first().filter(|task| task.item.is_some()).map(|item| item.id),
+            only_items_of: named.first().filter(|it| it.item.is_some()).map(|it| (it.id, names())),
         }
     }
 
     /// The named tasks execute again, and all that is downstream of them and has no `once`.
-    pub fn resume_from(graph: &Graph, selection: &Selection, named: &[&Task]) -> Self {
+    /// `after` are the items of their own batch that wait for named items.
+    pub fn resume_from(
+        graph: &Graph,
+        selection: &Selection,
+        named: &[&Task],
+        after: &[&Task],
+    ) -> Self {
         let ids: Vec<TaskId> = named.iter().map(|task| task.id).collect();
         let is_downstream = graph.dag.downstream_of(&ids);
         let later =
-            graph.tasks_of(selection).filter(|id| is_downstream[id.index()] && !ids.contains(id));
+            selection.tasks(graph).filter(|id| is_downstream[id.index()] && !ids.contains(id));
         let later = later
             .map(|id| graph.task(id))
+            .chain(after.iter().copied())
             .filter(|task| task.command.is_some() && !task.options.once);
         let forced = named.iter().copied().chain(later).map(|task| task.name.to_string());
         Self { forced: forced.collect(), ..Self::default() }
@@ -51,8 +63,12 @@ impl Scope {
 
     /// Whether the run is asked not to execute this task.
     pub fn holds_back(&self, task: &Task) -> bool {
-        let is_sibling =
-            task.item.is_some() && self.only_item_of == Some(task.id) && !self.forces(&task.name);
+        let is_sibling = task.item.is_some()
+            && !self.forces(&task.name)
+            && self
+                .only_items_of
+                .as_ref()
+                .is_some_and(|(batch, needed)| *batch == task.id && !needed.contains(&task.name));
         is_sibling || self.allowed.as_ref().is_some_and(|allowed| !allowed[task.id.index()])
     }
 }

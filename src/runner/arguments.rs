@@ -9,27 +9,30 @@ const MAX_ARGUMENT_LEN: usize = 120 << 10;
 
 /// The program and its arguments; empty for a task without a command.
 pub fn arguments(task: &Task) -> Vec<Cow<'_, str>> {
+    let given = task.options.argument_words().iter().map(Cow::from);
     let script = match &task.command {
         None => return Vec::new(),
-        Some(Command::Args(arguments)) => return arguments.iter().map(Cow::from).collect(),
+        Some(Command::Args(own)) => return own.iter().map(Cow::from).chain(given).collect(),
         Some(Command::Shell(script)) => &**script,
     };
     let mut arguments: Vec<Cow<str>> = match &task.options.shell {
         None => ["sh", "-e", "-c"].map(Cow::from).into(),
         Some(shell) => shell.iter().map(Cow::from).collect(),
     };
-    if script.len() > MAX_ARGUMENT_LEN
-        && let Some(shell) = arguments.iter().rfind(|word| is_posix_shell(word)).cloned()
-    {
-        push_long_script(&mut arguments, script, shell);
-    } else {
-        arguments.push(script.into());
+    match arguments.iter().rfind(|word| is_posix_shell(word)).cloned() {
+        Some(shell) if script.len() > MAX_ARGUMENT_LEN => {
+            push_long_script(&mut arguments, script, shell);
+        }
+        // To such a shell, the word after the script is `$0`.
+        Some(shell) if given.len() > 0 => arguments.extend([script.into(), shell]),
+        _ => arguments.push(script.into()),
     }
+    arguments.extend(given);
     arguments
 }
 
 /// Passes a script that is too long for one argument in several, which the shell joins again with
-/// `eval "set --; ${1}${2}"`. The script sees the usual `$0` and an empty `$@`.
+/// `eval "shift 2; ${1}${2}"`. The script sees the usual `$0`, and in `$@` only what is added later.
 fn push_long_script<'a>(arguments: &mut Vec<Cow<'a, str>>, script: &'a str, shell: Cow<'a, str>) {
     let mut chunks = Vec::new();
     let mut rest = script;
@@ -39,7 +42,7 @@ fn push_long_script<'a>(arguments: &mut Vec<Cow<'a, str>>, script: &'a str, shel
         rest = after;
     }
     let joined: String = (1..=chunks.len()).map(|number| format!("${{{number}}}")).collect();
-    arguments.push(format!("eval \"set --; {joined}\"").into());
+    arguments.push(format!("eval \"shift {}; {joined}\"", chunks.len()).into());
     arguments.push(shell);
     arguments.extend(chunks);
 }

@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::cache::Handoff;
 use crate::durable::{Staged, if_present};
-use crate::graph::{Graph, Task, TaskId};
+use crate::graph::batch::quoted;
+use crate::graph::{Task, TaskName};
 use crate::runs::{ErrorCode, Failure, RunId, Workspace};
 
 /// What `$WEAVER_UPSTREAM` names when no dependency has a handoff.
@@ -33,24 +34,22 @@ impl Exchange {
         self.folder.join(format!("handoff-{}-{number}.json", self.run))
     }
 
-    /// The path of a file with the handoffs of the task's dependencies.
+    /// The path of a file with the handoffs of the task's dependencies, which are given by name.
     pub fn upstream_path(
         &self,
-        graph: &Graph,
         task: &Task,
-        handoff_of: impl Fn(TaskId) -> Option<Handoff>,
+        handoffs: &[(TaskName, Handoff)],
     ) -> io::Result<PathBuf> {
-        let member = |&dep: &TaskId| {
-            let handoff = handoff_of(dep)?;
-            let name = serde_json::to_string(&graph.task(dep).name).ok()?;
-            Some(format!("{name}:{}", handoff.json()))
-        };
-        let members: Vec<String> = task.deps.iter().filter_map(member).collect();
+        let member =
+            |(name, handoff): &(TaskName, Handoff)| format!("{}:{}", quoted(name), handoff.json());
+        let members: Vec<String> = handoffs.iter().map(member).collect();
         if members.is_empty() {
             return Ok(self.folder.join(EMPTY_UPSTREAM));
         }
-        // A dependency's handoff is the same for every item and attempt, so one file serves them all.
-        let path = self.folder.join(format!("upstream-{}.json", task.id.index()));
+        // One file serves every attempt, and every item that names no other items.
+        let own = task.item.as_ref().filter(|_| !task.item_deps.is_empty());
+        let position = own.map_or(String::new(), |item| format!("-{}", item.position));
+        let path = self.folder.join(format!("upstream-{}{position}.json", task.id.index()));
         if !path.exists() {
             let json = format!("{{{}}}\n", members.join(","));
             Staged::with_content(&self.folder, json.as_bytes())?.rename_to(&path)?;

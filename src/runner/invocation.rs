@@ -65,9 +65,8 @@ impl Invocation<'_> {
     /// The variables that come from the graph and from weaver. They override all others.
     pub(super) fn own_variables(&self) -> impl Iterator<Item = Variable<'_>> {
         let declared = self.task.options.env.iter().map(|(name, value)| as_variable(name, value));
-        let of_item = self.task.item.iter().flat_map(|item| &item.variables);
-        let of_item = of_item.map(|(name, value)| as_variable(name, value));
+        let of_script = self.task.script_variables().map(|(name, value)| as_variable(name, value));
         let of_weaver = self.variables.iter().map(|(name, value)| (OsStr::new(name), &**value));
-        declared.chain(of_item).chain(of_weaver)
+        declared.chain(of_script).chain(of_weaver)
     }
 }

@@ -1,5 +1,5 @@
 //! A batch's collect file, indexed by the offset of each line. It is only appended to or replaced
-//! whole, and its content is never held in memory.
+//! whole, and its content is not held in memory.
 
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::fs::FileExt;
@@ -23,6 +23,8 @@ pub struct CollectFile {
     bad_lines: Vec<usize>,
     /// The file holds something besides its good lines, even if only a blank line.
     has_extra_bytes: bool,
+    /// New lines for ids that it has already. No id may appear twice, so they wait for a rewrite.
+    replacements: HashMap<ItemId, Vec<u8>>,
     /// Open, and not synced, once something has been appended.
     appender: Option<Appender>,
 }
@@ -44,6 +46,7 @@ impl CollectFile {
             length: None,
             bad_lines: Vec::new(),
             has_extra_bytes: false,
+            replacements: HashMap::new(),
             appender: None,
         }
     }
@@ -146,6 +149,7 @@ impl CollectFile {
     pub fn holds_exactly(&self, ids: &[ItemId]) -> bool {
         self.length.is_some()
             && !self.has_extra_bytes
+            && self.replacements.is_empty()
             && self.lines.len() == ids.len()
             && self.lines.iter().map(|line| &line.id).eq(ids)
             && self.length_on_disk() == self.length
@@ -162,10 +166,10 @@ impl CollectFile {
 
     /// Whether a rewrite with these of its lines would drop any, good or bad.
     pub fn rewrite_drops_lines(&self, ids: &[ItemId]) -> bool {
-        !self.bad_lines.is_empty() || ids.len() < self.lines.len()
+        !self.bad_lines.is_empty() || ids.len() < self.lines.len() || !self.replacements.is_empty()
     }
 
-    /// Appends the lines that the file lacks. Each comes with its item's key. The caller has made
+    /// Appends the lines whose ids the file lacks, and keeps others for a rewrite. Each comes with its item's key. The caller has made
     /// sure that the file holds only good lines.
     pub fn append<'a>(
         &mut self,
@@ -176,7 +180,10 @@ impl CollectFile {
         let mut added = Vec::new();
         for (key, line) in lines {
             let id = ItemId::of(key);
-            if self.positions.contains_key(&id) {
+            if let Some(earlier) = self.digest_of(id) {
+                if earlier != Digest::of(line) {
+                    self.replacements.insert(id, line.to_vec());
+                }
                 continue;
             }
             let offset = start + bytes.len() as u64;
@@ -241,7 +248,18 @@ impl CollectFile {
         let mut buffer = Vec::new();
         if let Some(old) = &old {
             for &id in ids {
-                let line = self.read_line(old, id, &mut buffer)?;
+                let line = match self.replacements.get(&id) {
+                    Some(bytes) => {
+                        buffer.extend_from_slice(bytes);
+                        Line {
+                            id,
+                            offset: 0,
+                            length: bytes.len() as u32,
+                            digest: Digest::of(bytes),
+                        }
+                    }
+                    None => self.read_line(old, id, &mut buffer)?,
+                };
                 buffer.push(b'\n');
                 new.add(Line { offset: length, ..line });
                 length += u64::from(line.length) + 1;

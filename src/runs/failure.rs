@@ -145,7 +145,8 @@ impl From<InputError> for Failure {
             InputError::Io(error) => file_failure(error),
             InputError::Unordered { .. }
             | InputError::UnorderedFolder { .. }
-            | InputError::BadEnvFile(_) => Self::new(ErrorCode::BadFile, error.to_string()),
+            | InputError::BadEnvFile(_)
+            | InputError::BadKeyedFile(_) => Self::new(ErrorCode::BadFile, error.to_string()),
             missing => Self::new(ErrorCode::MissingInput, missing.to_string()),
         }
     }

@@ -63,7 +63,7 @@ pub use receipt::{AttemptStatus, Receipt};
 pub use record::{Record, RecordError, Version};
 pub use retention::{Collected, GarbageCollector};
 pub use roster::Roster;
-pub use run::{Mode, Run, Shard, Status};
+pub use run::{GivenArguments, Mode, Run, Shard, Status};
 pub use session::Session;
 pub use snapshot::{Snapshot, SourceDigests};
 pub use submission::{Submission, Submissions};

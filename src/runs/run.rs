@@ -11,6 +11,7 @@ use super::id::RunId;
 use super::job::Executor;
 use super::record::{Record, Version};
 use crate::digest::Digest;
+use crate::load::graph_file::Settings;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -47,6 +48,22 @@ pub struct Run {
     /// `graph` is a Ninja manifest.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub ninja: bool,
+    /// `--set`.
+    #[serde(default, skip_serializing_if = "Settings::is_empty")]
+    pub set: Settings,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub args: Option<GivenArguments>,
+    /// The digest of all parameters, if the graph has any. They are no part of the graph hash.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub params_hash: Option<Digest>,
+}
+
+/// The words after `--`, which replace a task's `args`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GivenArguments {
+    pub task: String,
+    pub words: Vec<String>,
 }
 
 impl Record for Run {}
@@ -74,6 +91,9 @@ impl Run {
             executor: Executor::Local,
             observe: false,
             ninja: false,
+            set: Settings::new(),
+            args: None,
+            params_hash: None,
         }
     }
 

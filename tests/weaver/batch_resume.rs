@@ -296,7 +296,7 @@ fn an_item_and_a_task_of_one_name_keep_a_checkpoint_each() {
     );
     project.run("").exits(1).executes(&["b[n=1]", "b[n=1]#1", "last"]);
     project.write("fixed", "").run("").ok().executes(&["last"]);
-    project.run("b[n=2]").exits(2).says("did you mean `b`?");
+    project.run("b[n=2]").exits(2).says("did you mean `b[n=1]#1`?");
 }
 
 #[test]

@@ -28,6 +28,15 @@ fn the_batches_run() {
 }
 
 #[test]
+fn the_pipeline_runs_whole_and_for_one_output() {
+    let project = Project::empty();
+    project.sh(&format!("cp -R '{REPOSITORY}/graphs/pipeline/.' .; rm -rf .weaver out"));
+    project.weaver("run").ok().prints("weft.txt:3 shuttle").prints("weft.txt:2 weft");
+    project.run("out/top/weft.txt --set top.words=1").ok().executes(&["top[s=weft]"]);
+    assert_eq!(project.read("out/top/weft.txt"), "3 shuttle\n");
+}
+
+#[test]
 fn the_checks_are_a_valid_graph() {
     project()
         .weaver("list --graph graphs/checks.toml")
@@ -49,11 +58,16 @@ pub fn blocks(page: &str, language: &str) -> Vec<String> {
 
 #[test]
 fn every_graph_in_the_manual_is_valid() {
-    let pages = ["graph", "observing", "projects", "environment", "caching", "batches", "remote"];
-    for page in pages.map(|it| format!("docs/{it}.md")).into_iter().chain(["README.md".into()]) {
+    let pages = "graph observing projects environment caching batches pipelines monorepos parameters remote";
+    let project = Project::empty();
+    project.write("package.json", r#"{"workspaces": []}"#).write("pnpm-workspace.yaml", "");
+    project.write("Cargo.toml", "[workspace]").write("tools/parser/weaver.toml", "[tasks.build]");
+    for page in pages.split(' ').map(|it| format!("docs/{it}.md")).chain(["README.md".into()]) {
         let graphs = blocks(&page, "toml");
         assert!(!graphs.is_empty(), "{page}");
-        graphs.iter().for_each(|graph| drop(Project::new(graph).weaver("validate").ok()));
+        graphs
+            .iter()
+            .for_each(|graph| drop(project.write("weaver.toml", graph).weaver("validate").ok()));
     }
 }
 
@@ -93,7 +107,8 @@ fn every_command_line_in_the_manual_is_understood() {
         arguments.filter(|it| it.starts_with("run") || it.starts_with("resume")).collect();
     assert!(arguments.len() > 8, "{arguments:?}");
     for arguments in arguments {
-        assert!(Project::empty().sh(&format!("weaver {arguments} --help")).contains("Usage"));
+        let options = arguments.split(" -- ").next().unwrap();
+        assert!(Project::empty().sh(&format!("weaver {options} --help")).contains("Usage"));
     }
 }
 

@@ -189,3 +189,14 @@ fn a_ninja_build_folder_and_its_cache_open() {
     assert_eq!(project.read("build/a.o"), "source\nheader\n");
     there("weaver ninja -t deps a.o").prints("(VALID)\n    made.h\n");
 }
+
+#[test]
+fn a_run_with_settings_and_arguments_resumes_with_them() {
+    let project = copy_of("testdata/formats/1.4/workspace");
+    project.weaver("fsck").ok();
+    project.write("ready", "").weaver("resume --json --strict-resume").ok().executes(&["last"]);
+    assert_eq!(
+        project.sh("cat sub/size out/second out/last"),
+        "size: 4\nsecond 0.50\n-k two words\n"
+    );
+}

@@ -123,13 +123,16 @@ impl<'a> Declared<'a> {
             paths.extend(real_path(context, path));
         }
         let mut deps = HashSet::new();
-        let mut pending = task.deps.to_vec();
+        let named_by = |task: &Task| {
+            Vec::from_iter(task.deps.iter().copied().chain(task.batches_in_item_deps()))
+        };
+        let mut pending = named_by(task);
         while let Some(id) = pending.pop() {
             let dep = graph.task(id);
             if deps.insert(id)
                 && (task.is_transitive() || (dep.outputs.is_empty() && dep.batch.is_none()))
             {
-                pending.extend(&dep.deps);
+                pending.extend(named_by(dep));
             }
         }
         Self { graph, paths, deps }

@@ -47,7 +47,7 @@ impl Field {
         };
         let (mut texts, field): (Vec<String>, _) = match self {
             Self::Deps => {
-                return task.deps.iter().map(|&id| quoted(&graph.task(id).name)).collect();
+                return graph.written_deps(task).iter().map(|dep| quoted(dep)).collect();
             }
             Self::Inputs => {
                 let excludes = excluded(task.excludes.as_deref().unwrap_or_default());

@@ -2,6 +2,9 @@
 //! in no item's key, so the items know that dependency by the rest of its result.
 
 use std::io;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
 
 use super::leftovers::Leftovers;
 use crate::cache;
@@ -9,8 +12,8 @@ use crate::digest::{Digest, Hasher};
 use crate::engine::context::{Context, ItemList};
 use crate::fingerprint::Moment;
 use crate::graph::batch::AxisSource;
-use crate::graph::{Command, Input, PathId, Task};
-use crate::load::{self, Expansion};
+use crate::graph::{Command, Input, PathId, Task, TaskId};
+use crate::load::{self, Expansion, Links};
 use crate::runs::{ErrorCode, Failure};
 
 /// The items of a batch, as of `since` or later. Any other task has none.
@@ -34,6 +37,36 @@ pub fn items_of<'c>(
     }
     let index = context.item_lists.push(ItemList { batch: task.id, as_of: since, expansion });
     Ok(&context.item_lists[index].expansion)
+}
+
+/// The items of a batch whose list no task makes, unless that list cannot be read.
+pub fn known_items_of<'c>(context: &'c Context, task: &Task) -> Option<&'c Expansion> {
+    let is_source = |input: &Input| match input {
+        Input::Path(path) => context.graph.owner(*path, None).is_none(),
+        Input::Tree(tree) => tree.visible.is_empty(),
+    };
+    let mut lists = task.batch.as_ref()?.axes.iter().filter_map(|axis| axis.input.as_ref());
+    if lists.all(is_source) { items_of(context, task, Moment::START).ok() } else { None }
+}
+
+/// Finds the items that a task or the items of a batch wait for, and makes them known for their keys.
+/// The batches of those items have been expanded, and so has this one. `None` if there can be none.
+pub fn link_to_items(context: &Context, task: &Task) -> Result<Option<Arc<Links>>, Failure> {
+    let edges = &context.demand.edges;
+    if !edges.has_edges_to(task) {
+        return Ok(None);
+    }
+    let read: Vec<TaskId> = edges.partial_waits(task.id).iter().map(|&(batch, _)| batch).collect();
+    let own = task.batch.is_some().then_some(task.id);
+    let mut expansions = HashMap::new();
+    for batch in read.iter().copied().chain(task.batches_in_item_deps()).chain(own) {
+        expansions.insert(batch, items_of(context, context.graph.task(batch), Moment::START)?);
+    }
+    let readers = own.map_or(std::slice::from_ref(task), |own| &expansions[&own].items);
+    let links = load::link(context.graph, readers, &read, &expansions);
+    let links = Arc::new(links.map_err(|cause| Failure::new(ErrorCode::BadItems, cause))?);
+    context.finished.set_links(task.id, links.clone());
+    Ok(Some(links))
 }
 
 /// For a batch whose dependencies have their outputs in place.

@@ -2,11 +2,12 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use super::lists::{exclude_lists_from_keys, items_of};
+use super::lists::{exclude_lists_from_keys, items_of, link_to_items};
 use crate::cache;
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
@@ -14,24 +15,35 @@ use crate::engine::facts::Checker;
 use crate::engine::journal::Journal;
 use crate::engine::upstream::Upstream;
 use crate::graph::Task;
-use crate::load::Expansion;
-use crate::runs::{CollectFile, CollectManifest, Failure, ItemId, file_failure};
+use crate::load::{Expansion, Links};
+use crate::runs::{CollectFile, CollectManifest, ErrorCode, Failure, ItemId, file_failure};
 
 pub struct OpenBatch<'c> {
     pub context: &'c Context<'c>,
     pub task: &'c Task,
-    /// That of its items.
+    /// That of its items, but for what the items that they wait for add to it.
     pub upstream: Upstream,
     pub expansion: &'c Expansion,
+    /// `None` if no item waits for another.
+    pub links: Option<Arc<Links>>,
+    /// Only some of its items are needed.
+    pub is_partial: bool,
+    /// The positions of the items that are targets of the run.
+    pub targets: Vec<u32>,
     pub file: Option<Arc<Mutex<CollectFile>>>,
     /// A line of the collect file may stand for an item that nothing else knows of.
     pub may_adopt_lines: bool,
     /// The collect file has a line that this workspace did not make.
-    pub has_foreign_line: bool,
+    pub has_foreign_line: AtomicBool,
+    /// The collect file was as weaver had left it, so every line in it can be made again.
+    pub was_recorded: bool,
     /// Expanding it has changed something in the workspace.
     pub has_written: bool,
-    /// The items that have no key now, as an input is missing, and no result but perhaps their line.
+    /// The items that have no key now, as an input is missing or yet to be made, and no result but
+    /// perhaps their line.
     pub keyless_items: HashSet<&'c str>,
+    /// By position: whether the item could not be checked when the batch was expanded. Empty if all were.
+    pub is_unchecked: Vec<bool>,
 }
 
 /// What a batch passes to its dependents: its items' output hashes, in order.
@@ -48,6 +60,20 @@ impl<'c> OpenBatch<'c> {
     ) -> Result<Self, Failure> {
         let expansion = items_of(context, task, upstream.since)?;
         exclude_lists_from_keys(context, task, upstream.since).map_err(file_failure)?;
+        let bad_items = |cause| Failure::new(ErrorCode::BadItems, cause);
+        if expansion.edges.is_some() && context.request.shard.is_some() {
+            return Err(bad_items(
+                "its items wait for each other, so it cannot be split into shards".into(),
+            ));
+        }
+        let mut targets = Vec::new();
+        for target in context.demand.targets_in(task.id) {
+            targets.extend(expansion.find(context.graph, target).map_err(bad_items)?);
+        }
+        if context.demand.edges.has_edges_from_items(task.id) {
+            context.finished.begin_items(task.id, expansion.items.len());
+        }
+        let links = link_to_items(context, task)?;
         let file = match task.collect() {
             Some(collect) => Some(
                 CollectFile::read(context.graph.paths.path(collect.file)).map_err(file_failure)?,
@@ -64,16 +90,24 @@ impl<'c> OpenBatch<'c> {
         let may_adopt_lines = file.as_ref().is_some_and(|file| !file.is_empty())
             && !task.batch.as_ref().is_some_and(|batch| batch.has_outputs())
             && (task.cacheable || has_never_completed());
+        let recorded = context.memos.get(&task.name).map(|memo| memo.outputs);
         Ok(Self {
             context,
             task,
             upstream,
             expansion,
+            links,
+            is_partial: context.demand.is_partial(task.id),
+            targets,
+            was_recorded: file
+                .as_ref()
+                .is_some_and(|it| recorded.is_some() && it.digest() == recorded),
             file: file.map(|file| Arc::new(Mutex::new(file))),
             may_adopt_lines,
-            has_foreign_line: false,
+            has_foreign_line: AtomicBool::new(false),
             has_written: false,
             keyless_items: HashSet::new(),
+            is_unchecked: Vec::new(),
         })
     }
 
@@ -83,8 +117,15 @@ impl<'c> OpenBatch<'c> {
         self.expansion.items.iter().filter(move |item| is_in_shard(context, item))
     }
 
-    pub fn checker<'a>(&'a self, item: &'a Task) -> Checker<'a> {
-        let mut checker = Checker::new(self.context, item, self.upstream);
+    /// Whether the item could not be checked when the batch was expanded.
+    pub fn is_unchecked(&self, item: &Task) -> bool {
+        item.item
+            .as_ref()
+            .is_some_and(|it| self.is_unchecked.get(it.position as usize) == Some(&true))
+    }
+
+    pub fn checker<'a>(&'a self, item: &'a Task, upstream: Upstream) -> Checker<'a> {
+        let mut checker = Checker::new(self.context, item, upstream);
         checker.collect_file = self.file.as_deref();
         checker.may_adopt_line = self.may_adopt_lines;
         checker
@@ -100,12 +141,22 @@ impl<'c> OpenBatch<'c> {
     }
 
     /// The lines that stay though their ids cannot be checked, each with its item's position in the
-    /// list: those of items without a key, and of other shards, whose inputs may be on another machine.
-    pub fn spared_lines(&self) -> io::Result<Vec<(usize, ItemId)>> {
+    /// list: those of items without a key, of items that may not be needed, and of other shards, whose
+    /// inputs may be on another machine. `is_spared` may add to those.
+    pub fn spared_lines(
+        &self,
+        is_spared: impl Fn(&Task) -> bool,
+    ) -> io::Result<Vec<(usize, ItemId)>> {
+        let is_spared = |task: &Task| {
+            self.is_partial
+                || is_spared(task)
+                || !is_in_shard(self.context, task)
+                || self.keyless_items.contains(&*task.name)
+        };
         let mut positions: HashMap<&str, usize> = HashMap::new();
         for (position, task) in self.expansion.items.iter().enumerate() {
             if let Some(item) = &task.item
-                && (!is_in_shard(self.context, task) || self.keyless_items.contains(&*task.name))
+                && is_spared(task)
             {
                 positions.insert(&item.line, position);
             }
@@ -130,7 +181,7 @@ impl<'c> OpenBatch<'c> {
             .zip(keys)
             .filter_map(|((position, _), key)| Some((position, ItemId::of(key?))))
             .collect();
-        let mut spared = self.spared_lines()?;
+        let mut spared = self.spared_lines(|_| false)?;
         if !spared.is_empty() {
             let (positions, ids): (HashSet<usize>, HashSet<ItemId>) = lines.iter().copied().unzip();
             spared.retain(|(position, id)| !positions.contains(position) && !ids.contains(id));
@@ -154,9 +205,7 @@ impl<'c> OpenBatch<'c> {
         if let Some(folder) = paths.parent(collect.file) {
             cache::create_folder(context.graph, folder)?;
         }
-        let is_recorded =
-            context.memos.get(&task.name).is_some_and(|memo| Some(memo.outputs) == file.digest());
-        if (file.rewrite_drops_lines(ids) && !is_recorded) || file.has_grown() {
+        if (file.rewrite_drops_lines(ids) && !self.was_recorded) || file.has_grown() {
             cache::displace_copy(paths.path(collect.file), &context.run_dir().displaced())?;
             journal.events.displaced(task, &[collect.file])?;
         }

@@ -1,6 +1,8 @@
 //! Collects a batch whose items have all ended, well or not: puts its collect file in order, and
 //! gives the batch its outcome.
 
+use std::sync::atomic::Ordering;
+
 use super::active_run::ActiveRun;
 use crate::digest::Digest;
 use crate::engine::actions::ItemResults;
@@ -18,12 +20,13 @@ pub fn collect<'c>(
 ) -> Result<Finished<'c>, Unfinished> {
     let context = active.context;
     let task = batch.task;
-    let ItemResults { successes, counts, first_failure } = results;
+    let ItemResults { successes, counts, first_failure, lacks_dependency } = results;
     active.journal.events.warn_all(active.local.stop_workers(task))?;
 
     let hashes: Vec<Digest> = successes.iter().flatten().map(|it| it.output_hash).collect();
-    let is_complete = hashes.len() == successes.len();
-    let is_shard = context.request.shard.is_some();
+    let needed = if batch.is_partial { counts.total() } else { successes.len() };
+    let is_complete = hashes.len() == needed && !lacks_dependency;
+    let is_share = context.request.shard.is_some() || needed < successes.len();
     let mut memo = Memo::of_hash(batch_output_hash(&hashes));
     let mut has_written = batch.has_written;
     if let Some(file) = &batch.file {
@@ -31,15 +34,17 @@ pub fn collect<'c>(
         has_written |= batch.write_lines(active.journal, &ids)?;
         has_written |= batch.write_manifest(&ids, counts.failed)?;
         // Only a file whose every line was made here may later be deleted.
-        if !batch.has_foreign_line
-            && ids.len() == hashes.len()
+        if !batch.has_foreign_line.load(Ordering::Relaxed)
+            && (ids.len() == hashes.len() || batch.was_recorded)
             && let Some(digest) = file.lock().digest()
         {
             memo.outputs = digest;
         }
     }
-    if !is_complete || is_shard {
-        memo = memo.without_key();
+    if !is_complete || is_share {
+        // That a run needed only some items does not undo the batch's having completed before.
+        let before = context.memos.get(&task.name).filter(|_| batch.is_partial && is_complete);
+        memo = before.map_or(memo.without_key(), |before| Memo { key: before.key, ..memo });
     }
     context.memos.set(&task.name, &task.name, memo);
 
@@ -68,7 +73,7 @@ pub fn collect<'c>(
     let mut finished = Finished::new(task, outcome, summary, memo);
     if outcome != Outcome::UpToDate {
         finished.effect.since = Moment::now();
-        finished.to_commit = (!is_shard).then(Box::default);
+        finished.to_commit = (!is_share).then(Box::default);
     }
     Ok(finished)
 }

@@ -18,6 +18,7 @@ use crate::engine::context::Context;
 use crate::engine::observe::Tracing;
 use crate::fingerprint::{Fingerprint, Moment, PathState};
 use crate::graph::{PathId, Size, Task};
+use crate::load::NamedItem;
 use crate::resume::Why;
 use crate::runner::{AbnormalEnd, Invocation, Termination};
 use crate::runs::{Event, Failure, FileStem, JobHandle, LogWriter, RunDir, Ticket};
@@ -85,7 +86,7 @@ pub fn run_command(
         handoff: (!is_worker(task) && task.edge.is_none()).then(|| active.exchange.handoff_path()),
         upstream: active
             .exchange
-            .upstream_path(context.graph, task, |dep| context.finished.handoff(dep))?,
+            .upstream_path(task, &context.finished.handoffs(context.graph, task))?,
         collects_stdout: context.is_collected(task),
         tracers: (attempt.tracing == Tracing::On).then_some(&context.tracers),
         stop: active.stop,
@@ -198,18 +199,32 @@ fn readable_files(context: &Context, attempt: &Attempt) -> io::Result<Vec<(PathI
     };
     let now = Moment::now();
     let mut files = Vec::new();
-    let mut pending = attempt.task.deps.to_vec();
+    let items_in = |batch| {
+        let expansion = items_of(context, context.graph.task(batch), Moment::START);
+        expansion.map(|it| &it.items).map_err(|it| io::Error::other(it.error_message))
+    };
+    let deps_of = |task: &Task| {
+        let mut deps = Vec::from_iter(task.deps.iter().map(|&dep| context.graph.task(dep)));
+        for NamedItem { item, .. } in context.finished.named_items(task) {
+            deps.push(&items_in(item.batch)?[item.position as usize]);
+        }
+        io::Result::Ok(deps)
+    };
+    let mut pending = deps_of(attempt.task)?;
     let mut seen = hashbrown::HashSet::new();
-    while let Some(id) = pending.pop() {
-        let dep = context.graph.task(id);
+    while let Some(dep) = pending.pop() {
+        if !seen.insert(&dep.name) {
+            continue;
+        }
+        // A package is of no use without those that it uses.
+        if dep.item.is_some() && attempt.task.is_transitive() {
+            pending.extend(deps_of(dep)?.into_iter().filter(|further| further.item.is_some()));
+        }
         match (&dep.command, &dep.batch) {
-            _ if !seen.insert(id) => {}
-            (None, _) => pending.extend(&dep.deps),
+            (None, _) => pending.extend(deps_of(dep)?),
             (_, None) => files.extend(outputs_of(dep, now)?),
             (_, Some(batch)) => {
-                let expansion = items_of(context, dep, Moment::START)
-                    .map_err(|it| io::Error::other(it.error_message))?;
-                for item in &expansion.items {
+                for item in items_in(dep.id)? {
                     // What was restored at a named output is known, but not a glob's matches.
                     let is_named = item.outputs.iter().all(|output| output.path().is_some());
                     files.extend(outputs_of(item, if is_named { Moment::START } else { now })?);

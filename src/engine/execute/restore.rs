@@ -2,8 +2,10 @@
 
 use super::active_run::ActiveRun;
 use super::edge_restore::restore_edge;
+use super::expand::check_with_line;
 use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
+use crate::engine::batch::OpenBatch;
 use crate::engine::check::{LeftJob, Need, Proof, UpToDate};
 use crate::engine::facts::{Candidate, Checker, RemoteAccess};
 use crate::engine::finished::{Finished, ToCommit};
@@ -27,12 +29,19 @@ pub enum Checked<'c> {
     Execute(Why, Option<Doubt>),
 }
 
-/// The first step of every task whose dependencies are durable.
+/// The first step of every task whose dependencies are durable. `batch` is given for an item that could
+/// not be checked against its collect file before.
 pub fn finish_without_slot<'c>(
     active: &ActiveRun<'c>,
     task: &'c Task,
     upstream: Upstream,
+    batch: Option<&OpenBatch<'c>>,
 ) -> Result<Checked<'c>, Failure> {
+    if let Some(batch) = batch
+        && let Some((_, Some(finished))) = check_with_line(batch, task, upstream)?
+    {
+        return Ok(Checked::Finished(finished));
+    }
     let key = keys::key(active.context, task, upstream.since)?;
     let mut checker = Checker::new(active.context, task, upstream);
     checker.remote = RemoteAccess::Download;

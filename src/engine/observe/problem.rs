@@ -94,7 +94,8 @@ impl Problem {
 
 /// The task's `deps`, with more of them.
 fn deps_line(graph: &Graph, task: &Task, more: impl Iterator<Item = TaskId>) -> String {
-    let names = task.deps.iter().copied().chain(more).map(|id| quoted(&graph.task(id).name));
+    let more = more.map(|id| graph.task(id).name.to_string());
+    let names = graph.written_deps(task).into_iter().chain(more).map(|name| quoted(&name));
     format!("deps = [{}]", names.collect::<Vec<_>>().join(", "))
 }
 

@@ -208,7 +208,7 @@ impl Surveyor<'_> {
             }
             _ => self.other_writer(path),
         };
-        writer.filter(|&writer| !self.view.is_after(writer))
+        writer.filter(|&writer| !self.view.is_after_writer(writer, path))
     }
 
     /// Whether the command came to a path in a folder that it listed, and did not read it.

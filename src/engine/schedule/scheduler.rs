@@ -2,13 +2,15 @@
 //! anything that may block is returned as `Work` for a thread, and comes back as a `Done`.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::commits::CommitQueue;
 use super::halt::Halt;
 use super::notices::UnseenEdits;
 use super::slots::Slots;
-use crate::engine::actions::{ActionId, Actions, Kind, State};
+use crate::engine::actions::{Action, ActionId, Actions, ExpandedItem, ItemResults, Kind, State};
+use crate::engine::batch::link_to_items;
 use crate::engine::execute::{self, ActiveRun, Checked, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::graph::Task;
@@ -96,10 +98,26 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                 self.start(id);
             }
         }
+        if !self.actions.newly_selected.is_empty() {
+            announce(self.active, self.actions.newly_selected.drain(..));
+        }
         self.start_checks();
         self.start_uploads();
         self.start_commits();
+        if self.next_timer().is_none() {
+            self.collect_partial_batches();
+        }
         std::mem::take(&mut self.new_work)
+    }
+
+    /// Only now is it known how many items of each were needed.
+    fn collect_partial_batches(&mut self) {
+        for (batch, items) in self.actions.release_partial_batches() {
+            self.halt.emit(Event::BatchExpanded { task: batch.name.clone(), items, up_to_date: 0 });
+        }
+        for id in std::mem::take(&mut self.actions.ready) {
+            self.start(id);
+        }
     }
 
     fn spawn(&mut self, work: impl FnOnce(&dyn Fn(Done<'c>)) -> Done<'c> + Send + 'a) {
@@ -112,19 +130,29 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         let active = self.active;
         let is_halted = self.halt.is_halted();
         let action = &mut self.actions[id];
-        let upstream = action.upstream;
+        let Action { upstream, lacks_dependency, is_linked, .. } = *action;
         action.state = State::Started;
         match &mut action.kind {
             Kind::Collect(batch, results) => {
                 let batch = batch.clone();
-                let results = std::mem::take(&mut **results);
+                let results = ItemResults { lacks_dependency, ..std::mem::take(&mut **results) };
                 self.spawn(move |_| {
                     Done::Collected(id, execute::collect(active, &batch, results, is_halted))
                 });
             }
             Kind::Junction => self.actions.pass_junction(id),
             _ if is_halted => self.fail(id, Unfinished::skipped(Unfinished::STOPPED)),
-            &mut (Kind::Group(task) | Kind::Command(task)) => self.to_check.push_back((id, task)),
+            _ if lacks_dependency => self.fail(id, Unfinished::skipped(self.why_never_reached())),
+            &mut (Kind::Group(task) | Kind::Command(task)) if is_linked || task.item.is_some() => {
+                self.to_check.push_back((id, task));
+            }
+            &mut (Kind::Group(task) | Kind::Command(task)) => {
+                match link_to_items(active.context, task) {
+                    Ok(None) => self.to_check.push_back((id, task)),
+                    Ok(Some(links)) => self.actions.link_task(id, task, &links),
+                    Err(failure) => self.checked(id, Err(failure)),
+                }
+            }
             &mut Kind::Expand(task) => {
                 self.spawn(move |_| Done::Expanded(id, execute::expand(active, task, upstream)))
             }
@@ -158,10 +186,16 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             // Most take microseconds, so when many wait they go a few at a time.
             let count = (self.to_check.len() / (4 * limit)).clamp(1, largest_share);
             let share = self.to_check.drain(..count);
-            let share: Vec<_> =
-                share.map(|(id, task)| (id, task, self.actions[id].upstream)).collect();
-            let check = move |(id, task, upstream)| {
-                (id, execute::finish_without_slot(active, task, upstream))
+            let with_facts = |(id, task)| {
+                let batch = self
+                    .actions
+                    .batch_of(task)
+                    .filter(|it| it.file.is_some() && it.is_unchecked(task));
+                (id, task, self.actions[id].upstream, batch.cloned())
+            };
+            let share: Vec<_> = share.map(with_facts).collect();
+            let check = move |(id, task, upstream, batch): (_, _, _, Option<Arc<_>>)| {
+                (id, execute::finish_without_slot(active, task, upstream, batch.as_deref()))
             };
             self.active_checks += 1;
             self.spawn(move |_| Done::Checked(share.into_iter().map(check).collect()));
@@ -288,21 +322,19 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     }
 
     fn expanded(&mut self, id: ActionId, Expanded { batch, items }: Expanded<'c>) {
-        let is_done = |finished: &Option<Finished>| {
-            finished.as_ref().is_some_and(|it| it.to_commit.is_none())
-        };
-        let up_to_date = items.iter().filter(|(_, finished)| is_done(finished)).count();
-        let task = batch.task.name.clone();
-        self.halt.emit(Event::BatchExpanded { task, items: items.len(), up_to_date });
-        announce(
-            self.active,
-            items.iter().filter(|(_, finished)| !is_done(finished)).map(|(item, _)| *item),
-        );
-        let tasks: Vec<&Task> = items.iter().map(|(item, _)| *item).collect();
+        let is_done =
+            |item: &&ExpandedItem| item.finished.as_ref().is_some_and(|it| it.to_commit.is_none());
+        if !batch.is_partial {
+            let (task, up_to_date) =
+                (batch.task.name.clone(), items.iter().filter(is_done).count());
+            self.halt.emit(Event::BatchExpanded { task, items: items.len(), up_to_date });
+        }
+        let to_commit = items.iter().filter(|item| item.finished.is_some() && !is_done(item));
+        announce(self.active, to_commit.map(|item| item.task));
         let wants_events = self.active.journal.events.listener.wants_every_task();
-        for (id, (_, finished)) in self.actions.expand(id, batch, &tasks).into_iter().zip(items) {
-            match finished {
-                None => self.actions.ready.push(id),
+        for (id, item) in self.actions.expand(id, batch, &items).into_iter().zip(items) {
+            match item.finished {
+                None => {}
                 // `batch_expanded` has counted it.
                 Some(finished) if finished.to_commit.is_none() && !wants_events => {
                     self.succeed(id, finished, None)
@@ -392,15 +424,19 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         }
     }
 
-    /// Gives an outcome to every action that was never reached, and says how the run ends.
-    pub fn finish(mut self) -> Ending {
-        let reason = if self.halt.is_halted() {
+    fn why_never_reached(&self) -> &'static str {
+        if self.halt.is_halted() {
             Unfinished::STOPPED
         } else if self.actions.counts.failed > 0 {
             "a dependency failed"
         } else {
             "a dependency did not finish"
-        };
+        }
+    }
+
+    /// Gives an outcome to every action that was never reached, and says how the run ends.
+    pub fn finish(mut self) -> Ending {
+        let reason = self.why_never_reached();
         // One that was never reached follows one that did not succeed, or a shard's batch, and a shard
         // is asked for nothing downstream of that.
         let mut outcomes = self.actions.iter().filter_map(|(_, action)| action.outcome());

@@ -1,12 +1,12 @@
 //! The files as one task sees them: without what it ignores, and without the outputs of the tasks that
 //! it does not run after. Observations are both taken and checked through this, so the two agree.
 
-use std::cell::{LazyCell, OnceCell};
+use std::cell::LazyCell;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 
-use super::ancestry::Ancestors;
+use super::ancestry::Ancestry;
 use super::listings::{Name, Names, OutputName, digest_of};
 use super::observation::{Base, Observation, Seen};
 use super::places::join;
@@ -27,12 +27,12 @@ const MAX_NAMES: usize = 4096;
 pub struct View<'a> {
     inputs: &'a Inputs<'a>,
     task: &'a Task,
-    upstream: OnceCell<Ancestors>,
+    upstream: Ancestry<'a>,
 }
 
 impl<'a> View<'a> {
     pub fn new(inputs: &'a Inputs<'a>, task: &'a Task) -> Self {
-        Self { inputs, task, upstream: OnceCell::new() }
+        Self { inputs, task, upstream: Ancestry::new(inputs.graph, task, &inputs.barriers) }
     }
 
     fn ignore_globs(&self) -> impl Iterator<Item = &Glob> {
@@ -53,11 +53,12 @@ impl<'a> View<'a> {
 
     /// Whether the task depends on another, by any chain of edges.
     pub fn is_after(&self, other: TaskId) -> bool {
-        let Inputs { graph, barriers, .. } = self.inputs;
-        let ancestors =
-            || self.upstream.get_or_init(|| Ancestors::of(graph, self.task.id, barriers));
-        let is_near = self.task.deps.iter().take(8).any(|&dep| dep == other);
-        is_near || (other != self.task.id && ancestors().contains(other))
+        self.upstream.has_task(other)
+    }
+
+    /// The same for the owner of a path, which may be another item of the task's own batch.
+    pub fn is_after_writer(&self, owner: TaskId, path: PathId) -> bool {
+        self.upstream.has_task(owner) || self.upstream.has_item_writing(path)
     }
 
     /// Whether a local path is ignored. A tool's cache is not, where a task declares it as an output.
@@ -102,9 +103,10 @@ impl<'a> View<'a> {
             && graph.paths.parent(graph.paths.intern(cache)).and_then(owner).is_none()
     }
 
+    /// A keyed input counts by its keys alone.
     fn is_ignored_by_task(&self, path: &[u8]) -> bool {
         let places = self.inputs.places();
-        self.ignore_globs().any(|glob| match glob.text().as_bytes() {
+        self.task.options.keys_of(path).next().is_some() || self.ignore_globs().any(|glob| match glob.text().as_bytes() {
             _ if !path.starts_with(b"/") => glob.covers(path),
             [b'~', b'/', ..] => matches!(places.portable(path), (Base::Home, rest) if glob.covers(&join(b"~", &rest))),
             text if below(text, b"..").is_some() => glob.covers(&places.relative(path)),
@@ -123,7 +125,7 @@ impl<'a> View<'a> {
             || self.task.writes(&graph.paths, bytes)
             || (graph.owners.may_hold_output(&graph.paths, path)
                 && !graph.paths.path(path).is_file())
-            || graph.certain_owner(path).is_some_and(|owner| !self.is_after(owner))
+            || graph.certain_owner(path).is_some_and(|owner| !self.is_after_writer(owner, path))
     }
 
     fn is_tool_cache(&self, path: &[u8]) -> bool {
@@ -158,7 +160,7 @@ impl<'a> View<'a> {
 
     /// A path that only matches the pattern of a batch's outputs may be a source.
     fn shows(&self, output: &OutputName) -> bool {
-        if self.is_after(output.owner) {
+        if self.is_after_writer(output.owner, output.path) {
             return true;
         }
         if output.is_certain.get().is_none()
@@ -312,7 +314,7 @@ impl<'a> View<'a> {
             let path = self.resolve(row).path;
             let owner = graph
                 .owner(path, None)
-                .filter(|&owner| restoring[owner.index()] && self.is_after(owner));
+                .filter(|&owner| restoring[owner.index()] && self.is_after_writer(owner, path));
             if !matches!(row.observation.seen, Seen::Listing { .. }) {
                 return owner.filter(|_| !self.inputs.is_assumed(path));
             }

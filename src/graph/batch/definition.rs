@@ -1,17 +1,21 @@
 //! What all items of a batch have in common: the axes, and a template for each part of a task that
 //! may have placeholders.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::axis::Axis;
+use super::selector::SelectorTemplate;
 use super::template::{Placeholder, Template};
 use crate::graph::glob::{Glob, escape};
 use crate::graph::input::Input;
 use crate::graph::output::Output;
-use crate::graph::paths::{PathId, Paths};
+use crate::graph::paths::{PathId, Paths, path_in};
 
 pub struct Batch {
     pub axes: Vec<Axis>,
+    /// The folder of the included file that declares it. The paths among its values start there.
+    pub folder: Option<String>,
     pub collect: Option<Collect>,
     /// Each placeholder once, however many templates use it.
     pub placeholders: Vec<Placeholder>,
@@ -19,6 +23,10 @@ pub struct Batch {
     pub env: Vec<(String, Template)>,
     pub dir: Option<Template>,
     pub depfile: Option<Template>,
+    /// For each of the task's keyed inputs, its file.
+    pub keyed_files: Vec<Template>,
+    /// The entries of `deps` that name items.
+    pub item_deps: Vec<SelectorTemplate>,
     /// Those with placeholders. The others are inputs of the batch's task.
     pub inputs: Vec<InputTemplate>,
     pub outputs: Vec<OutputTemplate>,
@@ -101,10 +109,19 @@ impl Batch {
         all.filter(|path| path.field == field).map(|path| path.text.as_str()).collect()
     }
 
-    /// The fields of an axis's values that placeholders name.
+    /// The path in the workspace of one that is among its values.
+    pub fn path_of_value<'v>(&self, value: &'v str) -> Cow<'v, str> {
+        match &self.folder {
+            Some(folder) => path_in(folder, value).into(),
+            None => value.into(),
+        }
+    }
+
+    /// The fields of an axis's values that placeholders or its `id` name.
     pub fn fields_of(&self, axis: usize) -> Vec<String> {
         let own = self.placeholders.iter().filter(|it| it.axis == axis && !it.fields.is_empty());
-        own.map(|placeholder| placeholder.fields.join(".")).collect()
+        let named = own.map(|placeholder| placeholder.path().into_owned());
+        named.chain(self.axes[axis].id.clone()).collect()
     }
 
     pub fn command_has_placeholders(&self) -> bool {

@@ -9,6 +9,8 @@ pub struct Item {
     pub line: Box<str>,
     /// How many equal items come before it.
     pub ordinal: u32,
+    /// Its place in the batch's list.
+    pub position: u32,
     /// The variables that a script's placeholders refer to.
     pub variables: Box<[(Arc<str>, Box<str>)]>,
 }

@@ -5,6 +5,7 @@
 mod axis;
 mod definition;
 mod item;
+mod selector;
 mod template;
 mod value;
 
@@ -13,5 +14,6 @@ pub use definition::{
     Batch, Collect, CommandTemplate, InputTemplate, OutputTemplate, PathField, PathTemplate,
 };
 pub use item::Item;
+pub use selector::{ItemRef, Selector, SelectorTemplate, split_selector};
 pub use template::{Piece, Placeholder, Template};
 pub use value::{Value, quoted};

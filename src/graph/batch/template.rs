@@ -1,6 +1,8 @@
 //! Text with placeholders, such as `out/{{file.stem}}.png`, already parsed. A placeholder is known
 //! by its index in its batch's list of placeholders.
 
+use std::borrow::Cow;
+
 use super::axis::Axis;
 
 /// `{{axis}}` or `{{axis.field}}`.
@@ -12,6 +14,14 @@ pub struct Placeholder {
 }
 
 impl Placeholder {
+    /// Its fields, as in `a.b`.
+    pub fn path(&self) -> Cow<'_, str> {
+        match &self.fields[..] {
+            [only] => only.into(),
+            fields => fields.join(".").into(),
+        }
+    }
+
     /// As a graph would write it.
     pub fn text(&self, axes: &[Axis]) -> String {
         let names = std::iter::once(&axes[self.axis].name).chain(&self.fields);
@@ -35,6 +45,16 @@ impl Template {
     pub fn fixed(&self) -> Option<&str> {
         match &self.0[..] {
             [Piece::Text(text)] => Some(text),
+            _ => None,
+        }
+    }
+
+    /// The placeholder, if there is nothing else in it.
+    pub fn only_placeholder(&self) -> Option<usize> {
+        match &self.0[..] {
+            [Piece::Text(before), Piece::Value(index), Piece::Text(after)] => {
+                (before.is_empty() && after.is_empty()).then_some(*index)
+            }
             _ => None,
         }
     }

@@ -30,6 +30,46 @@ impl Value {
         }
     }
 
+    /// The value at a path such as `train.lr`. A name may have dots of its own.
+    pub fn at(&self, path: &str) -> Option<&Self> {
+        let mut splits = path.match_indices('.').map(|(dot, _)| (&path[..dot], &path[dot + 1..]));
+        self.get(path).or_else(|| splits.find_map(|(name, rest)| self.get(name)?.at(rest)))
+    }
+
+    /// The same value as [`Self::at`] finds.
+    pub fn at_mut(&mut self, path: &str) -> Option<&mut Self> {
+        if self.get(path).is_some() {
+            return self.get_mut(path);
+        }
+        let mut splits = path.match_indices('.').map(|(dot, _)| (&path[..dot], &path[dot + 1..]));
+        let leads_there = |(name, rest): &(&str, &str)| {
+            self.get(name).is_some_and(|inner| inner.at(rest).is_some())
+        };
+        let (name, rest) = splits.find(leads_there)?;
+        self.get_mut(name)?.at_mut(rest)
+    }
+
+    fn get_mut(&mut self, name: &str) -> Option<&mut Self> {
+        match self {
+            Self::Table(fields) => {
+                fields.iter_mut().find(|(key, _)| key == name).map(|(_, value)| value)
+            }
+            Self::List(elements) => elements.get_mut(name.parse::<usize>().ok()?),
+            Self::Text(_) | Self::Literal(_) => None,
+        }
+    }
+
+    /// The path of each field of a table, and of those of the tables in it.
+    pub fn paths(&self) -> Vec<String> {
+        let Self::Table(fields) = self else { return Vec::new() };
+        let mut paths = Vec::new();
+        for (name, value) in fields {
+            paths.push(name.clone());
+            paths.extend(value.paths().into_iter().map(|inner| format!("{name}.{inner}")));
+        }
+        paths
+    }
+
     /// What a placeholder stands for: the text of a string, the canonical form of anything else.
     pub fn text(&self) -> Cow<'_, str> {
         match self {

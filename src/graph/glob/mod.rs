@@ -9,5 +9,5 @@ mod syntax;
 mod tests;
 
 pub use matcher::{Cursor, Glob, Reach};
-pub use segment::{NameFilter, has_extension};
-pub use syntax::{escape, escape_path, has_wildcards};
+pub use segment::{NameFilter, Segment, has_extension};
+pub use syntax::{alternatives, escape, escape_path, has_wildcards};

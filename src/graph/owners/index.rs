@@ -8,6 +8,8 @@ use parking_lot::RwLock;
 
 use super::by_prefix::ByPrefix;
 use super::items::{ItemOutputs, ItemOverlap, OtherWriter, check_nested_globs};
+use crate::graph::batch::ItemRef;
+use crate::graph::dag::Dag;
 use crate::graph::glob::{Glob, Reach};
 use crate::graph::output::{Output, OutputRules};
 use crate::graph::paths::{PathId, Paths};
@@ -232,7 +234,7 @@ impl Owners {
         if named.is_some() || !self.has_globs() {
             return named;
         }
-        if expanded.is_some() && self.items.read().batch_of(path) == expanded {
+        if expanded.is_some() && self.items.read().naming(path).map(|it| it.batch) == expanded {
             return expanded;
         }
         let counts = |output: &&OutputGlob| {
@@ -337,6 +339,23 @@ impl Owners {
             }
         }
         check_nested_globs(items)
+    }
+
+    /// The item that names the path, or a folder above it, as an output.
+    pub fn item_writing(&self, paths: &Paths, path: PathId) -> Option<ItemRef> {
+        let outputs = self.items.read();
+        paths.ancestors(path).find_map(|above| outputs.naming(above))
+    }
+
+    /// Records how the items of one batch wait for each other. `edges` has a node for each position.
+    pub fn set_item_edges(&self, batch: TaskId, edges: Arc<Dag>) {
+        self.items.write().edges.insert(batch, edges);
+    }
+
+    /// By position: whether this item is, or waits for, that one of its batch. Empty if none waits.
+    pub fn items_before(&self, item: ItemRef) -> Vec<bool> {
+        let node = [TaskId::new(item.position as usize)];
+        self.items.read().edges.get(&item.batch).map_or(Vec::new(), |dag| dag.needed_by(&node))
     }
 
     /// A task whose output is the path, or lies above or inside it.

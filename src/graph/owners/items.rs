@@ -7,6 +7,8 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::by_prefix::ByPrefix;
+use crate::graph::batch::ItemRef;
+use crate::graph::dag::Dag;
 use crate::graph::glob::Glob;
 use crate::graph::output::Output;
 use crate::graph::paths::{PathId, Paths};
@@ -23,11 +25,14 @@ pub struct ItemOutputs {
     /// Those whose prefix is the same for all items, as in `out/*_{{n}}`, by their fixed end read
     /// backwards.
     globs_by_suffix: ByPrefix<ItemGlob>,
+    /// For each batch whose items wait for each other: those edges, with a node for each position.
+    pub edges: HashMap<TaskId, Arc<Dag>>,
 }
 
 struct Writer {
     batch: TaskId,
     item: TaskName,
+    position: u32,
 }
 
 struct ItemGlob {
@@ -50,7 +55,8 @@ pub enum OtherWriter {
 
 impl Writer {
     fn of(item: &Task) -> Self {
-        Self { batch: item.id, item: item.name.clone() }
+        let position = item.item.as_ref().map_or(0, |item| item.position);
+        Self { batch: item.id, item: item.name.clone(), position }
     }
 
     fn is(&self, item: &Task) -> bool {
@@ -59,9 +65,9 @@ impl Writer {
 }
 
 impl ItemOutputs {
-    /// The batch with an item that names exactly this path.
-    pub fn batch_of(&self, path: PathId) -> Option<TaskId> {
-        self.named.get(&path).map(|writer| writer.batch)
+    /// The item that names exactly this path.
+    pub fn naming(&self, path: PathId) -> Option<ItemRef> {
+        self.named.get(&path).map(|it| ItemRef { batch: it.batch, position: it.position })
     }
 
     pub fn has_globs(&self) -> bool {
@@ -98,6 +104,7 @@ impl ItemOutputs {
     }
 
     pub fn remove_batch(&mut self, batch: TaskId) {
+        self.edges.remove(&batch);
         self.named.retain(|_, writer| writer.batch != batch);
         self.globs_by_prefix.retain(|glob| glob.writer.batch != batch);
         self.globs_by_suffix.retain(|glob| glob.writer.batch != batch);

@@ -3,13 +3,16 @@
 
 use std::sync::Arc;
 
-use super::declaration::{BatchDeclaration, PathLists};
+use super::declaration::{AxisDeclaration, BatchDeclaration, ItemDepDeclaration, PathLists};
 use super::error::{BuildError, TaskField};
+use super::item_deps::selector_templates;
 use super::path_templates::add_path_templates;
 use super::placeholders::parse_template;
-use super::shell::reference_variables;
-use crate::graph::batch::{Axis, AxisSource, Batch, Collect, CommandTemplate, Template};
-use crate::graph::{Command, Input, Output, Task, TaskId, TreeKind, escape, is_posix_shell};
+use super::shell::{check_placeholders_may_stand_in, reference_variables, variable_name};
+use crate::graph::batch::{Axis, AxisSource, Batch, Collect, CommandTemplate, PathField, Template};
+use crate::graph::{
+    Command, Input, Output, Task, TaskId, TreeKind, escape, is_posix_shell, path_in,
+};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::limits::count_items;
 use crate::load::resolver::Resolver;
@@ -19,10 +22,11 @@ pub fn build_batch(
     task: &Task,
     declaration: BatchDeclaration,
     paths: &PathLists,
+    item_deps: &[ItemDepDeclaration],
     resolver: &mut Resolver,
 ) -> Result<Batch, BuildError> {
     let id = task.id;
-    let axes = build_axes(id, declaration.axes, resolver)?;
+    let axes = build_axes(id, declaration.axes, declaration.folder.as_deref(), resolver)?;
     let mut placeholders = Vec::new();
     let mut parse = |text: &str, field: TaskField, entry: &str| {
         parse_template(text, &axes, &mut placeholders)
@@ -38,7 +42,8 @@ pub fn build_batch(
         }
         Some(Command::Args(args)) => {
             let args = args.iter().map(|arg| parse(arg, TaskField::Command, arg));
-            args_template(args.collect::<Result<_, _>>()?)
+            let args = args.collect::<Result<Vec<_>, _>>()?;
+            check_argument_list(&args).map(|()| CommandTemplate::Args(args))
         }
     };
     let command = command.map_err(|error| BuildError::in_field(id, TaskField::Command, error))?;
@@ -58,6 +63,11 @@ pub fn build_batch(
     for (field, text) in paths.entries() {
         parse(text, field.into(), text)?;
     }
+    let mut keyed_files = Vec::new();
+    for input in &task.options.keyed_inputs {
+        keyed_files.push(parse(&input.file, PathField::Inputs.into(), &input.file)?);
+    }
+    let item_deps = selector_templates(id, item_deps, &axes, &mut placeholders)?;
     let collect = match &declaration.collect {
         Some(file) => {
             let collect = build_collect(file, resolver);
@@ -67,12 +77,15 @@ pub fn build_batch(
     };
     let mut batch = Batch {
         axes,
+        folder: declaration.folder,
         collect,
         placeholders,
         command,
         env,
         dir,
         depfile,
+        keyed_files,
+        item_deps,
         inputs: Vec::new(),
         outputs: Vec::new(),
         output_excludes: Vec::new(),
@@ -92,7 +105,8 @@ pub fn build_batch(
 
 fn build_axes(
     task: TaskId,
-    declared: Vec<(String, AxisSource)>,
+    declared: Vec<AxisDeclaration>,
+    folder: Option<&str>,
     resolver: &mut Resolver,
 ) -> Result<Vec<Axis>, BuildError> {
     if declared.is_empty() {
@@ -100,12 +114,12 @@ fn build_axes(
             Diagnostic::new("`foreach` has no axis", "write it like { n = [1, 2, 3] }");
         return Err(BuildError::in_field(task, TaskField::Axes, diagnostic));
     }
-    if let Err(message) = count_items(declared.iter().filter_map(|(_, it)| it.known_length())) {
+    if let Err(message) = count_items(declared.iter().filter_map(|it| it.source.known_length())) {
         let diagnostic = Diagnostic::new(message, "split the batch into several");
         return Err(BuildError::in_field(task, TaskField::Axes, diagnostic));
     }
     let mut axes = Vec::with_capacity(declared.len());
-    for (name, source) in declared {
+    for AxisDeclaration { name, source, id } in declared {
         let at_axis = |diagnostic| BuildError::in_entry(task, TaskField::Axes, &name, diagnostic);
         if name.is_empty() || name.trim() != name || name.contains(['.', '{', '}']) {
             return Err(at_axis(Diagnostic::new(
@@ -114,14 +128,18 @@ fn build_axes(
             )));
         }
         let input = match &source {
-            AxisSource::List(_) | AxisSource::Range { .. } => None,
+            AxisSource::List(_)
+            | AxisSource::Range { .. }
+            | AxisSource::Param(_)
+            | AxisSource::Workspace { .. } => None,
             AxisSource::File(path, _) => resolver.input(&escape(path), &None).map_err(at_axis)?,
             AxisSource::Glob(pattern) => {
-                let glob = resolver.glob(pattern).map_err(at_axis)?;
+                let pattern = folder.map_or(pattern.clone(), |it| path_in(&escape(it), pattern));
+                let glob = resolver.glob(&pattern).map_err(at_axis)?;
                 Some(Input::tree(TreeKind::Plain, Arc::new(glob), None))
             }
         };
-        axes.push(Axis { name, source, input });
+        axes.push(Axis { name, source, id, input });
     }
     Ok(axes)
 }
@@ -142,14 +160,10 @@ fn script_template(task: &Task, template: &Template) -> Result<CommandTemplate, 
     let mut variables: Vec<usize> = template.placeholders().collect();
     variables.sort_unstable();
     variables.dedup();
-    let is_posix = |shell: &Vec<String>| shell.iter().any(|word| is_posix_shell(word));
-    if !variables.is_empty() && !task.options.shell.as_ref().is_none_or(is_posix) {
-        return Err(Diagnostic::new(
-            "placeholders in a `run` string need a POSIX shell",
-            "pass the value in `env`, or read the item from standard input",
-        ));
+    if !variables.is_empty() {
+        check_placeholders_may_stand_in(task.options.shell.as_deref())?;
     }
-    let script = reference_variables(template)?;
+    let script = reference_variables(template, variable_name)?;
     Ok(CommandTemplate::Script {
         text: script.text.into(),
         variables,
@@ -157,7 +171,8 @@ fn script_template(task: &Task, template: &Template) -> Result<CommandTemplate, 
     })
 }
 
-fn args_template(args: Vec<Template>) -> Result<CommandTemplate, Diagnostic> {
+/// Refuses an argument list in which a value would become part of a shell's script.
+pub fn check_argument_list(args: &[Template]) -> Result<(), Diagnostic> {
     // The shell may stand behind another program, such as `env` or `timeout`.
     let shells = (0..args.len()).filter(|&at| args[at].fixed().is_some_and(is_posix_shell));
     if shells.filter_map(|at| script_among(&args[at + 1..])).any(|it| it.fixed().is_none()) {
@@ -166,7 +181,7 @@ fn args_template(args: Vec<Template>) -> Result<CommandTemplate, Diagnostic> {
             "write `run` as a string, or pass the value as a further argument and use `\"$1\"`",
         ));
     }
-    Ok(CommandTemplate::Args(args))
+    Ok(())
 }
 
 /// The script among a shell's arguments, if it is given one with `-c`.

@@ -78,8 +78,13 @@ fn confidence_in(tree: &Tree) -> Confidence {
 }
 
 /// Adds as much of the candidates as makes no cycle, and returns what it added. `dag` is left sorted.
-pub fn add_acyclic(dag: &mut Dag, mut candidates: Vec<Candidate>) -> Result<Vec<Candidate>, Cycle> {
-    let mut with_all = with_edges(dag, &candidates);
+/// `is_batch` is by task.
+pub fn add_acyclic(
+    dag: &mut Dag,
+    mut candidates: Vec<Candidate>,
+    is_batch: &[bool],
+) -> Result<Vec<Candidate>, Cycle> {
+    let mut with_all = with_edges(dag, &candidates, is_batch);
     if with_all.sort().is_ok() {
         *dag = with_all;
         return Ok(candidates);
@@ -87,22 +92,30 @@ pub fn add_acyclic(dag: &mut Dag, mut candidates: Vec<Candidate>) -> Result<Vec<
     candidates.sort_by_key(|candidate| Reverse(candidate.confidence));
     let mut accepted = Vec::new();
     for equals in candidates.chunk_by(|a, b| a.confidence == b.confidence) {
-        let mut kept = break_cycles(dag, equals, Unordered::Keep)?;
+        let mut kept = break_cycles(dag, equals, is_batch, Unordered::Keep)?;
         // Guesses that still contradict each other are all dropped; anything surer is a cycle.
         if equals[0].confidence == Confidence::Guess {
-            kept = break_cycles(dag, &kept, Unordered::Drop)?;
+            kept = break_cycles(dag, &kept, is_batch, Unordered::Drop)?;
         }
-        *dag = with_edges(dag, &kept);
+        *dag = with_edges(dag, &kept, is_batch);
         dag.sort()?;
         accepted.extend(kept);
     }
     Ok(accepted)
 }
 
-fn with_edges(dag: &Dag, candidates: &[Candidate]) -> Dag {
+/// No junction follows a batch, because each of its readers may wait for other items of it.
+fn with_edges(dag: &Dag, candidates: &[Candidate], is_batch: &[bool]) -> Dag {
     let mut dag = dag.clone();
     for candidate in candidates {
-        dag.add_junction(&candidate.producers, &candidate.readers);
+        let (batches, others): (Vec<TaskId>, Vec<TaskId>) =
+            candidate.producers.iter().partition(|producer| is_batch[producer.index()]);
+        dag.add_junction(&others, &candidate.readers);
+        for batch in batches {
+            for &reader in &candidate.readers {
+                dag.add_dependency(batch, reader);
+            }
+        }
     }
     dag
 }
@@ -110,9 +123,10 @@ fn with_edges(dag: &Dag, candidates: &[Candidate]) -> Dag {
 fn break_cycles(
     dag: &Dag,
     candidates: &[Candidate],
+    is_batch: &[bool],
     unordered: Unordered,
 ) -> Result<Vec<Candidate>, Cycle> {
-    let components = with_edges(dag, candidates).cyclic_components();
+    let components = with_edges(dag, candidates, is_batch).cyclic_components();
     let mut kept = Vec::new();
     for candidate in candidates {
         kept.extend(split(candidate, dag, &components, unordered)?);

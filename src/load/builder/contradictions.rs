@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::declaration::PathLists;
 use super::error::{BuildError, TaskField};
 use crate::graph::batch::PathField;
-use crate::graph::{Glob, Input, Paths, Task, TaskKind, TreeKind};
+use crate::graph::{Command, Glob, Input, Paths, Task, TaskKind, TreeKind, is_posix_shell};
 use crate::load::diagnostic::{Diagnostic, USE_MODIFIES};
 
 pub fn check_modifies(task: &Task, declared: &PathLists) -> Result<(), BuildError> {
@@ -97,13 +97,7 @@ pub fn check_inputs(task: &Task, paths: &Paths) -> Result<(), BuildError> {
 
 /// A tool's command is the same for all items. Other braces, as in `docker --format`, are its own.
 pub fn check_tool_commands(task: &Task) -> Result<(), BuildError> {
-    let Some(batch) = &task.batch else { return Ok(()) };
-    let names_axis = |text: &str| {
-        let name = text.trim_start().split(['.', '}', ' ']).next();
-        batch.axes.iter().any(|axis| Some(&*axis.name) == name)
-    };
-    let has_placeholder = |command: &&String| command.split("{{").skip(1).any(names_axis);
-    let Some(command) = task.options.tool_commands.iter().find(has_placeholder) else {
+    let Some(command) = task.options.tool_commands.iter().find(|it| names_axis(task, it)) else {
         return Ok(());
     };
     let diagnostic = Diagnostic::new(
@@ -111,4 +105,35 @@ pub fn check_tool_commands(task: &Task) -> Result<(), BuildError> {
         "it runs once for all items; ask for every tool that they use in one command",
     );
     Err(BuildError::in_field(task.id, TaskField::Tools, diagnostic))
+}
+
+fn names_axis(task: &Task, text: &str) -> bool {
+    let is_axis = |after_braces: &str| {
+        let name = after_braces.trim_start().split(['.', '}', ' ']).next();
+        task.batch.iter().flat_map(|batch| &batch.axes).any(|axis| Some(&*axis.name) == name)
+    };
+    text.split("{{").skip(1).any(is_axis)
+}
+
+/// Refuses `args` that the command would never see.
+pub fn check_arguments(task: &Task) -> Result<(), BuildError> {
+    let Some(args) = &task.options.args else { return Ok(()) };
+    let is_posix = |shell: &Vec<String>| shell.iter().any(|word| is_posix_shell(word));
+    let reads_arguments = |script: &str| {
+        let is_argument = |c: char| matches!(c, '@' | '*' | '1'..='9');
+        script.split('$').skip(1).any(|it| it.trim_start_matches('{').starts_with(is_argument))
+    };
+    let (message, hint) = match &task.command {
+        None => ("the task has `args`, but no `run`", "add a `run` command"),
+        Some(Command::Shell(script))
+            if task.options.shell.as_ref().is_none_or(is_posix) && !reads_arguments(script) =>
+        {
+            ("the task has `args`, which its `run` does not use", r#"put "$@" where they belong"#)
+        }
+        _ if args.default.iter().any(|word| names_axis(task, word)) => {
+            ("`args` are the same for every item", "put the placeholder in `run`")
+        }
+        _ => return Ok(()),
+    };
+    Err(BuildError::in_field(task.id, TaskField::Args, Diagnostic::new(message, hint)))
 }

@@ -12,6 +12,8 @@ pub struct TaskDeclaration<'a> {
     pub command: Option<Command>,
     /// In any order, and may repeat.
     pub deps: Vec<TaskId>,
+    /// The entries of `deps` that name items.
+    pub item_deps: Vec<ItemDepDeclaration>,
     pub paths: PathLists<'a>,
     /// With the front end's defaults applied.
     pub options: Arc<Options>,
@@ -20,9 +22,27 @@ pub struct TaskDeclaration<'a> {
 }
 
 pub struct BatchDeclaration<'a> {
-    /// Each with its name. The first varies slowest.
-    pub axes: Vec<(String, AxisSource)>,
+    /// The first varies slowest.
+    pub axes: Vec<AxisDeclaration>,
     pub collect: Option<Cow<'a, str>>,
+    /// The folder from which the pattern of a glob axis starts, and the paths among its values.
+    /// `None` for the workspace.
+    pub folder: Option<String>,
+}
+
+pub struct AxisDeclaration {
+    pub name: String,
+    pub source: AxisSource,
+    pub id: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct ItemDepDeclaration {
+    pub batch: TaskId,
+    /// By the name of the axis, sorted. In a batch, a value may have placeholders.
+    pub values: Vec<(String, String)>,
+    /// The entry as written.
+    pub text: String,
 }
 
 /// Each entry is a path, a glob, or a `!` exclusion.
@@ -36,7 +56,17 @@ pub struct PathLists<'a> {
     pub optional_outputs: Vec<Cow<'a, str>>,
 }
 
-impl PathLists<'_> {
+impl<'a> PathLists<'a> {
+    pub fn lists_mut(&mut self) -> [(PathField, &mut Vec<Cow<'a, str>>); 5] {
+        [
+            (PathField::Inputs, &mut self.inputs),
+            (PathField::GitInputs, &mut self.git_inputs),
+            (PathField::Modifies, &mut self.modifies),
+            (PathField::Outputs, &mut self.outputs),
+            (PathField::OptionalOutputs, &mut self.optional_outputs),
+        ]
+    }
+
     /// Every entry, with its field.
     pub fn entries(&self) -> impl Iterator<Item = (PathField, &str)> + Clone {
         in_field(PathField::Inputs, &self.inputs)

@@ -20,6 +20,7 @@ pub struct BuildError {
 pub enum TaskField {
     Name,
     Command,
+    Args,
     Deps,
     Paths(PathField),
     Dir,

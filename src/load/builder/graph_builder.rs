@@ -3,10 +3,11 @@
 
 use std::path::Path;
 
-use super::declaration::TaskDeclaration;
+use super::declaration::{ItemDepDeclaration, TaskDeclaration};
 use super::edits::check_modifies_are_sources;
 use super::error::BuildError;
 use super::infer::infer_edges;
+use super::item_deps::check_item_deps;
 use super::names::Names;
 use super::task::TaskBuilder;
 use crate::git::Git;
@@ -26,15 +27,17 @@ pub struct GraphBuilder {
     owners: Owners,
     external_dirs: Vec<PathId>,
     tasks: Vec<Task>,
+    /// Each with its task. They are checked when all batches are known.
+    item_deps: Vec<(TaskId, ItemDepDeclaration)>,
 }
 
 impl GraphBuilder {
     /// `file` is the file that declares the graph, which no output may cover, and `root` is the
     /// workspace's absolute path. A task's id is its place among `names`.
-    pub fn new<'n>(
+    pub fn new(
         file: &str,
         root: &Path,
-        names: impl Iterator<Item = &'n str>,
+        names: impl Iterator<Item: AsRef<str>>,
     ) -> Result<Self, BuildError> {
         let names = Names::new(names)?;
         Ok(Self {
@@ -45,13 +48,18 @@ impl GraphBuilder {
             owners: Owners::default(),
             external_dirs: Vec::new(),
             tasks: Vec::with_capacity(names.count()),
+            item_deps: Vec::new(),
             names,
         })
     }
 
     /// The task need not have been added yet.
-    pub fn find_task(&self, name: &str) -> Result<TaskId, Diagnostic> {
-        self.names.find(name)
+    pub fn lookup(&self, name: &str) -> Option<TaskId> {
+        self.names.lookup(name)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.names.iter()
     }
 
     /// Adds a symlink in the workspace through which outputs may leave it.
@@ -73,6 +81,7 @@ impl GraphBuilder {
     /// Adds the task with the next name.
     pub fn add_task(&mut self, declaration: TaskDeclaration) -> Result<(), BuildError> {
         let id = TaskId::new(self.tasks.len());
+        self.item_deps.extend(declaration.item_deps.iter().map(|dep| (id, dep.clone())));
         let task = self.task_builder().build(id, declaration)?;
         self.tasks.push(task);
         Ok(())
@@ -94,6 +103,7 @@ impl GraphBuilder {
         debug_assert_eq!(self.tasks.len(), self.names.count(), "each name needs its task");
         self.owners.check(&self.paths).map_err(|overlap| self.names.overlap_error(overlap))?;
         check_modifies_are_sources(&self.tasks, &self.paths, &self.owners)?;
+        check_item_deps(&self.tasks, &self.item_deps)?;
         let git = Git::default();
         let dag = infer_edges(&mut self.tasks, &self.paths, &self.owners, &git)?;
         Ok(Graph {
@@ -107,6 +117,7 @@ impl GraphBuilder {
             external_dirs: self.external_dirs,
             git,
             default_targets: None,
+            params: None,
             ids_by_name: self.names.into_ids(),
             owners: self.owners,
             ninja: None,

@@ -35,6 +35,9 @@ pub fn infer_edges(
     for task in tasks.iter_mut() {
         producers.clear();
         producers.extend_from_slice(&task.deps);
+        // The edges among the items of one batch are no part of this graph.
+        let is_own_batch = |id: &TaskId| *id == task.id && task.batch.is_some();
+        producers.extend(task.batches_in_item_deps().filter(|id| !is_own_batch(id)));
         add_input_producers(task, paths, owners, &mut producers)?;
         add_env_file_producers(task, paths, owners, &mut producers)?;
         producers.sort_unstable();
@@ -48,17 +51,18 @@ pub fn infer_edges(
     dag.sort().map_err(as_error)?;
 
     let mut candidates = all_candidates(trees, tasks, paths, owners, git);
+    let is_batch: Vec<bool> = tasks.iter().map(|task| task.batch.is_some()).collect();
     let mut accepted = Vec::new();
     if tasks.iter().any(Task::edits_files) {
         // An editor goes before its readers, unless it plainly reads what one of them makes.
         let whole_workspace = Confidence::CatchAll { depth: 0 };
         let plain = candidates.extract_if(.., |it| it.confidence > whole_workspace).collect();
-        accepted = add_acyclic(&mut dag, plain).map_err(as_error)?;
+        accepted = add_acyclic(&mut dag, plain, &is_batch).map_err(as_error)?;
         order_editors_and_readers(tasks, paths, &mut dag);
         dag.sort().map_err(as_error)?;
     }
     if !candidates.is_empty() {
-        accepted.extend(add_acyclic(&mut dag, candidates).map_err(as_error)?);
+        accepted.extend(add_acyclic(&mut dag, candidates, &is_batch).map_err(as_error)?);
     }
     if !accepted.is_empty() {
         show_producers(tasks, &accepted);
@@ -186,19 +190,20 @@ fn reads_own_output(task: TaskId, path: &str) -> BuildError {
 }
 
 /// Points at the entry of `deps` or of `inputs` that makes the cycle's first edge.
-fn cycle_error(tasks: &[Task], paths: &Paths, owners: &Owners, Cycle(cycle): Cycle) -> BuildError {
+fn cycle_error(tasks: &[Task], paths: &Paths, owners: &Owners, cycle: Cycle) -> BuildError {
     let name = |id: &TaskId| &*tasks[id.index()].name;
-    let mut names: Vec<&str> = cycle.iter().chain(&cycle[..1]).map(name).collect();
-    if names.len() > 40 {
-        names.splice(20..names.len() - 19, ["…"]);
-    }
-    let message = format!("dependency cycle: {}", names.join(" -> "));
+    let message = cycle.text(|id| name(&id));
+    let Cycle(cycle) = cycle;
     let first = &tasks[cycle[0].index()];
     let next = cycle[1 % cycle.len()];
     if first.deps.contains(&next) {
         let hint = "each of these tasks waits for the next; remove one of the dependencies";
         let diagnostic = Diagnostic::new(message, hint);
         return BuildError::in_entry(first.id, TaskField::Deps, name(&next), diagnostic);
+    }
+    if first.batches_in_item_deps().any(|batch| batch == next) {
+        let hint = "items may wait for those of their own batch, but two tasks cannot each wait for the other's; remove one of the dependencies";
+        return BuildError::in_field(first.id, TaskField::Deps, Diagnostic::new(message, hint));
     }
     let reads_next = |input: &&Input| match input {
         Input::Path(path) => owners.writer(paths, *path) == Some(next),

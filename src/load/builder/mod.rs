@@ -11,14 +11,20 @@ mod error;
 mod graph_builder;
 mod ignored;
 mod infer;
+mod item_deps;
 mod names;
 mod path_templates;
 mod placeholders;
 mod shell;
 mod task;
 
+pub use batch::check_argument_list;
 pub use contradictions::input_within_outputs;
-pub use declaration::{BatchDeclaration, PathLists, TaskDeclaration};
+pub use declaration::{
+    AxisDeclaration, BatchDeclaration, ItemDepDeclaration, PathLists, TaskDeclaration,
+};
 pub use error::{BuildError, TaskField};
 pub use graph_builder::GraphBuilder;
-pub use shell::variable_name;
+pub use shell::{
+    check_placeholders_may_stand_in, is_whole_number, reference_variables, variable_name,
+};

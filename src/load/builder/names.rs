@@ -5,7 +5,7 @@ use hashbrown::HashMap;
 
 use super::error::{BuildError, TaskField};
 use crate::graph::batch::PathField;
-use crate::graph::{Overlap, TaskId, TaskName, did_you_mean};
+use crate::graph::{Overlap, TaskId, TaskName};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::limits::MAX_NAME;
 
@@ -15,8 +15,8 @@ pub struct Names {
 }
 
 impl Names {
-    pub fn new<'n>(names: impl Iterator<Item = &'n str>) -> Result<Self, BuildError> {
-        let by_id: Vec<TaskName> = names.map(TaskName::from).collect();
+    pub fn new(names: impl Iterator<Item: AsRef<str>>) -> Result<Self, BuildError> {
+        let by_id: Vec<TaskName> = names.map(|name| name.as_ref().into()).collect();
         let mut ids = HashMap::with_capacity(by_id.len());
         for (index, name) in by_id.iter().enumerate() {
             if name.is_empty() || name.len() > MAX_NAME {
@@ -62,12 +62,12 @@ impl Names {
         &self.by_id[task.index()]
     }
 
-    pub fn find(&self, name: &str) -> Result<TaskId, Diagnostic> {
-        self.ids.get(name).copied().ok_or_else(|| {
-            let names = self.by_id.iter().map(|name| &**name);
-            let hint = did_you_mean(name, names, "name a task here; files belong in `inputs`");
-            Diagnostic::new(format!("unknown task `{name}`"), hint)
-        })
+    pub fn lookup(&self, name: &str) -> Option<TaskId> {
+        self.ids.get(name).copied()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &str> {
+        self.by_id.iter().map(|name| &**name)
     }
 
     /// Names both tasks, and points at the output of the one that is declared later.

@@ -2,6 +2,7 @@
 //! may be in any item, which is how the rest of the graph sees it.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::declaration::PathLists;
@@ -114,7 +115,8 @@ fn check_output(
         [Piece::Text(before), Piece::Value(index), Piece::Text(after)] => {
             let Placeholder { axis, fields } = &batch.placeholders[*index];
             let is_glob = matches!(batch.axes[*axis].source, AxisSource::Glob(_));
-            is_glob && fields.is_empty() && before.is_empty() && after.is_empty()
+            let start = batch.folder.as_ref().map_or(String::new(), |it| escape(it) + "/");
+            is_glob && fields.is_empty() && *before == start && after.is_empty()
         }
         _ => false,
     };
@@ -144,20 +146,42 @@ fn placeholder_pattern(source: &AxisSource, fields: &[String]) -> String {
         (AxisSource::Glob(_), [field]) if field == "parent" => "{.,*,*/**/*}".into(),
         (AxisSource::Glob(_), _) => "*".into(),
         (AxisSource::File(..), _) => ANY_PATH.into(),
-        (AxisSource::List(values), _) => {
-            let field = |value| fields.iter().try_fold(value, |value: &Value, f| value.get(f));
-            let texts: Vec<_> = values.iter().filter_map(field).map(Value::text).collect();
+        (AxisSource::Workspace { members, .. }, [field]) if field == "dir" => {
+            folders_beside(&texts_of(members, fields))
+        }
+        (AxisSource::Workspace { .. }, _) => ANY_PATH.into(),
+        (AxisSource::List(values) | AxisSource::Param(values), _) => {
+            let texts = texts_of(values, fields);
             let is_one_name =
                 |text: &Cow<str>| !text.contains('/') && !matches!(&**text, "" | "." | "..");
             if !texts.iter().all(is_one_name) {
                 ANY_PATH.into()
-            } else if (2..=4).contains(&texts.len()) {
+            } else if (2..=4).contains(&texts.len()) && matches!(source, AxisSource::List(_)) {
                 let escaped: Vec<_> = texts.iter().map(|text| escape(text)).collect();
                 format!("{{{}}}", escaped.join(","))
             } else {
                 "*".into()
             }
         }
+    }
+}
+
+fn texts_of<'v>(values: &'v [Value], fields: &[String]) -> Vec<Cow<'v, str>> {
+    let field = |value| fields.iter().try_fold(value, |value: &Value, name| value.get(name));
+    values.iter().filter_map(field).map(Value::text).collect()
+}
+
+/// A glob for these folders and those beside them, so that it covers a member that has gone too.
+fn folders_beside(folders: &[Cow<str>]) -> String {
+    let beside = |folder: &Cow<str>| match folder.rsplit_once('/') {
+        Some((parent, _)) => format!("{}/*", escape(parent)),
+        None => "*".to_owned(),
+    };
+    let patterns = Vec::from_iter(folders.iter().map(beside).collect::<BTreeSet<_>>());
+    match &patterns[..] {
+        [] => "*".into(),
+        [only] => only.clone(),
+        _ => format!("{{{}}}", patterns.join(",")),
     }
 }
 

@@ -4,6 +4,7 @@
 use crate::graph::batch::{Axis, AxisSource, Piece, Placeholder, Template};
 use crate::graph::nearest;
 use crate::load::diagnostic::Diagnostic;
+use crate::load::packages::MEMBER_FIELDS;
 
 /// The fields of a glob axis's values.
 const PATH_FIELDS: [&str; 3] = ["name", "parent", "stem"];
@@ -15,6 +16,29 @@ pub fn parse_template(
     text: &str,
     axes: &[Axis],
     known: &mut Vec<Placeholder>,
+) -> Result<Template, Diagnostic> {
+    parse_with(text, known, |inside| parse_placeholder(inside, axes))
+}
+
+/// The same for text that names an item, where `{{axis}}` stands for the value's id if it has one.
+pub fn parse_template_of_ids(
+    text: &str,
+    axes: &[Axis],
+    known: &mut Vec<Placeholder>,
+) -> Result<Template, Diagnostic> {
+    parse_with(text, known, |inside| {
+        let mut placeholder = parse_placeholder(inside, axes)?;
+        if let (Some(id), []) = (&axes[placeholder.axis].id, &placeholder.fields[..]) {
+            placeholder.fields = id.split('.').map(str::to_owned).collect();
+        }
+        Ok(placeholder)
+    })
+}
+
+fn parse_with(
+    text: &str,
+    known: &mut Vec<Placeholder>,
+    placeholder: impl Fn(&str) -> Result<Placeholder, Diagnostic>,
 ) -> Result<Template, Diagnostic> {
     let mut pieces = Vec::new();
     let mut literal = String::new();
@@ -34,7 +58,7 @@ pub fn parse_template(
         let Some((inside, after)) = after.split_once("}}") else {
             return Err(Diagnostic::new("a `{{` is never closed", LITERAL_BRACES));
         };
-        let placeholder = parse_placeholder(inside.trim(), axes)?;
+        let placeholder = placeholder(inside.trim())?;
         let index = known.iter().position(|other| *other == placeholder).unwrap_or(known.len());
         if index == known.len() {
             known.push(placeholder);
@@ -54,6 +78,7 @@ fn parse_placeholder(text: &str, axes: &[Axis]) -> Result<Placeholder, Diagnosti
             Some(like) if !name.is_empty() => {
                 format!("did you mean `{like}`? Or, {LITERAL_BRACES}")
             }
+            _ if name == "params" => "the graph has no `params`; add them at its top".to_owned(),
             _ => LITERAL_BRACES.to_owned(),
         };
         return Err(Diagnostic::new(format!("`{{{{{text}}}}}` names no axis of `foreach`"), hint));
@@ -68,6 +93,11 @@ fn parse_placeholder(text: &str, axes: &[Axis]) -> Result<Placeholder, Diagnosti
         }
         AxisSource::Glob(_) if !fields.is_empty() && !is_path_field => {
             Err(no_such_field("a path has `.stem`, `.name` and `.parent`"))
+        }
+        AxisSource::Workspace { .. }
+            if fields.first().is_some_and(|field| !MEMBER_FIELDS.contains(&field.as_str())) =>
+        {
+            Err(no_such_field("a member has `.name`, `.dir` and `.deps`"))
         }
         _ => Ok(Placeholder { axis, fields }),
     }

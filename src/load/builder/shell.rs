@@ -3,6 +3,7 @@
 //! into words; the contexts that this reader cannot judge are refused.
 
 use crate::graph::batch::{Piece, Template};
+use crate::graph::is_posix_shell;
 use crate::load::diagnostic::Diagnostic;
 
 pub struct Script {
@@ -63,7 +64,27 @@ struct Reader {
     script: Script,
 }
 
-pub fn reference_variables(template: &Template) -> Result<Script, Diagnostic> {
+/// Whether a value may stand in arithmetic. To a shell a leading zero means octal.
+pub fn is_whole_number(text: &str) -> bool {
+    text.parse::<i64>().is_ok_and(|number| number.to_string() == text)
+}
+
+/// Only a POSIX shell's quoting is known. `None` is the default shell.
+pub fn check_placeholders_may_stand_in(shell: Option<&[String]>) -> Result<(), Diagnostic> {
+    if shell.is_none_or(|shell| shell.iter().any(|word| is_posix_shell(word))) {
+        return Ok(());
+    }
+    Err(Diagnostic::new(
+        "placeholders in a `run` string need a POSIX shell",
+        "pass the value in `env`, or read the item from standard input",
+    ))
+}
+
+/// `variable` names the variable of each placeholder.
+pub fn reference_variables(
+    template: &Template,
+    variable: fn(usize) -> String,
+) -> Result<Script, Diagnostic> {
     let tokens = template.0.iter().flat_map(|piece| match piece {
         Piece::Text(text) => text.chars().map(Token::Char).collect(),
         Piece::Value(index) => vec![Token::Value(*index)],
@@ -80,7 +101,7 @@ pub fn reference_variables(template: &Template) -> Result<Script, Diagnostic> {
     };
     while let Some(&token) = reader.tokens.get(reader.at) {
         match token {
-            Token::Value(index) => reader.reference(index)?,
+            Token::Value(index) => reader.reference(index, &variable(index))?,
             Token::Char(c) => reader.read(c)?,
         }
     }
@@ -95,8 +116,7 @@ const ASSIGN_FIRST: &str = "assign it first, as in `x={{axis}}`, and use `$x` th
 
 impl Reader {
     /// Writes the reference for the placeholder at the current position.
-    fn reference(&mut self, index: usize) -> Result<(), Diagnostic> {
-        let name = variable_name(index);
+    fn reference(&mut self, index: usize, name: &str) -> Result<(), Diagnostic> {
         let reference = match self.contexts.last() {
             _ if self.has_unpaired_parentheses => {
                 return refuse("after a `case` inside `$( … )`", ASSIGN_FIRST);
@@ -299,8 +319,13 @@ mod tests {
     use crate::load::builder::placeholders::parse_template;
 
     fn rewritten(text: &str) -> Option<Script> {
-        let axes = [Axis { name: "v".into(), source: AxisSource::List(Vec::new()), input: None }];
-        reference_variables(&parse_template(text, &axes, &mut Vec::new()).ok()?).ok()
+        let axes = [Axis {
+            name: "v".into(),
+            source: AxisSource::List(Vec::new()),
+            id: None,
+            input: None,
+        }];
+        reference_variables(&parse_template(text, &axes, &mut Vec::new()).ok()?, variable_name).ok()
     }
 
     #[test]

@@ -2,11 +2,15 @@
 //! in the index of owners. What needs all tasks is left to `GraphBuilder::finish`.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use super::batch::build_batch;
-use super::contradictions::{check_exclusions, check_inputs, check_modifies, check_tool_commands};
+use super::contradictions::{
+    check_arguments, check_exclusions, check_inputs, check_modifies, check_tool_commands,
+};
 use super::declaration::{PathLists, TaskDeclaration};
 use super::error::{BuildError, TaskField};
+use super::item_deps::selectors;
 use super::names::Names;
 use super::path_templates::shared_paths;
 use crate::graph::batch::{Batch, PathField};
@@ -25,7 +29,8 @@ pub struct TaskBuilder<'a> {
 
 impl TaskBuilder<'_> {
     pub fn build(&mut self, id: TaskId, declaration: TaskDeclaration) -> Result<Task, BuildError> {
-        let TaskDeclaration { command, mut deps, paths: declared, options, batch } = declaration;
+        let TaskDeclaration { command, mut deps, item_deps, paths: declared, options, batch } =
+            declaration;
         deps.sort_unstable_by_key(|&dep| self.names.get(dep));
         deps.dedup();
         let mut task = Task {
@@ -33,6 +38,7 @@ impl TaskBuilder<'_> {
             name: self.names.get(id).clone(),
             command,
             deps: deps.into(),
+            item_deps: [].into(),
             inputs: [].into(),
             excludes: None,
             outputs: [].into(),
@@ -44,7 +50,10 @@ impl TaskBuilder<'_> {
             edge: None,
         };
         if let Some(batch) = batch {
-            task.batch = Some(Box::new(build_batch(&task, batch, &declared, &mut self.resolver)?));
+            let batch = build_batch(&task, batch, &declared, &item_deps, &mut self.resolver)?;
+            task.batch = Some(Box::new(batch));
+        } else {
+            task.item_deps = selectors(&item_deps);
         }
         // Of a batch's paths, those with placeholders belong to its items.
         let shared = task.batch.as_ref().map(|batch| shared_paths(batch, &declared));
@@ -59,10 +68,18 @@ impl TaskBuilder<'_> {
             self.claim_batch_outputs(id, batch)?;
         }
         check_tool_commands(&task)?;
+        check_arguments(&task)?;
 
         let collects = task.batch.as_ref().is_some_and(|batch| batch.collect.is_some());
         let declares_files = collects || !declared.is_empty();
         task.cacheable = task.options.cache.unwrap_or(declares_files && task.options.idempotent);
+        // Such items are checks, like a task with no outputs: see `Task::is_transitive`.
+        if task.batch.as_ref().is_some_and(|it| !it.item_deps.is_empty() && !it.has_outputs())
+            && task.cacheable
+            && task.options.idempotent
+        {
+            Arc::make_mut(&mut task.options).transitive.get_or_insert(true);
+        }
         Ok(task)
     }
 

@@ -1,143 +1,211 @@
-//! Feeds the schema of a graph file to the builder. What only a graph file has is resolved here:
-//! `[defaults]`, `[[edges]]`, `default`, and dependencies by name. Paths are moved, not copied.
+//! Feeds the files of a graph to the builder. What only a graph file has is resolved here:
+//! `[defaults]`, `[[edges]]`, `default`, and dependencies by name.
 
-use std::borrow::Cow;
 use std::path::Path;
 
 use hashbrown::HashMap;
 
+use super::document::Document;
+use super::include::Part;
+use super::names::{Dependency, Namespace};
 use super::options::OptionsReader;
-use super::schema::{Edge, GraphSchema, Run, TaskEntry, TaskSchema, Words};
+use super::params::{Parameters, Settings};
+use super::resolve::{TaskResolver, Workspaces};
+use super::schema::{TaskEntry, Words};
 use super::site::{Site, SiteError};
-use crate::graph::{Command, Graph, Pool, Retention, TaskId, normalize};
-use crate::load::builder::{BatchDeclaration, GraphBuilder, PathLists, TaskDeclaration};
+use super::written_task::WrittenTask;
+use crate::graph::batch::PathField;
+use crate::graph::{Graph, Pool, Retention, Target, TaskId, find_targets, path_in};
+use crate::load::builder::{BuildError, GraphBuilder};
+use crate::load::diagnostic::Diagnostic;
+use crate::load::error::LoadError;
 
-pub fn build_graph(schema: GraphSchema, file: &str, root: &Path) -> Result<Graph, SiteError> {
-    let tasks = schema.tasks.0;
-    let mut builder = GraphBuilder::new(file, root, tasks.iter().map(|task| &*task.name))?;
-    let pools: Vec<Pool> =
-        schema.pools.0.into_iter().map(|(name, size)| Pool { name, size: size.get() }).collect();
-    let mut options = OptionsReader::new(schema.defaults.as_ref(), &pools)?;
-    let mut edges = edges_by_target(&builder, &schema.edges)?;
-    // An unknown name here is reported last, after any error in the tasks themselves.
-    let default_targets =
-        schema.default.map(|names| find_tasks(&builder, &names, || Site::top("default")));
+/// The files of a graph, and which tasks each declares.
+struct Files<'p, 'd> {
+    parts: &'p [Part<'d>],
+    /// By part: the id of its first task.
+    first_ids: Vec<usize>,
+}
 
-    for text in schema.external_dirs.unwrap_or_default().iter() {
-        builder.add_external_dir(text).map_err(|diagnostic| SiteError {
-            site: Site::top("external_dirs").element(text),
-            diagnostic,
-        })?;
+impl Files<'_, '_> {
+    fn site_error(&self, error: BuildError) -> (&Document, SiteError) {
+        let id = error.task.index();
+        let number = self.first_ids.partition_point(|&first| first <= id) - 1;
+        let Part { document, folder, .. } = &self.parts[number];
+        (document, SiteError::of_task(error, id - self.first_ids[number], folder.as_deref()))
     }
-    for (index, entry) in tasks.into_iter().enumerate() {
-        let id = TaskId::new(index);
-        let mut deps = edges.remove(&id).unwrap_or_default();
-        deps.extend(find_tasks(&builder, &entry.deps, || Site::task(id).field("deps"))?);
-        let declaration = declare_task(id, entry, deps, &mut options)?;
-        let depfile = declaration.options.depfile.clone();
-        builder.add_task(declaration).map_err(|error| {
-            let SiteError { site, diagnostic } = error.into();
-            SiteError { site: site.or_depfile(depfile.as_deref()), diagnostic }
-        })?;
+
+    fn error(&self, error: BuildError) -> LoadError {
+        let (document, error) = self.site_error(error);
+        document.error(error)
     }
-    let retention = schema.retention.unwrap_or_default().over(Retention::default());
-    let mut graph = builder.finish(pools, retention)?;
-    graph.default_targets = default_targets.transpose()?;
+}
+
+fn namespace<'p>(part: &'p Part) -> Namespace<'p> {
+    Namespace { folder: part.folder.as_deref() }
+}
+
+/// `parts` begins with the top file's.
+pub fn build_graph(
+    mut parts: Vec<Part>,
+    root: &Path,
+    settings: &Settings,
+    warnings: &mut Vec<String>,
+) -> Result<Graph, LoadError> {
+    let top = parts[0].document;
+    let params = Parameters::read(top, parts[0].schema.params.take(), settings)?;
+    let retention = parts[0].schema.retention.take().unwrap_or_default().over(Retention::default());
+    let tasks: Vec<Vec<TaskEntry>> =
+        parts.iter_mut().map(|part| part.schema.tasks.take().unwrap_or_default().0).collect();
+    let first_ids =
+        tasks.iter().scan(0, |next, own| Some(std::mem::replace(next, *next + own.len())));
+    let files = Files { parts: &parts, first_ids: first_ids.collect() };
+
+    let names = parts.iter().zip(&tasks);
+    let names =
+        names.flat_map(|(part, own)| own.iter().map(|it| namespace(part).full_name(&it.name)));
+    let mut builder = GraphBuilder::new(&top.name, root, names).map_err(|it| files.error(it))?;
+    let pools = all_pools(&parts)?;
+    let mut readers: Vec<OptionsReader> = Vec::new();
+    let mut edges = HashMap::new();
+    for part in &parts {
+        let in_file = |error| part.document.error(error);
+        let Part { schema, folder, includer, .. } = part;
+        let includer = includer.map(|index| &readers[index]);
+        let reader =
+            OptionsReader::new(schema.defaults.as_ref(), &pools, folder.as_deref(), includer);
+        readers.push(reader.map_err(in_file)?);
+        add_edges(&builder, part, &mut edges).map_err(in_file)?;
+        add_external_dirs(&mut builder, part).map_err(in_file)?;
+    }
+
+    let mut workspaces = Workspaces::new();
+    for (number, (own, reader)) in tasks.into_iter().zip(&mut readers).enumerate() {
+        let part @ Part { document, .. } = &parts[number];
+        for (index, mut entry) in own.into_iter().enumerate() {
+            let deps = std::mem::take(&mut entry.deps);
+            let mut task =
+                WrittenTask::new(index, entry, reader).map_err(|it| document.error(it))?;
+            let id = TaskId::new(files.first_ids[number] + index);
+            task.deps = edges.remove(&id).unwrap_or_default();
+            add_deps(&builder, part, index, &deps, &mut task).map_err(|it| document.error(it))?;
+            let depfile = task.options.depfile.clone();
+            let declaration =
+                TaskResolver::new(document, index, part.folder.as_deref(), params.as_ref(), &task)
+                    .resolve(task, &mut workspaces)?;
+            builder.add_task(declaration).map_err(|error| {
+                let (document, SiteError { site, diagnostic }) = files.site_error(error);
+                document.error(site.or_depfile(depfile.as_deref()).with(diagnostic))
+            })?;
+        }
+    }
+    drop(readers);
+    let mut graph = builder.finish(pools, retention).map_err(|it| files.error(it))?;
+
+    let included = parts[1..].iter().map(|part| &part.document.name);
+    let manifests = workspaces.values().flat_map(|members| &members.files);
+    for file in included.chain(manifests).chain(params.iter().flat_map(|params| &params.file)) {
+        check_is_source(&graph, file).map_err(|it| files.error(it))?;
+    }
+    if let Some(names) = &parts[0].schema.default {
+        graph.default_targets = Some(default_targets(&graph, names).map_err(|it| top.error(it))?);
+    }
+    if let Some(params) = params {
+        let unused = settings.keys().filter(|name| !params.is_used(name));
+        warnings.extend(unused.map(|name| {
+            format!("--set {name} has no effect: no task uses `{{{{params.{name}}}}}`")
+        }));
+        graph.params = Some(params.values);
+    }
     Ok(graph)
 }
 
-/// For each task, those that `[[edges]]` has it run after.
-fn edges_by_target(
+/// The pools of all files are one set.
+fn all_pools(parts: &[Part]) -> Result<Vec<Pool>, LoadError> {
+    let mut pools: Vec<Pool> = Vec::new();
+    for part in parts {
+        for (name, size) in &part.schema.pools.0 {
+            match pools.iter().find(|pool| pool.name == *name) {
+                None => pools.push(Pool { name: name.clone(), size: size.get() }),
+                Some(same) if same.size == size.get() => {}
+                Some(other) => {
+                    let message =
+                        format!("the pool `{name}` has the size {} in another file", other.size);
+                    let site = Site::top("pools").field(name);
+                    return Err(part
+                        .document
+                        .error(site.error(message, "declare it once, or rename it")));
+                }
+            }
+        }
+    }
+    Ok(pools)
+}
+
+/// Adds, for each task, those that the file's `[[edges]]` has it run after.
+fn add_edges(
     builder: &GraphBuilder,
-    edges: &[Edge],
-) -> Result<HashMap<TaskId, Vec<TaskId>>, SiteError> {
-    let mut by_target: HashMap<TaskId, Vec<TaskId>> = HashMap::new();
-    for (number, edge) in edges.iter().enumerate() {
+    part: &Part,
+    by_target: &mut HashMap<TaskId, Vec<TaskId>>,
+) -> Result<(), SiteError> {
+    for (number, edge) in part.schema.edges.iter().enumerate() {
         let find = |name, field| {
-            builder.find_task(name).map_err(|diagnostic| SiteError {
-                site: Site::top("edges").nth(number).field(field),
-                diagnostic,
-            })
+            let found = namespace(part).find_task(builder, name);
+            found.map_err(|error| Site::top("edges").nth(number).field(field).with(error))
         };
         let to = find(&edge.to.0, "to")?;
         let from = find(&edge.from.0, "from")?;
         by_target.entry(to).or_default().push(from);
     }
-    Ok(by_target)
+    Ok(())
 }
 
-fn find_tasks(
+fn add_external_dirs(builder: &mut GraphBuilder, part: &Part) -> Result<(), SiteError> {
+    for text in part.schema.external_dirs.iter().flat_map(Words::iter) {
+        let path = part.folder.as_ref().map_or(text.to_owned(), |folder| path_in(folder, text));
+        let added = builder.add_external_dir(&path);
+        added.map_err(|error| Site::top("external_dirs").element(text).with(error))?;
+    }
+    Ok(())
+}
+
+fn add_deps(
     builder: &GraphBuilder,
-    names: &Words,
-    site: impl Fn() -> Site,
-) -> Result<Vec<TaskId>, SiteError> {
-    let find = |name| {
-        let found = builder.find_task(name);
-        found.map_err(|diagnostic| SiteError { site: site().element(name), diagnostic })
-    };
-    names.iter().map(find).collect()
-}
-
-fn declare_task<'a>(
-    id: TaskId,
-    entry: TaskEntry<'a>,
-    deps: Vec<TaskId>,
-    options: &mut OptionsReader,
-) -> Result<TaskDeclaration<'a>, SiteError> {
-    let TaskEntry { run, inputs, outputs, mut rest, .. } = entry;
-    let options = options.for_task(id, rest.as_deref())?;
-    let mut paths = PathLists {
-        inputs: inputs.into_texts(),
-        outputs: outputs.into_texts(),
-        ..PathLists::default()
-    };
-    if let Some(rest) = &mut rest {
-        if let Some(inputs) = rest.inputs.take() {
-            paths.git_inputs = inputs.tables.into_iter().map(Cow::Owned).collect();
-        }
-        paths.modifies = rest.modifies.take().unwrap_or_default().into_texts();
-        paths.optional_outputs = rest.optional_outputs.take().unwrap_or_default().into_texts();
-    }
-    // As an output it is cleared before the command, has its folder made, and comes back from a worker.
-    if let Some(depfile) = &options.depfile
-        && !paths.output_entries().any(|(_, text)| normalize(text) == *depfile)
-    {
-        paths.outputs.push(depfile.clone().into());
-    }
-    let command = command(id, run, &paths)?;
-    let batch = match &mut rest {
-        Some(rest) => take_batch(id, rest)?,
-        None => None,
-    };
-    Ok(TaskDeclaration { command, deps, paths, options, batch })
-}
-
-fn command(id: TaskId, run: Option<Run>, paths: &PathLists) -> Result<Option<Command>, SiteError> {
-    match run {
-        Some(Run::Script(script)) => Ok(Some(Command::Shell(script.as_ref().into()))),
-        Some(Run::Args(args)) if args.iter().next().is_none_or(str::is_empty) => {
-            let hint = "leave `run` out if the task only groups its `deps`";
-            Err(Site::task(id).field("run").error("`run` names no program", hint))
-        }
-        Some(Run::Args(args)) => Ok(Some(Command::Args(args.strings().into()))),
-        None => {
-            let Some((field, _)) = paths.output_entries().next() else { return Ok(None) };
-            let message = "the task has outputs, but no `run` to produce them";
-            Err(Site::task(id).field(field.name()).error(message, "add a `run` command"))
+    part: &Part,
+    index: usize,
+    written: &Words,
+    task: &mut WrittenTask,
+) -> Result<(), SiteError> {
+    for text in written.iter() {
+        let found = namespace(part).find_dependency(builder, text);
+        match found.map_err(|error| Site::task(index).field("deps").element(text).with(error))? {
+            Dependency::Task(id) => task.deps.push(id),
+            Dependency::Items(items) => task.item_deps.push(items),
         }
     }
+    Ok(())
 }
 
-/// `None` if the task has no `foreach`. Then it may have no other field of a batch either.
-fn take_batch<'a>(
-    id: TaskId,
-    task: &mut TaskSchema<'a>,
-) -> Result<Option<BatchDeclaration<'a>>, SiteError> {
-    if let Some(foreach) = task.foreach.take() {
-        let collect = task.collect.take().map(|file| file.0);
-        return Ok(Some(BatchDeclaration { axes: foreach.0, collect }));
+/// The graph is made from the file before any task runs, so no task may write it.
+fn check_is_source(graph: &Graph, file: &str) -> Result<(), BuildError> {
+    let Some(writer) = graph.owners.writer(&graph.paths, graph.paths.intern(file)) else {
+        return Ok(());
+    };
+    let diagnostic = Diagnostic::new(
+        format!("an output covers `{file}`, which is read when the graph is loaded"),
+        "narrow the output, or make that file before weaver is started",
+    );
+    Err(BuildError::in_entry(writer, PathField::Outputs, file, diagnostic))
+}
+
+fn default_targets(graph: &Graph, names: &Words) -> Result<Vec<Target>, SiteError> {
+    let mut targets = Vec::new();
+    for name in names.iter() {
+        targets.extend(find_targets(graph, name).map_err(|unknown| {
+            let hint = unknown.nearest.map(|like| format!("did you mean `{like}`?"));
+            let hint = hint.unwrap_or("name a task, an item, an output or a pattern here".into());
+            Site::top("default").element(name).error(format!("unknown task `{name}`"), hint)
+        })?);
     }
-    let Some(field) = task.batch_only_field() else { return Ok(None) };
-    let message = format!("`{field}` is only for a batch");
-    Err(Site::task(id).field(field).error(message, "add `foreach`, or remove it"))
+    Ok(targets)
 }

@@ -1,5 +1,6 @@
 //! Validates the settings of a task and lays them over the graph's `[defaults]`. A field replaces
-//! its default, except that tables such as `env` are merged by name.
+//! its default, except that tables such as `env` are merged by name. `dir` and `depfile` stay as they
+//! are written, because they may have parameters in them.
 
 use std::sync::Arc;
 
@@ -8,11 +9,15 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::schema::{TaskSchema, Words};
 use super::site::{Site, SiteError};
-use crate::graph::{Excludes, Glob, Options, Pool, PoolId, TaskId, did_you_mean, normalize};
+use crate::graph::{
+    Arguments, Excludes, Glob, Options, Pool, PoolId, did_you_mean, escape, normalize, path_in,
+};
 use crate::load::resolver::sort_excludes;
 
 pub struct OptionsReader<'a> {
     pools: &'a [Pool],
+    /// That of an included file.
+    folder: Option<&'a str>,
     /// By their text, so that an expression that many tasks have is compiled once.
     expressions: HashMap<String, Arc<Regex>>,
     defaults: Options,
@@ -21,12 +26,20 @@ pub struct OptionsReader<'a> {
 }
 
 impl<'a> OptionsReader<'a> {
-    pub fn new(defaults: Option<&TaskSchema>, pools: &'a [Pool]) -> Result<Self, SiteError> {
+    /// `includer` is the reader of the file that includes this one. Its `dir` is not inherited.
+    pub fn new(
+        defaults: Option<&TaskSchema>,
+        pools: &'a [Pool],
+        folder: Option<&'a str>,
+        includer: Option<&Self>,
+    ) -> Result<Self, SiteError> {
         let site = Site::top("defaults");
+        let inherited = includer.map(|it| Options { dir: None, ..it.defaults.clone() });
         let mut reader = Self {
             pools,
+            folder,
             expressions: HashMap::new(),
-            defaults: Options::default(),
+            defaults: inherited.unwrap_or_default(),
             shared: Arc::default(),
         };
         if let Some(given) = defaults {
@@ -43,12 +56,12 @@ impl<'a> OptionsReader<'a> {
     /// `given` is `None` for a task that sets none of the rarer fields.
     pub fn for_task(
         &mut self,
-        id: TaskId,
+        index: usize,
         given: Option<&TaskSchema>,
     ) -> Result<Arc<Options>, SiteError> {
         match given {
             None => Ok(self.shared.clone()),
-            Some(given) => Ok(Arc::new(self.task_options(given, &Site::task(id))?)),
+            Some(given) => Ok(Arc::new(self.task_options(given, &Site::task(index))?)),
         }
     }
 
@@ -62,6 +75,8 @@ impl<'a> OptionsReader<'a> {
             ));
         }
         options.idempotent &= !options.once;
+        options.args =
+            given.args.as_ref().map(|it| Arguments { default: it.0.clone(), given: None });
         if !options.idempotent {
             options.retries = given.retries.unwrap_or(0);
             let is_observed = given.observe.as_ref().is_some_and(|observe| observe.is_on);
@@ -91,14 +106,15 @@ impl<'a> OptionsReader<'a> {
         if let Some(observe) = &given.observe {
             options.observe = Some(observe.is_on);
             if let Some(ignore) = &observe.ignore {
-                options.ignore = read_ignore(ignore, &site.field("observe").field("ignore"))?;
+                options.ignore =
+                    read_ignore(ignore, self.folder, &site.field("observe").field("ignore"))?;
             }
         }
         if let Some(depfile) = &given.depfile {
-            options.depfile = Some(read_depfile(&depfile.0, &site.field("depfile"))?);
+            options.depfile = Some(read_file_path(&depfile.0, &site.field("depfile"))?);
         }
         merge_tables(&mut options, given, site)?;
-        replace_lists(&mut options, given, site)?;
+        replace_lists(&mut options, given, self.folder, site)?;
         if given.once.unwrap_or(options.once) && given.idempotent == Some(true) {
             return Err(site.field("idempotent").error(
                 "a task with `once` is not idempotent",
@@ -158,7 +174,7 @@ fn read_shell(given: &Words, site: &Site) -> Result<Option<Vec<String>>, SiteErr
     Ok(if shell == ["sh", "-e", "-c"] { None } else { Some(shell) })
 }
 
-fn read_ignore(patterns: &Words, site: &Site) -> Result<Excludes, SiteError> {
+fn read_ignore(patterns: &Words, folder: Option<&str>, site: &Site) -> Result<Excludes, SiteError> {
     let read = |text: &str| {
         let refuse = |cause: String| {
             let hint = r#"write it like ignore = ["**/*.log", "~/.config/tool", "/var/lib/tool"]"#;
@@ -167,12 +183,14 @@ fn read_ignore(patterns: &Words, site: &Site) -> Result<Excludes, SiteError> {
         if text.is_empty() || text.starts_with('!') || text.contains("{{") {
             return Err(refuse("it is empty, begins with `!` or has a placeholder".into()));
         }
-        Glob::parse(&normalize(text)).map_err(refuse)
+        let folder = folder.filter(|_| !text.starts_with('~')).map(escape);
+        Glob::parse(&path_in(folder.as_deref().unwrap_or("."), text)).map_err(refuse)
     };
     Ok(sort_excludes(patterns.iter().map(read).collect::<Result<_, _>>()?))
 }
 
-fn read_depfile(text: &str, site: &Site) -> Result<String, SiteError> {
+/// For a field that names one file.
+pub fn read_file_path(text: &str, site: &Site) -> Result<String, SiteError> {
     if text.is_empty()
         || text.starts_with('!')
         || text.ends_with('/')
@@ -180,7 +198,7 @@ fn read_depfile(text: &str, site: &Site) -> Result<String, SiteError> {
     {
         return Err(site.error(
             format!("`{text}` is not the path of one file"),
-            r#"name the file that the command writes, without wildcards, as in "build/main.d""#,
+            r#"name the file without wildcards, as in "build/main.d""#,
         ));
     }
     Ok(normalize(text).into_owned())
@@ -201,7 +219,12 @@ fn merge_tables(options: &mut Options, given: &TaskSchema, site: &Site) -> Resul
     Ok(())
 }
 
-fn replace_lists(options: &mut Options, given: &TaskSchema, site: &Site) -> Result<(), SiteError> {
+fn replace_lists(
+    options: &mut Options,
+    given: &TaskSchema,
+    folder: Option<&str>,
+    site: &Site,
+) -> Result<(), SiteError> {
     if let Some(names) = &given.env_inputs {
         options.env_inputs = sorted(names.strings());
         for name in &options.env_inputs {
@@ -215,15 +238,21 @@ fn replace_lists(options: &mut Options, given: &TaskSchema, site: &Site) -> Resu
         }
     }
     if let Some(tools) = &given.tools {
-        options.tools = sorted(tools.words.strings());
+        let in_folder = |tool: &str| match folder {
+            Some(folder) if tool.contains('/') && !tool.starts_with('/') => {
+                format!("{folder}/{tool}")
+            }
+            _ => tool.to_owned(),
+        };
+        options.tools = sorted(tools.words.iter().map(in_folder).collect());
         if options.tools.iter().any(String::is_empty) {
             let site = site.field("tools").element("");
             return Err(site.error("a tool has no name", "remove the entry"));
         }
-        options.tool_commands = sorted(tools.tables.clone());
+        options.tool_commands = sorted(tools.tables.iter().map(|it| it.0.clone()).collect());
     }
     if let Some(files) = &given.env_file {
-        let files = files.iter().map(|file| env_file(file, &site.field("env_file")));
+        let files = files.iter().map(|file| env_file(file, folder, &site.field("env_file")));
         options.env_file = files.collect::<Result<_, _>>()?;
     }
     if let Some(sizes) = &given.memory {
@@ -282,14 +311,14 @@ fn misplaced_star(name: &str, site: &Site) -> SiteError {
     )
 }
 
-fn env_file(text: &str, site: &Site) -> Result<String, SiteError> {
+fn env_file(text: &str, folder: Option<&str>, site: &Site) -> Result<String, SiteError> {
     if text.is_empty() || text.contains('*') || text.contains("{{") {
         return Err(site.element(text).error(
             format!("`{text}` is not the path of one file"),
             r#"name each file, without wildcards or placeholders, as in [".env", ".env.ci"]"#,
         ));
     }
-    Ok(normalize(text).into_owned())
+    Ok(path_in(folder.unwrap_or("."), text))
 }
 
 /// The option's long name, without its dashes.

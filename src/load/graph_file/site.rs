@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use serde_json::value::RawValue;
 
-use crate::graph::{TaskId, normalize};
+use crate::graph::{normalize, path_from};
 use crate::load::builder::{BuildError, TaskField};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::json::Members;
@@ -34,8 +34,9 @@ impl Site {
         Self(vec![Step::Field(field.to_owned())])
     }
 
-    pub fn task(id: TaskId) -> Self {
-        Self::top("tasks").nth(id.index())
+    /// By the task's place in its file.
+    pub fn task(index: usize) -> Self {
+        Self::top("tasks").nth(index)
     }
 
     pub fn field(&self, name: &str) -> Self {
@@ -55,7 +56,11 @@ impl Site {
     }
 
     pub fn error(&self, message: impl Into<String>, hint: impl Into<String>) -> SiteError {
-        SiteError { site: self.clone(), diagnostic: Diagnostic::new(message, hint) }
+        self.with(Diagnostic::new(message, hint))
+    }
+
+    pub fn with(&self, diagnostic: Diagnostic) -> SiteError {
+        SiteError { site: self.clone(), diagnostic }
     }
 
     /// The same site, or `depfile` if it is the output that stands for that.
@@ -92,13 +97,23 @@ impl Site {
     }
 }
 
-impl From<BuildError> for SiteError {
-    fn from(BuildError { task, field, entry, diagnostic }: BuildError) -> Self {
-        let site = Site::task(task).field(key_of(field));
-        let site = match (field, entry) {
-            (_, None) => site,
-            (TaskField::Env | TaskField::Axes, Some(name)) => site.field(&name),
-            (_, Some(text)) => site.element(&text),
+impl SiteError {
+    /// `index` is the task's place in its file, and `folder` that of an included file.
+    pub fn of_task(error: BuildError, index: usize, folder: Option<&str>) -> Self {
+        let BuildError { field, entry, diagnostic, .. } = error;
+        let site = Site::task(index).field(key_of(field));
+        let site = match (field, entry, folder) {
+            (_, None, _) => site,
+            (TaskField::Env | TaskField::Axes, Some(name), _) => site.field(&name),
+            (TaskField::Paths(_), Some(path), Some(folder)) => {
+                let (mark, path) = path.split_at(usize::from(path.starts_with('!')));
+                site.element(&format!("{mark}{}", path_from(folder, &normalize(path))))
+            }
+            (TaskField::Deps, Some(name), Some(folder)) => {
+                let own = name.strip_prefix(folder).and_then(|rest| rest.strip_prefix(':'));
+                site.element(own.unwrap_or(&name))
+            }
+            (_, Some(text), _) => site.element(&text),
         };
         Self { site, diagnostic }
     }
@@ -109,6 +124,7 @@ fn key_of(field: TaskField) -> &'static str {
     match field {
         TaskField::Name => "name",
         TaskField::Command => "run",
+        TaskField::Args => "args",
         TaskField::Deps => "deps",
         TaskField::Paths(field) => field.name(),
         TaskField::Dir => "dir",
@@ -135,7 +151,7 @@ impl Child<'_> {
 
     fn spells(&self, path: &str) -> bool {
         // An entry such as `{ git = "src" }` is known by its value.
-        let inner = || as_string(children(self.value).first()?.value);
+        let inner = || children(self.value).iter().find_map(|child| as_string(child.value));
         as_string(self.value).or_else(inner).is_some_and(|text| normalize(&text) == normalize(path))
     }
 }

@@ -2,12 +2,14 @@
 //! for each value, however many items it is part of.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 use std::path::Path;
 
-use crate::digest::Digest;
-use crate::graph::batch::{AxisSource, Batch, CommandTemplate, Placeholder, Value, quoted};
+use hashbrown::HashMap;
+
+use super::label::label;
+use crate::graph::batch::{Axis, AxisSource, Batch, CommandTemplate, Placeholder, Value, quoted};
 use crate::graph::{PathId, Paths, did_you_mean};
+use crate::load::builder::is_whole_number;
 use crate::load::item_file::{Row, find_column};
 use crate::load::limits::MAX_LINE;
 
@@ -18,114 +20,177 @@ pub struct AxisValue {
     pub label: String,
     /// By placeholder; empty for those of other axes.
     pub texts: Vec<String>,
+    /// The same as values, for a batch whose `deps` name items. Empty for any other.
+    pub fields: Vec<Option<Value>>,
     /// The file that a glob matched, which its item reads whether or not that is declared.
     pub file: Option<PathId>,
 }
 
+/// The values of the batch's axis with this index. No two have one id.
+pub fn axis_values(
+    batch: &Batch,
+    paths: &Paths,
+    axis: usize,
+    rows: &[Row],
+) -> Result<Vec<AxisValue>, String> {
+    let own = &batch.axes[axis];
+    let with_origin = |row: &Row, cause: String| match (&own.source, row.line) {
+        (AxisSource::File(path, _), Some(line)) => format!("{path}:{line}: {cause}"),
+        _ => format!("the value {} of `{}`: {cause}", row.value, own.name),
+    };
+    let value = |row| AxisValue::new(batch, paths, axis, row).map_err(|it| with_origin(row, it));
+    let values: Vec<AxisValue> = rows.iter().map(value).collect::<Result<_, _>>()?;
+    if let Some(id) = &own.id {
+        let mut rows_by_label = HashMap::with_capacity(rows.len());
+        for (row, value) in rows.iter().zip(&values) {
+            let Some(first) = rows_by_label.insert(&value.label, row) else { continue };
+            let place = first.line.map_or("an earlier value".into(), |line| format!("line {line}"));
+            let text = id_of(own, id, &row.value)?;
+            let cause =
+                format!("the id `{text}` is that of {place} too; each needs a `{id}` of its own");
+            return Err(with_origin(row, cause));
+        }
+    }
+    Ok(values)
+}
+
 impl AxisValue {
-    pub fn new(batch: &Batch, paths: &Paths, axis: usize, row: &Row) -> Result<Self, String> {
+    fn new(batch: &Batch, paths: &Paths, axis: usize, row: &Row) -> Result<Self, String> {
         let own = &batch.axes[axis];
-        let with_origin = |cause: String| match (&own.source, row.line) {
-            (AxisSource::File(path, _), Some(line)) => format!("{path}:{line}: {cause}"),
-            _ => format!("the value {} of `{}`: {cause}", row.value, own.name),
+        let value = &row.value;
+        let (label, shown) = match &own.id {
+            Some(id) => {
+                let text = Value::Text(id_of(own, id, value)?.into_owned());
+                (label(own, &text), used_fields(batch, axis, id, value))
+            }
+            None => (label(own, value), Cow::Borrowed(value)),
         };
         let mut texts = vec![String::new(); batch.placeholders.len()];
+        let mut fields = vec![None; if batch.item_deps.is_empty() { 0 } else { texts.len() }];
         for (index, placeholder) in batch.placeholders.iter().enumerate() {
             if placeholder.axis == axis {
-                texts[index] = placeholder_text(batch, index, &row.value).map_err(with_origin)?;
+                let field = placeholder_value(batch, index, value)?;
+                texts[index] = field.text().into_owned();
+                if let Some(kept) = fields.get_mut(index) {
+                    *kept = Some(field.into_owned());
+                }
             }
         }
-        let member = format!("{}:{}", quoted(&own.name), row.value);
+        let member = format!("{}:{shown}", quoted(&own.name));
         if member.len() as u64 > MAX_LINE.0 {
-            return Err(with_origin(format!("the item is larger than the limit of {MAX_LINE}")));
+            return Err(format!("the item is larger than the limit of {MAX_LINE}"));
         }
-        let path = row.value.text();
-        let is_file = matches!(own.source, AxisSource::Glob(_)) && Path::new(&*path).is_file();
-        let file = is_file.then(|| paths.intern(path.as_bytes()));
-        Ok(Self { member, label: label(&own.name, &row.value), texts, file })
+        let mut file = None;
+        if let (AxisSource::Glob(_), Value::Text(path)) = (&own.source, value) {
+            let path = batch.path_of_value(path);
+            file = Path::new(&*path).is_file().then(|| paths.intern(path.as_bytes()));
+        }
+        Ok(Self { member, label, texts, fields, file })
     }
 }
 
+fn id_of<'v>(axis: &Axis, id: &str, value: &'v Value) -> Result<Cow<'v, str>, String> {
+    match field_of(&axis.source, value, id) {
+        None => Err(format!("the id `{id}` is missing; {}", missing_field_hint(value, id))),
+        Some((_, Value::Literal(null))) if null == "null" => Err(format!("the id `{id}` is null")),
+        Some((_, Value::List(_) | Value::Table(_))) => {
+            Err(format!("the id `{id}` is neither text nor a number"))
+        }
+        Some((_, field)) if field.text().trim().is_empty() => {
+            Err(format!("the id `{id}` is empty"))
+        }
+        Some((_, field)) => Ok(field.text()),
+    }
+}
+
+/// A row with its id and the fields that the batch's placeholders use; all, if they use none.
+fn used_fields<'v>(batch: &Batch, axis: usize, id: &str, row: &'v Value) -> Cow<'v, Value> {
+    let own = || batch.placeholders.iter().filter(|placeholder| placeholder.axis == axis);
+    let Value::Table(fields) = row else { return Cow::Borrowed(row) };
+    if own().next().is_none() || own().any(|placeholder| placeholder.fields.is_empty()) {
+        return Cow::Borrowed(row);
+    }
+    let column = |path: &str| field_of(&batch.axes[axis].source, row, path).map(|(name, _)| name);
+    let used: Vec<&str> = own().filter_map(|it| column(&it.path())).chain(column(id)).collect();
+    Cow::Owned(Value::Table(
+        fields.iter().filter(|(name, _)| used.contains(&&**name)).cloned().collect(),
+    ))
+}
+
 /// What the batch's placeholder with this index stands for, if its axis has this value.
-fn placeholder_text(batch: &Batch, index: usize, value: &Value) -> Result<String, String> {
+fn placeholder_value<'v>(
+    batch: &Batch,
+    index: usize,
+    value: &'v Value,
+) -> Result<Cow<'v, Value>, String> {
     let placeholder = &batch.placeholders[index];
     let written = || placeholder.text(&batch.axes);
-    let Some(text) = field_text(&batch.axes[placeholder.axis].source, value, placeholder) else {
-        let hint = missing_field_hint(value, placeholder);
+    let Some(field) = named_part(&batch.axes[placeholder.axis].source, value, placeholder) else {
+        let hint = missing_field_hint(value, &placeholder.path());
         return Err(format!("the field for `{}` is missing; {hint}", written()));
     };
-    if text.contains('\0') {
+    if matches!(&*field, Value::Text(text) if text.contains('\0')) {
         return Err(format!("`{}` holds a NUL, which only standard input can carry", written()));
     }
     if let CommandTemplate::Script { arithmetic, .. } = &batch.command
         && arithmetic.contains(&index)
-        && !text.parse::<i64>().is_ok_and(|number| number.to_string() == text)
+        && !is_whole_number(&field.text())
     {
         return Err(format!(
             "`{}` stands in arithmetic, but is not a whole number without leading zeros",
             written()
         ));
     }
-    Ok(text.into_owned())
+    Ok(field)
 }
 
-fn missing_field_hint(value: &Value, placeholder: &Placeholder) -> String {
+fn missing_field_hint(value: &Value, path: &str) -> String {
     let names = match value {
         Value::Table(fields) => fields.iter().map(|(name, _)| name.as_str()).collect(),
         _ => Vec::new(),
     };
     let listed = if names.is_empty() { "no fields".into() } else { names.join(", ") };
-    did_you_mean(&placeholder.fields.join("."), names, &format!("it has {listed}"))
+    did_you_mean(path, names, &format!("it has {listed}"))
 }
 
-fn field_text<'a>(
+fn named_part<'v>(
     source: &AxisSource,
-    value: &'a Value,
+    value: &'v Value,
     placeholder: &Placeholder,
-) -> Option<Cow<'a, str>> {
-    if let (AxisSource::Glob(_), Value::Text(path), [field]) =
-        (source, value, &placeholder.fields[..])
-    {
-        let path = Path::new(path);
-        let part = match field.as_str() {
-            "stem" => path.file_stem(),
-            "name" => path.file_name(),
-            _ => path.parent().map(Path::as_os_str),
-        };
-        return Some(part?.to_str().filter(|part| !part.is_empty()).unwrap_or(".").into());
+) -> Option<Cow<'v, Value>> {
+    match (source, value, &placeholder.fields[..]) {
+        (_, _, []) => Some(Cow::Borrowed(value)),
+        (AxisSource::Glob(_), Value::Text(path), [field]) => {
+            let path = Path::new(path);
+            let part = match field.as_str() {
+                "stem" => path.file_stem(),
+                "name" => path.file_name(),
+                _ => path.parent().map(Path::as_os_str),
+            };
+            let text = part?.to_str().filter(|part| !part.is_empty()).unwrap_or(".");
+            Some(Cow::Owned(Value::Text(text.into())))
+        }
+        _ => field_of(source, value, &placeholder.path()).map(|(_, field)| Cow::Borrowed(field)),
     }
-    // A column may have a dot in its name.
-    let name = placeholder.fields.join(".");
-    let whole = value.get(&name).filter(|_| !placeholder.fields.is_empty());
-    let in_other_case = || match (source, value) {
+}
+
+/// The field at a path such as `a.b`, and the name of the row's own field that is or holds it.
+fn field_of<'v>(source: &AxisSource, row: &'v Value, path: &str) -> Option<(&'v str, &'v Value)> {
+    let own = |name: &str| match row {
+        Value::Table(fields) => fields.iter().find(|it| it.0 == name).map(|it| (&*it.0, &it.1)),
+        _ => Some(("", row.get(name)?)),
+    };
+    let nested = || {
+        let (first, rest) = path.split_once('.')?;
+        let (name, outer) = own(first)?;
+        Some((name, rest.split('.').try_fold(outer, |value, name| value.get(name))?))
+    };
+    let in_other_case = || match (source, row) {
         (AxisSource::File(..), Value::Table(fields)) => {
-            value.get(find_column(fields.iter().map(|(name, _)| name.as_str()), &name)?)
+            own(find_column(fields.iter().map(|(name, _)| name.as_str()), path)?)
         }
         _ => None,
     };
-    whole
-        .or_else(|| placeholder.fields.iter().try_fold(value, |value, name| value.get(name)))
-        .or_else(in_other_case)
-        .map(Value::text)
-}
-
-/// `axis=value` for a short plain value. Anything else is abridged, and gets a digest that keeps
-/// it apart from the others.
-fn label(axis: &str, value: &Value) -> String {
-    const LENGTH: usize = 48;
-    let plain = |c: char| !c.is_control() && !",[]".contains(c);
-    let shown = match value {
-        Value::Table(fields) => {
-            let named = ["id", "name"].into_iter().find_map(|name| value.get(name));
-            named.or(fields.first().map(|(_, value)| value)).map(Value::text).unwrap_or_default()
-        }
-        _ => value.text(),
-    };
-    let mut label = format!("{axis}=");
-    if !matches!(value, Value::Table(_)) && shown.len() <= LENGTH && shown.chars().all(plain) {
-        return label + &shown;
-    }
-    label.extend(shown.chars().map(|c| if plain(c) { c } else { '_' }).take(LENGTH / 2));
-    let _ = write!(label, "~{:.8}", Digest::of(value.to_string()));
-    label
+    // A column may have a dot in its name.
+    own(path).or_else(nested).or_else(in_other_case)
 }

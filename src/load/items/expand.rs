@@ -5,21 +5,15 @@ use std::path::Path;
 
 use hashbrown::{HashMap, HashSet};
 
-use super::axis_value::AxisValue;
+use super::axis_value::{AxisValue, axis_values};
+use super::expansion::Expansion;
 use super::item::{ItemBuilder, ItemIdentity};
+use super::own_edges::add_own_edges;
 use crate::graph::batch::{AxisSource, Batch, Value};
-use crate::graph::{Graph, Input, Output, PathId, Paths, Task, TaskName, Tree};
+use crate::graph::{Graph, Input, Output, PathId, Paths, Task, TaskName, Tree, path_from};
 use crate::load::item_file::{self, Row};
 use crate::load::limits::count_items;
 use crate::load::resolver::GlobCache;
-
-#[derive(Default)]
-pub struct Expansion {
-    /// The first axis varies slowest.
-    pub items: Vec<Task>,
-    pub warnings: Vec<String>,
-    pub notes: Vec<String>,
-}
 
 /// Makes the items, and records their outputs in the graph in place of those of any earlier
 /// expansion. `matches` lists the paths that a glob axis matches, and `is_leftover` knows those that
@@ -37,7 +31,15 @@ pub fn expand(
     let mut axes = Vec::new();
     for (number, axis) in batch.axes.iter().enumerate() {
         let rows = match (&axis.source, &axis.input) {
-            (AxisSource::List(values), _) => values.iter().cloned().map(row_of).collect(),
+            (AxisSource::List(values) | AxisSource::Param(values), _) => {
+                values.iter().cloned().map(row_of).collect()
+            }
+            (AxisSource::Workspace { file, members }, _) => {
+                if members.is_empty() {
+                    warnings.push(format!("the workspace of {file} has no members"));
+                }
+                members.iter().cloned().map(row_of).collect()
+            }
             (AxisSource::Range { start, end }, _) => {
                 (*start..*end).map(|n| row_of(Value::Literal(n.to_string()))).collect()
             }
@@ -46,7 +48,7 @@ pub fn expand(
                 if matched.is_empty() {
                     warnings.push(format!("the glob `{pattern}` matches nothing"));
                 }
-                let rows = matched.iter().map(|&path| row_of_path(&graph.paths, path));
+                let rows = matched.iter().map(|&path| row_of_path(&graph.paths, batch, path));
                 rows.collect::<Result<Vec<_>, _>>()?
             }
             (AxisSource::Glob(_), _) => Vec::new(),
@@ -66,16 +68,21 @@ pub fn expand(
         items = combine(&mut builder, &axes)?;
     }
     graph.add_item_outputs(&items)?;
-    Ok(Expansion { items, warnings, notes })
+    let mut expansion = Expansion::of(items);
+    (expansion.warnings, expansion.notes) = (warnings, notes);
+    add_own_edges(graph, task, &mut expansion)?;
+    Ok(expansion)
 }
 
 fn row_of(value: Value) -> Row {
     Row { line: None, value }
 }
 
-fn row_of_path(paths: &Paths, path: PathId) -> Result<Row, String> {
+fn row_of_path(paths: &Paths, batch: &Batch, path: PathId) -> Result<Row, String> {
     match paths.path(path).to_str() {
-        Some(text) => Ok(row_of(Value::Text(text.into()))),
+        Some(text) => {
+            Ok(row_of(Value::Text(path_from(batch.folder.as_deref().unwrap_or("."), text))))
+        }
         None => Err(format!("the name `{}` is not UTF-8", paths.text(path))),
     }
 }
@@ -92,7 +99,7 @@ fn drop_own_outputs(
     let outputs: HashSet<PathId> =
         items.iter().flat_map(|item| &item.outputs).filter_map(Output::path).collect();
     let is_own_output = |row: &Row| {
-        let path = paths.intern(row.value.text().as_bytes());
+        let path = paths.intern(batch.path_of_value(&row.value.text()).as_bytes());
         paths.ancestors(path).any(|above| outputs.contains(&above)) || is_leftover(path)
     };
     let mut dropped = false;
@@ -112,8 +119,7 @@ fn combine(builder: &mut ItemBuilder, axes: &[Vec<Row>]) -> Result<Vec<Task>, St
     let count = count_items(axes.iter().map(|rows| rows.len() as u64))?;
     let mut values_by_axis: Vec<Vec<AxisValue>> = Vec::with_capacity(axes.len());
     for (axis, rows) in axes.iter().enumerate() {
-        let values = rows.iter().map(|row| AxisValue::new(batch, &graph.paths, axis, row));
-        values_by_axis.push(values.collect::<Result<_, _>>()?);
+        values_by_axis.push(axis_values(batch, &graph.paths, axis, rows)?);
     }
     // Lines and names list the axes by name, so that reordering the axes changes neither. That
     // matters for a name too, because a start record knows its item by name.
@@ -139,6 +145,7 @@ fn combine(builder: &mut ItemBuilder, axes: &[Vec<Row>]) -> Result<Vec<Task>, St
             name: format!("{}[{}]", task.name, labels.join(",")).into(),
             line: format!("{{{}}}", members.join(",")).into(),
             ordinal: 0,
+            position: number as u32,
         };
         repeats.disambiguate(&mut identity, &items);
         // Records go by name, so an item gives way to a task that is named like it.

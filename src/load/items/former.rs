@@ -18,6 +18,7 @@ pub fn former_item(graph: &Graph, batch: &Task, name: &str, outputs: &[String]) 
         name: name.into(),
         command: None,
         deps: Box::default(),
+        item_deps: Box::default(),
         inputs: Box::default(),
         excludes: None,
         outputs: outputs.filter_map(|text| resolver.output(text).ok()).collect(),

@@ -4,10 +4,11 @@
 use std::sync::Arc;
 
 use super::axis_value::AxisValue;
+use super::item_deps::selectors_of;
 use crate::graph::batch::{Batch, CommandTemplate, Item, PathField, PathTemplate, Piece, Template};
 use crate::graph::{
     Command, Excludes, Glob, Graph, Input, Options, Output, OutputRules, Task, TaskName, Tree,
-    TreeKind, is_excluded, normalize, sort_inputs, sort_outputs,
+    TreeKind, escape, is_excluded, normalize, sort_inputs, sort_outputs,
 };
 use crate::load::builder::{input_within_outputs, variable_name};
 use crate::load::diagnostic::USE_MODIFIES;
@@ -18,6 +19,7 @@ pub struct ItemIdentity {
     pub name: TaskName,
     pub line: Box<str>,
     pub ordinal: u32,
+    pub position: u32,
 }
 
 pub struct ItemBuilder<'a> {
@@ -47,7 +49,11 @@ impl<'v> Values<'v> {
     }
 
     fn fill(self, path: &PathTemplate) -> String {
-        path.fill(|placeholder| self.text(placeholder))
+        let filled = path.fill(|placeholder| self.text(placeholder));
+        match &self.batch.folder {
+            Some(folder) => unless_absolute(filled, &escape(folder)),
+            None => filled,
+        }
     }
 
     /// Without its `!`.
@@ -67,7 +73,8 @@ impl<'a> ItemBuilder<'a> {
             Input::Tree(tree) => Input::Tree(Arc::new(tree.for_item_of(task.id))),
             path => path.clone(),
         };
-        let shared_options = if batch.options_have_placeholders() {
+        let has_own_keys = batch.keyed_files.iter().any(|file| file.fixed().is_none());
+        let shared_options = if batch.options_have_placeholders() || has_own_keys {
             None
         } else {
             fill_options(task, batch, |_| "").ok()
@@ -91,7 +98,7 @@ impl<'a> ItemBuilder<'a> {
         identity: ItemIdentity,
         by_axis: &[&AxisValue],
     ) -> Result<Task, String> {
-        let ItemIdentity { name, line, ordinal } = identity;
+        let ItemIdentity { name, line, ordinal, position } = identity;
         let values = Values { batch: self.batch, by_axis };
         let text = |placeholder| values.text(placeholder);
         let (command, variables) = match &self.batch.command {
@@ -113,6 +120,7 @@ impl<'a> ItemBuilder<'a> {
             name,
             command: Some(command),
             deps: self.task.deps.clone(),
+            item_deps: selectors_of(self.batch, by_axis),
             inputs: Box::default(),
             excludes: None,
             outputs: Box::default(),
@@ -120,7 +128,7 @@ impl<'a> ItemBuilder<'a> {
             options,
             cacheable: self.task.cacheable,
             batch: None,
-            item: Some(Box::new(Item { line, ordinal, variables })),
+            item: Some(Box::new(Item { line, ordinal, position, variables })),
             edge: None,
         };
         self.add_outputs(&mut item, values)?;
@@ -287,7 +295,7 @@ impl<'a> ItemBuilder<'a> {
     }
 }
 
-/// The batch's options, with `env`, `dir` and `depfile` filled in.
+/// The batch's options, with `env`, `dir`, `depfile` and its keyed inputs filled in.
 /// `text` gives a placeholder's value.
 fn fill_options<'v>(
     task: &Task,
@@ -295,23 +303,46 @@ fn fill_options<'v>(
     text: impl Fn(usize) -> &'v str,
 ) -> Result<Arc<Options>, String> {
     let dir = match &batch.dir {
-        Some(dir) => Some(fill_dir(dir, &text)?).filter(|dir| dir != "."),
+        Some(dir) => Some(fill_dir(dir, batch.folder.as_deref(), &text)?).filter(|dir| dir != "."),
         None => None,
     };
     let env = batch.env.iter().map(|(name, value)| (name.clone(), value.fill(&text))).collect();
-    let depfile = batch.depfile.as_ref().map(|it| normalize(&it.fill(&text)).into_owned());
-    Ok(Arc::new(Options { env, dir, depfile, ..Options::clone(&task.options) }))
+    let path = |template: &Template| {
+        let folder = batch.folder.as_deref().unwrap_or(".");
+        normalize(&unless_absolute(template.fill(&text), folder)).into_owned()
+    };
+    let mut options = Options { env, dir, ..Options::clone(&task.options) };
+    options.depfile = batch.depfile.as_ref().map(path);
+    for (input, file) in options.keyed_inputs.iter_mut().zip(&batch.keyed_files) {
+        input.file = path(file);
+    }
+    Ok(Arc::new(options))
+}
+
+/// The paths of an included file begin with its folder, unless a value that follows that is absolute.
+fn unless_absolute(path: String, folder: &str) -> String {
+    match path.strip_prefix(folder).and_then(|rest| rest.strip_prefix("//")) {
+        Some(absolute) if folder != "." => format!("/{absolute}"),
+        _ => path,
+    }
 }
 
 /// The folder, normalized. It must lie in the folder that the template begins with, which a leading
 /// placeholder may name: `{{root}}/x` may be anywhere, and `runs/{{id}}` only in `runs`.
-fn fill_dir<'v>(template: &Template, text: impl Fn(usize) -> &'v str) -> Result<String, String> {
+/// `folder` is that of an included file, which stands before what was written.
+fn fill_dir<'v>(
+    template: &Template,
+    folder: Option<&str>,
+    text: impl Fn(usize) -> &'v str,
+) -> Result<String, String> {
     let filled = template.fill(&text);
+    let is_start =
+        |lead: &str| lead.is_empty() || lead.strip_suffix('/').is_some_and(|it| Some(it) == folder);
     let below_start = match &template.0[..] {
         [Piece::Text(lead), Piece::Value(first), ..]
-            if lead.is_empty() && !text(*first).is_empty() =>
+            if is_start(lead) && !text(*first).is_empty() =>
         {
-            filled[text(*first).len()..].split_once('/').map(|(_, below)| below)
+            filled[lead.len() + text(*first).len()..].split_once('/').map(|(_, below)| below)
         }
         [Piece::Text(lead), Piece::Value(_), ..] => {
             Some(&filled[lead.rfind('/').map_or(0, |slash| slash + 1)..])
@@ -323,7 +354,7 @@ fn fill_dir<'v>(template: &Template, text: impl Fn(usize) -> &'v str) -> Result<
     {
         return Err(format!("its values lead its `dir` elsewhere, to `{filled}`"));
     }
-    Ok(normalize(&filled).into_owned())
+    Ok(normalize(&unless_absolute(filled, folder.unwrap_or("."))).into_owned())
 }
 
 fn has_dot_dot(path: &str) -> bool {

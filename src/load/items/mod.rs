@@ -4,8 +4,15 @@
 
 mod axis_value;
 mod expand;
+mod expansion;
 mod former;
 mod item;
+mod item_deps;
+mod label;
+mod links;
+mod own_edges;
 
-pub use expand::{Expansion, expand};
+pub use expand::expand;
+pub use expansion::Expansion;
 pub use former::former_item;
+pub use links::{Link, Links, NamedItem, link};

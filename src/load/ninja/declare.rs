@@ -19,7 +19,7 @@ use crate::digest::{Digest, Hasher};
 use crate::git::Git;
 use crate::graph::{
     Command, Dag, Deps, Dyndep, EdgeInput, Graph, NinjaEdge, NinjaGraph, Options, Output, Owners,
-    PathId, Paths, PoolId, ResponseFile, Retention, Task, TaskName,
+    PathId, Paths, PoolId, ResponseFile, Retention, Target, Task, TaskName,
 };
 
 /// With fewer edges than this, a second thread costs more than it saves.
@@ -119,8 +119,10 @@ fn without_recipes(manifest: &Manifest, root: &[u8], learned: &[LearnedInput]) -
         external_dirs: Vec::new(),
         git: Git::default(),
         default_targets: find_targets(manifest, &[])
-            .map(|nodes| nodes.into_iter().filter_map(|node| manifest.producer(node)).collect())
+            .map(|nodes| nodes.into_iter().filter_map(|node| manifest.producer(node)))
+            .map(|edges| edges.map(Target::Task).collect())
             .ok(),
+        params: None,
         ninja: None,
         tasks,
         paths,
@@ -181,6 +183,7 @@ fn task(
         name: task_name(manifest, edge).into(),
         command: None,
         deps: deps.into(),
+        item_deps: [].into(),
         inputs: [].into(),
         excludes: None,
         outputs: outputs.into_iter().map(Output::Path).collect(),

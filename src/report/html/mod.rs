@@ -4,7 +4,7 @@
 use hashbrown::HashMap;
 use serde_json::{Value, json};
 
-use super::phrases::graph_and_targets;
+use super::phrases::goal_text;
 use super::summary::{Interval, RunSummary, millis_between};
 use super::text::{plain_log_line, printable};
 use crate::graph::Graph;
@@ -69,7 +69,7 @@ fn run_json(summary: &RunSummary) -> Value {
     json!({
         "id": run.run_id,
         "state": summary.status,
-        "goal": graph_and_targets(&run.graph, &run.targets),
+        "goal": goal_text(&run.graph, &run.targets, &run.set, run.args.as_ref()),
         "start": format!("{:.0}", run.start_time),
         "duration": summary.duration_ms(),
         "saved": summary.saved_ms,

@@ -2,7 +2,7 @@
 
 use super::servers::{Casd, Slurm};
 use crate::harness::*;
-use crate::lua;
+use crate::{lua, pipelines};
 
 pub enum Engine {
     Slurm(Slurm),
@@ -103,6 +103,51 @@ fn lua_builds_across_a_kill_and_nothing_runs_twice(cluster: &Cluster) {
     assert!(
         project.files(".weaver/markers").is_empty() && project.files(".weaver/tmp/jobs").is_empty()
     );
+}
+
+on_executors!(a_pipeline_goes_item_by_item_across_a_kill);
+fn a_pipeline_goes_item_by_item_across_a_kill(cluster: &Cluster) {
+    let project = cluster.graph(pipelines::GRAPH);
+    pipelines::write_samples(project);
+    let mut live = project.write("../hold-clean-a", "").start(&cluster.flag);
+    project.reach("clean-a");
+    live.until(6, r#""outcome":"executed""#);
+    let first = live.kill();
+    assert_eq!(project.files("label"), ["label/b.txt", "label/c.txt"]);
+    if let Engine::Slurm(_) = cluster.engine {
+        let jobs = first.events("task_submitted");
+        let array =
+            |job: &Value| job["job"].as_str().unwrap().split_once('_').map(|it| it.0.to_owned());
+        assert!(jobs.iter().all(|job| array(job).is_some()), "{first}");
+    }
+    project.open("clean-a");
+    cluster.run("").ok().says("reattaching to job").never_says("runs on this machine");
+    assert_eq!(project.read("all.txt"), "a 1\nb 2\nc 3\n");
+    assert_eq!(project.marks().len(), 10);
+}
+
+on_executors!(a_task_gets_its_parameters_its_arguments_and_the_items_that_it_names);
+fn a_task_gets_its_parameters_its_arguments_and_the_items_that_it_names(cluster: &Cluster) {
+    let project = cluster.graph(
+        r#"[params]
+        v = ""
+        [tasks.part]
+        foreach = { p = { file = "parts.csv", id = "name" } }
+        run = "echo {{p.name}} > {{p.name}}.part"
+        deps = "part[p={{p.uses}}]"
+        outputs = "{{p.name}}.part"
+        [tasks.t]
+        run = '''(cat a.part b.part keys.json; printf '[%s]' {{params.v}} "$@") > out'''
+        args = []
+        deps = "part[p=b]"
+        inputs = { file = "keys.json", keys = "k" }
+        outputs = "out"
+        transitive = true"#,
+    );
+    project.write("parts.csv", "name,uses\na,\nb,a\n").write("keys.json", r#"{"k": 1}"#);
+    let mut command = project.command(&format!("run t {}", cluster.flag));
+    Ran::of(command.args(["--set", "v=it's $(x)\n", "--", "-k", "a \"b\""])).ok();
+    assert_eq!(project.read("out"), "a\nb\n{\"k\": 1}[it's $(x)\n][-k][a \"b\"]");
 }
 
 on_executors!(a_task_gets_and_gives_what_it_would_here);

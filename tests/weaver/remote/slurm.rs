@@ -73,6 +73,28 @@ fn items_go_as_one_array_and_one_poll_covers_them() {
 
 #[test]
 #[ignore = "needs root and Slurm"]
+fn the_items_of_a_later_stage_that_are_ready_together_go_as_one_array() {
+    let cluster = cluster(
+        r#"[tasks.make]
+        foreach = { n = [1] }
+        run = "touch {{n}}.made"
+        outputs = "{{n}}.made"
+        [tasks.use]
+        foreach = { n = [1], seed = { range = [0, 12] } }
+        run = "true"
+        inputs = "{{n}}.made""#,
+    );
+    let ran = cluster.run("").ok();
+    let jobs = ran.events("task_submitted").into_iter().filter(|it| it["task"] == "use");
+    let arrays = Vec::from_iter(
+        jobs.map(|it| it["job"].as_str().unwrap().split_once('_').unwrap().0.to_owned()),
+    );
+    assert_eq!(arrays.len(), 12);
+    assert!(arrays.iter().collect::<std::collections::HashSet<_>>().len() <= 3, "{ran}");
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
 fn a_node_failure_and_a_preemption_are_failed_attempts_with_their_cause() {
     let cluster = cluster("[tasks.t]\nrun = 'gate t$WEAVER_ATTEMPT'\nretries = 2");
     let (project, live) = (&cluster.project, cluster.start(""));

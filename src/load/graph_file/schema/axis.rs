@@ -1,77 +1,108 @@
-//! How an axis of `foreach` is written: a list, or a table with `range`, `glob` or `file`.
+//! How an axis of `foreach` is written: a list, or a table with `range`, `glob`, `file`, `param` or
+//! `workspace`.
 
 use std::borrow::Cow;
 
 use encoding_rs::Encoding;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer};
-use serde_json::value::RawValue;
 
-use super::values::HINT;
+use super::values::any_value;
 use crate::graph::batch::{AxisSource, Value};
 use crate::graph::did_you_mean;
-use crate::load::json::parse_value;
+use crate::load::syntax::HINT;
 
-impl<'de> Deserialize<'de> for AxisSource {
+const FORMS: &str = r#"write a list, {range = [0, 10]}, {glob = "…"}, {file = "…"}, {param = "…"} or {workspace = "…"}"#;
+
+#[derive(PartialEq)]
+pub struct AxisSchema {
+    pub source: WrittenSource,
+    pub id: Option<String>,
+    /// All of it, in canonical form.
+    pub text: String,
+}
+
+#[derive(PartialEq)]
+pub enum WrittenSource {
+    /// One whose values need no looking up while the graph is loaded.
+    Plain(AxisSource),
+    Param(String),
+    Workspace(String),
+}
+
+impl<'de> Deserialize<'de> for AxisSchema {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let raw = <&RawValue>::deserialize(deserializer)?;
-        parse_value(raw.get()).and_then(read_axis).map_err(de::Error::custom)
+        read_axis(any_value(deserializer)?).map_err(de::Error::custom)
     }
 }
 
-fn read_axis(value: Value) -> Result<AxisSource, String> {
-    const FORMS: &str = r#"write a list, {range = [0, 10]}, {glob = "…"} or {file = "…"}"#;
-    let (kind, value) = match value {
-        Value::List(values) => return Ok(AxisSource::List(values)),
-        Value::Table(mut fields) if fields.len() == 1 => fields.remove(0),
-        Value::Table(fields) if fields.iter().any(|(name, _)| name == "encoding") => {
-            return read_encoded_file(&fields);
+fn read_axis(value: Value) -> Result<AxisSchema, String> {
+    let text = value.to_string();
+    let mut fields = match value {
+        Value::List(values) => {
+            let source = WrittenSource::Plain(AxisSource::List(values));
+            return Ok(AxisSchema { source, id: None, text });
         }
+        Value::Table(fields) => fields,
         _ => return Err(format!("this is not an axis{HINT}{FORMS}")),
     };
-    match (kind.as_str(), value) {
-        ("glob", Value::Text(text)) => Ok(AxisSource::Glob(text)),
-        ("file", Value::Text(text)) => Ok(AxisSource::File(text, None)),
-        ("glob" | "file", _) => Err(format!("`{kind}` takes one string{HINT}{FORMS}")),
-        ("range", value) => {
-            let bound = |name| match value.get(name) {
-                Some(Value::Literal(digits)) => digits.parse().ok(),
-                _ => None,
-            };
-            match (bound("0"), bound("1"), value.get("2")) {
-                (Some(start), Some(end), None) if start <= end => {
-                    Ok(AxisSource::Range { start, end })
-                }
-                _ => Err(format!(
-                    "`range` takes two whole numbers, the smaller first{HINT}[0, 10] is 0 to 9"
-                )),
-            }
-        }
-        _ => {
-            let hint = did_you_mean(&kind, ["range", "glob", "file"], FORMS);
-            Err(format!("unknown field `{kind}`{HINT}{hint}"))
-        }
+    let mut take = |name| Some(fields.remove(fields.iter().position(|it| it.0 == name)?).1);
+    let (id, encoding) = (take("id"), take("encoding"));
+    const KINDS: [&str; 5] = ["range", "glob", "file", "param", "workspace"];
+    if let Some((unknown, _)) = fields.iter().find(|(name, _)| !KINDS.contains(&&**name)) {
+        let hint = did_you_mean(unknown, KINDS.into_iter().chain(["id", "encoding"]), FORMS);
+        return Err(format!("unknown field `{unknown}`{HINT}{hint}"));
     }
-}
-
-/// The fields are sorted by name.
-fn read_encoded_file(fields: &[(String, Value)]) -> Result<AxisSource, String> {
-    let example = r#"write it like { file = "rows.csv", encoding = "windows-1252" }"#;
-    let (label, path) = match fields {
-        [(_, Value::Text(label)), (file, Value::Text(path))] if file == "file" => (label, path),
-        _ => {
-            return Err(format!(
-                "`encoding` takes one string, and goes with `file` alone{HINT}{example}"
-            ));
-        }
+    let Ok([(kind, value)]) = <[_; 1]>::try_from(fields) else {
+        return Err(format!("this is not an axis{HINT}{FORMS}"));
     };
-    match Encoding::for_label_no_replacement(label.as_bytes()) {
-        Some(encoding) => Ok(AxisSource::File(path.clone(), Some(encoding))),
-        None => Err(format!("`{label}` is not the name of an encoding{HINT}{example}")),
+    let encoding = encoding.map(|label| read_encoding(&kind, label)).transpose()?;
+    let id = id.map(|id| read_id(&kind, id)).transpose()?;
+    let source = match (kind.as_str(), value) {
+        ("range", value) => WrittenSource::Plain(read_range(&value)?),
+        ("glob", Value::Text(text)) => WrittenSource::Plain(AxisSource::Glob(text)),
+        ("file", Value::Text(text)) => WrittenSource::Plain(AxisSource::File(text, encoding)),
+        ("param", Value::Text(text)) => WrittenSource::Param(text),
+        ("workspace", Value::Text(text)) => WrittenSource::Workspace(text),
+        _ => return Err(format!("`{kind}` takes one string{HINT}{FORMS}")),
+    };
+    Ok(AxisSchema { source, id, text })
+}
+
+fn read_range(bounds: &Value) -> Result<AxisSource, String> {
+    let bound = |name| match bounds.get(name) {
+        Some(Value::Literal(digits)) => digits.parse().ok(),
+        _ => None,
+    };
+    match (bound("0"), bound("1"), bounds.get("2")) {
+        (Some(start), Some(end), None) if start <= end => Ok(AxisSource::Range { start, end }),
+        _ => Err(format!(
+            "`range` takes two whole numbers, the smaller first{HINT}[0, 10] is 0 to 9"
+        )),
     }
 }
 
-impl JsonSchema for AxisSource {
+fn read_id(kind: &str, id: Value) -> Result<String, String> {
+    match (kind, id) {
+        ("file" | "param", Value::Text(name)) if !name.is_empty() => Ok(name),
+        _ => Err(format!(
+            r#"`id` takes the name of a column or a field, and goes with `file` or `param`{HINT}write it like {{ file = "samples.csv", id = "sample" }}"#
+        )),
+    }
+}
+
+fn read_encoding(kind: &str, label: Value) -> Result<&'static Encoding, String> {
+    let example = r#"write it like { file = "rows.csv", encoding = "windows-1252" }"#;
+    let ("file", Value::Text(label)) = (kind, label) else {
+        return Err(format!(
+            "`encoding` takes one string, and goes with `file` alone{HINT}{example}"
+        ));
+    };
+    Encoding::for_label_no_replacement(label.as_bytes())
+        .ok_or_else(|| format!("`{label}` is not the name of an encoding{HINT}{example}"))
+}
+
+impl JsonSchema for AxisSchema {
     fn schema_name() -> Cow<'static, str> {
         "Axis".into()
     }
@@ -83,13 +114,25 @@ impl JsonSchema for AxisSource {
                 "range": {"type": "array", "items": {"type": "integer"}, "minItems": 2, "maxItems": 2},
                 "glob": {"type": "string"},
                 "file": {"type": "string"},
+                "param": {"type": "string", "description": "A parameter whose elements are the values."},
+                "workspace": {
+                    "type": "string",
+                    "description": "The members of this workspace, each with `.name`, `.dir` and `.deps`.",
+                    "examples": ["package.json", "pnpm-workspace.yaml", "Cargo.toml"],
+                },
+                "id": {
+                    "type": "string",
+                    "minLength": 1,
+                    "description": "The column or the field that identifies a row.",
+                },
                 "encoding": {"type": "string", "examples": ["windows-1252", "shift_jis"]},
             },
             "additionalProperties": false,
-            "minProperties": 1,
-            "if": {"required": ["encoding", "file"]},
-            "then": {"maxProperties": 2},
-            "else": {"maxProperties": 1, "properties": {"encoding": false}},
+            "anyOf": [
+                {"minProperties": 1, "maxProperties": 1, "properties": {"id": false, "encoding": false}},
+                {"required": ["file"], "propertyNames": {"enum": ["file", "id", "encoding"]}},
+                {"required": ["param"], "propertyNames": {"enum": ["param", "id"]}},
+            ],
         })
     }
 }

@@ -7,20 +7,25 @@ use serde::Deserialize;
 
 use super::task::TaskSchema;
 use super::tasks::Tasks;
-use super::values::{Table, Word, Words};
+use super::values::{Params, Table, Word, Words};
 use crate::graph::{Retention, Size, Span};
 
 /// A weaver graph.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "a table with `tasks`")]
-#[schemars(title = "weaver graph")]
+#[schemars(title = "weaver graph", extend("anyOf" = [{"required": ["tasks"]}, {"required": ["include"]}]))]
 pub struct GraphSchema<'a> {
     /// Ignored; for editors.
     #[serde(rename = "$schema", default)]
     _schema: Option<String>,
     /// The tasks: a table keyed by name, or a list whose entries have `name`.
     #[serde(borrow)]
-    pub tasks: Tasks<'a>,
+    pub tasks: Option<Tasks<'a>>,
+    /// Further graph files, by path or glob. Their tasks are named `folder:task`.
+    #[serde(borrow)]
+    pub include: Option<Words<'a>>,
+    /// The values of `{{params.NAME}}`: a table, or a TOML, JSON or YAML file. `--set` replaces one.
+    pub params: Option<Params>,
     /// Settings for every task that does not have its own.
     #[serde(borrow)]
     pub defaults: Option<TaskSchema<'a>>,
@@ -38,6 +43,19 @@ pub struct GraphSchema<'a> {
     pub external_dirs: Option<Words<'a>>,
     /// How much history is kept.
     pub retention: Option<RetentionSchema>,
+}
+
+impl GraphSchema<'_> {
+    /// A field that is set, and holds for a whole graph.
+    pub fn field_of_top_file(&self) -> Option<&'static str> {
+        [
+            ("params", self.params.is_some()),
+            ("default", self.default.is_some()),
+            ("retention", self.retention.is_some()),
+        ]
+        .into_iter()
+        .find_map(|(field, set)| set.then_some(field))
+    }
 }
 
 /// `to` runs after `from`.

@@ -2,13 +2,16 @@
 //! `JsonSchema` are printed by `weaver schema`, and editors show them.
 
 mod axis;
+mod entries;
 mod graph;
 mod observe;
 mod task;
 mod tasks;
 mod values;
 
-pub use graph::{Edge, GraphSchema};
+pub use axis::{AxisSchema, WrittenSource};
+pub use entries::InputTable;
+pub use graph::GraphSchema;
 pub use task::TaskSchema;
-pub use tasks::TaskEntry;
-pub use values::{HINT, Run, Words};
+pub use tasks::{MAX_TASKS, TaskEntry};
+pub use values::{Params, Run, Words};

@@ -5,9 +5,10 @@ use std::num::{NonZeroU32, NonZeroU64};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::axis::AxisSchema;
+use super::entries::{Entries, InputTable, ToolCommand};
 use super::observe::Observe;
-use super::values::{Entries, GitField, Run, RunField, Scalar, Sizes, Table, Word, Words};
-use crate::graph::batch::AxisSource;
+use super::values::{Run, Scalar, Scalars, Sizes, Table, Word, Words};
 use crate::graph::{self, Span};
 
 #[derive(Default, PartialEq, Deserialize, JsonSchema)]
@@ -20,13 +21,17 @@ pub struct TaskSchema<'a> {
     /// A string, run by `sh -e -c`, or an argument list. Absent: the task only groups its `deps`.
     #[serde(borrow)]
     pub run: Option<Run<'a>>,
-    /// Tasks that must succeed first.
+    /// The command's default arguments: `"$@"` in a string, or appended to a list. The words after
+    /// `weaver run TASK --` replace them.
+    pub args: Option<Scalars>,
+    /// Tasks that must succeed first, and items such as `build[pkg={{pkg.deps}}]`.
     #[serde(borrow)]
     pub deps: Option<Words<'a>>,
     /// Files, folders, globs and `!` exclusions that the command reads. `{ git = DIR }` is all in
-    /// that folder that git tracks or does not ignore.
+    /// that folder that git tracks or does not ignore. Of `{ file = FILE, keys = […] }` only those
+    /// keys count.
     #[serde(borrow)]
-    pub inputs: Option<Entries<'a, GitField>>,
+    pub inputs: Option<Entries<'a, InputTable>>,
     /// Files, folders and globs that the command writes, inside the workspace. What a `!` entry
     /// matches is left alone.
     #[serde(borrow)]
@@ -64,7 +69,7 @@ pub struct TaskSchema<'a> {
     /// Programs on `PATH` whose content counts as an input, and `{ run = COMMAND }` for a command
     /// whose output does.
     #[serde(borrow)]
-    pub tools: Option<Entries<'a, RunField>>,
+    pub tools: Option<Entries<'a, ToolCommand>>,
     /// Do the results of all that is upstream through `deps` count, not only the nearest? Default:
     /// true for a cached, idempotent task that is no batch and has no outputs.
     pub transitive: Option<bool>,
@@ -107,7 +112,7 @@ pub struct TaskSchema<'a> {
     /// Shown in listings.
     pub description: Option<String>,
     /// Makes the task a batch, with one item for each combination of these axes' values.
-    pub foreach: Option<Table<AxisSource>>,
+    pub foreach: Option<Table<AxisSchema>>,
     /// A JSON Lines file that gets each item's standard output.
     #[serde(borrow)]
     pub collect: Option<Word<'a>>,
@@ -123,6 +128,7 @@ impl TaskSchema<'_> {
         [
             ("name", self.name.is_some()),
             ("run", self.run.is_some()),
+            ("args", self.args.is_some()),
             ("deps", self.deps.is_some()),
             ("inputs", self.inputs.is_some()),
             ("outputs", self.outputs.is_some()),

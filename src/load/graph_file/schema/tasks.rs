@@ -8,10 +8,12 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 
 use super::task::TaskSchema;
-use super::values::{HINT, Run, Word, Words};
+use super::values::{Run, Word, Words};
+use crate::load::syntax::HINT;
 
-const MAX_TASKS: usize = 2_000_000;
+pub const MAX_TASKS: usize = 2_000_000;
 
+#[derive(Default)]
 pub struct Tasks<'a>(pub Vec<TaskEntry<'a>>);
 
 /// A task's common fields, with the rarer ones apart.
@@ -19,7 +21,7 @@ pub struct TaskEntry<'a> {
     pub name: Cow<'a, str>,
     pub run: Option<Run<'a>>,
     pub deps: Words<'a>,
-    /// Without the `{ git }` entries, which stay in `rest`.
+    /// Without the tables, which stay in `rest`.
     pub inputs: Words<'a>,
     pub outputs: Words<'a>,
     /// `None` if the task sets no other field.

@@ -3,18 +3,15 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::marker::PhantomData;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use crate::graph::batch::Value;
 use crate::graph::{Size, Span};
 use crate::load::json::{Members, parse_value};
-
-/// Separates a message from its hint in an error that passes through serde as one string.
-pub const HINT: &str = "\u{1f}";
+use crate::load::syntax::HINT;
 
 /// A string with no NUL in it, which no path, argument or variable can hold.
 #[derive(PartialEq)]
@@ -30,37 +27,6 @@ pub enum Run<'a> {
     Args(Words<'a>),
 }
 
-/// Strings, and tables of one field such as `{ git = "src" }`. One entry may stand for a list of one.
-#[derive(PartialEq)]
-pub struct Entries<'a, F> {
-    pub words: Words<'a>,
-    /// The tables' values.
-    pub tables: Vec<String>,
-    field: PhantomData<F>,
-}
-
-/// The one field of the tables among [`Entries`].
-pub trait TableField {
-    const NAME: &str;
-    const EXAMPLE: &str;
-}
-
-#[derive(PartialEq)]
-pub struct GitField;
-
-impl TableField for GitField {
-    const NAME: &str = "git";
-    const EXAMPLE: &str = r#"{ git = "src" }"#;
-}
-
-#[derive(PartialEq)]
-pub struct RunField;
-
-impl TableField for RunField {
-    const NAME: &str = "run";
-    const EXAMPLE: &str = r#"{ run = "rustc -vV" }"#;
-}
-
 /// One size, or a list of them.
 #[derive(PartialEq)]
 pub struct Sizes(pub Vec<Size>);
@@ -68,6 +34,16 @@ pub struct Sizes(pub Vec<Size>);
 /// A string, or a number or a boolean as it was written.
 #[derive(PartialEq)]
 pub struct Scalar(pub String);
+
+/// A list of those, or one that stands for a list of one.
+#[derive(PartialEq)]
+pub struct Scalars(pub Vec<String>);
+
+/// The parameters themselves, or the name of their file.
+pub enum Params {
+    Table(Value),
+    File(String),
+}
 
 /// A table in the order of the file.
 #[derive(PartialEq)]
@@ -95,7 +71,7 @@ impl<T> Default for Table<T> {
 }
 
 /// JSON can only spell a NUL as an escape, so text that is borrowed has none.
-fn without_nul<E: de::Error>(text: &str) -> Result<String, E> {
+pub(super) fn without_nul<E: de::Error>(text: &str) -> Result<String, E> {
     if text.contains('\0') {
         return Err(E::custom(format!("the string holds a NUL character{HINT}remove it")));
     }
@@ -155,78 +131,6 @@ impl<'de: 'a, 'a> Deserialize<'de> for Words<'a> {
     }
 }
 
-/// Adds what it reads to the entries. A list is read only at the top.
-struct EntriesVisitor<'e, 'a, F> {
-    entries: &'e mut Entries<'a, F>,
-    is_element: bool,
-}
-
-impl<'de: 'a, 'a, F: TableField> DeserializeSeed<'de> for EntriesVisitor<'_, 'a, F> {
-    type Value = ();
-
-    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
-        deserializer.deserialize_any(self)
-    }
-}
-
-impl<'de: 'a, 'a, F: TableField> Visitor<'de> for EntriesVisitor<'_, 'a, F> {
-    type Value = ();
-
-    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        if self.is_element {
-            write!(f, "a string or a table like {}", F::EXAMPLE)
-        } else {
-            f.write_str("a string or a list of strings")
-        }
-    }
-
-    fn visit_borrowed_str<E>(self, text: &'de str) -> Result<(), E> {
-        self.entries.words.0.push(Word(text.into()));
-        Ok(())
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<(), E> {
-        self.entries.words.0.push(Word(without_nul(text)?.into()));
-        Ok(())
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<(), A::Error> {
-        if self.is_element {
-            return Err(de::Error::invalid_type(de::Unexpected::Seq, &self));
-        }
-        let entries = self.entries;
-        while list.next_element_seed(EntriesVisitor { entries, is_element: true })?.is_some() {}
-        Ok(())
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut table: A) -> Result<(), A::Error> {
-        let refuse =
-            |message| de::Error::custom(format!("{message}{HINT}write it like {}", F::EXAMPLE));
-        let mut value = None;
-        while let Some(Word(name)) = table.next_key()? {
-            if name != F::NAME {
-                return Err(refuse(format!("unknown field `{name}`")));
-            }
-            if value.replace(table.next_value::<Word>()?).is_some() {
-                return Err(de::Error::duplicate_field(F::NAME));
-            }
-        }
-        let value = value.filter(|value| !value.0.trim().is_empty());
-        let value = value.ok_or_else(|| refuse(format!("`{}` is missing or empty", F::NAME)))?;
-        self.entries.tables.push(value.0.into_owned());
-        Ok(())
-    }
-}
-
-impl<'de: 'a, 'a, F: TableField> Deserialize<'de> for Entries<'a, F> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let words = Words(Vec::with_capacity(1));
-        let mut entries = Self { words, tables: Vec::new(), field: PhantomData };
-        EntriesVisitor { entries: &mut entries, is_element: false }.deserialize(deserializer)?;
-        Ok(entries)
-    }
-}
-
 impl<'de> Deserialize<'de> for Sizes {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let refuse = |message: String| {
@@ -248,12 +152,39 @@ impl<'de> Deserialize<'de> for Sizes {
 
 impl<'de> Deserialize<'de> for Scalar {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let raw = <&RawValue>::deserialize(deserializer)?;
-        match parse_value(raw.get()).map_err(de::Error::custom)? {
-            Value::Text(text) => without_nul(&text).map(Self),
-            Value::Literal(text) if text != "null" => Ok(Self(text)),
-            _ => Err(de::Error::custom("invalid type, expected a string or a number")),
+        scalar_text(any_value(deserializer)?).map(Self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Scalars {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let values = match any_value(deserializer)? {
+            Value::List(values) => values,
+            value => vec![value],
+        };
+        values.into_iter().map(scalar_text).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Params {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match any_value(deserializer)? {
+            table @ Value::Table(_) => Ok(Self::Table(table)),
+            Value::Text(file) => without_nul(&file).map(Self::File),
+            _ => Err(de::Error::custom("invalid type, expected a table or the name of a file")),
         }
+    }
+}
+
+pub(super) fn any_value<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Value, D::Error> {
+    parse_value(<&RawValue>::deserialize(deserializer)?.get()).map_err(de::Error::custom)
+}
+
+fn scalar_text<E: de::Error>(value: Value) -> Result<String, E> {
+    match value {
+        Value::Text(text) => without_nul(&text),
+        Value::Literal(text) if text != "null" => Ok(text),
+        _ => Err(E::custom("invalid type, expected a string or a number")),
     }
 }
 
@@ -309,6 +240,11 @@ described_as! {
     Words<'_>, _ => {"type": ["array", "string"], "items": {"type": "string"}};
     Run<'_>, _ => {"type": ["array", "string"], "items": {"type": "string"}, "minItems": 1};
     Scalar, _ => {"type": ["string", "number", "boolean"]};
+    Scalars, _ => {
+        "type": ["array", "string", "number", "boolean"],
+        "items": {"type": ["string", "number", "boolean"]},
+    };
+    Params, _ => {"type": ["object", "string"], "examples": ["params.yaml", {"seed": 1}]};
     Span, _ => {"type": "string", "examples": ["500ms", "90s", "2h"]};
     Size, _ => {"type": ["string", "integer"], "examples": ["512MiB", "2GiB"]};
     Sizes, _ => {
@@ -321,24 +257,4 @@ described_as! {
         "type": "object",
         "additionalProperties": generator.subschema_for::<T>(),
     };
-}
-
-impl<F: TableField> JsonSchema for Entries<'_, F> {
-    fn schema_name() -> Cow<'static, str> {
-        F::NAME.into()
-    }
-
-    fn inline_schema() -> bool {
-        true
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        let entry = json_schema!({
-            "type": ["string", "object"],
-            "properties": {F::NAME: {"type": "string", "minLength": 1}},
-            "required": [F::NAME],
-            "additionalProperties": false,
-        });
-        json_schema!({"anyOf": [entry, {"type": "array", "items": entry}]})
-    }
 }

@@ -1,17 +1,18 @@
-//! Rewords the errors of the TOML and JSON parsers: what is wrong, in the words of a graph file, and
-//! what to do about it.
+//! Rewords the errors of the TOML and JSON parsers: what is wrong, in plain words, and what to do about it.
 
 use std::ops::Range;
 
-use super::schema::HINT;
 use crate::graph::did_you_mean;
 use crate::load::diagnostic::Diagnostic;
 use crate::load::text;
 
+/// Separates a message from its hint in an error that passes through serde as one string.
+pub const HINT: &str = "\u{1f}";
+
 const CHECK_PUNCTUATION: &str = "check the quotes, brackets and commas here";
 
 pub fn yaml() -> Diagnostic {
-    let hint = "weaver reads TOML and JSON; convert it, for example with `yq -o json`";
+    let hint = "a graph is TOML or JSON; convert it, for example with `yq -o json`";
     Diagnostic::new("this is a YAML file", hint)
 }
 
@@ -118,7 +119,9 @@ fn reword_schema_error(message: &str) -> Diagnostic {
                 "cmd" | "cmds" | "command" | "script" if valid.contains(&"run") => {
                     "did you mean `run`?".to_owned()
                 }
-                "external_dirs" => "it belongs at the top of the file, before any table".to_owned(),
+                "external_dirs" | "include" | "params" => {
+                    "it belongs at the top of the file, before any table".to_owned()
+                }
                 _ => did_you_mean(name, valid, &otherwise),
             };
             return Diagnostic::new(format!("unknown {kind} `{name}`"), hint);

@@ -1,0 +1,3 @@
+export function thread(length: number): string {
+  return "-".repeat(length);
+}

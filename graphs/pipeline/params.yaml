@@ -1,0 +1,4 @@
+count:
+  letters: 4 # shorter words are left out
+top:
+  words: 2

@@ -1,0 +1,87 @@
+//! One graph file: its text, the JSON that means the same, and the way from a place in that JSON back
+//! to a line of the text.
+
+use std::ops::Range;
+use std::path::Path;
+
+use super::schema::GraphSchema;
+use super::site::SiteError;
+use crate::graph::Size;
+use crate::load::diagnostic::Diagnostic;
+use crate::load::error::LoadError;
+use crate::load::from_toml::{self, SourceMap};
+use crate::load::syntax;
+use crate::load::text::{self, TextError};
+
+const MAX_SIZE: Size = Size(256 << 20);
+
+pub struct Document {
+    /// Relative to the workspace, which is the current folder, or absolute.
+    pub name: String,
+    pub text: String,
+    /// `None` if the text is JSON itself.
+    pub rewritten: Option<String>,
+}
+
+impl Document {
+    /// `saved_json` may know the JSON of a TOML text, which then need not be parsed.
+    pub fn read(
+        name: &str,
+        saved_json: impl FnOnce(&str) -> Option<String>,
+    ) -> Result<Self, LoadError> {
+        let text = text::read(Path::new(name), MAX_SIZE).map_err(|error| {
+            let mut unreadable = LoadError::unreadable(name, &error);
+            if let TextError::TooLarge(_) = error {
+                unreadable.hint = "use a batch (`foreach`) in place of many similar tasks".into();
+            }
+            unreadable
+        })?;
+        let extension = Path::new(name).extension().unwrap_or_default().to_ascii_lowercase();
+        let is_json = match extension.to_str() {
+            Some("json") => true,
+            Some("toml") => false,
+            Some("yaml" | "yml") => return Err(LoadError::new(name, syntax::yaml())),
+            _ => text.trim_start().starts_with('{'),
+        };
+        let rewrite = || {
+            from_toml::rewrite(&text).map_err(|error| {
+                let span = error.span().unwrap_or_default();
+                LoadError::new(name, syntax::toml(&text, &error)).at(&text, span)
+            })
+        };
+        let rewritten =
+            if is_json { None } else { Some(saved_json(&text).map_or_else(rewrite, Ok)?) };
+        Ok(Self { name: name.to_owned(), text, rewritten })
+    }
+
+    fn json(&self) -> &str {
+        self.rewritten.as_ref().unwrap_or(&self.text)
+    }
+
+    pub fn schema(&self) -> Result<GraphSchema<'_>, LoadError> {
+        let json = self.json();
+        let schema: GraphSchema = serde_json::from_str(json).map_err(|error| {
+            let span = syntax::json_span(json, &error);
+            self.error_at(span.clone(), syntax::json(json, &error, span.start))
+        })?;
+        if schema.tasks.is_none() && schema.include.is_none() {
+            let hint = "add a task, as in `[tasks.build]`, or `include` a file that has some";
+            return Err(self.error_at(0..0, Diagnostic::new("missing field `tasks`", hint)));
+        }
+        Ok(schema)
+    }
+
+    pub fn error(&self, error: SiteError) -> LoadError {
+        self.error_at(error.site.locate(self.json()), error.diagnostic)
+    }
+
+    /// `span` is in the JSON. For a TOML file, it is mapped back to the TOML.
+    fn error_at(&self, mut span: Range<usize>, diagnostic: Diagnostic) -> LoadError {
+        if self.rewritten.is_some()
+            && let Ok(map) = SourceMap::of(&self.text)
+        {
+            span = map.toml_span(span.start);
+        }
+        LoadError::new(&self.name, diagnostic).at(&self.text, span)
+    }
+}
