@@ -24,6 +24,7 @@ mod ninja;
 mod observe;
 mod origin;
 mod ownership;
+mod parallel;
 mod prepare;
 mod reason;
 mod refusals;

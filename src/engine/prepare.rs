@@ -1,6 +1,8 @@
 //! All that is decided before a task starts: the selection, the sources' digests, and whether this
 //! run resumes another. It writes no record, so a dry run prepares in the same way.
 
+use rayon::prelude::*;
+
 use super::batch::{items_of, known_items_of};
 use super::context::Context;
 use super::demand::Demand;
@@ -8,6 +10,7 @@ use super::error::EngineError;
 use super::journal::mirror::Mirror;
 use super::names::{resolve_names, select};
 use super::ninja::state::NinjaState;
+use super::parallel::in_parallel;
 use super::request::{Again, Request};
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
@@ -297,24 +300,11 @@ pub fn scan_sources(
     let graph = context.graph;
     let mut tasks: Vec<&Task> = selection.tasks(graph).map(|id| graph.task(id)).collect();
     let batches = tasks.iter().filter(|task| task.batch.is_some() && !demand.is_partial(task.id));
-    let lists: Vec<_> = batches.filter_map(|batch| known_items_of(context, batch)).collect();
+    let list = |batch: &&Task| known_items_of(context, batch);
+    let lists: Vec<_> = match &Vec::from_iter(batches.copied())[..] {
+        few @ ([] | [_]) => few.iter().filter_map(list).collect(),
+        many => many.par_iter().filter_map(list).collect(),
+    };
     tasks.extend(lists.into_iter().flat_map(|expansion| &expansion.items));
     context.inputs.scan(tasks.iter().copied())
-}
-
-/// Does two things at once, if the graph is large enough to repay a thread.
-pub fn in_parallel<A: Send, B>(
-    tasks: usize,
-    first: impl FnOnce() -> A + Send,
-    second: impl FnOnce() -> B,
-) -> (A, B) {
-    if tasks < 500 {
-        return (first(), second());
-    }
-    let mut a = None;
-    let b = rayon::in_place_scope(|scope| {
-        scope.spawn(|_| a = Some(first()));
-        second()
-    });
-    (a.expect("the scope waits for its thread, and passes on a panic"), b)
 }

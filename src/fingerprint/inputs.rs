@@ -171,14 +171,19 @@ impl<'g> Inputs<'g> {
         let graph = self.graph;
         let since = Moment::START;
         let is_source = |path: PathId, task: &Task| graph.owner(path, batch_of(task)).is_none();
-        let inputs =
-            tasks.clone().flat_map(|task| scanned_inputs(task).map(move |input| (task, input)));
+        let named_path = |input: &Input| match input {
+            Input::Path(path) => Some(*path),
+            Input::Tree(tree) => (tree.kind == TreeKind::Plain && tree.glob.is_literal())
+                .then(|| graph.paths.intern(tree.glob.base())),
+        };
+        let of_task = |task| scanned_inputs(task).map(move |it| (task, it, named_path(it)));
+        let inputs: Vec<_> = tasks.clone().flat_map(of_task).collect();
 
         // First the paths that are named, since only a stat tells which of them are folders.
         let mut is_visited = vec![false; graph.paths.ids().len()];
         let mut named = Vec::new();
-        for (task, input) in inputs.clone() {
-            if let Input::Path(path) = *input
+        for &(task, _, path) in &inputs {
+            if let Some(path) = path
                 && !is_visited[path.index()]
             {
                 is_visited[path.index()] = true;
@@ -210,8 +215,12 @@ impl<'g> Inputs<'g> {
 
         // Then the globs and those folders, each once.
         let mut trees = HashSet::new();
-        for (task, input) in inputs {
-            if matches!(input, Input::Path(path) if folders.is_empty() || !folders.contains(path)) {
+        for (task, input, path) in inputs {
+            let is_folder = |path| match input {
+                Input::Path(_) => !folders.is_empty() && folders.contains(&path),
+                Input::Tree(_) => !matches!(self.files.stat(path, since), Ok(PathState::File(_))),
+            };
+            if !path.is_none_or(is_folder) {
                 continue;
             }
             let tree = self.tree_of(task, input);

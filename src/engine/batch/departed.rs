@@ -11,6 +11,7 @@ use super::leftovers::Leftovers;
 use crate::cache::{self, Clearing, OutputsOnDisk};
 use crate::engine::context::Context;
 use crate::engine::journal::Journal;
+use crate::engine::parallel::in_parallel;
 use crate::fingerprint::{Memo, Moment, PathState};
 use crate::graph::{Output, PathId, Task, escape};
 use crate::load;
@@ -33,8 +34,9 @@ pub fn clear_departed_items(journal: &Journal, batch: &Task, items: &[Task]) -> 
         undeclared: Vec::new(),
     };
     if Roster::is_kept_for(batch) {
-        let now = Roster::of(batch, items, paths);
-        let before = Roster::last(context.workspace(), batch)?;
+        let last = || Roster::last(context.workspace(), batch);
+        let (before, now) = in_parallel(items.len(), last, || Roster::of(batch, items, paths));
+        let before = before?;
         if before.as_ref() != Some(&now) {
             let before = before.unwrap_or_else(|| remembered(context, batch, memos.iter()));
             hand_over(context, batch, &before, &now);

@@ -13,6 +13,7 @@ mod edge;
 mod edge_restore;
 mod edge_result;
 mod expand;
+mod item_check;
 mod observed;
 mod restore;
 

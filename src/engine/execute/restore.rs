@@ -2,7 +2,7 @@
 
 use super::active_run::ActiveRun;
 use super::edge_restore::restore_edge;
-use super::expand::check_with_line;
+use super::item_check::check_with_line;
 use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
 use crate::engine::batch::OpenBatch;
