@@ -1,6 +1,7 @@
 //! Finds the workspace and makes it the current folder, to which all other paths are then relative.
 //! It gives a command what is in that workspace: the graph, the runs, the cache and the lock.
 
+use std::io;
 use std::path::{Path, PathBuf};
 
 use super::error::CliError;
@@ -80,9 +81,31 @@ impl<'a> Location<'a> {
             std::env::set_current_dir(folder)?;
             location.root = folder.to_owned();
             location.graph = found.first().map(|name| name.to_string());
+            location.move_to_includer()?;
             return Ok(location);
         }
         Err(location.no_graph_error())
+    }
+
+    /// A graph file that one further up includes is part of that graph, and no workspace of its own.
+    fn move_to_includer(&mut self) -> io::Result<()> {
+        let (own_folder, Some(own_name)) = (self.root.clone(), &self.graph) else { return Ok(()) };
+        let own = own_folder.join(own_name);
+        for folder in own_folder.ancestors().skip(1) {
+            let name = graph_file::NAMES.into_iter().find(|name| folder.join(name).is_file());
+            let (Some(name), Ok(Some(file))) = (name, own.strip_prefix(folder).map(Path::to_str))
+            else {
+                continue;
+            };
+            std::env::set_current_dir(folder)?;
+            let includer = GraphFile::read(name, &Workspace::current().parsed_graph());
+            if includer.is_ok_and(|includer| includer.includes(file, folder)) {
+                self.root = folder.to_owned();
+                self.graph = Some(name.to_owned());
+            }
+            std::env::set_current_dir(&self.root)?;
+        }
+        Ok(())
     }
 
     fn no_graph_error(&self) -> CliError {
@@ -206,13 +229,22 @@ impl<'a> Location<'a> {
         Ok(Box::leak(Box::new(loaded)))
     }
 
-    /// A word that names a task or an item as it is, and an output's path as seen from the workspace.
-    /// Such a path starts where the command was given, or else at the workspace.
+    /// The word as it would be given in the workspace's own folder. In or below that of an included file,
+    /// a name is first one of that file's. An output's path starts where the command was given, or else
+    /// at the workspace.
     pub fn target(&self, graph: &Graph, word: &str) -> String {
-        if graph.task_or_batch(word).is_some() || word.is_empty() || word.contains(['*', '?']) {
+        let origin = self.origin.strip_prefix(&self.root).ok().and_then(Path::to_str);
+        let folders = Path::new(origin.unwrap_or_default()).ancestors().filter(|it| *it != "");
+        let own = folders.map(|folder| format!("{}:{word}", folder.display()));
+        let of_top_file = word.strip_prefix(':').map(str::to_owned);
+        let mut names =
+            own.filter(|_| graph.has_includes).chain([word.to_owned()]).chain(of_top_file);
+        if let Some(name) = names.find(|name| graph.task_or_batch(name).is_some()) {
+            return name;
+        }
+        if word.is_empty() || word.contains(['*', '?']) {
             return word.to_owned();
         }
-        let origin = self.origin.strip_prefix(&self.root).ok().and_then(Path::to_str);
         let paths =
             [path_in(&format!("./{}", origin.unwrap_or_default()), word), path_in(".", word)];
         // `./build` is a file, even if there is a task `build`.

@@ -28,6 +28,10 @@ fn name_and_value(text: &str) -> Result<(String, String), String> {
 }
 
 impl SetOption {
+    pub fn is_given(&self) -> bool {
+        !self.set.is_empty()
+    }
+
     /// These settings, over the settings and the arguments of a run. Of two for one name the later wins.
     pub fn over(&self, run: Option<&Run>) -> Overrides {
         let mut overrides = run.map(Overrides::of).unwrap_or_default();

@@ -61,6 +61,10 @@ fn resume(
         let run = run_to_resume(history, name.as_deref(), run_key.as_deref())?;
         let is_completed = run.status == Status::Completed;
         if is_completed && again.is_none() {
+            if options.set.is_given() {
+                let message = format!("run {} completed, so there is nothing to resume with --set", run.run_id);
+                return Err(CliError::usage(message, "start a new run with `weaver run --set …`"));
+            }
             global.say(format!("run {} completed; there is nothing to resume", run.run_id));
             if run_key.is_some() {
                 global.warn("its outputs may be on another machine; `weaver run` restores those that are cached");

@@ -24,7 +24,15 @@ pub fn drift(prepared: &Prepared, earlier: &Run) -> Option<Vec<String>> {
     changes.extend(observed.into_values());
     let now = &prepared.context.run;
     if now.params_hash != earlier.params_hash && now.graph_hash == earlier.graph_hash {
-        changes.push("a parameter changed".into());
+        let dropped = earlier.set.iter().filter(|(name, _)| !now.set.contains_key(*name));
+        let dropped = dropped.map(|(name, value)| {
+            format!("--set {name}={value} was left out (`weaver resume` keeps it)")
+        });
+        let count = changes.len();
+        changes.extend(dropped);
+        if changes.len() == count {
+            changes.push("a parameter changed".into());
+        }
     }
     if now.args != earlier.args && now.targets == earlier.targets {
         changes.push("the arguments changed".into());

@@ -1,6 +1,7 @@
 //! The life of a run; `run.rs` has it from top to bottom. The engine emits events and prints nothing.
 
 mod actions;
+mod again;
 mod ask;
 mod audit;
 mod batch;

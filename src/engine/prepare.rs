@@ -3,19 +3,20 @@
 
 use rayon::prelude::*;
 
-use super::batch::{items_of, known_items_of};
+use super::again::scope_of;
+use super::batch::known_items_of;
 use super::context::Context;
 use super::demand::Demand;
 use super::error::EngineError;
 use super::journal::mirror::Mirror;
-use super::names::{resolve_names, select};
+use super::names::select;
 use super::ninja::state::NinjaState;
 use super::parallel::in_parallel;
-use super::request::{Again, Request};
+use super::request::Request;
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
 use crate::digest::Digest;
-use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState, ToolDigests};
+use crate::fingerprint::{Clock, Index, Inputs, PathState, ToolDigests};
 use crate::graph::{Graph, PathId, Selection, Task};
 use crate::remote::SharedCache;
 use crate::resume::{Answers, Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
@@ -151,37 +152,6 @@ impl<'g> Prepared<'g> {
     pub fn verdict(&self) -> String {
         self.resume.verdict(|| Lock::holder(self.context.workspace()).is_some())
     }
-}
-
-fn scope_of(context: &Context, selection: &Selection) -> Result<Scope, EngineError> {
-    if context.request.audit.is_some() {
-        return Ok(Scope::audit(context.graph));
-    }
-    let Some(again @ (Again::From(name) | Again::Only(name))) = &context.request.again else {
-        return Ok(Scope::default());
-    };
-    let named = resolve_names(context, std::slice::from_ref(name))?;
-    if !named.iter().all(|task| selection.contains(task.id)) {
-        let hint = Some(format!("run it with `weaver run {name}`"));
-        return Err(EngineError::Usage {
-            message: format!("`{name}` is no part of that run"),
-            hint,
-        });
-    }
-    let graph = context.graph;
-    let batch = named.first().filter(|task| task.item.is_some()).map(|item| graph.task(item.id));
-    let list = batch.and_then(|batch| items_of(context, batch, Moment::START).ok());
-    let items: Vec<&Task> =
-        named.iter().copied().filter(|it| Some(it.id) == batch.map(|it| it.id)).collect();
-    Ok(match again {
-        Again::From(_) => {
-            let after = list.map_or(Vec::new(), |list| list.after(&items));
-            Scope::resume_from(graph, selection, &named, &after)
-        }
-        Again::Only(_) => {
-            Scope::retry(graph, &named, &list.map_or(Vec::new(), |it| it.before(&items)))
-        }
-    })
 }
 
 /// Finds the run to resume. If there is one, this run joins its lineage and takes its checkpoints.

@@ -6,8 +6,8 @@
 
 use hashbrown::HashMap;
 
-use super::batch::{Batch, PathTemplate, Piece};
-use super::glob::{Reach, has_extension};
+use super::batch::{Batch, OutputTemplate, PathTemplate, Piece};
+use super::glob::{Glob, Reach, has_extension};
 use super::input::{Input, TreeKind};
 use super::model::Graph;
 use super::paths::below;
@@ -53,7 +53,9 @@ impl ItemEdges {
             return edges;
         }
 
-        let is_strict = |task: &Task| needs_all_upstream(task, &batches);
+        let folders: Vec<_> =
+            batches.iter().filter_map(|it| UnseenFolders::of(graph, it)).collect();
+        let is_strict = |task: &Task| needs_all_upstream(task, &folders);
         let strict: Vec<TaskId> =
             selection.tasks(graph).filter(|&id| is_strict(graph.task(id))).collect();
         let is_before_strict = graph.dag.upstream_of(&strict);
@@ -101,29 +103,55 @@ impl ItemEdges {
 
 /// Whether a task relies on all that is upstream of it, and not only on what it names. An editor must
 /// not run beside a reader, and the origin of a task with `once` has the results of whole batches.
-fn needs_all_upstream(task: &Task, batches: &[&Task]) -> bool {
+fn needs_all_upstream(task: &Task, folders: &[UnseenFolders]) -> bool {
     (task.command.is_some() && (task.may_read_undeclared() || task.options.once))
         || task.edits_files()
-        || may_enter_unseen_folder(task, batches)
+        || folders.iter().any(|it| it.may_be_entered_by(task))
 }
 
-/// An output such as `out/{{n}}.zarr` is taken for a file, and may turn out to be a folder that a
-/// `**` enters. That folder is then read because its batch is upstream.
-fn may_enter_unseen_folder(task: &Task, batches: &[&Task]) -> bool {
-    let templates = task.batch.iter().flat_map(|batch| &batch.inputs);
-    let deep_templates = templates.filter(|it| it.path.text.contains("**"));
-    let mut inputs = task.inputs.iter().chain(deep_templates.filter_map(|it| it.stand_in.as_ref()));
-    inputs.any(|input| {
-        let Input::Tree(tree) = input else { return false };
-        let unseen = batches.iter().filter(|it| it.id != task.id && !tree.shows(it.id));
-        let mut outputs = unseen.flat_map(|it| &it.batch).flat_map(|batch| batch.output_globs());
-        tree.glob.text().contains("**")
-            && !tree.glob.is_catch_all()
-            && outputs.any(|output| {
-                has_extension(output.text().as_bytes())
-                    && tree.glob.reach_folder(output.base().as_bytes()) != Reach::No
-            })
-    })
+/// An output such as `out/{{n}}.zarr` is taken for a file, and may turn out to be a folder that an input
+/// enters. That folder is then read because its batch is upstream, and for no other reason.
+struct UnseenFolders {
+    batch: TaskId,
+    /// All that would lie in each.
+    insides: Vec<Glob>,
+    /// By node.
+    is_downstream: Vec<bool>,
+}
+
+impl UnseenFolders {
+    fn of(graph: &Graph, batch: &Task) -> Option<Self> {
+        let outputs = batch.batch.iter().flat_map(|batch| &batch.outputs);
+        let like_files = outputs.filter(|it| has_extension(it.stand_in.text().as_bytes()));
+        let inside = |output: &OutputTemplate| Glob::parse(&(as_glob(&output.path) + "/**")).ok();
+        let insides: Vec<Glob> = like_files.filter_map(inside).collect();
+        let is_downstream = (!insides.is_empty()).then(|| graph.dag.downstream_of(&[batch.id]))?;
+        Some(Self { batch: batch.id, insides, is_downstream })
+    }
+
+    fn may_be_entered_by(&self, task: &Task) -> bool {
+        let is_unseen =
+            |input: &Input| matches!(input, Input::Tree(tree) if !tree.shows(self.batch));
+        let enters = |glob: &Glob| {
+            let depth = |glob: &Glob| glob.text().matches('/').count();
+            let is_deep = glob.text().contains("**") && !glob.is_catch_all();
+            let mut insides = self.insides.iter();
+            insides.any(|it| (is_deep || depth(glob) >= depth(it)) && glob.overlap(it) != Reach::No)
+        };
+        let mut shared = task.inputs.iter().filter(|input| is_unseen(input));
+        let templates = task.batch.iter().flat_map(|batch| &batch.inputs);
+        let mut templates = templates.filter(|it| it.stand_in.as_ref().is_some_and(is_unseen));
+        task.id != self.batch
+            && self.is_downstream[task.id.index()]
+            && (shared.any(|input| matches!(input, Input::Tree(tree) if enters(&tree.glob)))
+                || templates
+                    .any(|it| Glob::parse(&as_glob(&it.path)).is_ok_and(|glob| enters(&glob))))
+    }
+}
+
+/// With a `*` for each placeholder.
+fn as_glob(path: &PathTemplate) -> String {
+    path.template.fill(|_| "*")
 }
 
 /// What the reader's own fields ask of a batch that it runs after.

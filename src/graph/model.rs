@@ -41,6 +41,8 @@ pub struct Graph {
     pub default_targets: Option<Vec<Target>>,
     /// With what `--set` has replaced. `None` if the graph has no `params`.
     pub params: Option<Value>,
+    /// Whether it is made from more than one file.
+    pub has_includes: bool,
     pub ids_by_name: HashMap<TaskName, TaskId>,
     pub owners: Owners,
     /// Set if the graph is a Ninja manifest's. Its outputs may then overlap, and it may have a cycle
@@ -115,7 +117,12 @@ impl Graph {
         let names = || self.tasks.iter().map(|task| &*task.name);
         let batch = self.batch_of(name).map(|batch| &*batch.name);
         let suffix = format!(":{name}");
-        let included = || names().find(|other| other.ends_with(&suffix));
+        let pattern = format!("*{suffix}");
+        let included = || match Vec::from_iter(names().filter(|it| it.ends_with(&suffix)))[..] {
+            [] => None,
+            [only] => Some(only),
+            _ => Some(&*pattern),
+        };
         let like = batch.or_else(included).or_else(|| nearest(name, names()));
         UnknownTask {
             name: name.to_owned(),

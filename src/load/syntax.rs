@@ -71,6 +71,13 @@ pub fn json(text: &str, error: &serde_json::Error, offset: usize) -> Diagnostic 
     }
     let hint = if message == "trailing comma" {
         "JSON allows no comma before a closing bracket"
+    } else if text.trim().is_empty() {
+        "the file is empty; write `{}` for no fields"
+    } else if ["NaN", "Infinity", "None", "True", "False"]
+        .iter()
+        .any(|it| text.get(offset..).is_some_and(|rest| rest.starts_with(it)))
+    {
+        "JSON has only numbers, `true`, `false` and `null`; put quotes around any other word"
     } else if matches!(text.as_bytes().get(offset), Some(b'/' | b'#')) {
         "JSON has no comments; TOML does"
     } else {

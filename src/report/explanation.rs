@@ -100,7 +100,7 @@ impl Explanation {
 fn comes_from_upstream(context: &Context, difference: &Difference) -> bool {
     let graph = context.graph;
     match difference.kind {
-        DifferenceKind::Part(PartKind::Dependency) => true,
+        DifferenceKind::Part(PartKind::Dependency | PartKind::Upstream) => true,
         DifferenceKind::Part(PartKind::Input)
         | DifferenceKind::Observed(ObservedKind::Observed) => {
             graph.owner(graph.paths.intern(&difference.name), None).is_some()

@@ -200,3 +200,39 @@ fn a_run_with_settings_and_arguments_resumes_with_them() {
         "size: 4\nsecond 0.50\n-k two words\n"
     );
 }
+
+/// The figures are those of the release before items had edges.
+#[test]
+fn a_graph_without_the_newer_fields_keeps_its_hash_and_the_names_and_ids_of_its_items() {
+    let project = Project::new(
+        r#"[tasks.first]
+        foreach = { row = { file = "rows.csv" }, n = [1] }
+        run = "echo {{row.name}} {{n}} > out/{{row.name}}"
+        outputs = "out/{{row.name}}"
+        [tasks.second]
+        foreach = { params = { file = "rows.csv" } }
+        run = "cat out/{{params.name}}"
+        inputs = "out/{{params.name}}"
+        collect = "lines.jsonl"
+        [tasks."last[n=1]"]
+        run = "echo {{params.name}}"
+        inputs = "out/a"
+        [tasks.check]
+        run = "true"
+        deps = ["last[n=1]", "second"]
+        cache = true"#,
+    );
+    project.write("rows.csv", "name,unused\na,x\n").run("").ok();
+    project
+        .weaver("hash")
+        .ok()
+        .prints("c097c65810f305bd53c143b9e75802aff0ab805c4d314ac7f8907dddd0341f76");
+    for (name, key) in [
+        ("first[n=1,row=a~1f0c4250]", "ad4bf282c3e0f6f6"),
+        ("second[params=a~1f0c4250]", "961323b8a0c56c7b"),
+        ("last[n=1]", "050e062dd012104a"),
+        ("check", "6092379d1a9aabc5"),
+    ] {
+        project.weaver(&format!("explain --json {name}")).ok().prints(&format!(r#""key": "{key}"#));
+    }
+}

@@ -76,7 +76,7 @@ fn a_pattern_is_the_last_thing_that_a_target_may_be() {
         .outcome("tools/b:test", "executed");
     project.weaver("invalidate tools/?:build").ok().says("invalidated tools/a:build");
     project.run("*:lint").exits(2).says("there is no task `*:lint`");
-    project.run("test").exits(2).says("did you mean `tools/a:test`?");
+    project.run("test").exits(2).says("did you mean `*:test`?");
     project.weaver("explain *:test").exits(2).says("stands for 2 tasks or items");
 
     let graph =
@@ -150,4 +150,19 @@ fn loops_missing_files_and_limits_are_refused() {
     project.write("weaver.toml", "include = 'many/*.toml'");
     (0..10_001).for_each(|n| _ = project.write(&format!("many/{n}.toml"), "[tasks]"));
     project.weaver("validate").exits(2).says("weaver.toml:1:").says("more than 10000 files");
+}
+
+#[test]
+fn in_an_included_files_folder_the_whole_graph_is_used() {
+    let project = project();
+    project.weaver("-C tools/a/src run --json build").ok().executes(&["build", "tools/a:build"]);
+    project.weaver("-C tools/a explain :build").ok().prints("build: up to date");
+    assert!(project.exists(".weaver") && !project.exists("tools/a/.weaver"));
+    project
+        .write("tools/a/weaver.toml", "broken")
+        .weaver("-C tools/a validate")
+        .exits(2)
+        .says("tools/a/weaver.toml:1:");
+    project.write("other/weaver.toml", "tasks.t.run = 'true'").weaver("-C other run").ok();
+    assert!(project.exists("other/.weaver"));
 }

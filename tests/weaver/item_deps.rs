@@ -107,6 +107,11 @@ fn an_item_may_read_the_output_of_another_of_its_batch() {
     project.write("in/b", "x");
     run_as_foreseen(&project, "").ok().executes(&["step[s=b]", "step[s=c]"]);
     assert_eq!(project.read("out/c/sum"), "01x3");
+    // The input is now a folder that holds the other's output.
+    project.edit("weaver.toml", r#"outputs = "out/{{s.n}}""#, r#"outputs = "out/{{s.n}}/sum""#);
+    project.edit("weaver.toml", "mkdir out/{{s.n}}; ", "").run("").ok();
+    project.write("in/a", "y").run("").ok().says("3 executed");
+    assert_eq!(project.read("out/c/sum"), "0yx3");
 }
 
 #[test]

@@ -78,11 +78,13 @@ fn a_setting_is_recorded_and_holds_for_a_resume() {
     assert_eq!(project.weaver("status --json").json()["set"]["train.lr"], "0.5");
     project.weaver("report").ok().prints("--set train.lr=0.5");
     project.weaver("explain prepare").ok().prints("prepare: reuse");
-    project.weaver("run --strict-resume").exits(5).says("a parameter changed");
+    project.weaver("run --strict-resume").exits(5).says("--set train.lr=0.5 was left out");
+    project.weaver("resume --strict-resume --set train.lr=1").exits(5).says("a parameter changed");
     project.weaver("resume --set train.lr=0.25").exits(1);
     project.sh("rm ~/fail");
     project.weaver("resume --json").ok().executes(&["train[seed=7]"]).outcome("prepare", "reused");
     assert_eq!(project.sh("cat data models/*"), "3 {{.State}}\n0.25 7\n");
+    project.weaver("resume --set train.lr=1").exits(2).says("`weaver run --set …`");
     project.run("").ok().executes(&["prepare", TRAIN[0], TRAIN[1]]);
 }
 
@@ -93,6 +95,7 @@ fn a_mistaken_setting_or_placeholder_is_refused_with_the_nearest_name() {
         ("train.rl=1", "did you mean `train.lr`?"),
         ("trian.lr=1", "did you mean `train.lr`?"),
         ("lr=1", "did you mean `train.lr`?"),
+        ("params.out=1", "did you mean `out`?"),
         ("train.momentum=1", "the choices are train.lr"),
         ("seeds=1,2", "write it like --set 'seeds=[1, 2]'"),
         ("train=1", "as in --set train.lr=VALUE"),
@@ -103,6 +106,17 @@ fn a_mistaken_setting_or_placeholder_is_refused_with_the_nearest_name() {
         project.run(&format!("--set {setting}")).exits(2).executes(&[]).says(error);
     }
     project.run("plain --set unused=2").ok().says("--set unused has no effect");
+    project.edit(
+        "weaver.toml",
+        r#"inputs = "data""#,
+        r#"inputs = { file = "params.yaml", keys = "prepare" }"#,
+    );
+    project
+        .run("plain --set prepare.size=2")
+        .ok()
+        .says("does not change params.yaml, from which `train` reads it");
+    project.edit("weaver.toml", r#"{ param = "seeds" }"#, r#"["{{params.out}}"]"#);
+    project.weaver("validate").exits(2).says("a list of values cannot have a parameter");
     project.edit("weaver.toml", "prepare.size", "prepare.sise");
     project.weaver("validate").exits(2).says("weaver.toml:5:").says("did you mean `prepare.size`?");
     Project::new("[tasks.t]\nrun = 'true'")
@@ -175,7 +189,7 @@ fn parameter_files_are_read_as_they_are_meant() {
 
 #[test]
 fn a_bad_parameter_file_gets_its_line_and_the_cause() {
-    let cases: [(&str, &[u8], &str); 12] = [
+    let cases: [(&str, &[u8], &str); 14] = [
         ("p.yaml", b"a: 1\nb: 2\na: 3\n", "p.yaml:3:1: duplicate key `a`"),
         ("p.json", b"{\"a\": 1,\n\"a\": 2}", "p.json:2:1: duplicate key `a`"),
         ("p.toml", b"a = 1\na = 2", "p.toml:2:1: duplicate key `a`"),
@@ -187,6 +201,12 @@ fn a_bad_parameter_file_gets_its_line_and_the_cause() {
         ("p.yaml", b"a:1\n", "the parameters are not a table"),
         ("p.yaml", b"a: 1\nb: caf\xe9\n", "p.yaml:2: the text is not valid UTF-8"),
         ("p.json", b"{\"a\": 1,}", "no comma before a closing bracket"),
+        ("p.json", b"{\"a\": NaN}", "JSON has only numbers"),
+        (
+            "p.yaml",
+            "a:\u{a0}1\nb: 2\n".as_bytes(),
+            "p.yaml:1:1: invalid YAML: this line has a no-break space",
+        ),
         ("p.ini", b"a = 1", "cannot tell the format"),
     ];
     for (name, content, error) in cases {

@@ -319,3 +319,157 @@ fn the_reports_show_the_edges_between_items() {
     project.weaver("explain count[s=b]").ok().prints("count[s=b]: up to date");
     project.weaver("report").ok().prints("label[s=c]");
 }
+
+#[test]
+fn a_column_of_paths_has_its_batch_wait_only_for_the_tasks_that_write_those() {
+    let others = "[tasks.docs]\nrun = 'false'\noutputs = 'site/index.html'\n[tasks.fetch]\nrun = 'echo 9 > got/9'\noutputs = 'got/9'";
+    for more_rows in [0, 30] {
+        let project = pipeline();
+        project.write("weaver.toml", format!("{GRAPH}{others}"));
+        let more: String = (0..more_rows).map(|n| format!("m{n},raw/m{n},\n")).collect();
+        project.edit("samples.csv", "b,", &format!("{more}b,"));
+        run_as_foreseen(&project, "clean/a.txt").ok().executes(&["clean[s=a]"]);
+        project.edit("samples.csv", "raw/1", "got/9");
+        run_as_foreseen(&project, "clean/a.txt").ok().executes(&["fetch", "clean[s=a]"]);
+    }
+}
+
+#[test]
+fn a_retry_and_a_resume_from_an_item_keep_to_its_chain() {
+    let project = pipeline();
+    project.run("").ok();
+    assert_eq!(
+        project.weaver("resume --json --from clean[s=b]").ok().started(),
+        chains("b", &["merge"])
+    );
+    project.write("raw/1", "new\nlines\n").write("raw/2", "bad\n");
+    project.weaver("retry --json count[s=a]").executes(&["clean[s=a]", "count[s=a]"]);
+}
+
+/// Each step edits, breaks or mends a sample, or changes whom it is compared with, and asks for some
+/// part of the graph. What is asked for must then be as a clean run makes it, or fail if that does.
+#[test]
+fn any_history_of_edits_and_targets_ends_as_a_clean_run_does() {
+    const COMPARE: &str = r#"
+        [tasks.compare]
+        foreach = { s = { file = "samples.csv", id = "sample" } }
+        run = "cat count/{{s.sample}}.txt $(test -z {{s.note}} || echo compare/{{s.note}}.txt) > compare/{{s.sample}}.txt; cat compare/{{s.sample}}.txt"
+        deps = "compare[s={{s.note}}]"
+        inputs = "count/{{s.sample}}.txt"
+        outputs = "compare/{{s.sample}}.txt"
+        collect = "compared.jsonl""#;
+    for seed in 0..3 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let project = Project::new(&format!("{GRAPH}{COMPARE}"));
+        // Each is its number of lines, none being bad, and the earlier sample that it follows.
+        let mut samples: Vec<(usize, Option<usize>)> = vec![(1, None); 4];
+        for _ in 0..12 {
+            let edited = random.usize(..samples.len());
+            samples[edited] = (random.usize(..4), random.choice(0..edited));
+            let mut sheet = String::from("sample,path,note\n");
+            for (n, (lines, after)) in samples.iter().enumerate().rev() {
+                sheet +=
+                    &format!("{n},raw/{n},{}\n", after.map_or(String::new(), |it| it.to_string()));
+                project.write(&format!("raw/{n}"), format!("bad\n{}", "x\n".repeat(*lines)));
+            }
+            let chain = |n| {
+                std::iter::successors(Some(n), |&it: &usize| samples[it].1).map(|it| samples[it].0)
+            };
+            let asked = if random.bool() { vec![random.usize(..4)] } else { vec![0, 1, 2, 3] };
+            let target =
+                if let [only] = asked[..] { format!("compare/{only}.txt") } else { String::new() };
+            let ran = run_as_foreseen(project.write("samples.csv", sheet), &format!("-k {target}"));
+            let good = Vec::from_iter(asked.iter().filter(|&&n| chain(n).all(|lines| lines > 0)));
+            ran.exits(i32::from(good.len() < asked.len())).never_says("compared.jsonl");
+            for &&n in &good {
+                let expected: String = chain(n).map(|lines| format!("{lines}\n")).collect();
+                assert_eq!(project.read(&format!("compare/{n}.txt")), expected, "seed {seed}");
+                let mut lines = project.lines("compared.jsonl");
+                lines.retain(|line| line["item"]["s"]["sample"] == *n.to_string());
+                let outputs = Vec::from_iter(
+                    lines.iter().map(|line| line["output"].to_string().replace('"', "")),
+                );
+                assert_eq!(outputs, [expected.trim_end().replace('\n', "\\n")], "seed {seed}");
+            }
+        }
+    }
+}
+
+#[test]
+fn an_item_that_is_not_cached_executes_in_each_run_that_asks_for_it() {
+    let project = Project::new(
+        "[tasks.t]\nforeach = { n = [1, 2] }\nrun = 'cat live'\ncache = false\ncollect = 'lines.jsonl'",
+    );
+    project.write("live", "old").run("t[n=1]").ok();
+    run_as_foreseen(project.write("live", "new"), "t[n=1]").ok().executes(&["t[n=1]"]);
+    assert_eq!(collected(&project), json!(["new"]));
+    project.run("").ok().executes(&["t[n=1]", "t[n=2]"]);
+}
+
+#[test]
+fn an_item_keeps_its_line_until_it_has_had_its_turn() {
+    let project = collecting();
+    project.edit("weaver.toml", "collect =", "idempotent = false\ncollect =").edit(
+        "weaver.toml",
+        "~/suffix)",
+        "~/suffix); test -e ~/suffix",
+    );
+    project.run("").ok();
+    project.sh("mv in ~");
+    project.run("-k").exits(1).executes(&[]);
+    assert_eq!(collected(&project), json!(["a", "b", "c"]));
+    project.sh("mv ~/in .; rm ~/suffix");
+    project.run("read[n=2]").exits(1).executes(&["read[n=2]"]);
+    assert_eq!(collected(&project), json!(["a", "c"]));
+}
+
+#[test]
+fn equal_items_keep_a_line_each_when_one_is_asked_for() {
+    let project = Project::new(
+        "[tasks.t]\nforeach = { n = [1, 1, 2] }\nrun = 'cat in'\ninputs = 'in'\ncollect = 'lines.jsonl'",
+    );
+    project.write("in", "old").run("").ok();
+    project.run("t[n=1]#2").ok().executes(&[]);
+    assert_eq!(collected(&project), json!(["old", "old", "old"]));
+    project.write("in", "new").run("t[n=1]").ok().executes(&["t[n=1]"]);
+    assert_eq!(collected(&project), json!(["new", "old", "old"]));
+}
+
+#[test]
+fn a_failed_item_of_a_batch_that_is_needed_in_part_stops_the_run() {
+    let more = "[tasks.slow]\nrun = 'gate slow'\n[tasks.deploy]\nrun = 'true'\ndeps = 'slow'";
+    let project = pipeline();
+    project.write("weaver.toml", format!("{GRAPH}{more}")).write("raw/1", "bad\n");
+    let mut live = project.start("-j 2 count/a.txt deploy");
+    live.until(1, r#""outcome":"failed""#);
+    project.open("slow");
+    live.wait().exits(1).outcome("deploy", "skipped");
+}
+
+#[test]
+fn an_input_inside_an_output_that_looks_like_a_file_waits_for_the_whole_batch() {
+    for reader in [
+        "inputs = ['o/1.zarr/x', 'o/*.zarr/x']",
+        "foreach = { n = [2] }\ninputs = ['o/1.zarr/x', 'o/{{n}}.zarr/x']",
+    ] {
+        let project = Project::new(&format!(
+            "[tasks.make]\nforeach = {{ n = [1, 2] }}\nrun = 'mkdir o/{{{{n}}}}.zarr; cp in o/{{{{n}}}}.zarr/x'\ninputs = 'in'\noutputs = 'o/{{{{n}}}}.zarr'
+            [tasks.read]\nrun = 'cat o/*/x > all'\n{reader}"
+        ));
+        project.write("in", "1").run("read").ok();
+        project.write("in", "2").run("read").ok();
+        assert_eq!(project.read("all"), "22");
+    }
+}
+
+#[test]
+fn the_listed_files_may_lie_among_the_outputs() {
+    let project = Project::new(
+        &GRAPH
+            .replace("clean/{{s.sample}}", "d/{{s.sample}}.clean")
+            .replace("count/{{s.sample}}", "d/{{s.sample}}.count"),
+    );
+    let rows: String = (0..30).map(|n| format!("s{n},d/{n}.txt\n")).collect();
+    project.write("samples.csv", format!("sample,path\n{rows}")).write("d/7.txt", "1\n");
+    project.run("label/s7.txt").ok().executes(&["clean[s=s7]", "count[s=s7]", "label[s=s7]"]);
+}

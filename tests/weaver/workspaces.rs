@@ -55,6 +55,9 @@ fn javascript_members_may_be_nested_excluded_and_scoped() {
     assert_eq!(members(&project, "package.json"), JAVASCRIPT_MEMBERS);
     project.edit("app/package.json", r#""@x/ui": "*""#, r#""alias": "workspace:@x/ui@*""#);
     project.edit("pnpm-workspace.yaml", "[", "['.', ");
+    project
+        .write("libs/core/dist/package.json", r#"{"name": "@x/core"}"#)
+        .write("libs/core/dist/esm/package.json", "{}");
     assert_eq!(members(&project, "pnpm-workspace.yaml"), JAVASCRIPT_MEMBERS);
     project.write("package.json", r#"{"workspaces": {"packages": ["libs/{old,core}"]}}"#);
     assert_eq!(names(&members(&project, "package.json")), ["@x/core", "old"]);
@@ -133,6 +136,9 @@ fn check_monorepo(project: &Project) {
         .run("")
         .ok()
         .executes(&[]);
+
+    project.edit("packages/shop/package.json", r#""main""#, r#""description": "A shop", "main""#);
+    project.run("").ok().executes(&["install", "build[pkg=@loom/shop]", "test[pkg=@loom/shop]"]);
 
     project.sh("mkdir packages/stall; cd packages/shop; cp -R *.json src ../stall; sed -i s,loom/shop,loom/stall, ../stall/package.json");
     let chain =
@@ -219,6 +225,28 @@ fn cargo_members_may_be_nested_excluded_and_implied() {
             "lone crates/lone [helper]"
         ]
     );
+}
+
+#[test]
+fn a_dependency_on_the_root_package_is_followed_and_warned_of() {
+    let project = cargo_workspace();
+    project.edit(
+        "Cargo.toml",
+        "[workspace]",
+        "[package]\nname = 'root'\n[dependencies]\nbase.workspace = true\n[workspace]",
+    );
+    project.edit("helper/Cargo.toml", "[lib]", "[dependencies]\nroot.path = '..'\n[lib]");
+    assert!(members(&project, "Cargo.toml").contains(&"helper helper [base]".into()));
+    project
+        .weaver("validate")
+        .ok()
+        .says("`helper` depends on the package in `.`")
+        .says("add `src` to `inputs`");
+    project
+        .edit("weaver.toml", r#""Cargo.lock""#, r#""src""#)
+        .weaver("validate")
+        .ok()
+        .never_says("warning");
 }
 
 #[test]

@@ -3,6 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+
 use crate::digest::Digest;
 use crate::engine::batch::OpenBatch;
 use crate::engine::finished::Finished;
@@ -76,6 +78,8 @@ pub struct ExpandedItem<'c> {
 pub struct ItemResults {
     /// By the item's position; `None` unless it has succeeded.
     pub successes: Vec<Option<ItemSuccess>>,
+    /// The positions of those that have failed.
+    pub failed: HashSet<usize>,
     pub counts: Counts,
     pub first_failure: Option<Box<Failure>>,
     /// A batch that this one ends after has not succeeded.

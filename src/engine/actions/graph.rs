@@ -297,8 +297,23 @@ impl<'c> Actions<'c> {
         released
     }
 
-    /// The open batch of an item.
-    pub fn batch_of(&self, item: &Task) -> Option<&Arc<OpenBatch<'c>>> {
+    /// The first failure of a partial batch whose selected items have all ended.
+    pub fn failure_of_held_batch(&self) -> Option<&Failure> {
+        self.held.iter().find_map(|&collect| match &self[collect] {
+            Action { kind: Kind::Collect(_, results), blockers: 1, .. } => {
+                results.first_failure.as_deref()
+            }
+            _ => None,
+        })
+    }
+
+    /// The open batch of an item, if that has a collect file and has not checked the item against it.
+    pub fn batch_to_check_with(&self, item: &Task) -> Option<Arc<OpenBatch<'c>>> {
+        let (batch, position) = (self.batch_of(item)?, item.item_ref()?.position as usize);
+        (batch.file.is_some() && batch.is_unchecked(position)).then(|| batch.clone())
+    }
+
+    fn batch_of(&self, item: &Task) -> Option<&Arc<OpenBatch<'c>>> {
         item.item.as_ref()?;
         let Kind::Collect(batch, _) = &self[*self.collectors.get(&item.id)?].kind else {
             return None;
@@ -375,8 +390,9 @@ impl<'c> Actions<'c> {
         if let Kind::Command(_) = self[id].kind {
             self.counts.add(outcome);
         }
-        if let Some((results, _)) = self.collector_of(id) {
+        if let Some((results, position)) = self.collector_of(id) {
             results.counts.add(outcome);
+            results.failed.extend((outcome == Outcome::Failed).then_some(position));
         }
     }
 

@@ -16,7 +16,9 @@ use crate::engine::journal::Journal;
 use crate::engine::upstream::Upstream;
 use crate::graph::Task;
 use crate::load::{Expansion, Links};
-use crate::runs::{CollectFile, CollectManifest, ErrorCode, Failure, ItemId, file_failure};
+use crate::runs::{
+    CollectFile, CollectManifest, ErrorCode, Failure, ItemId, RunId, Status, file_failure,
+};
 
 pub struct OpenBatch<'c> {
     pub context: &'c Context<'c>,
@@ -33,6 +35,8 @@ pub struct OpenBatch<'c> {
     pub file: Option<Arc<Mutex<CollectFile>>>,
     /// A line of the collect file may stand for an item that nothing else knows of.
     pub may_adopt_lines: bool,
+    /// If it is not cached and may adopt lines: the lineages that have completed with only some of its items.
+    completed_lineages: HashSet<RunId>,
     /// The collect file has a line that this workspace did not make.
     pub has_foreign_line: AtomicBool,
     /// The collect file was as weaver had left it, so every line in it can be made again.
@@ -90,6 +94,13 @@ impl<'c> OpenBatch<'c> {
         let may_adopt_lines = file.as_ref().is_some_and(|file| !file.is_empty())
             && !task.batch.as_ref().is_some_and(|batch| batch.has_outputs())
             && (task.cacheable || has_never_completed());
+        let mut completed_lineages = HashSet::new();
+        if may_adopt_lines && !task.cacheable {
+            let runs = context.history.readable();
+            let completed =
+                runs.filter(|run| run.status == Status::Completed && run.shard.is_none());
+            completed_lineages.extend(completed.map(|run| run.lineage));
+        }
         let recorded = context.memos.get(&task.name).map(|memo| memo.outputs);
         Ok(Self {
             context,
@@ -104,6 +115,7 @@ impl<'c> OpenBatch<'c> {
                 .is_some_and(|it| recorded.is_some() && it.digest() == recorded),
             file: file.map(|file| Arc::new(Mutex::new(file))),
             may_adopt_lines,
+            completed_lineages,
             has_foreign_line: AtomicBool::new(false),
             has_written: false,
             keyless_items: HashSet::new(),
@@ -117,18 +129,24 @@ impl<'c> OpenBatch<'c> {
         self.expansion.items.iter().filter(move |item| is_in_shard(context, item))
     }
 
-    /// Whether the item could not be checked when the batch was expanded.
-    pub fn is_unchecked(&self, item: &Task) -> bool {
-        item.item
-            .as_ref()
-            .is_some_and(|it| self.is_unchecked.get(it.position as usize) == Some(&true))
+    /// Whether the item at this position could not be checked when the batch was expanded.
+    pub fn is_unchecked(&self, position: usize) -> bool {
+        self.is_unchecked.get(position) == Some(&true)
     }
 
     pub fn checker<'a>(&'a self, item: &'a Task, upstream: Upstream) -> Checker<'a> {
         let mut checker = Checker::new(self.context, item, upstream);
         checker.collect_file = self.file.as_deref();
-        checker.may_adopt_line = self.may_adopt_lines;
+        checker.may_adopt_line = self.may_adopt_lines && !self.has_completed_with(item);
         checker
+    }
+
+    /// Such an item has had its turn in this workspace, though its batch has not.
+    fn has_completed_with(&self, item: &Task) -> bool {
+        let history = self.context.history;
+        let run = || history.run(history.last_checkpoint(&item.name)?.run_id).ok()?;
+        !self.completed_lineages.is_empty()
+            && run().is_some_and(|run| self.completed_lineages.contains(&run.lineage))
     }
 
     /// Whether the collect file and its manifest, if there are any, are as these lines would leave them.
@@ -141,32 +159,44 @@ impl<'c> OpenBatch<'c> {
     }
 
     /// The lines that stay though their ids cannot be checked, each with its item's position in the
-    /// list: those of items without a key, of items that may not be needed, and of other shards, whose
-    /// inputs may be on another machine. `is_spared` may add to those.
+    /// list: those of items without a key, of other shards, whose inputs may be on another machine, and
+    /// of the items at the positions that `is_spared`.
     pub fn spared_lines(
         &self,
-        is_spared: impl Fn(&Task) -> bool,
+        is_spared: impl Fn(usize) -> bool,
     ) -> io::Result<Vec<(usize, ItemId)>> {
-        let is_spared = |task: &Task| {
-            self.is_partial
-                || is_spared(task)
-                || !is_in_shard(self.context, task)
-                || self.keyless_items.contains(&*task.name)
-        };
+        let Some(file) = &self.file else { return Ok(Vec::new()) };
+        let Self { context, expansion, .. } = *self;
         let mut positions: HashMap<&str, usize> = HashMap::new();
-        for (position, task) in self.expansion.items.iter().enumerate() {
-            if let Some(item) = &task.item
-                && is_spared(task)
-            {
-                positions.insert(&item.line, position);
+        // Equal items have equal values in their lines, so of those only the last id of each is spared.
+        let has_repeats = expansion.items.iter().flat_map(|it| &it.item).any(|it| it.ordinal > 0);
+        let mut last_ids: HashMap<&str, Option<Vec<ItemId>>> = HashMap::new();
+        for (position, task) in expansion.items.iter().enumerate() {
+            let Some(item) = &task.item else { continue };
+            let is_foreign =
+                !is_in_shard(context, task) || self.keyless_items.contains(&*task.name);
+            if !is_foreign && !is_spared(position) {
+                continue;
+            }
+            positions.insert(&item.line, position);
+            if has_repeats {
+                let last = context.memos.get(&task.name).filter(|_| !is_foreign);
+                match (last_ids.entry(&item.line).or_insert(Some(Vec::new())), last) {
+                    (Some(ids), Some(memo)) => ids.push(ItemId::of(memo.key)),
+                    (ids, _) => *ids = None,
+                }
             }
         }
-        match &self.file {
-            Some(file) if !positions.is_empty() => {
-                file.lock().ids_by_item(|it| positions.get(it).copied())
-            }
-            _ => Ok(Vec::new()),
+        if positions.is_empty() {
+            return Ok(Vec::new());
         }
+        let mut lines = file.lock().ids_by_item(|it| positions.get(it).copied())?;
+        lines.retain(|&(position, id)| {
+            let item = expansion.items[position].item.as_ref();
+            let known = item.and_then(|item| last_ids.get(&*item.line)?.as_ref());
+            known.is_none_or(|ids| ids.contains(&id))
+        });
+        Ok(lines)
     }
 
     /// The lines of the items that succeeded and those that are spared, in the order of the list.
@@ -174,6 +204,7 @@ impl<'c> OpenBatch<'c> {
     pub fn final_lines(
         &self,
         keys: impl Iterator<Item = Option<Digest>>,
+        is_spared: impl Fn(usize) -> bool,
     ) -> io::Result<Vec<ItemId>> {
         let items = self.expansion.items.iter().enumerate();
         let own_items = items.filter(|(_, item)| is_in_shard(self.context, item));
@@ -181,7 +212,7 @@ impl<'c> OpenBatch<'c> {
             .zip(keys)
             .filter_map(|((position, _), key)| Some((position, ItemId::of(key?))))
             .collect();
-        let mut spared = self.spared_lines(|_| false)?;
+        let mut spared = self.spared_lines(is_spared)?;
         if !spared.is_empty() {
             let (positions, ids): (HashSet<usize>, HashSet<ItemId>) = lines.iter().copied().unzip();
             spared.retain(|(position, id)| !positions.contains(position) && !ids.contains(id));

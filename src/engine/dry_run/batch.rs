@@ -48,8 +48,9 @@ impl<'c> BatchForecast<'c> {
         let mut reason = format!("{count} of {} items", visited().count());
         let clearing = format!("{departed} former item(s) have left outputs to clear");
         let key_of = |item: &Task| self.items[item.item_ref()?.position as usize]?.key;
-        let will_write =
-            *departed > 0 || !batch.is_written(&batch.final_lines(batch.items().map(key_of))?);
+        let is_unneeded = |position: usize| self.items[position].is_none();
+        let will_write = *departed > 0
+            || !batch.is_written(&batch.final_lines(batch.items().map(key_of), is_unneeded)?);
         if will_write && forecast == Forecast::UpToDate {
             forecast = Forecast::Restore;
             reason =

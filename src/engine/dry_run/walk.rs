@@ -16,7 +16,7 @@ use crate::engine::facts::{Checker, RemoteAccess};
 use crate::engine::prepare::Prepared;
 use crate::graph::batch::ItemRef;
 use crate::graph::{Task, TaskId, Wait};
-use crate::load::{Link, Links};
+use crate::load::Link;
 use crate::runs::Failure;
 
 struct Walk<'c> {
@@ -104,7 +104,7 @@ impl<'c> Walk<'c> {
             && read.chain(task.batches_in_item_deps()).all(|it| self.batches.contains_key(&it))
             && let Some(links) = link_to_items(context, task)?
         {
-            for item in items_in(&links, &links.waits[0]) {
+            for item in links.items_before(0) {
                 pending = pending.or(self.visit_item(item));
             }
         }
@@ -189,7 +189,7 @@ impl<'c> Walk<'c> {
                 continue;
             }
             let mut own = Pending::default();
-            for awaited in items_in(&links, std::slice::from_ref(link)) {
+            for &awaited in links.items_in(link) {
                 match self.pending_after(awaited) {
                     Some(pending) => own = own.or(pending),
                     None => unvisited.push(awaited),
@@ -245,12 +245,4 @@ impl<'c> Walk<'c> {
             doubts.into_iter().map(|(name, doubt)| Question { name, task: None, doubt });
         self.visitor.plan.doubts.extend(questions);
     }
-}
-
-fn items_in<'l>(links: &'l Links, waits: &'l [Link]) -> impl Iterator<Item = ItemRef> + 'l {
-    let items = |link: &'l Link| match link {
-        Link::Item(item) => std::slice::from_ref(item),
-        Link::Group(group) => &links.groups[*group as usize],
-    };
-    waits.iter().flat_map(items).copied()
 }

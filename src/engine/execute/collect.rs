@@ -20,7 +20,7 @@ pub fn collect<'c>(
 ) -> Result<Finished<'c>, Unfinished> {
     let context = active.context;
     let task = batch.task;
-    let ItemResults { successes, counts, first_failure, lacks_dependency } = results;
+    let ItemResults { successes, failed, counts, first_failure, lacks_dependency } = results;
     active.journal.events.warn_all(active.local.stop_workers(task))?;
 
     let hashes: Vec<Digest> = successes.iter().flatten().map(|it| it.output_hash).collect();
@@ -30,7 +30,13 @@ pub fn collect<'c>(
     let mut memo = Memo::of_hash(batch_output_hash(&hashes));
     let mut has_written = batch.has_written;
     if let Some(file) = &batch.file {
-        let ids = batch.final_lines(successes.iter().map(|it| it.map(|it| it.key)))?;
+        // An item that never got its turn keeps the line that it had.
+        let is_spared = |position| {
+            batch.is_unchecked(position)
+                && successes[position].is_none()
+                && !failed.contains(&position)
+        };
+        let ids = batch.final_lines(successes.iter().map(|it| it.map(|it| it.key)), is_spared)?;
         has_written |= batch.write_lines(active.journal, &ids)?;
         has_written |= batch.write_manifest(&ids, counts.failed)?;
         // Only a file whose every line was made here may later be deleted.
@@ -42,8 +48,8 @@ pub fn collect<'c>(
         }
     }
     if !is_complete || is_share {
-        // That a run needed only some items does not undo the batch's having completed before.
-        let before = context.memos.get(&task.name).filter(|_| batch.is_partial && is_complete);
+        // Lines that it had when it completed may still be there, and must not pass for new ones.
+        let before = context.memos.get(&task.name).filter(|_| !batch.is_unchecked.is_empty());
         memo = before.map_or(memo.without_key(), |before| Memo { key: before.key, ..memo });
     }
     context.memos.set(&task.name, &task.name, memo);

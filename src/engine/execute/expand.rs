@@ -76,7 +76,7 @@ pub fn expand<'c>(
 
     if let Some(file) = batch.file.clone() {
         if items.iter().any(|item| item.finished.is_none()) {
-            let spared = batch.spared_lines(|item| batch.is_unchecked(item))?;
+            let spared = batch.spared_lines(|position| batch.is_unchecked(position))?;
             let spared: HashSet<ItemId> = spared.into_iter().map(|(_, id)| id).collect();
             let mut kept = file.lock().ids();
             kept.retain(|id| {

@@ -9,6 +9,8 @@ mod pool;
 mod scheduler;
 mod slots;
 mod threads;
+mod uploads;
+mod work;
 
 pub use first_pass::finish_up_to_date;
 pub use threads::schedule;

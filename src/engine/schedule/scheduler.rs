@@ -9,38 +9,24 @@ use super::commits::CommitQueue;
 use super::halt::Halt;
 use super::notices::UnseenEdits;
 use super::slots::Slots;
+use super::uploads::UploadQueue;
+use super::work::{Done, Work};
 use crate::engine::actions::{Action, ActionId, Actions, ExpandedItem, ItemResults, Kind, State};
 use crate::engine::batch::link_to_items;
 use crate::engine::execute::{self, ActiveRun, Checked, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::graph::Task;
-use crate::remote::{RemoteError, SharedCache, Upload};
+use crate::remote::SharedCache;
 use crate::resume::Scope;
-use crate::runs::{Ending, Event, Failure, Outcome, TimedEvent};
+use crate::runs::{Ending, Event, Failure, TimedEvent};
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
 /// How often `Halt::poll` is called.
 const TICK: Duration = Duration::from_millis(100);
 
-/// With a shared cache a check mostly waits for the network, and so does an upload.
+/// With a shared cache a check mostly waits for the network.
 const DOWNLOADS_AT_ONCE: usize = 32;
-const UPLOADS_AT_ONCE: usize = 16;
-
-/// Through the callback it sends `SlotFreed` before it returns.
-pub type Work<'a, 'c> = Box<dyn FnOnce(&dyn Fn(Done<'c>)) -> Done<'c> + Send + 'a>;
-
-/// What a thread has done. All `Work` ends in one of these but `SlotFreed`.
-pub enum Done<'c> {
-    Checked(Vec<(ActionId, Result<Checked<'c>, Failure>)>),
-    SlotFreed(ActionId),
-    Attempted(ActionId, Result<Finished<'c>, Unfinished>),
-    Expanded(ActionId, Result<Expanded<'c>, Failure>),
-    Collected(ActionId, Result<Finished<'c>, Unfinished>),
-    Committed(Vec<ActionId>, Vec<Finished<'c>>, Result<Vec<TimedEvent>, RemoteError>),
-    Uploaded,
-    Panicked(Failure),
-}
 
 pub struct Scheduler<'a, 'c> {
     actions: &'a mut Actions<'c>,
@@ -53,8 +39,7 @@ pub struct Scheduler<'a, 'c> {
     active_checks: usize,
     slots: Slots<'a, 'c>,
     commits: CommitQueue<'c>,
-    to_upload: VecDeque<Upload>,
-    active_uploads: usize,
+    uploads: UploadQueue,
     next_tick: Instant,
     next_heartbeat: Instant,
     unseen_edits: UnseenEdits,
@@ -75,8 +60,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             active_checks: 0,
             slots: Slots::new(active),
             commits: CommitQueue::default(),
-            to_upload: VecDeque::new(),
-            active_uploads: 0,
+            uploads: UploadQueue::default(),
             next_tick: Instant::now() + TICK,
             next_heartbeat: Instant::now() + HEARTBEAT,
             unseen_edits: UnseenEdits::default(),
@@ -86,6 +70,13 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     /// Starts all that can start.
     pub fn dispatch(&mut self) -> Vec<Work<'a, 'c>> {
         self.slots.queue_retries(!self.halt.lets_retries_finish());
+        // Such a batch is collected last, which is too late to stop the run.
+        if !self.halt.is_halted()
+            && !self.active.context.request.keep_going
+            && let Some(failure) = self.actions.failure_of_held_batch()
+        {
+            self.halt.fail(failure.clone());
+        }
         loop {
             if self.halt.is_halted() {
                 self.drop_queued();
@@ -187,11 +178,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             let count = (self.to_check.len() / (4 * limit)).clamp(1, largest_share);
             let share = self.to_check.drain(..count);
             let with_facts = |(id, task)| {
-                let batch = self
-                    .actions
-                    .batch_of(task)
-                    .filter(|it| it.file.is_some() && it.is_unchecked(task));
-                (id, task, self.actions[id].upstream, batch.cloned())
+                (id, task, self.actions[id].upstream, self.actions.batch_to_check_with(task))
             };
             let share: Vec<_> = share.map(with_facts).collect();
             let check = move |(id, task, upstream, batch): (_, _, _, Option<Arc<_>>)| {
@@ -206,7 +193,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     /// another is still being checked or committed.
     fn awaits_its_turn(&self) -> bool {
         let context = self.active.context;
-        let is_idle = self.open_work == self.active_uploads
+        let is_idle = self.open_work == self.uploads.active
             && self.actions.ready.is_empty()
             && self.to_check.is_empty()
             && self.commits.is_empty();
@@ -236,10 +223,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     fn start_uploads(&mut self) {
         let context = self.active.context;
         let Some(shared_cache) = context.shared_cache else { return };
-        while let Some(upload) =
-            self.to_upload.pop_front_if(|_| self.active_uploads < UPLOADS_AT_ONCE)
-        {
-            self.active_uploads += 1;
+        while let Some(upload) = self.uploads.pop() {
             self.spawn(move |_| {
                 shared_cache.upload(context.cache, upload);
                 Done::Uploaded
@@ -300,7 +284,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                     self.fail(id, Unfinished::interrupted("its result could not be made durable"));
                 }
             }
-            Done::Uploaded => self.active_uploads -= 1,
+            Done::Uploaded => self.uploads.active -= 1,
             Done::Panicked(failure) => {
                 self.halt.fail(failure);
                 self.halt.kill();
@@ -379,14 +363,8 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         if let Some(notice) = self.unseen_edits.notice(context, &finished) {
             self.halt.emit(notice);
         }
-        let Finished { memo, outcome, .. } = finished;
-        if context.shared_cache.is_some_and(SharedCache::is_writing)
-            && outcome != Outcome::UpToDate
-            && matches!(self.actions[id].kind, Kind::Command(task) if task.cacheable)
-            && context.is_cached(&memo)
-        {
-            let is_new = outcome == Outcome::Executed;
-            self.to_upload.push_back(Upload { entry: memo.entry, is_new });
+        if let Kind::Command(_) = self.actions[id].kind {
+            self.uploads.offer(context, &finished);
         }
         self.actions.succeed(id, finished);
     }

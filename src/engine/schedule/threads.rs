@@ -11,7 +11,8 @@ use crossbeam_channel::{Receiver, Select, Sender};
 use parking_lot::Mutex;
 
 use super::pool::Pool;
-use super::scheduler::{Done, Scheduler, Work};
+use super::scheduler::Scheduler;
+use super::work::{Done, Work};
 use crate::engine::actions::{Actions, State};
 use crate::engine::execute::ActiveRun;
 use crate::fingerprint::Moment;

@@ -93,6 +93,8 @@ pub struct InputTemplate {
     pub path: PathTemplate,
     /// `None` for an exclusion.
     pub stand_in: Option<Input>,
+    /// The stand-in covers only what the item file had when the graph was loaded.
+    pub is_narrowed: bool,
 }
 
 pub struct OutputTemplate {

@@ -67,7 +67,8 @@ pub fn candidates_of(
 }
 
 fn confidence_in(tree: &Tree) -> Confidence {
-    if tree.glob.is_all_placeholders() || tree.kind == TreeKind::Git {
+    // Only a stand-in that an item file has narrowed belongs to a batch by now.
+    if tree.glob.is_all_placeholders() || tree.batch.is_some() || tree.kind == TreeKind::Git {
         return Confidence::Guess;
     }
     if !tree.glob.is_catch_all() {

@@ -8,6 +8,7 @@ use super::edits::check_modifies_are_sources;
 use super::error::BuildError;
 use super::infer::infer_edges;
 use super::item_deps::check_item_deps;
+use super::listed_inputs::narrow_listed_inputs;
 use super::names::Names;
 use super::task::TaskBuilder;
 use crate::git::Git;
@@ -104,6 +105,8 @@ impl GraphBuilder {
         self.owners.check(&self.paths).map_err(|overlap| self.names.overlap_error(overlap))?;
         check_modifies_are_sources(&self.tasks, &self.paths, &self.owners)?;
         check_item_deps(&self.tasks, &self.item_deps)?;
+        let Self { paths, root, file, globs, tasks, owners, .. } = &mut self;
+        narrow_listed_inputs(tasks, owners, &Resolver { paths, root, graph_file: file, globs });
         let git = Git::default();
         let dag = infer_edges(&mut self.tasks, &self.paths, &self.owners, &git)?;
         Ok(Graph {
@@ -118,6 +121,7 @@ impl GraphBuilder {
             git,
             default_targets: None,
             params: None,
+            has_includes: false,
             ids_by_name: self.names.into_ids(),
             owners: self.owners,
             ninja: None,

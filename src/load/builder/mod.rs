@@ -12,6 +12,7 @@ mod graph_builder;
 mod ignored;
 mod infer;
 mod item_deps;
+mod listed_inputs;
 mod names;
 mod path_templates;
 mod placeholders;

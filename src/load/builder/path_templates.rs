@@ -80,7 +80,7 @@ fn add_entry(
 fn add_input(batch: &mut Batch, path: PathTemplate, kind: TreeKind, stand_in: Arc<Glob>) {
     let is_exclusion = path.text.starts_with('!');
     let stand_in = if is_exclusion { None } else { Some(Input::tree(kind, stand_in, None)) };
-    batch.inputs.push(InputTemplate { path, stand_in });
+    batch.inputs.push(InputTemplate { path, stand_in, is_narrowed: false });
 }
 
 /// All items may read one path, but they may not all write it.

@@ -80,8 +80,14 @@ pub fn parse_yaml(text: &str) -> Result<Value, YamlError> {
     let mut builder = Builder::default();
     for parsed in Parser::new_from_str(text) {
         let (event, span) = parsed.map_err(|cause| {
-            let line = text.lines().nth(cause.marker().line().saturating_sub(1));
-            error(cause.marker(), syntax_error(cause.info(), line.unwrap_or_default()))
+            let line = |number: usize| text.lines().nth(number.wrapping_sub(1)).unwrap_or_default();
+            // A key that is not followed by a real space runs on, and fails in the next line.
+            let before = cause.marker().line().saturating_sub(1);
+            let at = match lookalike_in(line(before)) {
+                Some(_) => Marker::new(0, before, 0),
+                None => *cause.marker(),
+            };
+            error(&at, syntax_error(cause.info(), line(at.line())))
         })?;
         builder.take(event).map_err(|diagnostic| error(&span.start, diagnostic))?;
     }

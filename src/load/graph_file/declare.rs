@@ -13,6 +13,7 @@ use super::params::{Parameters, Settings};
 use super::resolve::{TaskResolver, Workspaces};
 use super::schema::{TaskEntry, Words};
 use super::site::{Site, SiteError};
+use super::warnings;
 use super::written_task::WrittenTask;
 use crate::graph::batch::PathField;
 use crate::graph::{Graph, Pool, Retention, Target, TaskId, find_targets, path_in};
@@ -102,6 +103,7 @@ pub fn build_graph(
     drop(readers);
     let mut graph = builder.finish(pools, retention).map_err(|it| files.error(it))?;
 
+    graph.has_includes = parts.len() > 1;
     let included = parts[1..].iter().map(|part| &part.document.name);
     let manifests = workspaces.values().flat_map(|members| &members.files);
     for file in included.chain(manifests).chain(params.iter().flat_map(|params| &params.file)) {
@@ -110,11 +112,9 @@ pub fn build_graph(
     if let Some(names) = &parts[0].schema.default {
         graph.default_targets = Some(default_targets(&graph, names).map_err(|it| top.error(it))?);
     }
+    warnings.extend(workspaces.values().flat_map(|it| warnings::of_outsiders(&graph, it)));
     if let Some(params) = params {
-        let unused = settings.keys().filter(|name| !params.is_used(name));
-        warnings.extend(unused.map(|name| {
-            format!("--set {name} has no effect: no task uses `{{{{params.{name}}}}}`")
-        }));
+        warnings.extend(warnings::of_settings(&graph, &params, settings));
         graph.params = Some(params.values);
     }
     Ok(graph)

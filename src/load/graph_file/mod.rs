@@ -12,6 +12,7 @@ mod resolve;
 mod schema;
 mod site;
 mod source;
+mod warnings;
 mod written_task;
 
 pub use params::Settings;

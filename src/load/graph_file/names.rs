@@ -64,16 +64,27 @@ impl Namespace<'_> {
 
     fn unknown(self, builder: &GraphBuilder, name: &str) -> Diagnostic {
         let message = format!("unknown task `{name}`");
+        if let Some(task) = name.strip_prefix('^') {
+            let hint =
+                format!("for the packages that an item uses, write `{task}[pkg={{{{pkg.deps}}}}]`");
+            return Diagnostic::new(message, hint);
+        }
+        if name.contains('*') {
+            return Diagnostic::new(message, "name each task; `deps` takes no patterns");
+        }
         let names: Vec<Cow<str>> = builder.names().map(|full| self.written_name(full)).collect();
         let suffix = format!(":{name}");
         if let Some(of_other_file) = names.iter().find(|other| other.ends_with(&suffix)) {
             return Diagnostic::new(message, format!("did you mean `{of_other_file}`?"));
         }
         let names = names.iter().map(|name| &**name);
-        Diagnostic::new(
-            message,
-            did_you_mean(name, names, "name a task here; files belong in `inputs`"),
-        )
+        let otherwise = match name.split_once(':') {
+            Some((folder, _)) if !folder.is_empty() => {
+                format!("is the graph file in `{folder}` included?")
+            }
+            _ => "name a task here; files belong in `inputs`".into(),
+        };
+        Diagnostic::new(message, did_you_mean(name, names, &otherwise))
     }
 
     /// How this file would write a task's name.

@@ -71,12 +71,17 @@ impl Parameters {
 
     /// Whether a task uses the parameter, a part of it, or a table that holds it.
     pub fn is_used(&self, name: &str) -> bool {
-        let holds = |outer: &str, inner: &str| {
-            let rest = inner.strip_prefix(outer);
-            outer.is_empty() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-        };
-        self.asked_for.borrow().iter().any(|asked| holds(asked, name) || holds(name, asked))
+        self.asked_for.borrow().iter().any(|asked| overlap(asked, name))
     }
+}
+
+/// Whether one of two parameters is the other, or a table that holds it.
+pub fn overlap(first: &str, second: &str) -> bool {
+    let holds = |outer: &str, inner: &str| {
+        let rest = inner.strip_prefix(outer);
+        outer.is_empty() || rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
+    };
+    holds(first, second) || holds(second, first)
 }
 
 fn read_table(file: &str) -> Result<Value, LoadError> {
@@ -91,7 +96,11 @@ fn read_table(file: &str) -> Result<Value, LoadError> {
 }
 
 fn unknown(values: &Value, name: &str) -> Diagnostic {
-    Diagnostic::new(format!("there is no parameter `{name}`"), missing_path_hint(values, name))
+    let hint = match name.strip_prefix("params.").filter(|rest| values.at(rest).is_some()) {
+        Some(rest) => format!("did you mean `{rest}`?"),
+        None => missing_path_hint(values, name),
+    };
+    Diagnostic::new(format!("there is no parameter `{name}`"), hint)
 }
 
 /// The new value is of the old one's kind. Only a list or a table is parsed; all else stays as typed.

@@ -210,6 +210,15 @@ impl<'r> TaskResolver<'r> {
             WrittenSource::Plain(AxisSource::Glob(glob)) => {
                 AxisSource::Glob(self.bind(&glob, Place::ItemGlob, "foreach")?)
             }
+            WrittenSource::Plain(AxisSource::List(values))
+                if self.binder.is_some() && values.iter().any(|it| has_param(&it.text())) =>
+            {
+                let hint = r#"make the whole list a parameter, and write { param = "NAME" }"#;
+                return Err(self.error(
+                    site,
+                    Diagnostic::new("a list of values cannot have a parameter", hint),
+                ));
+            }
             WrittenSource::Plain(source) => source,
             WrittenSource::Param(param) => {
                 AxisSource::Param(self.elements_of(&param).map_err(|it| self.error(site, it))?)

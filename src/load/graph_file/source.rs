@@ -50,6 +50,18 @@ impl GraphFile {
         Ok(LoadedGraph { graph, warnings })
     }
 
+    /// Whether the graph includes this file, be that broken. `root` is the workspace's absolute path.
+    pub fn includes(&self, file: &str, root: &Path) -> bool {
+        let included = boxcar::Vec::new();
+        if !self.document.text.contains("include") {
+            return false;
+        }
+        match gather(&self.document, &included, root, &mut Vec::new()) {
+            Ok(_) => included.iter().any(|(_, document)| document.name == file),
+            Err(error) => error.file == file || included.iter().any(|(_, it)| it.name == file),
+        }
+    }
+
     /// Spares the next load from parsing the TOML again. The copy is checked when it is read, so it
     /// needs no sync, and losing it costs only time.
     pub fn save_json(self, saved: &Path) {

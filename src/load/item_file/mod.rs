@@ -8,4 +8,4 @@ mod rows;
 mod table;
 
 pub use read::read;
-pub use rows::{Row, find_column};
+pub use rows::{Row, field_of};

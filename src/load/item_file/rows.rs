@@ -1,7 +1,7 @@
 //! What the readers of all formats return, and the limits that they share. Limits are checked before
 //! values are built, which take many times the memory of their text.
 
-use crate::graph::batch::Value;
+use crate::graph::batch::{AxisSource, Value};
 use crate::load::limits::{MAX_ITEMS, MAX_LINE};
 
 pub struct Row {
@@ -54,4 +54,29 @@ pub fn find_column<'n>(
     let wanted = wanted.to_lowercase();
     let mut alike = names.filter(|name| name.to_lowercase() == wanted);
     alike.next().filter(|_| alike.next().is_none())
+}
+
+/// The field at a path such as `a.b`, and the name of the row's own field that is or holds it.
+pub fn field_of<'v>(
+    source: &AxisSource,
+    row: &'v Value,
+    path: &str,
+) -> Option<(&'v str, &'v Value)> {
+    let own = |name: &str| match row {
+        Value::Table(fields) => fields.iter().find(|it| it.0 == name).map(|it| (&*it.0, &it.1)),
+        _ => Some(("", row.get(name)?)),
+    };
+    let nested = || {
+        let (first, rest) = path.split_once('.')?;
+        let (name, outer) = own(first)?;
+        Some((name, rest.split('.').try_fold(outer, |value, name| value.get(name))?))
+    };
+    let in_other_case = || match (source, row) {
+        (AxisSource::File(..), Value::Table(fields)) => {
+            own(find_column(fields.iter().map(|(name, _)| name.as_str()), path)?)
+        }
+        _ => None,
+    };
+    // A column may have a dot in its name.
+    own(path).or_else(nested).or_else(in_other_case)
 }

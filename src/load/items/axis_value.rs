@@ -10,7 +10,7 @@ use super::label::label;
 use crate::graph::batch::{Axis, AxisSource, Batch, CommandTemplate, Placeholder, Value, quoted};
 use crate::graph::{PathId, Paths, did_you_mean};
 use crate::load::builder::is_whole_number;
-use crate::load::item_file::{Row, find_column};
+use crate::load::item_file::{Row, field_of};
 use crate::load::limits::MAX_LINE;
 
 pub struct AxisValue {
@@ -172,25 +172,4 @@ fn named_part<'v>(
         }
         _ => field_of(source, value, &placeholder.path()).map(|(_, field)| Cow::Borrowed(field)),
     }
-}
-
-/// The field at a path such as `a.b`, and the name of the row's own field that is or holds it.
-fn field_of<'v>(source: &AxisSource, row: &'v Value, path: &str) -> Option<(&'v str, &'v Value)> {
-    let own = |name: &str| match row {
-        Value::Table(fields) => fields.iter().find(|it| it.0 == name).map(|it| (&*it.0, &it.1)),
-        _ => Some(("", row.get(name)?)),
-    };
-    let nested = || {
-        let (first, rest) = path.split_once('.')?;
-        let (name, outer) = own(first)?;
-        Some((name, rest.split('.').try_fold(outer, |value, name| value.get(name))?))
-    };
-    let in_other_case = || match (source, row) {
-        (AxisSource::File(..), Value::Table(fields)) => {
-            own(find_column(fields.iter().map(|(name, _)| name.as_str()), path)?)
-        }
-        _ => None,
-    };
-    // A column may have a dot in its name.
-    own(path).or_else(nested).or_else(in_other_case)
 }

@@ -3,7 +3,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::label::{label, labels_in};
@@ -42,23 +42,20 @@ impl Expansion {
         }
     }
 
-    /// The other items that these wait for, by any chain of edges within the batch.
-    pub fn before(&self, items: &[&Task]) -> Vec<&Task> {
-        self.reached(items, Dag::upstream_of)
+    /// Adds the positions of the items that these wait for, by any chain of edges within the batch.
+    pub fn add_before(&self, positions: &mut HashSet<u32>) {
+        self.add_reached(positions, Dag::upstream_of);
     }
 
-    /// The other items that wait for these, in the same way.
-    pub fn after(&self, items: &[&Task]) -> Vec<&Task> {
-        self.reached(items, Dag::downstream_of)
+    /// The same for the items that wait for these.
+    pub fn add_after(&self, positions: &mut HashSet<u32>) {
+        self.add_reached(positions, Dag::downstream_of);
     }
 
-    fn reached(&self, from: &[&Task], reach: fn(&Dag, &[TaskId]) -> Vec<bool>) -> Vec<&Task> {
-        let Some(edges) = &self.edges else { return Vec::new() };
-        let positions = from.iter().filter_map(|it| it.item_ref()).map(|it| it.position as usize);
-        let nodes: Vec<TaskId> = positions.map(TaskId::new).collect();
-        let mut is_reached = reach(edges, &nodes);
-        nodes.iter().for_each(|node| is_reached[node.index()] = false);
-        self.items.iter().zip(is_reached).filter(|(_, it)| *it).map(|(item, _)| item).collect()
+    fn add_reached(&self, positions: &mut HashSet<u32>, reach: fn(&Dag, &[TaskId]) -> Vec<bool>) {
+        let Some(edges) = &self.edges else { return };
+        let nodes = Vec::from_iter(positions.iter().map(|&it| TaskId::new(it as usize)));
+        positions.extend((0..).zip(reach(edges, &nodes)).filter(|it| it.1).map(|it| it.0));
     }
 
     /// The positions of the items that a target of this batch stands for.

@@ -8,7 +8,7 @@ use super::item_deps::selectors_of;
 use crate::graph::batch::{Batch, CommandTemplate, Item, PathField, PathTemplate, Piece, Template};
 use crate::graph::{
     Command, Excludes, Glob, Graph, Input, Options, Output, OutputRules, Task, TaskName, Tree,
-    TreeKind, escape, is_excluded, normalize, sort_inputs, sort_outputs,
+    TreeKind, escape, is_excluded, is_outside, normalize, sort_inputs, sort_outputs,
 };
 use crate::load::builder::{input_within_outputs, variable_name};
 use crate::load::diagnostic::USE_MODIFIES;
@@ -210,6 +210,9 @@ impl<'a> ItemBuilder<'a> {
             let excludes = if is_modified { &unmodified } else { &item.excludes };
             let filled = values.fill(&declared.path);
             if let Some(input) = self.resolve_input(item, &filled, stand_in, excludes)? {
+                if declared.is_narrowed {
+                    self.check_is_foreseen(&input, stand_in)?;
+                }
                 inputs.push(input);
             }
         }
@@ -282,6 +285,23 @@ impl<'a> ItemBuilder<'a> {
             Some(Input::Tree(own)) => Ok(Some(tree(own.glob.clone()))),
             other => Ok(other),
         }
+    }
+
+    /// The task that writes an input is waited for only if the input's stand-in covers it.
+    fn check_is_foreseen(&self, input: &Input, stand_in: &Tree) -> Result<(), String> {
+        let Graph { paths, owners, .. } = self.graph;
+        let (path, may_be_output) = match input {
+            Input::Path(path) => (*path, owners.writer(paths, *path).is_some()),
+            Input::Tree(tree) => (paths.intern(tree.glob.base()), true),
+        };
+        let text = paths.bytes(path);
+        if may_be_output && !is_outside(text) && !stand_in.glob.covers(text) {
+            let path = paths.text(path);
+            return Err(format!(
+                "its input `{path}` was put on the list during the run; run again"
+            ));
+        }
+        Ok(())
     }
 
     fn check_modified(&self, item: &Task, glob: &Glob) -> Result<(), String> {

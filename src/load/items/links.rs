@@ -33,6 +33,20 @@ pub struct Links {
     pub named: Vec<Box<[NamedItem]>>,
 }
 
+impl Links {
+    pub fn items_in<'l>(&'l self, link: &'l Link) -> &'l [ItemRef] {
+        match link {
+            Link::Item(item) => std::slice::from_ref(item),
+            Link::Group(group) => &self.groups[*group as usize],
+        }
+    }
+
+    /// All that the reader at this position waits for.
+    pub fn items_before(&self, reader: usize) -> impl Iterator<Item = ItemRef> {
+        self.waits[reader].iter().flat_map(|link| self.items_in(link)).copied()
+    }
+}
+
 struct Linker<'a> {
     graph: &'a Graph,
     expansions: &'a HashMap<TaskId, &'a Expansion>,

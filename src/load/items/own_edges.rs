@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::expansion::Expansion;
-use crate::graph::{Dag, Graph, Input, Task, TaskId, TreeKind};
+use crate::graph::{Dag, Graph, Input, PathId, Paths, Task, TaskId, TreeKind};
 
 /// Sets the expansion's `edges`, and has each input that lies in another item's output show that.
 pub fn add_own_edges(graph: &Graph, batch: &Task, expansion: &mut Expansion) -> Result<(), String> {
@@ -39,7 +39,8 @@ pub fn add_own_edges(graph: &Graph, batch: &Task, expansion: &mut Expansion) -> 
     Ok(())
 }
 
-/// A glob never matches its own batch's outputs, so only a named input counts.
+/// A glob never matches its own batch's outputs, so only a named input counts, unless it is a folder that
+/// holds an output of the item itself.
 fn add_input_edges(
     graph: &Graph,
     batch: &Task,
@@ -53,14 +54,26 @@ fn add_input_edges(
                 continue;
             }
             let path = graph.paths.intern(tree.glob.base());
-            let Some(writer) = expansion.writer(&graph.paths, path) else { continue };
-            if writer as usize != position {
-                edges.push((writer as usize, position));
-                let mut visible = [&tree.visible[..], &[batch.id]].concat();
-                visible.sort_unstable();
-                let showing = Input::Tree(Arc::new(tree.showing(visible.into())));
-                expansion.items[position].inputs[number] = showing;
+            if holds_own_output(&expansion.items[position], &graph.paths, path) {
+                continue;
             }
+            let writers = match expansion.may_hold_outputs(&graph.paths, path) {
+                true => expansion.reached_by(&graph.paths, &tree.glob, &[]),
+                false => Vec::from_iter(expansion.writer(&graph.paths, path)),
+            };
+            if writers.is_empty() || writers.contains(&(position as u32)) {
+                continue;
+            }
+            edges.extend(writers.into_iter().map(|writer| (writer as usize, position)));
+            let mut visible = [&tree.visible[..], &[batch.id]].concat();
+            visible.sort_unstable();
+            let showing = Input::Tree(Arc::new(tree.showing(visible.into())));
+            expansion.items[position].inputs[number] = showing;
         }
     }
+}
+
+fn holds_own_output(item: &Task, paths: &Paths, folder: PathId) -> bool {
+    let folders = item.outputs.iter().filter_map(|output| output.folder(paths));
+    folders.flat_map(|it| paths.ancestors(it)).any(|above| above == folder)
 }

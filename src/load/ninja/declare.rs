@@ -123,6 +123,7 @@ fn without_recipes(manifest: &Manifest, root: &[u8], learned: &[LearnedInput]) -
             .map(|edges| edges.map(Target::Task).collect())
             .ok(),
         params: None,
+        has_includes: false,
         ninja: None,
         tasks,
         paths,

@@ -57,14 +57,38 @@ pub fn cargo_members(root: &Manifest) -> Result<Vec<Member>, LoadError> {
             let hint = "give it a `[package]` with a `name`, or add its folder to `exclude`";
             return Err(manifest.error("this member of the workspace has no name", hint));
         };
-        let used = used_folders(root, &manifest);
-        pending.extend(used.iter().filter(is_implied_member).cloned());
-        let patched =
-            dependencies(&manifest).filter_map(|(name, it)| patched_folder(root, name, it));
-        let uses = used.into_iter().chain(patched).map(Dependency::Folder).collect();
-        members.push(Member { name: name.to_owned(), manifest, uses });
+        pending.extend(used_folders(root, &manifest).iter().filter(is_implied_member).cloned());
+        members.push(Member {
+            name: name.to_owned(),
+            manifest,
+            uses: Vec::new(),
+            outsiders: Vec::new(),
+        });
+    }
+    let folders: BTreeSet<String> = members.iter().map(|it| it.manifest.folder.clone()).collect();
+    for member in &mut members {
+        add_uses(root, member, &folders);
     }
     Ok(members)
+}
+
+/// A member uses the members that it reaches through other local packages too, such as the root.
+fn add_uses(root: &Manifest, member: &mut Member, members: &BTreeSet<String>) {
+    let folders_of = |manifest: &Manifest| {
+        let patched =
+            dependencies(manifest).filter_map(|(name, it)| patched_folder(root, name, it));
+        Vec::from_iter(used_folders(root, manifest).into_iter().chain(patched))
+    };
+    let mut pending = folders_of(&member.manifest);
+    while let Some(folder) = pending.pop() {
+        if members.contains(&folder) {
+            member.uses.push(Dependency::Folder(folder));
+        } else if !member.outsiders.contains(&folder) {
+            // Cargo will say what is wrong with one that cannot be read.
+            pending.extend(Manifest::read(&path_in(&folder, MANIFEST)).iter().flat_map(folders_of));
+            member.outsiders.push(folder);
+        }
+    }
 }
 
 /// Of every kind, and for every platform.

@@ -4,6 +4,8 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
+use hashbrown::HashMap;
+
 use super::manifest::{Dependency, Manifest, Member, as_text, fields_of};
 use crate::graph::batch::Value;
 use crate::graph::path_in;
@@ -37,14 +39,28 @@ pub fn npm_members(root: &Manifest) -> Result<Vec<Member>, LoadError> {
             members.push(member(manifest));
         }
     }
-    Ok(members)
+    Ok(without_build_products(members))
 }
 
 /// `root` is a `pnpm-workspace.yaml`.
 pub fn pnpm_members(root: &Manifest) -> Result<Vec<Member>, LoadError> {
     let mut files = manifests(root, &root.strings("packages")?)?;
     files.retain(|file| *file != path_in(&root.folder, MANIFEST));
-    files.iter().map(|file| Manifest::read(file).map(member)).collect()
+    let members = files.iter().map(|file| Manifest::read(file).map(member));
+    Ok(without_build_products(members.collect::<Result<_, _>>()?))
+}
+
+/// A build may leave a manifest inside its package: a copy of that package's, or one with no name that
+/// only says `"type": "module"`. A `**` would match it.
+fn without_build_products(mut members: Vec<Member>) -> Vec<Member> {
+    let names: HashMap<String, String> =
+        members.iter().map(|it| (it.manifest.folder.clone(), it.name.clone())).collect();
+    members.retain(|Member { name, manifest, .. }| {
+        let above = manifest.folder.rmatch_indices('/').map(|(slash, _)| &manifest.folder[..slash]);
+        let has_name = manifest.content.get("name").is_some();
+        !above.filter_map(|folder| names.get(folder)).any(|outer| !has_name || outer == name)
+    });
+    members
 }
 
 fn npm_manifests(root: &Manifest) -> Result<Vec<String>, LoadError> {
@@ -86,7 +102,7 @@ fn member(manifest: Manifest) -> Member {
     let name = name.map_or_else(|| name_of_folder(&manifest.folder), str::to_owned);
     let declared = DEPENDENCY_FIELDS.iter().flat_map(|it| fields_of(manifest.content.get(it)));
     let uses = declared.filter_map(|(name, it)| dependency(&manifest, name, &it.text())).collect();
-    Member { name, manifest, uses }
+    Member { name, manifest, uses, outsiders: Vec::new() }
 }
 
 /// What npm calls a package without a name: its folder, with the scope above that if there is one.

@@ -23,6 +23,8 @@ pub struct Member {
     pub manifest: Manifest,
     /// Its dependencies, of which only some are members.
     pub uses: Vec<Dependency>,
+    /// The folders of the local packages that it is built from, and that are no members.
+    pub outsiders: Vec<String>,
 }
 
 /// How a manifest names a package.

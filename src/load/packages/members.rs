@@ -1,6 +1,6 @@
 //! The members of a package workspace as the values of an axis, sorted by name. The root is never one.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -21,6 +21,8 @@ pub struct Members {
     pub values: Arc<[Value]>,
     /// The manifests that they come from.
     pub files: Vec<String>,
+    /// By the folder of a local package that is no member: a member that is built from it.
+    pub outsiders: BTreeMap<String, String>,
 }
 
 impl Members {
@@ -59,7 +61,11 @@ impl Members {
             Value::table(MEMBER_FIELDS.map(str::to_owned).into_iter().zip(values).collect())
         };
         let files = members.iter().map(|it| it.manifest.file.clone()).chain([root.file]);
-        Ok(Self { values: members.iter().map(value).collect(), files: files.collect() })
+        let outsiders = members.iter().flat_map(|member| {
+            member.outsiders.iter().map(|folder| (folder.clone(), member.name.clone()))
+        });
+        let values = members.iter().map(value).collect();
+        Ok(Self { values, files: files.collect(), outsiders: outsiders.collect() })
     }
 }
 

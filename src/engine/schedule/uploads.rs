@@ -1,0 +1,40 @@
+//! The results that wait to be sent to the shared cache.
+
+use std::collections::VecDeque;
+
+use crate::engine::context::Context;
+use crate::engine::finished::Finished;
+use crate::remote::{SharedCache, Upload};
+use crate::runs::Outcome;
+
+/// An upload mostly waits for the network.
+const UPLOADS_AT_ONCE: usize = 16;
+
+#[derive(Default)]
+pub struct UploadQueue {
+    waiting: VecDeque<Upload>,
+    /// The uploads that are under way.
+    pub active: usize,
+}
+
+impl UploadQueue {
+    /// Queues the result of a task or an item that is durable, if the shared cache may lack it.
+    pub fn offer(&mut self, context: &Context, finished: &Finished) {
+        let Finished { task, memo, outcome, .. } = *finished;
+        if context.shared_cache.is_some_and(SharedCache::is_writing)
+            && outcome != Outcome::UpToDate
+            && task.cacheable
+            && context.is_cached(&memo)
+        {
+            self.waiting
+                .push_back(Upload { entry: memo.entry, is_new: outcome == Outcome::Executed });
+        }
+    }
+
+    /// The next one, if it may start.
+    pub fn pop(&mut self) -> Option<Upload> {
+        let upload = self.waiting.pop_front_if(|_| self.active < UPLOADS_AT_ONCE)?;
+        self.active += 1;
+        Some(upload)
+    }
+}

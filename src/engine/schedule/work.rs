@@ -1,0 +1,22 @@
+//! What the scheduler hands to a thread, and what comes back.
+
+use crate::engine::actions::ActionId;
+use crate::engine::execute::{Checked, Expanded};
+use crate::engine::finished::{Finished, Unfinished};
+use crate::remote::RemoteError;
+use crate::runs::{Failure, TimedEvent};
+
+/// Through the callback it sends `SlotFreed` before it returns.
+pub type Work<'a, 'c> = Box<dyn FnOnce(&dyn Fn(Done<'c>)) -> Done<'c> + Send + 'a>;
+
+/// What a thread has done. All `Work` ends in one of these but `SlotFreed`.
+pub enum Done<'c> {
+    Checked(Vec<(ActionId, Result<Checked<'c>, Failure>)>),
+    SlotFreed(ActionId),
+    Attempted(ActionId, Result<Finished<'c>, Unfinished>),
+    Expanded(ActionId, Result<Expanded<'c>, Failure>),
+    Collected(ActionId, Result<Finished<'c>, Unfinished>),
+    Committed(Vec<ActionId>, Vec<Finished<'c>>, Result<Vec<TimedEvent>, RemoteError>),
+    Uploaded,
+    Panicked(Failure),
+}
