@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -92,15 +92,22 @@ impl Git {
     }
 
     fn open(&self, top: &Path) -> Result<Arc<Checkout>, GitError> {
-        let listed = run_git(top, &["ls-files", "-z", "--cached"])?;
+        // Each answer takes a process, so the three are asked for side by side.
+        let questions: [&[&str]; 3] = [
+            &["ls-files", "-z", "--cached"],
+            &["rev-parse", "--git-path", "info/exclude"],
+            &["config", "--path", "core.excludesFile"],
+        ];
+        let asked = questions.map(|arguments| (arguments[0], start_git(top, arguments)));
+        let [listed, of_checkout, of_user] = asked.map(|(name, git)| answer_of(name, git));
+        let listed = listed?;
         let names = listed.split(|&byte| byte == 0).filter(|name| !name.is_empty());
         let mut tracked: Vec<Box<[u8]>> = names.map(Box::from).collect();
         tracked.sort_unstable();
         tracked.dedup();
         let path = |answer: Vec<u8>| top.join(OsStr::from_bytes(answer.trim_ascii_end()));
-        let of_checkout = path(run_git(top, &["rev-parse", "--git-path", "info/exclude"])?);
-        let of_user = run_git(top, &["config", "--path", "core.excludesFile"]).map(path).ok();
-        let of_user = of_user.or_else(default_ignore_file).unwrap_or_default();
+        let of_checkout = path(of_checkout?);
+        let of_user = of_user.map(path).ok().or_else(default_ignore_file).unwrap_or_default();
         let excludes = [self.rules_in(&of_user), self.rules_in(&of_checkout)];
         Ok(Arc::new(Checkout { top: top.to_owned(), tracked, excludes }))
     }
@@ -192,19 +199,24 @@ fn with_plain_braces(line: &str) -> String {
     plain
 }
 
-fn run_git(top: &Path, arguments: &[&str]) -> Result<Vec<u8>, GitError> {
+fn start_git(top: &Path, arguments: &[&str]) -> io::Result<Child> {
     let mut git = Command::new("git");
     // Under a git hook these name the hook's checkout, whichever folder is asked about.
     for name in ["GIT_DIR", "GIT_WORK_TREE", "GIT_INDEX_FILE", "GIT_COMMON_DIR"] {
         git.env_remove(name);
     }
     git.args(["-c", "core.fsmonitor=false"]).args(arguments).current_dir(top).stdin(Stdio::null());
-    match git.output() {
+    git.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()
+}
+
+/// What the git command with this name prints.
+fn answer_of(name: &str, git: io::Result<Child>) -> Result<Vec<u8>, GitError> {
+    match git.and_then(Child::wait_with_output) {
         Ok(output) if output.status.success() => Ok(output.stdout),
         Ok(output) => {
             let stderr = String::from_utf8_lossy(&output.stderr);
             let cause = stderr.split_whitespace().collect::<Vec<_>>().join(" ");
-            Err(GitError::Failed(format!("`git {}` failed: {cause}", arguments[0])))
+            Err(GitError::Failed(format!("`git {name}` failed: {cause}")))
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             Err(GitError::Failed("git is not on PATH; install it".into()))

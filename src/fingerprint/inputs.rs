@@ -8,6 +8,7 @@ use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
+use rayon::prelude::*;
 
 use super::env_file::EnvFiles;
 use super::environment::Environment;
@@ -30,6 +31,9 @@ use super::tracked::TrackedFiles;
 use super::walk::{Freshness, WalkMode, Walker};
 use crate::digest::Digest;
 use crate::graph::{Glob, Graph, Input, PathId, Task, TaskId, Tree, TreeKind};
+
+/// From this many globs and folders on, a scan lists them side by side.
+const MANY_TREES: usize = 32;
 
 pub struct Inputs<'g> {
     pub graph: &'g Graph,
@@ -214,7 +218,8 @@ impl<'g> Inputs<'g> {
         }
 
         // Then the globs and those folders, each once.
-        let mut trees = HashSet::new();
+        let mut identities = HashSet::new();
+        let mut trees = Vec::new();
         for (task, input, path) in inputs {
             let is_folder = |path| match input {
                 Input::Path(_) => !folders.is_empty() && folders.contains(&path),
@@ -224,13 +229,19 @@ impl<'g> Inputs<'g> {
                 continue;
             }
             let tree = self.tree_of(task, input);
-            if trees.insert(tree.identity)
-                && let Ok(listing) = self.listing(&tree, since)
-            {
-                let all_sources = tree.visible.is_empty();
-                let files = listing.files.iter();
-                sources.extend(files.filter(|&&(path, _)| all_sources || is_source(path, task)));
+            if identities.insert(tree.identity) {
+                trees.push((task, tree));
             }
+        }
+        // A few have their files spread over the cores instead.
+        if trees.len() >= MANY_TREES {
+            trees.par_iter().for_each(|(_, tree)| _ = self.listing(tree, since));
+        }
+        for (task, tree) in trees {
+            let Ok(listing) = self.listing(&tree, since) else { continue };
+            let all_sources = tree.visible.is_empty();
+            let files = listing.files.iter();
+            sources.extend(files.filter(|&&(path, _)| all_sources || is_source(path, task)));
         }
         sources
     }

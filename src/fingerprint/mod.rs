@@ -9,6 +9,7 @@ mod environment;
 mod error;
 mod files;
 mod folders;
+mod git_folders;
 mod index;
 mod index_records;
 mod inputs;

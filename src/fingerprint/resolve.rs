@@ -9,6 +9,7 @@ use super::key_schema::KeySchema;
 use super::listing::Listing;
 use super::path_state::PathState;
 use super::stamp::Moment;
+use crate::git::GitError;
 use crate::graph::{Graph, Input, PathId, Task, TaskId, TreeKind};
 
 /// An input as it was when a key was computed.
@@ -52,14 +53,13 @@ pub(super) fn resolve_input(
     if tree.kind == TreeKind::Plain && schema == KeySchema::First {
         tree = Arc::new(tree.with_bytecode());
     }
-    if tree.kind == TreeKind::Git
-        && let Some(folder) = named
-        && paths.path(folder).exists()
-        && let Err(cause) = graph.git.folder(paths.path(folder))
-    {
-        return Err(InputError::Git { folder: paths.text(folder).into(), cause });
-    }
-    let mut listing = inputs.listing(&tree, since)?;
+    let mut listing = inputs.listing(&tree, since).map_err(|error| {
+        let cause = error.get_ref().and_then(|inner| inner.downcast_ref::<GitError>()).cloned();
+        cause.map_or(error.into(), |cause| InputError::Git {
+            folder: tree.glob.base().into(),
+            cause,
+        })
+    })?;
     if !listing.hidden.is_empty() && tree.kind != TreeKind::Modified {
         listing = show_upstream_folders(inputs, task, &listing, since)?;
     }

@@ -6,9 +6,10 @@ use std::path::PathBuf;
 
 use super::files::Files;
 use super::folders::{FileKind, FolderEntry, Folders};
+use super::git_folders::GitFolders;
 use super::path_state::PathState;
 use super::stamp::Moment;
-use crate::git::{GitError, GitFolder};
+use crate::git::GitFolder;
 use crate::graph::{BYTECODE_FOLDER, Cursor, Graph, PathId, TaskId, Tree, TreeKind};
 
 /// What a walk returns.
@@ -55,13 +56,14 @@ pub struct Alias {
 pub struct Walker<'g> {
     graph: &'g Graph,
     pub folders: Folders,
+    git_folders: GitFolders,
     /// A cache that was placed inside the workspace.
     cache: Option<PathId>,
 }
 
 impl<'g> Walker<'g> {
     pub fn new(graph: &'g Graph, cache: Option<PathId>) -> Self {
-        Self { graph, folders: Folders::default(), cache }
+        Self { graph, folders: Folders::default(), git_folders: GitFolders::default(), cache }
     }
 
     pub fn walk(
@@ -137,11 +139,7 @@ impl Walk<'_> {
         match self.files.stat(self.resolve_link(base)?, self.freshness.files)? {
             PathState::Missing => {}
             PathState::Folder if !(self.stops_at_match && tree.glob.is_literal()) => {
-                let git = if tree.kind == TreeKind::Git {
-                    Some(graph.git.folder(graph.paths.path(base)).map_err(git_error)?)
-                } else {
-                    None
-                };
+                let git = self.git_folder(base)?;
                 self.pending.push(PendingFolder {
                     path: base,
                     cursor: tree.glob.start().clone(),
@@ -154,6 +152,17 @@ impl Walk<'_> {
             _ => {}
         }
         Ok(())
+    }
+
+    /// `None` unless the tree is a `{ git }` input.
+    fn git_folder(&mut self, folder: PathId) -> io::Result<Option<GitFolder>> {
+        if self.tree.kind != TreeKind::Git {
+            return Ok(None);
+        }
+        let Walker { graph, git_folders, .. } = self.walker;
+        let (seen_at, seen) = git_folders.get(graph, self.files, folder, self.freshness.folders)?;
+        self.walked.seen_at = self.walked.seen_at.min(seen_at);
+        Ok(Some(seen))
     }
 
     /// The path itself, or if it is a symlink, what it leads to.
@@ -249,19 +258,11 @@ impl Walk<'_> {
         }
 
         if is_folder && !(self.stops_at_match && cursor.is_match()) {
-            let git = match &parent.git {
-                Some(git) => Some(graph.git.enter(git, &entry.name).map_err(git_error)?),
-                None => None,
-            };
+            let git = self.git_folder(path)?;
             self.pending.push(PendingFolder { path, cursor, followed_from, is_hidden, git });
         } else if cursor.is_match() && !is_hidden {
             self.walked.paths.push(path);
         }
         Ok(())
     }
-}
-
-/// An error of kind `InvalidInput` fails the task, and not the run.
-fn git_error(error: GitError) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, error)
 }
