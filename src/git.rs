@@ -92,21 +92,24 @@ impl Git {
     }
 
     fn open(&self, top: &Path) -> Result<Arc<Checkout>, GitError> {
-        // Each answer takes a process, so the three are asked for side by side.
-        let questions: [&[&str]; 3] = [
-            &["ls-files", "-z", "--cached"],
-            &["rev-parse", "--git-path", "info/exclude"],
-            &["config", "--path", "core.excludesFile"],
-        ];
-        let asked = questions.map(|arguments| (arguments[0], start_git(top, arguments)));
-        let [listed, of_checkout, of_user] = asked.map(|(name, git)| answer_of(name, git));
+        // Each answer takes a process, so the two are asked for side by side.
+        let listed = start_git(top, &["ls-files", "-z", "--cached"]);
+        let of_user = start_git(top, &["config", "--path", "core.excludesFile"]);
+        let (listed, of_user) = (answer_of("ls-files", listed), answer_of("config", of_user));
         let listed = listed?;
         let names = listed.split(|&byte| byte == 0).filter(|name| !name.is_empty());
         let mut tracked: Vec<Box<[u8]>> = names.map(Box::from).collect();
         tracked.sort_unstable();
         tracked.dedup();
         let path = |answer: Vec<u8>| top.join(OsStr::from_bytes(answer.trim_ascii_end()));
-        let of_checkout = path(of_checkout?);
+        // Only a worktree or a submodule keeps its state elsewhere.
+        let state = top.join(".git");
+        let of_checkout = if state.is_dir() && !state.join("commondir").exists() {
+            state.join("info/exclude")
+        } else {
+            let git = start_git(top, &["rev-parse", "--git-path", "info/exclude"]);
+            path(answer_of("rev-parse", git)?)
+        };
         let of_user = of_user.map(path).ok().or_else(default_ignore_file).unwrap_or_default();
         let excludes = [self.rules_in(&of_user), self.rules_in(&of_checkout)];
         Ok(Arc::new(Checkout { top: top.to_owned(), tracked, excludes }))

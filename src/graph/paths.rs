@@ -24,8 +24,19 @@ impl PathId {
 
 pub struct Paths {
     entries: boxcar::Vec<Interned>,
-    lookup: Mutex<HashTable<PathId>>,
+    lookup: Mutex<HashTable<(ShortHash, PathId)>>,
     hasher: DefaultHashBuilder,
+}
+
+/// Kept in the table, so that it can grow, and tell most paths apart, without reading them.
+#[derive(Clone, Copy, PartialEq)]
+struct ShortHash(u32);
+
+impl ShortHash {
+    /// The table takes its index from the low bits, and its tag from the high ones.
+    fn widened(self) -> u64 {
+        u64::from(self.0) << 32 | u64::from(self.0)
+    }
 }
 
 struct Interned {
@@ -61,15 +72,21 @@ impl Paths {
             let bytes = (0..depth).fold(path, |path, _| parent(path).unwrap_or(path));
             let interned = Interned { bytes: bytes.into(), parent: known };
             let id = PathId(self.entries.push(interned) as u32);
-            let hash = |bytes: &[u8]| self.hasher.hash_one(bytes);
-            lookup.insert_unique(hash(bytes), id, |&id| hash(self.bytes(id)));
+            let hash = self.hash(bytes);
+            lookup.insert_unique(hash.widened(), (hash, id), |(hash, _)| hash.widened());
             known = Some(id);
         }
         known.unwrap_or(PathId::ROOT)
     }
 
-    fn find(&self, lookup: &HashTable<PathId>, path: &[u8]) -> Option<PathId> {
-        lookup.find(self.hasher.hash_one(path), |&id| self.bytes(id) == path).copied()
+    fn hash(&self, path: &[u8]) -> ShortHash {
+        ShortHash(self.hasher.hash_one(path) as u32)
+    }
+
+    fn find(&self, lookup: &HashTable<(ShortHash, PathId)>, path: &[u8]) -> Option<PathId> {
+        let hash = self.hash(path);
+        let is_path = |&(other, id): &(ShortHash, PathId)| other == hash && self.bytes(id) == path;
+        lookup.find(hash.widened(), is_path).map(|&(_, id)| id)
     }
 
     pub fn child(&self, folder: PathId, name: &[u8]) -> PathId {

@@ -22,6 +22,8 @@ pub enum Segment {
         pattern: glob::Pattern,
         prefix: Box<str>,
         suffix: Box<str>,
+        /// Nothing but one `*` stands between the two.
+        is_one_star: bool,
     },
     /// `**`
     Deep,
@@ -64,14 +66,20 @@ impl Segment {
             if in_class || matches!(c, '*' | '?' | ']') { suffix.clear() } else { suffix.push(c) }
         }
         let pattern = glob::Pattern::new(&pattern).map_err(|error| error.msg.to_owned())?;
-        Ok(Self::Wild { pattern, prefix: prefix.into(), suffix: suffix.into() })
+        let between =
+            pattern.as_str().strip_prefix(&prefix).and_then(|it| it.strip_suffix(&suffix));
+        let is_one_star = between == Some("*");
+        Ok(Self::Wild { pattern, prefix: prefix.into(), suffix: suffix.into(), is_one_star })
     }
 
     pub fn matches(&self, name: &str) -> bool {
         match self {
             Self::Name(own) => **own == *name,
+            Self::Wild { prefix, suffix, is_one_star: true, .. } => {
+                name.strip_prefix(&**prefix).is_some_and(|rest| rest.ends_with(&**suffix))
+            }
             // A file that is really called `[id].tsx` is matched by that text too.
-            Self::Wild { pattern, prefix, suffix } => {
+            Self::Wild { pattern, prefix, suffix, .. } => {
                 name.starts_with(&**prefix)
                     && name.ends_with(&**suffix)
                     && (pattern.matches(name) || pattern.as_str() == name)
@@ -114,12 +122,11 @@ impl Segment {
         match (self, other) {
             (_, Self::Name(name)) => self.matches(name),
             (
-                Self::Wild { pattern, prefix, suffix },
-                Self::Wild { pattern: other, prefix: start, suffix: end },
+                Self::Wild { pattern, prefix, suffix, is_one_star },
+                Self::Wild { pattern: other, prefix: start, suffix: end, .. },
             ) => {
-                let is_one_star = pattern.as_str() == format!("{prefix}*{suffix}");
                 pattern == other
-                    || (is_one_star && start.starts_with(&**prefix) && end.ends_with(&**suffix))
+                    || (*is_one_star && start.starts_with(&**prefix) && end.ends_with(&**suffix))
             }
             _ => false,
         }

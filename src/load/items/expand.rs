@@ -4,6 +4,7 @@
 use std::path::Path;
 
 use hashbrown::{HashMap, HashSet};
+use rayon::prelude::*;
 
 use super::axis_value::{AxisValue, axis_values};
 use super::expansion::Expansion;
@@ -14,6 +15,9 @@ use crate::graph::{Graph, Input, Output, PathId, Paths, Task, TaskName, Tree, pa
 use crate::load::item_file::{self, Row};
 use crate::load::limits::count_items;
 use crate::load::resolver::GlobCache;
+
+/// A larger batch is built on several threads, this many items at a time.
+const ITEMS_PER_CHUNK: usize = 2048;
 
 /// Makes the items, and records their outputs in the graph in place of those of any earlier
 /// expansion. `matches` lists the paths that a glob axis matches, and `is_leftover` knows those that
@@ -61,11 +65,9 @@ pub fn expand(
         };
         axes.push(rows);
     }
-    let mut globs = GlobCache::new();
-    let mut builder = ItemBuilder::new(graph, task, batch, &mut globs);
-    let mut items = combine(&mut builder, &axes)?;
+    let mut items = combine(graph, task, batch, &axes)?;
     if drop_own_outputs(&graph.paths, batch, &mut axes, &items, is_leftover) {
-        items = combine(&mut builder, &axes)?;
+        items = combine(graph, task, batch, &axes)?;
     }
     graph.add_item_outputs(&items)?;
     let mut expansion = Expansion::of(items);
@@ -96,6 +98,9 @@ fn drop_own_outputs(
     items: &[Task],
     is_leftover: impl Fn(PathId) -> bool,
 ) -> bool {
+    if !batch.axes.iter().any(|axis| matches!(axis.source, AxisSource::Glob(_))) {
+        return false;
+    }
     let outputs: HashSet<PathId> =
         items.iter().flat_map(|item| &item.outputs).filter_map(Output::path).collect();
     let is_own_output = |row: &Row| {
@@ -114,49 +119,85 @@ fn drop_own_outputs(
 }
 
 /// One item for each combination of the axes' rows.
-fn combine(builder: &mut ItemBuilder, axes: &[Vec<Row>]) -> Result<Vec<Task>, String> {
-    let ItemBuilder { graph, task, batch, .. } = *builder;
+fn combine(
+    graph: &Graph,
+    task: &Task,
+    batch: &Batch,
+    axes: &[Vec<Row>],
+) -> Result<Vec<Task>, String> {
     let count = count_items(axes.iter().map(|rows| rows.len() as u64))?;
     let mut values_by_axis: Vec<Vec<AxisValue>> = Vec::with_capacity(axes.len());
     for (axis, rows) in axes.iter().enumerate() {
         values_by_axis.push(axis_values(batch, &graph.paths, axis, rows)?);
     }
+    let build = |identities: Vec<ItemIdentity>| {
+        let mut globs = GlobCache::new();
+        let mut builder = ItemBuilder::new(graph, task, batch, &mut globs);
+        let mut items = Vec::with_capacity(identities.len());
+        for identity in identities {
+            let name = identity.name.clone();
+            let values = values_at(&values_by_axis, identity.position as usize);
+            let item = builder.build(identity, &values);
+            items.push(item.map_err(|cause| format!("item `{name}`: {cause}"))?);
+        }
+        Ok(items)
+    };
+    let identities = identify(graph, task, batch, &values_by_axis, count);
+    if count <= ITEMS_PER_CHUNK {
+        return build(identities);
+    }
+    let chunks: Vec<_> = identities.into_par_iter().chunks(ITEMS_PER_CHUNK).map(build).collect();
+    let mut items = Vec::with_capacity(count);
+    for chunk in chunks {
+        items.extend(chunk?);
+    }
+    Ok(items)
+}
+
+/// An item's position has one digit for each axis, and the last axis is the lowest digit.
+fn values_at(values_by_axis: &[Vec<AxisValue>], mut position: usize) -> Vec<&AxisValue> {
+    let mut values = Vec::with_capacity(values_by_axis.len());
+    for axis in values_by_axis.iter().rev() {
+        values.push(&axis[position % axis.len()]);
+        position /= axis.len();
+    }
+    values.reverse();
+    values
+}
+
+/// Names the `count` combinations.
+fn identify(
+    graph: &Graph,
+    task: &Task,
+    batch: &Batch,
+    values_by_axis: &[Vec<AxisValue>],
+    count: usize,
+) -> Vec<ItemIdentity> {
     // Lines and names list the axes by name, so that reordering the axes changes neither. That
     // matters for a name too, because a start record knows its item by name.
-    let mut by_name: Vec<usize> = (0..axes.len()).collect();
+    let mut by_name: Vec<usize> = (0..values_by_axis.len()).collect();
     by_name.sort_by_key(|&axis| &batch.axes[axis].name);
 
-    let mut items: Vec<Task> = Vec::with_capacity(count);
+    let mut identities = Vec::with_capacity(count);
     let mut repeats = Repeats::with_capacity(count);
-    let mut values: Vec<&AxisValue> = Vec::with_capacity(axes.len());
-    for number in 0..count {
-        // `number` has one digit for each axis, and the last axis is the lowest digit.
-        values.clear();
-        let mut rest = number;
-        for axis in values_by_axis.iter().rev() {
-            values.push(&axis[rest % axis.len()]);
-            rest /= axis.len();
-        }
-        values.reverse();
-
+    for position in 0..count {
+        let values = values_at(values_by_axis, position);
         let members: Vec<&str> = by_name.iter().map(|&axis| &*values[axis].member).collect();
         let labels: Vec<&str> = by_name.iter().map(|&axis| &*values[axis].label).collect();
         let mut identity = ItemIdentity {
-            name: format!("{}[{}]", task.name, labels.join(",")).into(),
-            line: format!("{{{}}}", members.join(",")).into(),
+            name: [&task.name, "[", &labels.join(","), "]"].concat().into(),
+            line: ["{", &members.join(","), "}"].concat().into(),
             ordinal: 0,
-            position: number as u32,
+            position: position as u32,
         };
-        repeats.disambiguate(&mut identity, &items);
+        repeats.disambiguate(&mut identity, &identities);
         // Records go by name, so an item gives way to a task that is named like it.
         while graph.lookup(&identity.name).is_some() {
             identity.name = format!("{}#1", identity.name).into();
         }
-        let name = identity.name.clone();
-        let item = builder.build(identity, &values);
-        items.push(item.map_err(|cause| format!("item `{name}`: {cause}"))?);
+        identities.push(identity);
     }
-    Ok(items)
+    identities
 }
 
 /// Tells apart items that would have the same name, as those of `n = [1, 1]` or `n = [1, "1"]` would.
@@ -180,13 +221,12 @@ impl Repeats {
 
     /// Gives a repeated name a suffix such as `#2`, and counts the equal items before it. Equal items
     /// have equal names, so only a repeated name can have an ordinal.
-    fn disambiguate(&mut self, item: &mut ItemIdentity, earlier: &[Task]) {
+    fn disambiguate(&mut self, item: &mut ItemIdentity, earlier: &[ItemIdentity]) {
         let Some(&first) = self.first_items.get(&item.name) else {
             self.first_items.insert(item.name.clone(), earlier.len() as u32);
             return;
         };
-        let first = earlier[first as usize].item.as_ref();
-        let equals_first = first.is_some_and(|first| first.line == item.line);
+        let equals_first = earlier[first as usize].line == item.line;
         let equal = self.line_counts.entry(item.line.clone()).or_insert(u32::from(equals_first));
         item.ordinal = *equal;
         *equal += 1;

@@ -23,10 +23,10 @@ pub struct ItemIdentity {
 }
 
 pub struct ItemBuilder<'a> {
-    pub graph: &'a Graph,
+    graph: &'a Graph,
     /// The batch's own task.
-    pub task: &'a Task,
-    pub batch: &'a Batch,
+    task: &'a Task,
+    batch: &'a Batch,
     resolver: Resolver<'a>,
     /// By placeholder.
     variable_names: Vec<Arc<str>>,
