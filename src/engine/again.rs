@@ -142,9 +142,7 @@ impl<'c> Reached<'c> {
 
     fn links_of(&self, task: &Task) -> Option<Arc<Links>> {
         let context = self.context;
-        let read = context.demand.edges.partial_waits(task.id).iter().map(|&(batch, _)| batch);
-        let own = task.batch.is_some().then_some(task.id);
-        let mut batches = read.chain(task.batches_in_item_deps()).chain(own);
+        let mut batches = context.demand.edges.batches_to_list(task);
         let is_known = |batch| known_items_of(context, context.graph.task(batch)).is_some();
         batches.all(is_known).then(|| link_to_items(context, task).ok()?).flatten()
     }

@@ -21,6 +21,11 @@ impl Command {
     }
 }
 
+/// Whether a task's `shell` runs its script in a POSIX shell. `None` is the default one.
+pub fn runs_posix_shell(shell: Option<&[String]>) -> bool {
+    shell.is_none_or(|shell| shell.iter().any(|word| is_posix_shell(word)))
+}
+
 /// `program` is a name such as `bash`, or a path such as `/bin/sh`.
 pub fn is_posix_shell(program: &str) -> bool {
     POSIX_SHELLS.contains(&program.rsplit('/').next().unwrap_or(program))

@@ -30,11 +30,7 @@ pub fn task_hash(task: &Task, tasks: &[Task], paths: &Paths, hasher: &mut Hasher
         add_settings(options, hasher.field([u8::from(options.persistent)]));
         return hasher.finish();
     }
-    match &task.command {
-        None => hasher.field(""),
-        Some(Command::Shell(script)) => hasher.field("s").field(&**script),
-        Some(Command::Args(args)) => hasher.field("a").list(args.iter()),
-    };
+    add_command(task.command.as_ref(), hasher);
     hasher
         .list(shell.iter())
         .field(options.dir.as_deref().unwrap_or_default())
@@ -79,6 +75,14 @@ pub fn task_hash(task: &Task, tasks: &[Task], paths: &Paths, hasher: &mut Hasher
         add_batch(batch, paths, hasher.field([u8::from(options.persistent)]));
     }
     hasher.finish()
+}
+
+pub fn add_command(command: Option<&Command>, hasher: &mut Hasher) {
+    match command {
+        None => hasher.field(""),
+        Some(Command::Shell(script)) => hasher.field("s").field(&**script),
+        Some(Command::Args(args)) => hasher.field("a").list(args.iter()),
+    };
 }
 
 /// The fields that cannot have a placeholder.

@@ -89,6 +89,13 @@ impl ItemEdges {
         self.partial_waits.get(&task).map_or(&[], Vec::as_slice)
     }
 
+    /// The batches whose lists are needed to find the items that a task waits for. That of a batch
+    /// itself is among them.
+    pub fn batches_to_list(&self, task: &Task) -> impl Iterator<Item = TaskId> {
+        let read = self.partial_waits(task.id).iter().map(|&(batch, _)| batch);
+        read.chain(task.batches_in_item_deps()).chain(task.batch.is_some().then_some(task.id))
+    }
+
     pub fn has_edges_from_items(&self, batch: TaskId) -> bool {
         self.has_edges_from_items.get(batch.index()) == Some(&true)
     }

@@ -27,8 +27,9 @@ mod units;
 pub use self::glob::{
     Cursor, Glob, NameFilter, Reach, Segment, alternatives, escape, has_extension, has_wildcards,
 };
-pub use command::{Command, is_posix_shell};
+pub use command::{Command, is_posix_shell, runs_posix_shell};
 pub use dag::{Cycle, Dag, Node};
+pub use hash::add_command;
 pub use input::{Excludes, Input, Tree, TreeKind, is_excluded, sort_inputs};
 pub use item_edges::{ItemEdges, Wait};
 pub use model::{Graph, Retention, UnknownTask};
@@ -38,7 +39,7 @@ pub use options::{Arguments, KeyedInput, OnInterrupt, Options, Pool, PoolId};
 pub use output::{Output, OutputRules, sort_outputs};
 pub use owners::{Overlap, Owners};
 pub use params::{TaskParams, UsedParam, missing_path_hint};
-pub use paths::{PathId, Paths, below, is_outside, normalize, path_from, path_in};
+pub use paths::{PathId, Paths, below, is_outside, normalize, path_from, path_in, path_inside};
 pub use quote::quoted;
 pub use selection::{Selection, find_targets};
 pub use special_names::{

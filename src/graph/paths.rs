@@ -194,6 +194,13 @@ pub fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
     }
 }
 
+/// The path as seen from `root`, which is absolute, if it lies in that.
+pub fn path_inside(root: &str, path: &str) -> Option<String> {
+    let absolute = path_in(root, path);
+    let inside = below(absolute.as_bytes(), root.as_bytes())?;
+    Some(normalize(&String::from_utf8_lossy(inside)).into_owned())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -52,11 +52,9 @@ impl Selection {
 
 /// What one word stands for. A path gives a target for each batch whose items may write it.
 pub fn find_targets(graph: &Graph, name: &str) -> Result<Vec<Target>, UnknownTask> {
-    let unknown = match graph.find(name) {
-        Ok(task) => return Ok(vec![Target::Task(task)]),
-        Err(unknown) if graph.ninja.is_some() || name.is_empty() => return Err(unknown),
-        Err(unknown) => unknown,
-    };
+    if graph.lookup(name).is_some() || graph.ninja.is_some() || name.is_empty() {
+        return Ok(vec![Target::Task(graph.find(name)?)]);
+    }
     if let Some(batch) = graph.batch_of(name) {
         return Ok(vec![Target::Items { batch: batch.id, name: name.to_owned() }]);
     }
@@ -70,7 +68,7 @@ pub fn find_targets(graph: &Graph, name: &str) -> Result<Vec<Target>, UnknownTas
         let batches = graph.tasks.iter().filter(|it| it.items_may_write(graph.paths.bytes(path)));
         targets.extend(batches.map(|batch| Target::Output { batch: batch.id, path }));
     }
-    if targets.is_empty() { Err(unknown) } else { Ok(targets) }
+    if targets.is_empty() { Err(graph.unknown_task(name)) } else { Ok(targets) }
 }
 
 /// A `*` matches any part of a name, `/` and `:` included.

@@ -15,6 +15,15 @@ pub fn parse_value(json: &str) -> Result<Value, String> {
     parse_nested(read::<&RawValue>(json)?, 0)
 }
 
+/// For text without quotes: what JSON would take for a number, a boolean or null is one. All else is text.
+pub fn bare_value(text: &str) -> Value {
+    let is_bare = text.trim() == text && !text.starts_with(['"', '[', '{']);
+    match is_bare && serde_json::from_str::<&RawValue>(text).is_ok() {
+        true => Value::Literal(text.into()),
+        false => Value::Text(text.into()),
+    }
+}
+
 fn parse_nested(raw: &RawValue, depth: usize) -> Result<Value, String> {
     if depth > MAX_DEPTH {
         return Err(format!("the value is nested more than {MAX_DEPTH} deep"));

@@ -2,7 +2,6 @@
 //! items alike. An output that it returns lies inside the workspace and is safe to clear.
 
 use std::borrow::Cow;
-use std::path::Path;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -10,8 +9,8 @@ use hashbrown::HashMap;
 use super::diagnostic::Diagnostic;
 use super::limits::MAX_NAME;
 use crate::graph::{
-    Excludes, Glob, Graph, Input, Output, PathId, Paths, RESERVED_NAMES, TreeKind, below,
-    has_wildcards, is_excluded, is_outside, normalize,
+    Excludes, Glob, Graph, Input, Output, PathId, Paths, RESERVED_NAMES, TreeKind, has_wildcards,
+    is_excluded, is_outside, normalize, path_inside,
 };
 
 /// By their text, so that a glob that many tasks declare is compiled once.
@@ -46,12 +45,11 @@ impl<'a> Resolver<'a> {
             return Err(Diagnostic::new(message, "shorten it"));
         }
         let path = normalize(text);
-        if is_outside(path.as_bytes()) && !self.root.is_empty() {
-            let absolute = Path::new(self.root).join(&*path);
-            let absolute = normalize(absolute.to_str().unwrap_or_default());
-            if let Some(inside) = below(absolute.as_bytes(), self.root.as_bytes()) {
-                return Ok(normalize(&String::from_utf8_lossy(inside)).into_owned().into());
-            }
+        if is_outside(path.as_bytes())
+            && !self.root.is_empty()
+            && let Some(inside) = path_inside(self.root, &path)
+        {
+            return Ok(inside.into());
         }
         Ok(path)
     }

@@ -42,6 +42,7 @@ mod observed;
 mod once;
 mod outputs;
 mod params;
+mod pipeline_collect_files;
 mod pipelines;
 mod places;
 mod privacy;

@@ -57,12 +57,14 @@ pub fn link_to_items(context: &Context, task: &Task) -> Result<Option<Arc<Links>
         return Ok(None);
     }
     let read: Vec<TaskId> = edges.partial_waits(task.id).iter().map(|&(batch, _)| batch).collect();
-    let own = task.batch.is_some().then_some(task.id);
     let mut expansions = HashMap::new();
-    for batch in read.iter().copied().chain(task.batches_in_item_deps()).chain(own) {
+    for batch in edges.batches_to_list(task) {
         expansions.insert(batch, items_of(context, context.graph.task(batch), Moment::START)?);
     }
-    let readers = own.map_or(std::slice::from_ref(task), |own| &expansions[&own].items);
+    let readers = match task.batch {
+        Some(_) => &expansions[&task.id].items,
+        None => std::slice::from_ref(task),
+    };
     let links = load::link(context.graph, readers, &read, &expansions);
     let links = Arc::new(links.map_err(|cause| Failure::new(ErrorCode::BadItems, cause))?);
     context.finished.set_links(task.id, links.clone());

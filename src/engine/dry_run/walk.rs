@@ -98,10 +98,9 @@ impl<'c> Walk<'c> {
         mut pending: Pending<'c>,
     ) -> Result<Pending<'c>, Failure> {
         let context = self.context;
-        let read = context.demand.edges.partial_waits(task.id).iter().map(|&(batch, _)| batch);
         // One that has not been expanded has left its result pending.
         if pending.left.is_none()
-            && read.chain(task.batches_in_item_deps()).all(|it| self.batches.contains_key(&it))
+            && context.demand.edges.batches_to_list(task).all(|it| self.batches.contains_key(&it))
             && let Some(links) = link_to_items(context, task)?
         {
             for item in links.items_before(0) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::declaration::PathLists;
 use super::error::{BuildError, TaskField};
 use crate::graph::batch::PathField;
-use crate::graph::{Command, Glob, Input, Paths, Task, TaskKind, TreeKind, is_posix_shell};
+use crate::graph::{Command, Glob, Input, Paths, Task, TaskKind, TreeKind, runs_posix_shell};
 use crate::load::diagnostic::{Diagnostic, USE_MODIFIES};
 
 pub fn check_modifies(task: &Task, declared: &PathLists) -> Result<(), BuildError> {
@@ -118,7 +118,6 @@ fn names_axis(task: &Task, text: &str) -> bool {
 /// Refuses `args` that the command would never see.
 pub fn check_arguments(task: &Task) -> Result<(), BuildError> {
     let Some(args) = &task.options.args else { return Ok(()) };
-    let is_posix = |shell: &Vec<String>| shell.iter().any(|word| is_posix_shell(word));
     let reads_arguments = |script: &str| {
         let is_argument = |c: char| matches!(c, '@' | '*' | '1'..='9');
         script.split('$').skip(1).any(|it| it.trim_start_matches('{').starts_with(is_argument))
@@ -126,7 +125,7 @@ pub fn check_arguments(task: &Task) -> Result<(), BuildError> {
     let (message, hint) = match &task.command {
         None => ("the task has `args`, but no `run`", "add a `run` command"),
         Some(Command::Shell(script))
-            if task.options.shell.as_ref().is_none_or(is_posix) && !reads_arguments(script) =>
+            if runs_posix_shell(task.options.shell.as_deref()) && !reads_arguments(script) =>
         {
             ("the task has `args`, which its `run` does not use", r#"put "$@" where they belong"#)
         }

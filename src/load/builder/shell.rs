@@ -3,7 +3,7 @@
 //! into words; the contexts that this reader cannot judge are refused.
 
 use crate::graph::batch::{Piece, Template};
-use crate::graph::is_posix_shell;
+use crate::graph::runs_posix_shell;
 use crate::load::diagnostic::Diagnostic;
 
 pub struct Script {
@@ -71,7 +71,7 @@ pub fn is_whole_number(text: &str) -> bool {
 
 /// Only a POSIX shell's quoting is known. `None` is the default shell.
 pub fn check_placeholders_may_stand_in(shell: Option<&[String]>) -> Result<(), Diagnostic> {
-    if shell.is_none_or(|shell| shell.iter().any(|word| is_posix_shell(word))) {
+    if runs_posix_shell(shell) {
         return Ok(());
     }
     Err(Diagnostic::new(

@@ -5,11 +5,10 @@ use std::ops::Range;
 
 use hashbrown::{HashMap, HashSet};
 use saphyr_parser::{Event, Marker, Parser, ScalarStyle, Tag};
-use serde_json::value::RawValue;
 
 use crate::graph::batch::Value;
 use crate::load::diagnostic::Diagnostic;
-use crate::load::json::MAX_DEPTH;
+use crate::load::json::{MAX_DEPTH, bare_value};
 use crate::load::text::lookalike_in;
 
 /// The most bytes that anchors and aliases may copy. A few lines of them can stand for gigabytes.
@@ -114,17 +113,13 @@ fn null() -> Value {
     Value::Literal("null".into())
 }
 
-/// What JSON would take for a number, a boolean or null is one. All else is text.
 fn scalar(text: &str, style: ScalarStyle, tag: Option<&Tag>) -> Value {
-    let is_json_literal =
-        || !text.starts_with(['"', '[', '{']) && serde_json::from_str::<&RawValue>(text).is_ok();
     match text {
         _ if style != ScalarStyle::Plain || tag.is_some_and(|tag| tag.suffix == "str") => {
             Value::Text(text.into())
         }
         "" | "~" => null(),
-        _ if is_json_literal() => Value::Literal(text.into()),
-        _ => Value::Text(text.into()),
+        _ => bare_value(text),
     }
 }
 
@@ -279,6 +274,8 @@ impl OpenTable {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::value::RawValue;
+
     use super::*;
     use crate::fuzz;
 

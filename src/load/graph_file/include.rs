@@ -8,7 +8,7 @@ use hashbrown::HashSet;
 use super::document::Document;
 use super::schema::{GraphSchema, MAX_TASKS};
 use super::site::Site;
-use crate::graph::{below, escape, has_wildcards, normalize, path_in};
+use crate::graph::{escape, has_wildcards, path_in, path_inside};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
 use crate::load::path_pattern::PathPattern;
@@ -147,11 +147,7 @@ impl<'d> Gatherer<'d, '_> {
 
     /// The path from the workspace, if it lies in that.
     fn in_workspace(&self, file: &str) -> String {
-        let root = self.root.to_string_lossy();
-        match below(path_in(&root, file).as_bytes(), root.as_bytes()) {
-            Some(inside) => normalize(&String::from_utf8_lossy(inside)).into_owned(),
-            None => file.to_owned(),
-        }
+        path_inside(&self.root.to_string_lossy(), file).unwrap_or_else(|| file.to_owned())
     }
 
     /// Before one more file is read.

@@ -5,8 +5,6 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use serde_json::value::RawValue;
-
 use super::document::Document;
 use super::schema::Params;
 use super::site::Site;
@@ -15,6 +13,7 @@ use crate::graph::{missing_path_hint, normalize};
 use crate::load::data_file::{self, parse_yaml};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
+use crate::load::json::bare_value;
 
 /// What `--set` gives: values as they were typed, by the name of the parameter.
 pub type Settings = BTreeMap<String, String>;
@@ -106,26 +105,24 @@ fn unknown(values: &Value, name: &str) -> Diagnostic {
 /// The new value is of the old one's kind. Only a list or a table is parsed; all else stays as typed.
 fn set(values: &mut Value, name: &str, text: &str) -> Result<(), Diagnostic> {
     let Some(value) = values.at_mut(name) else { return Err(unknown(values, name)) };
-    let is_json_literal = || {
-        let is_bare = text.trim() == text && !text.starts_with(['"', '[', '{']);
-        is_bare && serde_json::from_str::<&RawValue>(text).is_ok()
-    };
-    *value = match (&*value, parse_yaml(text)) {
-        (Value::List(_), Ok(list @ Value::List(_))) => list,
-        (Value::List(_), _) => {
-            return Err(Diagnostic::new(
-                "it is a list",
-                format!("write it like --set '{name}=[1, 2]'"),
-            ));
+    *value = match &*value {
+        Value::Text(_) => Value::Text(text.into()),
+        Value::Literal(_) => bare_value(text),
+        Value::List(_) => {
+            let Ok(list @ Value::List(_)) = parse_yaml(text) else {
+                let hint = format!("write it like --set '{name}=[1, 2]'");
+                return Err(Diagnostic::new("it is a list", hint));
+            };
+            list
         }
-        (Value::Table(_), Ok(table @ Value::Table(_))) => table,
-        (Value::Table(fields), _) => {
-            let field = fields.first().map_or("FIELD", |(field, _)| field);
-            let hint = format!("set one of its fields, as in --set {name}.{field}=VALUE");
-            return Err(Diagnostic::new("it is a table", hint));
+        Value::Table(fields) => {
+            let Ok(table @ Value::Table(_)) = parse_yaml(text) else {
+                let field = fields.first().map_or("FIELD", |(field, _)| field);
+                let hint = format!("set one of its fields, as in --set {name}.{field}=VALUE");
+                return Err(Diagnostic::new("it is a table", hint));
+            };
+            table
         }
-        (Value::Literal(_), _) if is_json_literal() => Value::Literal(text.into()),
-        (Value::Literal(_) | Value::Text(_), _) => Value::Text(text.into()),
     };
     Ok(())
 }

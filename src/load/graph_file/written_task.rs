@@ -8,7 +8,7 @@ use super::options::{OptionsReader, read_file_path};
 use super::schema::{AxisSchema, InputTable, Run, TaskEntry, TaskSchema};
 use super::site::{Site, SiteError};
 use crate::digest::{Digest, Hasher};
-use crate::graph::{Command, KeyedInput, Options, TaskId, normalize};
+use crate::graph::{Command, KeyedInput, Options, TaskId, add_command, normalize};
 use crate::load::builder::{ItemDepDeclaration, PathLists};
 
 pub struct WrittenTask<'a> {
@@ -65,11 +65,7 @@ impl<'a> WrittenTask<'a> {
     pub fn digest(&self) -> Digest {
         let options = &self.options;
         let mut hasher = Hasher::of("written task");
-        match &self.command {
-            None => hasher.field(""),
-            Some(Command::Shell(script)) => hasher.field("s").field(&**script),
-            Some(Command::Args(args)) => hasher.field("a").list(args.iter()),
-        };
+        add_command(self.command.as_ref(), &mut hasher);
         let paths =
             self.paths.entries().map(|(field, text)| format!("{}{}", field as u8, normalize(text)));
         let keys =

@@ -81,6 +81,17 @@ impl Expansion {
         }
     }
 
+    /// The same as [`Self::select`], for a selector in the `deps` of `reader`.
+    pub fn named_by(
+        &self,
+        graph: &Graph,
+        reader: &Task,
+        selector: &Selector,
+    ) -> Result<Vec<u32>, String> {
+        let with_reader = |cause| format!("`{}` has a dependency, but {cause}", reader.name);
+        self.select(graph, selector).map_err(with_reader)
+    }
+
     /// The positions of the items that a selector of this batch names. It is an error if there is none.
     pub fn select(&self, graph: &Graph, selector: &Selector) -> Result<Vec<u32>, String> {
         let batch = graph.task(selector.batch);

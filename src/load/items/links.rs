@@ -94,9 +94,7 @@ impl Linker<'_> {
         let mut named = Vec::new();
         for selector in &reader.item_deps {
             let expansion = self.expansions[&selector.batch];
-            let positions = expansion.select(self.graph, selector);
-            let with_reader = |cause| format!("`{}` has a dependency, but {cause}", reader.name);
-            for position in positions.map_err(with_reader)? {
+            for position in expansion.named_by(self.graph, reader, selector)? {
                 let name = expansion.items[position as usize].name.clone();
                 named.push(NamedItem { name, item: ItemRef { batch: selector.batch, position } });
             }

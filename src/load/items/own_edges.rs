@@ -11,9 +11,7 @@ pub fn add_own_edges(graph: &Graph, batch: &Task, expansion: &mut Expansion) -> 
     let mut edges = Vec::new();
     for (position, item) in expansion.items.iter().enumerate() {
         for selector in item.item_deps.iter().filter(|selector| selector.batch == batch.id) {
-            let named = expansion.select(graph, selector);
-            let named =
-                named.map_err(|cause| format!("`{}` has a dependency, but {cause}", item.name))?;
+            let named = expansion.named_by(graph, item, selector)?;
             edges.extend(named.into_iter().map(|other| (other as usize, position)));
         }
     }

@@ -3,6 +3,7 @@
 use super::on_stores;
 use super::stores::Store;
 use crate::harness::*;
+use crate::pipelines;
 
 const GRAPH: &str = r#"
     [tasks.build]
@@ -69,6 +70,22 @@ fn a_fresh_machine_finishes_what_a_killed_one_began(store: &Store) {
     third.weaver("report").ok().prints(&first);
     third.weaver("fsck").ok();
     machine(store, &[]).weaver(&format!("resume {KEY}")).ok().says("nothing to resume");
+}
+
+on_stores!(a_fresh_machine_goes_on_with_the_sample_that_was_cut_short: folder);
+fn a_fresh_machine_goes_on_with_the_sample_that_was_cut_short(store: &Store) {
+    // Nothing is cached, so only the key's checkpoints can spare an item.
+    let graph = format!("[defaults]\ncache = false\n{}", pipelines::GRAPH);
+    let [first, second] = [(); 2].map(|()| store.project(&graph));
+    [&first, &second].into_iter().for_each(pipelines::write_samples);
+    let mut live = first.write("../hold-count-b", "").start(&format!("-j 2 {KEY}"));
+    first.reach("count-b");
+    // Seven items, and the first stage as a whole.
+    live.until(8, "task_finished");
+    live.kill();
+    let ran = second.run(KEY).ok().executes(&["count[s=b]", "label[s=b]", "merge"]);
+    ran.outcome("clean[s=b]", "reused").outcome("label[s=c]", "reused");
+    assert_eq!(second.read("all.txt"), "a 1\nb 2\nc 3\n");
 }
 
 on_stores!(a_fresh_machine_stops_at_a_task_in_doubt: folder, s3);
