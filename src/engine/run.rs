@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::actions::Actions;
+use super::actions::{ActionId, Actions, State};
 use super::ask::{gather_answers, may_have_doubts};
 use super::context::Context;
 use super::drift::drift;
@@ -104,13 +104,13 @@ impl<'c> Lifecycle<'c> {
             let id = sources.id();
             (id, (!context.workspace().snapshot(id).exists()).then(|| sources.encode()))
         };
-        let ((snapshot_id, new_snapshot), mut actions) =
-            in_parallel(prepared.selection.order.len(), take_snapshot, || {
-                finish_up_to_date(prepared)
-            });
+        let size = prepared.selection.order.len().max(prepared.sources.len());
+        let ((snapshot_id, new_snapshot), (mut actions, expansions)) =
+            in_parallel(size, take_snapshot, || finish_up_to_date(prepared));
         let mut run = Run { snapshot_id: Some(snapshot_id), ..context.run.clone() };
         let mut commit = journal.begin(new_snapshot.map(|content| (snapshot_id, content)))?;
         let mut events = self.opening_events(&run, &actions, warnings);
+        events.extend(expansions.into_iter().map(TimedEvent::from));
 
         if actions.ready.is_empty() {
             // With nothing to do, the record is opened and closed in one commit.
@@ -163,13 +163,15 @@ impl<'c> Lifecycle<'c> {
     fn opening_events(&self, run: &Run, actions: &Actions, more: Vec<String>) -> Vec<TimedEvent> {
         let prepared = self.prepared;
         let context = &prepared.context;
+        // Items are counted by the event of their batch.
+        let tasks = || actions.commands().filter(|(task, _)| task.item.is_none());
         let mut events = vec![Event::RunStarted {
             run_id: run.run_id,
             resumed: run.previous_run_id.is_some(),
             reason: prepared.verdict(),
             notable: prepared.resume.is_notable(),
-            tasks: actions.commands().count(),
-            up_to_date: actions.counts.up_to_date,
+            tasks: tasks().count(),
+            up_to_date: tasks().filter(|(_, state)| matches!(state, State::Ended(..))).count(),
             jobs: context.request.jobs,
             key_schema: KeySchema::Current as u32,
             run: Box::new(run.clone()),
@@ -200,21 +202,27 @@ impl<'c> Lifecycle<'c> {
         for event in events {
             listener.event(event);
         }
-        if !listener.wants_every_task() {
-            return;
-        }
-        for task in self.prepared.tasks() {
-            let Some((outcome, reason)) = actions[task.id.into()].outcome() else { continue };
+        let report = |id: ActionId| {
+            let action = &actions[id];
+            let Some((task, (outcome, reason))) = action.kind.task().zip(action.outcome()) else {
+                return;
+            };
+            let memo = context.memos.get(&task.name);
             let event = Event::TaskFinished {
-                subject: context.subject(task, None),
+                subject: context.subject(task, memo.map(|memo| memo.key)),
                 outcome,
                 reason: reason.to_owned(),
-                duration_ms: context.memos.get(&task.name).map_or(0, |memo| memo.millis.into()),
+                duration_ms: memo.map_or(0, |memo| memo.millis.into()),
                 log: None,
                 failed_attempts: Vec::new(),
                 withheld: Vec::new(),
             };
             listener.event(event.into());
+        };
+        if listener.wants_every_task() {
+            self.prepared.tasks().flat_map(|task| actions.of_task(task.id)).for_each(report);
+        } else {
+            actions.collectors().into_iter().for_each(report);
         }
     }
 

@@ -2,6 +2,7 @@
 //! them, and their tasks share the rest, so each folder's ignore rules are read once for them all.
 
 use std::io;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -14,7 +15,7 @@ use crate::graph::{Graph, PathId, is_outside};
 
 /// Each with the time before its rules, or the oldest of those above it, were read.
 #[derive(Default)]
-pub struct GitFolders(Mutex<HashMap<PathId, (Moment, GitFolder)>>);
+pub struct GitFolders(Mutex<HashMap<PathId, (Moment, Arc<GitFolder>)>>);
 
 impl GitFolders {
     /// For a folder that exists, with its rules as of `since` or later. An error of git's is of kind
@@ -25,7 +26,7 @@ impl GitFolders {
         files: &Files,
         folder: PathId,
         since: Moment,
-    ) -> io::Result<(Moment, GitFolder)> {
+    ) -> io::Result<(Moment, Arc<GitFolder>)> {
         let paths = &graph.paths;
         let fresh = |path| self.0.lock().get(&path).filter(|it| it.0.is_fresh_for(since)).cloned();
         // Through a symlink, git sees a folder where it really is.

@@ -235,7 +235,10 @@ impl<'g> Inputs<'g> {
         }
         // A few have their files spread over the cores instead.
         if trees.len() >= MANY_TREES {
-            trees.par_iter().for_each(|(_, tree)| _ = self.listing(tree, since));
+            // Those of one folder stay on one core, or each would read that folder.
+            let mut by_base = Vec::from_iter(trees.iter().map(|(_, tree)| tree));
+            by_base.sort_by_key(|tree| tree.glob.base());
+            by_base.par_iter().for_each(|tree| _ = self.listing(tree, since));
         }
         for (task, tree) in trees {
             let Ok(listing) = self.listing(&tree, since) else { continue };

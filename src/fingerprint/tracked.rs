@@ -62,7 +62,7 @@ fn hash_tracked(graph: &Graph, files: &Files, root: &[u8], since: Moment) -> io:
         return Err(io::Error::other("git tracks nothing in the workspace"));
     }
     let mut hasher = Hasher::of("tracked");
-    let mut pending = vec![workspace.checkout];
+    let mut pending = vec![workspace.checkout.clone()];
     while let Some(checkout) = pending.pop() {
         let id_of = |name: &[u8]| {
             let path = checkout.top.join(OsStr::from_bytes(name));
@@ -78,8 +78,12 @@ fn hash_tracked(graph: &Graph, files: &Files, root: &[u8], since: Moment) -> io:
                     hasher.field(file.size().to_le_bytes()).field(file.modified().to_le_bytes());
                 }
                 PathState::Folder => {
-                    let inner =
-                        graph.git.folder(paths.path(path)).map_err(io::Error::other)?.checkout;
+                    let inner = graph
+                        .git
+                        .folder(paths.path(path))
+                        .map_err(io::Error::other)?
+                        .checkout
+                        .clone();
                     let is_submodule = inner.top == checkout.top.join(OsStr::from_bytes(name));
                     if is_submodule {
                         pending.push(inner);

@@ -3,6 +3,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::files::Files;
 use super::folders::{FileKind, FolderEntry, Folders};
@@ -120,7 +121,7 @@ struct PendingFolder {
     /// It is a hidden output, entered only for the paths that its producer excludes.
     is_hidden: bool,
     /// For a `{ git }` input.
-    git: Option<GitFolder>,
+    git: Option<Arc<GitFolder>>,
 }
 
 impl Walk<'_> {
@@ -155,7 +156,7 @@ impl Walk<'_> {
     }
 
     /// `None` unless the tree is a `{ git }` input.
-    fn git_folder(&mut self, folder: PathId) -> io::Result<Option<GitFolder>> {
+    fn git_folder(&mut self, folder: PathId) -> io::Result<Option<Arc<GitFolder>>> {
         if self.tree.kind != TreeKind::Git {
             return Ok(None);
         }

@@ -46,6 +46,17 @@ fn it_counts_exactly_the_files_that_git_lists() {
 }
 
 #[test]
+fn the_ignore_file_of_the_users_configuration_comes_after_all_others() {
+    let project = checkout("[tasks.t]\nrun = 'true'\ninputs = [{ git = '.' }]");
+    let files = ["a.bak", "kept.bak", "own/a", "own/deep/a", "own/deep/forced"];
+    files.iter().for_each(|file| _ = project.write(file, ""));
+    project.write("../ignored", "*.bak\nown/").write(".gitignore", "!kept.bak");
+    project.write("own/deep/.gitignore", "!a");
+    project.sh("git config core.excludesFile '~/ignored'; git add -f own/deep/forced");
+    assert_eq!(counted(&project, &files), ["kept.bak", "own/deep/forced"]);
+}
+
+#[test]
 fn it_goes_by_the_disk_and_not_by_commits() {
     let project = checkout("[tasks.t]\nrun = 'true'\ninputs = [{ git = '.' }, '!notes']");
     project.write("a", "1").write("b", "").run("").ok().executes(&["t"]);

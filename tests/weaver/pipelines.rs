@@ -1,5 +1,7 @@
 //! Items are scheduled like tasks: each waits for the items that it reads or names, and for no others.
 
+use std::collections::BTreeSet;
+
 use crate::harness::*;
 
 /// A sample's stages wait at its gates while the file `~/hold-STAGE-SAMPLE` exists.
@@ -84,6 +86,28 @@ fn a_sample_goes_through_all_stages_while_another_is_in_its_first() {
     assert_eq!(live.wait().ok().started(), chains("abc", &["merge"]));
     assert_eq!(project.read("all.txt"), "a 1\nb 2\nc 3\n");
     run_as_foreseen(&project, "").ok().executes(&[]).says("10 up to date");
+}
+
+#[test]
+fn with_nothing_to_do_it_schedules_nothing_and_still_reports_every_item() {
+    let project = pipeline();
+    let ends = |ran: &Ran| {
+        let end = |event: Value| ["task", "item", "item_id"].map(|field| event[field].to_string());
+        BTreeSet::from_iter(ran.events("task_finished").into_iter().map(end))
+    };
+    let first = project.run("").ok();
+    let again = project.run("").ok().says("10 up to date").outcome("count", "up_to_date");
+    assert!(!project.exists(&project.in_run("checkpoints")));
+    assert_eq!((again.events("task_finished").len(), ends(&again)), (13, ends(&first)));
+    let counts = |kind, all| {
+        Value::from_iter(again.events(kind).iter().map(|it| json!([it[all], it["up_to_date"]])))
+    };
+    assert_eq!(counts("run_started", "tasks"), json!([[1, 1]]));
+    assert_eq!(counts("batch_expanded", "items"), json!([[3, 3], [3, 3], [3, 3]]));
+    project.weaver("status").ok().prints("10 up to date; 10 in all");
+
+    project.write("raw/2", "new\n").run("").ok().says("4 executed, 6 up to date");
+    project.weaver("status").ok().prints("4 executed, 6 up to date; 10 in all");
 }
 
 #[test]

@@ -73,6 +73,13 @@ pub struct ExpandedItem<'c> {
     pub finished: Option<Finished<'c>>,
 }
 
+impl ExpandedItem<'_> {
+    /// It needs nothing, not even a record.
+    pub fn is_done(&self) -> bool {
+        self.finished.as_ref().is_some_and(|it| it.to_commit.is_none())
+    }
+}
+
 /// How the items of a batch have ended so far.
 #[derive(Default)]
 pub struct ItemResults {

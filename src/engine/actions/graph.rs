@@ -88,6 +88,23 @@ impl<'c> Actions<'c> {
         (0..).map(ActionId).zip(&self.all)
     }
 
+    /// Those that collect the batches that have been expanded, in the order of expansion.
+    pub fn collectors(&self) -> Vec<ActionId> {
+        let mut collectors = Vec::from_iter(self.collectors.values().copied());
+        collectors.sort_unstable();
+        collectors
+    }
+
+    /// A task's own action; for an expanded batch, those of its items and then the one that collects them.
+    pub fn of_task(&self, task: TaskId) -> impl Iterator<Item = ActionId> {
+        let last = self.collectors.get(&task).copied().unwrap_or(task.into());
+        let items = match &self[last].kind {
+            Kind::Collect(_, results) => results.successes.len() as u32,
+            _ => 0,
+        };
+        (1..=items).map(move |number| ActionId(last.0 + number)).chain([last])
+    }
+
     /// The selected tasks and items that have a command of their own.
     pub fn commands(&self) -> impl Iterator<Item = (&'c Task, &State)> {
         self.all.iter().filter_map(|action| match action.kind {
@@ -278,8 +295,9 @@ impl<'c> Actions<'c> {
         self[to].lacks_dependency |= !has_succeeded;
     }
 
+    /// During the first pass, an action may lose its blockers before it is selected.
     fn enqueue_unless_blocked(&mut self, id: ActionId) {
-        if !self[id].is_blocked() {
+        if !self[id].is_blocked() && self[id].state != State::NotSelected {
             self.ready.push(id);
         }
     }

@@ -34,9 +34,7 @@ pub fn clear_departed_items(journal: &Journal, batch: &Task, items: &[Task]) -> 
         undeclared: Vec::new(),
     };
     if Roster::is_kept_for(batch) {
-        let last = || Roster::last(context.workspace(), batch);
-        let (before, now) = in_parallel(items.len(), last, || Roster::of(batch, items, paths));
-        let before = before?;
+        let (before, now) = rosters(context, batch, items)?;
         if before.as_ref() != Some(&now) {
             let before = before.unwrap_or_else(|| remembered(context, batch, memos.iter()));
             hand_over(context, batch, &before, &now);
@@ -50,6 +48,27 @@ pub fn clear_departed_items(journal: &Journal, batch: &Task, items: &[Task]) -> 
     }
     context.memos.forget(memos);
     Ok(!clearance.changed.is_empty())
+}
+
+/// Whether these are the items that the batch had when it last began, so that there is nothing to clear
+/// or to record.
+pub fn has_same_items(context: &Context, batch: &Task, items: &[Task]) -> bool {
+    let memos = context.memos.former_items(&batch.name, items.iter().map(|item| &*item.name));
+    memos.iter().next().is_none()
+        && (!Roster::is_kept_for(batch)
+            || rosters(context, batch, items).is_ok_and(|(before, now)| before == Some(now)))
+}
+
+/// The batch's last roster, and that of these items.
+fn rosters(
+    context: &Context,
+    batch: &Task,
+    items: &[Task],
+) -> io::Result<(Option<Roster>, Roster)> {
+    let last = || Roster::last(context.workspace(), batch);
+    let now = || Roster::of(batch, items, &context.graph.paths);
+    let (before, now) = in_parallel(items.len(), last, now);
+    Ok((before?, now))
 }
 
 /// The items that have left since the batch last began, each with what lies at its outputs, if

@@ -7,7 +7,7 @@ mod leftovers;
 mod lists;
 mod open;
 
-pub use departed::{clear_departed_items, count_items_to_clear, departed_items};
+pub use departed::{clear_departed_items, count_items_to_clear, departed_items, has_same_items};
 pub use doubts::{departed_items_in_doubt, replaced_items, started_items_in_doubt};
 pub use lists::{items_of, known_items_of, link_to_items};
 pub use open::{OpenBatch, batch_output_hash};

@@ -54,7 +54,7 @@ pub fn collect<'c>(
     }
     context.memos.set(&task.name, &task.name, memo);
 
-    let summary = format!("{} items: {counts}", counts.total());
+    let summary = summary(counts);
     if let Some(mut failure) = first_failure {
         if counts.failed > 1 {
             failure.error_message += &format!(" (and {} more items failed)", counts.failed - 1);
@@ -82,4 +82,17 @@ pub fn collect<'c>(
         finished.to_commit = (!is_share).then(Box::default);
     }
     Ok(finished)
+}
+
+/// The same for a whole batch that has no collect file, and whose items were all up to date.
+pub fn collect_up_to_date<'c>(batch: &OpenBatch<'c>, results: &ItemResults) -> Finished<'c> {
+    let OpenBatch { context, task, .. } = *batch;
+    let hashes = Vec::from_iter(results.successes.iter().flatten().map(|it| it.output_hash));
+    let memo = Memo::of_hash(batch_output_hash(&hashes));
+    context.memos.set(&task.name, &task.name, memo);
+    Finished::new(task, Outcome::UpToDate, summary(results.counts), memo)
+}
+
+fn summary(counts: Counts) -> String {
+    format!("{} items: {counts}", counts.total())
 }

@@ -7,18 +7,32 @@ use hashbrown::HashSet;
 use super::active_run::ActiveRun;
 use super::item_check::{FirstCheck, check_items};
 use crate::engine::actions::ExpandedItem;
-use crate::engine::batch::{OpenBatch, clear_departed_items, replaced_items};
+use crate::engine::batch::{
+    OpenBatch, clear_departed_items, has_same_items, items_of, replaced_items,
+};
+use crate::engine::context::Context;
 use crate::engine::jobs::discard_jobs;
 use crate::engine::upstream::Upstream;
 use crate::fingerprint::Moment;
 use crate::graph::Task;
 use crate::resume::Doubt;
-use crate::runs::{CollectManifest, Failure, ItemId, file_failure};
+use crate::runs::{CollectManifest, Event, Failure, ItemId, file_failure};
 
 pub struct Expanded<'c> {
     pub batch: OpenBatch<'c>,
     /// In the order of the list.
     pub items: Vec<ExpandedItem<'c>>,
+}
+
+impl Expanded<'_> {
+    pub fn event(&self) -> Event {
+        let up_to_date = self.items.iter().filter(|item| item.is_done()).count();
+        Event::BatchExpanded {
+            task: self.batch.task.name.clone(),
+            items: self.items.len(),
+            up_to_date,
+        }
+    }
 }
 
 pub fn expand<'c>(
@@ -44,11 +58,61 @@ pub fn expand<'c>(
         batch.upstream.since = Moment::now();
     }
 
+    let (items, ids) = first_checks(&mut batch)?;
+    if let Some(file) = batch.file.clone() {
+        if items.iter().any(|item| item.finished.is_none()) {
+            let spared = batch.spared_lines(|position| batch.is_unchecked(position))?;
+            let spared: HashSet<ItemId> = spared.into_iter().map(|(_, id)| id).collect();
+            let mut kept = file.lock().ids();
+            kept.retain(|id| {
+                ids.finished.contains(id) || (spared.contains(id) && !ids.pending.contains(id))
+            });
+            batch.has_written |= batch.write_lines(journal, &kept)?;
+            batch.write_manifest(&kept, 0)?;
+        }
+        active.collect_files.lock().insert(task.id, file);
+    }
+    Ok(Expanded { batch, items })
+}
+
+/// The same for a batch that has run before, if its expansion writes nothing and has nothing to say,
+/// and so may come before the run is opened.
+pub fn expand_if_unchanged<'c>(context: &'c Context<'c>, task: &'c Task) -> Option<Expanded<'c>> {
+    let records = &context.records;
+    let has_loose_ends = !records.markers.started.is_empty() || !records.jobs.all().is_empty();
+    let is_share = context.demand.is_partial(task.id) || context.request.shard.is_some();
+    if task.collect().is_some()
+        || context.memos.get(&task.name).is_none()
+        || has_loose_ends
+        || is_share
+    {
+        return None;
+    }
+    let expansion = items_of(context, task, Moment::START).ok()?;
+    let is_silent = expansion.warnings.is_empty() && expansion.notes.is_empty();
+    if !is_silent || !has_same_items(context, task, &expansion.items) {
+        return None;
+    }
+    let mut batch = OpenBatch::read(context, task, Upstream::default()).ok()?;
+    let (items, _) = first_checks(&mut batch).ok()?;
+    Some(Expanded { batch, items })
+}
+
+/// Those of the checked items of a batch with a collect file, by whether they need nothing.
+#[derive(Default)]
+struct ItemIds {
+    finished: HashSet<ItemId>,
+    pending: HashSet<ItemId>,
+}
+
+fn first_checks<'c>(
+    batch: &mut OpenBatch<'c>,
+) -> Result<(Vec<ExpandedItem<'c>>, ItemIds), Failure> {
+    let OpenBatch { context, expansion, .. } = *batch;
     let mut items = Vec::with_capacity(expansion.items.len());
-    let mut finished_ids = HashSet::new();
-    let mut pending_ids = HashSet::new();
+    let mut ids = ItemIds::default();
     let targets: HashSet<u32> = batch.targets.iter().copied().collect();
-    for (task, first) in batch.items().zip(check_items(&batch)?) {
+    for (task, first) in batch.items().zip(check_items(batch)?) {
         let position = task.item_ref().map_or(0, |item| item.position);
         let is_target = targets.contains(&position);
         let mut item = ExpandedItem { task, upstream: batch.upstream, is_target, finished: None };
@@ -61,7 +125,7 @@ pub fn expand<'c>(
         match first.and_then(|first| first.checked) {
             Some((key, finished)) => {
                 if batch.file.is_some() {
-                    let ids = if finished.is_some() { &mut finished_ids } else { &mut pending_ids };
+                    let ids = if finished.is_some() { &mut ids.finished } else { &mut ids.pending };
                     ids.insert(ItemId::of(key));
                 }
                 item.finished = finished;
@@ -73,21 +137,7 @@ pub fn expand<'c>(
         }
         items.push(item);
     }
-
-    if let Some(file) = batch.file.clone() {
-        if items.iter().any(|item| item.finished.is_none()) {
-            let spared = batch.spared_lines(|position| batch.is_unchecked(position))?;
-            let spared: HashSet<ItemId> = spared.into_iter().map(|(_, id)| id).collect();
-            let mut kept = file.lock().ids();
-            kept.retain(|id| {
-                finished_ids.contains(id) || (spared.contains(id) && !pending_ids.contains(id))
-            });
-            batch.has_written |= batch.write_lines(journal, &kept)?;
-            batch.write_manifest(&kept, 0)?;
-        }
-        active.collect_files.lock().insert(task.id, file);
-    }
-    Ok(Expanded { batch, items })
+    Ok((items, ids))
 }
 
 /// Cancels the jobs of items that have left the batch, which may write the outputs of others, and

@@ -17,7 +17,7 @@ use crate::load::Link;
 use crate::runs::{Failure, ItemId};
 
 /// The fewest items that are given to one thread.
-const ITEMS_PER_THREAD: usize = 256;
+const ITEMS_PER_THREAD: usize = 8;
 
 pub struct FirstCheck<'c> {
     pub upstream: Upstream,
@@ -34,25 +34,28 @@ pub fn check_items<'c>(batch: &OpenBatch<'c>) -> Result<Vec<Option<FirstCheck<'c
         let Some(upstream) = upstream_of(batch, item, &groups) else { return Ok(None) };
         Ok(Some(FirstCheck { upstream, checked: check_with_line(batch, item, upstream)? }))
     };
-    let items: Vec<&Task> = batch.items().collect();
-    if batch.expansion.edges.is_none() {
-        return match items.len() < 2 * ITEMS_PER_THREAD {
+    let check_all = |items: &[&'c Task]| -> Result<Vec<_>, Failure> {
+        match items.len() < 2 * ITEMS_PER_THREAD {
             true => items.iter().map(check).collect(),
             false => items.par_iter().with_min_len(ITEMS_PER_THREAD).map(check).collect(),
-        };
-    }
+        }
+    };
+    let items: Vec<&Task> = batch.items().collect();
+    let Some(edges) = &batch.expansion.edges else { return check_all(&items) };
 
     // An item that needs nothing passes its result on at once, for those of the batch that wait for it.
     let mut checks = Vec::from_iter(items.iter().map(|_| None));
-    for position in batch.expansion.order() {
-        checks[position] = check(&items[position])?;
-        if let Some(FirstCheck { mut upstream, checked: Some((_, Some(ref done))) }) =
-            checks[position]
-            && done.to_commit.is_none()
-        {
-            upstream.merge(done.effect);
-            context.pass_on(done.task, done.passed_on.clone());
-            context.finished.mark_durable(done.task, upstream);
+    for layer in edges.layers(edges.order()) {
+        let own = Vec::from_iter(layer.iter().map(|node| items[node.index()]));
+        for (node, first) in layer.iter().zip(check_all(&own)?) {
+            if let Some(FirstCheck { mut upstream, checked: Some((_, Some(ref done))) }) = first
+                && done.to_commit.is_none()
+            {
+                upstream.merge(done.effect);
+                context.pass_on(done.task, done.passed_on.clone());
+                context.finished.mark_durable(done.task, upstream);
+            }
+            checks[node.index()] = first;
         }
     }
     Ok(checks)

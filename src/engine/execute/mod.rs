@@ -19,8 +19,8 @@ mod restore;
 
 pub use active_run::ActiveRun;
 pub use attempt::attempt;
-pub use collect::collect;
+pub use collect::{collect, collect_up_to_date};
 pub use command::Grant;
 pub use commit::commit;
-pub use expand::{Expanded, expand};
+pub use expand::{Expanded, expand, expand_if_unchanged};
 pub use restore::{Checked, finish_without_slot};

@@ -11,7 +11,7 @@ use super::notices::UnseenEdits;
 use super::slots::Slots;
 use super::uploads::UploadQueue;
 use super::work::{Done, Work};
-use crate::engine::actions::{Action, ActionId, Actions, ExpandedItem, ItemResults, Kind, State};
+use crate::engine::actions::{Action, ActionId, Actions, ItemResults, Kind, State};
 use crate::engine::batch::link_to_items;
 use crate::engine::execute::{self, ActiveRun, Checked, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
@@ -48,6 +48,7 @@ pub struct Scheduler<'a, 'c> {
 impl<'a, 'c> Scheduler<'a, 'c> {
     pub fn new(actions: &'a mut Actions<'c>, active: &'a ActiveRun<'c>) -> Self {
         actions.prioritize();
+        actions.newly_selected.clear();
         let waiting = actions.commands().filter(|(_, state)| **state == State::Waiting);
         announce(active, waiting.map(|(task, _)| task));
         Self {
@@ -305,15 +306,12 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         }
     }
 
-    fn expanded(&mut self, id: ActionId, Expanded { batch, items }: Expanded<'c>) {
-        let is_done =
-            |item: &&ExpandedItem| item.finished.as_ref().is_some_and(|it| it.to_commit.is_none());
-        if !batch.is_partial {
-            let (task, up_to_date) =
-                (batch.task.name.clone(), items.iter().filter(is_done).count());
-            self.halt.emit(Event::BatchExpanded { task, items: items.len(), up_to_date });
+    fn expanded(&mut self, id: ActionId, expanded: Expanded<'c>) {
+        if !expanded.batch.is_partial {
+            self.halt.emit(expanded.event());
         }
-        let to_commit = items.iter().filter(|item| item.finished.is_some() && !is_done(item));
+        let Expanded { batch, items } = expanded;
+        let to_commit = items.iter().filter(|item| item.finished.is_some() && !item.is_done());
         announce(self.active, to_commit.map(|item| item.task));
         let wants_events = self.active.journal.events.listener.wants_every_task();
         for (id, item) in self.actions.expand(id, batch, &items).into_iter().zip(items) {

@@ -221,7 +221,9 @@ impl Glob {
 
     /// Whether it matches the path or a folder above it.
     pub fn covers(&self, path: &[u8]) -> bool {
-        self.cursor(path).is_some_and(|cursor| cursor.matched)
+        // The search is much the cheaper, and settles most paths.
+        memchr::memmem::find(path, self.suffix()).is_some()
+            && self.cursor(path).is_some_and(|cursor| cursor.matched)
     }
 
     /// Whether a folder lies below the base, on the way to what the glob may match.

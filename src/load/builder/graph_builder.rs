@@ -30,6 +30,8 @@ pub struct GraphBuilder {
     tasks: Vec<Task>,
     /// Each with its task. They are checked when all batches are known.
     item_deps: Vec<(TaskId, ItemDepDeclaration)>,
+    /// `None` until a task is known to have a `{ git }` input.
+    git: Option<Git>,
 }
 
 impl GraphBuilder {
@@ -50,6 +52,7 @@ impl GraphBuilder {
             external_dirs: Vec::new(),
             tasks: Vec::with_capacity(names.count()),
             item_deps: Vec::new(),
+            git: None,
             names,
         })
     }
@@ -77,6 +80,13 @@ impl GraphBuilder {
         };
         let hint = "name the symlink as it lies in the workspace, such as `results`";
         Err(Diagnostic::new(message, hint))
+    }
+
+    /// Lets git list the tracked files while the rest of the graph is read.
+    pub fn expect_git_inputs(&mut self) {
+        if self.git.is_none() && !self.root.is_empty() {
+            self.git.insert(Git::default()).list_ahead(Path::new(&self.root));
+        }
     }
 
     /// Adds the task with the next name.
@@ -107,7 +117,7 @@ impl GraphBuilder {
         check_item_deps(&self.tasks, &self.item_deps)?;
         let Self { paths, root, file, globs, tasks, owners, .. } = &mut self;
         narrow_listed_inputs(tasks, owners, &Resolver { paths, root, graph_file: file, globs });
-        let git = Git::default();
+        let git = self.git.unwrap_or_default();
         let dag = infer_edges(&mut self.tasks, &self.paths, &self.owners, &git)?;
         Ok(Graph {
             file: self.file,

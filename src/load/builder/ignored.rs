@@ -1,6 +1,8 @@
 //! Which outputs a `{ git }` input can show. Most outputs are ignored, and its reader need not wait
 //! for those.
 
+use std::sync::Arc;
+
 use hashbrown::HashMap;
 
 use crate::git::{Git, GitFolder};
@@ -10,7 +12,7 @@ pub struct IgnoredOutputs<'a> {
     git: &'a Git,
     paths: &'a Paths,
     /// `None` outside a checkout.
-    folders: HashMap<PathId, Option<GitFolder>>,
+    folders: HashMap<PathId, Option<Arc<GitFolder>>>,
 }
 
 impl<'a> IgnoredOutputs<'a> {
@@ -31,7 +33,7 @@ impl<'a> IgnoredOutputs<'a> {
     fn is_ignored(&mut self, output: &Glob) -> bool {
         let paths = self.paths;
         let base = paths.intern(output.base());
-        let may_track = |folder: GitFolder| {
+        let may_track = |folder: Arc<GitFolder>| {
             let full = |path| {
                 if base == PathId::ROOT {
                     Vec::from(path)
@@ -58,7 +60,7 @@ impl<'a> IgnoredOutputs<'a> {
     }
 
     /// The folder as git sees it. It need not exist yet.
-    fn folder(&mut self, folder: PathId) -> Option<GitFolder> {
+    fn folder(&mut self, folder: PathId) -> Option<Arc<GitFolder>> {
         let paths = self.paths;
         let unknown = paths.ancestors(folder).take_while(|it| !self.folders.contains_key(it));
         for path in unknown.collect::<Vec<_>>().into_iter().rev() {

@@ -44,13 +44,13 @@ pub fn parse(name: &str, bytes: Vec<u8>) -> Result<Value, LoadError> {
                 Err(error(syntax::toml(&text, &cause)).at(&text, cause.span().unwrap_or_default()))
             }
         },
-        Some("json") => match serde_json::from_str::<WellFormed>(&text) {
-            Ok(WellFormed) => parse_value(&text).map_err(too_deep),
-            Err(cause) => {
-                let span = syntax::json_span(&text, &cause);
-                Err(error(syntax::json(&text, &cause, span.start)).at(&text, span))
-            }
-        },
+        Some("json") => parse_value(&text).map_err(|message| {
+            let Err(cause) = serde_json::from_str::<WellFormed>(&text) else {
+                return too_deep(message);
+            };
+            let span = syntax::json_span(&text, &cause);
+            error(syntax::json(&text, &cause, span.start)).at(&text, span)
+        }),
         _ => Err(error(Diagnostic::new(
             "weaver cannot tell the format of this file",
             "give it a name that ends in .toml, .json, .yaml or .yml",

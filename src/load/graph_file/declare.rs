@@ -90,6 +90,9 @@ pub fn build_graph(
             let id = TaskId::new(files.first_ids[number] + index);
             task.deps = edges.remove(&id).unwrap_or_default();
             add_deps(&builder, part, index, &deps, &mut task).map_err(|it| document.error(it))?;
+            if !task.paths.git_inputs.is_empty() {
+                builder.expect_git_inputs();
+            }
             let depfile = task.options.depfile.clone();
             let declaration =
                 TaskResolver::new(document, index, part.folder.as_deref(), params.as_ref(), &task)

@@ -34,14 +34,6 @@ impl Expansion {
         Self { items, ..Self::default() }
     }
 
-    /// The positions, each after those of the items that it waits for.
-    pub fn order(&self) -> Vec<usize> {
-        match &self.edges {
-            Some(edges) => edges.order().iter().map(|node| node.index()).collect(),
-            None => (0..self.items.len()).collect(),
-        }
-    }
-
     /// Adds the positions of the items that these wait for, by any chain of edges within the batch.
     pub fn add_before(&self, positions: &mut HashSet<u32>) {
         self.add_reached(positions, Dag::upstream_of);

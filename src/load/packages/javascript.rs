@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use hashbrown::HashMap;
+use rayon::prelude::*;
 
 use super::manifest::{Dependency, Manifest, Member, as_text, fields_of};
 use crate::graph::batch::Value;
@@ -30,14 +31,13 @@ pub fn npm_members(root: &Manifest) -> Result<Vec<Member>, LoadError> {
     let mut seen = BTreeSet::from([root.file.clone()]);
     let mut pending = npm_manifests(root)?;
     let mut members = Vec::new();
-    while let Some(file) = pending.pop() {
-        if seen.insert(file.clone()) {
-            let manifest = Manifest::read(&file)?;
-            if follows_members {
-                pending.extend(npm_manifests(&manifest)?);
-            }
-            members.push(member(manifest));
+    while !pending.is_empty() {
+        pending.retain(|file| seen.insert(file.clone()));
+        let found = read_members(&std::mem::take(&mut pending))?;
+        for member in found.iter().filter(|_| follows_members) {
+            pending.extend(npm_manifests(&member.manifest)?);
         }
+        members.extend(found);
     }
     Ok(without_build_products(members))
 }
@@ -46,8 +46,13 @@ pub fn npm_members(root: &Manifest) -> Result<Vec<Member>, LoadError> {
 pub fn pnpm_members(root: &Manifest) -> Result<Vec<Member>, LoadError> {
     let mut files = manifests(root, &root.strings("packages")?)?;
     files.retain(|file| *file != path_in(&root.folder, MANIFEST));
-    let members = files.iter().map(|file| Manifest::read(file).map(member));
-    Ok(without_build_products(members.collect::<Result<_, _>>()?))
+    Ok(without_build_products(read_members(&files)?))
+}
+
+/// Of several errors, that of the first file is returned.
+fn read_members(files: &[String]) -> Result<Vec<Member>, LoadError> {
+    let read: Vec<_> = files.par_iter().map(|file| Manifest::read(file).map(member)).collect();
+    read.into_iter().collect()
 }
 
 /// A build may leave a manifest inside its package: a copy of that package's, or one with no name that
