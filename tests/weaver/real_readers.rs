@@ -32,10 +32,21 @@ fn the_schema_accepts_every_example_and_refuses_a_mistake() {
     for graph in std::fs::read_dir(format!("{REPOSITORY}/graphs"))
         .unwrap()
         .map(|entry| entry.unwrap().path())
+        .map(|path| if path.is_dir() { path.join("weaver.toml") } else { path })
         .filter(|path| path.is_file())
     {
         check(&graph).ok();
     }
+    let beyond_the_examples = r#"
+        include = ["tools/*/weaver.toml"]
+        params = "params.yaml"
+        [tasks.train]
+        foreach = { seed = { param = "seeds", id = "name" } }
+        run = 'train "$@"'
+        args = ["-q"]
+        inputs = [{ file = "params.yaml", keys = ["train"] }]
+    "#;
+    check(&project.write("more.toml", beyond_the_examples).path("more.toml")).ok();
     check(&project.path("weaver.toml")).ok();
     check(&project.edit("weaver.toml", "outputs", "outptus").path("weaver.toml"))
         .exits(1)

@@ -64,6 +64,18 @@ fn javascript_members_may_be_nested_excluded_and_scoped() {
 }
 
 #[test]
+fn the_members_of_members_count_only_beside_a_yarnrc() {
+    let project = Project::empty();
+    project
+        .write("package.json", r#"{"workspaces": ["app"]}"#)
+        .write("app/package.json", r#"{"name": "app", "workspaces": ["plugins/*"]}"#)
+        .write("app/plugins/a/package.json", r#"{"name": "a", "dependencies": {"app": "*"}}"#);
+    assert_eq!(members(&project, "package.json"), ["app app []"]);
+    project.write(".yarnrc.yml", "");
+    assert_eq!(members(&project, "package.json"), ["a app/plugins/a [app]", "app app []"]);
+}
+
+#[test]
 #[ignore = "needs npm and its registry"]
 fn npm_and_pnpm_list_the_same_members() {
     let project = real_projects::project("");
