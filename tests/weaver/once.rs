@@ -258,6 +258,21 @@ fn each_item_runs_once() {
     assert_eq!(project.marks(), ["a", "b", "c", "d", "a"]);
 }
 
+/// The question comes before `build` has run, so it is asked although the key will be one that has succeeded.
+#[test]
+fn an_answer_that_its_run_did_not_need_leaves_the_doubt_about_another_key() {
+    for answer in ["skip", "retry"] {
+        let project = published(GRAPH);
+        project.write("version", "v2").write("../fail", "").run("").exits(1);
+        project.sh("rm ~/fail; touch receipt; weaver invalidate build");
+        project.write("version", "v1").run("").exits(5);
+        project.run(&format!("--in-doubt {answer}")).ok().outcome("publish", "reused");
+        project.write("version", "v2").run("").exits(5).says("`publish` is in doubt");
+        project.run("--in-doubt skip").ok();
+        assert_eq!(project.marks(), ["v1", "v2"]);
+    }
+}
+
 /// Runs until it succeeds, with the answer that a person who checks would give to a doubt.
 #[track_caller]
 pub fn finish(project: &Project, flags: &str, has_had_effect: bool) {

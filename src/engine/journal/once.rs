@@ -9,7 +9,7 @@ use crate::engine::finished::Finished;
 use crate::engine::keys;
 use crate::fingerprint::{Fingerprint, Memo, first_change};
 use crate::graph::{Task, TaskId};
-use crate::runs::{FileStem, OnceRecord, Origin, Success};
+use crate::runs::{FileStem, OnceRecord, Origin, Start, Success, Workspace};
 
 /// The tasks with `once` and `modifies` that have finished in this run, each with its key and its
 /// inputs as of the last edit that the run has made.
@@ -91,8 +91,12 @@ pub fn follow_edits(
 /// about the key at hand, so a doubt about another key is kept, in the record that is returned.
 pub fn doubt_to_keep(context: &Context, task: &Task, key: Digest) -> Option<(Digest, Success)> {
     let start = context.records.markers.start(&task.name)?.intact()?;
-    let other = start.key?;
-    let is_open =
-        other != key && matches!(context.records.once_record(task, other), OnceRecord::Absent);
-    is_open.then(|| (other, Success::started_only(&task.name, start.run_id)))
+    open_doubt(context.workspace(), start).filter(|&(other, _)| other != key)
+}
+
+/// The record that must take the place of a start record, if its key has no record of its own yet.
+pub fn open_doubt(workspace: &Workspace, start: &Start) -> Option<(Digest, Success)> {
+    let key = start.key?;
+    let is_open = matches!(OnceRecord::read(workspace, key), OnceRecord::Absent);
+    is_open.then(|| (key, Success::started_only(&start.node_id, start.run_id)))
 }

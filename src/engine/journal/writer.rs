@@ -435,8 +435,10 @@ impl<'c> Journal<'c> {
     }
 
     /// Once a lineage has completed, the tasks that it finished may run again in another. So may
-    /// those whose doubt has been answered.
+    /// those whose doubt has been answered, but for a key of `once` that this run did not reach.
     pub fn forget_starts(&self, is_answered: impl Fn(&str) -> bool) -> Result<(), RemoteError> {
+        let mut commit = Commit::default();
+        let mut doubts = Vec::new();
         let mut records = Vec::new();
         for (stem, marker) in Markers::read(self.workspace).unwrap_or_default().started {
             let Some(start) = marker.intact() else { continue };
@@ -444,8 +446,15 @@ impl<'c> Journal<'c> {
                 && self.workspace.has_checkpoint(&stem, start.run_id);
             if is_finished || is_answered(&start.node_id) {
                 records.push(self.workspace.started().join(stem.json()));
+                if let Some((key, doubt)) = once::open_doubt(self.workspace, start) {
+                    let path = self.workspace.success_path(key);
+                    self.markers.put(&path, &doubt, &mut commit)?;
+                    doubts.push(path);
+                }
             }
         }
+        commit.finish()?;
+        self.context.mirror.put(&doubts)?;
         remove_all(&records)?;
         self.context.mirror.put(&records)
     }
