@@ -10,6 +10,8 @@ mod fuzz;
 
 mod durable;
 
+mod escapes;
+
 mod git;
 
 mod own_program;

@@ -20,12 +20,13 @@ mod short_graphs;
 #[allow(unused, reason = "it is the tests' own")]
 #[path = "../../tests/weaver/remote/stores.rs"]
 mod stores;
+mod watch;
 
 use std::path::Path;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 16] = [
+const GROUPS: [Group; 17] = [
     ("small", builds::small),
     ("no-op", builds::no_op),
     ("cold", builds::cold),
@@ -40,6 +41,7 @@ const GROUPS: [Group; 16] = [
     ("batch", batches::all),
     ("pipeline", short_graphs::pipeline),
     ("monorepo", short_graphs::monorepo),
+    ("watch", watch::all),
     ("remote", remotes::all),
     ("large", builds::large),
 ];

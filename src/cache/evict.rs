@@ -26,6 +26,8 @@ pub struct Usage {
     pub pinned: HashSet<Digest>,
     /// The source of the outputs that are in a workspace now: evicted last.
     pub current: HashSet<Digest>,
+    /// Evicted whatever the size, unless they are among those above.
+    pub unwanted: HashSet<Digest>,
 }
 
 #[derive(Debug, Default, serde::Serialize)]
@@ -84,7 +86,8 @@ pub fn evict(
     let mut total = references.used_bytes() + results.iter().map(|it| it.size).sum::<u64>();
     total += alternatives.used_bytes();
     for ((result, its_blobs), is_dropped) in results.iter().zip(&blobs_by_result).zip(are_dropped) {
-        let is_useless = is_dropped && !usage.current.contains(&result.digest);
+        let is_useless = (is_dropped || usage.unwanted.contains(&result.digest))
+            && !usage.current.contains(&result.digest);
         if (total <= options.limit.0 && !is_useless) || usage.pinned.contains(&result.digest) {
             continue;
         }

@@ -141,6 +141,21 @@ impl Cache {
             && hasher.finish() == digest
     }
 
+    /// What a result's command printed. `None` if that is lost.
+    pub fn open_log<'s>(
+        &self,
+        stored: &'s StoredEntry,
+    ) -> io::Result<Option<Box<dyn io::Read + 's>>> {
+        Ok(Some(match stored.entry.log {
+            None => Box::new(io::empty()),
+            Some(blob) if let Some(bytes) = stored.inline(blob.digest) => Box::new(bytes),
+            Some(blob) if self.blob_is_intact(blob.digest) => {
+                Box::new(File::open(self.blob_path(blob.digest))?)
+            }
+            Some(_) => return Ok(None),
+        }))
+    }
+
     /// Reads a result and all the blobs that it needs. The error says why it cannot be restored.
     pub fn verify(&self, id: Digest) -> Result<Box<StoredEntry>, String> {
         let stored = match self.lookup(id) {

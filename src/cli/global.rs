@@ -101,9 +101,16 @@ impl Global {
 
     /// Prints the error that ended a command, and returns the exit code.
     pub fn report_error(&self, error: CliError) -> u8 {
+        let (text, code) = self.describe_error(error);
+        let _ = io::stderr().write_all(text.as_bytes());
+        code
+    }
+
+    /// The lines for standard error, and the exit code.
+    pub fn describe_error(&self, error: CliError) -> (String, u8) {
         let paint = self.paint_for(io::stderr());
         let (text, exit) = match error {
-            CliError::StdoutClosed => return 0,
+            CliError::StdoutClosed => return (String::new(), 0),
             CliError::Graph(error) => {
                 let mut text = format!("{}\n", error.render(paint.0));
                 if github::is_active() {
@@ -116,8 +123,7 @@ impl Global {
             }
             CliError::Command { exit, message, hint } => (error_text(&message, hint, paint), exit),
         };
-        let _ = io::stderr().write_all(text.as_bytes());
-        exit as u8
+        (text, exit as u8)
     }
 }
 

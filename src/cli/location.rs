@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::error::CliError;
 use super::global::Global;
+use super::nesting::refuse_if_awaited;
 use super::overrides::Overrides;
 use crate::cache::Cache;
 use crate::engine::Exit;
@@ -278,6 +279,15 @@ impl<'a> Location<'a> {
         self.open_session(None, if_locked)
     }
 
+    /// The same, but the inner error says who holds it. That takes a moment to find.
+    pub fn try_lock_for_run(&self) -> Result<Result<Session, LockError>, CliError> {
+        refuse_if_awaited()?;
+        match Session::open(Workspace::current(), None, None, guardian::kill_orphans) {
+            Err(LockError::Io(error)) => Err(error.into()),
+            opened => Ok(opened),
+        }
+    }
+
     /// Takes the workspace's lock for another command, which is named to those who find it held.
     pub fn lock_for(&self, command: &str, if_locked: IfLocked) -> Result<Session, CliError> {
         let session = self.open_session(Some(command), if_locked)?;
@@ -292,6 +302,7 @@ impl<'a> Location<'a> {
         command: Option<&str>,
         if_locked: IfLocked,
     ) -> Result<Session, CliError> {
+        refuse_if_awaited()?;
         let waiting = |held: &LockError| self.global.say(format!("{held}; waiting"));
         Ok(Session::open(
             Workspace::current(),

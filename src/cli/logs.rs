@@ -1,7 +1,8 @@
 //! `weaver logs`: prints what a task printed. That is in the latest run that has an attempt at it, or
 //! else with its result in the cache. It takes no lock, so it can follow a live run.
 
-use std::io::{self, Read};
+use std::cell::LazyCell;
+use std::io::{self, IsTerminal, Read};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::durable::if_present;
 use crate::engine::{Context, Request, find_task, items_of};
+use crate::escapes::{self, Keep};
 use crate::fingerprint::Index;
 use crate::runs::{Checkpoint, FileStem, History, Lock, Record, Run, RunDir, RunId, Status};
 
@@ -50,6 +52,14 @@ impl Args {
             let prepared = prepare_local(location.load(Some(&run))?, &request, &cache, &history)?;
             logs = TaskLogs::new(global, &history, full_name(&prepared.context, &logs.name)?);
         }
+        let name = logs.name.clone();
+        let has_tty = LazyCell::new(|| {
+            location
+                .load(Some(&run))
+                .is_ok_and(|graph| graph.task_or_batch(&name).is_some_and(|it| it.options.tty))
+        });
+        let loses_escapes = || (global.json || !io::stdout().is_terminal()) && *has_tty;
+        let logs = TaskLogs { loses_escapes: &loses_escapes, ..logs };
         if self.follow && logs.follow(run.run_id)? {
             return Ok(());
         }
@@ -78,11 +88,13 @@ struct TaskLogs<'a> {
     history: &'a History,
     name: String,
     stem: FileStem,
+    /// Asked only of a log that has any.
+    loses_escapes: &'a dyn Fn() -> bool,
 }
 
 impl<'a> TaskLogs<'a> {
     fn new(global: &'a Global, history: &'a History, name: String) -> Self {
-        Self { global, history, stem: FileStem::of(&name), name }
+        Self { global, history, stem: FileStem::of(&name), name, loses_escapes: &|| false }
     }
 
     fn log_path(&self, run: RunId, attempt: u32) -> PathBuf {
@@ -168,14 +180,7 @@ impl<'a> TaskLogs<'a> {
     fn show_cached(&self, asked: RunId, cache: &Cache, entry: Digest) -> Result<bool, CliError> {
         let Some(stored) = cache.lookup(entry).hit() else { return Ok(false) };
         let made_by = RunId(stored.entry.made_by);
-        let mut log: Box<dyn Read> = match stored.entry.log {
-            None => Box::new(io::empty()),
-            Some(blob) if let Some(bytes) = stored.inline(blob.digest) => Box::new(bytes),
-            Some(blob) if cache.blob_is_intact(blob.digest) => {
-                Box::new(fs_err::File::open(cache.blob_path(blob.digest))?)
-            }
-            Some(_) => return Ok(false),
-        };
+        let Some(mut log) = cache.open_log(&stored)? else { return Ok(false) };
         self.note_origin(asked, made_by);
         self.print_whole(&mut log, made_by, None)?;
         Ok(true)
@@ -244,6 +249,8 @@ impl<'a> TaskLogs<'a> {
 
     /// As JSON, a log is one object a line, each with a chunk of the text.
     fn print_chunk(&self, chunk: &[u8], run: RunId, attempt: Option<u32>) -> Result<(), CliError> {
+        let is_stripped = chunk.contains(&0x1b) && (self.loses_escapes)();
+        let chunk = &*if is_stripped { escapes::strip(chunk, Keep::Nothing) } else { chunk.into() };
         if !self.global.json {
             return print(chunk);
         }

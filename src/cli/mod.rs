@@ -18,6 +18,7 @@ mod invalidate;
 mod list;
 mod location;
 mod logs;
+mod nesting;
 mod ninja;
 mod overrides;
 mod read_only;
@@ -29,9 +30,11 @@ mod run_options;
 mod run_spec;
 mod runs;
 mod schema;
+mod serve;
 mod status;
 mod stdout;
 mod validate;
+mod watch;
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -64,6 +67,8 @@ struct Cli {
 enum Command {
     /// Run the graph, doing only what is left
     Run(run::Args),
+    /// Run, and run again whenever an input or the graph changes
+    Watch(watch::Args),
     /// Build a Ninja manifest, with Ninja's options; `--install DIR` puts weaver in Ninja's place
     #[command(disable_help_flag = true)]
     Ninja {
@@ -151,6 +156,7 @@ impl Command {
         }
         match self {
             Self::Run(args) => return args.run(global),
+            Self::Watch(args) => return args.run(global),
             Self::Ninja { arguments } => return Ok(ninja::main(arguments.into_iter())),
             Self::Resume(args) => return args.run(global),
             Self::Retry(args) => return args.run(global),

@@ -5,7 +5,7 @@ use super::error::CliError;
 use super::global::Global;
 use super::location::{Location, named_run};
 use super::run_options::RunOptions;
-use super::run_spec::RunSpec;
+use super::run_spec::{RunSpec, given_last_words};
 use crate::engine::Request;
 use crate::runs::{Mode, Shard};
 
@@ -57,9 +57,7 @@ impl Args {
                 shard: self.shard,
                 ..Request::default()
             };
-            // The parser does not tell a `--` with nothing after it from none.
-            let has_dashes = std::env::args_os().any(|word| word == "--");
-            let last_words = has_dashes.then(|| self.last_words.clone());
+            let last_words = given_last_words(&self.last_words);
             Ok(Some(RunSpec { last_words, continues: named, ..RunSpec::new(graph_file, request) }))
         })
     }

@@ -1,4 +1,4 @@
-//! What `run`, `resume`, `retry` and `audit` share: their options, and the way from those to the engine.
+//! What `run`, `resume`, `retry`, `audit` and `watch` share: their options, and the way from those to the engine.
 //! They differ only in the [`RunSpec`] that each chooses, which a real run does under the lock.
 
 use std::io;
@@ -15,6 +15,7 @@ use super::overrides::SetOption;
 use super::read_only;
 use super::remote::RemoteOptions;
 use super::run_spec::RunSpec;
+use super::serve::serve;
 use super::stdout::print;
 use crate::cache::Cache;
 use crate::engine::{self, Mirror, Request, Stores};
@@ -30,7 +31,7 @@ const JOBS_IN_FLIGHT: u32 = 100;
 
 const GRACE: Span = Span(Duration::from_secs(10));
 
-// A doc comment here would become the description of the three commands.
+// A doc comment here would become the description of those commands.
 #[derive(clap::Args, Default)]
 pub struct RunOptions {
     /// How many slots tasks may take at once [default: the cores available]; with an executor, how
@@ -42,7 +43,7 @@ pub struct RunOptions {
     keep_going: bool,
     /// Show what each task would do and why, and change nothing
     #[arg(short = 'n', long)]
-    dry_run: bool,
+    pub dry_run: bool,
     /// See what each command reads, as with `observe = true` in [defaults]
     #[arg(long)]
     observe: bool,
@@ -63,13 +64,16 @@ pub struct RunOptions {
     in_doubt: Option<Choice>,
     /// How long tasks get to end after a signal or a timeout, before they are killed
     #[arg(long, value_name = "TIME", default_value_t = GRACE, value_parser = seconds_or_span)]
-    grace: Span,
+    pub grace: Span,
     /// Queue for the workspace's lock instead of exiting 3
     #[arg(long)]
     wait: bool,
     /// How to show what tasks print [default: stream; grouped under GitHub Actions; errors with -q]
     #[arg(long, value_name = "MODE")]
     output: Option<OutputMode>,
+    /// Also print the stored logs of the tasks that did not have to execute
+    #[arg(long, conflicts_with = "dry_run")]
+    replay: bool,
     /// Write the run's decisions to this file, sorted and free of times and ids
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
@@ -155,7 +159,7 @@ impl RunOptions {
         session.warnings.extend(warnings);
         source.save_json(&Workspace::current().parsed_graph());
 
-        let mut settings = self.console_settings(location, global, run_key);
+        let mut settings = self.console_settings(location, global, run_key, &cache);
         if request.audit.is_some() {
             settings = Settings { json: false, reserves_stdout: true, ..settings };
         }
@@ -172,13 +176,16 @@ impl RunOptions {
         // The console may wait long for its reader, and the next run need not.
         drop(remote);
         drop(session);
+        let code = code.map_err(CliError::from).and_then(|code| serve(&request, &console, code));
+        // Kills any service that an error has left.
+        drop(request);
         let was_interrupted = code.as_ref().is_ok_and(|&code| code > 128);
         console.finish(was_interrupted);
-        Ok(code?)
+        code
     }
 
     /// Adds these options to a command's request.
-    fn apply(
+    pub fn apply(
         &self,
         location: &Location,
         request: Request,
@@ -212,11 +219,12 @@ impl RunOptions {
         })
     }
 
-    fn console_settings(
+    pub fn console_settings(
         &self,
         location: &Location,
         global: &Global,
         run_key: Option<&str>,
+        cache: &Cache,
     ) -> Settings {
         let github = github::is_active();
         let verbosity = if global.quiet {
@@ -241,6 +249,8 @@ impl RunOptions {
             paint: global.paint_for(io::stderr()),
             junit: self.junit.as_ref().map(|path| location.absolute(path)),
             github,
+            replay_from: self.replay.then(|| cache.dir().to_owned()),
+            is_watch: false,
             command: location.command(),
             resume_flags: self.remote.resume_flags(run_key),
         }

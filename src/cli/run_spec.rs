@@ -61,3 +61,8 @@ impl RunSpec {
         Ok((loaded, source))
     }
 }
+
+/// `None` without a `--`, which the parser does not tell from one with nothing after it.
+pub fn given_last_words(words: &[String]) -> Option<Vec<String>> {
+    std::env::args_os().any(|word| word == "--").then(|| words.to_vec())
+}

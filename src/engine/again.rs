@@ -28,6 +28,9 @@ pub fn scope_of(context: &Context, selection: &Selection) -> Result<Scope, Engin
     if context.request.audit.is_some() {
         return Ok(Scope::audit(context.graph));
     }
+    if let Some(watch) = &context.request.watch {
+        return Ok(Scope::watch(context.graph, &watch.asked_for));
+    }
     let Some(again @ (Again::From(name) | Again::Only(name))) = &context.request.again else {
         return Ok(Scope::default());
     };

@@ -47,7 +47,7 @@ pub struct LeftJob {
 #[derive(Debug, PartialEq)]
 #[allow(clippy::large_enum_variant, reason = "it is made and matched at once, and never stored")]
 pub enum Proof<E> {
-    /// It has no command.
+    /// It has no result: it is a group or a service.
     Group,
     /// The index, or the record of `once`, knows these very outputs for this key.
     Memo,
@@ -95,6 +95,7 @@ pub enum Ruling {
 #[derive(Default)]
 pub struct Facts<'a> {
     pub planner: PlannerFacts<'a>,
+    /// Or a service, which is checked like one.
     pub is_group: bool,
     pub once: bool,
     pub ruling: Ruling,

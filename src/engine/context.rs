@@ -14,7 +14,7 @@ use super::upstream::{FinishedTasks, PassedOn};
 use crate::cache::{self, Cache, Entry, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::{Inputs, Memo, Memos, Moment};
-use crate::graph::{Graph, Task, TaskId};
+use crate::graph::{Graph, ServiceNeeds, Task, TaskId};
 use crate::load::Expansion;
 use crate::remote::SharedCache;
 use crate::runs::{EarlierRecords, History, Origin, Run, RunDir, RunId, Subject, Workspace};
@@ -32,6 +32,7 @@ pub struct Context<'g> {
     pub(super) memos: Memos,
     pub(super) records: EarlierRecords<'g>,
     pub(super) demand: Demand,
+    pub(super) service_needs: ServiceNeeds,
     pub(super) finished: FinishedTasks,
     /// A batch's earlier list stays when it is expanded again, because its items are borrowed.
     pub(super) item_lists: boxcar::Vec<ItemList>,
@@ -96,6 +97,13 @@ impl<'g> Context<'g> {
     pub(super) fn is_cached(&self, memo: &Memo) -> bool {
         let is_under = |base| memo.entry == cache::id_with_observations(base, memo.observations);
         is_under(memo.key) || is_under(cache::id_at_workspace(memo.key, &self.inputs.root))
+    }
+
+    /// For a watch, which takes no later change for a task's own.
+    pub(super) fn note_end_of_command(&self) {
+        if let Some(watch) = &self.request.watch {
+            watch.noted.lock().last_command_at = self.inputs.files.clock.after_all_writes();
+        }
     }
 
     /// Makes what a task has passed on known to those downstream.

@@ -39,6 +39,9 @@ pub enum EngineError {
     /// A resume is not allowed, or a task is in doubt.
     #[error("{message}")]
     Refused { message: String, hint: String },
+    /// Only under `weaver watch`, which starts the run again.
+    #[error("files have changed while the run was prepared")]
+    Superseded,
     #[error("{0}")]
     Panic(String),
 }
@@ -78,7 +81,7 @@ impl EngineError {
             Self::Usage { hint, .. } => hint.as_ref()?,
             Self::InvalidWorkspace { hint, .. } => hint,
             Self::Refused { hint, .. } => hint,
-            Self::MissingSource { .. } | Self::Panic(_) => return None,
+            Self::MissingSource { .. } | Self::Superseded | Self::Panic(_) => return None,
         };
         Some(hint.into())
     }
@@ -94,6 +97,7 @@ impl EngineError {
             Self::UnknownTask(_)
             | Self::Usage { .. }
             | Self::MissingSource { .. }
+            | Self::Superseded
             | Self::Refused { .. } => return None,
         })
     }

@@ -97,14 +97,14 @@ impl<'c> Checker<'c> {
             planner: PlannerFacts {
                 key,
                 clean: context.request.mode == Mode::Clean || records.awaits_clean_start(task),
-                audited: context.request.audit.is_some() && task.options.idempotent,
+                audited: context.request.audit.is_some() && task.options.may_be_observed(),
                 cacheable: task.cacheable,
                 invalidated: records.is_invalidated(task, success.as_ref().map(|it| it.run_id)),
                 upstream_changed: self.upstream.changed,
                 checkpoint: records.checkpoints.get(&task.name),
                 success,
             },
-            is_group: task.command.is_none(),
+            is_group: !task.has_result(),
             once: task.options.once,
             ruling: match (&task.edge, key) {
                 (Some(edge), Some(_)) => ruling(context, task, edge, self.upstream.since),

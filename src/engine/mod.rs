@@ -34,6 +34,7 @@ mod run;
 mod schedule;
 mod trace;
 mod upstream;
+mod watch;
 
 pub use audit::{Audit, Finding, FindingKind, TaskAudit};
 pub use batch::{items_of, known_items_of};
@@ -55,3 +56,4 @@ pub use reason::differences_from;
 pub use refusals::{check_plan, check_request, validate_workspace};
 pub use request::{Again, Request};
 pub use run::run;
+pub use watch::state::{Aftermath, Change, ChangeKind, Watch};

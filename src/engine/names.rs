@@ -17,7 +17,7 @@ use crate::load::Expansion;
 pub fn select(context: &Context) -> Result<Selection, EngineError> {
     let graph = context.graph;
     if context.request.targets.is_empty() {
-        let Some(default) = &graph.default_targets else { return Ok(Selection::of(graph, None)) };
+        let Some(default) = &graph.default_targets else { return Ok(Selection::bare(graph)) };
         // Those of one path stand side by side.
         let is_same_path = |a: &Target, b: &Target| matches!((a, b), (Target::Output { path, .. }, Target::Output { path: other, .. }) if path == other);
         let chosen =
@@ -58,7 +58,7 @@ fn likeliest<'t>(context: &Context, candidates: &'t [Target]) -> Option<&'t Targ
 }
 
 /// The tasks and items that these names stand for. A group or a pattern stands for the tasks in it,
-/// but for those with `once`, which must be named themselves.
+/// but for those with `once`, which must be named themselves, and for services, which have no result.
 pub fn resolve_names<'c>(
     context: &'c Context,
     names: &[String],
@@ -66,7 +66,8 @@ pub fn resolve_names<'c>(
     let graph = context.graph;
     let mut resolved = Vec::new();
     let mut seen = HashSet::new();
-    let may_be_implied = |task: &&Task| task.command.is_none() || !task.options.once;
+    let may_be_implied =
+        |task: &&Task| !task.options.service && (task.command.is_none() || !task.options.once);
     for name in names {
         let mut pending = find_tasks(context, name)?;
         if graph.lookup(name).is_none() && name.contains(['*', '?']) {
@@ -76,6 +77,15 @@ pub fn resolve_names<'c>(
         while let Some(task) = pending.pop() {
             if !seen.insert(&task.name) {
                 continue;
+            }
+            if task.options.service {
+                return Err(EngineError::Usage {
+                    message: format!(
+                        "`{}` is a service, which has no result to replace",
+                        task.name
+                    ),
+                    hint: Some("name a task that needs it".into()),
+                });
             }
             if task.command.is_some() {
                 resolved.push(task);

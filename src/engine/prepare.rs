@@ -16,8 +16,8 @@ use super::request::Request;
 use super::upstream::FinishedTasks;
 use crate::cache::Cache;
 use crate::digest::Digest;
-use crate::fingerprint::{Clock, Index, Inputs, PathState, ToolDigests};
-use crate::graph::{Graph, PathId, Selection, Task};
+use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState, ToolDigests};
+use crate::graph::{Graph, PathId, Selection, ServiceNeeds, Task};
 use crate::remote::SharedCache;
 use crate::resume::{Answers, Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
 use crate::runs::{
@@ -85,6 +85,7 @@ impl<'g> Prepared<'g> {
             inputs,
             records: EarlierRecords::read(graph, history)?,
             demand: Demand::default(),
+            service_needs: ServiceNeeds::default(),
             finished: FinishedTasks::new(graph),
             item_lists: boxcar::Vec::new(),
             upstream_origins: Default::default(),
@@ -95,6 +96,10 @@ impl<'g> Prepared<'g> {
         };
         let selection = select(&context)?;
         context.demand = Demand::of(graph, &selection, request);
+        context.service_needs = ServiceNeeds::new(graph, &selection);
+        if request.is_partial() {
+            context.service_needs.targets.clear();
+        }
         if request.ninja.is_some() && index.is_empty() {
             ToolDigests::in_cache(cache.dir()).load(&context.inputs.files);
         }
@@ -167,6 +172,9 @@ fn find_previous(
         } else {
             "--mode clean"
         }));
+    }
+    if request.watch.as_ref().is_some_and(|watch| !watch.is_first) {
+        return Ok(Resume::NotWanted("a watched file has changed"));
     }
     if !context.run.is_of_a_lineage() {
         return Ok(Resume::NotWanted("a Ninja build goes on from its results"));
@@ -276,5 +284,5 @@ pub fn scan_sources(
         many => many.par_iter().filter_map(list).collect(),
     };
     tasks.extend(lists.into_iter().flat_map(|expansion| &expansion.items));
-    context.inputs.scan(tasks.iter().copied())
+    context.inputs.scan(tasks.iter().copied(), Moment::START).sources
 }

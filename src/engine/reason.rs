@@ -15,6 +15,14 @@ pub fn reason(context: &Context, task: &Task, why: &Why, now: &Fingerprint) -> S
     fixed_reason(task, why).unwrap_or_else(|| changes_since_last_success(context, task, now))
 }
 
+/// Why a service is started.
+pub fn service_reason(context: &Context, service: &Task) -> &'static str {
+    match context.service_needs.targets.contains(&service.id) {
+        true => "it is a service that is asked for",
+        false => "a task that needs it has to execute",
+    }
+}
+
 /// The reason, where it needs no comparison of keys.
 pub fn fixed_reason(task: &Task, why: &Why) -> Option<String> {
     let reason = match why {

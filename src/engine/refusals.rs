@@ -67,7 +67,7 @@ pub fn check_request(prepared: &Prepared) -> Result<(), EngineError> {
 
 /// `resume-only` also refuses a resume that would spare nothing.
 pub fn check_plan(prepared: &Prepared, plan: &Plan) -> Result<(), EngineError> {
-    let is_spared = |step: &Step| step.task.command.is_some() && step.forecast <= Forecast::Restore;
+    let is_spared = |step: &Step| step.task.has_result() && step.forecast <= Forecast::Restore;
     if prepared.context.request.mode == Mode::ResumeOnly && !plan.steps.iter().any(is_spared) {
         let message = "cannot resume: nothing of the previous run can be reused";
         return Err(EngineError::refused(message, "a plain `weaver run` executes it all"));

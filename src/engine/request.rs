@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use super::audit::findings::Audit;
 use super::ninja::build::NinjaBuild;
+use super::watch::state::Watch;
 use crate::graph::Size;
 use crate::load::graph_file::Settings;
-use crate::runner::{Header, Jobserver};
+use crate::runner::{Header, Jobserver, LazySignals, Services};
 use crate::runs::{Choice, Executor, GivenArguments, Mode, Run, RunId, Shard};
 
 /// The default will do for a dry run. A real one needs `jobs`, `local_jobs` and `grace` too.
@@ -49,6 +50,12 @@ pub struct Request {
     pub jobserver: Option<Arc<Jobserver>>,
     /// Set for each run of `weaver ninja`.
     pub ninja: Option<Arc<NinjaBuild>>,
+    /// Where a run leaves the services that are its targets, and finds those that an earlier one left.
+    pub services: Arc<Services>,
+    /// A run listens from when it has work. Whoever shares this goes on listening afterwards.
+    pub signals: Arc<LazySignals>,
+    /// Set for each run of `weaver watch`.
+    pub watch: Option<Arc<Watch>>,
     pub grace: Duration,
     pub trace: Option<PathBuf>,
 }
@@ -67,6 +74,12 @@ impl Request {
         let Run { targets, set, args, shard, executor, observe, .. } = run.clone();
         Self { targets, set, args, shard, executor, observe, ..Self::default() }
     }
+
+    /// Whether it leaves part of the graph alone, and so keeps no service running for its own sake.
+    pub fn is_partial(&self) -> bool {
+        self.audit.is_some() || self.shard.is_some() || matches!(self.again, Some(Again::Only(_)))
+    }
+
     /// Whether the person has asked to go on with a run, and not just for up-to-date results.
     pub fn asks_to_resume(&self) -> bool {
         self.must_resume || self.mode == Mode::ResumeOnly || self.again.is_some()

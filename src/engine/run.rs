@@ -6,13 +6,13 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::actions::{ActionId, Actions, State};
+use super::actions::{ActionId, Actions, Kind, State};
 use super::ask::{gather_answers, may_have_doubts};
 use super::context::Context;
 use super::drift::drift;
 use super::dry_run::{Plan, plan};
 use super::error::{EngineError, Exit};
-use super::execute::ActiveRun;
+use super::execute::{ActiveRun, stop_unwanted_services};
 use super::facts::RemoteAccess;
 use super::jobs::{discard_jobs, discard_unwanted_jobs};
 use super::journal::Journal;
@@ -23,10 +23,11 @@ use super::refusals::{check_plan, check_request, validate_workspace};
 use super::request::Request;
 use super::schedule::{finish_up_to_date, schedule};
 use super::trace::write_trace;
+use super::watch::record_aftermath;
 use crate::fingerprint::{Index, KeySchema, ToolDigests};
 use crate::graph::Graph;
 use crate::resume::{Answers, Resume};
-use crate::runner::{Signals, Stop};
+use crate::runner::Stop;
 use crate::runs::{
     Ending, Event, GarbageCollector, Mode, Run, Session, SourceDigests, Status, TimedEvent,
     panic_failure,
@@ -49,8 +50,15 @@ pub fn run(
         let journal = Journal::new(&prepared.context, listener);
         let code = Lifecycle { session, prepared: &prepared, journal, started }.run();
         prepared.context.tracers.stop();
+        if let (Some(watch), Err(error)) = (&request.watch, &code)
+            && !matches!(error, EngineError::Superseded)
+        {
+            record_aftermath(&prepared, watch, None);
+        }
         // Freeing a large graph's state piece by piece takes time, and after most runs the process ends.
-        if request.ninja.as_ref().is_none_or(|build| build.progress.lock().waiting.is_empty()) {
+        let is_last_of_build =
+            request.ninja.as_ref().is_none_or(|build| build.progress.lock().waiting.is_empty());
+        if is_last_of_build && request.watch.is_none() {
             std::mem::forget(prepared);
         }
         code
@@ -85,7 +93,7 @@ impl<'c> Lifecycle<'c> {
 
         check_request(prepared)?;
         if let Some(audit) = &request.audit {
-            let commands = prepared.tasks().filter(|task| task.command.is_some());
+            let commands = prepared.tasks().filter(|task| task.has_result());
             commands.for_each(|task| audit.expect(context.graph, task));
         }
         let needs_plan =
@@ -107,12 +115,16 @@ impl<'c> Lifecycle<'c> {
         let size = prepared.selection.order.len().max(prepared.sources.len());
         let ((snapshot_id, new_snapshot), (mut actions, expansions)) =
             in_parallel(size, take_snapshot, || finish_up_to_date(prepared));
+        if request.watch.as_ref().is_some_and(|watch| !(watch.settle)()) {
+            return Err(EngineError::Superseded);
+        }
+        stop_unwanted_services(context);
         let mut run = Run { snapshot_id: Some(snapshot_id), ..context.run.clone() };
         let mut commit = journal.begin(new_snapshot.map(|content| (snapshot_id, content)))?;
         let mut events = self.opening_events(&run, &actions, warnings);
         events.extend(expansions.into_iter().map(TimedEvent::from));
 
-        if actions.ready.is_empty() {
+        if actions.ready.is_empty() && context.service_needs.targets.is_empty() {
             // With nothing to do, the record is opened and closed in one commit.
             events.extend(
                 self.upkeep(&run).into_iter().map(|message| Event::Warning { message }.into()),
@@ -122,18 +134,18 @@ impl<'c> Lifecycle<'c> {
             journal.open(&run, events.iter().chain([&last]), commit)?;
             journal.publish_opening(&run)?;
             self.report_opening(events, &actions);
-            return Ok(self.report_ending(&answers, last, &Ending::COMPLETED));
+            return Ok(self.report_ending(&actions, &answers, last, &Ending::COMPLETED));
         }
 
         journal.make_room_for_tasks(&mut commit)?;
-        let signals = Signals::listen()?;
+        let signals = request.signals.get()?;
         journal.open(&run, &events, commit)?;
         self.report_opening(events, &actions);
 
         let run_actions = || {
             journal.publish_opening(&run)?;
             let active = ActiveRun::new(prepared, journal, &answers, &stop, &self.session.lock)?;
-            Ok(schedule(&mut actions, &active, &signals))
+            Ok(schedule(&mut actions, &active, signals))
         };
         let mut ending = match catch_unwind(AssertUnwindSafe(run_actions)) {
             Ok(Ok(ending)) => ending,
@@ -156,7 +168,7 @@ impl<'c> Lifecycle<'c> {
             let _ = journal.events.warn(warning);
         }
         let last = self.close(&mut run, &actions, &mut ending);
-        Ok(self.report_ending(&answers, last, &ending))
+        Ok(self.report_ending(&actions, &answers, last, &ending))
     }
 
     /// `more` are further warnings.
@@ -208,6 +220,9 @@ impl<'c> Lifecycle<'c> {
                 return;
             };
             let memo = context.memos.get(&task.name);
+            if let (Some(memo), Kind::Command(_)) = (memo, &action.kind) {
+                listener.spared(task, memo.entry);
+            }
             let event = Event::TaskFinished {
                 subject: context.subject(task, memo.map(|memo| memo.key)),
                 outcome,
@@ -287,7 +302,13 @@ impl<'c> Lifecycle<'c> {
         last
     }
 
-    fn report_ending(&self, answers: &Answers, last: TimedEvent, ending: &Ending) -> u8 {
+    fn report_ending(
+        &self,
+        actions: &Actions,
+        answers: &Answers,
+        last: TimedEvent,
+        ending: &Ending,
+    ) -> u8 {
         if ending.status == Status::Completed {
             // A shard may have been told about tasks that it leaves to others. What cannot be removed
             // now is recognised as obsolete by the next run.
@@ -295,6 +316,11 @@ impl<'c> Lifecycle<'c> {
             let _ = self.journal.forget_starts(|name| is_whole && answers.given.contains_key(name));
         }
         self.journal.events.listener.event(last);
+        if let Some(watch) = &self.prepared.context.request.watch
+            && ending.exit_code <= 128
+        {
+            record_aftermath(self.prepared, watch, Some(actions));
+        }
         ending.exit_code
     }
 }

@@ -51,6 +51,11 @@ struct NameIndex {
 }
 
 impl Folders {
+    /// Those that have been listed.
+    pub fn ids(&self) -> Vec<PathId> {
+        self.0.lock().keys().copied().collect()
+    }
+
     /// A folder as of `since` or later. One that does not exist is empty.
     pub fn list(&self, paths: &Paths, folder: PathId, since: Moment) -> io::Result<Arc<Folder>> {
         if let Some(listed) = self.0.lock().get(&folder).filter(|it| it.seen_at.is_fresh_for(since))
@@ -92,6 +97,7 @@ impl Folder {
     pub fn entries(&self) -> &[FolderEntry] {
         &self.entries
     }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }

@@ -59,6 +59,15 @@ pub struct Inputs<'g> {
     warnings: Mutex<Warnings>,
 }
 
+/// The inputs that no task produces.
+pub struct Scan {
+    pub sources: Vec<(PathId, PathState)>,
+    /// Those that are named, and are not there or cannot be read.
+    pub missing: Vec<PathId>,
+    /// The globs and folders, each with the batch whose item reads it.
+    pub trees: Vec<(Arc<Tree>, Option<TaskId>)>,
+}
+
 #[derive(Default)]
 struct Warnings {
     all: HashSet<String>,
@@ -153,6 +162,12 @@ impl<'g> Inputs<'g> {
         self.listings.get(&self.walker, &self.files, &self.masks, tree, since)
     }
 
+    /// The paths of the tree's files, none of which is read.
+    pub(super) fn paths_in(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
+        let freshness = Freshness { files: since, folders: since };
+        Ok(self.walker.walk(&self.files, tree, WalkMode::Contents, freshness)?.paths)
+    }
+
     /// The paths that a glob axis matches.
     pub fn glob_matches(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
         let freshness = Freshness { files: since, folders: since };
@@ -165,15 +180,10 @@ impl<'g> Inputs<'g> {
         self.tracked.digest(self.graph, &self.files, &self.root, since)
     }
 
-    /// Hashes the inputs of these tasks and stats their outputs, on all cores. Returns the sources:
-    /// the inputs that no task produces. What cannot be read is left for the task itself to fail
-    /// on.
-    pub fn scan<'t>(
-        &self,
-        tasks: impl Iterator<Item = &'t Task> + Clone,
-    ) -> Vec<(PathId, PathState)> {
+    /// Hashes the inputs of these tasks and stats their outputs, on all cores, as of `since` or later.
+    /// What cannot be read is left for the task itself to fail on.
+    pub fn scan<'t>(&self, tasks: impl Iterator<Item = &'t Task> + Clone, since: Moment) -> Scan {
         let graph = self.graph;
-        let since = Moment::START;
         let is_source = |path: PathId, task: &Task| graph.owner(path, batch_of(task)).is_none();
         let named_path = |input: &Input| match input {
             Input::Path(path) => Some(*path),
@@ -208,10 +218,11 @@ impl<'g> Inputs<'g> {
             tasks.flat_map(|task| &task.outputs).filter_map(|output| output.path()).collect();
         self.files.prefetch(&named, &outputs, since);
         let mut sources = Vec::new();
+        let mut missing = Vec::new();
         let mut folders = HashSet::new();
         for path in named {
             match self.files.follow(path, since) {
-                Err(_) | Ok(PathState::Missing) => {}
+                Err(_) | Ok(PathState::Missing) => missing.push(path),
                 Ok(PathState::Folder) => _ = folders.insert(path),
                 Ok(state) => sources.push((path, state)),
             }
@@ -240,13 +251,14 @@ impl<'g> Inputs<'g> {
             by_base.sort_by_key(|tree| tree.glob.base());
             by_base.par_iter().for_each(|tree| _ = self.listing(tree, since));
         }
-        for (task, tree) in trees {
-            let Ok(listing) = self.listing(&tree, since) else { continue };
+        for (task, tree) in &trees {
+            let Ok(listing) = self.listing(tree, since) else { continue };
             let all_sources = tree.visible.is_empty();
             let files = listing.files.iter();
             sources.extend(files.filter(|&&(path, _)| all_sources || is_source(path, task)));
         }
-        sources
+        let trees = trees.into_iter().map(|(task, tree)| (tree, batch_of(task))).collect();
+        Scan { sources, missing, trees }
     }
 
     /// Queues a warning, unless this run has had the same one.

@@ -1,6 +1,7 @@
 //! What a task depends on, as one key: the files it reads and their digests, its command and its
 //! environment. Each file is statted once a run, and again only when something may have changed it.
 
+mod baseline;
 mod changes;
 mod chunks;
 mod difference;
@@ -35,6 +36,7 @@ mod undeclared;
 mod variable;
 mod walk;
 
+pub use baseline::{Baseline, Comparison};
 pub use changes::first_change;
 pub use chunks::read_chunks;
 pub use difference::{Difference, DifferenceKind, ObservedKind, differences};

@@ -78,6 +78,12 @@ impl Clock {
         nanos(SystemTime::now()) + self.ahead
     }
 
+    /// No earlier than the stamp of any file that has been written. On a local disk `now` may be up to a
+    /// tick behind such a stamp.
+    pub fn after_all_writes(self) -> i64 {
+        nanos(SystemTime::now()) + if self.ahead > 0 { self.ahead + MARGIN } else { 0 }
+    }
+
     /// What it showed at a time on this machine's clock.
     pub fn at(self, time: jiff::Timestamp) -> i64 {
         time.as_nanosecond() as i64 + self.ahead

@@ -106,6 +106,9 @@ fn add_settings(options: &Options, hasher: &mut Hasher) {
             hasher.field(field).field([u8::from(value)]);
         }
     }
+    if options.service {
+        hasher.field("service");
+    }
     if options.observe == Some(true) {
         hasher
             .field("observe")

@@ -18,6 +18,7 @@ mod params;
 mod paths;
 mod quote;
 mod selection;
+mod service_needs;
 mod special_names;
 mod target;
 mod task;
@@ -35,13 +36,14 @@ pub use item_edges::{ItemEdges, Wait};
 pub use model::{Graph, Retention, UnknownTask};
 pub use nearest::{did_you_mean, nearest};
 pub use ninja::{Deps, Dyndep, EdgeInput, NinjaEdge, NinjaGraph, ResponseFile};
-pub use options::{Arguments, KeyedInput, OnInterrupt, Options, Pool, PoolId};
+pub use options::{Arguments, KeyedInput, OnInterrupt, Options, Pool, PoolId, Ready};
 pub use output::{Output, OutputRules, sort_outputs};
 pub use owners::{Overlap, Owners};
 pub use params::{TaskParams, UsedParam, missing_path_hint};
 pub use paths::{PathId, Paths, below, is_outside, normalize, path_from, path_in, path_inside};
 pub use quote::quoted;
 pub use selection::{Selection, find_targets};
+pub use service_needs::ServiceNeeds;
 pub use special_names::{
     BYTECODE_FOLDER, RESERVED_NAMES, STATE_DIR, is_in_bytecode_folder, names_bytecode,
 };

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use regex::bytes::Regex;
 
+use super::command::Command;
 use super::input::Excludes;
 use super::params::{TaskParams, UsedParam};
 use super::units::Size;
@@ -28,6 +29,17 @@ pub enum OnInterrupt {
     Stop,
     /// It is not signalled until the grace period ends.
     Finish,
+}
+
+/// How it is known that a service is ready.
+#[derive(Clone, Debug)]
+pub enum Ready {
+    /// This port of the local machine takes a connection.
+    Port(u16),
+    /// It has printed a line that matches.
+    Line(Regex),
+    /// This command succeeds.
+    Run(Command),
 }
 
 /// The words that a task's command is given after its own.
@@ -75,7 +87,7 @@ pub struct Options {
     pub tool_commands: Vec<String>,
     pub transitive: Option<bool>,
     pub relocatable: Option<bool>,
-    /// `None` leaves it to `--observe`. Never true for a task that is not idempotent.
+    /// `None` leaves it to `--observe`. Never true unless [`Self::may_be_observed`].
     pub observe: Option<bool>,
     /// The `ignore` of `observe`.
     pub ignore: Excludes,
@@ -102,6 +114,11 @@ pub struct Options {
     pub description: Option<String>,
     pub persistent: bool,
     pub max_failures: Option<u64>,
+    pub service: bool,
+    /// `None` for a service that is ready at once.
+    pub ready: Option<Ready>,
+    pub interactive: bool,
+    pub tty: bool,
 }
 
 impl Default for Options {
@@ -143,11 +160,20 @@ impl Default for Options {
             description: None,
             persistent: false,
             max_failures: None,
+            service: false,
+            ready: None,
+            interactive: false,
+            tty: false,
         }
     }
 }
 
 impl Options {
+    /// An observed command may be started twice, and runs to its end under a tracer.
+    pub fn may_be_observed(&self) -> bool {
+        self.idempotent && !self.interactive && !self.service
+    }
+
     /// The words of `args`, or those that replace them.
     pub fn argument_words(&self) -> &[String] {
         self.args.as_ref().map_or(&[], Arguments::words)

@@ -10,7 +10,7 @@ use super::task_id::TaskId;
 
 /// The targets of a run and all that they depend on.
 pub struct Selection {
-    /// `None` is every task.
+    /// `None` if none is named, by the command line or by `default`.
     pub targets: Option<Vec<Target>>,
     /// Each node comes after those it depends on.
     pub order: Vec<Node>,
@@ -21,7 +21,8 @@ impl Selection {
     /// With no names, the graph's default.
     pub fn named(graph: &Graph, names: &[String]) -> Result<Self, UnknownTask> {
         if names.is_empty() {
-            return Ok(Self::of(graph, graph.default_targets.clone()));
+            let default = graph.default_targets.clone();
+            return Ok(default.map_or_else(|| Self::bare(graph), |it| Self::of(graph, Some(it))));
         }
         let mut targets = Vec::new();
         for name in names {
@@ -38,6 +39,21 @@ impl Selection {
         add_validations(graph, &mut included);
         let order = graph.dag.order().iter().copied().filter(|n| included[n.index()]).collect();
         Self { targets, order, included }
+    }
+
+    /// For a run that names no target, in a graph without `default`: every task but the services that
+    /// no command needs, and the groups that have those.
+    pub fn bare(graph: &Graph) -> Self {
+        let mut all = Self::of(graph, None);
+        let services = Vec::from_iter(graph.ids().filter(|&id| graph.task(id).options.service));
+        if !services.is_empty() {
+            let follows_service = graph.dag.downstream_of(&services);
+            let is_root =
+                |&id: &TaskId| graph.task(id).has_result() || !follows_service[id.index()];
+            all.included = graph.dag.needed_by(&Vec::from_iter(graph.ids().filter(is_root)));
+            all.order.retain(|node| all.included[node.index()]);
+        }
+        all
     }
 
     pub fn contains(&self, node: impl Into<Node>) -> bool {

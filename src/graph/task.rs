@@ -1,5 +1,5 @@
 //! A task as the rest of weaver sees it: defaults applied, paths interned, lists sorted. Groups,
-//! commands, batches and items are all a `Task`, and [`Task::kind`] tells them apart.
+//! commands, services, batches and items are all a `Task`, and [`Task::kind`] tells them apart.
 
 use std::sync::Arc;
 
@@ -45,6 +45,8 @@ pub enum TaskKind {
     Group,
     /// Runs one command.
     Command,
+    /// Runs one command for as long as other tasks need it, and has no result.
+    Service,
     /// Runs nothing itself, and expands into items.
     Batch,
     /// Runs a batch's command for one combination of values.
@@ -57,11 +59,19 @@ impl Task {
             TaskKind::Batch
         } else if self.item.is_some() {
             TaskKind::Item
+        } else if self.options.service {
+            TaskKind::Service
         } else if self.command.is_some() {
             TaskKind::Command
         } else {
             TaskKind::Group
         }
+    }
+
+    /// A group and a service have none: nothing of them is cached or checkpointed, and they pass on
+    /// their key.
+    pub fn has_result(&self) -> bool {
+        self.command.is_some() && !self.options.service
     }
 
     /// Whether it is an edge that regenerates a manifest, or is marked as if it did.
@@ -107,10 +117,10 @@ impl Task {
 
     /// Whether the results of all tasks upstream through `deps` are in its key. That is the default
     /// for a task with no outputs, such as a test: it runs what its dependencies made, and that may
-    /// in turn run what theirs did.
+    /// in turn run what theirs did. So does a service.
     pub fn is_transitive(&self) -> bool {
         let is_check = || self.cacheable && self.is_idempotent_command() && self.outputs.is_empty();
-        self.options.transitive.unwrap_or_else(is_check)
+        self.options.transitive.unwrap_or_else(|| self.options.service || is_check())
     }
 
     /// `None` for any task but an item.

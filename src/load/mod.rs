@@ -3,6 +3,7 @@
 //! `builder`, which validates them and infers the edges. Ninja's manifests spell theirs out.
 
 mod builder;
+mod consulted;
 pub mod data_file;
 mod depfile;
 mod diagnostic;
@@ -20,6 +21,7 @@ mod resolver;
 mod syntax;
 pub mod text;
 
+pub use consulted::Consulted;
 pub use depfile::Depfile;
 pub use error::LoadError;
 pub use items::{Expansion, Link, Links, NamedItem, expand, former_item, link};

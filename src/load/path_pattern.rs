@@ -22,11 +22,12 @@ impl PathPattern {
         alternatives(text)?.iter().map(segments).collect::<Result<_, _>>().map(Self)
     }
 
-    /// The regular files that match, sorted and normalized.
-    pub fn files(&self) -> io::Result<BTreeSet<String>> {
+    /// The regular files that match, sorted and normalized. `visit` gets each path that is looked at.
+    pub fn files(&self, mut visit: impl FnMut(&str)) -> io::Result<BTreeSet<String>> {
         let mut found = BTreeSet::new();
         let mut pending = Vec::from_iter(self.0.iter().map(|it| (".".to_owned(), &it[..])));
         while let Some((path, segments)) = pending.pop() {
+            visit(&path);
             match segments {
                 [] if Path::new(&path).is_file() => _ = found.insert(path),
                 [] => {}

@@ -13,9 +13,12 @@ use super::progress::ExpectedTask;
 use super::screen::{Message, Screen};
 use super::settings::{Settings, Verbosity};
 use super::text::printable;
+use crate::digest::Digest;
 use crate::engine::Listener;
+use crate::graph::Task;
 use crate::resume::Doubt;
-use crate::runs::{Choice, Log, TimedEvent};
+use crate::runner::Display;
+use crate::runs::{Choice, LogObserver, TimedEvent};
 
 /// How long an interrupted run waits for its output to be read.
 const INTERRUPTED_TIMEOUT: Duration = Duration::from_secs(2);
@@ -32,6 +35,7 @@ pub struct Console {
     /// Closed when the thread has written everything.
     done: Receiver<()>,
     shows_progress: bool,
+    display: Display,
 }
 
 impl Console {
@@ -47,10 +51,35 @@ impl Console {
             Screen::new(screen_settings, shows_progress).run(&inbox, &wake_receiver);
             drop(done_sender);
         })?;
-        Ok(Self { settings, messages, wake, done, shows_progress })
+        let display = Display {
+            is_terminal: settings.shows_on_terminal(),
+            reserves_stdout: settings.reserves_stdout,
+        };
+        Ok(Self { settings, messages, wake, done, shows_progress, display })
     }
 
-    /// Waits until all has been shown. An interrupted run does not wait long for a stuck reader.
+    /// Prints a message of weaver's own after all so far, unless `-q` is given.
+    pub fn say(&self, message: &str) {
+        if self.settings.verbosity > Verbosity::Quiet {
+            let _ = self.messages.send(Message::Say(format!("weaver: {}\n", printable(message))));
+        }
+    }
+
+    /// Prints whole lines as they are, after all so far.
+    pub fn print(&self, lines: String) {
+        let _ = self.messages.send(Message::Say(lines));
+    }
+
+    fn hold_for(&self, task: Arc<str>) -> Sender<()> {
+        let (done, shown) = crossbeam_channel::bounded(0);
+        let (hold, until) = crossbeam_channel::bounded(0);
+        let _ = self.messages.send(Message::Hold { task, done, until });
+        let _ = shown.recv();
+        hold
+    }
+
+    /// Waits until all has been shown. No service may be running. An interrupted run does not wait long
+    /// for a stuck reader.
     pub fn finish(self, interrupted: bool) {
         drop(self.messages);
         drop(self.wake);
@@ -72,13 +101,33 @@ impl Listener for Console {
         let _ = self.messages.send(Message::Event(Box::new(event)));
     }
 
-    fn output(&self, log: &Arc<Log>) {
-        let _ = self.messages.send(Message::Output(log.clone()));
+    fn log_observer(&self) -> LogObserver {
+        let messages = self.messages.clone();
+        Box::new(move |log| _ = messages.send(Message::Output(log.clone())))
+    }
+
+    fn display(&self) -> Display {
+        self.display
+    }
+
+    fn hold_output(&self, task: &Arc<str>) -> Box<dyn Send> {
+        Box::new(self.hold_for(task.clone()))
+    }
+
+    fn spared(&self, task: &Task, result: Digest) {
+        if self.settings.replay_from.is_some() {
+            let _ = self.messages.send(Message::Replay {
+                task: task.name.clone(),
+                has_tty: task.options.tty,
+                result,
+            });
+        }
     }
 
     fn wants_every_task(&self) -> bool {
         self.settings.json
             || self.settings.junit.is_some()
+            || self.settings.replay_from.is_some()
             || self.settings.verbosity == Verbosity::Verbose
     }
 

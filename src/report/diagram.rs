@@ -180,5 +180,7 @@ pub fn describe(graph: &Graph, task: &Task) -> Value {
         "cache": task.cacheable,
         "idempotent": task.options.idempotent,
         "once": task.options.once,
+        "service": task.options.service,
+        "interactive": task.options.interactive,
     })
 }

@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use super::summary::RunSummary;
 use super::text::{escape_html, millis, printable};
+use crate::escapes::plain_line;
 use crate::load::LoadError;
 use crate::runs::{Event, FailureClass, Outcome, RunDir, tail};
 
@@ -86,7 +87,7 @@ pub fn step_summary(summary: &RunSummary, dir: &RunDir) -> String {
         let lines = activity.log(dir).map(|log| tail(&log, 20)).unwrap_or_default();
         let log: Vec<String> = lines
             .iter()
-            .map(|line| escape_html(&printable(&console::strip_ansi_codes(line))))
+            .map(|line| escape_html(&printable(&plain_line(line.as_bytes()))))
             .collect();
         let name = escape_html(&printable(activity.subject.name()));
         let reason = escape_html(&printable(&activity.reason));

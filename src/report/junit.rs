@@ -8,6 +8,7 @@ use quick_junit::{NonSuccessKind, Report, TestCase, TestCaseStatus, TestRerun, T
 
 use super::summary::RunSummary;
 use super::text::printable;
+use crate::escapes::plain_line;
 use crate::runs::{Outcome, RunDir, Workspace, tail};
 
 pub fn render(summary: &RunSummary, dir: &RunDir) -> io::Result<String> {
@@ -49,7 +50,7 @@ pub fn render(summary: &RunSummary, dir: &RunDir) -> io::Result<String> {
 
 fn log_text(log: Option<std::path::PathBuf>) -> String {
     let lines = log.map(|log| tail(&log, 200)).unwrap_or_default();
-    let lines = lines.iter().map(|line| xml_text(&console::strip_ansi_codes(line)));
+    let lines = lines.iter().map(|line| xml_text(&plain_line(line.as_bytes())));
     lines.collect::<Vec<_>>().join("\n")
 }
 

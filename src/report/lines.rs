@@ -1,31 +1,21 @@
-//! Weaver's own lines about a run, one event at a time. Each line has the least verbosity at which
-//! it is printed, and a run with nothing to do prints just one.
+//! Weaver's own lines during a run, one event at a time. Each line has the least verbosity at which
+//! it is printed, and what is routine is printed only with `-v`.
 
-use std::fmt::Write;
 use std::sync::Arc;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 
-use super::phrases::{abbreviate, failure_text, flaky_text, quoted_log, withheld_text};
+use super::phrases::abbreviate;
 use super::settings::{Settings, Verbosity};
 use super::text::{millis, printable};
-use crate::runs::{
-    Choice, Counts, ErrorCode, Event, Failure, Outcome, RunId, Status, Subject, Workspace, tail,
-};
+use crate::runs::{Choice, Event, Outcome, Subject};
 
 pub struct Lines {
     settings: Settings,
     /// The progress display shows what is running, so a task gets one line, when it ends.
     has_progress: bool,
-    /// The line that says why the run resumes or not. It is held back until there is work, so that
-    /// a no-op has one line.
-    verdict: Option<String>,
-    /// The batches, whose own line sums up their items'.
-    batches: HashSet<Arc<str>>,
-    /// A line for each task that is flaky.
-    flaky: Vec<String>,
-    /// For each failed task, the variables that it did not get.
-    withheld: HashMap<Arc<str>, Vec<String>>,
+    /// The batches, whose own line sums up their items', each with whether an item has been restored.
+    batches: HashMap<Arc<str>, bool>,
 }
 
 /// A line without its line break, and the least verbosity at which it is printed.
@@ -42,81 +32,49 @@ impl Line {
 
 impl Lines {
     pub fn new(settings: Settings, has_progress: bool) -> Self {
-        Self {
-            settings,
-            has_progress,
-            verdict: None,
-            batches: HashSet::new(),
-            flaky: Vec::new(),
-            withheld: HashMap::new(),
-        }
+        Self { settings, has_progress, batches: HashMap::new() }
     }
 
-    /// The text to print for an event: whole lines, or nothing.
+    /// The text to print for an event: a whole line, or nothing.
     pub fn render(&mut self, event: &Event) -> String {
-        self.remember(event);
-        let verbosity = self.settings.verbosity;
         match event {
-            Event::RunStarted { notable, .. } if *notable || verbosity == Verbosity::Verbose => {
-                return self.take_verdict();
-            }
-            Event::RunFinished { run_id, status, duration_ms, counts, failure, .. } => {
-                return self.run_finished(
-                    *run_id,
-                    *status,
-                    *duration_ms,
-                    counts,
-                    failure.as_deref(),
-                );
+            Event::RunStarted { .. } => self.batches.clear(),
+            Event::BatchExpanded { task, .. } => _ = self.batches.entry(task.clone()).or_default(),
+            Event::TaskFinished { subject, outcome: Outcome::Restored, .. }
+                if subject.item.is_some() =>
+            {
+                self.batches.insert(subject.task.clone(), true);
             }
             _ => {}
         }
-        let Some(line) = self.line(event) else { return String::new() };
-        let is_shown = verbosity >= line.level;
-        match event {
-            Event::Warning { .. } if is_shown => line.text + "\n",
-            _ if is_shown => self.take_verdict() + &line.text + "\n",
-            Event::TaskStarted { .. } => self.take_verdict(),
-            _ => String::new(),
-        }
+        let line = self.line(event).filter(|line| self.settings.verbosity >= line.level);
+        line.map_or(String::new(), |line| line.text + "\n")
     }
 
-    /// Keeps what later lines need of an event.
-    fn remember(&mut self, event: &Event) {
-        match event {
-            Event::RunStarted { reason, .. } => {
-                self.verdict = Some(format!("weaver: {}\n", printable(reason)));
-            }
-            Event::BatchExpanded { task, .. } => {
-                self.batches.insert(task.clone());
-            }
-            Event::TaskFinished { subject, failed_attempts, withheld, .. } => {
-                if !failed_attempts.is_empty() {
-                    self.flaky.push(flaky_text(subject.name(), failed_attempts));
-                }
-                if !withheld.is_empty() {
-                    self.withheld.insert(subject.name().clone(), withheld.clone());
-                }
-            }
-            _ => {}
-        }
+    /// Says whose the terminal is now, unless the task has had its `start` line.
+    pub fn interactive_start(&self, task: &str) -> String {
+        let label = self.settings.paint.dim(format!("{:>11}", "start"));
+        if self.has_progress { format!("{label} {}\n", printable(task)) } else { String::new() }
     }
 
-    fn take_verdict(&mut self) -> String {
-        match self.verdict.take() {
-            Some(verdict) if self.settings.verbosity > Verbosity::Quiet => verdict,
-            _ => String::new(),
-        }
-    }
-
-    /// The line for an event between the run's start and its end.
     fn line(&self, event: &Event) -> Option<Line> {
         use Verbosity::{Normal, Quiet, Verbose};
         let paint = self.settings.paint;
         Some(match event {
-            Event::RunStarted { .. } | Event::RunFinished { .. } | Event::Heartbeat { .. } => {
-                return None;
+            Event::RunFinished { .. } | Event::Heartbeat { .. } => return None,
+            Event::RunStarted { reason, notable, .. } => Line::at(
+                if *notable { Normal } else { Verbose },
+                format!("weaver: {}", printable(reason)),
+            ),
+            Event::ServiceReady { task, duration_ms } => {
+                let label = paint.good(format!("{:>11}", "ready"));
+                let detail = paint.dim(format!("in {}", millis(*duration_ms)));
+                Line::at(Normal, format!("{label} {} {detail}", printable(task)))
             }
+            Event::ServiceStopped { task, .. } => Line::at(
+                Verbose,
+                format!("{} {}", paint.dim(format!("{:>11}", "stopped")), printable(task)),
+            ),
             Event::BatchExpanded { task, items, .. } => {
                 let task = printable(task);
                 Line::at(Verbose, format!("{:>11} {task} into {items} items", "expanded"))
@@ -191,7 +149,8 @@ impl Lines {
     ) -> Line {
         let paint = self.settings.paint;
         let is_item = subject.item.is_some();
-        let is_batch = !is_item && self.batches.contains(&subject.task);
+        let batch = self.batches.get(&subject.task).filter(|_| !is_item);
+        let is_batch = batch.is_some();
         let level = match outcome {
             Outcome::Failed | Outcome::Interrupted => Verbosity::Quiet,
             // The progress display counts a batch's items.
@@ -210,66 +169,11 @@ impl Lines {
             Outcome::Executed => paint.dim(format!(" in {took}")),
             _ => paint.dim(format!(" ({reason})")),
         };
-        let label = paint.outcome(outcome, format!("{outcome:>11}"));
+        let label = match (outcome, batch) {
+            // Only its collect file had to be written.
+            (Outcome::Restored, Some(false)) => paint.calm(format!("{:>11}", "collected")),
+            _ => paint.outcome(outcome, format!("{outcome:>11}")),
+        };
         Line::at(level, format!("{label} {}{detail}", printable(subject.name())))
-    }
-
-    fn run_finished(
-        &self,
-        run: RunId,
-        status: Status,
-        duration_ms: u64,
-        counts: &Counts,
-        failure: Option<&Failure>,
-    ) -> String {
-        let paint = self.settings.paint;
-        let mut text = String::new();
-        for line in self.flaky.iter().take(10) {
-            let _ = writeln!(text, "{} {line}", paint.notice("flaky:"));
-        }
-        if let Some(failure) = failure {
-            text += &self.failure(run, failure);
-        }
-        if status == Status::Completed && self.settings.verbosity == Verbosity::Quiet {
-            return text;
-        }
-        let status = if status == Status::Completed {
-            paint.good(status)
-        } else if failure.is_some_and(|failure| failure.error_code == ErrorCode::Incomplete) {
-            paint.notice("stopped as asked")
-        } else {
-            paint.bad(status)
-        };
-        let flaky = match self.flaky.len() {
-            0 => String::new(),
-            count => format!(" ({count} flaky)"),
-        };
-        let _ = writeln!(text, "weaver: {status} in {}: {counts}{flaky}", millis(duration_ms));
-        text
-    }
-
-    fn failure(&self, run: RunId, failure: &Failure) -> String {
-        let paint = self.settings.paint;
-        let mut text = String::new();
-        let was_asked_to_stop = matches!(
-            failure.error_code,
-            ErrorCode::Incomplete | ErrorCode::Signal | ErrorCode::Aborted
-        );
-        if !was_asked_to_stop {
-            let _ = writeln!(text, "{} {}", paint.bad("error:"), failure_text(failure));
-        }
-        if let Some(log) = &failure.log {
-            let log = Workspace::current().run(run).path().join(log);
-            text += &quoted_log(&tail(&log, 15));
-            let _ = writeln!(text, "  {}", paint.dim(format!("full log: {}", log.display())));
-        }
-        if let Some(names) = failure.node_id.as_deref().and_then(|task| self.withheld.get(task)) {
-            let _ = writeln!(text, "  {} {}", paint.calm("note:"), withheld_text(names));
-        }
-        if failure.resumable {
-            let Settings { command, resume_flags, .. } = &self.settings;
-            let _ = writeln!(text, "weaver: to go on, run: {command} resume {run}{resume_flags}");
-        }
-        text
     }
 }

@@ -10,8 +10,10 @@ pub mod explanation;
 pub mod github;
 pub mod html;
 mod junit;
+mod last_lines;
 mod lines;
 pub mod ninja;
+mod open_line;
 mod output_buffer;
 mod phrases;
 pub mod plan;
@@ -24,6 +26,7 @@ mod summary;
 mod text;
 
 pub use self::console::Console;
+pub use phrases::abbreviate;
 pub use settings::{OutputMode, Settings, Verbosity};
 pub use summary::RunSummary;
 pub use text::{Paint, printable, shell_word, table};

@@ -16,6 +16,8 @@ pub enum Destination {
 
 pub struct OutputBuffer {
     pub progress: Option<Progress>,
+    /// How many lines have been added for people to read. Whoever adds one counts it.
+    pub line_count: usize,
     buffer: Vec<u8>,
     /// Where the bytes in `buffer` go.
     destination: Destination,
@@ -23,9 +25,10 @@ pub struct OutputBuffer {
 }
 
 impl OutputBuffer {
-    pub fn new(progress: Option<Progress>) -> Self {
+    pub fn new() -> Self {
         Self {
-            progress,
+            progress: None,
+            line_count: 0,
             buffer: Vec::new(),
             destination: Destination::Stdout,
             is_stdout_closed: false,
@@ -50,6 +53,22 @@ impl OutputBuffer {
         self.write();
         if let Some(progress) = &mut self.progress {
             progress.draw();
+        }
+    }
+
+    /// Writes all, and leaves the terminal without the progress display.
+    pub fn hand_over(&mut self) {
+        self.write();
+        if let Some(progress) = &mut self.progress {
+            progress.clear();
+        }
+    }
+
+    /// Whole lines of weaver's own, for standard error.
+    pub fn say(&mut self, text: &str) {
+        if !text.is_empty() {
+            self.line_count += text.lines().count();
+            self.to(Destination::Stderr).extend_from_slice(text.as_bytes());
         }
     }
 

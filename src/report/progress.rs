@@ -1,5 +1,5 @@
 //! The live display at the foot of a terminal: a bar with counts and an estimate, each batch's
-//! items, and the running tasks with their times. It erases itself when it is dropped.
+//! items, and the running tasks with their times and unfinished lines. It erases itself when it is dropped.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use console::{Term, truncate_str};
 use hashbrown::HashMap;
 
-use super::text::{Paint, printable};
+use super::text::{Paint, plain_log_line, printable};
 use crate::graph::Span;
+use crate::runner::{awake_now, is_in_background, suspensions};
 use crate::runs::{Event, Outcome, Subject};
 
 /// A run that is over sooner shows no bar. It is also the least time between two redraws.
@@ -29,6 +30,8 @@ pub struct Progress {
     /// How many lines of the display are on the terminal.
     drawn_lines: usize,
     drawn_at: Instant,
+    /// How often weaver had been stopped by then.
+    suspensions: usize,
     /// `--jobs`.
     slots: u32,
     total: usize,
@@ -39,8 +42,14 @@ pub struct Progress {
     expected: Durations,
     /// The times of the tasks that this run has executed.
     measured: Durations,
-    running: HashMap<Arc<str>, Instant>,
+    running: HashMap<Arc<str>, Running>,
     batches: BTreeMap<Arc<str>, BatchProgress>,
+}
+
+struct Running {
+    started: Instant,
+    /// What it has printed since its last line break, such as a bar.
+    latest_line: String,
 }
 
 /// A sum of durations, and how many went into it.
@@ -78,6 +87,7 @@ impl Progress {
             started: now,
             drawn_lines: 0,
             drawn_at: now,
+            suspensions: suspensions(),
             slots: 1,
             total: 0,
             failed: 0,
@@ -105,15 +115,31 @@ impl Progress {
                 self.batches.insert(task.clone(), batch);
             }
             Event::TaskStarted { subject, .. } => {
-                self.running.insert(subject.name().clone(), Instant::now());
+                self.running.insert(
+                    subject.name().clone(),
+                    Running { started: awake_now(), latest_line: String::new() },
+                );
             }
             Event::TaskRetrying { subject, .. } => {
                 self.running.remove(subject.name());
             }
+            Event::ServiceReady { task, .. } => _ = self.running.remove(task),
             Event::TaskFinished { subject, outcome, duration_ms, .. } => {
                 self.task_finished(subject, *outcome, *duration_ms);
             }
             _ => {}
+        }
+    }
+
+    pub fn is_running(&self, name: &str) -> bool {
+        self.running.contains_key(name)
+    }
+
+    pub fn set_latest_line(&mut self, name: &str, line: &[u8]) {
+        if let Some(running) = self.running.get_mut(name) {
+            // No terminal is wider.
+            running.latest_line =
+                plain_log_line(&String::from_utf8_lossy(&line[..line.len().min(2048)]));
         }
     }
 
@@ -149,12 +175,12 @@ impl Progress {
         let never_run = self.remaining.len() - self.expected.count;
         let mut work = self.expected.millis + average * never_run as u64;
         let mut longest = 0;
-        for (name, started) in &self.running {
+        for (name, Running { started, .. }) in &self.running {
             let expected = match self.remaining.get(name) {
                 Some(&Some(millis)) => u64::from(millis),
                 _ => average,
             };
-            let done = expected.min(started.elapsed().as_millis() as u64);
+            let done = expected.min((awake_now() - *started).as_millis() as u64);
             work = work.saturating_sub(done);
             longest = longest.max(expected - done);
         }
@@ -163,7 +189,15 @@ impl Progress {
         (seconds > 0).then(|| Duration::from_secs(seconds))
     }
 
+    /// After Ctrl-Z the shell has written below the display, which can no longer be erased.
+    fn forget_if_suspended(&mut self) {
+        if std::mem::replace(&mut self.suspensions, suspensions()) != self.suspensions {
+            self.drawn_lines = 0;
+        }
+    }
+
     pub fn clear(&mut self) {
+        self.forget_if_suspended();
         if self.drawn_lines > 0 {
             let lines = std::mem::take(&mut self.drawn_lines);
             let _ = self.term.clear_last_lines(lines).and_then(|()| self.term.flush());
@@ -171,7 +205,9 @@ impl Progress {
     }
 
     pub fn draw(&mut self) {
-        if self.total == 0
+        self.forget_if_suspended();
+        if self.total + self.running.len() + self.drawn_lines == 0
+            || is_in_background()
             || self.started.elapsed() < DELAY
             || (self.drawn_lines > 0 && self.drawn_at.elapsed() < DELAY)
         {
@@ -191,20 +227,21 @@ impl Progress {
     }
 
     fn lines(&self, rows: usize, columns: usize) -> Vec<String> {
-        let mut lines = vec![self.headline(columns)];
+        let mut lines = Vec::from_iter((self.total > 0).then(|| self.headline(columns)));
         for (name, BatchProgress { done, failed, total }) in &self.batches {
             let failures = self.failures_text(*failed);
             lines.push(format!("  {}: {done}/{total} items{failures}", printable(name)));
         }
         let mut running: Vec<_> = self.running.iter().collect();
-        running.sort_by_key(|&(name, started)| (started, name));
-        for (name, started) in running {
-            let elapsed = format!("{:.1}s", started.elapsed().as_secs_f64());
-            lines.push(format!(
-                "  {} {}",
-                self.paint.dim(format!("{elapsed:>6}")),
-                printable(name)
-            ));
+        running.sort_by_key(|&(name, running)| (running.started, name));
+        for (name, Running { started, latest_line }) in running {
+            let elapsed = format!("{:.1}s", (awake_now() - *started).as_secs_f64());
+            let mut line =
+                format!("  {} {}", self.paint.dim(format!("{elapsed:>6}")), printable(name));
+            if !latest_line.is_empty() {
+                line += &self.paint.dim(format!("  {latest_line}"));
+            }
+            lines.push(line);
         }
         if lines.len() > rows {
             let more = lines.len() - rows + 1;

@@ -5,16 +5,19 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use super::github;
 use super::junit;
+use super::last_lines::LastLines;
 use super::lines::Lines;
 use super::output_buffer::{Destination, OutputBuffer};
 use super::progress::{ExpectedTask, Progress};
 use super::settings::Settings;
-use super::stream::Streams;
+use super::stream::{EndedLog, Streams};
 use super::summary::RunSummary;
+use crate::cache::Cache;
+use crate::digest::Digest;
 use crate::runs::{Event, Log, Outcome, TimedEvent, Workspace};
 
 const REDRAW_INTERVAL: Duration = Duration::from_millis(80);
@@ -32,12 +35,31 @@ pub enum Message {
     Output(Arc<Log>),
     /// More work for the progress display to count.
     Expect(Vec<ExpectedTask>),
+    /// Shows the log of a result in the cache.
+    Replay {
+        task: Arc<str>,
+        has_tty: bool,
+        result: Digest,
+    },
+    /// Whole lines of weaver's own, which are no event.
+    Say(String),
+    /// The thread drops `done` when it has written everything, and then waits until `until` is closed.
+    /// `task` is the one that gets the terminal meanwhile.
+    Hold {
+        task: Arc<str>,
+        done: Sender<()>,
+        until: Receiver<()>,
+    },
 }
 
 pub struct Screen {
     settings: Settings,
     output: OutputBuffer,
+    shows_progress: bool,
+    /// `false` between runs, when only services have events.
+    is_in_run: bool,
     lines: Lines,
+    last_lines: LastLines,
     streams: Streams,
     /// Kept only for the reports that are made when the run ends.
     summary: Option<RunSummary>,
@@ -46,7 +68,10 @@ pub struct Screen {
 impl Screen {
     pub fn new(settings: Settings, shows_progress: bool) -> Self {
         Self {
-            output: OutputBuffer::new(shows_progress.then(|| Progress::new(settings.paint))),
+            output: OutputBuffer::new(),
+            shows_progress,
+            is_in_run: false,
+            last_lines: LastLines::new(settings.clone()),
             lines: Lines::new(settings.clone(), shows_progress),
             streams: Streams::new(&settings),
             summary: None,
@@ -56,9 +81,13 @@ impl Screen {
 
     /// Shows messages until `inbox` is closed. Closing `wake` ends a pause early.
     pub fn run(mut self, inbox: &Receiver<Message>, wake: &Receiver<()>) {
+        let mut next_bar: Option<Instant> = None;
         loop {
-            let timeout =
-                if self.output.progress.is_some() { REDRAW_INTERVAL } else { IDLE_INTERVAL };
+            let timeout = match next_bar {
+                _ if self.output.progress.is_some() => REDRAW_INTERVAL,
+                Some(due) => due.saturating_duration_since(Instant::now()),
+                None => IDLE_INTERVAL,
+            };
             let first = match inbox.recv_timeout(timeout) {
                 Ok(message) => Some(message),
                 Err(RecvTimeoutError::Timeout) => None,
@@ -71,6 +100,7 @@ impl Screen {
                     break;
                 }
             }
+            next_bar = self.streams.show_bars(&mut self.output);
             self.output.flush();
             if started.elapsed() < PAUSE {
                 let _ = wake.recv_timeout(PAUSE);
@@ -89,6 +119,23 @@ impl Screen {
                     progress.expect(tasks);
                 }
             }
+            Message::Replay { task, has_tty, result } => {
+                let Some(cache) = self.settings.replay_from.as_deref().map(Cache::new) else {
+                    return;
+                };
+                if let Some(stored) = cache.lookup(result).hit().filter(|it| it.entry.log.is_some())
+                    && let Ok(Some(log)) = cache.open_log(&stored)
+                {
+                    self.streams.replay(&task, has_tty, log, &mut self.output);
+                }
+            }
+            Message::Say(text) => self.output.say(&text),
+            Message::Hold { task, done, until } => {
+                self.output.say(&self.lines.interactive_start(&task));
+                self.output.hand_over();
+                drop(done);
+                let _ = until.recv();
+            }
         }
     }
 
@@ -96,28 +143,23 @@ impl Screen {
         if self.settings.json {
             timed.write_line(self.output.to(Destination::Stdout));
         }
-        let wants_reports = self.settings.junit.is_some() || self.settings.github;
-        match &timed.event {
-            Event::RunStarted { run, .. } if wants_reports => {
-                self.summary = Some(RunSummary::new((**run).clone()));
-            }
-            Event::TaskRetrying { subject, .. } => {
-                self.streams.attempt_ended(subject.name(), Outcome::Failed, &mut self.output);
-            }
-            Event::TaskFinished { subject, outcome, .. } => {
-                self.streams.attempt_ended(subject.name(), *outcome, &mut self.output);
-            }
-            Event::RunFinished { .. } => self.output.progress = None,
-            _ => {}
-        }
+        let ended_log = self.follow(&timed.event);
         if let Some(progress) = &mut self.output.progress {
             progress.add_event(&timed.event);
         }
-        let mut text = self.lines.render(&timed.event);
         if self.settings.github
             && let Some(annotation) = github::annotation(&timed.event)
         {
             self.streams.write_own_lines(&annotation, &mut self.output);
+        }
+        self.output.say(&self.lines.render(&timed.event));
+        let line_count = self.output.line_count;
+        let mut last_lines =
+            self.last_lines.add_event(&timed.event, ended_log.as_ref(), line_count);
+        if let (Event::TaskFinished { .. }, Some(log), false) =
+            (&timed.event, &ended_log, self.is_in_run)
+        {
+            last_lines = self.last_lines.tail_unless_shown(log, line_count);
         }
         let is_last = matches!(timed.event, Event::RunFinished { .. });
         if let Some(summary) = &mut self.summary {
@@ -125,11 +167,32 @@ impl Screen {
         }
         if is_last && let Err(error) = self.write_reports() {
             let warning = Event::Warning { message: format!("a report was not written: {error}") };
-            text.insert_str(0, &self.lines.render(&warning));
+            self.output.say(&self.lines.render(&warning));
         }
-        if !text.is_empty() {
-            self.output.to(Destination::Stderr).extend_from_slice(text.as_bytes());
-        }
+        self.output.say(&last_lines);
+    }
+
+    /// Begins or ends what the event does: a run, or an attempt, whose log is then returned.
+    fn follow(&mut self, event: &Event) -> Option<EndedLog> {
+        let (name, outcome) = match event {
+            Event::TaskRetrying { subject, .. } => (subject.name(), Outcome::Failed),
+            Event::TaskFinished { subject, outcome, .. } => (subject.name(), *outcome),
+            Event::ServiceStopped { task, .. } => (task, Outcome::Executed),
+            Event::RunStarted { run, .. } => {
+                let wants_reports = self.settings.junit.is_some() || self.settings.github;
+                self.summary = wants_reports.then(|| RunSummary::new((**run).clone()));
+                self.output.progress =
+                    self.shows_progress.then(|| Progress::new(self.settings.paint));
+                self.is_in_run = true;
+                return None;
+            }
+            Event::RunFinished { .. } => {
+                (self.output.progress, self.is_in_run) = (None, false);
+                return None;
+            }
+            _ => return None,
+        };
+        self.streams.attempt_ended(name, outcome, &mut self.output)
     }
 
     fn write_reports(&self) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! How the command line asked for a run to be shown. The settings are fixed before the run starts.
 
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use super::text::Paint;
@@ -31,8 +32,19 @@ pub struct Settings {
     pub paint: Paint,
     pub junit: Option<PathBuf>,
     pub github: bool,
+    /// With `--replay`: the cache that has the logs.
+    pub replay_from: Option<PathBuf>,
+    /// The next run starts by itself, so none says how to go on.
+    pub is_watch: bool,
     /// How to call weaver in this workspace, as in `weaver -C project`.
     pub command: String,
     /// What a resume must be given, each flag behind a space.
     pub resume_flags: String,
+}
+
+impl Settings {
+    /// Whether what tasks print is shown on a terminal.
+    pub fn shows_on_terminal(&self) -> bool {
+        if self.reserves_stdout { io::stderr().is_terminal() } else { io::stdout().is_terminal() }
+    }
 }

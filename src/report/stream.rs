@@ -1,130 +1,222 @@
 //! Copies tasks' output from their logs to the terminal, each line behind its task's name. It reads
 //! a bounded chunk at a time, so no log is ever held in memory.
 
-use std::os::unix::fs::FileExt;
+use std::io::Read;
 use std::sync::Arc;
+use std::time::Instant;
 
 use hashbrown::HashMap;
 
 use super::github;
+use super::open_line::{LONGEST_LINE, OpenLine};
 use super::output_buffer::{Destination, OutputBuffer};
 use super::settings::{OutputMode, Settings};
 use super::text::printable;
 use crate::runs::{Log, LogExtent, Outcome};
 
-/// A line longer than this is shown in several chunks.
-const CHUNK: usize = 128 << 10;
-
 pub struct Streams {
     mode: OutputMode,
-    /// With `--json`, standard output belongs to the events, so this is standard error.
-    destination: Destination,
+    is_on_terminal: bool,
     github: bool,
     /// By task.
     open: HashMap<Arc<str>, OpenLog>,
-    /// The task whose last chunk did not end its line.
-    mid_line: Option<Arc<str>>,
+    writer: LineWriter,
 }
 
 /// The log of a running attempt.
 struct OpenLog {
     log: Arc<Log>,
-    /// How many of its bytes have been shown.
-    shown: u64,
+    /// How many of its bytes have been read.
+    read: u64,
+    line: OpenLine,
+    /// The output's line count after its latest line.
+    shown_at: Option<usize>,
+}
+
+/// The log of an attempt that has ended.
+pub struct EndedLog {
+    pub log: Arc<Log>,
+    /// The output's line count after its last line; `None` if it was not shown, or in a folded group.
+    pub shown_at: Option<usize>,
+}
+
+struct LineWriter {
+    /// With `--json`, standard output belongs to the events, so this is standard error.
+    destination: Destination,
+    /// The task whose last piece did not end its line.
+    mid_line: Option<Arc<str>>,
 }
 
 impl Streams {
     pub fn new(settings: &Settings) -> Self {
+        let destination =
+            if settings.reserves_stdout { Destination::Stderr } else { Destination::Stdout };
         Self {
             mode: settings.output,
-            destination: if settings.reserves_stdout {
-                Destination::Stderr
-            } else {
-                Destination::Stdout
-            },
+            is_on_terminal: settings.shows_on_terminal(),
             github: settings.github,
             open: HashMap::new(),
-            mid_line: None,
+            writer: LineWriter { destination, mid_line: None },
         }
     }
 
     /// With `--output stream` this shows the new lines. The other modes wait for the attempt's end.
     pub fn log_grew(&mut self, log: &Arc<Log>, output: &mut OutputBuffer) {
-        let mut shown = match self.open.get(&log.name) {
-            Some(open) if Arc::ptr_eq(&open.log, log) => open.shown,
-            _ => 0,
+        let new = || OpenLog {
+            log: log.clone(),
+            read: 0,
+            line: OpenLine::new(log.is_from_terminal, self.is_on_terminal),
+            shown_at: None,
         };
-        if self.mode == OutputMode::Stream {
-            shown = self.copy(log, shown, output);
+        let open = self.open.entry(log.name.clone()).or_insert_with(new);
+        if !Arc::ptr_eq(&open.log, log) {
+            *open = new();
         }
-        self.open.insert(log.name.clone(), OpenLog { log: log.clone(), shown });
+        if self.mode == OutputMode::Stream {
+            open.copy(&mut self.writer, output);
+            if let Some(progress) = &mut output.progress {
+                progress.set_latest_line(&log.name, open.line.latest());
+            }
+        }
     }
 
-    /// Shows the rest of the attempt's log, if the mode wants it.
-    pub fn attempt_ended(&mut self, name: &str, outcome: Outcome, output: &mut OutputBuffer) {
-        let Some(OpenLog { log, shown }) = self.open.remove(name) else { return };
-        if self.mode == OutputMode::Errors && outcome != Outcome::Failed {
-            return;
+    /// Gives a line to each bar that is due and that the progress display does not show. Returns when
+    /// the next is due.
+    pub fn show_bars(&mut self, output: &mut OutputBuffer) -> Option<Instant> {
+        let mut next = None;
+        for (name, open) in &mut self.open {
+            match open.line.bar_due() {
+                _ if output.progress.as_ref().is_some_and(|progress| progress.is_running(name)) => {
+                }
+                Some(due) if due <= Instant::now() => {
+                    self.writer.lines_of(name, output)(open.line.take_bar(), true);
+                    open.shown_at = Some(output.line_count);
+                }
+                due => next = next.into_iter().chain(due).min(),
+            }
         }
-        if self.github && self.mode != OutputMode::Stream {
-            let group = github::Group::new(name);
-            self.write_own_lines(&group.start, output);
-            self.copy(&log, shown, output);
-            self.write_own_lines(&group.end, output);
+        next
+    }
+
+    /// Shows the rest of the attempt's log, if the mode wants it. `None` if it has printed nothing.
+    pub fn attempt_ended(
+        &mut self,
+        name: &str,
+        outcome: Outcome,
+        output: &mut OutputBuffer,
+    ) -> Option<EndedLog> {
+        let mut open = self.open.remove(name)?;
+        let is_wanted = self.mode != OutputMode::Errors || outcome == Outcome::Failed;
+        if is_wanted && self.github && self.mode != OutputMode::Stream {
+            self.writer.in_group(name, output, |writer, output| open.copy(writer, output));
+            open.shown_at = None;
+        } else if is_wanted {
+            open.copy(&mut self.writer, output);
+        }
+        Some(EndedLog { log: open.log, shown_at: open.shown_at })
+    }
+
+    /// Shows the log of an earlier result, whatever the mode.
+    pub fn replay(
+        &mut self,
+        name: &Arc<str>,
+        has_tty: bool,
+        mut log: impl Read,
+        output: &mut OutputBuffer,
+    ) {
+        let mut line = OpenLine::new(has_tty, self.is_on_terminal);
+        let mut copy = |writer: &mut LineWriter, output: &mut OutputBuffer| {
+            let mut chunk = Vec::new();
+            while !output.is_stdout_closed()
+                && log
+                    .by_ref()
+                    .take(LONGEST_LINE as u64)
+                    .read_to_end(&mut chunk)
+                    .is_ok_and(|it| it > 0)
+            {
+                line.add(&chunk, writer.lines_of(name, output));
+                chunk.clear();
+            }
+            line.end(writer.lines_of(name, output));
+            writer.end_line(output);
+        };
+        if self.github {
+            self.writer.in_group(name, output, copy)
         } else {
-            self.copy(&log, shown, output);
+            copy(&mut self.writer, output)
         }
     }
 
     /// Writes whole lines of weaver's own among the tasks' output.
     pub fn write_own_lines(&mut self, lines: &str, output: &mut OutputBuffer) {
+        self.writer.write_own(lines, output);
+    }
+}
+
+impl OpenLog {
+    /// Shows the lines that are new and complete.
+    fn copy(&mut self, writer: &mut LineWriter, output: &mut OutputBuffer) {
+        let LogExtent { length, is_closed } = self.log.catch_up();
+        let count_before = output.line_count;
+        while self.read < length && !output.is_stdout_closed() {
+            let Ok((start, chunk)) = self.log.read(self.read, length, LONGEST_LINE) else { break };
+            self.read = start + chunk.len() as u64;
+            self.line.add(&chunk, writer.lines_of(&self.log.name, output));
+        }
+        self.read = self.read.max(length);
+        if is_closed {
+            self.line.end(writer.lines_of(&self.log.name, output));
+        }
+        if (is_closed && writer.mid_line.as_ref() == Some(&self.log.name))
+            || output.progress.is_some()
+        {
+            writer.end_line(output);
+        }
+        if output.line_count > count_before {
+            self.shown_at = Some(output.line_count);
+        }
+    }
+}
+
+impl LineWriter {
+    /// What takes the lines of one task from an [`OpenLine`].
+    fn lines_of(&mut self, name: &Arc<str>, output: &mut OutputBuffer) -> impl FnMut(&[u8], bool) {
+        let prefix = format!("[{}] ", printable(name));
+        move |text, ends_line| {
+            if self.mid_line.as_ref().is_some_and(|other| other != name) {
+                self.end_line(output);
+            }
+            output.line_count += usize::from(ends_line);
+            let out = output.to(self.destination);
+            if self.mid_line.take().is_none() {
+                out.extend_from_slice(prefix.as_bytes());
+            }
+            out.extend_from_slice(text);
+            if ends_line { out.push(b'\n') } else { self.mid_line = Some(name.clone()) }
+        }
+    }
+
+    fn in_group(
+        &mut self,
+        name: &str,
+        output: &mut OutputBuffer,
+        show: impl FnOnce(&mut Self, &mut OutputBuffer),
+    ) {
+        let group = github::Group::new(name);
+        self.write_own(&group.start, output);
+        show(self, output);
+        self.write_own(&group.end, output);
+    }
+
+    fn write_own(&mut self, lines: &str, output: &mut OutputBuffer) {
         self.end_line(output);
         output.to(self.destination).extend_from_slice(lines.as_bytes());
     }
 
     fn end_line(&mut self, output: &mut OutputBuffer) {
         if self.mid_line.take().is_some() {
+            output.line_count += 1;
             output.to(self.destination).push(b'\n');
         }
-    }
-
-    /// Shows the whole lines after `shown`, and returns how far that got.
-    fn copy(&mut self, log: &Log, mut shown: u64, output: &mut OutputBuffer) -> u64 {
-        let LogExtent { length, is_closed } = log.catch_up();
-        if shown >= length || output.is_stdout_closed() {
-            return length;
-        }
-        let Ok(file) = std::fs::File::open(&log.path) else { return length };
-        let prefix = format!("[{}] ", printable(&log.name));
-        let mut buffer = vec![0; (length - shown).min(CHUNK as u64) as usize];
-        while shown < length && !output.is_stdout_closed() {
-            let chunk = &mut buffer[..(length - shown).min(CHUNK as u64) as usize];
-            if file.read_exact_at(chunk, shown).is_err() {
-                return length;
-            }
-            let is_last = is_closed && shown + chunk.len() as u64 == length;
-            let end = match memchr::memrchr(b'\n', chunk) {
-                Some(newline) if !is_last => newline + 1,
-                // The rest of this line is still to come.
-                None if !is_last && chunk.len() < CHUNK => break,
-                _ => chunk.len(),
-            };
-            if self.mid_line.as_ref() != Some(&log.name) {
-                self.end_line(output);
-            }
-            let out = output.to(self.destination);
-            for line in chunk[..end].split_inclusive(|&byte| byte == b'\n') {
-                if self.mid_line.take().is_none() {
-                    out.extend_from_slice(prefix.as_bytes());
-                }
-                out.extend_from_slice(line);
-            }
-            self.mid_line = (chunk[end - 1] != b'\n').then(|| log.name.clone());
-            if is_last || output.progress.is_some() {
-                self.end_line(output);
-            }
-            shown += end as u64;
-        }
-        shown
     }
 }

@@ -131,6 +131,15 @@ impl RunSummary {
                     ..self.new_activity(subject, time)
                 });
             }
+            // It stays among the running, because it may yet fail.
+            Event::ServiceReady { task, duration_ms }
+            | Event::ServiceStopped { task, duration_ms } => {
+                if let Some(&at) = self.running.get(&task) {
+                    let activity = &mut self.activities[at];
+                    (activity.outcome, activity.duration_ms, activity.time) =
+                        (Some(Outcome::Executed), duration_ms, time);
+                }
+            }
             Event::TaskRetrying { subject, reason, .. } => {
                 let activity = self.end_activity(subject, time, Outcome::Failed, reason);
                 activity.duration_ms =

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use console::{Style, measure_text_width};
 
+use crate::escapes::plain_line;
 use crate::graph::Span;
 use crate::runs::Outcome;
 
@@ -21,9 +22,9 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         .collect()
 }
 
-/// A line of a task's log without its colours and tabs, and [`printable`].
+/// A line of a task's log without its escapes and tabs, and [`printable`].
 pub fn plain_log_line(line: &str) -> String {
-    printable(&console::strip_ansi_codes(line).replace('\t', "    ")).into_owned()
+    printable(&plain_line(line.as_bytes()).replace('\t', "    ")).into_owned()
 }
 
 pub fn escape_html(text: &str) -> String {

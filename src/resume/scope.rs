@@ -1,4 +1,4 @@
-//! What `weaver retry`, `resume --from` and `audit` make of a run: which tasks it executes whatever
+//! What `weaver retry`, `resume --from`, `audit` and `watch` make of a run: which tasks it executes whatever
 //! their checkpoints say, and which it may not execute at all.
 
 use std::collections::BTreeSet;
@@ -52,15 +52,22 @@ impl Scope {
 
     /// The named tasks execute again, and all that is `downstream` and has no `once`.
     pub fn resume_from(named: &[&Task], downstream: Vec<&Task>) -> Self {
-        let later =
-            downstream.into_iter().filter(|task| task.command.is_some() && !task.options.once);
+        let later = downstream.into_iter().filter(|task| task.has_result() && !task.options.once);
         Self { forced: sorted_names(named.iter().copied().chain(later)), allowed: None }
     }
 
-    /// Only the idempotent tasks may execute.
+    /// Only the tasks that can be observed may execute, with their services.
     pub fn audit(graph: &Graph) -> Self {
-        let allowed = graph.tasks.iter().filter(|task| task.options.idempotent).collect();
+        let is_allowed = |task: &&Task| task.options.may_be_observed() || task.options.service;
+        let allowed = graph.tasks.iter().filter(is_allowed).collect();
         Self { allowed: Some(allowed), ..Self::default() }
+    }
+
+    /// A task that is not idempotent may execute only if it is named, itself or by an item.
+    pub fn watch(graph: &Graph, named: &BTreeSet<String>) -> Self {
+        let idempotent = graph.tasks.iter().filter(|task| task.options.idempotent);
+        let named = named.iter().filter_map(|name| graph.task_or_batch(name));
+        Self { allowed: Some(idempotent.chain(named).collect()), ..Self::default() }
     }
 
     pub fn forces(&self, name: &str) -> bool {

@@ -9,7 +9,7 @@ pub enum Resume {
         failure: Option<Failure>,
     },
     Refused(Refusal),
-    /// The person asked for a fresh start, with this flag.
+    /// It is to start afresh, for this reason or by this flag.
     NotWanted(&'static str),
 }
 

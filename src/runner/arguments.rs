@@ -9,13 +9,24 @@ const MAX_ARGUMENT_LEN: usize = 120 << 10;
 
 /// The program and its arguments; empty for a task without a command.
 pub fn arguments(task: &Task) -> Vec<Cow<'_, str>> {
-    let given = task.options.argument_words().iter().map(Cow::from);
-    let script = match &task.command {
-        None => return Vec::new(),
-        Some(Command::Args(own)) => return own.iter().map(Cow::from).chain(given).collect(),
-        Some(Command::Shell(script)) => &**script,
+    let options = &task.options;
+    let of_command =
+        |command| arguments_of(command, options.shell.as_deref(), options.argument_words());
+    task.command.as_ref().map_or(Vec::new(), of_command)
+}
+
+/// `shell` is `None` for the default one.
+pub fn arguments_of<'a>(
+    command: &'a Command,
+    shell: Option<&'a [String]>,
+    given: &'a [String],
+) -> Vec<Cow<'a, str>> {
+    let given = given.iter().map(Cow::from);
+    let script = match command {
+        Command::Args(own) => return own.iter().map(Cow::from).chain(given).collect(),
+        Command::Shell(script) => &**script,
     };
-    let mut arguments: Vec<Cow<str>> = match &task.options.shell {
+    let mut arguments: Vec<Cow<str>> = match shell {
         None => ["sh", "-e", "-c"].map(Cow::from).into(),
         Some(shell) => shell.iter().map(Cow::from).collect(),
     };

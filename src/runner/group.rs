@@ -16,15 +16,16 @@ use rustix::process::{
 
 use super::guardian::{Guardian, Registration};
 use super::processes;
+use super::terminal::Job;
 
 pub struct Group {
     /// That of its leader, which is weaver's child.
-    id: Pid,
+    pub id: Pid,
     /// A pidfd, which is readable once the leader has exited; `None` if the system has none.
     pub exit_fd: Option<OwnedFd>,
     status: Option<ExitStatus>,
-    /// The group has been seen empty, so its id may have been reused.
-    is_gone: bool,
+    /// `None` once the group has been seen empty, so that its id may have been reused.
+    job: Option<Job>,
     _registration: Option<Registration>,
 }
 
@@ -36,7 +37,8 @@ impl Group {
         let exit_fd = rustix::process::pidfd_open(id, rustix::process::PidfdFlags::empty()).ok();
         #[cfg(not(target_os = "linux"))]
         let exit_fd = None;
-        let mut group = Self { id, exit_fd, status: None, is_gone: false, _registration: None };
+        let mut group =
+            Self { id, exit_fd, status: None, job: Some(Job::new(id)), _registration: None };
         group._registration = Some(guardian.register(id, earliest_start)?);
         Ok(group)
     }
@@ -49,6 +51,10 @@ impl Group {
         Ok(self.status)
     }
 
+    pub fn is_reaped(&self) -> bool {
+        self.status.is_some()
+    }
+
     fn reap(&self, options: WaitOptions) -> io::Result<Option<ExitStatus>> {
         let ended = rustix::io::retry_on_intr(|| waitpid(Some(self.id), options))?;
         Ok(ended.map(|(_, status)| ExitStatus::from_raw(status.as_raw())))
@@ -57,11 +63,14 @@ impl Group {
     /// Until the leader is reaped, the id is ours. After that the kernel gives it to no new process
     /// while the group has members, so a process with that id shows that the group has ended.
     pub fn exists(&mut self) -> bool {
-        if !self.is_gone && self.status.is_some() {
-            self.is_gone = test_kill_process_group(self.id).is_err()
-                || test_kill_process(self.id) != Err(Errno::SRCH);
+        let is_gone = || {
+            test_kill_process_group(self.id).is_err()
+                || test_kill_process(self.id) != Err(Errno::SRCH)
+        };
+        if self.job.is_some() && self.status.is_some() && is_gone() {
+            self.job = None;
         }
-        !self.is_gone
+        self.job.is_some()
     }
 
     pub fn signal(&mut self, signal: Signal) {
@@ -69,6 +78,12 @@ impl Group {
         if self.exists() && kill_process_group(self.id, signal).is_err() && self.status.is_none() {
             let _ = kill_process(self.id, signal);
         }
+    }
+
+    /// Asks it to exit. A stopped process would not see the signal without the second.
+    pub fn ask_to_exit(&mut self, signal: i32) {
+        self.signal(Signal::from_named_raw(signal).unwrap_or(Signal::TERM));
+        self.signal(Signal::CONT);
     }
 
     /// Whether a process is left that may be acting on `signal`; `None` if that cannot be known.
@@ -84,7 +99,7 @@ impl Group {
     /// no longer write to the task's outputs.
     pub fn kill_and_wait(&mut self) {
         self.signal(Signal::KILL);
-        if self.status.is_none() && !self.is_gone {
+        if self.status.is_none() && self.job.is_some() {
             // The leader may have moved to another group.
             let _ = kill_process(self.id, Signal::KILL);
             self.status = self.reap(WaitOptions::empty()).ok().flatten();
@@ -96,7 +111,7 @@ impl Group {
         {
             std::thread::sleep(Duration::from_millis(1));
         }
-        self.is_gone = true;
+        self.job = None;
     }
 }
 

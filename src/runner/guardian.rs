@@ -1,6 +1,8 @@
 //! Makes sure that no task outlives weaver. The running tasks' process groups are listed in a file,
 //! and a guardian process waits for a pipe from weaver to close. It then kills those groups, and
 //! holds the workspace's lock until they are gone. If it was killed too, the next run kills them.
+//!
+//! A service outlasts its run, so it has a guardian and a table of its own, which holds no such lock.
 
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use std::io::{self, PipeWriter, Read};
@@ -16,7 +18,7 @@ use parking_lot::Mutex;
 use super::processes::{self, ProcessInfo};
 use crate::durable::if_present;
 use crate::own_program::own_program;
-use crate::runs::RunId;
+use crate::runs::{RunId, Workspace};
 
 /// The hidden command that makes weaver's binary a guardian.
 pub const COMMAND: &str = "__guardian";
@@ -50,15 +52,23 @@ pub(super) struct Registration {
 }
 
 impl Guardian {
-    pub fn start(path: &Path, run: RunId, lock: std::fs::File) -> io::Result<Self> {
+    pub fn start(path: &Path, run: RunId, lock: Option<std::fs::File>) -> io::Result<Self> {
         let table = fs_err::File::create(path)?;
+        if lock.is_none() {
+            // By this other runs know that the table's owner is alive.
+            table.file().lock()?;
+        }
         let own = processes::own_ids();
         let header = format!("{run} {} {} {}", own.session, own.group, processes::pid_scope());
         write_line(&table, 0, &header)?;
         let (reader, writer) = io::pipe()?;
         let mut command = Command::new(own_program()?);
         command.arg0("weaver").arg(COMMAND).arg(path).env_clear().process_group(0);
-        let process = command.stdin(reader).stdout(lock).stderr(Stdio::null()).spawn()?;
+        let process = command
+            .stdin(reader)
+            .stdout(lock.map_or(Stdio::null(), Stdio::from))
+            .stderr(Stdio::null())
+            .spawn()?;
         Ok(Self { process, _pipe: writer, path: path.to_owned(), table, in_use: Mutex::default() })
     }
 
@@ -116,7 +126,20 @@ pub fn guard(path: &Path) -> io::Result<()> {
 }
 
 /// Kills what a killed run and its killed guardian left running. Returns the number of groups.
-pub fn kill_orphans(path: &Path) -> io::Result<usize> {
+/// The caller holds the workspace's lock.
+pub fn kill_orphans(workspace: &Workspace) -> io::Result<usize> {
+    let mut killed = kill_listed(&workspace.groups())?;
+    for folder in workspace.service_folders()? {
+        let table = if_present(std::fs::File::open(folder.groups()))?;
+        if table.as_ref().is_none_or(|table| table.try_lock().is_ok()) {
+            killed += kill_listed(&folder.groups())?;
+            folder.remove();
+        }
+    }
+    Ok(killed)
+}
+
+fn kill_listed(path: &Path) -> io::Result<usize> {
     let Some(text) = if_present(fs_err::read(path))? else { return Ok(0) };
     let killed = kill_groups(&String::from_utf8_lossy(&text), TableAge::Stale);
     fs_err::remove_file(path)?;

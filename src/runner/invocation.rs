@@ -4,14 +4,24 @@
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use super::service::Service;
 use super::stop::Stop;
 use crate::fingerprint::{FileVariables, Inputs, PathState, Secrets, Variable, as_variable};
 use crate::graph::{PathId, Size, Task};
 use crate::remote::RemoteError;
 use crate::runs::JobHandle;
 use crate::tracer::Tracers;
+
+/// Where weaver shows what tasks print.
+#[derive(Clone, Copy, Default)]
+pub struct Display {
+    pub is_terminal: bool,
+    /// Standard output is kept for JSON or a report.
+    pub reserves_stdout: bool,
+}
 
 #[derive(Clone)]
 pub struct Invocation<'a> {
@@ -32,6 +42,9 @@ pub struct Invocation<'a> {
     pub collects_stdout: bool,
     /// Set if the command is to be traced, which only a local one that is no worker can be.
     pub tracers: Option<&'a Tracers>,
+    pub display: Display,
+    /// The command is ended, and fails, if one of these ends.
+    pub services: Vec<Arc<Service>>,
     pub stop: &'a Stop,
     /// How long a command that has timed out may take to exit before it is killed.
     pub grace: Duration,
@@ -47,6 +60,12 @@ pub struct Invocation<'a> {
 }
 
 impl Invocation<'_> {
+    /// Whether the command prints to a pseudo-terminal, if it runs on this machine.
+    pub fn has_pty(&self) -> bool {
+        let options = &self.task.options;
+        options.tty && !options.interactive && self.display.is_terminal
+    }
+
     /// The command's standard input: an item's line, or nothing.
     pub(super) fn stdin(&self) -> String {
         self.task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line))

@@ -1,6 +1,6 @@
 //! Starts one program as the leader of a new process group, with pipes to weaver: either as any other
 //! child, or through a tracer. The program cannot tell the two apart by its arguments or its streams.
-//! One in Ninja's `console` pool shares weaver's streams, and on a terminal its group too.
+//! An interactive one, and one in Ninja's `console` pool, shares weaver's streams.
 
 use std::ffi::OsStr;
 use std::io::{self, PipeReader, PipeWriter};
@@ -14,6 +14,8 @@ use hashbrown::HashMap;
 use rustix::process::Pid;
 use serde_bytes::ByteBuf;
 
+use super::output_pipe::OutputPipe;
+use super::terminal::{Loan, has_terminal};
 use crate::fingerprint::{Variable, which};
 use crate::tracer::{Launch, Start, Tracer, Tracers};
 
@@ -27,15 +29,28 @@ pub struct Program<'a> {
     /// The workspace, and the working folder. Both are absolute.
     pub root: &'a Path,
     pub dir: &'a Path,
-    /// It gets weaver's own standard streams in place of the pipes. It cannot be traced.
-    pub is_console: bool,
+    pub sharing: Sharing,
+}
+
+/// What a program has of weaver's own standard streams. One that has any is not traced.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sharing {
+    Nothing,
+    /// An interactive task where there is no terminal.
+    Stdin,
+    /// An interactive task: all three, and the terminal's foreground.
+    Terminal {
+        stdout_is_reserved: bool,
+    },
+    /// Ninja's `console` pool: all three, and on a terminal weaver's process group.
+    Console,
 }
 
 /// weaver's ends of a command's pipes.
 pub struct Pipes {
     pub stdin: Option<PipeWriter>,
-    pub log: PipeReader,
-    pub collected: Option<PipeReader>,
+    pub log: OutputPipe,
+    pub collected: OutputPipe,
 }
 
 /// The command's ends.
@@ -51,15 +66,20 @@ pub struct Started {
     pub tracer: Option<Result<Tracer, String>>,
     /// Holds the command's ends of its output pipes open.
     pub output_ends: Box<dyn Send>,
+    pub loan: Option<Loan>,
 }
 
 impl Pipes {
-    pub fn new(has_stdin: bool, collects_stdout: bool) -> io::Result<(Self, Streams)> {
-        let (log, stderr) = io::pipe()?;
+    pub fn new(
+        has_stdin: bool,
+        collects_stdout: bool,
+        has_pty: bool,
+    ) -> io::Result<(Self, Streams)> {
+        let (log, stderr) = OutputPipe::open(has_pty)?;
         let (collected, stdout) = if collects_stdout {
-            io::pipe().map(|(reader, writer)| (Some(reader), writer))?
+            OutputPipe::open(false)?
         } else {
-            (None, stderr.try_clone()?)
+            (OutputPipe::Closed, stderr.try_clone()?)
         };
         let (stdin_reader, stdin) = has_stdin.then(io::pipe).transpose()?.unzip();
         if let Some(stdin) = &stdin {
@@ -93,18 +113,26 @@ impl Program<'_> {
         if self.dir != self.root {
             command.current_dir(self.dir);
         }
-        if !self.is_console {
-            command.stdin(streams.stdin.map_or(Stdio::null(), Stdio::from));
-            command.stdout(streams.stdout).stderr(streams.stderr);
+        let stdin = streams.stdin.map_or(Stdio::null(), Stdio::from);
+        match self.sharing {
+            Sharing::Nothing => {
+                _ = command.stdin(stdin).stdout(streams.stdout).stderr(streams.stderr)
+            }
+            Sharing::Stdin => _ = command.stdout(streams.stdout).stderr(streams.stderr),
+            Sharing::Terminal { stdout_is_reserved: true } => _ = command.stdout(io::stderr()),
+            Sharing::Terminal { .. } | Sharing::Console => {}
         }
         // Only the process group that is in the foreground may read the terminal.
-        if !(self.is_console && std::fs::File::open("/dev/tty").is_ok()) {
+        if !(self.sharing == Sharing::Console && has_terminal()) {
             command.process_group(0);
         }
+        let loan = matches!(self.sharing, Sharing::Terminal { .. })
+            .then(|| Loan::for_command(&mut command));
         let leader = Pid::from_child(&command.spawn()?);
+        loan.iter().for_each(|loan| loan.set_group(leader));
         // Closes weaver's copy of the child's standard input.
         command.stdin(Stdio::null());
-        Ok(Started { leader, tracer: None, output_ends: Box::new(command) })
+        Ok(Started { leader, tracer: None, output_ends: Box::new(command), loan })
     }
 
     fn start_traced(
@@ -138,7 +166,7 @@ impl Program<'_> {
         match tracers.start(&launch, [stdin, streams.stdout.as_fd(), streams.stderr.as_fd()]) {
             Start::Started(leader, tracer) => {
                 let output_ends = Box::new((streams.stdout, streams.stderr));
-                Ok(Started { leader, tracer: Some(Ok(tracer)), output_ends })
+                Ok(Started { leader, tracer: Some(Ok(tracer)), output_ends, loan: None })
             }
             Start::Failed(error) => Err(error),
             Start::Refused(reason) => {

@@ -1,36 +1,26 @@
 //! Runs tasks as local processes, each in a process group of its own that the guardian knows of.
 //! The items of a persistent batch go to workers, which are kept between items.
 
-use std::ffi::OsStr;
 use std::io;
-use std::path::{Path, PathBuf};
-
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::arguments::arguments;
 #[cfg(target_os = "linux")]
 use super::banner::BannerDetector;
-use super::direct;
 use super::error::RunnerError;
-use super::group::Group;
 use super::guardian::Guardian;
 use super::interface::Runner;
 use super::invocation::Invocation;
-use super::launch::{Pipes, Program, Started};
-use super::processes;
+use super::spawn::{SpawnResult, Spawner, runs_in_worker};
 use super::stop::Stop;
-use super::supervise::{Process, Until};
+use super::supervise::Until;
 use super::termination::{AbnormalEnd, Termination};
 use super::workers::{Worker, Workers};
-use crate::fingerprint::Variable;
-use crate::graph::{Command, Task};
+use crate::graph::Task;
 use crate::runs::{Lock, LogWriter, RunId, Workspace};
-
-/// The outer error is weaver's own. The inner one says why the command did not start.
-type SpawnResult = io::Result<Result<Process, String>>;
 
 pub struct Local<'a> {
     root: PathBuf,
@@ -135,94 +125,21 @@ impl<'a> Local<'a> {
         if let Some(running) = &*guardian {
             return Ok(running.clone());
         }
-        let started = Guardian::start(&self.group_table, self.run, self.lock.share()?)?;
+        let started = Guardian::start(&self.group_table, self.run, Some(self.lock.share()?))?;
         Ok(guardian.insert(Arc::new(started)).clone())
     }
 
     fn spawn(&self, invocation: &Invocation) -> SpawnResult {
-        let task = invocation.task;
-        if let Some(dir) = &task.options.dir
-            && !Path::new(dir).is_dir()
-        {
-            return Ok(Err(format!("its folder `{dir}` does not exist")));
-        }
-        // A plain command line is tried without a shell. If that does not start, the shell gets it
-        // after all: it can run a script that has no `#!` line, or else prints its usual error.
-        if let Some(Command::Shell(script)) = &task.command
-            && (task.options.shell.is_none() || task.edge.is_some())
-            && let Some(words) = direct::plain_words(script)
-            && let Ok(process) = self.spawn_program(invocation, &words)?
-        {
-            return Ok(Ok(process));
-        }
-        let arguments = arguments(task);
-        let words: Vec<&str> = arguments.iter().map(|word| &**word).collect();
-        self.spawn_program(invocation, &words)
-    }
-
-    fn spawn_program(&self, invocation: &Invocation, words: &[&str]) -> SpawnResult {
-        let task = invocation.task;
-
-        let dir = match &task.options.dir {
-            Some(dir) => self.root.join(dir),
-            None => self.root.clone(),
-        };
-        let program = Program {
-            words,
-            variables: environment_of(invocation),
-            root: &self.root,
-            dir: &dir,
-            is_console: task.is_console(),
-        };
-        let collects_stdout = invocation.collects_stdout || runs_in_worker(task);
-        let (Pipes { stdin, log, collected }, streams) =
-            Pipes::new(task.item.is_some(), collects_stdout)?;
-        let guardian = self.guardian()?;
-        let earliest_start = processes::ticks();
-        let Started { leader, tracer, output_ends } =
-            match program.start(streams, invocation.tracers) {
-                Ok(started) => started,
-                Err(cause) => return Ok(Err(cause)),
-            };
-        let group = Group::adopt(leader, earliest_start, &guardian)?;
-        // While a long item is still being fed, there are no descriptors to spare.
-        let is_short = task.item.as_ref().is_none_or(|item| item.line.len() < libc::PIPE_BUF);
-        let keeps_pipe_ends = !runs_in_worker(task) && is_short && group.exit_fd.is_some();
-        let _child_pipe_ends = keeps_pipe_ends.then_some(output_ends);
+        let spawner = Spawner { invocation, root: &self.root, guardian: &self.guardian()? };
+        #[allow(unused_mut, reason = "only Linux watches for a banner")]
+        let mut spawned = spawner.spawn()?;
         #[cfg(target_os = "linux")]
-        let banner_watch = match (&stdin, &collected) {
-            (Some(stdin), Some(stdout)) if runs_in_worker(task) => {
-                self.banners.watch(stdin, stdout)
-            }
-            _ => None,
-        };
-        Ok(Ok(Process {
-            group,
-            stdin,
-            log: Some(log),
-            collected,
-            #[cfg(target_os = "linux")]
-            banner_watch,
-            _child_pipe_ends,
-            tracer,
-        }))
+        if let Ok(process) = &mut spawned
+            && let (Some(stdin), Some(stdout)) = (&process.stdin, process.collected.reader())
+            && runs_in_worker(invocation.task)
+        {
+            process.banner_watch = self.banners.watch(stdin, stdout);
+        }
+        Ok(spawned)
     }
-}
-
-fn runs_in_worker(task: &Task) -> bool {
-    task.item.is_some() && task.options.persistent
-}
-
-/// The command's environment. Of two variables with one name, the later wins.
-fn environment_of<'a>(invocation: &'a Invocation) -> Vec<Variable<'a>> {
-    let mut variables: Vec<_> =
-        invocation.inputs.environment.passed(&invocation.task.options).collect();
-    variables.extend(invocation.file_variables().chain(invocation.own_variables()));
-    if let Some(handoff) = &invocation.handoff {
-        variables.push((OsStr::new("WEAVER_HANDOFF"), handoff.as_os_str()));
-    }
-    if invocation.task.edge.is_none() {
-        variables.push((OsStr::new("WEAVER_UPSTREAM"), invocation.upstream.as_os_str()));
-    }
-    variables
 }

@@ -11,6 +11,8 @@ pub struct ProcessInfo {
     /// In clock ticks since the machine started.
     pub started: u64,
     ignored_signals: u64,
+    /// The signal that has stopped it, where the kernel tells that.
+    pub stopped_by: Option<i32>,
 }
 
 impl ProcessInfo {
@@ -32,7 +34,17 @@ impl ProcessInfo {
             session: field(6)?.parse().ok()?,
             started: field(22)?.parse().ok()?,
             ignored_signals: field(33)?.parse().ok()?,
+            stopped_by: field(52)
+                .filter(|_| matches!(field(3), Some("T" | "t")))
+                .and_then(|it| it.parse().ok()),
         })
+    }
+
+    /// Its id, unless it has ended since it was read.
+    pub fn live_id(&self) -> Option<Pid> {
+        Self::read(self.pid)
+            .filter(|now| now.started == self.started)
+            .and_then(|it| Pid::from_raw(it.pid))
     }
 
     pub fn ignores(&self, signal: i32) -> bool {
@@ -46,11 +58,15 @@ impl ProcessInfo {
     }
 }
 
+/// A `/proc` that was mounted for another PID namespace lists other processes.
+fn is_own_proc() -> bool {
+    std::fs::read_link("/proc/self")
+        .is_ok_and(|own| own.as_os_str() == &*std::process::id().to_string())
+}
+
 /// Every process that has not ended; `None` without `/proc`.
 pub fn all() -> Option<Vec<ProcessInfo>> {
-    // A `/proc` that was mounted for another PID namespace lists other processes.
-    let own = std::fs::read_link("/proc/self").ok()?;
-    if own.to_str()?.parse() != Ok(std::process::id()) {
+    if !is_own_proc() {
         return None;
     }
     let pids = std::fs::read_dir("/proc")
@@ -62,6 +78,43 @@ pub fn all() -> Option<Vec<ProcessInfo>> {
 
 pub fn members(group: Pid) -> Option<Vec<ProcessInfo>> {
     all().map(|all| all.into_iter().filter(|process| process.group == group.as_raw_pid()).collect())
+}
+
+/// Empty without `/proc`.
+pub fn children(parent: Pid) -> Vec<Pid> {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", parent.as_raw_pid()))
+        .ok()
+        .filter(|_| is_own_proc());
+    let mut children = Vec::new();
+    for thread in threads.into_iter().flatten().flatten() {
+        let list = std::fs::read_to_string(thread.path().join("children")).unwrap_or_default();
+        children.extend(list.split(' ').filter_map(|pid| Pid::from_raw(pid.parse().ok()?)));
+    }
+    children
+}
+
+/// Empty without `/proc`.
+pub fn descendants(ancestor: Pid) -> Vec<ProcessInfo> {
+    let mut found = Vec::new();
+    let mut pending = vec![ancestor];
+    while let Some(parent) = pending.pop() {
+        for child in children(parent) {
+            let info =
+                ProcessInfo::read(child.as_raw_pid()).filter(|it| it.parent == parent.as_raw_pid());
+            pending.extend(info.is_some().then_some(child));
+            found.extend(info);
+        }
+    }
+    found
+}
+
+/// The descendants of these groups' leaders that have moved to other groups than theirs or weaver's.
+pub fn descendants_outside(groups: &[Pid]) -> Vec<ProcessInfo> {
+    let own = own_ids().group;
+    let is_outside = |it: &ProcessInfo| {
+        it.group != own && groups.iter().all(|group| group.as_raw_pid() != it.group)
+    };
+    groups.iter().flat_map(|&leader| descendants(leader)).filter(is_outside).collect()
 }
 
 /// Whether a process has started this one, or one that has. `false` without `/proc`.

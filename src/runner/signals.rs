@@ -1,12 +1,19 @@
 //! SIGINT, SIGTERM and SIGHUP, turned into messages by a thread of their own.
 
 use std::io;
+use std::sync::OnceLock;
+use std::time::Duration;
 
 use crossbeam_channel::Receiver;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Handle;
 
-/// It listens from before the run's record is opened until it is dropped, after that is closed.
+use super::dispositions::is_ignored;
+
+/// `timeout` and some CI runners send one signal twice within this time: to the process, and to its group.
+pub const ECHO: Duration = Duration::from_millis(30);
+
+/// It listens until it is dropped.
 pub struct Signals {
     pub received: Receiver<i32>,
     listener: Handle,
@@ -28,19 +35,23 @@ impl Signals {
     }
 }
 
-impl Drop for Signals {
-    fn drop(&mut self) {
-        self.listener.close();
+/// Until it is first asked for, those signals end the process.
+#[derive(Default)]
+pub struct LazySignals(OnceLock<Signals>);
+
+impl LazySignals {
+    pub fn get(&self) -> io::Result<&Signals> {
+        if let Some(signals) = self.0.get() {
+            return Ok(signals);
+        }
+        let signals = Signals::listen()?;
+        Ok(self.0.get_or_init(|| signals))
     }
 }
 
-#[allow(unsafe_code)]
-fn is_ignored(signal: i32) -> bool {
-    // SAFETY: all zeroes is a valid `sigaction`, and with no new action the call only fills it in.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
-            && action.sa_sigaction == libc::SIG_IGN
+impl Drop for Signals {
+    fn drop(&mut self) {
+        self.listener.close();
     }
 }
 

@@ -87,29 +87,33 @@ impl Stop {
 
     /// Becomes readable when tasks are asked to exit.
     pub(super) fn request_fd(&self) -> BorrowedFd<'_> {
-        self.requested.reader.as_fd()
+        self.requested.fd()
     }
 
     /// Becomes readable when tasks are to be killed.
     pub(super) fn kill_fd(&self) -> BorrowedFd<'_> {
-        self.killed.reader.as_fd()
+        self.killed.fd()
     }
 }
 
 /// A flag that `poll` can wait for: a pipe, which is readable for every thread once its writing end
 /// is closed.
-struct Latch {
+pub(super) struct Latch {
     reader: PipeReader,
     writer: Mutex<Option<PipeWriter>>,
 }
 
 impl Latch {
-    fn new() -> io::Result<Self> {
+    pub fn new() -> io::Result<Self> {
         let (reader, writer) = io::pipe()?;
         Ok(Self { reader, writer: Mutex::new(Some(writer)) })
     }
 
-    fn set(&self) {
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.reader.as_fd()
+    }
+
+    pub fn set(&self) {
         *self.writer.lock() = None;
     }
 }

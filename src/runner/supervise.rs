@@ -1,19 +1,20 @@
 //! Watches one local process through one attempt: feeds it, logs what it prints, and enforces the
 //! timeout and the order to stop. All of it is one `poll` loop, which nothing else can block.
 
-use std::io::{self, PipeReader, PipeWriter};
+use std::io::{self, PipeWriter};
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, ioctl_fionread};
-use rustix::process::Signal;
 
 #[cfg(target_os = "linux")]
 use super::banner::BannerWatch;
 use super::group::Group;
 use super::invocation::Invocation;
+use super::output_pipe::OutputPipe;
+use super::terminal::{StopWatcher, awake_now};
 use super::termination::{AbnormalEnd, MAX_COLLECTED, Termination};
 use crate::graph::OnInterrupt;
 use crate::runs::LogWriter;
@@ -26,15 +27,17 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// shell may exit before its child has left the group.
 const TIME_TO_LEAVE_GROUP: Duration = Duration::from_millis(100);
 
-/// A started command, and weaver's ends of its pipes. A pipe is `None` once it is closed.
+/// A started command, and weaver's ends of its pipes.
 pub struct Process {
     pub group: Group,
-    /// Writes to it never block.
+    /// Writes to it never block. `None` once it is closed.
     pub stdin: Option<PipeWriter>,
     /// Standard error, and standard output unless that is collected.
-    pub log: Option<PipeReader>,
+    pub log: OutputPipe,
     /// Standard output, if that is collected.
-    pub collected: Option<PipeReader>,
+    pub collected: OutputPipe,
+    /// Set if the terminal may stop it.
+    pub stops: Option<StopWatcher>,
     /// Set for a persistent worker, until its first line.
     #[cfg(target_os = "linux")]
     pub banner_watch: Option<BannerWatch>,
@@ -53,11 +56,12 @@ pub enum Until {
     Answer,
 }
 
-/// The state of the `poll` loop for one attempt.
+/// The state of the `poll` loop for one attempt. Its times are on the clock of [`awake_now`].
 struct Attempt<'a> {
     invocation: &'a Invocation<'a>,
     termination: Termination,
     has_seen_stop_request: bool,
+    has_lost_service: bool,
     /// The signal that weaver has sent to the group.
     sent_signal: Option<i32>,
     timeout_at: Option<Instant>,
@@ -112,7 +116,12 @@ impl Process {
             if ready.may_have_exited && self.has_finished(&mut attempt)? {
                 break;
             }
-            let now = Instant::now();
+            if self.is_stuck_on_terminal() {
+                let hint = AbnormalEnd::terminal_hint(invocation.task);
+                attempt.termination.abnormal.get_or_insert(AbnormalEnd::Broken(hint));
+                break;
+            }
+            let now = awake_now();
             self.send_due_signals(&mut attempt, now);
             if attempt.check_kill(now) {
                 break;
@@ -136,6 +145,12 @@ impl Process {
         if let Some(status) = self.group.status()? {
             termination.exit_code = status.code();
             termination.signal = status.signal();
+        }
+        if let Some(loan) = self.stops.take().and_then(|stops| stops.loan)
+            && !termination.succeeded()
+            && !termination.failed_by_itself()
+        {
+            loan.reset_screen();
         }
         if until == Until::Answer && termination.abnormal.is_none() {
             if is_one_line(&termination.stdout) {
@@ -191,7 +206,7 @@ impl Process {
         }
     }
 
-    /// Blocks until a pipe is ready, the leader exits, the run stops, or a deadline passes.
+    /// Blocks until a pipe is ready, the leader exits, the run stops, a service ends, or a deadline passes.
     fn wait(&self, attempt: &Attempt, unsent: &[u8]) -> io::Result<Ready> {
         let exit_fd = self.group.exit_fd.as_ref().filter(|_| attempt.exited_at.is_none());
         let stdin = self.stdin.as_ref().filter(|_| !unsent.is_empty());
@@ -199,8 +214,8 @@ impl Process {
         let stop_fd =
             if attempt.has_seen_stop_request { stop.kill_fd() } else { stop.request_fd() };
         let watched = [
-            self.log.as_ref().map(|pipe| (pipe.as_fd(), PollFlags::IN)),
-            self.collected.as_ref().map(|pipe| (pipe.as_fd(), PollFlags::IN)),
+            self.log.fd().map(|fd| (fd, PollFlags::IN)),
+            self.collected.fd().map(|fd| (fd, PollFlags::IN)),
             exit_fd.map(|fd| (fd.as_fd(), PollFlags::IN)),
             stdin.map(|pipe| (pipe.as_fd(), PollFlags::OUT)),
             Some((stop_fd, PollFlags::IN)),
@@ -210,7 +225,12 @@ impl Process {
             .flatten()
             .map(|&(fd, flags)| PollFd::from_borrowed_fd(fd, flags))
             .collect();
-        let mut timeout = attempt.time_to_next_deadline();
+        let services = attempt.invocation.services.iter().filter(|_| !attempt.has_lost_service);
+        polled.extend(services.map(|it| PollFd::from_borrowed_fd(it.end_fd(), PollFlags::IN)));
+        let next_look =
+            self.stops.as_ref().filter(|_| attempt.is_running()).map(|stops| stops.next_look);
+        let deadline = [attempt.timeout_at, attempt.kill_at, next_look].into_iter().flatten().min();
+        let mut timeout = deadline.map(|at| at.saturating_duration_since(awake_now()));
         if exit_fd.is_none() {
             timeout = Some(timeout.map_or(POLL_INTERVAL, |time| time.min(POLL_INTERVAL)));
         }
@@ -219,7 +239,7 @@ impl Process {
             Ok(_) | Err(Errno::INTR) => {}
             Err(errno) => return Err(errno.into()),
         }
-        // `polled` has an element for each `Some` in `watched`, in the same order.
+        // `polled` begins with an element for each `Some` in `watched`, in the same order.
         let mut has_events = polled.iter().map(|fd| !fd.revents().is_empty());
         let [log, collected, exited, ..] =
             watched.map(|fd| fd.is_some() && has_events.next() == Some(true));
@@ -228,19 +248,18 @@ impl Process {
 
     fn read(&mut self, ready: Ready, stdout: &mut Vec<u8>, log: &mut LogWriter) -> io::Result<()> {
         if ready.log {
-            read_once(&mut self.log, |bytes| log.write(bytes))?;
+            self.log.read_once(|bytes| log.write(bytes))?;
         }
         if ready.collected {
-            read_once(&mut self.collected, |bytes| stdout.extend_from_slice(bytes))?;
+            self.collected.read_once(|bytes| stdout.extend_from_slice(bytes))?;
         }
         Ok(())
     }
 
-    /// Reads what is in the pipes now. It does not wait for them to close, because a process that
-    /// has left the group may hold them open.
+    /// Reads what is in the pipes now.
     pub fn drain(&mut self, stdout: &mut Vec<u8>, log: impl FnMut(&[u8])) -> io::Result<()> {
-        read_available(&mut self.log, log)?;
-        read_available(&mut self.collected, |bytes| stdout.extend_from_slice(bytes))
+        self.log.read_available(log)?;
+        self.collected.read_available(|bytes| stdout.extend_from_slice(bytes))
     }
 
     /// Whether the leader has exited and nothing else in the group is worth waiting for.
@@ -251,16 +270,16 @@ impl Process {
             return Ok(false);
         }
         attempt.timeout_at = None;
-        let exited_at = *attempt.exited_at.get_or_insert_with(Instant::now);
+        let exited_at = *attempt.exited_at.get_or_insert_with(awake_now);
         Ok(match attempt.sent_signal {
             // A shell dies of the signal at once, while the program that it ran still cleans up.
             // Without `/proc`, an open log is the only sign of such a program.
-            Some(signal) => !self.group.is_handling(signal).unwrap_or(self.log.is_some()),
-            None => !self.group.exists() || exited_at.elapsed() >= TIME_TO_LEAVE_GROUP,
+            Some(signal) => !self.group.is_handling(signal).unwrap_or(self.log.is_open()),
+            None => !self.group.exists() || awake_now() - exited_at >= TIME_TO_LEAVE_GROUP,
         })
     }
 
-    /// Forwards the run's stop signal, and sends SIGTERM at the timeout.
+    /// Forwards the run's stop signal, and sends SIGTERM at the timeout or when a service is lost.
     fn send_due_signals(&mut self, attempt: &mut Attempt, now: Instant) {
         let invocation = attempt.invocation;
         if let Some(signal) = invocation.stop.signal()
@@ -269,6 +288,16 @@ impl Process {
             attempt.has_seen_stop_request = true;
             if attempt.is_running() && invocation.task.options.on_interrupt == OnInterrupt::Stop {
                 self.send_signal(attempt, signal, AbnormalEnd::Interrupted);
+            }
+        }
+        if !attempt.has_lost_service
+            && let Some(lost) = invocation.services.iter().find(|service| service.has_ended())
+        {
+            attempt.has_lost_service = true;
+            if attempt.is_running() {
+                let cause = format!("its service `{}` has died", lost.name);
+                self.send_signal(attempt, libc::SIGTERM, AbnormalEnd::Broken(cause));
+                attempt.kill_at.get_or_insert(now + invocation.grace);
             }
         }
         if attempt.timeout_at.is_some_and(|at| at <= now) {
@@ -281,14 +310,13 @@ impl Process {
     fn send_signal(&mut self, attempt: &mut Attempt, signal: i32, reason: AbnormalEnd) {
         attempt.termination.abnormal.get_or_insert(reason);
         attempt.sent_signal = Some(signal);
-        self.group.signal(Signal::from_named_raw(signal).unwrap_or(Signal::TERM));
-        // A stopped process would not see the signal otherwise.
-        self.group.signal(Signal::CONT);
+        self.group.ask_to_exit(signal);
     }
 
-    /// Whether there is unread standard output. From an idle worker, that answers no item.
-    pub fn has_unread_stdout(&self) -> bool {
-        self.collected.as_ref().is_some_and(|pipe| ioctl_fionread(pipe) != Ok(0))
+    /// Whether the terminal has stopped it for good.
+    pub fn is_stuck_on_terminal(&mut self) -> bool {
+        let is_running = !self.group.is_reaped();
+        is_running && self.stops.as_mut().is_some_and(|stops| stops.is_stuck(self.group.id))
     }
 }
 
@@ -298,8 +326,9 @@ impl<'a> Attempt<'a> {
             invocation,
             termination: Termination::default(),
             has_seen_stop_request: false,
+            has_lost_service: false,
             sent_signal: None,
-            timeout_at: invocation.task.options.timeout.map(|timeout| Instant::now() + timeout),
+            timeout_at: invocation.task.options.timeout.map(|timeout| awake_now() + timeout),
             kill_at: None,
             exited_at: None,
         }
@@ -307,11 +336,6 @@ impl<'a> Attempt<'a> {
 
     fn is_running(&self) -> bool {
         self.exited_at.is_none()
-    }
-
-    fn time_to_next_deadline(&self) -> Option<Duration> {
-        let deadline = [self.timeout_at, self.kill_at].into_iter().flatten().min()?;
-        Some(deadline.saturating_duration_since(Instant::now()))
     }
 
     /// Whether the group must be killed now: the run is being killed, or the grace period after a
@@ -329,33 +353,4 @@ impl<'a> Attempt<'a> {
 
 fn is_one_line(bytes: &[u8]) -> bool {
     memchr::memchr(b'\n', bytes).is_some_and(|end| end + 1 == bytes.len())
-}
-
-/// Reads the bytes that are in the pipe now, and so never blocks.
-fn read_available(pipe: &mut Option<PipeReader>, mut sink: impl FnMut(&[u8])) -> io::Result<()> {
-    let Some(reader) = pipe else { return Ok(()) };
-    let mut remaining = ioctl_fionread(reader)? as usize;
-    while remaining > 0 && pipe.is_some() {
-        remaining = remaining.saturating_sub(read_once(pipe, &mut sink)?);
-    }
-    Ok(())
-}
-
-/// Reads once from a pipe that is ready, and returns the number of bytes. At the end of its input
-/// the pipe is closed.
-fn read_once(pipe: &mut Option<PipeReader>, sink: impl FnOnce(&[u8])) -> io::Result<usize> {
-    let Some(reader) = pipe else { return Ok(0) };
-    let mut buffer = [std::mem::MaybeUninit::uninit(); 64 << 10];
-    match rustix::io::read(reader, &mut buffer) {
-        Ok(([], _)) => {
-            *pipe = None;
-            Ok(0)
-        }
-        Ok((bytes, _)) => {
-            sink(bytes);
-            Ok(bytes.len())
-        }
-        Err(Errno::INTR) => Ok(0),
-        Err(errno) => Err(errno.into()),
-    }
 }

@@ -55,6 +55,18 @@ impl AbnormalEnd {
         Self::Broken(cause.into())
     }
 
+    /// Why a task that the terminal has stopped fails.
+    pub(super) fn terminal_hint(task: &Task) -> String {
+        let remedy = match task.edge {
+            Some(_) => "only a command in `pool = console` may",
+            None if task.options.service => {
+                "a service cannot have it; ask in a task with `interactive = true`"
+            }
+            None => "give it `interactive = true`",
+        };
+        format!("tried to read the terminal or to change its modes; {remedy}")
+    }
+
     pub(super) fn too_much_output() -> Self {
         Self::Broken(format!("printed more than the {MAX_COLLECTED} that can be collected"))
     }

@@ -79,9 +79,9 @@ impl<'a> Workers<'a> {
     pub fn take_idle(&self, item: &Task) -> Option<Worker> {
         loop {
             let mut worker = self.state.lock().batches.get_mut(&item.id)?.idle.pop()?;
-            if worker.process.has_unread_stdout() {
+            if worker.process.collected.has_unread() {
                 self.warn_out_of_sync(item.id);
-            } else if worker.process.collected.is_some()
+            } else if worker.process.collected.is_open()
                 && matches!(worker.process.group.status(), Ok(None))
             {
                 return Some(worker);

@@ -80,6 +80,17 @@ pub enum Event {
         executor: Executor,
         job: String,
     },
+    /// A service has no `task_finished` unless it fails or is skipped, and no event at all unless it is
+    /// needed.
+    ServiceReady {
+        task: Arc<str>,
+        /// Since it was started.
+        duration_ms: u64,
+    },
+    ServiceStopped {
+        task: Arc<str>,
+        duration_ms: u64,
+    },
     /// An attempt failed, and another will follow.
     TaskRetrying {
         #[serde(flatten)]
@@ -154,7 +165,9 @@ impl Event {
         let largest = match self {
             Self::RunStarted { tasks: count, up_to_date, .. }
             | Self::BatchExpanded { items: count, up_to_date, .. } => *count.max(up_to_date) as u64,
-            Self::TaskFinished { duration_ms, .. } => *duration_ms,
+            Self::TaskFinished { duration_ms, .. }
+            | Self::ServiceReady { duration_ms, .. }
+            | Self::ServiceStopped { duration_ms, .. } => *duration_ms,
             Self::RunFinished { counts, duration_ms, saved_ms, .. } => {
                 let counts = counts.each().into_iter().map(|(_, count)| count as u64);
                 counts.fold(*duration_ms.max(saved_ms), u64::max)

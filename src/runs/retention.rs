@@ -15,7 +15,7 @@ use super::record::RecordError;
 use super::run::{Run, Status};
 use super::snapshot::Snapshot;
 use super::usage::{cache_usage, resumable_lineages};
-use crate::cache::{self, Cache, EvictOptions, Evicted, TallyUpdate};
+use crate::cache::{self, Cache, EvictOptions, Evicted, TallyUpdate, Usage};
 use crate::digest::Digest;
 use crate::durable::{self, if_present, is_temporary};
 use crate::graph::{Retention, Size};
@@ -109,6 +109,20 @@ impl GarbageCollector<'_> {
         };
         self.evict(EvictOptions { limit, wait: false, dry_run: self.dry_run })?;
         Ok(())
+    }
+
+    /// Evicts these results, but for any that a workspace still needs. Returns `false` if the cache is
+    /// in use, and nothing has been done.
+    pub fn discard(&self, results: &[Digest]) -> io::Result<bool> {
+        let options =
+            EvictOptions { limit: self.retention.max_size, wait: false, dry_run: self.dry_run };
+        let usage = || {
+            Ok(Usage {
+                unwanted: results.iter().copied().collect(),
+                ..cache_usage(&self.history.workspace, self.cache)?
+            })
+        };
+        Ok(cache::evict(self.cache, options, usage)?.is_some())
     }
 
     /// Removes all but the `keep` newest runs and those that a resume needs. Returns the kept ones.

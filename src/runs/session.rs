@@ -2,7 +2,7 @@
 //! ended, the crashed run given its failure, temporary files removed.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::failure::Failure;
 use super::history::History;
@@ -28,13 +28,13 @@ pub struct Session {
 }
 
 impl Session {
-    /// `command` names a holder that is not a run. `kill_orphans` is given the file that lists a killed
-    /// run's process groups, and returns how many of those it has ended.
+    /// `command` names a holder that is not a run. `kill_orphans` ends the process groups that a killed
+    /// run has left, and returns how many there were.
     pub fn open(
         workspace: Workspace,
         command: Option<&str>,
         waiting: Option<&dyn Fn(&LockError)>,
-        kill_orphans: fn(&Path) -> io::Result<usize>,
+        kill_orphans: fn(&Workspace) -> io::Result<usize>,
     ) -> Result<Self, LockError> {
         workspace.prepare()?;
         let lock = Lock::acquire(&workspace, waiting)?;
@@ -42,7 +42,7 @@ impl Session {
         let run_id = RunId::after(history.newest());
         let clock = lock.write_label(command.unwrap_or(&run_id.to_string()))?;
         let mut warnings = Vec::new();
-        if let groups @ 1.. = kill_orphans(&workspace.groups())? {
+        if let groups @ 1.. = kill_orphans(&workspace)? {
             warnings.push(format!("ended {groups} process group(s) that a killed run left behind"));
         }
         let stray = workspace.stray_entries()?;

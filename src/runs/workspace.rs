@@ -27,6 +27,9 @@ pub struct Workspace {
 #[derive(Clone)]
 pub struct RunDir(PathBuf);
 
+/// The files of one running service, which outlast the run that started it.
+pub struct ServiceDir(PathBuf);
+
 /// The entries at the top of `.weaver/` that are no part of its layout.
 #[derive(Default)]
 pub struct StrayEntries {
@@ -129,6 +132,20 @@ impl Workspace {
         self.dir.join("tmp/groups")
     }
 
+    fn services(&self) -> PathBuf {
+        self.dir.join("tmp/services")
+    }
+
+    pub fn new_service_folder(&self) -> io::Result<ServiceDir> {
+        let folder = self.services().join(ulid::Ulid::generate().to_string());
+        fs_err::create_dir_all(&folder)?;
+        Ok(ServiceDir(folder))
+    }
+
+    pub fn service_folders(&self) -> io::Result<Vec<ServiceDir>> {
+        Ok(durable::list(&self.services())?.iter().map(|entry| ServiceDir(entry.path())).collect())
+    }
+
     /// A run that finds this file stops.
     pub fn abort_request(&self, run: RunId) -> PathBuf {
         self.tmp().join(format!("abort-{run}"))
@@ -142,7 +159,8 @@ impl Workspace {
     /// Removes what an earlier run left in `tmp/`, and the paths in `also`. Returns how many it
     /// removed. The caller holds the lock.
     pub fn clear_tmp(&self, also: &[PathBuf]) -> io::Result<usize> {
-        let kept = [self.live(), self.groups(), self.set_aside(), self.job_folders()];
+        let kept =
+            [self.live(), self.groups(), self.services(), self.set_aside(), self.job_folders()];
         let mut stale: Vec<PathBuf> =
             durable::list(&self.tmp())?.iter().map(|entry| entry.path()).collect();
         stale.retain(|path| !kept.contains(path));
@@ -260,6 +278,23 @@ fn is_system_file(name: &OsStr) -> bool {
         || name == "lost+found"
         || name.starts_with("._")
         || name.starts_with(".nfs")
+}
+
+impl ServiceDir {
+    /// The table of its guardian.
+    pub fn groups(&self) -> PathBuf {
+        self.0.join("groups")
+    }
+
+    /// The handoffs of its dependencies.
+    pub fn upstream(&self) -> PathBuf {
+        self.0.join("upstream.json")
+    }
+
+    /// What stays is removed by the next run.
+    pub fn remove(&self) {
+        let _ = std::fs::remove_dir_all(&self.0);
+    }
 }
 
 impl RunDir {

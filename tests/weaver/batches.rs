@@ -332,7 +332,7 @@ fn an_item_reads_the_file_that_its_glob_matched_and_a_failure_shows_its_output()
         "[tasks.b]\nforeach = { f = { glob = 'in/*' } }\nrun = 'cat {{f}}; ! grep -q bad {{f}}'\ncollect = 'out.jsonl'",
     );
     project.write("in/a", "1").write("in/b", "1").run("").ok();
-    project.write("in/a", "bad news").run("").exits(1).executes(&["b[f=in/a]"]).says("| bad news");
+    project.write("in/a", "bad news").run("").exits(1).executes(&["b[f=in/a]"]).says("] bad news");
 }
 
 #[test]

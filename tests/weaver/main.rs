@@ -47,13 +47,19 @@ mod pipelines;
 mod places;
 mod privacy;
 mod processes;
+mod reading;
+mod real_development;
 mod real_projects;
 mod real_readers;
 #[cfg(all(feature = "remote", feature = "reapi"))]
 mod remote;
 mod resume;
 mod scheduling;
+mod services;
 mod tasks;
+#[cfg(target_os = "linux")]
+mod terminal;
 mod upkeep;
 mod verdicts;
+mod watch;
 mod workspaces;

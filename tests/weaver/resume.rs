@@ -48,7 +48,7 @@ fn a_resume_is_a_new_run_that_does_only_what_is_left() {
         json!([run["previous_run_id"], run["retry_count"], run["status"]]),
         json!([first, 1, "completed"])
     );
-    project.run("").ok().executes(&["b", "c"]).says("fresh run");
+    project.run("").ok().executes(&["b", "c"]).never_says("resuming");
 }
 
 #[test]

@@ -8,8 +8,9 @@ use walkdir::{DirEntry, WalkDir};
 use super::error::{NinjaError, say, warn};
 use crate::cache::Cache;
 use crate::cli::error::CliError;
+use crate::cli::nesting::descends_from;
 use crate::durable::if_present;
-use crate::runner::{guardian, is_ancestor};
+use crate::runner::guardian;
 use crate::runs::{Lock, LockError, Session, Workspace};
 
 fn variable(name: &str) -> Option<PathBuf> {
@@ -54,13 +55,11 @@ pub fn cache(named: Option<PathBuf>, is_dry_run: bool) -> Cache {
 /// A command of a build may start another in the same folder, which cannot wait for the first to end. It
 /// has records of its own, and the two meet in the cache. Any other build waits for the lock.
 pub fn lock() -> Result<Session, NinjaError> {
-    let outer_run = std::env::var("WEAVER_RUN_ID").ok().and_then(|id| id.parse().ok());
     let mut workspace = Workspace::current();
     let mut level = workspace.clone();
     while let Some(holder) = Lock::holder(&level) {
         level = level.nested();
-        if holder.pid.is_some_and(is_ancestor) || (outer_run.is_some() && holder.run() == outer_run)
-        {
+        if descends_from(&holder) {
             workspace = level.clone();
         }
     }

@@ -36,6 +36,8 @@ pub enum Kind<'c> {
     Group(&'c Task),
     /// A task or an item: it is checked, and then restored or executed if need be.
     Command(&'c Task),
+    /// Passes on a key like a group. Its command is started later, if a dependent has to execute.
+    Service(&'c Task),
     /// Lists a batch's items, and adds their actions.
     Expand(&'c Task),
     /// Waits for all of those items. The batch's dependents wait for it.
@@ -50,6 +52,7 @@ impl<'c> Kind<'c> {
         match task.kind() {
             TaskKind::Group => Self::Group(task),
             TaskKind::Command | TaskKind::Item => Self::Command(task),
+            TaskKind::Service => Self::Service(task),
             TaskKind::Batch => Self::Expand(task),
         }
     }
@@ -57,7 +60,9 @@ impl<'c> Kind<'c> {
     pub fn task(&self) -> Option<&'c Task> {
         match self {
             Self::Junction => None,
-            Self::Group(task) | Self::Command(task) | Self::Expand(task) => Some(task),
+            Self::Group(task) | Self::Command(task) | Self::Service(task) | Self::Expand(task) => {
+                Some(task)
+            }
             Self::Collect(batch, _) => Some(batch.task),
         }
     }
@@ -131,7 +136,8 @@ pub enum State {
     Waiting,
     /// It is being checked, queued, executed or committed.
     Started,
-    /// It has no outcome of its own: a junction, or a batch that has been expanded.
+    /// It has no outcome of its own: a junction, a batch that has been expanded, or a service that has
+    /// been checked and has not failed.
     Passed,
     Ended(Outcome, Cow<'static, str>),
 }

@@ -10,6 +10,7 @@ use hashbrown::HashMap;
 use super::action::{
     Action, ActionId, Edge, Edges, ExpandedItem, ItemResults, ItemSuccess, Kind, State,
 };
+use super::priorities::path_lengths;
 use crate::engine::batch::OpenBatch;
 use crate::engine::context::Context;
 use crate::engine::finished::{Finished, Unfinished};
@@ -105,6 +106,11 @@ impl<'c> Actions<'c> {
         (1..=items).map(move |number| ActionId(last.0 + number)).chain([last])
     }
 
+    /// For a batch, whether it has been collected.
+    pub fn has_ended(&self, task: TaskId) -> bool {
+        self[self.collectors.get(&task).copied().unwrap_or(task.into())].outcome().is_some()
+    }
+
     /// The selected tasks and items that have a command of their own.
     pub fn commands(&self) -> impl Iterator<Item = (&'c Task, &State)> {
         self.all.iter().filter_map(|action| match action.kind {
@@ -115,27 +121,8 @@ impl<'c> Actions<'c> {
         })
     }
 
-    /// Longest path first. With one slot no order is faster than another, and the file's is kept. A manifest
-    /// has Ninja's order, by the number of commands on the path: projects with missing edges depend on that.
     pub fn prioritize(&mut self) {
-        let context = self.context;
-        let dag = &context.graph.dag;
-        self.priorities = vec![0; dag.len()];
-        let is_ninja = context.graph.ninja.is_some();
-        if context.request.jobs > 1 || is_ninja {
-            for &node in self.selection.order.iter().rev() {
-                let action = &self[node.into()];
-                let own = match action.kind.task() {
-                    Some(task) if is_ninja => u64::from(task.command.is_some()),
-                    Some(task) if action.state == State::Waiting => {
-                        context.memos.get(&task.name).map_or(0, |memo| u64::from(memo.millis)) + 1
-                    }
-                    _ => 0,
-                };
-                self.priorities[node.index()] = own
-                    + dag.successors(node).map(|it| self.priorities[it.index()]).max().unwrap_or(0);
-            }
-        }
+        self.priorities = path_lengths(self.context, self.selection, &self.all);
         self.sort_ready_from(0);
     }
 
@@ -403,7 +390,10 @@ impl<'c> Actions<'c> {
     }
 
     fn set_outcome(&mut self, id: ActionId, outcome: Outcome, reason: Cow<'static, str>) {
-        self[id].state = State::Ended(outcome, reason);
+        self[id].state = match self[id].kind {
+            Kind::Service(_) if outcome.is_success() => State::Passed,
+            _ => State::Ended(outcome, reason),
+        };
         // A group has no command, and a batch counts as its items.
         if let Kind::Command(_) = self[id].kind {
             self.counts.add(outcome);

@@ -3,6 +3,7 @@
 
 mod action;
 mod graph;
+mod priorities;
 
 pub use action::{Action, ActionId, ExpandedItem, ItemResults, Kind, State};
 pub use graph::Actions;

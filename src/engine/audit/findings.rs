@@ -72,6 +72,7 @@ impl Audit {
             _ if !task.options.idempotent => {
                 "it is not idempotent, so an audit does not execute it"
             }
+            _ if task.options.interactive => "it is interactive, so an audit does not execute it",
             Some(_) => "none of its items was executed",
             None => "it was not executed",
         };

@@ -4,6 +4,7 @@
 mod batch;
 mod pending;
 mod plan;
+mod services;
 mod unseen;
 mod visit;
 mod walk;

@@ -259,7 +259,7 @@ impl<'c> Visitor<'c> {
         let may_be_hit = step.forecast == Forecast::Unknown && task.cacheable;
         if step.forecast.is_work()
             && !may_be_hit
-            && task.command.is_some()
+            && task.has_result()
             && self.scope.holds_back(task)
         {
             step.forecast = Forecast::Leave;

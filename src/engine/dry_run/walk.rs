@@ -6,6 +6,7 @@ use hashbrown::{HashMap, HashSet};
 use super::batch::BatchForecast;
 use super::pending::Pending;
 use super::plan::{Forecast, Plan, Question};
+use super::services::forecast_services;
 use super::visit::Visitor;
 use crate::engine::actions::Kind;
 use crate::engine::batch::{
@@ -69,6 +70,7 @@ pub fn plan<'c>(prepared: &'c Prepared<'c>, remote: RemoteAccess) -> Plan<'c> {
         walk.sum_up(batch);
     }
     context.inputs.assume_nothing();
+    forecast_services(context, &mut walk.visitor.plan);
     walk.visitor.plan
 }
 
@@ -76,7 +78,7 @@ impl<'c> Walk<'c> {
     /// Adds the steps of a task, and returns what is pending after it.
     fn visit(&mut self, kind: &Kind, task: &'c Task, pending: Pending<'c>) -> Pending<'c> {
         let visited = match kind {
-            Kind::Group(_) | Kind::Command(_) => self.visit_task(task, pending),
+            Kind::Group(_) | Kind::Command(_) | Kind::Service(_) => self.visit_task(task, pending),
             Kind::Expand(_) => self.visit_batch(task, pending),
             // The first has no task, and the second is part of `visit_batch`.
             Kind::Junction | Kind::Collect(..) => Ok(Pending::default()),

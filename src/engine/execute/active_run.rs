@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use crate::engine::context::Context;
 use crate::engine::journal::Journal;
-use crate::engine::observe::must_stay_local;
+use crate::engine::observe::{must_stay_local, tie_to_this_machine};
 use crate::engine::prepare::Prepared;
 use crate::graph::{Task, TaskId};
 use crate::resume::{Answers, Scope};
@@ -81,13 +81,11 @@ impl<'c> ActiveRun<'c> {
         let Some(executor) = self.executor.as_deref().filter(|_| !task.options.local) else {
             return Placement::Local;
         };
+        if let Some(cause) = tie_to_this_machine(self.context, task) {
+            return Placement::Unsupported(cause.into());
+        }
         if task.item.is_some() && task.options.persistent {
             return Placement::Unsupported("a persistent worker needs a pipe to weaver".into());
-        }
-        if task.edits_files() {
-            return Placement::Unsupported(
-                "it edits files in place, which must stop when weaver does".into(),
-            );
         }
         if must_stay_local(self.context, task) {
             return Placement::Unsupported(

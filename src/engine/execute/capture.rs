@@ -53,6 +53,12 @@ pub fn conclude<'c>(
     let fail = |failure| leave_receipt(active, task, grant.attempt, &ended, failure);
     if !termination.succeeded() {
         let mut unfinished = fail(termination.failure(task));
+        if let Some(watch) = &context.request.watch {
+            let is_edited = |path| task.modifies(context.graph.paths.bytes(path));
+            let changed =
+                first_change(&context.inputs, &fingerprint.reads, Moment::now(), is_edited);
+            watch.noted.lock().has_unstable_result |= changed.is_some();
+        }
         if let Some(command) = &mut unfinished.attempt
             && termination.abnormal.is_none()
         {

@@ -5,7 +5,8 @@ use std::cell::RefCell;
 use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 
@@ -20,7 +21,7 @@ use crate::fingerprint::{Fingerprint, Moment, PathState};
 use crate::graph::{PathId, Size, Task};
 use crate::load::NamedItem;
 use crate::resume::Why;
-use crate::runner::{AbnormalEnd, Invocation, Termination};
+use crate::runner::{AbnormalEnd, Invocation, Service, Termination, awake_now, has_terminal};
 use crate::runs::{Event, Failure, FileStem, JobHandle, LogWriter, RunDir, Ticket};
 
 /// An attempt's slot: the share of the machine, or of an executor's, that it may use.
@@ -82,13 +83,15 @@ pub fn run_command(
         inputs: &context.inputs,
         from_files: &attempt.fingerprint.from_files,
         memory: grant.memory,
-        variables: variables(context, attempt),
+        variables: variables(context, task, key, grant),
         handoff: (!is_worker(task) && task.edge.is_none()).then(|| active.exchange.handoff_path()),
         upstream: active
             .exchange
             .upstream_path(task, &context.finished.handoffs(context.graph, task))?,
         collects_stdout: context.is_collected(task),
         tracers: (attempt.tracing == Tracing::On).then_some(&context.tracers),
+        display: journal.events.listener.display(),
+        services: services_of(context, task),
         stop: active.stop,
         grace: context.request.grace,
         input_files: &|| readable_files(context, attempt),
@@ -98,9 +101,7 @@ pub fn run_command(
     };
 
     let log_name = RunDir::log_name(&FileStem::of(&task.name), grant.attempt);
-    let announce = |log: &_| journal.events.listener.output(log);
-    let log_path = context.run_dir().path().join(&log_name);
-    let mut log = LogWriter::new(task.name.clone(), log_path, invocation.secrets(), &announce);
+    let mut log = open_log(active, &invocation, &log_name);
     let reason = attempt.reason.clone();
     journal.events.emit(Event::TaskStarted {
         subject: subject(),
@@ -108,8 +109,19 @@ pub fn run_command(
         reason,
     })?;
     let start_time = Timestamp::now();
-    let started = Instant::now();
-    let termination = invoke(active, &invocation, key, &mut log);
+    let started = awake_now();
+    let has_the_terminal = task.options.interactive && has_terminal();
+    let hold = has_the_terminal.then(|| journal.events.listener.hold_output(&task.name));
+    let mut termination = invoke(active, &invocation, key, &mut log);
+    drop(hold);
+    context.note_end_of_command();
+    // Ctrl-C has then reached the task alone.
+    if let Ok(termination) = &mut termination
+        && has_the_terminal
+        && termination.status() == Some(128 + libc::SIGINT as u8)
+    {
+        active.stop_if_interrupted(termination);
+    }
     // What a failed item printed is no result, and may say why it failed.
     if let Ok(termination) = &termination
         && !(invocation.collects_stdout && termination.succeeded())
@@ -118,9 +130,28 @@ pub fn run_command(
     }
     let log = log.close()?.then_some(log_name);
     let termination = termination?;
-    let duration = termination.duration.unwrap_or(started.elapsed());
+    let duration = termination.duration.unwrap_or(awake_now() - started);
     let handoff = invocation.handoff;
     Ok(EndedCommand { termination, start_time, duration, handoff, log, job: job.take() })
+}
+
+/// `name` is relative to the run's folder.
+pub fn open_log(active: &ActiveRun, invocation: &Invocation, name: &str) -> LogWriter {
+    let path = active.context.run_dir().path().join(name);
+    let observer = active.journal.events.listener.log_observer();
+    LogWriter::new(
+        invocation.task.name.clone(),
+        path,
+        invocation.has_pty(),
+        invocation.secrets(),
+        observer,
+    )
+}
+
+/// For a task that the scheduler has let start, so that they have been ready.
+pub fn services_of(context: &Context, task: &Task) -> Vec<Arc<Service>> {
+    let needed = context.service_needs.of(task.id).iter();
+    needed.filter_map(|&id| context.request.services.get(&context.graph.task(id).name)).collect()
 }
 
 fn invoke(
@@ -157,10 +188,13 @@ fn is_worker(task: &Task) -> bool {
 }
 
 /// A worker serves many items, so it is told nothing of any one.
-fn variables(context: &Context, attempt: &Attempt) -> Vec<(&'static str, OsString)> {
+pub fn variables(
+    context: &Context,
+    task: &Task,
+    key: Digest,
+    grant: Grant,
+) -> Vec<(&'static str, OsString)> {
     let run = &context.run;
-    let task = attempt.task;
-    let key = attempt.fingerprint.key;
     // Ninja adds no variable. The guardian needs this one, to know the run's processes.
     if task.edge.is_some() {
         return vec![("WEAVER_RUN_ID", run.run_id.to_string().into())];
@@ -171,12 +205,12 @@ fn variables(context: &Context, attempt: &Attempt) -> Vec<(&'static str, OsStrin
     let mut variables = vec![
         ("WEAVER_TASK", (&**name).into()),
         ("WEAVER_RUN_ID", run.run_id.to_string().into()),
-        ("WEAVER_ATTEMPT", attempt.grant.attempt.to_string().into()),
+        ("WEAVER_ATTEMPT", grant.attempt.to_string().into()),
         ("WEAVER_RESUMED", if run.previous_run_id.is_some() { "1" } else { "0" }.into()),
         ("WEAVER_IDEMPOTENCY_KEY", format!("{idempotency:.32}").into()),
-        ("WEAVER_CPUS", attempt.grant.cpus.to_string().into()),
+        ("WEAVER_CPUS", grant.cpus.to_string().into()),
     ];
-    if let Some(memory) = attempt.grant.memory {
+    if let Some(memory) = grant.memory {
         variables.push(("WEAVER_MEMORY", memory.0.to_string().into()));
     }
     if !is_worker(task) {

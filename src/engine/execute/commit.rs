@@ -42,6 +42,9 @@ fn verify_inputs(active: &ActiveRun, finished: &mut Finished, since: Moment) -> 
     }
     let Some(warning) = &to_commit.not_cached else { return Ok(()) };
     active.journal.events.warn(warning.clone())?;
+    if let Some(watch) = &context.request.watch {
+        watch.noted.lock().has_unstable_result = true;
+    }
     to_commit.new_result = None;
     let run = context.run.run_id.0.to_bytes();
     let unique = Hasher::of("unstable").digest(&finished.memo.key).field(run).finish();

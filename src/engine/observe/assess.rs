@@ -73,16 +73,18 @@ pub fn assess(context: &Context, task: &Task, evidence: &Evidence) -> Result<Ass
     }
 }
 
-/// For a command that has failed, which may be why.
+/// For a command that has failed, which may be why. A watch is told what it has read.
 pub fn missing_edges(context: &Context, task: &Task, trace: Option<&Trace>) -> Vec<Problem> {
     let Some(Trace::Complete(accesses)) = trace else { return Vec::new() };
     let view = View::new(&context.inputs, task);
     let witness = Witness::Tracer { has_failed: true };
-    missing_edges_among(
-        context.graph,
-        task,
-        &Survey::of(context, task, &view, accesses, witness).problems,
-    )
+    let mut survey = Survey::of(context, task, &view, accesses, witness);
+    if let Some(watch) = &context.request.watch
+        && let Ok(reads) = enter(context, &mut survey, Coverage::Traced, view.rules())
+    {
+        watch.noted.lock().failed_reads.insert(task.name.clone(), reads);
+    }
+    missing_edges_among(context.graph, task, &survey.problems)
 }
 
 /// Moves a survey's observations into the run's table.

@@ -11,6 +11,6 @@ mod tools;
 
 pub use assess::{Assessment, Evidence, assess, missing_edges};
 pub use judge::{Judge, Verdict};
-pub use policy::{Tracing, must_stay_local, remember_obstacle, tracing};
+pub use policy::{Tracing, must_stay_local, remember_obstacle, tie_to_this_machine, tracing};
 pub use problem::Problem;
 pub use survey::Role;

@@ -23,7 +23,7 @@ pub enum Tracing {
 
 pub(super) fn wants_trace(context: &Context, task: &Task) -> bool {
     let request = context.request;
-    task.options.idempotent
+    task.options.may_be_observed()
         && (request.audit.is_some() || task.options.observe.unwrap_or(request.observe))
         && cause_beforehand(context, task).is_none()
 }
@@ -38,6 +38,20 @@ pub fn must_stay_local(context: &Context, task: &Task) -> bool {
     wants_trace(context, task) && !declares_reads(task)
 }
 
+/// Why no executor can run the task, whether it is observed or not.
+pub fn tie_to_this_machine(context: &Context, task: &Task) -> Option<&'static str> {
+    if task.edits_files() {
+        Some("it edits files in place, which must stop when weaver does")
+    } else if task.options.interactive {
+        Some("it is interactive")
+    } else if task.options.service {
+        Some("it is a service")
+    } else {
+        (!context.service_needs.of(task.id).is_empty())
+            .then_some("it needs a service, which runs here")
+    }
+}
+
 /// With `tries_again`, an obstacle that only an earlier run has met does not count.
 pub fn tracing(context: &Context, task: &Task, tries_again: bool) -> Tracing {
     if !wants_trace(context, task) {
@@ -46,7 +60,9 @@ pub fn tracing(context: &Context, task: &Task, tries_again: bool) -> Tracing {
     if task.options.persistent {
         return Tracing::Impossible("what a persistent worker reads belongs to no one item".into());
     }
-    let is_local = context.request.executor.is_local() || task.options.local || task.edits_files();
+    let is_local = context.request.executor.is_local()
+        || task.options.local
+        || tie_to_this_machine(context, task).is_some();
     if !is_local && declares_reads(task) {
         return Tracing::Elsewhere;
     }

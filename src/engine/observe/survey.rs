@@ -89,6 +89,10 @@ impl Survey {
         survey.problems.sort_by_key(|it| {
             (matches!(it, Problem::Changed(_)), inputs.graph.paths.bytes(it.path()))
         });
+        if let Some(watch) = &context.request.watch {
+            let changed = survey.problems.iter().filter(|it| matches!(it, Problem::Changed(_)));
+            watch.noted.lock().changed_paths.extend(changed.map(|it| it.path()));
+        }
         survey
     }
 }

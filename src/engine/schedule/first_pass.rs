@@ -80,7 +80,7 @@ fn add_items<'c>(actions: &mut Actions<'c>, id: ActionId, expanded: Expanded<'c>
 fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<Ended> {
     let task = match action.kind {
         _ if action.is_blocked() => return None,
-        Kind::Group(task) => task,
+        Kind::Group(task) | Kind::Service(task) => task,
         Kind::Command(task)
             if task.cacheable && context.records.checkpoints.get(&task.name).is_none() =>
         {
@@ -90,7 +90,7 @@ fn finish_if_up_to_date(context: &Context, action: &Action) -> Option<Ended> {
     };
     let mut checker = Checker::new(context, task, Upstream::default());
     checker.ignores_doubt = true;
-    let last = if task.command.is_some() { Some(checker.memo?) } else { None };
+    let last = if task.has_result() { Some(checker.memo?) } else { None };
     if let Some(links) = link_to_items(context, task).ok()? {
         context.finished.upstream_after(&Vec::from_iter(links.items_before(0)))?;
     }

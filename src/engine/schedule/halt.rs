@@ -1,14 +1,11 @@
 //! Why a run stops early, and so how it ends. A signal outranks a fault of the system, and that
-//! outranks a failed task.
+//! outranks a failed task. A failed service outranks the tasks that need it.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::engine::execute::ActiveRun;
-use crate::runner::signal_name;
+use crate::runner::{ECHO, signal_name};
 use crate::runs::{Counts, Ending, ErrorCode, Event, Failure, FailureClass, Status};
-
-/// `timeout` and some CI runners send one signal twice: to the process, and to its group.
-const ECHO: Duration = Duration::from_millis(30);
 
 pub struct Halt<'c> {
     active: &'c ActiveRun<'c>,
@@ -37,11 +34,26 @@ impl<'c> Halt<'c> {
 
     pub fn fail(&mut self, failure: Failure) {
         if failure.failure_class == FailureClass::Execution {
-            self.task_failure.get_or_insert(failure);
+            if self.task_failure.as_ref().is_none_or(|first| self.is_caused_by(first, &failure)) {
+                self.task_failure = Some(failure);
+            }
             self.task_failures += 1;
         } else if failure.error_code != ErrorCode::Signal {
             self.system_failure.get_or_insert(failure);
         }
+    }
+
+    fn is_caused_by(&self, failure: &Failure, other: &Failure) -> bool {
+        let context = self.active.context;
+        let task_of = |it: &Failure| Some(context.graph.task_or_batch(it.node_id.as_ref()?)?.id);
+        let tasks = task_of(failure).zip(task_of(other));
+        tasks.is_some_and(|(task, other)| context.service_needs.of(task).contains(&other))
+    }
+
+    /// Whether the services that are targets outlast the run. Only a watch goes on after a failure.
+    pub fn keeps_services(&self) -> bool {
+        let has_failed = self.task_failure.is_some() || self.system_failure.is_some();
+        self.signal.is_none() && (!has_failed || self.active.context.request.watch.is_some())
     }
 
     /// A run whose ledger cannot be written halts.

@@ -7,6 +7,7 @@ mod halt;
 mod notices;
 mod pool;
 mod scheduler;
+mod services;
 mod slots;
 mod threads;
 mod uploads;

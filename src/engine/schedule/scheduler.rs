@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::commits::CommitQueue;
 use super::halt::Halt;
 use super::notices::UnseenEdits;
+use super::services::{ServiceQueue, Stage, Step};
 use super::slots::Slots;
 use super::uploads::UploadQueue;
 use super::work::{Done, Work};
@@ -18,7 +19,10 @@ use crate::engine::finished::{Finished, Unfinished};
 use crate::graph::Task;
 use crate::remote::SharedCache;
 use crate::resume::Scope;
-use crate::runs::{Ending, Event, Failure, TimedEvent};
+use crate::runner::Service;
+use crate::runs::{Ending, Event, Failure, Outcome, TimedEvent};
+
+const DEPENDENCY_FAILED: &str = "a dependency failed";
 
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
@@ -37,6 +41,7 @@ pub struct Scheduler<'a, 'c> {
     open_work: usize,
     to_check: VecDeque<(ActionId, &'c Task)>,
     active_checks: usize,
+    services: ServiceQueue<'c>,
     slots: Slots<'a, 'c>,
     commits: CommitQueue<'c>,
     uploads: UploadQueue,
@@ -59,6 +64,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             open_work: 0,
             to_check: VecDeque::new(),
             active_checks: 0,
+            services: ServiceQueue::new(active.context),
             slots: Slots::new(active),
             commits: CommitQueue::default(),
             uploads: UploadQueue::default(),
@@ -82,6 +88,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             if self.halt.is_halted() {
                 self.drop_queued();
             }
+            self.advance_services(false);
             self.start_attempts();
             if self.actions.ready.is_empty() {
                 break;
@@ -99,6 +106,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         if self.next_timer().is_none() {
             self.collect_partial_batches();
         }
+        if self.next_timer().is_none() {
+            self.advance_services(true);
+        }
         std::mem::take(&mut self.new_work)
     }
 
@@ -109,6 +119,34 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         }
         for id in std::mem::take(&mut self.actions.ready) {
             self.start(id);
+        }
+    }
+
+    fn advance_services(&mut self, is_idle: bool) {
+        let active = self.active;
+        let stage = Stage {
+            is_halted: self.halt.is_halted(),
+            is_idle,
+            keeps_targets: self.halt.keeps_services(),
+        };
+        for step in self.services.advance(self.actions, stage) {
+            match step {
+                Step::Queue(id, task) => self.queue(id, task, Duration::ZERO),
+                Step::Skip(id) => self.fail(id, Unfinished::skipped(self.why_never_reached())),
+                Step::Stop(task, service) => self.spawn(move |_| {
+                    execute::stop_service(active, &service);
+                    Done::ServiceStopped(task, service)
+                }),
+                Step::ReportDeath(task, service) => self.service_ended(task, &service),
+            }
+        }
+    }
+
+    fn service_ended(&mut self, task: &'c Task, service: &Service) {
+        self.services.set_stopped(task);
+        match execute::end_of_service(self.active, service, self.services.lost_by(task.id)) {
+            Ok(event) => self.halt.emit(event),
+            Err(unfinished) => self.fail(task.id.into(), unfinished),
         }
     }
 
@@ -135,11 +173,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             Kind::Junction => self.actions.pass_junction(id),
             _ if is_halted => self.fail(id, Unfinished::skipped(Unfinished::STOPPED)),
             _ if lacks_dependency => self.fail(id, Unfinished::skipped(self.why_never_reached())),
-            &mut (Kind::Group(task) | Kind::Command(task)) if is_linked || task.item.is_some() => {
-                self.to_check.push_back((id, task));
-            }
-            &mut (Kind::Group(task) | Kind::Command(task)) => {
-                match link_to_items(active.context, task) {
+            &mut (Kind::Group(task) | Kind::Command(task) | Kind::Service(task)) => {
+                let lacks_links = !is_linked && task.item.is_none();
+                match if lacks_links { link_to_items(active.context, task) } else { Ok(None) } {
                     Ok(None) => self.to_check.push_back((id, task)),
                     Ok(Some(links)) => self.actions.link_task(id, task, &links),
                     Err(failure) => self.checked(id, Err(failure)),
@@ -207,14 +243,24 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             && !self.awaits_its_turn()
             && let Some((id, task, grant)) = self.slots.pop()
         {
-            if self.actions[id].attempts == 0 && self.actions.has_reached_max_failures(id, task) {
+            let is_spared =
+                self.actions[id].attempts == 0 && self.actions.has_reached_max_failures(id, task);
+            if is_spared || self.services.lost_by(task.id).is_some() {
                 self.slots.end(id);
-                self.fail(id, Unfinished::skipped("its batch reached max_failures"));
+                let reason =
+                    if is_spared { "its batch reached max_failures" } else { DEPENDENCY_FAILED };
+                self.fail(id, Unfinished::skipped(reason));
                 continue;
             }
             self.actions[id].attempts += 1;
             let upstream = self.actions[id].upstream;
             self.spawn(move |report| {
+                if task.options.service {
+                    return Done::ServiceStarted(
+                        task,
+                        execute::start_service(active, task, upstream, grant),
+                    );
+                }
                 let free_slot = || report(Done::SlotFreed(id));
                 Done::Attempted(id, execute::attempt(active, task, upstream, grant, &free_slot))
             });
@@ -269,6 +315,14 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                 self.slots.end(id);
                 self.ended(id, result);
             }
+            Done::ServiceStarted(task, result) => {
+                self.slots.end(task.id.into());
+                match result {
+                    Ok(service) => self.services.set_ready(task, service),
+                    Err(unfinished) => self.fail(task.id.into(), unfinished),
+                }
+            }
+            Done::ServiceStopped(task, service) => self.service_ended(task, &service),
             Done::Expanded(id, Ok(expanded)) => self.expanded(id, expanded),
             Done::Expanded(id, Err(failure)) => self.checked(id, Err(failure)),
             Done::Collected(id, result) => self.ended(id, result),
@@ -296,11 +350,15 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     fn checked(&mut self, id: ActionId, result: Result<Checked<'c>, Failure>) {
         let Some(task) = self.actions[id].kind.task() else { return };
         match result {
+            Ok(Checked::Finished(finished)) if task.options.service => {
+                self.actions.succeed(id, finished)
+            }
             Ok(Checked::Finished(finished)) => self.ended(id, Ok(finished)),
             Ok(Checked::Later(reason)) => self.fail(id, Unfinished::skipped(reason)),
             _ if self.active.scope.holds_back(task) => {
                 self.fail(id, Unfinished::skipped(Scope::HELD_BACK))
             }
+            Ok(_) if self.services.hold(id, task) => {}
             Ok(_) => self.queue(id, task, Duration::ZERO),
             Err(failure) => self.fail(id, failure.into()),
         }
@@ -339,6 +397,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             (Err(Unfinished { attempt: Some(command), reason, key, .. }), Some(task))
                 if command.may_retry
                     && attempt <= task.options.retries
+                    && self.services.lost_by(task.id).is_none()
                     && self.halt.lets_retries_finish() =>
             {
                 let delay = Slots::retry_delay(&task.options, attempt);
@@ -356,7 +415,13 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     fn succeed(&mut self, id: ActionId, finished: Finished<'c>, event: Option<TimedEvent>) {
         let context = self.active.context;
         if let Some(event) = event {
-            self.active.journal.events.listener.event(event);
+            let listener = self.active.journal.events.listener;
+            if finished.outcome != Outcome::Executed
+                && matches!(self.actions[id].kind, Kind::Command(_))
+            {
+                listener.spared(finished.task, finished.memo.entry);
+            }
+            listener.event(event);
         }
         if let Some(notice) = self.unseen_edits.notice(context, &finished) {
             self.halt.emit(notice);
@@ -370,6 +435,10 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     fn fail(&mut self, id: ActionId, unfinished: Unfinished) {
         let Some(task) = self.actions[id].kind.task() else { return };
         self.halt.emit(unfinished.event(self.active.context, task));
+        self.services.set_lost(task);
+        if let (Some(watch), Some(key)) = (&self.active.context.request.watch, unfinished.key) {
+            watch.noted.lock().failed_keys.insert(task.name.clone(), key);
+        }
         if let Some(failure) = self.actions.fail(id, unfinished) {
             self.halt.fail(*failure);
         }
@@ -404,7 +473,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         if self.halt.is_halted() {
             Unfinished::STOPPED
         } else if self.actions.counts.failed > 0 {
-            "a dependency failed"
+            DEPENDENCY_FAILED
         } else {
             "a dependency did not finish"
         }

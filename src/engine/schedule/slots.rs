@@ -22,6 +22,7 @@ pub struct Needs {
     cpus: u32,
     memory: u64,
     pool: Option<PoolId>,
+    terminal: bool,
 }
 
 /// The first is the most urgent.
@@ -47,6 +48,7 @@ pub struct Slots<'a, 'c> {
     memory: u64,
     free_memory: u64,
     free_in_pool: Vec<u32>,
+    is_terminal_taken: bool,
     /// Set while a task that fits waits for the load average or for a jobserver.
     pub asks_again_at: Option<Instant>,
 }
@@ -81,6 +83,7 @@ impl<'a, 'c> Slots<'a, 'c> {
             memory,
             free_memory: memory,
             free_in_pool: graph.pools.iter().map(|pool| pool.size).collect(),
+            is_terminal_taken: false,
             asks_again_at: None,
         }
     }
@@ -101,7 +104,8 @@ impl<'a, 'c> Slots<'a, 'c> {
     ) {
         let options = &task.options;
         let mut grant = Grant { attempt, cpus: options.cpus, memory: options.memory_of(attempt) };
-        let mut needs = Needs { cpus: 0, memory: 0, pool: options.pool };
+        let mut needs =
+            Needs { cpus: 0, memory: 0, pool: options.pool, terminal: options.interactive };
         if !self.active.runs_on_executor(task) {
             grant.cpus = grant.cpus.min(self.active.context.request.local_jobs);
             grant.memory = grant.memory.map(|size| size.min(Size(self.memory)));
@@ -142,6 +146,7 @@ impl<'a, 'c> Slots<'a, 'c> {
             needs.cpus <= self.free_cpus
                 && (needs.cpus == 0 || self.free_processes > 0)
                 && needs.memory <= self.free_memory
+                && !(needs.terminal && self.is_terminal_taken)
                 && needs.pool.is_none_or(|pool| self.free_in_pool[pool.0] > 0)
         };
         let fitting =
@@ -156,6 +161,7 @@ impl<'a, 'c> Slots<'a, 'c> {
             self.queues.remove(&needs);
         }
         self.running.insert(id, needs);
+        self.is_terminal_taken |= needs.terminal;
         self.free_cpus -= needs.cpus;
         self.free_memory -= needs.memory;
         self.free_processes -= needs.cpus.min(1);
@@ -180,6 +186,7 @@ impl<'a, 'c> Slots<'a, 'c> {
         if let Some(jobserver) = &self.active.context.request.jobserver {
             jobserver.hold_for(self.running.len());
         }
+        self.is_terminal_taken &= !needs.terminal;
         self.free_cpus += needs.cpus;
         self.free_memory += needs.memory;
         self.free_processes += needs.cpus.min(1);

@@ -289,6 +289,29 @@ impl<'a> View<'a> {
         resolved.filter_map(|it| Some((it.path, it.writer?)))
     }
 
+    /// A result's observations of what no task writes, each with its path, and with whether it holds.
+    pub fn sources(
+        &self,
+        loaded: &'a Loaded,
+        since: Moment,
+    ) -> impl Iterator<Item = (PathId, &'a Observation, bool)> {
+        let table = &self.inputs.observations;
+        let rows = table.rows(&loaded.workspace).chain(table.rows(&loaded.system));
+        let is_source = |row: &&Row| {
+            let Observation { seen, is_leftover, .. } = &row.observation;
+            let is_listing = matches!(seen, Seen::Listing { .. });
+            !is_leftover && !matches!(seen, Seen::Program(_)) && {
+                let Resolved { path, may_be_output, .. } = self.resolve(row);
+                let graph = self.inputs.graph;
+                !(may_be_output && graph.certain_owner(path).is_some()
+                    || !is_listing && graph.holds_outputs(path)
+                    || is_kernels(graph.paths.bytes(path)))
+            }
+        };
+        rows.filter(is_source)
+            .map(move |row| (self.resolve(row).path, &row.observation, self.row_holds(row, since)))
+    }
+
     /// The observations that no longer hold.
     pub fn differences(&self, loaded: &Loaded, since: Moment) -> Vec<Difference> {
         let table = &self.inputs.observations;

@@ -83,7 +83,7 @@ pub fn check_placeholders_may_stand_in(shell: Option<&[String]>) -> Result<(), D
 /// `variable` names the variable of each placeholder.
 pub fn reference_variables(
     template: &Template,
-    variable: fn(usize) -> String,
+    variable: impl Fn(usize) -> String,
 ) -> Result<Script, Diagnostic> {
     let tokens = template.0.iter().flat_map(|piece| match piece {
         Piece::Text(text) => text.chars().map(Token::Char).collect(),

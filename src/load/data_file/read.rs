@@ -10,6 +10,7 @@ use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use super::yaml::parse_yaml;
 use crate::graph::Size;
 use crate::graph::batch::Value;
+use crate::load::consulted;
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
 use crate::load::from_toml;
@@ -20,6 +21,7 @@ use crate::load::text::{self, TextError};
 pub const MAX_SIZE: Size = Size(64 << 20);
 
 pub fn read(name: &str) -> Result<Value, LoadError> {
+    consulted::note_file(name);
     let bytes = text::read_bytes(Path::new(name), MAX_SIZE);
     parse(name, bytes.map_err(|error| LoadError::unreadable(name, &error))?)
 }

@@ -22,6 +22,8 @@ pub enum Place {
     Output,
     /// Text in which a batch has none of its own.
     Fixed,
+    /// The same, and a regular expression.
+    Regex,
     /// The same, where it says only which items there are. The value is then in no key.
     ItemList,
     ItemGlob,
@@ -158,8 +160,11 @@ impl<'p> Binder<'p> {
                     if place == Place::Output {
                         check_stays_in_place(name, &value, text)?;
                     }
-                    let is_glob = matches!(place, Place::Input | Place::Output | Place::ItemGlob);
-                    writer.literal += &if is_glob { escape(&value) } else { value };
+                    writer.literal += &match place {
+                        Place::Input | Place::Output | Place::ItemGlob => escape(&value),
+                        Place::Regex => regex::escape(&value),
+                        Place::Text | Place::Fixed | Place::ItemList => value,
+                    };
                 }
             }
         }
@@ -232,7 +237,13 @@ impl<'p> Binder<'p> {
         if !names.is_empty() {
             check_placeholders_may_stand_in(shell)?;
         }
-        let script = reference_variables(&template, variable_name)?;
+        // A service's `ready` may be a second script, which shares the variables of the first.
+        let taken = self.used.values().filter(|(_, variable)| variable.is_some()).count();
+        let mut free = (taken..).map(variable_name);
+        let known = |name: &str| self.used.get(name).and_then(|(_, variable)| variable.clone());
+        let variables =
+            Vec::from_iter(names.iter().filter_map(|name| known(name).or_else(|| free.next())));
+        let script = reference_variables(&template, |index| variables[index].clone())?;
         for (index, &name) in names.iter().enumerate() {
             let text = self.text_of(name, true)?;
             if script.arithmetic.contains(&index) && !is_whole_number(&text) {
@@ -241,7 +252,7 @@ impl<'p> Binder<'p> {
                     "give it a whole number without leading zeros",
                 ));
             }
-            self.used.insert(name.to_owned(), (text, Some(variable_name(index))));
+            self.used.insert(name.to_owned(), (text, Some(variables[index].clone())));
         }
         Ok(script.text)
     }

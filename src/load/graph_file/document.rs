@@ -7,6 +7,7 @@ use std::path::Path;
 use super::schema::GraphSchema;
 use super::site::SiteError;
 use crate::graph::Size;
+use crate::load::consulted;
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
 use crate::load::from_toml::{self, SourceMap};
@@ -29,6 +30,7 @@ impl Document {
         name: &str,
         saved_json: impl FnOnce(&str) -> Option<String>,
     ) -> Result<Self, LoadError> {
+        consulted::note_file(name);
         let text = text::read(Path::new(name), MAX_SIZE).map_err(|error| {
             let mut unreadable = LoadError::unreadable(name, &error);
             if let TextError::TooLarge(_) = error {

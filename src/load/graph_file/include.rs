@@ -9,6 +9,7 @@ use super::document::Document;
 use super::schema::{GraphSchema, MAX_TASKS};
 use super::site::Site;
 use crate::graph::{escape, has_wildcards, path_in, path_inside};
+use crate::load::consulted;
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
 use crate::load::path_pattern::PathPattern;
@@ -120,7 +121,7 @@ impl<'d> Gatherer<'d, '_> {
                 PathPattern::parse(&path_in(&escape(folder), entry)).map_err(|cause| {
                     Diagnostic::new(format!("`{entry}` is not a valid glob: {cause}"), "correct it")
                 })?;
-            let files = pattern.files().map_err(|error| {
+            let files = consulted::search(pattern).map_err(|error| {
                 Diagnostic::new(format!("`{entry}` cannot be searched: {error}"), "narrow the glob")
             })?;
             return Ok(files.iter().map(|file| self.in_workspace(file)).collect());
@@ -131,7 +132,7 @@ impl<'d> Gatherer<'d, '_> {
                 format!("name the graph file in it, as in `{}`", path_in(entry, "weaver.toml"));
             return Err(Diagnostic::new(format!("the include `{file}` is a folder"), hint));
         }
-        if !Path::new(&file).exists() {
+        if !consulted::exists(&file) {
             let message = format!("the included file `{file}` does not exist");
             return Err(Diagnostic::new(message, "its path starts from the file that includes it"));
         }

@@ -2,6 +2,7 @@
 //! schema, one reader and one way of finding an error's position serve both.
 
 mod binder;
+mod conflicts;
 mod declare;
 mod document;
 mod include;

@@ -65,7 +65,7 @@ impl<'a> OptionsReader<'a> {
         }
     }
 
-    /// A task that is not idempotent inherits neither `retries` nor `observe`.
+    /// A task that is not idempotent inherits neither `retries` nor `observe`, and nor does a service.
     fn task_options(&mut self, given: &TaskSchema, site: &Site) -> Result<Options, SiteError> {
         let mut options = self.over_defaults(given, site)?;
         if options.once && given.retries.is_some_and(|retries| retries > 0) {
@@ -73,6 +73,15 @@ impl<'a> OptionsReader<'a> {
                 "a task with `once` cannot have `retries`: a failed attempt may have taken effect",
                 "remove `retries`, or use `idempotent = false` if a failure is safe to repeat",
             ));
+        }
+        if options.service {
+            options = Options {
+                idempotent: true,
+                once: false,
+                cache: Some(false),
+                retries: 0,
+                ..options
+            };
         }
         options.idempotent &= !options.once;
         options.args =
@@ -88,6 +97,9 @@ impl<'a> OptionsReader<'a> {
                     format!("remove `{field}`, and declare what should repeat it under `inputs`"),
                 ));
             }
+        }
+        if !options.may_be_observed() {
+            options.persistent &= !options.interactive;
             options.observe = None;
             options.ignore = None;
         }
@@ -138,14 +150,7 @@ impl<'a> OptionsReader<'a> {
         let mut compiled = Vec::new();
         for text in &sorted(expressions.strings()) {
             if !self.expressions.contains_key(text) {
-                let regex = RegexBuilder::new(text).multi_line(true).build().map_err(|error| {
-                    let cause = error.to_string();
-                    let cause = cause.rsplit("error: ").next().unwrap_or_default();
-                    site.element(text).error(
-                        format!("`{text}` is not a regular expression: {cause}"),
-                        "the syntax is that of Rust's regex crate; escape a special character with `\\`",
-                    )
-                })?;
+                let regex = read_regex(text, &site.element(text))?;
                 self.expressions.insert(text.clone(), Arc::new(regex));
             }
             compiled.push(self.expressions[text].clone());
@@ -160,6 +165,17 @@ impl<'a> OptionsReader<'a> {
             site.error(format!("there is no pool `{name}`"), did_you_mean(name, names, &declare))
         })
     }
+}
+
+pub fn read_regex(text: &str, site: &Site) -> Result<Regex, SiteError> {
+    RegexBuilder::new(text).multi_line(true).build().map_err(|error| {
+        let cause = error.to_string();
+        let cause = cause.rsplit("error: ").next().unwrap_or_default();
+        site.error(
+            format!("`{text}` is not a regular expression: {cause}"),
+            "the syntax is that of Rust's regex crate; escape a special character with `\\`",
+        )
+    })
 }
 
 /// `None` for the default shell, so that spelling it out changes no key.
@@ -279,6 +295,9 @@ fn replace_scalars(options: Options, given: &TaskSchema) -> Options {
         description: given.description.clone().or(options.description),
         persistent: given.persistent.unwrap_or(options.persistent),
         max_failures: given.max_failures.map(u64::from).or(options.max_failures),
+        service: given.service.unwrap_or(options.service),
+        interactive: given.interactive.unwrap_or(options.interactive),
+        tty: given.tty.unwrap_or(options.tty),
         ..options
     }
 }

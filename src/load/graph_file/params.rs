@@ -3,13 +3,13 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
 
 use super::document::Document;
 use super::schema::Params;
 use super::site::Site;
 use crate::graph::batch::Value;
 use crate::graph::{missing_path_hint, normalize};
+use crate::load::consulted;
 use crate::load::data_file::{self, parse_yaml};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
@@ -35,7 +35,7 @@ impl Parameters {
         let at_field = |diagnostic| top.error(Site::top("params").with(diagnostic));
         let (mut values, file) = match written {
             Some(Params::Table(values)) => (values, None),
-            Some(Params::File(file)) if !Path::new(&file).exists() => {
+            Some(Params::File(file)) if !consulted::exists(&file) => {
                 let message = format!("the parameter file `{file}` does not exist");
                 return Err(at_field(Diagnostic::new(
                     message,

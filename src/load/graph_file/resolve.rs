@@ -2,22 +2,23 @@
 //! included file are made to start from the workspace, and axes get the values that are known now.
 
 use std::borrow::Cow;
-use std::path::Path;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 
 use super::binder::{Binder, Place, has_param};
 use super::document::Document;
+use super::options::read_regex;
 use super::params::Parameters;
-use super::schema::{AxisSchema, WrittenSource};
+use super::schema::{AxisSchema, ReadySchema, Run, WrittenSource};
 use super::site::Site;
 use super::written_task::{WrittenBatch, WrittenTask};
 use crate::graph::batch::{AxisSource, PathField, Value};
-use crate::graph::{Options, TaskParams, escape, normalize, path_in};
+use crate::graph::{Command, Options, Ready, TaskParams, escape, normalize, path_in};
 use crate::load::builder::{
     AxisDeclaration, BatchDeclaration, ItemDepDeclaration, PathLists, TaskDeclaration,
 };
+use crate::load::consulted;
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
 use crate::load::packages::{MEMBER_ID, Members};
@@ -60,11 +61,16 @@ impl<'r> TaskResolver<'r> {
         workspaces: &mut Workspaces,
     ) -> Result<TaskDeclaration<'a>, LoadError> {
         let written = self.binder.is_some().then(|| (task.digest(), task.command.clone()));
-        let WrittenTask { mut command, deps, item_deps, mut paths, mut options, batch } = task;
+        let WrittenTask { mut command, deps, item_deps, mut paths, mut options, batch, ready } =
+            task;
         let batch = batch.map(|batch| self.resolve_batch(batch, workspaces)).transpose()?;
         if let (Some(binder), Some(written)) = (&mut self.binder, &command) {
             let bound = binder.bind_command(written, options.shell.as_deref());
             command = Some(bound.map_err(|error| self.error(self.site("run"), error))?);
+        }
+        if let Some(ready) = ready {
+            let ready = self.resolve_ready(*ready, options.shell.as_deref())?;
+            Arc::make_mut(&mut options).ready = Some(ready);
         }
         let item_deps = self.resolve_item_deps(item_deps)?;
         if self.binder.is_some() || self.folder.is_some() {
@@ -148,6 +154,48 @@ impl<'r> TaskResolver<'r> {
             return Err(self.error(self.site("tools"), diagnostic));
         }
         Ok(())
+    }
+
+    fn resolve_ready(
+        &mut self,
+        ready: ReadySchema,
+        shell: Option<&[String]>,
+    ) -> Result<Ready, LoadError> {
+        let site = self.site("ready");
+        let document = self.document;
+        let refuse = |message: String, hint: &str| document.error(site.error(message, hint));
+        let command = match ready {
+            ReadySchema::Port(text) => {
+                let text = self.bind(&text, Place::Fixed, "ready")?;
+                let port = text.parse().ok().filter(|&port| port > 0).map(Ready::Port);
+                return port.ok_or_else(|| {
+                    refuse(format!("`{text}` is not a port"), "give a number from 1 to 65535")
+                });
+            }
+            ReadySchema::Line(text) => {
+                let regex = read_regex(&self.bind(&text, Place::Regex, "ready")?, &site);
+                return Ok(Ready::Line(regex.map_err(|error| self.document.error(error))?));
+            }
+            ReadySchema::Run(Run::Script(script)) if !script.trim().is_empty() => {
+                Command::Shell(script.as_ref().into())
+            }
+            ReadySchema::Run(Run::Args(args))
+                if args.iter().next().is_some_and(|it| !it.is_empty()) =>
+            {
+                Command::Args(args.strings().into())
+            }
+            ReadySchema::Run(_) => {
+                return Err(refuse(
+                    "`run` names no program".into(),
+                    "give a command that succeeds once the service is ready",
+                ));
+            }
+        };
+        let Some(binder) = &mut self.binder else { return Ok(Ready::Run(command)) };
+        binder
+            .bind_command(&command, shell)
+            .map(Ready::Run)
+            .map_err(|error| self.error(site, error))
     }
 
     /// An entry becomes one for each combination of the elements of the lists that it names.
@@ -263,7 +311,7 @@ fn check_workspace_file(file: &str) -> Result<(), Diagnostic> {
             hint,
         ));
     }
-    if !Path::new(file).exists() {
+    if !consulted::exists(file) {
         return Err(Diagnostic::new(format!("the workspace file `{file}` does not exist"), hint));
     }
     Ok(())

@@ -4,8 +4,9 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use super::conflicts::{CommonFields, check_fields};
 use super::options::{OptionsReader, read_file_path};
-use super::schema::{AxisSchema, InputTable, Run, TaskEntry, TaskSchema};
+use super::schema::{AxisSchema, InputTable, ReadySchema, Run, TaskEntry, TaskSchema};
 use super::site::{Site, SiteError};
 use crate::digest::{Digest, Hasher};
 use crate::graph::{Command, KeyedInput, Options, TaskId, add_command, normalize};
@@ -19,6 +20,7 @@ pub struct WrittenTask<'a> {
     pub paths: PathLists<'a>,
     pub options: Arc<Options>,
     pub batch: Option<WrittenBatch<'a>>,
+    pub ready: Option<Box<ReadySchema<'a>>>,
 }
 
 pub struct WrittenBatch<'a> {
@@ -34,6 +36,11 @@ impl<'a> WrittenTask<'a> {
         reader: &mut OptionsReader,
     ) -> Result<Self, SiteError> {
         let TaskEntry { run, inputs, outputs, mut rest, .. } = entry;
+        if let Some(rest) = &rest {
+            let common =
+                CommonFields { has_run: run.is_some(), has_outputs: !outputs.0.is_empty() };
+            check_fields(rest, common, &Site::task(index))?;
+        }
         let mut options = reader.for_task(index, rest.as_deref())?;
         let mut paths = PathLists {
             inputs: inputs.into_texts(),
@@ -58,7 +65,8 @@ impl<'a> WrittenTask<'a> {
             Some(rest) => take_batch(index, rest)?,
             None => None,
         };
-        Ok(Self { command, deps: Vec::new(), item_deps: Vec::new(), paths, options, batch })
+        let ready = rest.and_then(|rest| rest.ready).map(Box::new);
+        Ok(Self { command, deps: Vec::new(), item_deps: Vec::new(), paths, options, batch, ready })
     }
 
     /// Of every field that may have a parameter in it. The order of a list's entries is not in it.

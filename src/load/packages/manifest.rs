@@ -4,6 +4,7 @@ use std::path::Path;
 
 use crate::graph::batch::Value;
 use crate::graph::{escape, path_in};
+use crate::load::consulted;
 use crate::load::data_file;
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
@@ -64,7 +65,7 @@ impl Manifest {
     }
 
     pub fn find(&self, folders: &str, name: &str) -> Result<Vec<String>, LoadError> {
-        let files = self.pattern(folders, name)?.files().map_err(|error| {
+        let files = consulted::search(self.pattern(folders, name)?).map_err(|error| {
             self.error(format!("`{folders}` cannot be searched: {error}"), "check the permissions")
         })?;
         Ok(files.into_iter().collect())

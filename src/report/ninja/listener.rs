@@ -14,7 +14,7 @@ use crate::engine::Listener;
 use crate::graph::{Graph, Task};
 use crate::load::ninja::{EdgeId, Manifest};
 use crate::resume::Doubt;
-use crate::runs::{Choice, Counts, Event, Failure, Log, TimedEvent};
+use crate::runs::{Choice, Counts, Event, Failure, LogObserver, TimedEvent};
 
 /// How long an interrupted build waits for its output to be read.
 const INTERRUPTED_TIMEOUT: Duration = Duration::from_secs(2);
@@ -105,7 +105,9 @@ impl Listener for Reporter {
     }
 
     /// A command's output is shown whole, when that has ended.
-    fn output(&self, _: &Arc<Log>) {}
+    fn log_observer(&self) -> LogObserver {
+        Box::new(|_| {})
+    }
 
     fn command_ended(&self, task: &Task, status: Option<u8>) {
         if status != Some(0) {

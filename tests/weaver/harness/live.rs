@@ -1,6 +1,7 @@
 //! A weaver that is still running. Dropped, it is killed.
 
 use std::process::{Child, Command};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, WaitOptions, kill_process, waitpid};
 use tempfile::NamedTempFile;
@@ -59,6 +60,35 @@ impl Live {
         eventually(wanted, || is_there(self) || !self.is_running());
     }
 
+    /// What it has printed until now.
+    pub fn so_far(&self) -> Ran {
+        Ran { code: None, stdout: text(&self.stdout), stderr: text(&self.stderr) }
+    }
+
+    /// For a watch: waits until no run has been under way for half a second, and returns how many there
+    /// have been. Only time can show that nothing happens.
+    #[track_caller]
+    pub fn goes_quiet(&mut self) -> usize {
+        let (mut runs, mut since) = (0, Instant::now());
+        eventually("a quiet watch", || {
+            assert!(self.is_running(), "{}", self.so_far());
+            let events = text(&self.stdout);
+            let [started, finished] =
+                ["\"run_started\"", "\"run_finished\""].map(|it| events.matches(it).count());
+            if started != runs || started != finished {
+                (runs, since) = (started, Instant::now());
+            }
+            since.elapsed() > Duration::from_millis(500)
+        });
+        runs
+    }
+
+    /// Ends it as Ctrl-C does.
+    pub fn interrupt(self) -> Ran {
+        self.signal(Signal::INT);
+        self.wait()
+    }
+
     pub fn wait(mut self) -> Ran {
         eventually("weaver's end", || !self.is_running());
         Ran {
@@ -83,7 +113,16 @@ impl Drop for Live {
 
 /// A process that has ended and waits to be reaped is not alive.
 pub fn is_alive(pid: i32) -> bool {
+    !matches!(state_of(pid), None | Some(b'Z'))
+}
+
+/// Under a tracer the letter is a small one.
+pub fn is_stopped(pid: i32) -> bool {
+    matches!(state_of(pid), Some(b'T' | b't'))
+}
+
+fn state_of(pid: i32) -> Option<u8> {
     let state =
         Command::new("ps").args(["-o", "stat=", "-p", &pid.to_string()]).output().unwrap().stdout;
-    !matches!(state.trim_ascii().first(), None | Some(b'Z'))
+    state.trim_ascii().first().copied()
 }

@@ -5,12 +5,14 @@ mod live;
 pub mod lua_sources;
 mod ran;
 pub mod survivor;
+#[cfg(target_os = "linux")]
+pub mod terminal;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-pub use live::{Live, is_alive};
+pub use live::{Live, is_alive, is_stopped};
 pub use ran::Ran;
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
@@ -140,6 +142,24 @@ impl Project {
         Live::of(self, &mut self.command(&format!("run --json {arguments}")))
     }
 
+    /// `weaver watch`, with its events, once it waits for the first change.
+    pub fn watch(&self, arguments: &str) -> Live {
+        let mut live = Live::of(self, &mut self.command(&format!("watch --json {arguments}")));
+        live.until(1, "watching for changes");
+        live
+    }
+
+    /// The text of a file; empty while there is none.
+    pub fn peek(&self, path: &str) -> String {
+        std::fs::read_to_string(self.path(path)).unwrap_or_default()
+    }
+
+    /// Waits until a file has this text.
+    #[track_caller]
+    pub fn comes_to_hold(&self, path: &str, text: &str) {
+        eventually(&format!("{text:?} in {path}"), || self.peek(path) == text);
+    }
+
     pub fn run_id(&self) -> String {
         self.read(".weaver/run-id").trim().to_owned()
     }
@@ -191,6 +211,12 @@ impl Project {
         self.open(gate);
         ran
     }
+}
+
+/// Below the range from which the kernel gives ports to clients, so that none takes it meanwhile.
+pub fn free_port() -> u16 {
+    let mut candidates = std::iter::repeat_with(|| fastrand::u16(20_000..32_000));
+    candidates.find(|&port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
 #[track_caller]

@@ -1,7 +1,7 @@
 //! What is particular to the Remote Execution API.
 
 use super::executors::{Cluster, Engine};
-use super::servers::{Casd, Nginx, free_port};
+use super::servers::{Casd, Nginx};
 use super::stores::{SECRET, Store};
 use crate::harness::*;
 

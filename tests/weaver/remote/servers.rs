@@ -1,6 +1,6 @@
 //! Real servers, each started for one test on loopback and ended with it.
 
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -45,12 +45,6 @@ impl Drop for Daemon {
             let _ = self.0.wait();
         }
     }
-}
-
-/// Below the range from which the kernel gives ports to clients, so that none takes it meanwhile.
-pub fn free_port() -> u16 {
-    let candidates = std::iter::repeat_with(|| fastrand::u16(20_000..32_000));
-    candidates.into_iter().find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
 pub fn tool(name: &str) -> PathBuf {

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::servers::{Daemon, Nginx, free_port, tool};
+use super::servers::{Daemon, Nginx, tool};
 use crate::harness::*;
 
 pub const SECRET: &str = "a-secret-of-the-tests";

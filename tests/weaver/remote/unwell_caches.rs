@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
-use super::servers::{Nginx, free_port};
+use super::servers::Nginx;
 use super::stores::{SECRET, Store};
 use crate::harness::*;
 

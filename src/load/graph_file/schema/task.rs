@@ -8,6 +8,7 @@ use serde::Deserialize;
 use super::axis::AxisSchema;
 use super::entries::{Entries, InputTable, ToolCommand};
 use super::observe::Observe;
+use super::ready::ReadySchema;
 use super::values::{Run, Scalar, Scalars, Sizes, Table, Word, Words};
 use crate::graph::{self, Span};
 
@@ -92,7 +93,7 @@ pub struct TaskSchema<'a> {
     pub retries: Option<u32>,
     /// The wait before the first retry. It doubles each time.
     pub retry_delay: Option<Span>,
-    /// The limit on one attempt.
+    /// The limit on one attempt; for a service, on the wait until it is ready.
     pub timeout: Option<Span>,
     /// `finish`: on an interrupt the task is not signalled until the grace period ends.
     pub on_interrupt: Option<OnInterrupt>,
@@ -111,6 +112,16 @@ pub struct TaskSchema<'a> {
     pub slurm: Option<Table<Scalar>>,
     /// Shown in listings.
     pub description: Option<String>,
+    /// `true`: the command keeps running while its dependents execute, as a database does. It starts
+    /// only if one of them has to, or if it is a target.
+    pub service: Option<bool>,
+    /// How it is known that a service is ready. Default: it is ready at once.
+    #[serde(borrow)]
+    pub ready: Option<ReadySchema<'a>>,
+    /// `true` gives the task the terminal and standard input to itself. Other output waits.
+    pub interactive: Option<bool>,
+    /// `true`: where weaver is on a terminal, the task prints to a pseudo-terminal, so it uses colours.
+    pub tty: Option<bool>,
     /// Makes the task a batch, with one item for each combination of these axes' values.
     pub foreach: Option<Table<AxisSchema>>,
     /// A JSON Lines file that gets each item's standard output.
@@ -135,6 +146,9 @@ impl TaskSchema<'_> {
             ("optional_outputs", self.optional_outputs.is_some()),
             ("modifies", self.modifies.is_some()),
             ("depfile", self.depfile.is_some()),
+            ("service", self.service.is_some()),
+            ("ready", self.ready.is_some()),
+            ("interactive", self.interactive.is_some()),
             ("foreach", self.foreach.is_some()),
             ("collect", self.collect.is_some()),
         ]

@@ -1,0 +1,117 @@
+//! Keeps a task that writes one of its inputs, and does not declare that, from starting runs for ever.
+//! Nothing says who has written a file. But one that has ever changed while no task ran is a person's.
+
+use hashbrown::{HashMap, HashSet};
+
+use crate::engine::{Change, ChangeKind};
+
+/// How many runs in a row may end with only such changes as a task may have made: to the same paths, and
+/// to any, as when a task gives each file a new name.
+const LONGEST_CHAIN_OF_PATH: u32 = 3;
+const LONGEST_CHAIN: u32 = 10;
+
+/// Bounds each set. One that is full is emptied, which costs a few runs.
+const MOST_PATHS: usize = 10_000;
+
+#[derive(Default)]
+pub struct OwnWrites {
+    /// The paths that have changed while no task was running.
+    edited: HashSet<String>,
+    /// Those that are taken to be written by tasks.
+    written: HashSet<String>,
+    chain: u32,
+    /// For the paths that changed during the last of those runs: during how many in a row.
+    chains_of_paths: HashMap<String, u32>,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    /// Another run is due, for these paths.
+    Run(Vec<String>),
+    Wait,
+    /// The same, but the person is to be told of these paths.
+    GiveUp(Vec<String>),
+}
+
+impl OwnWrites {
+    /// For paths that have changed while no task was running.
+    pub fn note_edits(&mut self, paths: &[String]) {
+        for path in paths {
+            self.written.remove(path);
+        }
+        add(&mut self.edited, paths);
+    }
+
+    /// For what has changed during a run.
+    pub fn judge(&mut self, mut changes: Vec<Change>) -> Verdict {
+        let edits = changes.iter().filter(|change| change.kind == ChangeKind::AfterCommands);
+        self.note_edits(&Vec::from_iter(edits.map(|change| change.path.clone())));
+        let is_edit = |change: &Change| {
+            change.kind != ChangeKind::Rewrite && self.edited.contains(&change.path)
+        };
+        changes.retain(|change| is_edit(change) || !self.written.contains(&change.path));
+        let is_unexplained = !changes.is_empty() && !changes.iter().any(is_edit);
+        self.chain = if is_unexplained { self.chain + 1 } else { 0 };
+        let paths = Vec::from_iter(changes.into_iter().map(|change| change.path));
+        let longer =
+            |path: &String| (path.clone(), self.chains_of_paths.get(path).unwrap_or(&0) + 1);
+        self.chains_of_paths = paths.iter().filter(|_| is_unexplained).map(longer).collect();
+        let shortest = self.chains_of_paths.values().min();
+        if self.chain == LONGEST_CHAIN || shortest.is_some_and(|&it| it >= LONGEST_CHAIN_OF_PATH) {
+            self.chain = 0;
+            add(&mut self.written, &paths);
+            return Verdict::GiveUp(paths);
+        }
+        if paths.is_empty() { Verdict::Wait } else { Verdict::Run(paths) }
+    }
+}
+
+fn add(set: &mut HashSet<String>, paths: &[String]) {
+    if set.len() > MOST_PATHS {
+        set.clear();
+    }
+    set.extend(paths.iter().cloned());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn changed(path: &str) -> Vec<Change> {
+        vec![Change { path: path.into(), kind: ChangeKind::Other }]
+    }
+
+    #[test]
+    fn a_file_that_a_person_edits_is_never_given_up_on() {
+        let mut guard = OwnWrites::default();
+        guard.note_edits(&["a.c".into()]);
+        for _ in 0..20 {
+            assert_eq!(guard.judge(changed("a.c")), Verdict::Run(vec!["a.c".into()]));
+        }
+    }
+
+    #[test]
+    fn ever_new_files_are_given_up_on_much_later() {
+        let mut guard = OwnWrites::default();
+        let gives_up =
+            |number: &u32| matches!(guard.judge(changed(&number.to_string())), Verdict::GiveUp(_));
+        assert_eq!((1..20).find(gives_up), Some(10));
+    }
+
+    #[test]
+    fn one_file_is_until_a_person_edits_it() {
+        let (mut guard, log) = (OwnWrites::default(), vec!["log".to_owned()]);
+        let verdicts = [(); 4].map(|()| guard.judge(changed("log")));
+        assert_eq!(
+            verdicts,
+            [
+                Verdict::Run(log.clone()),
+                Verdict::Run(log.clone()),
+                Verdict::GiveUp(log.clone()),
+                Verdict::Wait
+            ]
+        );
+        guard.note_edits(&log);
+        assert_eq!(guard.judge(changed("log")), Verdict::Run(log));
+    }
+}

@@ -1,0 +1,212 @@
+//! One run of a watch, from the lock to what it leaves to watch. Each loads the graph anew, and goes on
+//! after a failure, so that a failing test does not keep a server from starting.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::hints::{Burst, Hints};
+use super::sources::Sources;
+use super::superseded::Superseded;
+use crate::cli::error::CliError;
+use crate::cli::global::Global;
+use crate::cli::location::Location;
+use crate::cli::run_options::{RunOptions, read_index_during, stores};
+use crate::cli::run_spec::RunSpec;
+use crate::engine::{self, Aftermath, Change, EngineError, Listener, Request, Watch};
+use crate::graph::{Graph, TaskName};
+use crate::load::Consulted;
+use crate::load::graph_file::LoadedGraph;
+use crate::report::{Console, shell_word};
+use crate::runner::{LazySignals, Services};
+use crate::runs::{Event, GarbageCollector, Session, Workspace};
+
+pub enum Ran {
+    /// With the exit code.
+    Interrupted(u8),
+    /// Or it was refused, which has been said.
+    Ended { sources: Box<Sources>, changes: Vec<Change> },
+}
+
+pub struct Runs<'a> {
+    location: &'a Location<'a>,
+    global: &'a Global,
+    options: &'a RunOptions,
+    console: &'a Console,
+    graph_file: String,
+    targets: Vec<String>,
+    last_words: Option<Vec<String>>,
+    pub services: Arc<Services>,
+    pub signals: Arc<LazySignals>,
+    has_run: bool,
+    /// The tasks that are not idempotent, and have had the one turn that naming them gives.
+    dealt_with: BTreeSet<TaskName>,
+    superseded: Superseded,
+    /// What was last said, which is not said again while it stays so.
+    last_error: String,
+    last_warnings: Vec<String>,
+    last_held_back: Vec<TaskName>,
+}
+
+impl<'a> Runs<'a> {
+    pub fn new(
+        location: &'a Location,
+        global: &'a Global,
+        options: &'a RunOptions,
+        console: &'a Console,
+        targets: Vec<String>,
+        last_words: Option<Vec<String>>,
+    ) -> Result<Self, CliError> {
+        let graph_file = location.graph_file(None)?;
+        location.refuse_manifest(&graph_file)?;
+        Ok(Self {
+            location,
+            global,
+            options,
+            console,
+            graph_file,
+            targets,
+            last_words,
+            services: Arc::default(),
+            signals: Arc::default(),
+            has_run: false,
+            dealt_with: BTreeSet::new(),
+            superseded: Superseded::default(),
+            last_error: String::new(),
+            last_warnings: Vec::new(),
+            last_held_back: Vec::new(),
+        })
+    }
+
+    /// A run is prepared while the files come to rest, and again if they change meanwhile.
+    pub fn next(&mut self, hints: &Arc<Hints>) -> Result<Ran, CliError> {
+        let began = Instant::now();
+        let mut has_told_of_lock = false;
+        loop {
+            if let Ok(signal) = self.signals.get()?.received.try_recv() {
+                return Ok(Ran::Interrupted(128 + signal as u8));
+            }
+            let session = match self.location.try_lock_for_run()? {
+                Ok(session) => session,
+                Err(held) => {
+                    if !std::mem::replace(&mut has_told_of_lock, true) {
+                        self.console.say(&format!("{held}; waiting"));
+                    }
+                    continue;
+                }
+            };
+            let burst = Burst::new(hints, began);
+            if let Some(ran) = self.run(session, burst.clone())? {
+                return Ok(ran);
+            }
+            burst.wait_for_end();
+        }
+    }
+
+    /// `None` if it has been superseded.
+    fn run(&mut self, mut session: Session, burst: Burst) -> Result<Option<Ran>, CliError> {
+        let Self { location, options, console, .. } = *self;
+        let started = Instant::now();
+        let cache = location.cache(None);
+        let remote =
+            options.remote.open(&|text| console.say(&text), None, &mut session, &cache, false)?;
+        let request = Request {
+            targets: self.targets.clone(),
+            services: self.services.clone(),
+            signals: self.signals.clone(),
+            ..Request::default()
+        };
+        let request = Request { keep_going: true, ..options.apply(location, request, None)? };
+        let mut spec = RunSpec {
+            last_words: self.last_words.clone(),
+            ..RunSpec::new(self.graph_file.clone(), request)
+        };
+        let (index, (consulted, loaded)) = read_index_during(session.workspace(), || {
+            Consulted::by(|| spec.load(location, &options.set, &session.history))
+        });
+        let (LoadedGraph { graph, warnings }, source) = match loaded {
+            Ok(loaded) => loaded,
+            Err(_) if !burst.has_settled() => return Ok(None),
+            Err(error) => return self.refused(error, Sources::of_graph_alone(consulted)),
+        };
+        source.save_json(&Workspace::current().parsed_graph());
+        if warnings != self.last_warnings {
+            session.warnings.extend_from_slice(&warnings);
+        }
+
+        let watch = Arc::new(self.watch(&graph, &spec.request, burst));
+        let request = Request { watch: Some(watch.clone()), ..spec.request };
+        let stores = stores(&session.history, &cache, &remote, None);
+        let code = engine::run(&session, &graph, &request, stores, index, console, started);
+        let aftermath = watch.aftermath.lock().take();
+        let Aftermath { baseline, changes, dealt_with, held_back, results } =
+            match (code, aftermath) {
+                (Err(EngineError::Superseded), _) => return Ok(None),
+                (Err(error), None) if error.failure().is_some() => return Err(error.into()),
+                (Err(error), None) => {
+                    return self.refused(error.into(), Sources::unknown(consulted));
+                }
+                (Err(error), Some(it)) => {
+                    return self.refused(error.into(), Sources::new(consulted, graph, it.baseline));
+                }
+                (Ok(code), None) => return Ok(Some(Ran::Interrupted(code))),
+                (Ok(_), Some(aftermath)) => aftermath,
+            };
+        (self.has_run, self.last_error, self.last_warnings) = (true, String::new(), warnings);
+        self.dealt_with.extend(dealt_with);
+        self.tell_of_held_back(held_back);
+        let collector = GarbageCollector {
+            history: &session.history,
+            cache: &cache,
+            retention: graph.retention,
+            dry_run: false,
+        };
+        // One that fails is tried again after the next run.
+        self.superseded.add(results, |ids| collector.discard(ids).unwrap_or(false));
+        Ok(Some(Ran::Ended {
+            sources: Box::new(Sources::new(consulted, graph, baseline)),
+            changes,
+        }))
+    }
+
+    fn watch(&self, graph: &Graph, request: &Request, burst: Burst) -> Watch {
+        let is_open = |name: &&String| {
+            graph.task_or_batch(name).is_some_and(|task| !self.dealt_with.contains(&task.name))
+        };
+        let signals = self.signals.clone();
+        let has_no_signal = move || signals.get().is_ok_and(|signals| signals.received.is_empty());
+        Watch {
+            is_first: !self.has_run,
+            asked_for: request.targets.iter().filter(is_open).cloned().collect(),
+            settle: Box::new(move || burst.has_settled() && has_no_signal()),
+            noted: Default::default(),
+            aftermath: Default::default(),
+        }
+    }
+
+    /// A mistake on the command line ends the watch. One in a file is waited out.
+    fn refused(&mut self, error: CliError, sources: Sources) -> Result<Option<Ran>, CliError> {
+        let is_first = !self.has_run && self.last_error.is_empty();
+        if is_first && !matches!(error, CliError::Graph(_)) {
+            return Err(error);
+        }
+        let (text, _) = self.global.describe_error(error);
+        if text != self.last_error {
+            self.console.print(text.clone());
+            self.last_error = text;
+        }
+        Ok(Some(Ran::Ended { sources: Box::new(sources), changes: Vec::new() }))
+    }
+
+    fn tell_of_held_back(&mut self, held_back: Vec<TaskName>) {
+        for name in held_back.iter().filter(|name| !self.last_held_back.contains(name)) {
+            let command = self.location.command();
+            let message = format!(
+                "`{name}` is not idempotent, so a change does not start it; `{command} run {}` does",
+                shell_word(name)
+            );
+            self.console.event(Event::Note { message }.into());
+        }
+        self.last_held_back = held_back;
+    }
+}

@@ -1,0 +1,6 @@
+//! The engine's part in `weaver watch`: what one of its runs is given, and what that leaves to watch.
+
+mod aftermath;
+pub mod state;
+
+pub use aftermath::record_aftermath;

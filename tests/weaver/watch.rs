@@ -1,0 +1,342 @@
+//! `weaver watch`: what starts a run and what does not, and what it survives.
+
+use crate::harness::*;
+use crate::services::{SERVER, pid_of};
+
+const GRAPH: &str = r#"
+    [tasks.bundle]
+    run = "mark; gate bundle; find src -name '*.js' | sort | xargs cat > bundle.txt"
+    inputs = ["src/**/*.js"]
+    outputs = ["bundle.txt"]
+"#;
+
+fn project(more: &str) -> Project {
+    let project = Project::new(&format!("{GRAPH}{more}"));
+    project.write("src/a.js", "a").write("server.sh", SERVER).open("bundle");
+    project
+}
+
+#[test]
+fn every_kind_of_change_ends_in_the_right_outputs_with_events_and_by_polling() {
+    for arguments in ["", "--poll"] {
+        let project = project("");
+        let mut watch = project.watch(arguments);
+        for (change, bundle) in [
+            ("printf b > src/a.js", "b"),
+            ("printf c > src/.a.tmp; mv src/.a.tmp src/a.js", "c"),
+            ("mkdir -p ~/new/deep; printf d > ~/new/deep/d.js; mv ~/new src/new", "cd"),
+            ("printf e > src/new/deep/d.js", "ce"),
+            ("rm -r src/new; mkdir -p src/new/deep; printf f > src/new/deep/d.js", "cf"),
+            ("printf g > src/new/deep/d.js", "cg"),
+            ("mv src ~/old; mkdir src; printf h > src/h.js", "h"),
+            ("printf i > ~/real.js; ln -s ~/real.js src/link.js", "hi"),
+            ("printf j > ~/real.js", "hj"),
+            ("rm src/h.js", "j"),
+        ] {
+            project.sh(change);
+            project.comes_to_hold("bundle.txt", bundle);
+        }
+        let runs = watch.goes_quiet();
+        project.sh("touch ~/real.js; echo x > src/notes.txt; echo x > README; mkdir src/empty");
+        assert_eq!(watch.goes_quiet(), runs);
+        project.write("src/empty/k.js", "k").comes_to_hold("bundle.txt", "kj");
+        watch.goes_quiet();
+        let ran = watch.interrupt().ok();
+        assert_eq!(
+            ran.stderr.matches("polling for changes").count(),
+            arguments.len().min(1),
+            "{ran}"
+        );
+    }
+}
+
+#[test]
+fn a_burst_of_saves_makes_one_run() {
+    let project = project("");
+    let mut watch = project.watch("");
+    // Stopped, weaver cannot take a slow moment of this test for the burst's end.
+    watch.pause();
+    for number in 0..50 {
+        project.write(&format!("src/{}.js", number % 5), number.to_string());
+    }
+    watch.signal(Signal::CONT);
+    project.comes_to_hold("bundle.txt", "4546474849a");
+    assert_eq!(watch.goes_quiet(), 2);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_queue_of_events_loses_no_change() {
+    let project = project("");
+    let watch = project.watch("");
+    let limit = std::fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap();
+    let noise =
+        ["src/x.log", "src/y.log"].map(|name| std::fs::File::create(project.path(name)).unwrap());
+    watch.pause();
+    for number in 0..=limit.trim().parse::<usize>().unwrap() {
+        std::io::Write::write_all(&mut &noise[number % 2], b"x").unwrap();
+    }
+    project.write("src/a.js", "unheard");
+    watch.signal(Signal::CONT);
+    project.comes_to_hold("bundle.txt", "unheard");
+}
+
+#[test]
+fn an_edit_during_a_run_starts_another_even_if_it_was_undone() {
+    let project = Project::new(
+        "[tasks.copy]\nrun = 'gate before; cp in out; gate after; ! grep -q bad out'\ninputs = ['in']\noutputs = ['out']",
+    );
+    let mut watch = project.write("in", "0").open("before").open("after").watch("");
+    for (saved, meanwhile, at_last) in [("1", "2", "3"), ("4", "5", "4"), ("6", "bad", "6")] {
+        project.sh("rm ~/go-* ~/at-*");
+        project.write("in", saved).reach("before");
+        project.write("in", meanwhile).open("before").reach("after");
+        project.write("in", at_last).open("after");
+        project.comes_to_hold("out", at_last);
+        watch.goes_quiet();
+    }
+}
+
+#[test]
+fn it_survives_a_failure_a_bad_graph_and_a_missing_input() {
+    let project = project(
+        "[tasks.check]\nrun = '! grep -q bad bundle.txt; cat extra > checked'\ninputs = ['bundle.txt', 'extra']\noutputs = ['checked']",
+    );
+    let mut watch = project.watch("");
+    watch.so_far().says("extra").never_says("to go on");
+    project.write("extra", "1").comes_to_hold("checked", "1");
+
+    project.edit("weaver.toml", "[tasks.check]", "[tasks.check");
+    watch.until(1, "weaver.toml:");
+    project.write("extra", "2").edit("weaver.toml", "[tasks.check", "[tasks.check]");
+    project.comes_to_hold("checked", "2");
+
+    project.write("weaver.toml", format!("include = ['more/weaver.toml']\n{GRAPH}"));
+    watch.until(1, "does not exist");
+    project
+        .write("more/weaver.toml", "tasks.t = { run = 'printf 1 > o', outputs = ['o'] }")
+        .comes_to_hold("more/o", "1");
+    project.edit("more/weaver.toml", "printf 1", "printf 2").comes_to_hold("more/o", "2");
+    watch.goes_quiet();
+    watch.interrupt().ok();
+
+    project.weaver("watch bundel").exits(2).says("did you mean `bundle`?");
+    project.weaver("watch --dry-run").exits(2);
+}
+
+#[test]
+fn all_that_a_graph_or_a_key_is_made_from_is_watched() {
+    let project = Project::new(
+        r#"
+        include = ["tools/*/weaver.toml"]
+        params = "params.json"
+        [tasks.show]
+        run = 'printf "{{params.p}} $FROM_FILE" > shown'
+        env_file = ".env"
+        outputs = ["shown"]
+        [tasks.by_glob]
+        foreach = { f = { glob = "data/*.txt" } }
+        run = "mark {{f}}"
+        cache = true
+        [tasks.by_list]
+        foreach = { n = { file = "list.txt" } }
+        run = "cp in/{{n}} out/{{n}}"
+        inputs = ["in/{{n}}"]
+        outputs = ["out/{{n}}"]
+        [tasks.tracked]
+        run = "cat lib/* > all"
+        inputs = [{ git = "lib" }]
+        outputs = ["all"]
+        "#,
+    );
+    project
+        .write("params.json", r#"{"p": 1}"#)
+        .write(".env", "FROM_FILE=a")
+        .write("list.txt", "x\n");
+    project.write("in/x", "x").write("in/y", "y").write("data/1.txt", "").write("lib/a", "a");
+    project.write(".gitignore", ".*.swp\n").sh("git init -q");
+    let mut watch = project.watch("");
+    project.write("params.json", r#"{"p": 2}"#).comes_to_hold("shown", "2 a");
+    project.write(".env", "FROM_FILE=b").comes_to_hold("shown", "2 b");
+    project.write("list.txt", "x\ny\n").comes_to_hold("out/y", "y");
+    project.write("in/y", "z").comes_to_hold("out/y", "z");
+    project.write("lib/b", "b").comes_to_hold("all", "ab");
+    project
+        .write("tools/new/weaver.toml", "tasks.t = { run = 'printf 1 > o', outputs = ['o'] }")
+        .comes_to_hold("tools/new/o", "1");
+    project.write("data/2.txt", "");
+    eventually("the new item", || project.count("data/2.txt") == 1);
+    let runs = watch.goes_quiet();
+    project.write("lib/.a.swp", "");
+    assert_eq!(watch.goes_quiet(), runs);
+}
+
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[test]
+fn observed_inputs_are_watched_also_those_of_a_command_that_failed() {
+    let project = Project::new(
+        "[tasks.t]\nrun = 'date +%N > scratch.log; cat $(cat pointer) parts/* > out'\noutputs = ['out']\nobserve = true",
+    );
+    let mut watch = project.write("pointer", "a").write("parts/1", "1").watch("");
+    project.write("a", "a").comes_to_hold("out", "a1");
+    project.write("a", "A").comes_to_hold("out", "A1");
+    project.write("parts/2", "2").comes_to_hold("out", "A12");
+    let runs = watch.goes_quiet();
+    project.write("pointer", "lib/b");
+    watch.until(runs + 1, "run_finished");
+    project.write("lib/b", "b").comes_to_hold("out", "b12");
+    let runs = watch.goes_quiet();
+    project.write("a", "no longer read");
+    assert_eq!(watch.goes_quiet(), runs);
+}
+
+#[test]
+fn the_writes_of_tasks_start_no_run() {
+    let project = Project::new(
+        r#"
+        [tasks.format]
+        run = "sed -i s/bad/good/ src/a.txt"
+        modifies = ["src/a.txt"]
+        [tasks.stamp]
+        run = "date +%N$$ > src/stamp.txt"
+        [tasks.build]
+        run = "cp src/a.txt src/built.txt"
+        inputs = ["src"]
+        outputs = ["src/built.txt"]
+        deps = ["stamp"]
+        "#,
+    );
+    let mut watch = project.write("src/a.txt", "bad").watch("");
+    assert_eq!(watch.goes_quiet(), 1);
+    project.write("src/a.txt", "bad 2").comes_to_hold("src/built.txt", "good 2");
+    assert_eq!(watch.goes_quiet(), 2);
+}
+
+#[test]
+fn a_task_that_writes_its_own_input_does_not_run_for_ever() {
+    let project = Project::new(
+        "[tasks.t]\nrun = 'echo x >> src/t.log; cp src/a out'\ninputs = ['src']\noutputs = ['out']",
+    );
+    let mut watch = project.write("src/a", "1").watch("");
+    assert_eq!(watch.goes_quiet(), 3);
+    watch.so_far().says("src/t.log changed during several runs in a row");
+    project.write("src/a", "2").comes_to_hold("out", "2");
+    assert_eq!(watch.goes_quiet(), 4);
+}
+
+#[test]
+fn a_server_restarts_only_when_a_change_reaches_it() {
+    let project = project(
+        r#"
+        [tasks.db]
+        run = "sh server.sh"
+        inputs = ["db.conf"]
+        service = true
+        ready = { line = "up" }
+        [tasks.server]
+        run = "sh server.sh"
+        deps = ["bundle", "db"]
+        service = true
+        ready = { line = "up" }
+        [tasks.lint]
+        run = "cp notes linted; ! grep -q bad notes"
+        inputs = ["notes"]
+        outputs = ["linted"]
+        "#,
+    );
+    let mut watch = project.write("db.conf", "1").write("notes", "bad").watch("-j1 server lint");
+    let mut seen = project.marks().len();
+    let mut after = |change: &str, marks: &[&str]| {
+        let runs = watch.goes_quiet();
+        project.sh(change);
+        watch.until(runs + 1, "run_finished");
+        let all = project.marks();
+        assert_eq!(
+            all[std::mem::replace(&mut seen, all.len())..],
+            *marks,
+            "after {change}{}",
+            watch.so_far()
+        );
+    };
+    after("echo good > notes", &[]);
+    after("printf b > src/a.js", &["bundle", "-server", "+server"]);
+    after(": > src/empty.js", &["bundle"]);
+    after("echo 2 > db.conf", &["-server", "-db", "+db", "+server"]);
+    after(
+        "kill -9 $(cat ~/server.pid); while kill -0 $(cat ~/server.pid); do sleep 0.01; done; sleep 0.2; echo again > notes",
+        &["+server"],
+    );
+    watch.so_far().says("failed server: ");
+
+    project.edit("weaver.toml", "[tasks.lint]", "[tasks.lint");
+    watch.until(1, "weaver.toml:");
+    let pids = ["db", "server"].map(|name| pid_of(&project, name));
+    assert!(pids.into_iter().all(is_alive));
+    watch.interrupt().ok();
+    assert!(project.marks().ends_with(&["-server".into(), "-db".into()]));
+}
+
+#[test]
+fn it_holds_the_lock_only_during_a_run_and_waits_for_another_holder() {
+    let project = project("[tasks.other]\nrun = 'gate other'");
+    let mut watch = project.watch("bundle");
+    let other = project.start("other");
+    project.reach("other");
+    project.write("src/a.js", "b");
+    watch.until(1, "; waiting");
+    project.open("other");
+    other.wait().ok();
+    project.comes_to_hold("bundle.txt", "b");
+}
+
+#[test]
+fn a_task_that_is_not_idempotent_starts_only_if_it_is_named_and_then_once() {
+    let project = project("[tasks.deploy]\nrun = 'mark'\ndeps = ['bundle']\nidempotent = false");
+    for (targets, deployed) in [("", 0), ("deploy", 1)] {
+        let mut watch = project.watch(targets);
+        project.write("src/a.js", format!("for {targets}"));
+        watch.until(2, "run_finished");
+        watch.goes_quiet();
+        watch.interrupt().ok().says("`weaver run deploy` does");
+        assert_eq!(project.count("deploy"), deployed);
+    }
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn many_saves_neither_fill_the_state_folder_nor_grow_the_process() {
+    let project = Project::new(
+        "[tasks.big]\nrun = '{ cat in; seq 5000; } > big'\ninputs = ['in']\noutputs = ['big']\nobserve = true\n\
+         [tasks.check]\nrun = 'grep -q 0$ in'\ninputs = ['in']\n[retention]\nkeep_runs = 5",
+    );
+    let mut watch = project.write("in", "first").watch("");
+    let pid = watch.pid();
+    let mut measure_after = |saves: std::ops::Range<usize>| {
+        for number in saves {
+            let runs = watch.so_far().stdout.matches("run_finished").count();
+            project.write("in", format!("{number}\n"));
+            watch.until(runs + 1, "run_finished");
+        }
+        watch.goes_quiet();
+        let counts = project.sh(&format!(
+            "ls /proc/{pid}/fd | wc -l; ls /proc/{pid}/task | wc -l; pgrep -cP {pid} || true"
+        ));
+        (project.files(".weaver").len(), counts)
+    };
+    let (files, counts) = measure_after(0..32);
+    let (later_files, later_counts) = measure_after(32..96);
+    assert!(later_files <= files + 16, "{files} files, and then {later_files}");
+    assert_eq!(later_counts, counts, "descriptors, threads and children");
+    // The latest results are still there.
+    project.write("in", "94\n");
+    watch.goes_quiet();
+    assert_eq!(
+        watch
+            .so_far()
+            .events("task_finished")
+            .iter()
+            .filter(|it| it["outcome"] == "restored")
+            .count(),
+        1
+    );
+}
