@@ -74,6 +74,11 @@ impl Git {
         }
     }
 
+    /// Whether it holds an answer, or is about to, that may go out of date.
+    pub fn has_been_asked(&self) -> bool {
+        !(self.checkouts.lock().is_empty() && self.listers.lock().is_empty())
+    }
+
     /// `folder` must exist.
     pub fn folder(&self, folder: &Path) -> Result<Arc<GitFolder>, GitError> {
         let real =

@@ -11,7 +11,7 @@ use super::observed::{Seen, View};
 use super::path_state::PathState;
 use super::stamp::{Clock, Moment};
 use crate::digest::Digest;
-use crate::graph::{Graph, Input, PathId, Task, TaskId, Tree};
+use crate::graph::{Graph, Input, PathId, Task, TaskId, Tree, TreeKind};
 
 /// A file that had changed so shortly before it was read may have changed again under the same stamp.
 const RACY_NANOS: i64 = 2_100_000_000;
@@ -56,6 +56,22 @@ impl Baseline {
             cache_dir: cache_dir.to_owned(),
         };
         missing.into_iter().for_each(|path| baseline.add_file(inputs, path, since));
+        // Where one file cannot be read, the scan has none of its tree.
+        for (tree, batch) in baseline.trees.clone() {
+            if inputs.listing(&tree, since).is_err() {
+                sources_in(inputs, &tree, batch, since)
+                    .for_each(|path| baseline.add_file(inputs, path, since));
+            }
+            if tree.kind == TreeKind::Git {
+                for folder in graph
+                    .paths
+                    .ancestors(graph.paths.intern(tree.glob.base()))
+                    .chain([PathId::ROOT])
+                {
+                    baseline.add_file(inputs, graph.paths.child(folder, b".gitignore"), since);
+                }
+            }
+        }
         let axes = tasks.iter().flat_map(|task| &task.batch).flat_map(|batch| &batch.axes);
         for input in axes.filter_map(|axis| axis.input.as_ref()) {
             if let Input::Tree(tree) = input {
@@ -125,7 +141,7 @@ impl Baseline {
         for (&path, then) in &mut self.files {
             let mut stat = inputs.files.stat(path, since);
             if let Ok(PathState::Link(_)) = stat
-                && let Some(target) = inputs.files.target(path)
+                && let Some(target) = destination(&inputs, path)
             {
                 links.push((path, target));
                 stat = inputs.files.stat(target, since);
@@ -143,11 +159,10 @@ impl Baseline {
             }
         }
         for (tree, batch) in &self.trees {
-            // One that cannot be listed has failed its task, which has said why.
-            let paths = inputs.paths_in(tree, since).unwrap_or_default().into_iter();
-            changed.extend(paths.filter(|&path| {
-                !self.files.contains_key(&path) && graph.owner(path, *batch).is_none()
-            }));
+            changed.extend(
+                sources_in(&inputs, tree, *batch, since)
+                    .filter(|path| !self.files.contains_key(path)),
+            );
         }
         for (tree, then) in self.axes.values() {
             changed.extend(source_matches(&inputs, tree, since).symmetric_difference(then));
@@ -188,6 +203,28 @@ fn if_unchanged(inputs: &Inputs, path: PathId, then: &PathState) -> Option<PathS
         _ => Some(state_of(inputs, path, Moment::START))
             .filter(|now| now.identity() == then.identity()),
     }
+}
+
+/// None if the tree cannot be listed. That has failed its task, which has said why.
+fn sources_in(
+    inputs: &Inputs,
+    tree: &Tree,
+    batch: Option<TaskId>,
+    since: Moment,
+) -> impl Iterator<Item = PathId> {
+    let paths = inputs.paths_in(tree, since).unwrap_or_default().into_iter();
+    paths.filter(move |&path| inputs.graph.owner(path, batch).is_none())
+}
+
+/// Where a symlink leads, whether or not anything is there.
+fn destination(inputs: &Inputs, link: PathId) -> Option<PathId> {
+    let paths = &inputs.graph.paths;
+    let named =
+        || Some(paths.path(link).parent()?.join(std::fs::read_link(paths.path(link)).ok()?));
+    inputs
+        .files
+        .target(link)
+        .or_else(|| Some(paths.intern(named()?.as_os_str().as_encoded_bytes())))
 }
 
 fn source_matches(inputs: &Inputs, tree: &Tree, since: Moment) -> HashSet<PathId> {

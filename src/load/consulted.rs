@@ -38,6 +38,11 @@ impl Consulted {
         self.files.get(file).is_some_and(|then| *then != digest_of(file))
     }
 
+    /// Whether a load now would read the same.
+    pub fn is_current(&self) -> bool {
+        !self.files().any(|file| self.has_changed(file)) && self.changed_matches(|_| {}).is_empty()
+    }
+
     /// The files that a pattern has gained or lost. `visit` gets each path that is looked at.
     pub fn changed_matches(&self, mut visit: impl FnMut(&str)) -> Vec<String> {
         let mut changed = Vec::new();

@@ -46,9 +46,10 @@ impl OpenLine {
             rest = &rest[end + 1..];
         }
         self.bytes.extend_from_slice(rest);
-        if let Some(Cow::Owned(stripped)) = self.keep.map(|keep| escapes::strip(&self.bytes, keep))
-        {
-            self.bytes = stripped;
+        // The last escape may not be complete yet.
+        if let Some((keep, last)) = self.keep.zip(memchr::memrchr(0x1b, &self.bytes)) {
+            let stripped = escapes::strip(&self.bytes[..last], keep).into_owned();
+            self.bytes.splice(..last, stripped);
         }
         if self.bytes.contains(&b'\r') {
             self.bar_due.get_or_insert_with(|| Instant::now() + BAR_DELAY);
@@ -57,7 +58,8 @@ impl OpenLine {
             }
         }
         if self.bytes.len() >= LONGEST_LINE {
-            show(&std::mem::take(&mut self.bytes), false);
+            let piece = std::mem::take(&mut self.bytes);
+            show(&self.keep.map_or(Cow::from(&piece), |keep| escapes::strip(&piece, keep)), false);
         }
     }
 
@@ -103,5 +105,24 @@ impl OpenLine {
         self.bar_due = Some(Instant::now() + BAR_INTERVAL);
         let bar = self.cleaned(self.latest()).into_owned();
         self.shown_bar.insert(bar)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lines_are_the_same_wherever_the_output_is_cut() {
+        let output =
+            b"a\x1b[38;5;196mred\x1b[K\n1%\x1b[1G2%\r\x1b]8;;http://x\x1b\\link\x1b]8;;\x07\nend";
+        for cut in 0..output.len() {
+            let (mut open, mut lines) = (OpenLine::new(true, true), Vec::new());
+            let mut show = |line: &[u8], _| lines.push(String::from_utf8_lossy(line).into_owned());
+            open.add(&output[..cut], &mut show);
+            open.add(&output[cut..], &mut show);
+            open.end(&mut show);
+            assert_eq!(lines, ["a\x1b[38;5;196mred\x1b[0m", "link", "end"], "cut at {cut}");
+        }
     }
 }

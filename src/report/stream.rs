@@ -105,6 +105,8 @@ impl Streams {
         outcome: Outcome,
         output: &mut OutputBuffer,
     ) -> Option<EndedLog> {
+        // A service that an earlier run has left goes on, whatever comes of it in this one.
+        self.open.get(name).filter(|open| open.log.is_closed())?;
         let mut open = self.open.remove(name)?;
         let is_wanted = self.mode != OutputMode::Errors || outcome == Outcome::Failed;
         if is_wanted && self.github && self.mode != OutputMode::Stream {

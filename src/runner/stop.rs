@@ -12,6 +12,7 @@ pub struct Stop {
     /// The signal of the first request. No signal has the number 0, which stands for none.
     signal: AtomicI32,
     killing: AtomicBool,
+    hurried: AtomicBool,
     abandoning: AtomicBool,
     requested: Latch,
     killed: Latch,
@@ -22,6 +23,7 @@ impl Stop {
         Ok(Self {
             signal: AtomicI32::new(0),
             killing: AtomicBool::new(false),
+            hurried: AtomicBool::new(false),
             abandoning: AtomicBool::new(false),
             requested: Latch::new()?,
             killed: Latch::new()?,
@@ -38,6 +40,15 @@ impl Stop {
         self.killing.store(true, Ordering::SeqCst);
         self.request(libc::SIGTERM);
         self.killed.set();
+    }
+
+    /// Services stop after the tasks, and have a grace period of their own. This ends it.
+    pub fn hurry(&self) {
+        self.hurried.store(true, Ordering::SeqCst);
+    }
+
+    pub fn is_hurried(&self) -> bool {
+        self.hurried.load(Ordering::SeqCst)
     }
 
     /// Asks local tasks to exit, and leaves an executor's jobs running for the next run.

@@ -56,6 +56,10 @@ impl Log {
         LogExtent { length: self.length.load(Ordering::SeqCst), is_closed }
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.closed.load(Ordering::SeqCst)
+    }
+
     /// Reads at most `most` bytes from `offset` on, or from the first that is still kept, and none from
     /// `end` on. Returns where they begin.
     pub fn read(&self, offset: u64, end: u64, most: usize) -> io::Result<(u64, Vec<u8>)> {

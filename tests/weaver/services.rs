@@ -280,3 +280,20 @@ fn defaults_that_make_no_sense_there_do_not_reach_it_and_parameters_reach_ready(
     project.run("").ok().executes(&["db", "test"]);
     project.weaver("audit test").ok();
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_server_in_a_further_group_stops_in_its_own_time_after_a_task_has_used_up_the_grace() {
+    let project = project("");
+    project.edit(
+        "weaver.toml",
+        "run = \"sh server.sh\"\n    inputs",
+        "run = \"timeout 100 sh server.sh; true\"\n    inputs",
+    );
+    project.edit("weaver.toml", "mark; gate test", "trap '' INT; gate test");
+    let live = project.start("--grace 1");
+    project.reach("test");
+    live.interrupt().exits(130);
+    assert!(project.marks().ends_with(&["-api".into(), "-db".into()]), "{:?}", project.marks());
+    assert!(!is_alive(pid_of(&project, "db")));
+}

@@ -340,3 +340,91 @@ fn many_saves_neither_fill_the_state_folder_nor_grow_the_process() {
         1
     );
 }
+
+#[test]
+fn a_file_that_was_there_for_a_part_of_the_run_only_leaves_no_trace() {
+    let project = Project::new(
+        "[tasks.first]\nrun = 'gate first'\ninputs = ['seed']\n\
+         [tasks.all]\nrun = 'cat src/* > all'\ninputs = ['src']\noutputs = ['all']\ndeps = ['first']\n\
+         [tasks.last]\nrun = 'gate last'\ninputs = ['all']",
+    );
+    project.write("seed", "").write("src/a", "a");
+    let _watch = Live::of(&project, &mut project.command("watch"));
+    project.reach("first");
+    project.write("src/b", "b").open("first").reach("last");
+    assert_eq!(project.read("all"), "ab");
+    project.sh("rm src/b");
+    project.open("last").comes_to_hold("all", "a");
+}
+
+#[test]
+fn a_links_missing_target_the_ignore_rules_above_and_a_failures_depfile_are_watched() {
+    let project = Project::new(
+        r#"
+        [tasks.linked]
+        run = "cat link > linked"
+        inputs = ["link"]
+        outputs = ["linked"]
+        [tasks.tracked]
+        run = "mark"
+        inputs = [{ git = "lib" }]
+        [tasks.compile]
+        run = "echo 'o: lib/header' > o.d; grep good lib/header > o"
+        depfile = "o.d"
+        outputs = ["o"]
+        "#,
+    );
+    project.write(".gitignore", "header\n").write("lib/header", "bad").write("lib/a", "");
+    project.sh("git init -q; mkdir real; ln -s real/file link");
+    let mut watch = project.watch("");
+    project.write("real/file", "1").comes_to_hold("linked", "1");
+    watch.goes_quiet();
+    project.write("lib/header", "good\n").comes_to_hold("o", "good\n");
+    watch.goes_quiet();
+    project.write(".gitignore", "");
+    eventually("a run for the file that git now shows", || project.count("tracked") == 2);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_file_that_cannot_be_read_fails_one_run_and_no_more() {
+    let project = project("");
+    // Not even root can read this.
+    project.sh("ln -s /proc/self/mem src/unreadable.js");
+    let mut watch = project.watch("");
+    assert_eq!(watch.goes_quiet(), 1);
+    project.sh("rm src/unreadable.js");
+    project.comes_to_hold("bundle.txt", "a");
+}
+
+#[test]
+fn what_a_service_writes_as_it_stops_starts_no_endless_runs() {
+    let project = Project::new(
+        r#"
+        [tasks.db]
+        run = "trap 'echo x >> src/dump; exit' TERM; echo up; while sleep 0.01; do :; done"
+        service = true
+        ready = { line = "up" }
+        [tasks.test]
+        run = "true"
+        inputs = ["src"]
+        deps = ["db"]
+        "#,
+    );
+    assert_eq!(project.write("src/a", "").watch("").goes_quiet(), 3);
+}
+
+#[test]
+fn a_failed_build_leaves_the_server_running_and_its_log_is_shown_once() {
+    let project = Project::new(
+        "[tasks.build]\nrun = 'grep good in'\ninputs = ['in']\n\
+         [tasks.dev]\nrun = 'echo early; gate dev; echo late; gate end'\nservice = true\ndeps = ['build']",
+    );
+    let mut watch = project.write("in", "good").watch("dev");
+    watch.until(1, "[dev] early");
+    project.write("in", "bad");
+    watch.until(2, "run_finished");
+    project.open("dev");
+    watch.until(1, "[dev] late");
+    assert_eq!(watch.interrupt().ok().stderr.matches("[dev] early").count(), 1);
+}

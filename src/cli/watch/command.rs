@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::hints::Hints;
 use super::idle::{Idle, Wake};
+use super::loader::Loader;
 use super::own_writes::{OwnWrites, Verdict};
 use super::runs::{Ran, Runs};
 use crate::cli::error::CliError;
@@ -61,14 +62,9 @@ impl Args {
         let settings = options.console_settings(&location, global, None, &location.cache(None));
         let console = Console::start(Settings { is_watch: true, ..settings })?;
         let hints = Arc::new(Hints::new(self.poll));
-        let mut runs = Runs::new(
-            &location,
-            global,
-            options,
-            &console,
-            self.targets,
-            given_last_words(&self.last_words),
-        )?;
+        let loader =
+            Loader::new(&location, &options.set, self.targets, given_last_words(&self.last_words))?;
+        let mut runs = Runs::new(&location, global, options, &console, loader);
         let signals = runs.signals.clone();
         let signals = signals.get()?;
         start_job_control()?;
@@ -86,11 +82,14 @@ fn watch(runs: &mut Runs, hints: &Arc<Hints>, console: &Console) -> Result<u8, C
     let (services, signals) = (runs.services.clone(), runs.signals.clone());
     let mut idle = Idle::new(hints, &services, signals.get()?, console);
     let mut own_writes = OwnWrites::default();
+    // A large graph takes a while to free, so that is not done while a person waits for a run.
+    let mut spent = None;
     loop {
-        let (mut sources, changes) = match runs.next(hints)? {
+        let (sources, changes) = match runs.next(hints)? {
             Ran::Interrupted(code) => return Ok(code),
             Ran::Ended { sources, changes } => (sources, changes),
         };
+        let sources = spent.insert(sources);
         let mut changed = match own_writes.judge(changes) {
             Verdict::Run(paths) => paths,
             Verdict::Wait => Vec::new(),
@@ -104,7 +103,8 @@ fn watch(runs: &mut Runs, hints: &Arc<Hints>, console: &Console) -> Result<u8, C
             }
         };
         if changed.is_empty() {
-            changed = match idle.wait(&mut sources) {
+            runs.loader.load_ahead();
+            changed = match idle.wait(sources) {
                 Wake::Signal => return Ok(0),
                 Wake::Changed(paths) => paths,
             };
@@ -115,7 +115,5 @@ fn watch(runs: &mut Runs, hints: &Arc<Hints>, console: &Console) -> Result<u8, C
             changed.dedup();
             console.say(&format!("{} changed", abbreviate(&changed)));
         }
-        // A large graph takes a while to free, and a person is waiting for the run.
-        rayon::spawn(move || drop(sources));
     }
 }

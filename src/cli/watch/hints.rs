@@ -21,11 +21,15 @@ const SAVE: Duration = Duration::from_millis(3);
 const QUIET: Duration = Duration::from_millis(50);
 const QUIET_AFTER_BURST: Duration = Duration::from_millis(200);
 
-/// A run starts after this long although files keep changing.
+/// A run starts after the first although sources keep changing. After the second, it no longer waits for
+/// new files that may not be sources.
 const LONGEST_BURST: Duration = Duration::from_secs(5);
+const LONGEST_BURST_OF_OTHERS: Duration = Duration::from_millis(500);
 
 /// Of more files than this, none is looked at by itself.
 const MOST_NAMED: usize = 64;
+
+const MOST_OTHERS: usize = 1024;
 
 /// Absolute paths without symlinks.
 #[derive(Default, PartialEq)]
@@ -49,36 +53,45 @@ struct Heard {
     coverage: Coverage,
     /// The covered files that events have named since they were last taken.
     named: HashSet<PathBuf>,
-    latest: Option<Instant>,
+    /// The other paths that they have. Each may be a new source, or a tool's own file that comes and goes.
+    others: HashSet<PathBuf>,
+    latest: Latest,
     /// A watched folder is gone or replaced, or may be.
     has_lost_watch: bool,
+}
+
+/// The times of the last events that may belong to a burst.
+#[derive(Clone, Copy, Default)]
+struct Latest {
+    of_covered: Option<Instant>,
+    /// Only the first event of each such path counts.
+    of_other: Option<Instant>,
 }
 
 impl Heard {
     /// Returns whether the event may mean a change.
     fn add(&mut self, event: notify::Result<notify::Event>) -> bool {
-        match event {
-            Ok(event) if !event.need_rescan() => {
-                let is_of_name = !matches!(
-                    event.kind,
-                    EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_))
-                );
-                self.has_lost_watch |= is_of_name
-                    && event.paths.iter().any(|path| self.coverage.folders.contains(path));
-                let mut covered = event
-                    .paths
-                    .into_iter()
-                    .filter(|path| self.coverage.files.contains(path))
-                    .peekable();
-                if covered.peek().is_none() && !is_of_name {
-                    return false;
-                }
-                self.named.extend(covered.take(MOST_NAMED.saturating_sub(self.named.len())));
+        let now = Some(Instant::now());
+        let Some(event) = event.ok().filter(|event| !event.need_rescan()) else {
+            (self.has_lost_watch, self.latest.of_covered) = (true, now);
+            return true;
+        };
+        let is_of_name =
+            !matches!(event.kind, EventKind::Modify(ModifyKind::Data(_) | ModifyKind::Metadata(_)));
+        let mut is_hint = is_of_name;
+        for path in event.paths {
+            self.has_lost_watch |= is_of_name && self.coverage.folders.contains(&path);
+            if self.coverage.files.contains(&path) {
+                (is_hint, self.latest.of_covered) = (true, now);
+                self.named.extend((self.named.len() < MOST_NAMED).then_some(path));
+            } else if is_of_name && self.others.insert(path) {
+                self.latest.of_other = now;
             }
-            _ => self.has_lost_watch = true,
         }
-        self.latest = Some(Instant::now());
-        true
+        if self.others.len() > MOST_OTHERS {
+            self.others.clear();
+        }
+        is_hint
     }
 }
 
@@ -107,6 +120,9 @@ impl Hints {
             std::mem::take(&mut heard.has_lost_watch) || coverage.folders != heard.coverage.folders;
         let folders = must_rebuild.then(|| coverage.folders.clone());
         heard.coverage = coverage;
+        if has_new_file {
+            heard.others.clear();
+        }
         drop(heard);
         if self.cause_of_polling().is_some() {
             return false;
@@ -165,7 +181,7 @@ impl Hints {
 
     /// The covered files that events have named, once the save that is under way is over.
     pub fn take_named(&self) -> Vec<PathBuf> {
-        self.wait_for_quiet(SAVE, Instant::now() + QUIET);
+        self.wait_for_quiet(SAVE, Instant::now(), QUIET);
         self.heard.lock().named.drain().collect()
     }
 
@@ -175,14 +191,17 @@ impl Hints {
         self.heard.lock().named.clear();
     }
 
-    fn latest(&self) -> Option<Instant> {
-        self.heard.lock().latest
+    /// The time of the last event that counts, for a burst that has begun then.
+    fn latest(&self, began: Instant) -> Option<Instant> {
+        let Latest { of_covered, of_other } = self.heard.lock().latest;
+        of_covered.max(of_other.map(|at| at.min(began + LONGEST_BURST_OF_OTHERS)))
     }
 
-    fn wait_for_quiet(&self, quiet: Duration, deadline: Instant) {
-        while let Some(left) = self.latest().and_then(|latest| {
-            (latest + quiet).min(deadline).checked_duration_since(Instant::now())
-        }) {
+    fn wait_for_quiet(&self, quiet: Duration, began: Instant, longest: Duration) {
+        let left = |latest: Instant| {
+            (latest + quiet).min(began + longest).checked_duration_since(Instant::now())
+        };
+        while let Some(left) = self.latest(began).and_then(left) {
             std::thread::sleep(left);
         }
     }
@@ -192,15 +211,15 @@ impl Hints {
 #[derive(Clone)]
 pub struct Burst {
     hints: Arc<Hints>,
-    /// The latest hint by then.
+    /// When the first of them was found.
+    began: Instant,
+    /// The latest hint before the preparation.
     latest: Option<Instant>,
-    deadline: Instant,
 }
 
 impl Burst {
-    /// `began` is when the first of its changes was found.
     pub fn new(hints: &Arc<Hints>, began: Instant) -> Self {
-        Self { hints: hints.clone(), latest: hints.latest(), deadline: began + LONGEST_BURST }
+        Self { hints: hints.clone(), began, latest: hints.latest(began) }
     }
 
     /// Waits until the files have been quiet for long enough, unless they have changed again.
@@ -208,11 +227,11 @@ impl Burst {
         std::thread::sleep(
             self.latest.map_or(Duration::ZERO, |latest| QUIET.saturating_sub(latest.elapsed())),
         );
-        self.hints.latest() == self.latest || Instant::now() >= self.deadline
+        self.hints.latest(self.began) == self.latest || self.began.elapsed() >= LONGEST_BURST
     }
 
     pub fn wait_for_end(&self) {
-        self.hints.wait_for_quiet(QUIET_AFTER_BURST, self.deadline);
+        self.hints.wait_for_quiet(QUIET_AFTER_BURST, self.began, LONGEST_BURST);
     }
 }
 

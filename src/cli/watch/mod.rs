@@ -4,6 +4,7 @@
 mod command;
 mod hints;
 mod idle;
+mod loader;
 mod own_writes;
 mod runs;
 mod sources;

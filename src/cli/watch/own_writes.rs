@@ -1,13 +1,16 @@
 //! Keeps a task that writes one of its inputs, and does not declare that, from starting runs for ever.
-//! Nothing says who has written a file. But one that has ever changed while no task ran is a person's.
+//! Nothing says who has written a file. But one that has ever changed while no task ran is most likely a person's.
 
 use hashbrown::{HashMap, HashSet};
 
 use crate::engine::{Change, ChangeKind};
 
-/// How many runs in a row may end with only such changes as a task may have made: to the same paths, and
-/// to any, as when a task gives each file a new name.
+/// During how many runs in a row a path may change while commands run: any path, and one that a person
+/// has edited.
 const LONGEST_CHAIN_OF_PATH: u32 = 3;
+const LONGEST_CHAIN_OF_EDITED: u32 = 25;
+
+/// The same for paths that no person has edited, if each is another, as when a task gives its files new names.
 const LONGEST_CHAIN: u32 = 10;
 
 /// Bounds each set. One that is full is emptied, which costs a few runs.
@@ -20,7 +23,7 @@ pub struct OwnWrites {
     /// Those that are taken to be written by tasks.
     written: HashSet<String>,
     chain: u32,
-    /// For the paths that changed during the last of those runs: during how many in a row.
+    /// For the paths that changed during the last run: during how many in a row.
     chains_of_paths: HashMap<String, u32>,
 }
 
@@ -38,6 +41,7 @@ impl OwnWrites {
     pub fn note_edits(&mut self, paths: &[String]) {
         for path in paths {
             self.written.remove(path);
+            self.chains_of_paths.remove(path);
         }
         add(&mut self.edited, paths);
     }
@@ -50,15 +54,23 @@ impl OwnWrites {
             change.kind != ChangeKind::Rewrite && self.edited.contains(&change.path)
         };
         changes.retain(|change| is_edit(change) || !self.written.contains(&change.path));
-        let is_unexplained = !changes.is_empty() && !changes.iter().any(is_edit);
-        self.chain = if is_unexplained { self.chain + 1 } else { 0 };
+        self.chain =
+            if changes.is_empty() || changes.iter().any(is_edit) { 0 } else { self.chain + 1 };
+        let longer = |change: &Change| {
+            (change.path.clone(), self.chains_of_paths.get(&change.path).unwrap_or(&0) + 1)
+        };
+        self.chains_of_paths = changes.iter().map(longer).collect();
+        let is_at_limit = |change: &Change| {
+            let limit =
+                if is_edit(change) { LONGEST_CHAIN_OF_EDITED } else { LONGEST_CHAIN_OF_PATH };
+            self.chains_of_paths[&change.path] >= limit
+        };
+        let gives_up =
+            self.chain == LONGEST_CHAIN || (!changes.is_empty() && changes.iter().all(is_at_limit));
         let paths = Vec::from_iter(changes.into_iter().map(|change| change.path));
-        let longer =
-            |path: &String| (path.clone(), self.chains_of_paths.get(path).unwrap_or(&0) + 1);
-        self.chains_of_paths = paths.iter().filter(|_| is_unexplained).map(longer).collect();
-        let shortest = self.chains_of_paths.values().min();
-        if self.chain == LONGEST_CHAIN || shortest.is_some_and(|&it| it >= LONGEST_CHAIN_OF_PATH) {
+        if gives_up {
             self.chain = 0;
+            self.edited.retain(|path| !self.chains_of_paths.contains_key(path));
             add(&mut self.written, &paths);
             return Verdict::GiveUp(paths);
         }
@@ -82,12 +94,12 @@ mod tests {
     }
 
     #[test]
-    fn a_file_that_a_person_edits_is_never_given_up_on() {
+    fn a_file_that_a_person_edits_is_given_up_on_last() {
         let mut guard = OwnWrites::default();
         guard.note_edits(&["a.c".into()]);
-        for _ in 0..20 {
-            assert_eq!(guard.judge(changed("a.c")), Verdict::Run(vec!["a.c".into()]));
-        }
+        let gives_up = |_: &u32| matches!(guard.judge(changed("a.c")), Verdict::GiveUp(_));
+        assert_eq!((1..50).find(gives_up), Some(25));
+        assert_eq!(guard.judge(changed("a.c")), Verdict::Wait);
     }
 
     #[test]

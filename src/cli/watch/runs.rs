@@ -1,21 +1,20 @@
-//! One run of a watch, from the lock to what it leaves to watch. Each loads the graph anew, and goes on
-//! after a failure, so that a failing test does not keep a server from starting.
+//! One run of a watch, from the lock to what it leaves to watch. Each goes on after a
+//! failure, so that a failing test does not keep a server from starting.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
 use super::hints::{Burst, Hints};
+use super::loader::{Load, Loader};
 use super::sources::Sources;
 use super::superseded::Superseded;
 use crate::cli::error::CliError;
 use crate::cli::global::Global;
 use crate::cli::location::Location;
-use crate::cli::run_options::{RunOptions, read_index_during, stores};
-use crate::cli::run_spec::RunSpec;
+use crate::cli::run_options::{RunOptions, stores};
 use crate::engine::{self, Aftermath, Change, EngineError, Listener, Request, Watch};
 use crate::graph::{Graph, TaskName};
-use crate::load::Consulted;
 use crate::load::graph_file::LoadedGraph;
 use crate::report::{Console, shell_word};
 use crate::runner::{LazySignals, Services};
@@ -33,9 +32,7 @@ pub struct Runs<'a> {
     global: &'a Global,
     options: &'a RunOptions,
     console: &'a Console,
-    graph_file: String,
-    targets: Vec<String>,
-    last_words: Option<Vec<String>>,
+    pub loader: Loader<'a>,
     pub services: Arc<Services>,
     pub signals: Arc<LazySignals>,
     has_run: bool,
@@ -54,19 +51,14 @@ impl<'a> Runs<'a> {
         global: &'a Global,
         options: &'a RunOptions,
         console: &'a Console,
-        targets: Vec<String>,
-        last_words: Option<Vec<String>>,
-    ) -> Result<Self, CliError> {
-        let graph_file = location.graph_file(None)?;
-        location.refuse_manifest(&graph_file)?;
-        Ok(Self {
+        loader: Loader<'a>,
+    ) -> Self {
+        Self {
             location,
             global,
             options,
             console,
-            graph_file,
-            targets,
-            last_words,
+            loader,
             services: Arc::default(),
             signals: Arc::default(),
             has_run: false,
@@ -75,7 +67,7 @@ impl<'a> Runs<'a> {
             last_error: String::new(),
             last_warnings: Vec::new(),
             last_held_back: Vec::new(),
-        })
+        }
     }
 
     /// A run is prepared while the files come to rest, and again if they change meanwhile.
@@ -110,21 +102,8 @@ impl<'a> Runs<'a> {
         let cache = location.cache(None);
         let remote =
             options.remote.open(&|text| console.say(&text), None, &mut session, &cache, false)?;
-        let request = Request {
-            targets: self.targets.clone(),
-            services: self.services.clone(),
-            signals: self.signals.clone(),
-            ..Request::default()
-        };
-        let request = Request { keep_going: true, ..options.apply(location, request, None)? };
-        let mut spec = RunSpec {
-            last_words: self.last_words.clone(),
-            ..RunSpec::new(self.graph_file.clone(), request)
-        };
-        let (index, (consulted, loaded)) = read_index_during(session.workspace(), || {
-            Consulted::by(|| spec.load(location, &options.set, &session.history))
-        });
-        let (LoadedGraph { graph, warnings }, source) = match loaded {
+        let (index, Load { consulted, request, result }) = self.loader.load(&session);
+        let (LoadedGraph { graph, warnings }, source) = match result {
             Ok(loaded) => loaded,
             Err(_) if !burst.has_settled() => return Ok(None),
             Err(error) => return self.refused(error, Sources::of_graph_alone(consulted)),
@@ -134,8 +113,14 @@ impl<'a> Runs<'a> {
             session.warnings.extend_from_slice(&warnings);
         }
 
-        let watch = Arc::new(self.watch(&graph, &spec.request, burst));
-        let request = Request { watch: Some(watch.clone()), ..spec.request };
+        let watch = Arc::new(self.watch(&graph, &request, burst));
+        let request = Request {
+            watch: Some(watch.clone()),
+            services: self.services.clone(),
+            signals: self.signals.clone(),
+            keep_going: true,
+            ..options.apply(location, request, None)?
+        };
         let stores = stores(&session.history, &cache, &remote, None);
         let code = engine::run(&session, &graph, &request, stores, index, console, started);
         let aftermath = watch.aftermath.lock().take();

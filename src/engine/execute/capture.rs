@@ -18,7 +18,7 @@ use crate::engine::context::Context;
 use crate::engine::finished::{FailedCommand, Finished, ToCommit, Unfinished};
 use crate::engine::journal::FailedAttemptRecords;
 use crate::engine::keys;
-use crate::engine::observe::{Assessment, Evidence};
+use crate::engine::observe::{Assessment, Evidence, reads_of_failure};
 use crate::engine::origin::origin;
 use crate::fingerprint::{Fingerprint, Moment, PathState, first_change};
 use crate::graph::{Output, Task};
@@ -57,7 +57,11 @@ pub fn conclude<'c>(
             let is_edited = |path| task.modifies(context.graph.paths.bytes(path));
             let changed =
                 first_change(&context.inputs, &fingerprint.reads, Moment::now(), is_edited);
-            watch.noted.lock().has_unstable_result |= changed.is_some();
+            let reads =
+                reads_of_failure(context, task, termination.trace.as_ref(), ended.start_time);
+            let mut noted = watch.noted.lock();
+            noted.has_unstable_result |= changed.is_some();
+            noted.failed_reads.extend(reads.map(|reads| (task.name.clone(), reads)));
         }
         if let Some(command) = &mut unfinished.attempt
             && termination.abnormal.is_none()

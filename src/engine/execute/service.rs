@@ -95,7 +95,8 @@ pub fn start_service(
 /// With the services that need it, if an earlier run has left any.
 pub fn stop_service(active: &ActiveRun, service: &Service) {
     let request = active.context.request;
-    request.services.stop(&service.name, request.grace, &|| active.stop.is_killing());
+    request.services.stop(&service.name, request.grace, &|| active.stop.is_hurried());
+    active.context.note_end_of_command();
 }
 
 /// Those that an earlier run has left running, and that are no targets of this one.
@@ -103,7 +104,8 @@ pub fn stop_unwanted_services(context: &Context) {
     let is_target = |id| context.service_needs.targets.contains(&id);
     let is_unwanted =
         |service: &Service| !context.graph.lookup(&service.name).is_some_and(is_target);
-    context.request.services.stop_where(is_unwanted, context.request.grace, &|| false);
+    let has_signal = || context.request.signals.get().is_ok_and(|it| !it.received.is_empty());
+    context.request.services.stop_where(is_unwanted, context.request.grace, &has_signal);
 }
 
 /// For a service that was ready and has ended. `lost` is one that it needed, and that has died.

@@ -73,18 +73,43 @@ pub fn assess(context: &Context, task: &Task, evidence: &Evidence) -> Result<Ass
     }
 }
 
-/// For a command that has failed, which may be why. A watch is told what it has read.
+/// For a command that has failed, which may be why.
 pub fn missing_edges(context: &Context, task: &Task, trace: Option<&Trace>) -> Vec<Problem> {
     let Some(Trace::Complete(accesses)) = trace else { return Vec::new() };
     let view = View::new(&context.inputs, task);
     let witness = Witness::Tracer { has_failed: true };
-    let mut survey = Survey::of(context, task, &view, accesses, witness);
-    if let Some(watch) = &context.request.watch
-        && let Ok(reads) = enter(context, &mut survey, Coverage::Traced, view.rules())
-    {
-        watch.noted.lock().failed_reads.insert(task.name.clone(), reads);
-    }
-    missing_edges_among(context.graph, task, &survey.problems)
+    missing_edges_among(
+        context.graph,
+        task,
+        &Survey::of(context, task, &view, accesses, witness).problems,
+    )
+}
+
+/// For a command that has failed: what its trace, or else a depfile that it has left, says that it read.
+pub fn reads_of_failure(
+    context: &Context,
+    task: &Task,
+    trace: Option<&Trace>,
+    started: Timestamp,
+) -> Option<Arc<Loaded>> {
+    let view = View::new(&context.inputs, task);
+    let listed;
+    let (coverage, accesses, witness) = match trace {
+        Some(Trace::Complete(accesses)) => {
+            (Coverage::Traced, accesses, Witness::Tracer { has_failed: true })
+        }
+        _ => {
+            task.options.depfile.as_ref()?;
+            listed = listed_accesses(context, task, true).ok()?;
+            (
+                Coverage::Untraced,
+                &listed,
+                Witness::Depfile { started: context.inputs.files.clock.at(started) },
+            )
+        }
+    };
+    enter(context, &mut Survey::of(context, task, &view, accesses, witness), coverage, view.rules())
+        .ok()
 }
 
 /// Moves a survey's observations into the run's table.

@@ -9,7 +9,7 @@ mod problem;
 pub mod survey;
 mod tools;
 
-pub use assess::{Assessment, Evidence, assess, missing_edges};
+pub use assess::{Assessment, Evidence, assess, missing_edges, reads_of_failure};
 pub use judge::{Judge, Verdict};
 pub use policy::{Tracing, must_stay_local, remember_obstacle, tie_to_this_machine, tracing};
 pub use problem::Problem;

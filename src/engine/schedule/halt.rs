@@ -74,12 +74,15 @@ impl<'c> Halt<'c> {
         self.signal.is_none() && self.system_failure.is_none()
     }
 
-    /// The first signal asks the tasks to stop, and a second kills them.
+    /// The first signal asks the tasks to stop, and a second kills them and the services.
     pub fn on_signal(&mut self, signal: i32) {
         match self.signal {
             None => self.ask_to_stop(signal, signal_name(signal)),
             Some((first, at)) if signal == first && at.elapsed() <= ECHO => {}
-            Some(_) => self.kill(),
+            Some(_) => {
+                self.active.stop.hurry();
+                self.kill();
+            }
         }
     }
 

@@ -35,6 +35,7 @@ pub fn record_aftermath(prepared: &Prepared, watch: &Watch, actions: Option<&Act
     let (mut changed, unscanned) = changed_sources(prepared, &baseline);
     let outdated_reads = add_observed(context, &tasks, &actions, &noted, &mut baseline, since);
     changed.extend(outdated_reads.iter().chain(&noted.changed_paths).map(|&path| (path, false)));
+    let is_as_before = changed.is_empty();
     drop_own_edits(context, &actions, &noted, &mut changed, since);
     if changed.is_empty() {
         changed.extend(unscanned.into_iter().map(|path| (path, false)));
@@ -58,6 +59,11 @@ pub fn record_aftermath(prepared: &Prepared, watch: &Watch, actions: Option<&Act
             Change { path: context.graph.paths.text(*path).into_owned(), kind }
         };
         changes.extend(changed.iter().map(change));
+    }
+    if is_as_before && changes.is_empty() {
+        changes.extend(
+            actions.iter().filter_map(|action| passing_change(context, action, &noted, since)),
+        );
     }
     for (&batch, list) in &lists {
         changes.extend(change_of_list(context, context.graph.task(batch), list, &changed, since));
@@ -175,6 +181,20 @@ fn is_outdated(context: &Context, action: &Action, noted: &Noted, since: Moment)
         Kind::Junction | Kind::Collect(..) => return false,
     };
     keys::key(context, task, since).ok() != key
+}
+
+/// For a task that has gone by a file that was there, or was different, for a part of the run only.
+fn passing_change(
+    context: &Context,
+    action: &Action,
+    noted: &Noted,
+    since: Moment,
+) -> Option<Change> {
+    let has_written =
+        action.attempts > 0 || matches!(action.outcome(), Some((Outcome::Restored, _)));
+    let task =
+        action.kind.task().filter(|_| has_written && is_outdated(context, action, noted, since))?;
+    Some(Change { path: format!("an input of {}", task.name), kind: ChangeKind::Other })
 }
 
 /// If the batch would have other items now, the file or the glob that lists them.

@@ -81,6 +81,7 @@ impl Services {
             process,
             log,
             awaited_line,
+            marks: vec![format!("WEAVER_RUN_ID={run}"), format!("WEAVER_TASK_KEY={key}")],
             wants_terminal: AbnormalEnd::terminal_hint(invocation.task),
         };
         let (own, announce_end) = (service.clone(), self.announce_end.clone());
@@ -94,7 +95,7 @@ impl Services {
 
         let readiness = wait_until_ready(&service, &spawner);
         if !matches!(readiness, Ok(Ok(()))) {
-            self.stop(&service.name, invocation.grace, &|| invocation.stop.is_killing());
+            self.stop(&service.name, invocation.grace, &|| invocation.stop.is_hurried());
         }
         Ok(readiness?.map(|()| service))
     }

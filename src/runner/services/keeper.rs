@@ -4,13 +4,15 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::process::ExitStatusExt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use regex::bytes::Regex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
+use rustix::process::{Signal, kill_process};
 
 use crate::escapes::{self, Keep};
+use crate::runner::processes::{self, ProcessInfo};
 use crate::runner::service::{End, Service};
 use crate::runner::signals::signal_name;
 use crate::runner::supervise::Process;
@@ -19,6 +21,9 @@ use crate::runs::LogWriter;
 
 /// How often the process group is checked when no descriptor would announce its exit.
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// How long killed processes are waited for.
+const KILL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Of a longer line, only the end is searched.
 const LONGEST_LINE: usize = 64 << 10;
@@ -30,6 +35,8 @@ pub struct Keeper {
     pub awaited_line: Option<Regex>,
     /// The cause of death if the terminal stops it.
     pub wants_terminal: String,
+    /// `NAME=value` pairs that together are in the environment of its processes alone.
+    pub marks: Vec<String>,
 }
 
 impl Keeper {
@@ -39,6 +46,7 @@ impl Keeper {
             End::Died(format!("was ended, because weaver lost track of it: {error}"))
         });
         self.process.group.kill_and_wait();
+        self.kill_strays();
         let _ = self.process.log.read_available(|bytes| self.log.write(bytes));
         // No result depends on this log.
         let _ = self.log.close();
@@ -48,6 +56,7 @@ impl Keeper {
     fn supervise(&mut self, service: &Service) -> io::Result<End> {
         let mut line = Vec::new();
         let mut is_stopping = false;
+        let mut strays: Vec<ProcessInfo> = Vec::new();
         loop {
             self.wait(service, is_stopping)?;
             let Self { process, log, awaited_line, .. } = self;
@@ -72,7 +81,10 @@ impl Keeper {
                     }));
                 }
                 // A shell dies of the signal at once, while the server that it ran still cleans up.
-                Some(_) if process.group.is_handling(libc::SIGTERM) != Some(true) => {
+                Some(_)
+                    if process.group.is_handling(libc::SIGTERM) != Some(true)
+                        && strays.iter().all(|it| it.live_id().is_none()) =>
+                {
                     return Ok(End::Stopped);
                 }
                 _ if service.stop.is_killing() => return Ok(End::Stopped),
@@ -83,7 +95,27 @@ impl Keeper {
             }
             if service.stop.is_requested() && !std::mem::replace(&mut is_stopping, true) {
                 process.group.ask_to_exit(libc::SIGTERM);
+                strays = self.signal_strays(Signal::TERM);
             }
+        }
+    }
+
+    /// Its processes in other groups, where `timeout` or a shell with job control puts them. One that has
+    /// left the session has opted out, as it has with the guardian.
+    fn signal_strays(&self, signal: Signal) -> Vec<ProcessInfo> {
+        let (session, group) = (processes::own_ids().session, self.process.group.id.as_raw_pid());
+        let mut strays = processes::all().unwrap_or_default();
+        strays.retain(|it| {
+            it.session == session && it.group != group && it.has_variables(&self.marks)
+        });
+        strays.iter().filter_map(ProcessInfo::live_id).for_each(|id| _ = kill_process(id, signal));
+        strays
+    }
+
+    fn kill_strays(&self) {
+        let started = Instant::now();
+        while !self.signal_strays(Signal::KILL).is_empty() && started.elapsed() < KILL_TIMEOUT {
+            std::thread::sleep(POLL_INTERVAL);
         }
     }
 

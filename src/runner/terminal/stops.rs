@@ -10,7 +10,7 @@ use rustix::process::{
 
 use super::foreground::{self, Loan};
 use super::job_control::{awake_now, hold_off_suspension};
-use crate::runner::processes;
+use crate::runner::processes::{self, ProcessInfo, own_ids};
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(30);
 
@@ -49,9 +49,14 @@ impl StopWatcher {
         let signal = stopped.ok().flatten().and_then(|status| status.stopping_signal());
         let wants_terminal = |signal: i32| matches!(signal, libc::SIGTTIN | libc::SIGTTOU);
         if self.loan.is_none() {
+            let on_this_terminal = |it: &ProcessInfo| it.session == own_ids().session;
             // A program such as `timeout` runs its child in a further group.
-            let of_others =
-                || processes::descendants(leader).into_iter().filter_map(|it| it.stopped_by);
+            let of_others = || {
+                processes::descendants(leader)
+                    .into_iter()
+                    .filter(on_this_terminal)
+                    .filter_map(|it| it.stopped_by)
+            };
             return signal.is_some_and(wants_terminal) || of_others().any(wants_terminal);
         }
         match signal {
