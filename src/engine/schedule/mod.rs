@@ -1,6 +1,7 @@
 //! Starts each action as soon as its own dependencies are durable and a slot is free, and commits
 //! finished ones in groups. `scheduler.rs` decides; the other files are its queues and its threads.
 
+mod checks;
 mod commits;
 mod first_pass;
 mod halt;

@@ -1,17 +1,16 @@
 //! Moves each action from ready to ended: check, slot, attempt, commit, report. It never blocks:
 //! anything that may block is returned as `Work` for a thread, and comes back as a `Done`.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::checks::CheckQueue;
 use super::commits::CommitQueue;
 use super::halt::Halt;
 use super::notices::UnseenEdits;
 use super::services::{ServiceQueue, Stage, Step};
 use super::slots::Slots;
 use super::uploads::UploadQueue;
-use super::work::{Done, Work};
+use super::work::{self, Done, Work};
 use crate::engine::actions::{Action, ActionId, Actions, ItemResults, Kind, State};
 use crate::engine::batch::link_to_items;
 use crate::engine::execute::{self, ActiveRun, Checked, Expanded};
@@ -29,9 +28,6 @@ const HEARTBEAT: Duration = Duration::from_secs(5);
 /// How often `Halt::poll` is called.
 const TICK: Duration = Duration::from_millis(100);
 
-/// With a shared cache a check mostly waits for the network.
-const DOWNLOADS_AT_ONCE: usize = 32;
-
 pub struct Scheduler<'a, 'c> {
     actions: &'a mut Actions<'c>,
     active: &'a ActiveRun<'c>,
@@ -39,8 +35,7 @@ pub struct Scheduler<'a, 'c> {
     /// The work that has no thread yet, and how much has not ended in all.
     new_work: Vec<Work<'a, 'c>>,
     open_work: usize,
-    to_check: VecDeque<(ActionId, &'c Task)>,
-    active_checks: usize,
+    checks: CheckQueue<'c>,
     services: ServiceQueue<'c>,
     slots: Slots<'a, 'c>,
     commits: CommitQueue<'c>,
@@ -62,8 +57,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             halt: Halt::new(active),
             new_work: Vec::new(),
             open_work: 0,
-            to_check: VecDeque::new(),
-            active_checks: 0,
+            checks: CheckQueue::default(),
             services: ServiceQueue::new(active.context),
             slots: Slots::new(active),
             commits: CommitQueue::default(),
@@ -176,7 +170,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             &mut (Kind::Group(task) | Kind::Command(task) | Kind::Service(task)) => {
                 let lacks_links = !is_linked && task.item.is_none();
                 match if lacks_links { link_to_items(active.context, task) } else { Ok(None) } {
-                    Ok(None) => self.to_check.push_back((id, task)),
+                    Ok(None) => self.checks.waiting.push_back((id, task)),
                     Ok(Some(links)) => self.actions.link_task(id, task, &links),
                     Err(failure) => self.checked(id, Err(failure)),
                 }
@@ -190,7 +184,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     /// Once the run is halted, only the retries of tasks that have begun are left in the queues.
     fn drop_queued(&mut self) {
         for (id, task) in
-            std::mem::take(&mut self.to_check).into_iter().chain(self.slots.take_queued())
+            std::mem::take(&mut self.checks.waiting).into_iter().chain(self.slots.take_queued())
         {
             match self.actions[id].attempts {
                 0 => self.fail(id, Unfinished::skipped(Unfinished::STOPPED)),
@@ -205,24 +199,10 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     }
 
     fn start_checks(&mut self) {
-        let active = self.active;
-        let (limit, largest_share) = match active.context.shared_cache {
-            Some(_) => (DOWNLOADS_AT_ONCE, 1),
-            None => (active.context.request.local_jobs.min(16) as usize, 32),
-        };
-        while self.active_checks < limit && !self.to_check.is_empty() && !self.commits.is_full() {
-            // Most take microseconds, so when many wait they go a few at a time.
-            let count = (self.to_check.len() / (4 * limit)).clamp(1, largest_share);
-            let share = self.to_check.drain(..count);
-            let with_facts = |(id, task)| {
-                (id, task, self.actions[id].upstream, self.actions.batch_to_check_with(task))
-            };
-            let share: Vec<_> = share.map(with_facts).collect();
-            let check = move |(id, task, upstream, batch): (_, _, _, Option<Arc<_>>)| {
-                (id, execute::finish_without_slot(active, task, upstream, batch.as_deref()))
-            };
-            self.active_checks += 1;
-            self.spawn(move |_| Done::Checked(share.into_iter().map(check).collect()));
+        while !self.commits.is_full()
+            && let Some(work) = self.checks.pop(self.active, self.actions)
+        {
+            self.spawn(work);
         }
     }
 
@@ -232,7 +212,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         let context = self.active.context;
         let is_idle = self.open_work == self.uploads.active
             && self.actions.ready.is_empty()
-            && self.to_check.is_empty()
+            && self.checks.waiting.is_empty()
             && self.commits.is_empty();
         context.graph.ninja.is_some() && context.request.jobs == 1 && !is_idle
     }
@@ -253,17 +233,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                 continue;
             }
             self.actions[id].attempts += 1;
-            let upstream = self.actions[id].upstream;
-            self.spawn(move |report| {
-                if task.options.service {
-                    return Done::ServiceStarted(
-                        task,
-                        execute::start_service(active, task, upstream, grant),
-                    );
-                }
-                let free_slot = || report(Done::SlotFreed(id));
-                Done::Attempted(id, execute::attempt(active, task, upstream, grant, &free_slot))
-            });
+            self.spawn(work::in_slot(active, id, task, self.actions[id].upstream, grant));
         }
     }
 
@@ -280,17 +250,10 @@ impl<'a, 'c> Scheduler<'a, 'c> {
 
     fn start_commits(&mut self) {
         let active = self.active;
-        while let Some((ids, mut tasks)) =
-            self.commits.pop(self.slots.is_saturated() || !self.to_check.is_empty())
+        while let Some((ids, tasks)) =
+            self.commits.pop(self.slots.is_saturated() || !self.checks.waiting.is_empty())
         {
-            self.spawn(move |_| {
-                let events = execute::commit(active, &mut tasks);
-                // What is heavy is freed here, not under the scheduler's lock.
-                for finished in &mut tasks {
-                    finished.to_commit = None;
-                }
-                Done::Committed(ids, tasks, events)
-            });
+            self.spawn(work::commit(active, ids, tasks));
         }
     }
 
@@ -305,7 +268,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
         }
         match done {
             Done::Checked(checked) => {
-                self.active_checks -= 1;
+                self.checks.active -= 1;
                 for (id, result) in checked {
                     self.checked(id, result);
                 }

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::engine::actions::ActionId;
-use crate::engine::execute::{Checked, Expanded};
+use crate::engine::execute::{self, ActiveRun, Checked, Expanded, Grant};
 use crate::engine::finished::{Finished, Unfinished};
+use crate::engine::upstream::Upstream;
 use crate::graph::Task;
 use crate::remote::RemoteError;
 use crate::runner::Service;
@@ -25,4 +26,39 @@ pub enum Done<'c> {
     Committed(Vec<ActionId>, Vec<Finished<'c>>, Result<Vec<TimedEvent>, RemoteError>),
     Uploaded,
     Panicked(Failure),
+}
+
+/// For an action that has been given a slot.
+pub fn in_slot<'a, 'c>(
+    active: &'a ActiveRun<'c>,
+    id: ActionId,
+    task: &'c Task,
+    upstream: Upstream,
+    grant: Grant,
+) -> Work<'a, 'c> {
+    Box::new(move |report| {
+        if task.options.service {
+            return Done::ServiceStarted(
+                task,
+                execute::start_service(active, task, upstream, grant),
+            );
+        }
+        let free_slot = || report(Done::SlotFreed(id));
+        Done::Attempted(id, execute::attempt(active, task, upstream, grant, &free_slot))
+    })
+}
+
+pub fn commit<'a, 'c>(
+    active: &'a ActiveRun<'c>,
+    ids: Vec<ActionId>,
+    mut tasks: Vec<Finished<'c>>,
+) -> Work<'a, 'c> {
+    Box::new(move |_| {
+        let events = execute::commit(active, &mut tasks);
+        // What is heavy is freed here, not under the scheduler's lock.
+        for finished in &mut tasks {
+            finished.to_commit = None;
+        }
+        Done::Committed(ids, tasks, events)
+    })
 }
