@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use super::phrases::{failure_text, flaky_text, quoted_log, withheld_text};
 use super::settings::{Settings, Verbosity};
 use super::stream::EndedLog;
-use super::text::millis;
+use super::text::{millis, printable};
 use crate::runs::{ErrorCode, Event, Failure, Outcome, RunId, Status, Workspace, tail};
 
 /// After this many further lines, what was printed is taken to have left the screen.
@@ -133,7 +133,10 @@ impl LastLines {
             if quotes_log {
                 text += &quoted_log(&tail(&log, QUOTED_LINES));
             }
-            let _ = writeln!(text, "  {}", paint.dim(format!("full log: {}", log.display())));
+            let is_apart = text.is_empty() && task.is_some_and(|task| task.line_at < line_count);
+            let owner = failure.node_id.as_deref().filter(|_| is_apart);
+            let of = owner.map_or(String::new(), |name| format!(" of `{}`", printable(name)));
+            let _ = writeln!(text, "  {}", paint.dim(format!("full log{of}: {}", log.display())));
         }
         if let Some(task) = task.filter(|task| !task.withheld.is_empty()) {
             let _ = writeln!(text, "  {} {}", paint.calm("note:"), withheld_text(&task.withheld));

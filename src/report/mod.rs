@@ -7,6 +7,7 @@ mod console;
 pub mod diagram;
 mod effective_status;
 pub mod explanation;
+mod fit;
 pub mod github;
 pub mod html;
 mod junit;

@@ -5,8 +5,10 @@ use std::io::Read;
 use std::sync::Arc;
 use std::time::Instant;
 
+use console::{Term, measure_text_width};
 use hashbrown::HashMap;
 
+use super::fit::fit;
 use super::github;
 use super::open_line::{LONGEST_LINE, OpenLine};
 use super::output_buffer::{Destination, OutputBuffer};
@@ -89,7 +91,10 @@ impl Streams {
                 _ if output.progress.as_ref().is_some_and(|progress| progress.is_running(name)) => {
                 }
                 Some(due) if due <= Instant::now() => {
-                    self.writer.lines_of(name, output)(open.line.take_bar(), true);
+                    self.writer.lines_of(name, open.log.is_from_terminal, output)(
+                        open.line.take_bar(),
+                        true,
+                    );
                     open.shown_at = Some(output.line_count);
                 }
                 due => next = next.into_iter().chain(due).min(),
@@ -136,10 +141,10 @@ impl Streams {
                     .read_to_end(&mut chunk)
                     .is_ok_and(|it| it > 0)
             {
-                line.add(&chunk, writer.lines_of(name, output));
+                line.add(&chunk, writer.lines_of(name, has_tty, output));
                 chunk.clear();
             }
-            line.end(writer.lines_of(name, output));
+            line.end(writer.lines_of(name, has_tty, output));
             writer.end_line(output);
         };
         if self.github {
@@ -163,11 +168,12 @@ impl OpenLog {
         while self.read < length && !output.is_stdout_closed() {
             let Ok((start, chunk)) = self.log.read(self.read, length, LONGEST_LINE) else { break };
             self.read = start + chunk.len() as u64;
-            self.line.add(&chunk, writer.lines_of(&self.log.name, output));
+            self.line
+                .add(&chunk, writer.lines_of(&self.log.name, self.log.is_from_terminal, output));
         }
         self.read = self.read.max(length);
         if is_closed {
-            self.line.end(writer.lines_of(&self.log.name, output));
+            self.line.end(writer.lines_of(&self.log.name, self.log.is_from_terminal, output));
         }
         if (is_closed && writer.mid_line.as_ref() == Some(&self.log.name))
             || output.progress.is_some()
@@ -182,8 +188,18 @@ impl OpenLog {
 
 impl LineWriter {
     /// What takes the lines of one task from an [`OpenLine`].
-    fn lines_of(&mut self, name: &Arc<str>, output: &mut OutputBuffer) -> impl FnMut(&[u8], bool) {
+    fn lines_of(
+        &mut self,
+        name: &Arc<str>,
+        has_tty: bool,
+        output: &mut OutputBuffer,
+    ) -> impl FnMut(&[u8], bool) {
         let prefix = format!("[{}] ", printable(name));
+        let terminal = || {
+            if self.destination == Destination::Stdout { Term::stdout() } else { Term::stderr() }
+        };
+        let size = has_tty.then(terminal).and_then(|terminal| terminal.size_checked());
+        let widths = size.map(|(_, columns)| (measure_text_width(&prefix), usize::from(columns)));
         move |text, ends_line| {
             if self.mid_line.as_ref().is_some_and(|other| other != name) {
                 self.end_line(output);
@@ -193,7 +209,9 @@ impl LineWriter {
             if self.mid_line.take().is_none() {
                 out.extend_from_slice(prefix.as_bytes());
             }
-            out.extend_from_slice(text);
+            out.extend_from_slice(
+                &widths.map_or(text.into(), |(prefix, columns)| fit(text, prefix, columns)),
+            );
             if ends_line { out.push(b'\n') } else { self.mid_line = Some(name.clone()) }
         }
     }

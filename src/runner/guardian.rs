@@ -16,9 +16,10 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::processes::{self, ProcessInfo};
+use super::ward::Ward;
 use crate::durable::if_present;
 use crate::own_program::own_program;
-use crate::runs::{RunId, Workspace};
+use crate::runs::Workspace;
 
 /// The hidden command that makes weaver's binary a guardian.
 pub const COMMAND: &str = "__guardian";
@@ -52,14 +53,14 @@ pub(super) struct Registration {
 }
 
 impl Guardian {
-    pub fn start(path: &Path, run: RunId, lock: Option<std::fs::File>) -> io::Result<Self> {
+    pub fn start(path: &Path, ward: Ward, lock: Option<std::fs::File>) -> io::Result<Self> {
         let table = fs_err::File::create(path)?;
         if lock.is_none() {
             // By this other runs know that the table's owner is alive.
             table.file().lock()?;
         }
         let own = processes::own_ids();
-        let header = format!("{run} {} {} {}", own.session, own.group, processes::pid_scope());
+        let header = format!("{ward} {} {} {}", own.session, own.group, processes::pid_scope());
         write_line(&table, 0, &header)?;
         let (reader, writer) = io::pipe()?;
         let mut command = Command::new(own_program()?);
@@ -156,7 +157,7 @@ enum TableAge {
 
 /// The table as it is read back: the header's four fields, and a group for each line in use.
 struct Table<'a> {
-    run: &'a str,
+    ward: Ward,
     session: Option<i32>,
     weavers_group: i32,
     pid_scope: &'a str,
@@ -174,9 +175,9 @@ impl<'a> Table<'a> {
     fn parse(text: &'a str) -> Option<Self> {
         let mut lines = text.lines();
         let header: Vec<&str> = lines.next()?.split_ascii_whitespace().collect();
-        let [run, session, weavers_group, pid_scope] = header[..] else { return None };
+        let [ward, session, weavers_group, pid_scope] = header[..] else { return None };
         Some(Self {
-            run,
+            ward: ward.parse().ok()?,
             session: session.parse().ok(),
             weavers_group: weavers_group.parse().unwrap_or(0),
             pid_scope,
@@ -201,29 +202,33 @@ impl ListedGroup {
     }
 }
 
-/// Kills the run's groups, waits until they are gone, and returns how many there were.
+/// Ends the ward's groups, waits until they are gone, and returns how many there were.
 ///
 /// A group that no fresh table lists needs proof: a leader that started when the table says, or a
-/// member with the run's id in its environment. The latter also finds a task that was never listed,
+/// member with the ward's id in its environment. The latter also finds a task that was never listed,
 /// because weaver died as it started it. A process that has left the session has opted out.
 fn kill_groups(table: &str, age: TableAge) -> usize {
     let Some(table) = Table::parse(table) else { return 0 };
     if table.pid_scope != processes::pid_scope() {
         return 0;
     }
-    let run_variable = format!("WEAVER_RUN_ID={}", table.run);
     let spared = [table.weavers_group, processes::own_ids().group];
+    let started = Instant::now();
+    let mut sent = Vec::new();
+    let mut end_group = |group| {
+        let signal = table.ward.signal_after(started.elapsed());
+        if signal == Signal::KILL || !sent.contains(&(group, signal)) {
+            sent.push((group, signal));
+            signal_group(group, signal);
+        }
+    };
     let mut ours = Vec::new();
     if age == TableAge::Fresh {
         for group in &table.groups {
             ours.push(group.id);
-            kill_group(group.id);
+            end_group(group.id);
         }
     }
-    let has_run_variable = |environment: &[u8]| {
-        environment.split(|&byte| byte == 0).any(|variable| variable == run_variable.as_bytes())
-    };
-    let started = Instant::now();
     while let Some(mut candidates) = processes::all()
         && started.elapsed() < KILL_TIMEOUT
     {
@@ -232,7 +237,7 @@ fn kill_groups(table: &str, age: TableAge) -> usize {
             process.group == table.weavers_group
                 && Some(process.session) == table.session
                 && process.pid != std::process::id() as i32
-                && process.environment().is_some_and(|it| has_run_variable(&it))
+                && process.environment().is_some_and(|it| table.ward.is_in(&it))
         };
         let on_console: Vec<Pid> = candidates
             .iter()
@@ -255,14 +260,14 @@ fn kill_groups(table: &str, age: TableAge) -> usize {
             } else if let Some(environment) = process.environment() {
                 may_be_in_exec |=
                     environment.is_empty() && process.pid != std::process::id() as i32;
-                if has_run_variable(&environment) {
+                if table.ward.is_in(&environment) {
                     ours.push(process.group);
                 }
             }
         }
         candidates.retain(|process| ours.contains(&process.group));
         for process in &candidates {
-            kill_group(process.group);
+            end_group(process.group);
         }
         if candidates.is_empty()
             && on_console.is_empty()
@@ -275,11 +280,14 @@ fn kill_groups(table: &str, age: TableAge) -> usize {
     ours.len()
 }
 
-fn kill_group(id: i32) {
+fn signal_group(id: i32, signal: Signal) {
     // To `kill`, the group 1 would mean every process.
     if let Some(group) = Pid::from_raw(id)
         && id > 1
     {
-        let _ = kill_process_group(group, Signal::KILL);
+        let _ = kill_process_group(group, signal);
+        if signal != Signal::KILL {
+            let _ = kill_process_group(group, Signal::CONT);
+        }
     }
 }

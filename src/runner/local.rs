@@ -18,6 +18,7 @@ use super::spawn::{SpawnResult, Spawner, runs_in_worker};
 use super::stop::Stop;
 use super::supervise::Until;
 use super::termination::{AbnormalEnd, Termination};
+use super::ward::Ward;
 use super::workers::{Worker, Workers};
 use crate::graph::Task;
 use crate::runs::{Lock, LogWriter, RunId, Workspace};
@@ -125,7 +126,8 @@ impl<'a> Local<'a> {
         if let Some(running) = &*guardian {
             return Ok(running.clone());
         }
-        let started = Guardian::start(&self.group_table, self.run, Some(self.lock.share()?))?;
+        let started =
+            Guardian::start(&self.group_table, Ward::Run(self.run), Some(self.lock.share()?))?;
         Ok(guardian.insert(Arc::new(started)).clone())
     }
 

@@ -31,6 +31,7 @@ mod stop;
 mod supervise;
 mod terminal;
 mod termination;
+mod ward;
 mod workers;
 
 pub use error::RunnerError;

@@ -51,14 +51,6 @@ impl ProcessInfo {
         self.ignored_signals >> (signal - 1) & 1 == 1
     }
 
-    /// Whether its environment has all these `NAME=value` pairs.
-    pub fn has_variables(&self, pairs: &[String]) -> bool {
-        let environment = self.environment().unwrap_or_default();
-        pairs
-            .iter()
-            .all(|pair| environment.split(|&byte| byte == 0).any(|it| it == pair.as_bytes()))
-    }
-
     /// `NAME=value` pairs, each ended by a zero byte. It is empty for a moment during `exec`, and
     /// `None` if it cannot be read.
     pub fn environment(&self) -> Option<Vec<u8>> {

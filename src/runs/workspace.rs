@@ -136,8 +136,8 @@ impl Workspace {
         self.dir.join("tmp/services")
     }
 
-    pub fn new_service_folder(&self) -> io::Result<ServiceDir> {
-        let folder = self.services().join(ulid::Ulid::generate().to_string());
+    pub fn new_service_folder(&self, id: ulid::Ulid) -> io::Result<ServiceDir> {
+        let folder = self.services().join(id.to_string());
         fs_err::create_dir_all(&folder)?;
         Ok(ServiceDir(folder))
     }

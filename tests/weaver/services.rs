@@ -83,6 +83,11 @@ fn no_service_outlives_weaver() {
         let pids = ["db", "api"].map(|name| pid_of(&project, name));
         if signal == Signal::KILL {
             eventually("the services' end", || !pids.into_iter().any(is_alive));
+            assert_eq!(
+                [project.count("-db"), project.count("-api")],
+                [1, 1],
+                "they are asked to stop first"
+            );
         } else {
             assert!(!pids.into_iter().any(is_alive));
             assert_eq!(project.marks(), ["+db", "+api", "test", "-api", "-db"]);
@@ -296,4 +301,13 @@ fn a_server_in_a_further_group_stops_in_its_own_time_after_a_task_has_used_up_th
     live.interrupt().exits(130);
     assert!(project.marks().ends_with(&["-api".into(), "-db".into()]), "{:?}", project.marks());
     assert!(!is_alive(pid_of(&project, "db")));
+}
+
+#[test]
+fn one_that_ignores_every_signal_does_not_outlive_a_killed_weaver() {
+    let project = Project::new("[tasks.db]\nrun = 'trap \"\" TERM INT; gate db'\nservice = true");
+    let live = project.start("db");
+    let db = project.reach("db");
+    live.kill();
+    eventually("the service's end", || !is_alive(db));
 }

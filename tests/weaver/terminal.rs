@@ -137,6 +137,7 @@ fn a_tty_task_has_colours_and_follows_a_resize_and_its_log_elsewhere_has_no_esca
         run = """
         test -t 1; test -t 2
         printf '\\033[2J\\033[31mred\\033[0m\\n'
+        printf 'wide%96s\\n' end
         trap 'stty size <&1' WINCH
         stty size <&1
         while [ ! -e ~/go-paint ]; do sleep 0.01; done
@@ -149,13 +150,18 @@ fn a_tty_task_has_colours_and_follows_a_resize_and_its_log_elsewhere_has_no_esca
     let mut terminal = Terminal::new(&project);
     let before = terminal.types("weaver run\n").shows("[paint] \x1b[31mred\x1b[0m");
     assert!(!before.contains("\x1b[2J"));
+    terminal.shows(&format!("[paint] wide{:>88}\r\n", "end"));
     terminal.shows("[paint] 24 100");
     terminal.resize(30, 72).shows("[paint] 30 72");
     project.open("paint");
     assert!(terminal.ends_with_code(0).contains("[paint] 20000\r\n"));
 
     let log = project.weaver("logs paint").ok().stdout;
-    assert!(log.starts_with("red\n24 100\n30 72\n1\n") && log.ends_with("\n20000\n"), "{log:.50}");
+    assert!(
+        log.starts_with(&format!("red\nwide{:>96}\n24 100\n30 72\n1\n", "end"))
+            && log.ends_with("\n20000\n"),
+        "{log:.50}"
+    );
     project.weaver("run --replay").ok().prints("[paint] red\n");
     terminal.types("weaver logs paint\n").shows("\x1b[31mred");
     terminal.ends_with_code(0);

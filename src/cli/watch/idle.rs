@@ -14,6 +14,9 @@ use crate::runs::Event;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
 
+/// An editor writes a new file before it renames that. A look at everything would hold up the second hint.
+const LOOK_DELAY: Duration = Duration::from_millis(20);
+
 /// How often a run is tried whose sources are not known.
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -60,7 +63,7 @@ impl<'a> Idle<'a> {
                     continue;
                 }
                 recv(self.hints.arrived) -> _ => {
-                    next_look = Some(rest_until);
+                    next_look.get_or_insert(rest_until.max(Instant::now() + LOOK_DELAY));
                     sources.changed_among(&self.hints.take_named())
                 }
                 recv(look) -> _ => {

@@ -65,13 +65,7 @@ pub fn start_service(
     let log = open_log(active, &invocation, &log_name).for_service()?;
     let subject = context.subject(task, Some(key));
     journal.events.emit(Event::TaskStarted { subject, attempt: 1, reason: reason.into() })?;
-    let started = context.request.services.start(
-        &invocation,
-        key,
-        log,
-        context.workspace(),
-        context.run.run_id,
-    )?;
+    let started = context.request.services.start(&invocation, key, log, context.workspace())?;
     context.note_end_of_command();
     let (code, cause) = match started {
         Ok(service) => {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
+use ulid::Ulid;
 
 use super::keeper::Keeper;
 use super::readiness::{NotReady, is_listening, wait_until_ready};
@@ -16,7 +17,8 @@ use crate::runner::invocation::Invocation;
 use crate::runner::service::Service;
 use crate::runner::spawn::Spawner;
 use crate::runner::termination::AbnormalEnd;
-use crate::runs::{LogWriter, RunId, Workspace};
+use crate::runner::ward::{SERVICE_VARIABLE, Ward};
+use crate::runs::{LogWriter, Workspace};
 
 pub struct Services {
     /// In the order of their start, so each after those that it needs.
@@ -49,7 +51,6 @@ impl Services {
         key: Digest,
         log: LogWriter,
         workspace: &Workspace,
-        run: RunId,
     ) -> io::Result<Result<Arc<Service>, NotReady>> {
         let ready = &invocation.task.options.ready;
         if let &Some(Ready::Port(port)) = ready
@@ -61,12 +62,15 @@ impl Services {
             return Ok(Err(NotReady::Failed(cause)));
         }
         let root = std::env::current_dir()?;
-        let folder = workspace.new_service_folder()?;
-        let guardian = Arc::new(Guardian::start(&folder.groups(), run, None)?);
+        let id = Ulid::generate();
+        let (ward, folder) = (Ward::Service(id), workspace.new_service_folder(id)?);
+        let guardian = Arc::new(Guardian::start(&folder.groups(), ward, None)?);
         // The run's own file goes with the run.
         fs_err::copy(&invocation.upstream, folder.upstream())?;
-        let invocation =
-            &Invocation { upstream: root.join(folder.upstream()), ..invocation.clone() };
+        let mut invocation =
+            Invocation { upstream: root.join(folder.upstream()), ..invocation.clone() };
+        invocation.variables.push((SERVICE_VARIABLE, id.to_string().into()));
+        let invocation = &invocation;
         let spawner = Spawner { invocation, root: &root, guardian: &guardian };
         let process = match spawner.spawn()? {
             Ok(process) => process,
@@ -81,7 +85,7 @@ impl Services {
             process,
             log,
             awaited_line,
-            marks: vec![format!("WEAVER_RUN_ID={run}"), format!("WEAVER_TASK_KEY={key}")],
+            ward,
             wants_terminal: AbnormalEnd::terminal_hint(invocation.task),
         };
         let (own, announce_end) = (service.clone(), self.announce_end.clone());

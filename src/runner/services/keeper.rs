@@ -17,6 +17,7 @@ use crate::runner::service::{End, Service};
 use crate::runner::signals::signal_name;
 use crate::runner::supervise::Process;
 use crate::runner::terminal::awake_now;
+use crate::runner::ward::Ward;
 use crate::runs::LogWriter;
 
 /// How often the process group is checked when no descriptor would announce its exit.
@@ -35,8 +36,7 @@ pub struct Keeper {
     pub awaited_line: Option<Regex>,
     /// The cause of death if the terminal stops it.
     pub wants_terminal: String,
-    /// `NAME=value` pairs that together are in the environment of its processes alone.
-    pub marks: Vec<String>,
+    pub ward: Ward,
 }
 
 impl Keeper {
@@ -106,7 +106,9 @@ impl Keeper {
         let (session, group) = (processes::own_ids().session, self.process.group.id.as_raw_pid());
         let mut strays = processes::all().unwrap_or_default();
         strays.retain(|it| {
-            it.session == session && it.group != group && it.has_variables(&self.marks)
+            it.session == session
+                && it.group != group
+                && it.environment().is_some_and(|it| self.ward.is_in(&it))
         });
         strays.iter().filter_map(ProcessInfo::live_id).for_each(|id| _ = kill_process(id, signal));
         strays
