@@ -30,8 +30,8 @@ impl Args {
     }
 }
 
-const TAKE_TARGETS: [&str; 8] =
-    ["run", "retry", "audit", "invalidate", "logs", "explain", "graph", "clean"];
+const TAKE_TARGETS: [&str; 9] =
+    ["run", "watch", "retry", "audit", "invalidate", "logs", "explain", "graph", "clean"];
 
 const BASH: &str = include_str!("completions/graph.bash");
 

@@ -1,7 +1,7 @@
 //! The graph and its queries. One that `load` has returned is valid: its names are unique, its
 //! outputs are disjoint and it has no cycle.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -43,6 +43,8 @@ pub struct Graph {
     pub params: Option<Value>,
     /// Whether it is made from more than one file.
     pub has_includes: bool,
+    /// What [`Self::hash`] returns, once that has been computed.
+    pub known_hash: OnceLock<Digest>,
     pub ids_by_name: HashMap<TaskName, TaskId>,
     pub owners: Owners,
     /// Set if the graph is a Ninja manifest's. Its outputs may then overlap, and it may have a cycle
@@ -237,9 +239,9 @@ impl Graph {
     }
 
     pub fn hash(&self) -> Digest {
-        self.ninja
-            .as_ref()
-            .map_or_else(|| hash::graph_hash(&self.tasks, &self.paths), |it| it.digest)
+        let of_tasks =
+            || *self.known_hash.get_or_init(|| hash::graph_hash(&self.tasks, &self.paths));
+        self.ninja.as_ref().map_or_else(of_tasks, |it| it.digest)
     }
 
     /// The digest of all that the graph hash covers of one task.

@@ -311,3 +311,12 @@ fn one_that_ignores_every_signal_does_not_outlive_a_killed_weaver() {
     live.kill();
     eventually("the service's end", || !is_alive(db));
 }
+
+#[cfg(feature = "reapi")]
+#[test]
+fn under_an_executor_a_task_that_needs_a_service_stays_here() {
+    let project = project("");
+    let ran =
+        project.open("test").run(&format!("--executor grpc://127.0.0.1:{}", free_port())).ok();
+    ran.says("`test` runs on this machine: it needs a service");
+}

@@ -272,3 +272,12 @@ fn a_task_that_runs_weaver_in_its_own_workspace_is_refused_at_once() {
         assert_eq!(project.count("other"), 0);
     }
 }
+
+#[test]
+#[ignore = "needs `script`"]
+fn a_process_that_is_stopped_on_a_terminal_of_the_tasks_own_is_no_concern() {
+    let project = Project::new(
+        r#"tasks.t.run = ["script", "-qec", "sh -mc 'cat & sleep 0.5'", "/dev/null"]"#,
+    );
+    Terminal::new(&project).types("weaver run\n").ends_with_code(0);
+}

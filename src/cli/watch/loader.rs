@@ -60,6 +60,9 @@ impl<'a> Loader<'a> {
         let history = self.location.history().ok().filter(|_| self.may_load_ahead);
         self.ahead =
             history.map(|history| self.load_now(&history)).filter(Load::is_from_files_alone);
+        if let Some(Load { result: Ok((loaded, _)), .. }) = &self.ahead {
+            loaded.graph.hash();
+        }
     }
 
     /// The graph as its files are now, and the workspace's index.

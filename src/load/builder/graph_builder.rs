@@ -132,6 +132,7 @@ impl GraphBuilder {
             default_targets: None,
             params: None,
             has_includes: false,
+            known_hash: Default::default(),
             ids_by_name: self.names.into_ids(),
             owners: self.owners,
             ninja: None,

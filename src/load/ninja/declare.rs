@@ -124,6 +124,7 @@ fn without_recipes(manifest: &Manifest, root: &[u8], learned: &[LearnedInput]) -
             .ok(),
         params: None,
         has_includes: false,
+        known_hash: Default::default(),
         ninja: None,
         tasks,
         paths,
