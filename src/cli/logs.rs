@@ -4,6 +4,7 @@
 use std::cell::LazyCell;
 use std::io::{self, IsTerminal, Read};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::json;
@@ -19,6 +20,7 @@ use crate::durable::if_present;
 use crate::engine::{Context, Request, find_task, items_of};
 use crate::escapes::{self, Keep};
 use crate::fingerprint::Index;
+use crate::graph::Options;
 use crate::runs::{Checkpoint, FileStem, History, Lock, Record, Run, RunDir, RunId, Status};
 
 /// How much of a log is read, and printed, at a time.
@@ -53,13 +55,11 @@ impl Args {
             logs = TaskLogs::new(global, &history, full_name(&prepared.context, &logs.name)?);
         }
         let name = logs.name.clone();
-        let has_tty = LazyCell::new(|| {
-            location
-                .load(Some(&run))
-                .is_ok_and(|graph| graph.task_or_batch(&name).is_some_and(|it| it.options.tty))
+        let options = LazyCell::new(|| {
+            let task = location.load(Some(&run)).ok().and_then(|graph| graph.task_or_batch(&name));
+            task.map(|task| task.options.clone())
         });
-        let loses_escapes = || (global.json || !io::stdout().is_terminal()) && *has_tty;
-        let logs = TaskLogs { loses_escapes: &loses_escapes, ..logs };
+        let logs = TaskLogs { options: &|| (*options).clone(), ..logs };
         if self.follow && logs.follow(run.run_id)? {
             return Ok(());
         }
@@ -88,13 +88,13 @@ struct TaskLogs<'a> {
     history: &'a History,
     name: String,
     stem: FileStem,
-    /// Asked only of a log that has any.
-    loses_escapes: &'a dyn Fn() -> bool,
+    /// The task's, if the graph still has it. They take loading that, which few logs need.
+    options: &'a dyn Fn() -> Option<Arc<Options>>,
 }
 
 impl<'a> TaskLogs<'a> {
     fn new(global: &'a Global, history: &'a History, name: String) -> Self {
-        Self { global, history, stem: FileStem::of(&name), name, loses_escapes: &|| false }
+        Self { global, history, stem: FileStem::of(&name), name, options: &|| None }
     }
 
     fn log_path(&self, run: RunId, attempt: u32) -> PathBuf {
@@ -135,7 +135,7 @@ impl<'a> TaskLogs<'a> {
             let is_outdated = id != run.run_id
                 && run.status == Status::Completed
                 && self.checkpoint(id).is_none();
-            if attempts > 0 && !is_outdated {
+            if attempts > 0 && (!is_outdated || (self.options)().is_some_and(|it| it.service)) {
                 self.note_origin(run.run_id, id);
                 return self.show_attempts(id, attempts);
             }
@@ -249,7 +249,9 @@ impl<'a> TaskLogs<'a> {
 
     /// As JSON, a log is one object a line, each with a chunk of the text.
     fn print_chunk(&self, chunk: &[u8], run: RunId, attempt: Option<u32>) -> Result<(), CliError> {
-        let is_stripped = chunk.contains(&0x1b) && (self.loses_escapes)();
+        let is_stripped = chunk.contains(&0x1b)
+            && (self.global.json || !io::stdout().is_terminal())
+            && (self.options)().is_some_and(|it| it.tty);
         let chunk = &*if is_stripped { escapes::strip(chunk, Keep::Nothing) } else { chunk.into() };
         if !self.global.json {
             return print(chunk);

@@ -80,10 +80,7 @@ pub fn resolve_names<'c>(
             }
             if task.options.service {
                 return Err(EngineError::Usage {
-                    message: format!(
-                        "`{}` is a service, which has no result to replace",
-                        task.name
-                    ),
+                    message: format!("`{}` is a service, and has no result", task.name),
                     hint: Some("name a task that needs it".into()),
                 });
             }

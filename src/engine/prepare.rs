@@ -173,7 +173,7 @@ fn find_previous(
             "--mode clean"
         }));
     }
-    if request.watch.as_ref().is_some_and(|watch| !watch.is_first) {
+    if request.watch.as_ref().is_some_and(|watch| !watch.may_resume) {
         return Ok(Resume::NotWanted("a watched file has changed"));
     }
     if !context.run.is_of_a_lineage() {

@@ -304,6 +304,11 @@ impl<'g> Files<'g> {
         self.slot(id).status = DigestStatus::Trusted;
     }
 
+    /// The files whose digests are known.
+    pub fn hashed(&self) -> Vec<PathId> {
+        self.paths.ids().filter(|&id| self.slot(id).status != DigestStatus::Unknown).collect()
+    }
+
     /// Whether any file has been hashed, so that the index may lack a digest.
     pub(super) fn has_hashed(&self) -> bool {
         self.has_hashed.load(Ordering::Relaxed)

@@ -113,8 +113,12 @@ fn comes_from_upstream(context: &Context, difference: &Difference) -> bool {
 fn execution_in(context: &Context, run: Run, name: &str) -> Option<Execution> {
     let run_id = run.run_id;
     let dir = context.workspace().run(run_id);
-    // A completed run has a checkpoint of all that it executed, so its ledger need not be read.
-    if run.status == Status::Completed && !dir.checkpoint(&FileStem::of(name)).exists() {
+    // A completed run has a checkpoint of all that it executed but services, so its ledger need not be read.
+    let is_service = || context.graph.task_or_batch(name).is_some_and(|task| task.options.service);
+    if run.status == Status::Completed
+        && !dir.checkpoint(&FileStem::of(name)).exists()
+        && !is_service()
+    {
         return None;
     }
     let mut summary = RunSummary::new(run);

@@ -25,6 +25,7 @@ pub struct LastLines {
     /// A line for each task that is flaky.
     flaky: Vec<String>,
     failed: HashMap<Arc<str>, FailedTask>,
+    has_started_service: bool,
 }
 
 struct FailedTask {
@@ -41,7 +42,13 @@ impl LastLines {
             |stat: rustix::io::Result<rustix::fs::Stat>| stat.map(|it| (it.st_dev, it.st_ino));
         let has_one_stream = settings.reserves_stdout
             || file(rustix::fs::fstat(io::stdout())) == file(rustix::fs::fstat(io::stderr()));
-        Self { settings, has_one_stream, flaky: Vec::new(), failed: HashMap::new() }
+        Self {
+            settings,
+            has_one_stream,
+            flaky: Vec::new(),
+            failed: HashMap::new(),
+            has_started_service: false,
+        }
     }
 
     /// For an event whose own line has been shown. Returns what follows that line.
@@ -61,6 +68,7 @@ impl LastLines {
                 self.failed.insert(subject.name().clone(), failed);
             }
         }
+        self.has_started_service |= matches!(event, Event::ServiceReady { .. });
         let Event::RunFinished { run_id, status, duration_ms, counts, failure, .. } = event else {
             return String::new();
         };
@@ -76,7 +84,10 @@ impl LastLines {
                 count => format!(" ({count} flaky)"),
             };
             let status = self.status(*status, failure);
-            let _ = writeln!(text, "weaver: {status} in {}: {counts}{flaky}", millis(*duration_ms));
+            // A service is in no count, and starting one is not nothing.
+            let is_of_services = counts.total() == 0 && self.has_started_service;
+            let counts = if is_of_services { String::new() } else { format!(": {counts}") };
+            let _ = writeln!(text, "weaver: {status} in {}{counts}{flaky}", millis(*duration_ms));
         }
         if failure.is_some_and(|failure| failure.resumable) && !self.settings.is_watch {
             let Settings { command, resume_flags, .. } = &self.settings;
@@ -85,6 +96,7 @@ impl LastLines {
         }
         self.flaky.clear();
         self.failed.clear();
+        self.has_started_service = false;
         text
     }
 
@@ -106,7 +118,7 @@ impl LastLines {
         match failure {
             _ if status == Status::Completed => paint.good(status),
             Some(failure) if failure.error_code == ErrorCode::Incomplete => {
-                paint.notice("stopped as asked")
+                paint.notice(if self.settings.is_watch { "ended" } else { "stopped as asked" })
             }
             _ => paint.bad(status),
         }

@@ -19,6 +19,8 @@ pub struct OpenLine {
     /// Set for a task on a pseudo-terminal, whose other escapes would upset the display.
     keep: Option<Keep>,
     is_on_terminal: bool,
+    /// The last line was, on a pseudo-terminal.
+    was_blank: bool,
     /// Set once the line has a carriage return.
     bar_due: Option<Instant>,
     /// The version of it that was last given a line.
@@ -29,7 +31,14 @@ impl OpenLine {
     pub fn new(is_from_terminal: bool, is_on_terminal: bool) -> Self {
         let keep =
             is_from_terminal.then_some(if is_on_terminal { Keep::Colours } else { Keep::Nothing });
-        Self { bytes: Vec::new(), keep, is_on_terminal, bar_due: None, shown_bar: None }
+        Self {
+            bytes: Vec::new(),
+            keep,
+            is_on_terminal,
+            was_blank: false,
+            bar_due: None,
+            shown_bar: None,
+        }
     }
 
     /// Calls `show` with each line that `bytes` complete, and with each piece of one that is too long.
@@ -38,7 +47,10 @@ impl OpenLine {
         let mut rest = bytes;
         while let Some(end) = memchr::memchr(b'\n', rest) {
             if self.bytes.is_empty() {
-                show(&self.cleaned(&rest[..end]), true);
+                let line = self.cleaned(&rest[..end]);
+                if !self.is_further_blank(&line) {
+                    show(&line, true);
+                }
             } else {
                 self.bytes.extend_from_slice(&rest[..end]);
                 self.end(&mut show);
@@ -67,10 +79,20 @@ impl OpenLine {
     pub fn end(&mut self, mut show: impl FnMut(&[u8], bool)) {
         let bytes = std::mem::take(&mut self.bytes);
         let line = self.cleaned(&bytes);
-        if !bytes.is_empty() && self.shown_bar.as_deref() != Some(&*line) {
+        if !bytes.is_empty()
+            && self.shown_bar.as_deref() != Some(&*line)
+            && !self.is_further_blank(&line)
+        {
             show(&line, true);
         }
         (self.bar_due, self.shown_bar) = (None, None);
+    }
+
+    /// A program on a pseudo-terminal may clear the screen by scrolling it away.
+    fn is_further_blank(&mut self, line: &[u8]) -> bool {
+        let is_blank =
+            self.keep.is_some() && escapes::strip(line, Keep::Nothing).trim_ascii().is_empty();
+        std::mem::replace(&mut self.was_blank, is_blank) && is_blank
     }
 
     /// Elsewhere, a line that ends soon is passed on as it is.
@@ -115,14 +137,14 @@ mod tests {
     #[test]
     fn the_lines_are_the_same_wherever_the_output_is_cut() {
         let output =
-            b"a\x1b[38;5;196mred\x1b[K\n1%\x1b[1G2%\r\x1b]8;;http://x\x1b\\link\x1b]8;;\x07\nend";
+            b"a\x1b[38;5;196mred\x1b[K\n1%\x1b[1G2%\r\x1b]8;;http://x\x1b\\link\x1b]8;;\x07\n\n\n\x1b[J\nend";
         for cut in 0..output.len() {
             let (mut open, mut lines) = (OpenLine::new(true, true), Vec::new());
             let mut show = |line: &[u8], _| lines.push(String::from_utf8_lossy(line).into_owned());
             open.add(&output[..cut], &mut show);
             open.add(&output[cut..], &mut show);
             open.end(&mut show);
-            assert_eq!(lines, ["a\x1b[38;5;196mred\x1b[0m", "link", "end"], "cut at {cut}");
+            assert_eq!(lines, ["a\x1b[38;5;196mred\x1b[0m", "link", "", "end"], "cut at {cut}");
         }
     }
 }

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use console::{Term, truncate_str};
+use console::{Term, measure_text_width, truncate_str};
 use hashbrown::HashMap;
 
+use super::fit::fit;
 use super::text::{Paint, plain_log_line, printable};
 use crate::graph::Span;
 use crate::runner::{awake_now, is_in_background, suspensions};
@@ -239,7 +240,9 @@ impl Progress {
             let mut line =
                 format!("  {} {}", self.paint.dim(format!("{elapsed:>6}")), printable(name));
             if !latest_line.is_empty() {
-                line += &self.paint.dim(format!("  {latest_line}"));
+                // With the two spaces, and the last column, which stays free.
+                let latest = fit(latest_line.as_bytes(), measure_text_width(&line) + 3, columns);
+                line += &self.paint.dim(format!("  {}", String::from_utf8_lossy(&latest)));
             }
             lines.push(line);
         }

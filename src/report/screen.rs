@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use hashbrown::HashSet;
 
 use super::github;
 use super::junit;
@@ -28,6 +29,8 @@ const IDLE_INTERVAL: Duration = Duration::from_secs(3600);
 /// After writing, the thread lets messages gather for this long: waking it for each costs a task
 /// more than showing it does.
 const PAUSE: Duration = Duration::from_millis(10);
+
+const MOST_REMEMBERED: usize = 1000;
 
 pub enum Message {
     Event(Box<TimedEvent>),
@@ -58,6 +61,8 @@ pub struct Screen {
     shows_progress: bool,
     /// `false` between runs, when only services have events.
     is_in_run: bool,
+    /// The warnings and notes of a watch's runs.
+    said: HashSet<String>,
     lines: Lines,
     last_lines: LastLines,
     streams: Streams,
@@ -71,6 +76,7 @@ impl Screen {
             output: OutputBuffer::new(),
             shows_progress,
             is_in_run: false,
+            said: HashSet::new(),
             last_lines: LastLines::new(settings.clone()),
             lines: Lines::new(settings.clone(), shows_progress),
             streams: Streams::new(&settings),
@@ -152,7 +158,9 @@ impl Screen {
         {
             self.streams.write_own_lines(&annotation, &mut self.output);
         }
-        self.output.say(&self.lines.render(&timed.event));
+        if !self.is_repetition(&timed.event) {
+            self.output.say(&self.lines.render(&timed.event));
+        }
         let line_count = self.output.line_count;
         let mut last_lines =
             self.last_lines.add_event(&timed.event, ended_log.as_ref(), line_count);
@@ -170,6 +178,15 @@ impl Screen {
             self.output.say(&self.lines.render(&warning));
         }
         self.output.say(&last_lines);
+    }
+
+    /// Under a watch, what a run warns of mostly holds for the next too.
+    fn is_repetition(&mut self, event: &Event) -> bool {
+        let (Event::Warning { message } | Event::Note { message }) = event else { return false };
+        if self.said.len() > MOST_REMEMBERED {
+            self.said.clear();
+        }
+        self.settings.is_watch && self.is_in_run && !self.said.insert(message.clone())
     }
 
     /// Begins or ends what the event does: a run, or an attempt, whose log is then returned.

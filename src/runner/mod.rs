@@ -45,7 +45,7 @@ pub use limits::{fit_slots_to_fd_limit, load_average, machine_memory};
 pub use local::Local;
 pub use processes::{is_ancestor, is_traced};
 pub use service::Service;
-pub use services::{NotReady, Services};
+pub use services::{NotReady, PATIENCE, Services};
 pub use signals::{ECHO, LazySignals, Signals, signal_name};
 pub use stop::Stop;
 pub use terminal::{awake_now, has_terminal, is_in_background, start_job_control, suspensions};

@@ -27,6 +27,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// shell may exit before its child has left the group.
 const TIME_TO_LEAVE_GROUP: Duration = Duration::from_millis(100);
 
+/// How long a command that has failed waits to see whether one of its services has died.
+const TIME_TO_DIE: Duration = Duration::from_millis(100);
+
 /// A started command, and weaver's ends of its pipes.
 pub struct Process {
     pub group: Group,
@@ -151,6 +154,10 @@ impl Process {
             && !termination.failed_by_itself()
         {
             loan.reset_screen();
+        }
+        // A client may hear of a server's death before weaver does.
+        if termination.abnormal.is_none() && !termination.succeeded() {
+            attempt.invocation.services.iter().for_each(|service| service.pause(TIME_TO_DIE));
         }
         if until == Until::Answer && termination.abnormal.is_none() {
             if is_one_line(&termination.stdout) {

@@ -57,6 +57,8 @@ fn services_start_for_a_task_that_executes_and_stop_in_reverse_order() {
 
     project.weaver("explain db").ok().prints("up to date (no task that needs it has to execute)");
     project.run("").ok().executes(&[]);
+    project.weaver("logs db").ok().prints("up").says("is from run");
+    project.weaver("explain db").ok().prints("it last ran in run");
     project.write("db.conf", "2").run("test").ok().executes(&["api", "db", "test"]);
     project.write("db.conf", "1").run("").ok().executes(&[]);
 }

@@ -428,3 +428,56 @@ fn a_failed_build_leaves_the_server_running_and_its_log_is_shown_once() {
     watch.until(1, "[dev] late");
     assert_eq!(watch.interrupt().ok().stderr.matches("[dev] early").count(), 1);
 }
+
+#[test]
+fn a_service_that_does_not_get_ready_is_given_up_for_the_save_that_mends_it() {
+    let project = Project::new(
+        "[tasks.dev]\nrun = 'cat greeting; mark; sleep 100'\ninputs = ['greeting']\nservice = true\nready = { line = 'typo' }",
+    );
+    let mut watch =
+        Live::of(&project, &mut project.write("greeting", "wrong\n").command("watch --json dev"));
+    eventually("its start", || project.count("dev") == 1);
+    project.write("greeting", "up\n");
+    eventually("its second start", || project.count("dev") == 2);
+    project.edit("weaver.toml", "typo", "up");
+    watch.until(1, "service_ready");
+    assert_eq!(watch.goes_quiet(), 3);
+}
+
+#[test]
+fn an_open_editor_starts_no_run_and_a_warning_is_shown_once() {
+    let project =
+        Project::new("[tasks.t]\nrun = 'sh tool.sh'\ninputs = ['src']\noutputs = ['out']");
+    let mut watch = project.write("tool.sh", "ls -A src > out").write("src/a", "").watch("");
+    project.write("src/.a.swp", "");
+    assert_eq!(watch.goes_quiet(), 1);
+    project.write("src/a", "saved").comes_to_hold("out", ".a.swp\na\n");
+    project.sh("rm src/.a.swp");
+    project.comes_to_hold("out", "a\n");
+    assert_eq!(watch.so_far().stderr.matches("names `tool.sh`").count(), 1);
+}
+
+#[test]
+fn a_service_that_writes_its_own_input_while_it_starts_still_gets_ready() {
+    let project = Project::new(
+        "[tasks.dev]\nrun = 'echo x >> src/log; sleep 1.2; echo up; sleep 100'\ninputs = ['src']\nservice = true\nready = { line = 'up' }",
+    );
+    let mut watch = project.write("src/a", "").watch("dev");
+    watch.goes_quiet();
+    assert_eq!(watch.so_far().events("service_ready").len(), 1);
+}
+
+#[test]
+fn mending_a_failure_under_a_watch_does_not_make_the_next_run_repeat_a_finished_step() {
+    let project = Project::new(
+        "[tasks.send]\nrun = 'mark'\nidempotent = false\n[tasks.check]\nrun = 'grep good in'\ninputs = ['in']\ndeps = ['send']",
+    );
+    project.write("in", "bad").run("").exits(1);
+    let mut watch = project.watch("");
+    project.write("in", "worse");
+    watch.until(2, "run_finished");
+    watch.goes_quiet();
+    watch.interrupt().ok();
+    project.write("in", "good").run("").ok().executes(&["check"]);
+    assert_eq!(project.count("send"), 1);
+}

@@ -18,6 +18,9 @@ use crate::report::{Console, Settings, abbreviate};
 use crate::runner::start_job_control;
 use crate::runs::Event;
 
+/// How many of the files that have changed are named.
+const NAMED: usize = 3;
+
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  weaver watch\n  weaver watch dev test\n  weaver watch test -- -k parser",
@@ -102,7 +105,8 @@ fn watch(runs: &mut Runs, hints: &Arc<Hints>, console: &Console) -> Result<u8, C
                 Vec::new()
             }
         };
-        if changed.is_empty() {
+        runs.is_patient = std::mem::take(&mut runs.has_abandoned_service) && changed.is_empty();
+        if changed.is_empty() && !runs.is_patient {
             runs.loader.load_ahead();
             changed = match idle.wait(sources) {
                 Wake::Signal => return Ok(0),
@@ -113,7 +117,10 @@ fn watch(runs: &mut Runs, hints: &Arc<Hints>, console: &Console) -> Result<u8, C
         if !changed.is_empty() {
             changed.sort_unstable();
             changed.dedup();
-            console.say(&format!("{} changed", abbreviate(&changed)));
+            // The search for changes has stopped early, so their number is not known.
+            let others = if changed.len() > NAMED { " and others" } else { "" };
+            changed.truncate(NAMED);
+            console.say(&format!("{}{others} changed", changed.join(", ")));
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::hints::{Burst, Hints};
 use super::loader::{Load, Loader};
-use super::sources::Sources;
+use super::sources::{Sources, is_of_open_editor};
 use super::superseded::Superseded;
 use crate::cli::error::CliError;
 use crate::cli::global::Global;
@@ -15,6 +15,7 @@ use crate::cli::location::Location;
 use crate::cli::run_options::{RunOptions, stores};
 use crate::engine::{self, Aftermath, Change, EngineError, Listener, Request, Watch};
 use crate::graph::{Graph, TaskName};
+use crate::load::Consulted;
 use crate::load::graph_file::LoadedGraph;
 use crate::report::{Console, shell_word};
 use crate::runner::{LazySignals, Services};
@@ -36,12 +37,17 @@ pub struct Runs<'a> {
     pub services: Arc<Services>,
     pub signals: Arc<LazySignals>,
     has_run: bool,
+    /// So for the first run, and while the lineage has what keeps a task that is not idempotent from
+    /// being repeated.
+    may_resume: bool,
+    /// Of the last run, and of the next: see [`Aftermath`] and [`Watch`].
+    pub has_abandoned_service: bool,
+    pub is_patient: bool,
     /// The tasks that are not idempotent, and have had the one turn that naming them gives.
     dealt_with: BTreeSet<TaskName>,
     superseded: Superseded,
     /// What was last said, which is not said again while it stays so.
     last_error: String,
-    last_warnings: Vec<String>,
     last_held_back: Vec<TaskName>,
 }
 
@@ -62,10 +68,12 @@ impl<'a> Runs<'a> {
             services: Arc::default(),
             signals: Arc::default(),
             has_run: false,
+            may_resume: true,
+            has_abandoned_service: false,
+            is_patient: false,
             dealt_with: BTreeSet::new(),
             superseded: Superseded::default(),
             last_error: String::new(),
-            last_warnings: Vec::new(),
             last_held_back: Vec::new(),
         }
     }
@@ -103,17 +111,16 @@ impl<'a> Runs<'a> {
         let remote =
             options.remote.open(&|text| console.say(&text), None, &mut session, &cache, false)?;
         let (index, Load { consulted, request, result }) = self.loader.load(&session);
+        let consulted = Arc::new(consulted);
         let (LoadedGraph { graph, warnings }, source) = match result {
             Ok(loaded) => loaded,
             Err(_) if !burst.has_settled() => return Ok(None),
             Err(error) => return self.refused(error, Sources::of_graph_alone(consulted)),
         };
         source.save_json(&Workspace::current().parsed_graph());
-        if warnings != self.last_warnings {
-            session.warnings.extend_from_slice(&warnings);
-        }
+        session.warnings.extend(warnings);
 
-        let watch = Arc::new(self.watch(&graph, &request, burst));
+        let watch = Arc::new(self.watch(&graph, &request, consulted.clone(), burst));
         let request = Request {
             watch: Some(watch.clone()),
             services: self.services.clone(),
@@ -124,20 +131,29 @@ impl<'a> Runs<'a> {
         let stores = stores(&session.history, &cache, &remote, None);
         let code = engine::run(&session, &graph, &request, stores, index, console, started);
         let aftermath = watch.aftermath.lock().take();
-        let Aftermath { baseline, changes, dealt_with, held_back, results } =
-            match (code, aftermath) {
-                (Err(EngineError::Superseded), _) => return Ok(None),
-                (Err(error), None) if error.failure().is_some() => return Err(error.into()),
-                (Err(error), None) => {
-                    return self.refused(error.into(), Sources::unknown(consulted));
-                }
-                (Err(error), Some(it)) => {
-                    return self.refused(error.into(), Sources::new(consulted, graph, it.baseline));
-                }
-                (Ok(code), None) => return Ok(Some(Ran::Interrupted(code))),
-                (Ok(_), Some(aftermath)) => aftermath,
-            };
-        (self.has_run, self.last_error, self.last_warnings) = (true, String::new(), warnings);
+        let Aftermath {
+            baseline,
+            mut changes,
+            dealt_with,
+            held_back,
+            has_abandoned_service,
+            results,
+        } = match (code, aftermath) {
+            (Err(EngineError::Superseded), _) => return Ok(None),
+            (Err(error), None) if error.failure().is_some() => return Err(error.into()),
+            (Err(error), None) => {
+                return self.refused(error.into(), Sources::unknown(consulted));
+            }
+            (Err(error), Some(it)) => {
+                return self.refused(error.into(), Sources::new(consulted, graph, it.baseline));
+            }
+            (Ok(code), None) => return Ok(Some(Ran::Interrupted(code))),
+            (Ok(_), Some(aftermath)) => aftermath,
+        };
+        (self.has_run, self.last_error) = (true, String::new());
+        changes.retain(|change| !is_of_open_editor(&change.path));
+        self.has_abandoned_service = has_abandoned_service;
+        self.may_resume = !dealt_with.is_empty();
         self.dealt_with.extend(dealt_with);
         self.tell_of_held_back(held_back);
         let collector = GarbageCollector {
@@ -154,16 +170,24 @@ impl<'a> Runs<'a> {
         }))
     }
 
-    fn watch(&self, graph: &Graph, request: &Request, burst: Burst) -> Watch {
+    fn watch(
+        &self,
+        graph: &Graph,
+        request: &Request,
+        consulted: Arc<Consulted>,
+        burst: Burst,
+    ) -> Watch {
         let is_open = |name: &&String| {
             graph.task_or_batch(name).is_some_and(|task| !self.dealt_with.contains(&task.name))
         };
         let signals = self.signals.clone();
         let has_no_signal = move || signals.get().is_ok_and(|signals| signals.received.is_empty());
         Watch {
-            is_first: !self.has_run,
+            may_resume: self.may_resume,
+            is_patient: self.is_patient,
             asked_for: request.targets.iter().filter(is_open).cloned().collect(),
             settle: Box::new(move || burst.has_settled() && has_no_signal()),
+            consulted,
             noted: Default::default(),
             aftermath: Default::default(),
         }

@@ -2,6 +2,7 @@
 //! its tasks. Only comparing those with the disk decides that something has changed.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use hashbrown::{HashMap, HashSet};
 
@@ -11,7 +12,7 @@ use crate::graph::{Graph, PathId};
 use crate::load::Consulted;
 
 pub struct Sources {
-    consulted: Consulted,
+    consulted: Arc<Consulted>,
     /// `None` if no run got as far as its tasks' sources.
     of_tasks: Option<(Graph, Baseline)>,
     /// The run was refused for what may lie in a file that is not known, so only another try will tell.
@@ -26,16 +27,16 @@ enum Source {
 }
 
 impl Sources {
-    pub fn new(consulted: Consulted, graph: Graph, baseline: Baseline) -> Self {
+    pub fn new(consulted: Arc<Consulted>, graph: Graph, baseline: Baseline) -> Self {
         Self { of_tasks: Some((graph, baseline)), ..Self::of_graph_alone(consulted) }
     }
 
     /// For a graph that does not load.
-    pub fn of_graph_alone(consulted: Consulted) -> Self {
+    pub fn of_graph_alone(consulted: Arc<Consulted>) -> Self {
         Self { consulted, of_tasks: None, are_incomplete: false, by_real_path: HashMap::new() }
     }
 
-    pub fn unknown(consulted: Consulted) -> Self {
+    pub fn unknown(consulted: Arc<Consulted>) -> Self {
         Self { are_incomplete: true, ..Self::of_graph_alone(consulted) }
     }
 
@@ -96,7 +97,18 @@ impl Sources {
 }
 
 fn names(graph: &Graph, paths: Vec<PathId>) -> impl Iterator<Item = String> {
-    paths.into_iter().map(|path| graph.paths.text(path).into_owned())
+    paths
+        .into_iter()
+        .map(|path| graph.paths.text(path).into_owned())
+        .filter(|path| !is_of_open_editor(path))
+}
+
+/// Vim's swap file or Emacs's lock, which come with no save. One that a run has seen still counts when it goes.
+pub fn is_of_open_editor(path: &str) -> bool {
+    let name = path.rsplit('/').next().unwrap_or(path);
+    let is_swap =
+        name.starts_with('.') && matches!(name.as_bytes(), [.., b'.', b's', b'w', b'a'..=b'p']);
+    (is_swap || name.starts_with(".#")) && Path::new(path).symlink_metadata().is_ok()
 }
 
 /// The folders in which a change to some paths would show.

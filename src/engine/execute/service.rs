@@ -11,6 +11,7 @@ use crate::engine::finished::{FailedCommand, Unfinished};
 use crate::engine::keys;
 use crate::engine::reason::service_reason;
 use crate::engine::upstream::Upstream;
+use crate::engine::watch::stuck::is_wait_in_vain;
 use crate::graph::Task;
 use crate::runner::{Invocation, NotReady, Service};
 use crate::runs::{ErrorCode, Event, Failure, FileStem, RunDir};
@@ -65,7 +66,10 @@ pub fn start_service(
     let log = open_log(active, &invocation, &log_name).for_service()?;
     let subject = context.subject(task, Some(key));
     journal.events.emit(Event::TaskStarted { subject, attempt: 1, reason: reason.into() })?;
-    let started = context.request.services.start(&invocation, key, log, context.workspace())?;
+    let began = context.inputs.files.clock.after_all_writes();
+    let is_in_vain = |waited| is_wait_in_vain(context, &fingerprint, began, waited);
+    let started =
+        context.request.services.start(&invocation, key, log, context.workspace(), &is_in_vain)?;
     context.note_end_of_command();
     let (code, cause) = match started {
         Ok(service) => {
@@ -75,6 +79,9 @@ pub fn start_service(
         }
         Err(NotReady::Interrupted) => {
             return Err(Unfinished::interrupted("stopped before it was ready"));
+        }
+        Err(NotReady::Abandoned) => {
+            return Err(Unfinished::interrupted("files changed before it was ready"));
         }
         Err(NotReady::TimedOut(cause)) => (ErrorCode::Timeout, cause),
         Err(NotReady::Failed(cause)) => (ErrorCode::TaskFailed, cause),

@@ -60,6 +60,8 @@ pub fn record_aftermath(prepared: &Prepared, watch: &Watch, actions: Option<&Act
         };
         changes.extend(changed.iter().map(change));
     }
+    changes
+        .extend(noted.abandoned_for.clone().map(|path| Change { path, kind: ChangeKind::Other }));
     if is_as_before && changes.is_empty() {
         changes.extend(
             actions.iter().filter_map(|action| passing_change(context, action, &noted, since)),
@@ -73,6 +75,7 @@ pub fn record_aftermath(prepared: &Prepared, watch: &Watch, actions: Option<&Act
         changes,
         dealt_with: Vec::new(),
         held_back: Vec::new(),
+        has_abandoned_service: noted.abandoned_for.is_some(),
         results: Vec::new(),
     };
     actions.iter().for_each(|action| add_outcome(context, action, &mut aftermath));

@@ -2,5 +2,6 @@
 
 mod aftermath;
 pub mod state;
+pub mod stuck;
 
 pub use aftermath::record_aftermath;

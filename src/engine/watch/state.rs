@@ -9,15 +9,20 @@ use parking_lot::Mutex;
 use crate::digest::Digest;
 use crate::fingerprint::{Baseline, Loaded};
 use crate::graph::{PathId, TaskName};
+use crate::load::Consulted;
 
 pub struct Watch {
-    /// Only the first run may resume another.
-    pub is_first: bool,
+    /// Else it begins a lineage, so that a day of failures does not make one of a thousand runs.
+    pub may_resume: bool,
     /// The words that name the tasks which may execute although they are not idempotent.
     pub asked_for: BTreeSet<String>,
     /// Called when the run is prepared, before it has a record. It waits until the files have been
     /// quiet for long enough, and returns `false` if they have changed again, which cancels the run.
     pub settle: Box<dyn Fn() -> bool + Send + Sync>,
+    /// Only a change to the graph ends the wait for a service, which may itself be changing the sources.
+    pub is_patient: bool,
+    /// What the run's graph was made from.
+    pub consulted: Arc<Consulted>,
     pub noted: Mutex<Noted>,
     /// Set by a run that got as far as scanning its sources.
     pub aftermath: Mutex<Option<Aftermath>>,
@@ -32,6 +37,8 @@ pub struct Noted {
     pub has_unstable_result: bool,
     /// Those of them that were observed.
     pub changed_paths: Vec<PathId>,
+    /// A file whose change has ended the wait for a service.
+    pub abandoned_for: Option<String>,
     /// By task or item: the key under which it failed, if it had one.
     pub failed_keys: HashMap<TaskName, Digest>,
     /// By task or item: what a command that failed was seen to read.
@@ -46,6 +53,8 @@ pub struct Aftermath {
     /// have been left.
     pub dealt_with: Vec<TaskName>,
     pub held_back: Vec<TaskName>,
+    /// A change has ended the wait for a service, so a further run is needed whoever made it.
+    pub has_abandoned_service: bool,
     /// The id of each result that the run has made.
     pub results: Vec<(TaskName, Digest)>,
 }

@@ -51,14 +51,19 @@ impl Services {
         key: Digest,
         log: LogWriter,
         workspace: &Workspace,
+        is_in_vain: &dyn Fn(Duration) -> bool,
     ) -> io::Result<Result<Arc<Service>, NotReady>> {
         let ready = &invocation.task.options.ready;
         if let &Some(Ready::Port(port)) = ready
             && is_listening(port)
         {
-            let cause = format!(
-                "was not started, because port {port} is in use already; stop what listens there"
-            );
+            let remedy = match workspace.service_folders()?.len() > self.all().len() {
+                true => {
+                    "another weaver has services in this workspace; stop it, or give it this run's targets too"
+                }
+                false => "stop what listens there",
+            };
+            let cause = format!("was not started, because port {port} is in use already; {remedy}");
             return Ok(Err(NotReady::Failed(cause)));
         }
         let root = std::env::current_dir()?;
@@ -97,7 +102,7 @@ impl Services {
         })?;
         self.started.lock().push(service.clone());
 
-        let readiness = wait_until_ready(&service, &spawner);
+        let readiness = wait_until_ready(&service, &spawner, is_in_vain);
         if !matches!(readiness, Ok(Ok(()))) {
             self.stop(&service.name, invocation.grace, &|| invocation.stop.is_hurried());
         }

@@ -6,4 +6,4 @@ mod keeper;
 mod readiness;
 
 pub use host::Services;
-pub use readiness::NotReady;
+pub use readiness::{NotReady, PATIENCE};

@@ -14,7 +14,10 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// After this long, the person is told what the run waits for.
-const PATIENCE: Duration = Duration::from_secs(10);
+pub const PATIENCE: Duration = Duration::from_secs(10);
+
+/// How often the caller is asked whether to wait on.
+const QUESTION_INTERVAL: Duration = Duration::from_millis(500);
 
 /// How much of a probe's output is kept, and how much of its last line is quoted.
 const PROBE_TAIL: usize = 32 << 10;
@@ -22,6 +25,7 @@ const LONGEST_QUOTE: usize = 400;
 
 pub enum NotReady {
     Interrupted,
+    Abandoned,
     /// Each with what to tell the person.
     TimedOut(String),
     Failed(String),
@@ -37,13 +41,19 @@ pub fn is_listening(port: u16) -> bool {
     })
 }
 
-pub fn wait_until_ready(service: &Service, spawner: &Spawner) -> io::Result<Result<(), NotReady>> {
+/// `is_in_vain` is told how long the wait has been, and may end it.
+pub fn wait_until_ready(
+    service: &Service,
+    spawner: &Spawner,
+    is_in_vain: &dyn Fn(Duration) -> bool,
+) -> io::Result<Result<(), NotReady>> {
     let invocation = spawner.invocation;
     let options = &invocation.task.options;
     let Some(ready) = &options.ready else { return Ok(Ok(())) };
     let started = awake_now();
     let mut prober = Prober { spawner, running: None, output: Vec::new(), last_failure: None };
     let mut has_told = false;
+    let mut next_question = QUESTION_INTERVAL;
     loop {
         if let Some(cause) = service.take_cause_of_death() {
             return Ok(Err(NotReady::Failed(format!("never got ready: {cause}"))));
@@ -64,9 +74,17 @@ pub fn wait_until_ready(service: &Service, spawner: &Spawner) -> io::Result<Resu
             let lack = lack(ready, &prober);
             return Ok(Err(NotReady::TimedOut(format!("not ready after {}: {lack}", Span(limit)))));
         }
+        if waited >= next_question {
+            if is_in_vain(waited) {
+                return Ok(Err(NotReady::Abandoned));
+            }
+            next_question = waited + QUESTION_INTERVAL;
+        }
         if waited >= PATIENCE && !std::mem::replace(&mut has_told, true) {
+            let hint =
+                if options.timeout.is_none() { "; `timeout` would bound this wait" } else { "" };
             (invocation.notify)(format!(
-                "`{}` is not ready yet: {}",
+                "`{}` is not ready yet: {}{hint}",
                 service.name,
                 lack(ready, &prober)
             ));
