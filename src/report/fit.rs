@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use console::measure_text_width;
 
 /// What programs fill a line with.
-const FILLERS: &str = " =-_*#~─━═█";
+const FILLERS: &str = " =-_*#!~─━═█";
 
 /// If the line fits `columns` only without a prefix of this width, shortens its longest run of a filler.
 pub fn fit(line: &[u8], prefix: usize, columns: usize) -> Cow<'_, [u8]> {
