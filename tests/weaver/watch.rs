@@ -98,6 +98,22 @@ fn an_edit_during_a_run_starts_another_even_if_it_was_undone() {
 }
 
 #[test]
+fn edits_during_run_after_run_are_not_taken_for_the_writing_of_a_task_that_has_written_none() {
+    let project = Project::new(
+        "[tasks.slow]\nrun = 'n=$(cat b); gate $(cat a)$n; printf $n > out'\ninputs = ['a', 'b']\noutputs = ['out']",
+    );
+    let mut watch = project.write("a", "x").write("b", "0").open("x0").watch("");
+    project.write("a", "y");
+    for number in 0..6 {
+        project.reach(&format!("y{number}"));
+        project.write("b", (number + 1).to_string()).open(&format!("y{number}"));
+    }
+    project.open("y6").comes_to_hold("out", "6");
+    watch.goes_quiet();
+    watch.interrupt().ok().never_says("own writing");
+}
+
+#[test]
 fn it_survives_a_failure_a_bad_graph_and_a_missing_input() {
     let project = project(
         "[tasks.check]\nrun = '! grep -q bad bundle.txt; cat extra > checked'\ninputs = ['bundle.txt', 'extra']\noutputs = ['checked']",

@@ -88,12 +88,12 @@ fn watch(runs: &mut Runs, hints: &Arc<Hints>, console: &Console) -> Result<u8, C
     // A large graph takes a while to free, so that is not done while a person waits for a run.
     let mut spent = None;
     loop {
-        let (sources, changes) = match runs.next(hints)? {
+        let (sources, changes, started) = match runs.next(hints)? {
             Ran::Interrupted(code) => return Ok(code),
-            Ran::Ended { sources, changes } => (sources, changes),
+            Ran::Ended { sources, changes, started } => (sources, changes, started),
         };
         let sources = spent.insert(sources);
-        let mut changed = match own_writes.judge(changes) {
+        let mut changed = match own_writes.judge(changes, &started) {
             Verdict::Run(paths) => paths,
             Verdict::Wait => Vec::new(),
             Verdict::GiveUp(paths) => {

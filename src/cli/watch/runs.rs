@@ -25,7 +25,7 @@ pub enum Ran {
     /// With the exit code.
     Interrupted(u8),
     /// Or it was refused, which has been said.
-    Ended { sources: Box<Sources>, changes: Vec<Change> },
+    Ended { sources: Box<Sources>, changes: Vec<Change>, started: BTreeSet<TaskName> },
 }
 
 pub struct Runs<'a> {
@@ -106,7 +106,7 @@ impl<'a> Runs<'a> {
     /// `None` if it has been superseded.
     fn run(&mut self, mut session: Session, burst: Burst) -> Result<Option<Ran>, CliError> {
         let Self { location, options, console, .. } = *self;
-        let started = Instant::now();
+        let began = Instant::now();
         let cache = location.cache(None);
         let remote =
             options.remote.open(&|text| console.say(&text), None, &mut session, &cache, false)?;
@@ -129,11 +129,12 @@ impl<'a> Runs<'a> {
             ..options.apply(location, request, None)?
         };
         let stores = stores(&session.history, &cache, &remote, None);
-        let code = engine::run(&session, &graph, &request, stores, index, console, started);
+        let code = engine::run(&session, &graph, &request, stores, index, console, began);
         let aftermath = watch.aftermath.lock().take();
         let Aftermath {
             baseline,
             mut changes,
+            started,
             dealt_with,
             held_back,
             has_abandoned_service,
@@ -167,6 +168,7 @@ impl<'a> Runs<'a> {
         Ok(Some(Ran::Ended {
             sources: Box::new(Sources::new(consulted, graph, baseline)),
             changes,
+            started,
         }))
     }
 
@@ -204,7 +206,11 @@ impl<'a> Runs<'a> {
             self.console.print(text.clone());
             self.last_error = text;
         }
-        Ok(Some(Ran::Ended { sources: Box::new(sources), changes: Vec::new() }))
+        Ok(Some(Ran::Ended {
+            sources: Box::new(sources),
+            changes: Vec::new(),
+            started: BTreeSet::new(),
+        }))
     }
 
     fn tell_of_held_back(&mut self, held_back: Vec<TaskName>) {

@@ -70,9 +70,16 @@ pub fn record_aftermath(prepared: &Prepared, watch: &Watch, actions: Option<&Act
     for (&batch, list) in &lists {
         changes.extend(change_of_list(context, context.graph.task(batch), list, &changed, since));
     }
+    let started = actions.iter().filter_map(|action| match action.kind {
+        Kind::Command(task) | Kind::Service(task) if action.attempts > 0 => {
+            Some(context.declared_name(task).clone())
+        }
+        _ => None,
+    });
     let mut aftermath = Aftermath {
         baseline,
         changes,
+        started: started.collect(),
         dealt_with: Vec::new(),
         held_back: Vec::new(),
         has_abandoned_service: noted.abandoned_for.is_some(),

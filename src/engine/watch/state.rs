@@ -49,6 +49,8 @@ pub struct Aftermath {
     pub baseline: Baseline,
     /// What has changed during the run, if that leaves a task out of date.
     pub changes: Vec<Change>,
+    /// The tasks, batches and services of which a command was started.
+    pub started: BTreeSet<TaskName>,
     /// The tasks and batches that are not idempotent: those that have had their turn, and those that
     /// have been left.
     pub dealt_with: Vec<TaskName>,
