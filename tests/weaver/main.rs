@@ -62,4 +62,5 @@ mod terminal;
 mod upkeep;
 mod verdicts;
 mod watch;
+mod watch_services;
 mod workspaces;
