@@ -8,6 +8,8 @@ mod digest;
 #[cfg(test)]
 mod fuzz;
 
+mod boot;
+
 mod durable;
 
 mod escapes;

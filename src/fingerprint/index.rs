@@ -47,7 +47,7 @@ pub struct Index {
 
 impl Index {
     pub fn read(path: &Path) -> Self {
-        let boot = Digest::of(std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default());
+        let boot = Digest::of(crate::boot::id());
         Self::from_bytes(path, boot, std::fs::read(path).unwrap_or_default())
     }
 

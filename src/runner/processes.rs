@@ -144,7 +144,7 @@ pub fn own_ids() -> OwnIds {
 
 /// Identifies this boot and this PID namespace. A process id means nothing outside them.
 pub fn pid_scope() -> String {
-    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let boot = crate::boot::unique_id().unwrap_or_default();
     format!(
         "{}/{}",
         boot.trim(),

@@ -128,8 +128,7 @@ impl Lock {
     pub fn identity(&self) -> io::Result<Digest> {
         let meta = self.file.metadata()?;
         // Without a boot id, a random one makes sure that no two holders count as the same.
-        let boot = std::fs::read("/proc/sys/kernel/random/boot_id")
-            .unwrap_or_else(|_| ulid::Ulid::generate().to_bytes().into());
+        let boot = crate::boot::unique_id().unwrap_or_else(|| ulid::Ulid::generate().to_string());
         let file = [meta.dev(), meta.ino()].map(u64::to_le_bytes);
         Ok(Hasher::of("lock").field(boot).list(file.iter()).finish())
     }

@@ -199,3 +199,16 @@ fn weavers_folders_and_a_collect_files_may_be_bind_mounts_of_the_same_disk() {
         assert!(!ran.stdout.contains(".tmp"), "{ran}");
     }
 }
+
+/// As on macOS. A time namespace moves the boot time, as a restart does.
+#[test]
+#[ignore = "needs root, to mount, and strace"]
+fn without_a_boot_id_a_restart_is_known_by_the_boot_time() {
+    let project =
+        Project::new("[tasks.t]\nrun = 'cp source out'\ninputs = 'source'\noutputs = 'out'");
+    let script = r#"mount --bind /dev/null /proc/sys/kernel/random/boot_id
+        reads() { "$@" strace -f -o calls -e trace=openat weaver run; grep -c '"source"' calls || true; }
+        echo 1 > source; sleep 0.1; weaver run
+        reads env; reads unshare --time --boottime 1000 --fork"#;
+    assert_eq!(with_mounts(&project, script).ok().stdout, "0\n1\n");
+}
