@@ -54,6 +54,10 @@ impl From<LockError> for CliError {
 impl From<RemoteError> for CliError {
     fn from(error: RemoteError) -> Self {
         let hint = match error {
+            RemoteError::Unfit(cause) => {
+                let hint = "use a store with create-only writes, such as S3, MinIO or a file:// folder; without a key this one still serves as a cache";
+                return Self::usage(format!("--run-key cannot be used: {cause}"), hint);
+            }
             RemoteError::KeyHeld { .. } => {
                 "queue for it with --wait; jobs that run side by side need a key each"
             }

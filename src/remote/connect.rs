@@ -2,7 +2,8 @@
 
 use super::address::Address;
 use super::error::RemoteError;
-use super::store::{Store, Timeouts};
+use super::retries::Timeouts;
+use super::store::Store;
 
 #[cfg(feature = "remote")]
 pub fn connect(address: &Address, timeouts: Timeouts) -> Result<Box<dyn Store>, RemoteError> {

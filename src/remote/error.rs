@@ -7,13 +7,19 @@ use crate::runs::{ErrorCode, Failure, RecordError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum RemoteError {
-    /// The store failed, or cannot be reached or set up.
+    /// The store cannot be set up, or has failed in every try. It may work again later.
     #[error("{0}")]
     Store(String),
-    /// The store denied access, as it does to a write with credentials that may only read.
+    /// The store refused this object, as it does one that is too large. It may take others.
+    #[error("{0}")]
+    Refused(String),
+    /// The store refuses every request of this kind, as it does writes with credentials that may only read.
     #[error("{0}")]
     #[cfg_attr(not(feature = "remote"), expect(dead_code))]
     Denied(String),
+    /// The store cannot hold a run key, for this reason.
+    #[error("{0}")]
+    Unfit(String),
     /// The transfer was cancelled, because the run is stopping or the shared cache is disabled.
     #[error("interrupted")]
     Cancelled,

@@ -2,6 +2,8 @@
 //! at the cost of one warning. Under a run key it holds the lineage, and its failure stops the run.
 
 mod address;
+mod availability;
+mod backoff;
 mod blobs;
 mod connect;
 mod error;
@@ -9,15 +11,20 @@ mod key;
 #[cfg(feature = "remote")]
 mod objects;
 mod parallel;
+#[cfg_attr(not(any(feature = "remote", feature = "reapi")), expect(dead_code))]
+mod retries;
 #[cfg(any(feature = "remote", feature = "reapi"))]
 pub mod runtime;
 mod shared;
 mod store;
 
 pub use address::Address;
+pub use backoff::Backoff;
 pub use error::RemoteError;
 pub use key::{Claim, ClaimOptions};
 pub use parallel::parallel_map;
+#[cfg(feature = "reapi")]
+pub use retries::{Retries, Timeouts};
 pub use shared::{SharedCache, Upload};
 
 /// What one run uses the remote for.

@@ -1,28 +1,34 @@
 //! The shared cache, a second level behind the local one. A result is uploaded after its blobs, and
-//! is validated before any of it is kept. The first failure disables it for the rest of the run.
+//! is validated before any of it is kept. A failure costs a warning and cache misses, never the run.
 
 use std::convert::Infallible;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::mem::{Discriminant, discriminant};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::address::Address;
+use super::availability::Availability;
 use super::blobs::Blobs;
 use super::connect::connect;
 use super::error::RemoteError;
 use super::parallel::parallel_map;
-use super::store::Timeouts;
+use super::retries::Timeouts;
+use super::store::FIRST_STALL;
 use crate::cache::{self, Cache, Entry, MAX_ALTERNATIVES, StoredEntry};
 use crate::digest::{Blob, Digest};
 use crate::fingerprint::Inputs;
 use crate::graph::Task;
 
-/// Their sum is the most time that a failing store can add to a run.
-const TIMEOUTS: Timeouts =
-    Timeouts { retry: Duration::from_secs(2), stall: Duration::from_secs(5) };
+/// A store that is down adds at most `silence` to a run, and the wait for one probe.
+const TIMEOUTS: Timeouts = Timeouts {
+    retry: Duration::from_secs(2),
+    first_stall: FIRST_STALL,
+    silence: Duration::from_secs(8),
+};
 
 const MAX_REJECTIONS_SHOWN: usize = 5;
 
@@ -30,10 +36,11 @@ pub struct SharedCache {
     address: String,
     /// `None` if the store could not be set up.
     blobs: Option<Blobs>,
-    reading: AtomicBool,
-    writing: AtomicBool,
-    /// Set after the one warning about a failure, and when the cache is disabled.
-    is_muted: AtomicBool,
+    reading: Availability,
+    /// A write needs `reading` too.
+    writing: Availability,
+    /// Each class of failure gets one warning.
+    warned_of: Mutex<HashSet<Discriminant<RemoteError>>>,
     rejections: AtomicUsize,
     /// The ids of the results that this run has downloaded.
     downloaded: Mutex<HashSet<Digest>>,
@@ -48,6 +55,14 @@ pub struct Upload {
     /// This run produced it, so it replaces the shared cache's result for the key. A result from an
     /// earlier run is uploaded only if there is none.
     pub is_new: bool,
+    /// The store has failed at it once already.
+    pub is_retry: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Access {
+    Read,
+    Write,
 }
 
 fn object_name(key: Digest) -> String {
@@ -66,22 +81,30 @@ impl SharedCache {
         let mut shared = Self {
             address: address.to_string(),
             blobs: None,
-            reading: AtomicBool::new(true),
-            writing: AtomicBool::new(!read_only),
-            is_muted: AtomicBool::new(false),
+            reading: Availability::default(),
+            writing: Availability::default(),
+            warned_of: Mutex::default(),
             rejections: AtomicUsize::new(0),
             downloaded: Mutex::default(),
             warnings: Mutex::default(),
         };
         match connect(address, TIMEOUTS) {
             Ok(store) => shared.blobs = Some(Blobs::new(store.into())),
-            Err(error) => shared.fail(&error),
+            Err(error) => shared.fail(Access::Read, &error),
+        }
+        if read_only {
+            shared.writing.turn_off();
         }
         shared
     }
 
+    /// Whether results are to be uploaded, now or once the store answers again.
     pub fn is_writing(&self) -> bool {
-        self.writing.load(Ordering::SeqCst)
+        !self.writing.is_off()
+    }
+
+    pub fn can_upload_now(&self) -> bool {
+        self.reading.is_up() && self.writing.is_up()
     }
 
     /// The result for `key` that has no observations, if there is one that is valid for this task and
@@ -121,15 +144,15 @@ impl SharedCache {
 
     /// A list of observations, before the rest of its result is wanted.
     pub fn read_list(&self, list: Blob) -> Option<Vec<u8>> {
-        self.readable()?.read(list).inspect_err(|error| self.fail(error)).ok()?
+        self.readable()?.read(list).inspect_err(|error| self.fail(Access::Read, error)).ok()?
     }
 
     fn readable(&self) -> Option<&Blobs> {
-        self.blobs.as_ref().filter(|_| self.reading.load(Ordering::SeqCst))
+        self.blobs.as_ref().filter(|_| self.reading.wait_until_known())
     }
 
     fn get(&self, name: &str) -> Option<Vec<u8>> {
-        self.readable()?.store.get(name).inspect_err(|error| self.fail(error)).ok()?
+        self.readable()?.store.get(name).inspect_err(|error| self.fail(Access::Read, error)).ok()?
     }
 
     fn accept(
@@ -154,45 +177,39 @@ impl SharedCache {
     /// Copies a result that was looked up into the local cache, and returns whether that worked. A
     /// failure of the remote counts as a cache miss, so any error is a local one.
     pub fn download(&self, cache: &Cache, task: &Task, stored: &StoredEntry) -> io::Result<bool> {
-        let Some(blobs) = &self.blobs else { return Ok(false) };
+        let Some(blobs) = self.readable() else { return Ok(false) };
         let _lease = cache.lease()?;
         match blobs.download(cache, &stored.entry) {
             Ok(Ok(staged)) => {
+                self.reading.note_transfer();
                 self.downloaded.lock().insert(stored.entry.id);
                 cache.admit(staged, std::slice::from_ref(stored))?;
                 return Ok(true);
             }
             Ok(Err(cause)) => self.warn_rejected(task, &cause),
             Err(RemoteError::Io(error)) => return Err(error),
-            Err(RemoteError::Cancelled) => {}
-            Err(error) => self.fail(&error),
+            Err(error) => self.fail(Access::Read, &error),
         }
         Ok(false)
     }
 
     /// Uploads a result. The remote keeps one without observations for each key, so of those that are
     /// valid only at their own workspace's path, it has the latest.
-    pub fn upload(&self, cache: &Cache, upload: Upload) {
-        let Some(blobs) = &self.blobs else { return };
-        if !self.is_writing() {
-            return;
-        }
-        let Err(error) = self.try_upload(blobs, cache, upload) else { return };
-        match error {
-            RemoteError::Io(_) | RemoteError::Cancelled => {
-                tracing::debug!("the result {} is not shared: {error}", upload.entry);
-            }
-            RemoteError::Denied(_) => {
-                // Credentials that may only read are common, and reading goes on with them.
-                self.writing.store(false, Ordering::SeqCst);
-                self.warn_once(&error, "nothing is stored there in this run");
-            }
-            _ => self.fail(&error),
-        }
+    ///
+    /// Returns the upload if it is to be made again once the store answers.
+    pub fn upload(&self, cache: &Cache, upload: Upload) -> Option<Upload> {
+        let Some(blobs) = self.readable().filter(|_| self.writing.wait_until_known()) else {
+            return Some(upload);
+        };
+        let error = self.try_upload(blobs, cache, upload).err()?;
+        tracing::debug!("the result {} is not shared: {error}", upload.entry);
+        self.fail(Access::Write, &error);
+        let may_work_later = matches!(error, RemoteError::Store(_)) && !upload.is_retry;
+        may_work_later.then_some(Upload { is_retry: true, ..upload })
     }
 
     fn try_upload(&self, blobs: &Blobs, cache: &Cache, upload: Upload) -> Result<(), RemoteError> {
-        let Upload { entry, is_new } = upload;
+        let Upload { entry, is_new, .. } = upload;
         if !is_new && self.downloaded.lock().contains(&entry) {
             return Ok(());
         }
@@ -211,7 +228,9 @@ impl SharedCache {
         }
         blobs.upload(cache, [&stored.entry])?;
         blobs.ensure_not_cancelled()?;
-        blobs.store.put_for(stored.entry.readers(), &name, stored.bytes().to_vec())
+        blobs.store.put_for(stored.entry.readers(), &name, stored.bytes().to_vec())?;
+        self.writing.note_transfer();
+        Ok(())
     }
 
     /// The slot that has a result with this id, and `true`. Or else the first that has none, or that
@@ -231,21 +250,52 @@ impl SharedCache {
 
     /// Turns the cache off for the rest of the run, and cancels its transfers without a warning.
     pub fn disable(&self) {
-        self.is_muted.store(true, Ordering::SeqCst);
-        self.reading.store(false, Ordering::SeqCst);
-        self.writing.store(false, Ordering::SeqCst);
+        self.reading.turn_off();
+        self.writing.turn_off();
         if let Some(blobs) = &self.blobs {
             blobs.cancel();
         }
     }
 
-    fn fail(&self, error: &RemoteError) {
-        self.warn_once(error, "the run goes on without it");
-        self.disable();
+    /// Acts on the class of an error. No failure of a write stops reads.
+    fn fail(&self, access: Access, error: &RemoteError) {
+        let availability = match access {
+            Access::Read => &self.reading,
+            Access::Write => &self.writing,
+        };
+        match (error, access, &self.blobs) {
+            (RemoteError::Io(_) | RemoteError::Cancelled, ..) => {}
+            (RemoteError::Refused(_), Access::Read, _) => {
+                self.warn_once(error, "what it refuses counts as a cache miss");
+            }
+            (RemoteError::Refused(_), Access::Write, _) => {
+                self.warn_once(error, "what it refuses is not shared");
+            }
+            (RemoteError::Store(_), _, Some(blobs)) => {
+                self.warn_once(
+                    error,
+                    match access {
+                        Access::Read => "the run goes on without it until it answers again",
+                        Access::Write => "results are stored there once it takes them again",
+                    },
+                );
+                availability.note_failure(&blobs.store);
+                // The run must not end, with uploads left, a moment before the store is known to be up.
+                availability.wait_until_known();
+            }
+            (_, Access::Write, _) => {
+                self.warn_once(error, "nothing is stored there in this run");
+                self.writing.turn_off();
+            }
+            (_, Access::Read, _) => {
+                self.warn_once(error, "the run goes on without it");
+                self.disable();
+            }
+        }
     }
 
     fn warn_once(&self, error: &RemoteError, consequence: &str) {
-        if !self.is_muted.swap(true, Ordering::SeqCst) {
+        if !self.reading.is_off() && self.warned_of.lock().insert(discriminant(error)) {
             let warning =
                 format!("the remote cache {} failed: {error}; {consequence}", self.address);
             self.warnings.lock().push(warning);

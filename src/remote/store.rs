@@ -1,5 +1,6 @@
 //! What weaver needs of an object store. Every call blocks, and fails if no bytes move for a bounded
-//! time. A failure of the store itself is [`RemoteError::Store`] or [`RemoteError::Denied`].
+//! time. A failure of the store itself is [`RemoteError::Store`], [`RemoteError::Refused`] or
+//! [`RemoteError::Denied`].
 
 use std::time::Duration;
 
@@ -11,6 +12,9 @@ use crate::graph::Size;
 
 /// The most that is read into memory of one object.
 const MAX_RECORD_SIZE: Size = Size(256 << 20);
+
+/// A store that is silent for this long has more often lost the request than it is slow.
+pub const FIRST_STALL: Duration = Duration::from_secs(3);
 
 /// The content of an upload. Each call returns the given number of further bytes.
 pub type Source<'a> = &'a mut dyn FnMut(usize) -> Result<Vec<u8>, RemoteError>;
@@ -28,7 +32,7 @@ pub trait Store: Send + Sync {
         let exists = self.read(name, &mut |chunk| {
             bytes.extend_from_slice(chunk);
             if bytes.len() as u64 > MAX_RECORD_SIZE.0 {
-                return Err(RemoteError::Store(format!("`{name}` is over {MAX_RECORD_SIZE}")));
+                return Err(RemoteError::Refused(format!("`{name}` is over {MAX_RECORD_SIZE}")));
             }
             Ok(())
         })?;
@@ -50,7 +54,7 @@ pub trait Store: Send + Sync {
     }
 
     /// A create-only write: `false` if the object exists. Of several writers that race, at most one
-    /// gets `true`.
+    /// gets `true`. A writer whose first try was stored but not answered gets `false`.
     fn create(&self, name: &str, bytes: Vec<u8>) -> Result<bool, RemoteError>;
 
     /// The names of the objects directly in a folder, sorted and without the folder.
@@ -71,13 +75,4 @@ pub trait Store: Send + Sync {
 
     /// Fails the calls that are under way. Later calls work as usual.
     fn interrupt(&self);
-}
-
-#[derive(Clone, Copy)]
-#[cfg_attr(not(feature = "remote"), expect(dead_code))]
-pub struct Timeouts {
-    /// A request that fails is retried until this long after it began.
-    pub retry: Duration,
-    /// A request fails when no byte has moved for this long.
-    pub stall: Duration,
 }

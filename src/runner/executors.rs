@@ -1,6 +1,7 @@
 //! Chooses the runner for an executor. This is the only file that knows which executors there are:
 //! all other code reaches them through [`Runner`].
 
+use std::fmt::Display;
 use std::io;
 
 use hashbrown::{HashMap, HashSet};
@@ -88,27 +89,27 @@ pub fn cancel_jobs(
             .or_insert_with(|| runner_for(&job.executor, workspace, headers));
     }
     let warnings = parallel_map(jobs, |job| {
-        let not_cancelled = |error: &RunnerError| {
-            format!("the job of `{}` was not cancelled: {error}", job.node_id)
-        };
         let runner = match &runners[&job.executor] {
             Ok(Some(runner)) => runner,
             Ok(None) => return Ok(None),
-            Err(error) => return Ok(Some(not_cancelled(error))),
+            Err(error) => return Ok(Some(not_cancelled(job, error))),
         };
         match runner.cancel(&job.job, stop) {
-            Ok(()) => Ok(None),
+            Ok(cause) => Ok(cause.map(|cause| not_cancelled(job, cause))),
             Err(error) if error.is_interrupted() => Ok(None),
-            Err(error) if runner.shares_workspace() => {
+            Err(error) => {
                 let record = workspace.submission_path(&job.node_id);
                 Err(RunnerError::Executor(format!(
                     "{}; if it is over, remove {}",
-                    not_cancelled(&error),
+                    not_cancelled(job, error),
                     record.display()
                 )))
             }
-            Err(error) => Ok(Some(not_cancelled(&error))),
         }
     })?;
     Ok(warnings.into_iter().flatten().collect())
+}
+
+pub fn not_cancelled(job: &Submission, cause: impl Display) -> String {
+    format!("the job of `{}` was not cancelled: {cause}", job.node_id)
 }

@@ -31,8 +31,9 @@ pub trait Runner: Sync {
         true
     }
 
-    /// Cancels a job that an earlier run left. Afterwards that job cannot write to the workspace.
-    fn cancel(&self, _job: &JobHandle, _stop: &Stop) -> Result<(), RunnerError> {
-        Ok(())
+    /// Cancels a job that an earlier run left. Afterwards that job cannot write to the workspace. If it
+    /// never could, it may go on, and then the result says why.
+    fn cancel(&self, _job: &JobHandle, _stop: &Stop) -> Result<Option<String>, RunnerError> {
+        Ok(None)
     }
 }

@@ -66,6 +66,11 @@ impl Invocation<'_> {
         options.tty && !options.interactive && self.display.is_terminal
     }
 
+    /// The task's name in the graph file: for an item, that of its batch.
+    pub(super) fn declared_name(&self) -> &str {
+        &self.inputs.graph.task(self.task.id).name
+    }
+
     /// The command's standard input: an item's line, or nothing.
     pub(super) fn stdin(&self) -> String {
         self.task.item.as_ref().map_or(String::new(), |item| format!("{}\n", item.line))

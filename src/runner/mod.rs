@@ -36,7 +36,7 @@ mod workers;
 
 pub use error::RunnerError;
 pub use exchange::{Exchange, take_handoff};
-pub use executors::{cancel_jobs, cancel_unrecorded_jobs, runner_for};
+pub use executors::{cancel_jobs, cancel_unrecorded_jobs, not_cancelled, runner_for};
 pub use header::Header;
 pub use interface::Runner;
 pub use invocation::{Display, Invocation};

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 pub struct Stop {
     /// The signal of the first request. No signal has the number 0, which stands for none.
@@ -94,6 +95,16 @@ impl Stop {
             }
         }
         self.signal() == Some(signal)
+    }
+
+    /// Sleeps for at most this long, and wakes when the order to stop reaches its next stage.
+    pub(super) fn sleep(&self, time: Duration) {
+        if self.is_killing() {
+            return std::thread::sleep(time);
+        }
+        let next_stage = if self.is_requested() { self.kill_fd() } else { self.request_fd() };
+        let timeout = Timespec::try_from(time).ok();
+        let _ = poll(&mut [PollFd::new(&next_stage, PollFlags::IN)], timeout.as_ref());
     }
 
     /// Becomes readable when tasks are asked to exit.

@@ -1,17 +1,21 @@
 //! Why a run stops early, and so how it ends. A signal outranks a fault of the system, and that
 //! outranks a failed task. A failed service outranks the tasks that need it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::engine::execute::ActiveRun;
 use crate::runner::{ECHO, signal_name};
-use crate::runs::{Counts, Ending, ErrorCode, Event, Failure, FailureClass, Status};
+use crate::runs::{Counts, Ending, ErrorCode, Event, Executor, Failure, FailureClass, Status};
+
+/// Under Slurm the workspace is on a file system that the whole site shares, so it is polled less.
+const ABORT_POLL_UNDER_SLURM: Duration = Duration::from_secs(1);
 
 pub struct Halt<'c> {
     active: &'c ActiveRun<'c>,
     /// The first signal, and when it came.
     signal: Option<(i32, Instant)>,
     is_aborted: bool,
+    next_abort_poll: Instant,
     system_failure: Option<Failure>,
     task_failure: Option<Failure>,
     task_failures: usize,
@@ -25,6 +29,7 @@ impl<'c> Halt<'c> {
             active,
             signal: None,
             is_aborted: false,
+            next_abort_poll: Instant::now(),
             system_failure: None,
             task_failure: None,
             task_failures: 0,
@@ -89,7 +94,7 @@ impl<'c> Halt<'c> {
     /// Looks for a request from `weaver abort`, and whether the journal can still be written.
     pub fn poll(&mut self) {
         let context = self.active.context;
-        if !self.is_aborted && context.workspace().abort_request(context.run.run_id).exists() {
+        if !self.is_aborted && self.finds_abort_request() {
             self.is_aborted = true;
             if self.signal.is_none() {
                 self.ask_to_stop(libc::SIGTERM, "`weaver abort`".into());
@@ -103,6 +108,17 @@ impl<'c> Halt<'c> {
             self.active.stop.abandon();
             self.start_grace(reason.into());
         }
+    }
+
+    fn finds_abort_request(&mut self) -> bool {
+        let (context, now) = (self.active.context, Instant::now());
+        if now < self.next_abort_poll {
+            return false;
+        }
+        if context.request.executor == Executor::Slurm {
+            self.next_abort_poll = now + ABORT_POLL_UNDER_SLURM;
+        }
+        context.workspace().abort_request(context.run.run_id).exists()
     }
 
     fn ask_to_stop(&mut self, signal: i32, reason: String) {

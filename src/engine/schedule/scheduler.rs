@@ -240,11 +240,8 @@ impl<'a, 'c> Scheduler<'a, 'c> {
     fn start_uploads(&mut self) {
         let context = self.active.context;
         let Some(shared_cache) = context.shared_cache else { return };
-        while let Some(upload) = self.uploads.pop() {
-            self.spawn(move |_| {
-                shared_cache.upload(context.cache, upload);
-                Done::Uploaded
-            });
+        while let Some(upload) = self.uploads.pop(shared_cache) {
+            self.spawn(move |_| Done::Uploaded(shared_cache.upload(context.cache, upload)));
         }
     }
 
@@ -302,7 +299,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                     self.fail(id, Unfinished::interrupted("its result could not be made durable"));
                 }
             }
-            Done::Uploaded => self.uploads.active -= 1,
+            Done::Uploaded(again) => self.uploads.end(again),
             Done::Panicked(failure) => {
                 self.halt.fail(failure);
                 self.halt.kill();

@@ -26,15 +26,22 @@ impl UploadQueue {
             && task.cacheable
             && context.is_cached(&memo)
         {
-            self.waiting
-                .push_back(Upload { entry: memo.entry, is_new: outcome == Outcome::Executed });
+            let is_new = outcome == Outcome::Executed;
+            self.waiting.push_back(Upload { entry: memo.entry, is_new, is_retry: false });
         }
     }
 
-    /// The next one, if it may start.
-    pub fn pop(&mut self) -> Option<Upload> {
-        let upload = self.waiting.pop_front_if(|_| self.active < UPLOADS_AT_ONCE)?;
+    /// The next one, if it may start. While the store is down they wait, but the run's end does not.
+    pub fn pop(&mut self, shared_cache: &SharedCache) -> Option<Upload> {
+        let may_start = self.active < UPLOADS_AT_ONCE && shared_cache.can_upload_now();
+        let upload = self.waiting.pop_front_if(|_| may_start)?;
         self.active += 1;
         Some(upload)
+    }
+
+    /// An upload has ended, and may have to be made `again`.
+    pub fn end(&mut self, again: Option<Upload>) {
+        self.active -= 1;
+        self.waiting.extend(again);
     }
 }

@@ -8,6 +8,7 @@ use crate::engine::finished::{Finished, Unfinished};
 use crate::engine::upstream::Upstream;
 use crate::graph::Task;
 use crate::remote::RemoteError;
+use crate::remote::Upload;
 use crate::runner::Service;
 use crate::runs::{Failure, TimedEvent};
 
@@ -24,7 +25,8 @@ pub enum Done<'c> {
     Expanded(ActionId, Result<Expanded<'c>, Failure>),
     Collected(ActionId, Result<Finished<'c>, Unfinished>),
     Committed(Vec<ActionId>, Vec<Finished<'c>>, Result<Vec<TimedEvent>, RemoteError>),
-    Uploaded,
+    /// With the upload, if it is to be made again.
+    Uploaded(Option<Upload>),
     Panicked(Failure),
 }
 

@@ -11,7 +11,8 @@ use super::key_store::KeyStore;
 use crate::digest::Digest;
 use crate::graph::Span;
 use crate::remote::error::RemoteError;
-use crate::remote::store::Timeouts;
+use crate::remote::retries::Timeouts;
+use crate::remote::store::FIRST_STALL;
 use crate::runs::{History, Record, RecordError, RunId, Version};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -30,7 +31,8 @@ impl ClaimOptions<'_> {
     /// Scaled so that a run notices a failing store before it would count as crashed.
     pub(super) fn store_timeouts(&self) -> Timeouts {
         let retry = (self.stale_after / 4).clamp(Duration::from_secs(1), Duration::from_secs(30));
-        Timeouts { retry, stall: retry.max(Duration::from_secs(5)) }
+        let silence = retry.max(Duration::from_secs(2)) + 2 * FIRST_STALL;
+        Timeouts { retry, first_stall: FIRST_STALL, silence }
     }
 }
 
@@ -65,6 +67,7 @@ pub fn claim_next(
         key: key_store.key.clone(),
         holder: holder.map_or("another run".into(), |holder| format!("run {}", holder.run_id)),
     };
+    prove_create_only_writes(key_store)?;
     loop {
         let names = key_store.store.list(&key_store.claims_folder())?;
         let last = names.iter().filter_map(|name| name.parse::<u32>().ok()).max();
@@ -96,6 +99,19 @@ pub fn claim_next(
         }
         std::thread::sleep(POLL_INTERVAL);
     }
+}
+
+/// Some stores ignore the condition of a create-only write, and on those every run would win its claim.
+/// So the store must refuse one, of an object that exists.
+fn prove_create_only_writes(key_store: &KeyStore) -> Result<(), RemoteError> {
+    let create = || key_store.store.create(&key_store.clock_name(), b"\n".to_vec());
+    if create()? && create()? {
+        return Err(RemoteError::Unfit(format!(
+            "{} ignores `If-None-Match`, so two runs could hold the key at once",
+            key_store.address
+        )));
+    }
+    Ok(())
 }
 
 /// Polls the heartbeat of `run`, which holds `number`, until the run has ended or counts as crashed.

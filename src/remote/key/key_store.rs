@@ -7,14 +7,15 @@ use crate::digest::Hasher;
 use crate::remote::address::Address;
 use crate::remote::connect::connect;
 use crate::remote::error::RemoteError;
-use crate::remote::store::{Store, Timeouts};
+use crate::remote::retries::Timeouts;
+use crate::remote::store::Store;
 use crate::runs::Record;
 
 pub struct KeyStore {
     pub store: Arc<dyn Store>,
     /// The run key, as the user gave it.
     pub key: String,
-    address: String,
+    pub address: String,
     folder: String,
 }
 
@@ -47,7 +48,7 @@ impl KeyStore {
         format!("{}/journals/{number:06}", self.folder)
     }
 
-    /// An object that is written only to learn the store's time.
+    /// An object that is written only to learn about the store: its time, and that it enforces create-only writes.
     pub fn clock_name(&self) -> String {
         format!("{}/clock", self.folder)
     }
@@ -64,7 +65,10 @@ impl KeyStore {
 
     /// Adds the address and the run key to a failure of the store. Any other error stays as it is.
     pub fn add_context(&self, error: RemoteError) -> RemoteError {
-        if !matches!(error, RemoteError::Store(_) | RemoteError::Denied(_)) {
+        if !matches!(
+            error,
+            RemoteError::Store(_) | RemoteError::Refused(_) | RemoteError::Denied(_)
+        ) {
             return error;
         }
         RemoteError::Store(format!(

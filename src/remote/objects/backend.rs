@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use base64::Engine;
 use http::HeaderValue;
@@ -11,24 +10,17 @@ use object_store::aws::AmazonS3Builder;
 use object_store::http::HttpBuilder;
 use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
-use object_store::{BackoffConfig, ObjectStore, RetryConfig};
+use object_store::{ObjectStore, RetryConfig};
 
 use super::error;
 use super::transport::Transport;
 use crate::remote::address::{Address, Scheme};
 use crate::remote::error::RemoteError;
-use crate::remote::store::Timeouts;
+use crate::remote::retries::Timeouts;
 
 pub fn open(address: &Address, timeouts: Timeouts) -> Result<Box<dyn ObjectStore>, RemoteError> {
-    let retry = RetryConfig {
-        backoff: BackoffConfig {
-            init_backoff: Duration::from_millis(100),
-            max_backoff: (timeouts.retry / 4).max(Duration::from_millis(100)),
-            base: 2.0,
-        },
-        max_retries: 100,
-        retry_timeout: timeouts.retry,
-    };
+    // The transport retries.
+    let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
     Ok(match address.scheme {
         Scheme::File => {
             // The folder is a prefix of a store at `/`, so that it need not exist, and is not
@@ -43,11 +35,11 @@ pub fn open(address: &Address, timeouts: Timeouts) -> Result<Box<dyn ObjectStore
                 address.location.split_once('/').unwrap_or((&address.location, ""));
             validate_aws_variables(bucket)?;
             let builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
-            let store = builder.with_http_connector(Transport::new(timeouts.stall, None)?).build();
+            let store = builder.with_http_connector(Transport::new(timeouts, None)?).build();
             Box::new(PrefixStore::new(store.map_err(error::from_store)?, prefix))
         }
         Scheme::Http | Scheme::Https => {
-            let transport = Transport::new(timeouts.stall, authorization(address)?)?;
+            let transport = Transport::new(timeouts, authorization(address)?)?;
             let builder = HttpBuilder::new().with_url(address.to_string()).with_retry(retry);
             Box::new(builder.with_http_connector(transport).build().map_err(error::from_store)?)
         }

@@ -7,7 +7,6 @@ use tokio::runtime::Runtime;
 use tokio::sync::Notify;
 
 use super::error;
-use crate::graph::Span;
 use crate::remote::error::RemoteError;
 
 pub struct Blocking {
@@ -42,8 +41,7 @@ impl Blocking {
     /// Applies the time limit to one step, such as a request or the next chunk of a download.
     pub async fn with_timeout<T>(&self, step: impl Future<Output = T>) -> Result<T, RemoteError> {
         let Some(limit) = self.timeout else { return Ok(step.await) };
-        let timed_out = |_| RemoteError::Store(format!("no answer in {}", Span(limit)));
-        tokio::time::timeout(limit, step).await.map_err(timed_out)
+        tokio::time::timeout(limit, step).await.map_err(|_| error::stalled(limit))
     }
 
     /// Applies the time limit to a request, and converts its error.

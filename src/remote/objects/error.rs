@@ -1,35 +1,56 @@
-//! Turns the errors of a store into a [`RemoteError`]. Denied access is told apart from any other
-//! failure, because by that the shared cache knows credentials that may only read.
+//! Turns the errors of the libraries below a store into a [`RemoteError`] of the right class.
 
 use std::io;
+use std::time::Duration;
 
-use super::transport::ErrorResponse;
+use object_store::Error;
+
+use crate::graph::Span;
 use crate::remote::error::RemoteError;
 
-/// Keeps only the root cause, because the outer errors repeat the URL and the count of retries.
-pub fn from_store(error: object_store::Error) -> RemoteError {
-    let mut cause: &dyn std::error::Error = &error;
-    while let Some(source) = cause.source() {
-        cause = source;
-    }
+/// Keeps only the root cause, because the outer errors repeat the URL.
+pub fn from_store(error: Error) -> RemoteError {
+    let cause = root_cause(&error);
     let text = cause.to_string();
-    if let Some(response) = ErrorResponse::find_in(&text) {
-        let message = format!("it answered {response}");
-        if response.is_denial() {
-            return RemoteError::Denied(message);
+    match (cause.downcast_ref(), cause.downcast_ref::<io::Error>(), &error) {
+        // The transport has decided.
+        (Some(RemoteError::Refused(_)), ..) => RemoteError::Refused(text),
+        (Some(RemoteError::Denied(_)), ..) => RemoteError::Denied(text),
+        (_, Some(cause), _) => from_folder(io::Error::new(cause.kind(), text)),
+        // A write was answered in the same way after its folder had been made.
+        (.., Error::AlreadyExists { .. }) => {
+            RemoteError::Refused("it answered 409 Conflict".into())
         }
-        return RemoteError::Store(message);
-    }
-    match cause.downcast_ref::<io::Error>().map(io::Error::kind) {
-        Some(io::ErrorKind::PermissionDenied) => RemoteError::Denied(text),
+        (.., Error::NotFound { .. }) => RemoteError::Denied("it answered 404 Not Found".into()),
         _ => RemoteError::Store(text),
     }
 }
 
 /// For an error in the folder of a `file://` remote.
 pub fn from_folder(error: io::Error) -> RemoteError {
-    match error.kind() {
-        io::ErrorKind::PermissionDenied => RemoteError::Denied(error.to_string()),
-        _ => RemoteError::Store(error.to_string()),
-    }
+    use io::ErrorKind::*;
+    let class = match error.kind() {
+        PermissionDenied | ReadOnlyFilesystem => RemoteError::Denied,
+        StorageFull | QuotaExceeded | FileTooLarge | IsADirectory => RemoteError::Refused,
+        _ => RemoteError::Store,
+    };
+    class(error.to_string())
+}
+
+/// For a request that got no response, or only a part of one.
+pub fn from_reqwest(error: reqwest::Error) -> RemoteError {
+    let is_lasting = error.is_builder() || error.is_redirect();
+    let text = root_cause(&error.without_url()).to_string();
+    if is_lasting { RemoteError::Denied(text) } else { RemoteError::Store(text) }
+}
+
+pub fn stalled(limit: Duration) -> RemoteError {
+    let seconds = limit.as_secs_f64().round().max(1.0);
+    RemoteError::Store(format!("no answer in {}", Span(Duration::from_secs_f64(seconds))))
+}
+
+fn root_cause<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> &'a (dyn std::error::Error + 'static) {
+    error.source().map_or(error, root_cause)
 }

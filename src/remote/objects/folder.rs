@@ -1,7 +1,7 @@
 //! What a `file://` remote does without `object_store`: it keeps the copies of a private output
 //! private, keeps a sparse file's holes, and reads in large chunks.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
@@ -63,16 +63,21 @@ pub fn is_another_users(folder: &Path, name: &str) -> bool {
     path.is_file() && !durable::is_readable(&path)
 }
 
-/// Streams a file. `object_store` would read it 8 KiB at a time, each on another thread.
-pub fn read_chunks(file: std::fs::File, path: PathBuf) -> BoxStream<'static, Result<Bytes, Error>> {
+/// Streams a file from the offset `start`. `object_store` would read it 8 KiB at a time, each on another thread.
+pub fn read_chunks(
+    file: std::fs::File,
+    path: PathBuf,
+    start: u64,
+) -> BoxStream<'static, Result<Bytes, Error>> {
     let failed = |source: io::Error| Error::Generic { store: "file", source: source.into() };
-    let next = move |file: fs_err::File| async move {
+    let next = move |(file, offset): (fs_err::File, u64)| async move {
         let read = tokio::task::spawn_blocking(move || {
             let mut chunk = Vec::new();
-            (&file).take(READ_CHUNK).read_to_end(&mut chunk)?;
-            Ok((!chunk.is_empty()).then(|| (chunk.into(), file)))
+            (&file).seek(io::SeekFrom::Start(offset))?;
+            let length = (&file).take(READ_CHUNK).read_to_end(&mut chunk)? as u64;
+            Ok((length > 0).then(|| (chunk.into(), (file, offset + length))))
         });
         read.await.unwrap_or_else(|error| Err(error.into())).map_err(failed)
     };
-    stream::try_unfold(fs_err::File::from_parts(file, path), next).boxed()
+    stream::try_unfold((fs_err::File::from_parts(file, path), start), next).boxed()
 }

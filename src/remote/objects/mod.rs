@@ -6,20 +6,29 @@ mod blocking;
 mod error;
 mod folder;
 mod parts;
+mod status;
 mod transport;
+mod uplink;
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use futures_util::StreamExt;
+use futures_util::stream::BoxStream;
 use jiff::Timestamp;
 use object_store::path::Path;
-use object_store::{Error, GetResultPayload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
+use object_store::{
+    Error, GetOptions, GetRange, GetResult, GetResultPayload, ObjectMeta, ObjectStore,
+    ObjectStoreExt, PutMode,
+};
 
 use self::blocking::Blocking;
 use super::address::{Address, Scheme};
 use super::error::RemoteError;
+use super::retries::{Retries, Timeouts};
 use super::runtime::runtime;
-use super::store::{Sink, Source, Store, Timeouts};
+use super::store::{Sink, Source, Store};
 use crate::durable::{Readers, is_temporary};
 
 pub struct Objects {
@@ -28,6 +37,7 @@ pub struct Objects {
     /// The root of a `file://` remote.
     folder: Option<PathBuf>,
     blocking: Blocking,
+    timeouts: Timeouts,
 }
 
 impl Objects {
@@ -39,7 +49,8 @@ impl Objects {
             inner: backend::open(address, timeouts)?,
             scheme: address.scheme,
             folder: is_folder.then(|| backend::percent_decoded(&address.location)),
-            blocking: Blocking::new(runtime, is_folder.then_some(timeouts.retry + timeouts.stall)),
+            blocking: Blocking::new(runtime, is_folder.then_some(timeouts.silence)),
+            timeouts,
         })
     }
 
@@ -62,6 +73,49 @@ impl Objects {
     async fn head(&self, name: &str) -> Result<Option<ObjectMeta>, RemoteError> {
         self.request_if_present(name, self.inner.head(&name.into())).await
     }
+
+    /// Streams an object to `sink`. A download that breaks goes on where it stopped.
+    async fn download(
+        &self,
+        object: GetResult,
+        name: &str,
+        sink: Sink<'_>,
+    ) -> Result<(), RemoteError> {
+        let first = object.meta.clone();
+        let (mut chunks, mut offset) = (chunks_of(object), 0);
+        let mut retries = Retries::new(self.timeouts);
+        loop {
+            let began = Instant::now();
+            let error = match self.blocking.with_timeout(chunks.next()).await? {
+                None => return Ok(()),
+                Some(Ok(chunk)) => {
+                    sink(&chunk)?;
+                    offset += chunk.len() as u64;
+                    retries = Retries::new(self.timeouts);
+                    continue;
+                }
+                Some(Err(error)) => error::from_store(error),
+            };
+            let Some(pause) = retries.next_pause(began.elapsed(), Duration::ZERO) else {
+                return Err(error);
+            };
+            tokio::time::sleep(pause).await;
+            let mut options = GetOptions::new().with_range(Some(GetRange::Offset(offset)));
+            options.extensions.insert(retries);
+            let rest = self.blocking.request(self.inner.get_opts(&name.into(), options)).await?;
+            if (&rest.meta.e_tag, rest.meta.size) != (&first.e_tag, first.size) {
+                return Err(RemoteError::Refused(format!("`{name}` changed as it was read")));
+            }
+            chunks = chunks_of(rest);
+        }
+    }
+}
+
+fn chunks_of(object: GetResult) -> BoxStream<'static, Result<Bytes, Error>> {
+    match object.payload {
+        GetResultPayload::Stream(chunks) => chunks,
+        GetResultPayload::File(file, path) => folder::read_chunks(file, path, object.range.start),
+    }
 }
 
 impl Store for Objects {
@@ -69,14 +123,7 @@ impl Store for Objects {
         self.blocking.wait(async {
             let object = self.request_if_present(name, self.inner.get(&name.into())).await?;
             let Some(object) = object else { return Ok(false) };
-            let mut chunks = match object.payload {
-                GetResultPayload::Stream(chunks) => chunks,
-                GetResultPayload::File(file, path) => folder::read_chunks(file, path),
-            };
-            while let Some(chunk) = self.blocking.with_timeout(chunks.next()).await? {
-                sink(&chunk.map_err(error::from_store)?)?;
-            }
-            Ok(true)
+            self.download(object, name, sink).await.map(|()| true)
         })
     }
 
@@ -100,13 +147,24 @@ impl Store for Objects {
     }
 
     fn create(&self, name: &str, bytes: Vec<u8>) -> Result<bool, RemoteError> {
-        let name = Path::from(name);
-        let put = self.inner.put_opts(&name, bytes.into(), PutMode::Create.into());
-        match self.blocking.wait(self.blocking.with_timeout(put))? {
-            Ok(_) => Ok(true),
-            Err(Error::AlreadyExists { .. }) => Ok(false),
-            Err(error) => Err(error::from_store(error)),
-        }
+        let (path, bytes) = (Path::from(name), Bytes::from(bytes));
+        let mut retries = Retries::new(self.timeouts);
+        self.blocking.wait(async {
+            loop {
+                let put = self.inner.put_opts(&path, bytes.clone().into(), PutMode::Create.into());
+                let conflict = match self.blocking.with_timeout(put).await? {
+                    Ok(_) => return Ok(true),
+                    Err(conflict @ Error::AlreadyExists { .. }) => conflict,
+                    Err(error) => return Err(error::from_store(error)),
+                };
+                // The conflict may have been with another write, which has then failed too.
+                if self.head(name).await?.is_some() {
+                    return Ok(false);
+                }
+                let pause = retries.next_pause(Duration::ZERO, Duration::ZERO);
+                tokio::time::sleep(pause.ok_or_else(|| error::from_store(conflict))?).await;
+            }
+        })
     }
 
     fn list(&self, folder: &str) -> Result<Vec<String>, RemoteError> {

@@ -22,6 +22,8 @@ const MAX_PARTS: u64 = 10_000;
 
 const PARALLEL_PARTS: usize = 4;
 
+const ABORT_TIMEOUT: Duration = Duration::from_millis(500);
+
 /// The mebibytes that all uploads together may hold in memory. `MEMORY` has a permit for each.
 const MEMORY_BUDGET: u32 = 64;
 static MEMORY: Semaphore = Semaphore::const_new(MEMORY_BUDGET as usize);
@@ -87,11 +89,17 @@ fn upload_multipart(
             }
         });
         uploads.try_buffer_unordered(PARALLEL_PARTS).try_collect::<()>().await?;
-        upload.complete().await.map(drop).map_err(error::from_store)
+        let completed = upload.complete().await.map(drop).map_err(error::from_store);
+        // If the response to a first try was lost, the store no longer knows the upload.
+        let is_there = async || store.head(&name.into()).await.is_ok_and(|meta| meta.size == size);
+        match completed {
+            Err(RemoteError::Refused(_)) if is_there().await => Ok(()),
+            completed => completed,
+        }
     });
     if sent.is_err() {
         // Parts that stay cost money, but a store that has just failed is not waited for long.
-        let abort = async { tokio::time::timeout(Duration::from_secs(1), upload.abort()).await };
+        let abort = async { tokio::time::timeout(ABORT_TIMEOUT, upload.abort()).await };
         let _ = blocking.runtime.block_on(abort);
     }
     sent

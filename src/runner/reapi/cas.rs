@@ -4,6 +4,7 @@
 use std::io::{self, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2::content_addressable_storage_client::ContentAddressableStorageClient;
 use bazel_remote_apis::build::bazel::remote::execution::v2::{
@@ -17,14 +18,19 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use tonic::transport::Channel;
 use tonic::{Code, Status};
 
-use super::connection::{CALL_TIMEOUT, Connection, MAX_RESPONSE_BYTES, with_timeout};
+use super::connection::{Connection, MAX_RESPONSE_BYTES, SHA256, TIMEOUTS, with_timeout};
+use super::status::{Class, class_of, is_stored};
 use crate::cache::Sink;
 use crate::digest::{Blob, Digest};
+use crate::remote::Retries;
 use crate::runner::error::RunnerError;
 use crate::runner::stop::Stop;
 
 /// The size of one message of a byte stream, and of the largest blob in a batch request.
 const CHUNK_BYTES: u64 = 1 << 20;
+
+/// The most of a stream that may be on its way unseen: in the client's queue and in the socket.
+const BUFFERED_BYTES: u64 = 6 << 20;
 
 /// What a blob's digest and framing add to a batch request.
 const BLOB_OVERHEAD: u64 = 128;
@@ -123,7 +129,7 @@ impl Cas {
     }
 
     fn client(&self) -> ContentAddressableStorageClient<Channel> {
-        ContentAddressableStorageClient::new(self.connection.channel.clone())
+        ContentAddressableStorageClient::new(self.connection.channel())
             .max_decoding_message_size(MAX_RESPONSE_BYTES)
     }
 
@@ -139,10 +145,14 @@ impl Cas {
         &self,
         is_cancelled: impl Fn() -> bool,
     ) -> Result<SemaphorePermit<'_>, RunnerError> {
-        match self.connection.block_on(is_cancelled, self.transfers.acquire()) {
-            Some(Ok(permit)) => Ok(permit),
-            _ => Err(RunnerError::Interrupted),
-        }
+        let permit = self.connection.block_on(is_cancelled, self.transfers.acquire())?;
+        permit.map_err(|_| RunnerError::Interrupted)
+    }
+
+    /// The time limit of a step that moves so many bytes, over a link that the transfers share.
+    fn limit_for(&self, bytes: u64, retries: &Retries) -> Duration {
+        let transfers = (MAX_TRANSFERS - self.transfers.available_permits()).max(1);
+        retries.stall_limit() + retries.allowance_for(bytes * transfers as u64)
     }
 
     pub fn plan_download(
@@ -153,7 +163,7 @@ impl Cas {
         Ok(TransferPlan::new(blobs, self.connection.capabilities(stop)?.max_batch_bytes))
     }
 
-    /// Uploads the blobs that the server lacks. The inner error says which it rejected as invalid.
+    /// Uploads the blobs that the server lacks. The inner error says which it refused.
     pub fn upload(
         &self,
         sources: &BlobSources,
@@ -176,7 +186,7 @@ impl Cas {
             }
         }
         let Some(Rejection { blob, status }) = first_rejection else { return Ok(Ok(())) };
-        if status.code() != Code::InvalidArgument {
+        if class_of(status.code()) != Class::RefusedObject {
             return Err(self.connection.error(&status));
         }
         Ok(Err(self.connection.redacted(&sources[&blob].rejection_message(&status))))
@@ -186,16 +196,17 @@ impl Cas {
         let connection = &self.connection;
         let mut missing = HashSet::new();
         for chunk in blobs.chunks(MAX_DIGESTS_PER_QUERY) {
-            let query = async || {
+            let query = async |retries: &mut Retries| {
                 let request = connection.request(api::FindMissingBlobsRequest {
                     instance_name: connection.instance.clone(),
                     blob_digests: chunk.iter().copied().map(digest_of).collect(),
-                    ..Default::default()
+                    digest_function: SHA256,
                 });
-                with_timeout(CALL_TIMEOUT, self.client().find_missing_blobs(request)).await
+                let limit = self.limit_for(chunk.len() as u64 * BLOB_OVERHEAD, retries);
+                with_timeout(limit, self.client().find_missing_blobs(request)).await
             };
             let response = connection
-                .retry(|| stop.is_requested(), query)?
+                .call(|| stop.is_requested(), query)?
                 .map_err(|status| connection.error(&status))?;
             let digests = response.into_inner().missing_blob_digests;
             missing.extend(digests.into_iter().filter_map(|digest| blob_of(&Some(digest))));
@@ -215,7 +226,8 @@ impl Cas {
         let _permit = self.transfer_permit(|| stop.is_requested())?;
         let mut request = api::BatchUpdateBlobsRequest {
             instance_name: connection.instance.clone(),
-            ..Default::default()
+            requests: Vec::new(),
+            digest_function: SHA256,
         };
         for &blob in blobs {
             let mut data = Vec::new();
@@ -226,19 +238,24 @@ impl Cas {
                 ..Default::default()
             });
         }
-        let send = async || {
+        let send = async |retries: &mut Retries| {
             let request = connection.request(request.clone());
-            with_timeout(CALL_TIMEOUT, self.client().batch_update_blobs(request)).await
+            let limit = self.limit_for(size_of_batch(blobs), retries);
+            let response = with_timeout(limit, self.client().batch_update_blobs(request)).await?;
+            let rejection = response.into_inner().responses.into_iter().find_map(|response| {
+                let status = response.status.filter(|status| !is_stored(status.code.into()))?;
+                let blob = blob_of(&response.digest).filter(|blob| blobs.contains(blob));
+                let status = Status::new(status.code.into(), status.message);
+                Some(Rejection { blob: blob.unwrap_or(blobs[0]), status })
+            });
+            match rejection {
+                Some(Rejection { status, .. }) if class_of(status.code()) == Class::Retry => {
+                    Err(status)
+                }
+                rejection => Ok(rejection),
+            }
         };
-        let response = connection
-            .retry(|| stop.is_requested(), send)?
-            .map_err(|status| connection.error(&status))?;
-        Ok(response.into_inner().responses.into_iter().find_map(|response| {
-            let status = response.status.filter(|status| status.code != Code::Ok as i32)?;
-            let blob =
-                blob_of(&response.digest).filter(|blob| blobs.contains(blob)).unwrap_or(blobs[0]);
-            Some(Rejection { blob, status: Status::new(status.code.into(), status.message) })
-        }))
+        connection.call(|| stop.is_requested(), send)?.map_err(|status| connection.error(&status))
     }
 
     /// Uploads a large blob. A stream that breaks begins again from the start, under a new name.
@@ -250,24 +267,26 @@ impl Cas {
     ) -> Result<Option<Rejection>, RunnerError> {
         let connection = &self.connection;
         let _permit = self.transfer_permit(|| stop.is_requested())?;
-        let send = async || {
+        let send = async |retries: &mut Retries| {
             let resource_name = self.resource_name(&format!("uploads/{}/", new_uuid()), blob);
             let (sender, mut receiver) = mpsc::channel(2);
             let messages =
                 futures_util::stream::poll_fn(move |context| receiver.poll_recv(context));
+            let limit = self.limit_for(blob.size.min(BUFFERED_BYTES), retries);
             let feed = async move {
-                send_chunks(blob, source, &resource_name, sender).await?;
+                send_chunks(blob, source, &resource_name, sender, limit).await?;
                 // The timeout for the server's response starts once the last chunk is on its way.
-                with_timeout(CALL_TIMEOUT, std::future::pending()).await
+                with_timeout(limit, std::future::pending()).await
             };
-            let mut client = ByteStreamClient::new(connection.channel.clone());
+            let mut client = ByteStreamClient::new(connection.channel());
             tokio::select! {
                 response = client.write(connection.request(messages)) => response.map(drop),
                 failure = feed => failure,
             }
         };
-        let sent = connection.retry(|| stop.is_requested(), send)?;
-        Ok(sent.err().map(|status| Rejection { blob, status }))
+        let sent = connection.call(|| stop.is_requested(), send)?;
+        let refusal = sent.err().filter(|status| !is_stored(status.code()));
+        Ok(refusal.map(|status| Rejection { blob, status }))
     }
 
     /// Downloads small blobs in one request. Returns those that the server has, not yet verified.
@@ -277,25 +296,26 @@ impl Cas {
         stop: &Stop,
     ) -> Result<HashMap<Blob, Vec<u8>>, RunnerError> {
         let connection = &self.connection;
-        let read = async || {
+        let read = async |retries: &mut Retries| {
             let request = connection.request(api::BatchReadBlobsRequest {
                 instance_name: connection.instance.clone(),
                 digests: blobs.iter().copied().map(digest_of).collect(),
+                digest_function: SHA256,
                 ..Default::default()
             });
-            let response =
-                with_timeout(CALL_TIMEOUT, self.client().batch_read_blobs(request)).await?;
+            let limit = self.limit_for(size_of_batch(blobs), retries);
+            let response = with_timeout(limit, self.client().batch_read_blobs(request)).await?;
             let responses = response.into_inner().responses;
             for status in responses.iter().filter_map(|response| response.status.as_ref()) {
                 let code = Code::from(status.code);
-                if !matches!(code, Code::Ok | Code::NotFound) {
+                if code != Code::Ok && !is_lacking(code) {
                     return Err(Status::new(code, &status.message));
                 }
             }
             Ok(responses)
         };
         let responses = connection
-            .retry(|| stop.is_killing(), read)?
+            .call(|| stop.is_killing(), read)?
             .map_err(|status| connection.error(&status))?;
         Ok(responses
             .into_iter()
@@ -312,28 +332,43 @@ impl Cas {
         let connection = &self.connection;
         let mut read_offset = 0;
         // The inner error is the sink's, which is not retried.
-        let read = async || -> Result<io::Result<()>, Status> {
+        let read = async |retries: &mut Retries| -> Result<io::Result<()>, Status> {
             let resource_name = self.resource_name("", blob);
             let request =
                 connection.request(ReadRequest { resource_name, read_offset, read_limit: 0 });
-            let mut client = ByteStreamClient::new(connection.channel.clone())
+            let mut client = ByteStreamClient::new(connection.channel())
                 .max_decoding_message_size(MAX_RESPONSE_BYTES);
-            let mut chunks = with_timeout(CALL_TIMEOUT, client.read(request)).await?.into_inner();
-            while let Some(chunk) = with_timeout(CALL_TIMEOUT, chunks.message()).await? {
+            let limit = self.limit_for(blob.size.min(CHUNK_BYTES), retries);
+            let mut chunks = with_timeout(limit, client.read(request)).await?.into_inner();
+            while let Some(chunk) = with_timeout(limit, chunks.message()).await? {
+                *retries = Retries::new(TIMEOUTS);
                 read_offset += chunk.data.len() as i64;
                 if let Err(error) = sink(&chunk.data) {
                     return Ok(Err(error));
                 }
+                // Only the status is left, and not every server takes a read from the very end.
+                if read_offset as u64 == blob.size {
+                    break;
+                }
             }
             Ok(Ok(()))
         };
-        match connection.retry(|| stop.is_killing(), read)? {
+        match connection.call(|| stop.is_killing(), read)? {
             Ok(Ok(())) => Ok(true),
             Ok(Err(error)) => Err(error.into()),
-            Err(status) if status.code() == Code::NotFound => Ok(false),
+            Err(status) if is_lacking(status.code()) => Ok(false),
             Err(status) => Err(connection.error(&status)),
         }
     }
+}
+
+/// Whether the server has no copy of a blob that it can give. That fails a task, and not the run.
+fn is_lacking(code: Code) -> bool {
+    matches!(class_of(code), Class::Miss | Class::RefusedObject)
+}
+
+fn size_of_batch(blobs: &[Blob]) -> u64 {
+    blobs.iter().map(|blob| blob.size + BLOB_OVERHEAD).sum()
 }
 
 /// Feeds a blob to an upload stream, which ends as `sender` is dropped.
@@ -342,6 +377,7 @@ async fn send_chunks(
     source: &BlobSource,
     resource_name: &str,
     sender: mpsc::Sender<WriteRequest>,
+    limit: Duration,
 ) -> Result<(), Status> {
     let unreadable = |error: io::Error| Status::invalid_argument(error.to_string());
     let mut file = source.open().map_err(unreadable)?;
@@ -355,7 +391,7 @@ async fn send_chunks(
             data,
         };
         let send = async { Ok(sender.send(message).await.is_ok()) };
-        let is_open = with_timeout(CALL_TIMEOUT, send).await?;
+        let is_open = with_timeout(limit, send).await?;
         // The server closes the stream early if it has got the blob from another client.
         if !is_open {
             break;

@@ -1,7 +1,8 @@
 //! The gRPC channel to a server, and blocking calls on it. A call has a timeout, is retried after a
 //! transient error, and is dropped once the run stops. No error repeats the value of a header.
 
-use std::sync::OnceLock;
+use std::error::Error;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
@@ -9,20 +10,29 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 use tonic::metadata::{AsciiMetadataKey, AsciiMetadataValue};
 use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
-use tonic::{Code, Request, Status};
+use tonic::{Request, Status};
 
+use super::status::{Class, class_of, retry_delay};
 use crate::graph::Span;
 use crate::remote::runtime::runtime;
+use crate::remote::{Retries, Timeouts};
 use crate::runner::error::RunnerError;
 use crate::runner::header::Header;
 use crate::runner::stop::Stop;
 
-/// How long calls are retried on a server that has answered before, and on one that has not.
-pub const MAX_OUTAGE: Duration = Duration::from_secs(60);
-const MAX_OUTAGE_AT_START: Duration = Duration::from_secs(2);
+/// For a server that has answered before. The last try of a call that stalls has a minute.
+pub const TIMEOUTS: Timeouts = Timeouts {
+    retry: Duration::from_secs(60),
+    first_stall: Duration::from_secs(5),
+    silence: Duration::from_secs(135),
+};
 
-/// How long a call, or the next message of a transfer, may take.
-pub const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+/// For the first call, whose address may simply be wrong.
+const FIRST_TIMEOUTS: Timeouts =
+    Timeouts { retry: Duration::from_secs(2), silence: Duration::from_secs(20), ..TIMEOUTS };
+
+/// Every request names it, because a server's default may be another.
+pub const SHA256: i32 = api::digest_function::Value::Sha256 as i32;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -46,9 +56,11 @@ pub struct Server<'a> {
 }
 
 pub struct Connection {
-    pub channel: Channel,
+    endpoint: Endpoint,
+    /// With the time at which it was made.
+    channel: Mutex<(Channel, Instant)>,
     pub instance: String,
-    url: String,
+    pub url: String,
     headers: Vec<(AsciiMetadataKey, AsciiMetadataValue)>,
     runtime: &'static Runtime,
     /// Set by the first call to `capabilities`. The error says why the server cannot be used.
@@ -63,32 +75,27 @@ pub struct Capabilities {
     pub max_batch_bytes: u64,
 }
 
-/// Whether the same call may succeed later.
-pub fn is_transient(status: &Status) -> bool {
-    match status.code() {
-        Code::Unavailable
-        | Code::DeadlineExceeded
-        | Code::Aborted
-        | Code::ResourceExhausted
-        | Code::Cancelled => true,
-        // A broken connection shows as these too, and then has the transport's error as its source.
-        Code::Unknown | Code::Internal => std::error::Error::source(status).is_some(),
-        _ => false,
-    }
-}
+/// The source of a status that weaver's own timeout has made.
+#[derive(Debug, thiserror::Error)]
+#[error("no answer in {}", Span(*.0))]
+struct Stalled(Duration);
 
 pub async fn with_timeout<T>(
     limit: Duration,
     call: impl Future<Output = Result<T, Status>>,
 ) -> Result<T, Status> {
-    let timed_out = |_| Status::deadline_exceeded(format!("no answer in {}", Span(limit)));
+    let timed_out = |_| {
+        let mut status = Status::deadline_exceeded("");
+        status.set_source(Arc::new(Stalled(limit)));
+        status
+    };
     tokio::time::timeout(limit, call).await.map_err(timed_out)?
 }
 
 impl Connection {
     /// Nothing is sent before the first call.
     pub fn new(server: &Server) -> Result<Self, RunnerError> {
-        let invalid = |error: &dyn std::error::Error| {
+        let invalid = |error: &dyn Error| {
             RunnerError::Executor(format!("the executor {}: {}", server.url, root_cause(error)))
         };
         let runtime = runtime()?;
@@ -112,7 +119,8 @@ impl Connection {
             Ok((name.parse().map_err(|error| invalid(&error))?, value))
         };
         Ok(Self {
-            channel: endpoint.connect_lazy(),
+            channel: Mutex::new((endpoint.connect_lazy(), Instant::now())),
+            endpoint,
             instance: server.instance.to_owned(),
             url: server.url.to_owned(),
             headers: server.headers.iter().map(to_metadata).collect::<Result<_, RunnerError>>()?,
@@ -120,6 +128,21 @@ impl Connection {
             capabilities: OnceLock::new(),
             fetching_capabilities: Mutex::default(),
         })
+    }
+
+    pub fn channel(&self) -> Channel {
+        self.channel.lock().0.clone()
+    }
+
+    /// A call that has stalled may be on a connection that is dead, so later calls get a new one. Those
+    /// under way keep theirs.
+    pub fn reconnect_after(&self, status: &Status) {
+        let mut channel = self.channel.lock();
+        if let Some(Stalled(limit)) = status.source().and_then(|source| source.downcast_ref())
+            && channel.1.elapsed() >= *limit
+        {
+            *channel = (self.endpoint.connect_lazy(), Instant::now());
+        }
     }
 
     /// A request with the user's headers.
@@ -131,12 +154,12 @@ impl Connection {
         request
     }
 
-    /// Waits for `work`, or drops it and returns `None` once `is_cancelled` holds.
+    /// Waits for `work`, or drops it and returns `Interrupted` once `is_cancelled` holds.
     pub fn block_on<T>(
         &self,
         is_cancelled: impl Fn() -> bool,
         work: impl Future<Output = T>,
-    ) -> Option<T> {
+    ) -> Result<T, RunnerError> {
         let cancelled = async {
             while !is_cancelled() {
                 tokio::time::sleep(CANCEL_POLL).await;
@@ -145,44 +168,47 @@ impl Connection {
         self.runtime.block_on(async {
             tokio::select! {
                 biased;
-                () = cancelled => None,
-                done = work => Some(done),
+                () = cancelled => Err(RunnerError::Interrupted),
+                done = work => Ok(done),
             }
         })
     }
 
-    /// Makes a call that is safe to repeat, with exponential backoff. The outer error is
-    /// `Interrupted`, and the inner one is the status of the last try.
-    pub fn retry<T>(
+    /// Makes a call that is safe to repeat, which takes its time limit from the `Retries` that it is
+    /// given. The error is the status of the last try.
+    pub async fn retry<T>(
+        &self,
+        timeouts: Timeouts,
+        mut call: impl AsyncFnMut(&mut Retries) -> Result<T, Status>,
+    ) -> Result<T, Status> {
+        let mut retries = Retries::new(timeouts);
+        loop {
+            let began = Instant::now();
+            let status = match call(&mut retries).await {
+                Err(status) if class_of(status.code()) == Class::Retry => status,
+                result => return result,
+            };
+            self.reconnect_after(&status);
+            let Some(pause) = retries.next_pause(began.elapsed(), retry_delay(&status)) else {
+                return Err(status);
+            };
+            tracing::debug!("the executor is tried again: {}", status.code());
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    /// `retry` for code that blocks. The outer error is `Interrupted`.
+    pub fn call<T>(
         &self,
         is_cancelled: impl Fn() -> bool,
-        mut call: impl AsyncFnMut() -> Result<T, Status>,
+        call: impl AsyncFnMut(&mut Retries) -> Result<T, Status>,
     ) -> Result<Result<T, Status>, RunnerError> {
-        let max_outage =
-            if self.capabilities.get().is_some() { MAX_OUTAGE } else { MAX_OUTAGE_AT_START };
-        let tries = async {
-            let mut failing_since = None;
-            let mut backoff = Duration::from_millis(100);
-            loop {
-                let status = match call().await {
-                    Err(status) if is_transient(&status) => status,
-                    result => return result,
-                };
-                if failing_since.get_or_insert_with(Instant::now).elapsed() >= max_outage {
-                    return Err(status);
-                }
-                tracing::debug!("the executor is tried again: {}", status.code());
-                tokio::time::sleep(backoff).await;
-                backoff = (backoff * 2).min(Duration::from_secs(5));
-            }
-        };
-        self.block_on(is_cancelled, tries).ok_or(RunnerError::Interrupted)
+        self.block_on(is_cancelled, self.retry(TIMEOUTS, call))
     }
 
     /// The error that the user sees for a failed call.
     pub fn error(&self, status: &Status) -> RunnerError {
-        let cause =
-            std::error::Error::source(status).map_or(status.message().to_owned(), root_cause);
+        let cause = status.source().map_or(status.message().to_owned(), root_cause);
         let cause = self.redacted(&cause);
         let code = status.code();
         RunnerError::Executor(format!("the executor {} failed ({code:?}): {cause}", self.url))
@@ -207,13 +233,14 @@ impl Connection {
     pub fn capabilities(&self, stop: &Stop) -> Result<Capabilities, RunnerError> {
         let _fetching = self.fetching_capabilities.lock();
         if self.capabilities.get().is_none() {
-            let get_capabilities = async || {
+            let get_capabilities = async |retries: &mut Retries| {
                 let request = api::GetCapabilitiesRequest { instance_name: self.instance.clone() };
-                let mut client =
-                    api::capabilities_client::CapabilitiesClient::new(self.channel.clone());
-                with_timeout(CONNECT_TIMEOUT, client.get_capabilities(self.request(request))).await
+                let mut client = api::capabilities_client::CapabilitiesClient::new(self.channel());
+                let call = client.get_capabilities(self.request(request));
+                with_timeout(retries.stall_limit(), call).await
             };
-            let capabilities = match self.retry(|| stop.is_requested(), get_capabilities)? {
+            let answer = self.retry(FIRST_TIMEOUTS, get_capabilities);
+            let capabilities = match self.block_on(|| stop.is_requested(), answer)? {
                 Ok(response) => self.validate_capabilities(response.into_inner()),
                 Err(status) => Err(format!(
                     "{}; check its address, and whether it takes grpc:// or grpcs://",
@@ -233,8 +260,7 @@ impl Connection {
         if !execution.exec_enabled {
             return Err(format!("the executor {} does not execute actions", self.url));
         }
-        let sha256 = api::digest_function::Value::Sha256 as i32;
-        if execution.digest_function != sha256 && !execution.digest_functions.contains(&sha256) {
+        if execution.digest_function != SHA256 && !execution.digest_functions.contains(&SHA256) {
             return Err(format!("the executor {} does not use SHA-256", self.url));
         }
         let cache = server.cache_capabilities.unwrap_or_default();
@@ -247,6 +273,6 @@ impl Connection {
     }
 }
 
-fn root_cause(error: &dyn std::error::Error) -> String {
+fn root_cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }

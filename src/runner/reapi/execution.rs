@@ -1,41 +1,41 @@
-//! Has the server execute a REAPI action. `Execute` is repeated only for an idempotent task. Once
-//! the operation has a name, it is waited for across broken connections and across runs.
+//! Has the server execute a REAPI action, or reattaches to an earlier run's. For a task that is not
+//! idempotent, `Execute` is repeated only if it has certainly started nothing.
 
 use std::io;
 use std::time::{Duration, Instant};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
-use bazel_remote_apis::build::bazel::remote::execution::v2::action_cache_client::ActionCacheClient;
-use bazel_remote_apis::build::bazel::remote::execution::v2::execution_client::ExecutionClient;
-use bazel_remote_apis::google::longrunning::operations_client::OperationsClient;
-use bazel_remote_apis::google::longrunning::{CancelOperationRequest, Operation, operation};
-use bazel_remote_apis::google::rpc;
-use prost::Message;
-use tonic::transport::Channel;
-use tonic::{Code, Status, Streaming};
+use tonic::Status;
 
 use super::cas::digest_of;
-use super::connection::{
-    CALL_TIMEOUT, Connection, MAX_OUTAGE, MAX_RESPONSE_BYTES, is_transient, with_timeout,
-};
+use super::connection::{Connection, SHA256, TIMEOUTS, with_timeout};
+use super::operation::{Finished, Operation, Updates, execution_client};
+use super::status::{self, Class, Ending, class_of};
 use crate::digest::Blob;
-use crate::graph::{OnInterrupt, Span};
+use crate::graph::OnInterrupt;
+use crate::remote::Retries;
 use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::termination::{AbnormalEnd, Termination};
 use crate::runs::{JobHandle, Ticket};
 
-const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// How long the server's cache is polled for a job that an earlier run may or may not have submitted.
+/// How long the server's cache is polled for a job that may or may not have been submitted.
 const RESULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The least time that the server has to accept an `Execute`. To repeat one may run the command twice.
+const EXECUTE_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// The same for a task that is not idempotent, whose `Execute` cannot be repeated then.
+const ONLY_EXECUTE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What came of executing a REAPI action, before anything is downloaded.
 pub enum Outcome {
-    Response(Box<api::ExecuteResponse>),
+    Response(Box<api::ExecuteResponse>, Ending),
     /// The server rejected the request, and started no operation.
     Refused(Status),
-    /// There is nothing to download, as when the job was interrupted or is lost.
+    /// The server dropped the action, for this cause. It may have run.
+    Lost(String),
+    /// There is nothing to download, as when the job was interrupted.
     NoResponse(Termination),
 }
 
@@ -44,48 +44,14 @@ impl Outcome {
         Self::NoResponse(Termination::abnormal(end))
     }
 
-    fn lost(cause: &str) -> Self {
-        Self::abnormal(AbnormalEnd::Lost { cause: cause.into(), may_have_run: true })
-    }
-
-    fn failed(code: Code, message: String) -> Self {
-        let status = Some(rpc::Status { code: code as i32, message, details: Vec::new() });
-        Self::Response(Box::new(api::ExecuteResponse { status, ..Default::default() }))
-    }
-
-    fn of_finished(operation: Operation) -> Self {
-        match operation.result {
-            Some(operation::Result::Response(any)) => {
-                match api::ExecuteResponse::decode(&any.value[..]) {
-                    Ok(response) => Self::Response(Box::new(response)),
-                    Err(error) => Self::failed(Code::Internal, error.to_string()),
-                }
-            }
-            // The API forbids this, but servers use it for an operation that was cancelled.
-            Some(operation::Result::Error(status)) => {
-                Self::failed(status.code.into(), status.message)
-            }
-            None => Self::failed(Code::Internal, "the operation has no result".into()),
-        }
-    }
-
-    /// Whether the command did not start because the server lacks one of its blobs. A response has
-    /// `FailedPrecondition` also for errors after the command has run, so its details decide.
+    /// Whether the command did not start, and may once its blobs have been uploaded again.
     pub fn lacks_blobs(&self) -> bool {
-        let names_missing = |detail: &[u8]| memchr::memmem::find(detail, b"MISSING").is_some();
         match self {
-            Self::Refused(status) => status.code() == Code::FailedPrecondition,
-            Self::Response(response) => response.status.as_ref().is_some_and(|status| {
-                Code::from(status.code) == Code::FailedPrecondition
-                    && status.details.iter().any(|detail| names_missing(&detail.value))
-            }),
-            Self::NoResponse(_) => false,
+            Self::Refused(status) => status::may_lack_blobs(status),
+            Self::Response(_, ending) => *ending == Ending::LacksBlobs,
+            Self::Lost(_) | Self::NoResponse(_) => false,
         }
     }
-}
-
-pub fn status_code(response: &api::ExecuteResponse) -> Code {
-    response.status.as_ref().map_or(Code::Ok, |status| Code::from(status.code))
 }
 
 /// A job's ticket is its REAPI action's digest. With that, the server's cache can be asked about a
@@ -99,96 +65,86 @@ fn action_digest_of(handle: &JobHandle) -> Option<api::Digest> {
     Some(digest_of(Blob { digest: digest.parse().ok()?, size: size.parse().ok()? }))
 }
 
+fn operation_of<'a>(connection: &'a Connection, handle: &'a JobHandle) -> Operation<'a> {
+    let name = handle.id.as_deref().unwrap_or_default();
+    Operation { connection, action: action_digest_of(handle), name }
+}
+
 /// The execution of one invocation's REAPI action.
 pub struct Execution<'a> {
-    connection: &'a Connection,
-    invocation: &'a Invocation<'a>,
+    pub connection: &'a Connection,
+    pub invocation: &'a Invocation<'a>,
 }
 
-/// An open stream of an operation's states.
-struct Updates {
-    latest: Operation,
-    stream: Streaming<Operation>,
+/// How an `Execute` was answered.
+enum Sent {
+    Accepted(Box<Updates>),
+    /// The answer has not come, but the action's result is in the server's cache already.
+    Finished(Box<api::ExecuteResponse>),
+    Failed(Status),
 }
 
-/// What is known of an operation across the streams that are opened for it.
-struct Progress {
-    last_heard: Instant,
-    /// An earlier run started the operation, and this run has not seen it unfinished.
-    is_unconfirmed: bool,
-}
-
-impl Updates {
-    /// Waits for the first state. That has no timeout, because some servers say nothing until one
-    /// of their workers is free.
-    async fn start(mut stream: Streaming<Operation>) -> Result<Self, Status> {
-        let latest = stream.message().await?.ok_or_else(stream_closed)?;
-        Ok(Self { latest, stream })
-    }
-
-    async fn until_done(mut self, progress: &mut Progress) -> Result<Operation, Status> {
-        while !self.latest.done {
-            let next = self.stream.message().await;
-            progress.last_heard = Instant::now();
-            progress.is_unconfirmed = false;
-            self.latest = next?.ok_or_else(stream_closed)?;
-        }
-        Ok(self.latest)
-    }
-}
-
-fn stream_closed() -> Status {
-    Status::unavailable("it closed the stream")
-}
-
-/// Whether the server says that it has no operation of that name.
-fn is_unknown_operation(status: &Status) -> bool {
-    matches!(status.code(), Code::NotFound | Code::InvalidArgument)
-}
-
-impl<'a> Execution<'a> {
-    pub fn new(connection: &'a Connection, invocation: &'a Invocation<'a>) -> Self {
-        Self { connection, invocation }
-    }
-
-    fn client(&self) -> ExecutionClient<Channel> {
-        ExecutionClient::new(self.connection.channel.clone())
-            .max_decoding_message_size(MAX_RESPONSE_BYTES)
-    }
-
+impl Execution<'_> {
     /// Starts the operation, records its name in `handle`, and waits for it.
     pub fn execute(&self, handle: &mut JobHandle) -> Result<Outcome, RunnerError> {
         let Self { connection, invocation } = *self;
+        // A mere request to stop does not end this call: cancelling the job takes its name.
+        let is_cancelled = || invocation.stop.is_killing() || invocation.stop.is_abandoning();
+        let status = match connection.block_on(is_cancelled, self.send(handle))? {
+            Sent::Accepted(updates) => {
+                handle.id = updates.name();
+                (invocation.record_job)(handle)?;
+                return self.wait(handle, Some(*updates));
+            }
+            Sent::Finished(response) => return Ok(self.outcome_of_cached(*response)),
+            Sent::Failed(status) => status,
+        };
+        if class_of(status.code()) != Class::Retry {
+            return Ok(Outcome::Refused(status));
+        }
+        let error = connection.error(&status);
+        if invocation.task.options.idempotent || status::started_nothing(&status) {
+            return Err(error);
+        }
+        self.poll_cache(handle)?.ok_or_else(|| {
+            RunnerError::Executor(format!(
+                "{error}; it may have started `{}` all the same, which is not idempotent and so is not sent again",
+                invocation.task.name
+            ))
+        })
+    }
+
+    async fn send(&self, handle: &JobHandle) -> Sent {
+        let connection = self.connection;
+        let is_idempotent = self.invocation.task.options.idempotent;
         let request = api::ExecuteRequest {
             instance_name: connection.instance.clone(),
             action_digest: action_digest_of(handle),
+            digest_function: SHA256,
             ..Default::default()
         };
-        let send = async || {
-            let request = connection.request(request.clone());
-            let response = with_timeout(CALL_TIMEOUT, self.client().execute(request)).await?;
-            Updates::start(response.into_inner()).await
-        };
-        // A mere request to stop does not end this call: cancelling the job takes its name.
-        let is_cancelled = || invocation.stop.is_killing() || invocation.stop.is_abandoning();
-        let sent = if invocation.task.options.idempotent {
-            connection.retry(is_cancelled, send)?
-        } else {
-            connection.block_on(is_cancelled, send()).ok_or(RunnerError::Interrupted)?
-        };
-        match sent {
-            Ok(updates) => {
-                handle.id = Some(updates.latest.name.clone()).filter(|name| !name.is_empty());
-                (invocation.record_job)(handle)?;
-                self.wait(handle, Some(updates))
+        // The inner error is not retried.
+        let try_once = async |retries: &mut Retries| {
+            let least = if is_idempotent { EXECUTE_TIMEOUT } else { ONLY_EXECUTE_TIMEOUT };
+            let mut client = execution_client(connection);
+            let call = client.execute(connection.request(request.clone()));
+            let started = match with_timeout(retries.stall_limit().max(least), call).await {
+                Ok(response) => Updates::start(response.into_inner()).await,
+                Err(status) => Err(status),
+            };
+            match started {
+                Err(status) if is_idempotent || status::started_nothing(&status) => Err(status),
+                started => Ok(started),
             }
-            Err(status) => match status.code() {
-                Code::InvalidArgument
-                | Code::FailedPrecondition
-                | Code::PermissionDenied
-                | Code::Unauthenticated => Ok(Outcome::Refused(status)),
-                _ => Err(connection.error(&status)),
+        };
+        let operation = operation_of(connection, handle);
+        tokio::select! {
+            biased;
+            started = connection.retry(TIMEOUTS, try_once) => match started.flatten() {
+                Ok(updates) => Sent::Accepted(Box::new(updates)),
+                Err(status) => Sent::Failed(status),
             },
+            response = operation.ask_until_finished() => Sent::Finished(Box::new(response)),
         }
     }
 
@@ -198,138 +154,101 @@ impl<'a> Execution<'a> {
         if handle.id.is_some() {
             return self.wait(handle, None);
         }
-        // The earlier run died before it knew the operation's name. The API has no way to find an
-        // operation by its REAPI action, so only the result can be asked for.
-        let began = Instant::now();
-        while began.elapsed() < RESULT_TIMEOUT {
-            if let Some(outcome) = self.cached_outcome(handle)? {
-                return Ok(outcome);
-            }
-            std::thread::sleep(RESULT_TIMEOUT / 25);
+        // The earlier run died before it knew the operation's name.
+        if let Some(outcome) = self.poll_cache(handle)? {
+            return Ok(outcome);
         }
         if !self.invocation.task.options.idempotent {
             let cause = "the server has no result of its action, and cannot say whether it ran";
-            return Ok(Outcome::lost(cause));
+            return Ok(Outcome::Lost(cause.into()));
         }
         // If the same REAPI action is still executing, most servers join that execution.
         let outcome = self.execute(&mut handle.clone())?;
         if outcome.lacks_blobs() {
-            return Ok(Outcome::lost("the server no longer has its action"));
+            return Ok(Outcome::Lost("the server no longer has its action".into()));
         }
         Ok(outcome)
+    }
+
+    /// The API has no way to find an operation by its REAPI action, so without the operation's name only
+    /// the result can be asked for.
+    fn poll_cache(&self, handle: &JobHandle) -> Result<Option<Outcome>, RunnerError> {
+        let operation = operation_of(self.connection, handle);
+        let poll = async {
+            let began = Instant::now();
+            loop {
+                match operation.cached_response().await {
+                    Ok(None) if began.elapsed() < RESULT_TIMEOUT => {}
+                    answer => return answer,
+                }
+                tokio::time::sleep(RESULT_TIMEOUT / 25).await;
+            }
+        };
+        let response = self.connection.block_on(|| self.invocation.stop.is_requested(), poll)?;
+        let response = response.map_err(|status| self.connection.error(&status))?;
+        Ok(response.map(|response| self.outcome_of_cached(response)))
     }
 
     /// Waits for the operation, and cancels it if the run stops. `updates` is the stream that
     /// `Execute` opened, and `None` for an earlier run's job.
     fn wait(&self, handle: &JobHandle, updates: Option<Updates>) -> Result<Outcome, RunnerError> {
-        let stop = self.invocation.stop;
-        let may_finish = self.invocation.task.options.on_interrupt == OnInterrupt::Finish;
+        let Self { connection, invocation } = *self;
+        let stop = invocation.stop;
+        let may_finish = invocation.task.options.on_interrupt == OnInterrupt::Finish;
         let is_cancelled =
             || stop.is_killing() || stop.is_abandoning() || (stop.is_requested() && !may_finish);
-        let mut progress =
-            Progress { last_heard: Instant::now(), is_unconfirmed: updates.is_none() };
-        let finished = self.wait_across_outages(handle, updates, &mut progress);
-        let Some(finished) = self.connection.block_on(is_cancelled, finished) else {
-            if stop.is_abandoning() || cancel(self.connection, handle).is_err() {
-                return Ok(Outcome::NoResponse(Termination::detached(AbnormalEnd::Interrupted)));
-            }
-            return Ok(Outcome::abnormal(AbnormalEnd::Interrupted));
-        };
-        match finished {
-            Ok(operation) => {
-                let outcome = Outcome::of_finished(operation);
-                if let Outcome::Response(response) = &outcome
-                    && progress.is_unconfirmed
-                    && status_code(response) == Code::Cancelled
-                {
-                    return Ok(Outcome::lost("its operation was cancelled"));
-                }
-                Ok(outcome)
-            }
-            Err(status) if is_unknown_operation(&status) => {
-                let cause = "the server no longer knows its operation";
-                Ok(match self.cached_outcome(handle)? {
-                    Some(outcome) => outcome,
-                    None if progress.is_unconfirmed => Outcome::lost(cause),
-                    None => Outcome::abnormal(AbnormalEnd::Broken(cause.into())),
-                })
-            }
-            Err(status) => Err(self.connection.error(&status)),
+        let operation = operation_of(connection, handle);
+        match connection.block_on(is_cancelled, operation.follow(updates, invocation.notify)) {
+            Ok(Ok(Some(finished))) => Ok(self.outcome_of(finished)),
+            Ok(Ok(None)) => Ok(Outcome::Lost("the server no longer knows its operation".into())),
+            Ok(Err(status)) => Err(connection.error(&status)),
+            Err(_) => Ok(Outcome::NoResponse(self.interrupt(&operation))),
         }
     }
 
-    /// Returns the finished operation. Whenever its stream breaks, a new one is opened.
-    async fn wait_across_outages(
-        &self,
-        handle: &JobHandle,
-        mut open: Option<Updates>,
-        progress: &mut Progress,
-    ) -> Result<Operation, Status> {
-        loop {
-            let updates = match open.take() {
-                Some(updates) => Ok(updates),
-                None => self.reopen(handle).await,
-            };
-            let status = match updates {
-                Ok(updates) => match updates.until_done(progress).await {
-                    Ok(operation) => return Ok(operation),
-                    Err(status) => status,
-                },
-                Err(status) => status,
-            };
-            if !is_transient(&status) || progress.last_heard.elapsed() >= MAX_OUTAGE {
-                return Err(status);
-            }
-            let limit = Span(MAX_OUTAGE);
-            (self.invocation.notify)(format!(
-                "the executor does not answer; weaver waits up to {limit}"
-            ));
-            tokio::time::sleep(Duration::from_secs(1)).await;
+    fn interrupt(&self, operation: &Operation) -> Termination {
+        if self.invocation.stop.is_abandoning() {
+            return Termination::detached(AbnormalEnd::Interrupted);
         }
+        match operation.cancel() {
+            Ok(()) => {}
+            // No later run could cancel it either, so the job is forgotten.
+            Err(status) if status::is_unimplemented(&status) => {
+                (self.invocation.notify)(why_not_cancelled(self.connection, &status));
+            }
+            Err(_) => return Termination::detached(AbnormalEnd::Interrupted),
+        }
+        Termination::abnormal(AbnormalEnd::Interrupted)
     }
 
-    async fn reopen(&self, handle: &JobHandle) -> Result<Updates, Status> {
-        let name = handle.id.clone().unwrap_or_default();
-        let request = self.connection.request(api::WaitExecutionRequest { name });
-        let response = self.client().wait_execution(request).await?;
-        Updates::start(response.into_inner()).await
+    fn outcome_of_cached(&self, response: api::ExecuteResponse) -> Outcome {
+        self.outcome_of(Finished { response, was_watched: false })
     }
 
-    /// Asks the server's cache for the REAPI action's result; `None` on a cache miss.
-    fn cached_outcome(&self, handle: &JobHandle) -> Result<Option<Outcome>, RunnerError> {
-        let connection = self.connection;
-        let get_result = async || {
-            let request = connection.request(api::GetActionResultRequest {
-                instance_name: connection.instance.clone(),
-                action_digest: action_digest_of(handle),
-                ..Default::default()
-            });
-            let mut client = ActionCacheClient::new(connection.channel.clone())
-                .max_decoding_message_size(MAX_RESPONSE_BYTES);
-            with_timeout(CALL_TIMEOUT, client.get_action_result(request)).await
-        };
-        match connection.retry(|| self.invocation.stop.is_requested(), get_result)? {
-            Ok(result) => {
-                let result = Some(result.into_inner());
-                let response = api::ExecuteResponse { result, ..Default::default() };
-                Ok(Some(Outcome::Response(Box::new(response))))
-            }
-            Err(status) if matches!(status.code(), Code::NotFound | Code::Unimplemented) => {
-                Ok(None)
-            }
-            Err(status) => Err(connection.error(&status)),
+    fn outcome_of(&self, Finished { response, was_watched }: Finished) -> Outcome {
+        match status::ending_of(&response, was_watched, self.invocation.task.options.timeout) {
+            Ending::Lost => Outcome::Lost(format!(
+                "the server dropped its operation ({:?}): {}",
+                status::code_of(&response),
+                self.connection.redacted(status::message_of(&response))
+            )),
+            ending => Outcome::Response(Box::new(response), ending),
         }
     }
 }
 
-/// Cancels the job's operation, if it has a name and the server still knows it.
-pub fn cancel(connection: &Connection, handle: &JobHandle) -> Result<(), RunnerError> {
-    let Some(name) = handle.id.clone() else { return Ok(()) };
-    let mut client = OperationsClient::new(connection.channel.clone());
-    let request = connection.request(CancelOperationRequest { name });
-    let call = with_timeout(CANCEL_TIMEOUT, client.cancel_operation(request));
-    match connection.block_on(|| false, call) {
-        Some(Err(status)) if !is_unknown_operation(&status) => Err(connection.error(&status)),
-        _ => Ok(()),
+/// Cancels an earlier run's job. The error says why that failed.
+pub fn cancel(connection: &Connection, handle: &JobHandle) -> Result<(), String> {
+    let cancelled = operation_of(connection, handle).cancel();
+    cancelled.map_err(|status| why_not_cancelled(connection, &status))
+}
+
+fn why_not_cancelled(connection: &Connection, status: &Status) -> String {
+    if !status::is_unimplemented(status) {
+        return connection.error(status).to_string();
     }
+    format!(
+        "the executor {} cannot cancel jobs; they go on until it drops them, and their results are not used",
+        connection.url
+    )
 }

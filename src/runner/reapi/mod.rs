@@ -5,28 +5,37 @@ mod action;
 mod cas;
 mod connection;
 mod execution;
+mod operation;
 mod output_list;
 mod outputs;
+mod status;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
-use tonic::Code;
 
 use self::cas::Cas;
-use self::connection::Connection;
 pub use self::connection::Server;
-use self::execution::{Execution, Outcome, status_code};
+use self::connection::{Connection, TIMEOUTS};
+use self::execution::{Execution, Outcome};
 use self::outputs::Download;
+use self::status::Ending;
 use super::error::RunnerError;
 use super::interface::Runner;
 use super::invocation::Invocation;
 use super::stop::Stop;
 use super::termination::{AbnormalEnd, Termination};
 use crate::fingerprint::Environment;
-use crate::graph::{Graph, Input, Output, Task, is_outside};
+use crate::graph::{Graph, Input, Output, Span, Task, is_outside};
+use crate::remote::Backoff;
 use crate::runs::{JobHandle, LogWriter, Workspace};
+
+/// An action that the server keeps dropping is sent again for as long as a call is retried, and at least
+/// so many times.
+const MIN_RESENDS: u32 = 2;
+
+const RESEND_PAUSES: Backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(15));
 
 pub struct Reapi {
     connection: Arc<Connection>,
@@ -80,8 +89,8 @@ impl Runner for Reapi {
         false
     }
 
-    fn cancel(&self, handle: &JobHandle, _: &Stop) -> Result<(), RunnerError> {
-        execution::cancel(&self.connection, handle)
+    fn cancel(&self, handle: &JobHandle, _: &Stop) -> Result<Option<String>, RunnerError> {
+        Ok(execution::cancel(&self.connection, handle).err())
     }
 }
 
@@ -104,22 +113,30 @@ impl Reapi {
         let outcome = match invocation.reattach_to {
             Some(handle) => {
                 (invocation.record_job)(handle)?;
-                Execution::new(&self.connection, invocation).reattach(handle)?
+                Execution { connection: &self.connection, invocation }.reattach(handle)?
             }
             None => self.submit(invocation)?,
         };
-        let not_started = |cause: String| Ok(Termination::abnormal(AbnormalEnd::NotStarted(cause)));
-        match outcome {
-            Outcome::Refused(status) => not_started(self.connection.error(&status).to_string()),
-            _ if outcome.lacks_blobs() => {
-                not_started("the server does not keep the blobs that it was sent".into())
+        let end = match outcome {
+            Outcome::Refused(status) => {
+                let cause = refused_timeout(invocation.task, status.message());
+                let cause = cause.unwrap_or_else(|| self.connection.error(&status).to_string());
+                AbnormalEnd::NotStarted(self.connection.redacted(&cause))
             }
-            Outcome::Response(response) => self.download(invocation, *response, log),
-            Outcome::NoResponse(termination) => Ok(termination),
-        }
+            Outcome::Lost(cause) if invocation.reattach_to.is_some() => {
+                AbnormalEnd::Lost { cause, may_have_run: true }
+            }
+            Outcome::Lost(cause) => AbnormalEnd::Broken(cause),
+            Outcome::Response(response, ending) => {
+                return self.download(invocation, &response, ending, log);
+            }
+            Outcome::NoResponse(termination) => return Ok(termination),
+        };
+        Ok(Termination::abnormal(end))
     }
 
-    /// Uploads the REAPI action, has the server execute it, and waits.
+    /// Uploads the REAPI action, has the server execute it, and waits. If the server drops it and the task
+    /// is idempotent, it is sent again within the same attempt.
     fn submit(&self, invocation: &Invocation) -> Result<Outcome, RunnerError> {
         let action = match action::build(invocation)? {
             Ok(action) => action,
@@ -132,21 +149,38 @@ impl Reapi {
             }
             handle.id = None;
             (invocation.record_job)(&handle)?;
-            Execution::new(&self.connection, invocation).execute(&mut handle)
+            Execution { connection: &self.connection, invocation }.execute(&mut handle)
         };
-        let outcome = upload_and_execute()?;
-        // The server may have evicted an input between the upload and the start.
-        if outcome.lacks_blobs() { upload_and_execute() } else { Ok(outcome) }
+        let (mut pauses, mut resends, mut first_lost) = (RESEND_PAUSES, 0, None);
+        loop {
+            let mut outcome = upload_and_execute()?;
+            // The server may have evicted an input between the upload and the start.
+            if outcome.lacks_blobs() {
+                outcome = upload_and_execute()?;
+            }
+            let Outcome::Lost(cause) = &outcome else { return Ok(outcome) };
+            let is_in_time = first_lost.get_or_insert_with(Instant::now).elapsed() < TIMEOUTS.retry;
+            if !invocation.task.options.idempotent || !(is_in_time || resends < MIN_RESENDS) {
+                return Ok(outcome);
+            }
+            (invocation.notify)(format!("`{}` is sent again: {cause}", invocation.task.name));
+            resends += 1;
+            let pause = async { tokio::time::sleep(pauses.pause()).await };
+            if self.connection.block_on(|| invocation.stop.is_requested(), pause).is_err() {
+                return Ok(Outcome::abnormal(AbnormalEnd::Interrupted));
+            }
+        }
     }
 
     /// Downloads what the command printed and, if it succeeded, its outputs.
     fn download(
         &self,
         invocation: &Invocation,
-        response: api::ExecuteResponse,
+        response: &api::ExecuteResponse,
+        ending: Ending,
         log: &mut LogWriter,
     ) -> Result<Termination, RunnerError> {
-        let mut termination = self.termination_of(invocation, &response);
+        let mut termination = self.termination_of(invocation.task, response, ending);
         let Some(result) = &response.result else { return Ok(termination) };
         let download = Download { cas: &self.cas, invocation, scratch: self.workspace.tmp() };
         let mut downloaded = download.stdout_and_stderr(result, &mut termination, log)?;
@@ -162,39 +196,41 @@ impl Reapi {
                 });
             }
         }
-        termination.duration = execution_time(result);
+        termination.duration = status::execution_time(result);
         Ok(termination)
     }
 
-    /// The status is checked before the exit code: some servers give a cancelled job the code 0.
     fn termination_of(
         &self,
-        invocation: &Invocation,
+        task: &Task,
         response: &api::ExecuteResponse,
+        ending: Ending,
     ) -> Termination {
-        match (status_code(response), &response.result) {
-            (Code::Ok, Some(result)) => {
-                Termination { exit_code: Some(result.exit_code), ..Termination::default() }
+        let message = self.connection.redacted(status::message_of(response));
+        let ended = format!("the server ended it ({:?}): {message}", status::code_of(response));
+        Termination::abnormal(match ending {
+            Ending::Exited => {
+                let exit_code = response.result.as_ref().map(|result| result.exit_code);
+                return Termination { exit_code, ..Termination::default() };
             }
-            (Code::DeadlineExceeded, _) if invocation.task.options.timeout.is_some() => {
-                Termination::abnormal(AbnormalEnd::TimedOut)
+            Ending::TimedOut if task.options.timeout.is_some() => AbnormalEnd::TimedOut,
+            Ending::TimedOut => AbnormalEnd::Broken(format!(
+                "{ended}; a task without a `timeout` has the server's default"
+            )),
+            Ending::LacksBlobs => AbnormalEnd::NotStarted(
+                "the server does not keep the blobs that it was sent".into(),
+            ),
+            Ending::Lost | Ending::Failed => {
+                AbnormalEnd::Broken(refused_timeout(task, &message).unwrap_or(ended))
             }
-            (code, _) => {
-                let message = response.status.as_ref().map_or("", |status| &status.message);
-                let message = self.connection.redacted(message);
-                Termination::abnormal(AbnormalEnd::Broken(format!(
-                    "the server ended it ({code:?}): {message}"
-                )))
-            }
-        }
+        })
     }
 }
 
-fn execution_time(result: &api::ActionResult) -> Option<Duration> {
-    let metadata = result.execution_metadata.as_ref()?;
-    let start = metadata.execution_start_timestamp.as_ref()?;
-    let end = metadata.execution_completed_timestamp.as_ref()?;
-    let seconds = end.seconds as f64 - start.seconds as f64;
-    let nanos = f64::from(end.nanos) - f64::from(start.nanos);
-    Duration::try_from_secs_f64(seconds + nanos / 1e9).ok()
+/// The failure to report, if the server's `message` is about the task's `timeout`.
+fn refused_timeout(task: &Task, message: &str) -> Option<String> {
+    let timeout = Span(task.options.timeout.filter(|_| status::refuses_timeout(message))?);
+    Some(format!(
+        "the server refuses its `timeout` of {timeout}: {message}; lower that, or give the task `local = true`"
+    ))
 }

@@ -3,20 +3,26 @@
 
 mod coalesce;
 mod commands;
+mod errors;
 mod folder;
+mod pacing;
 mod queue;
+mod sbatch;
 mod script;
 mod squeue;
+mod throttle;
 mod watch;
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
 use self::folder::{Exit, JobFolder};
 use self::queue::{Cancellation, Queue};
+use self::squeue::JobKey;
 use self::watch::Watch;
 use super::error::RunnerError;
 use super::interface::Runner;
@@ -31,10 +37,15 @@ use crate::runs::{JobHandle, LogWriter, Ticket, Workspace};
 /// How long a job that has been cancelled is waited for.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(300);
 
+/// How often a job is submitted again that Slurm has forgotten before it started.
+const MAX_RESUBMISSIONS: u32 = 2;
+
 pub struct Slurm {
     workspace: Workspace,
     root: PathBuf,
     queue: Queue,
+    /// Set before the first job. The error says why no job can be submitted.
+    cluster_check: OnceLock<Result<(), String>>,
 }
 
 impl Runner for Slurm {
@@ -43,6 +54,8 @@ impl Runner for Slurm {
         invocation: &Invocation,
         log: &mut LogWriter,
     ) -> Result<Termination, RunnerError> {
+        let cluster_check = self.cluster_check.get_or_init(commands::check_cluster_variables);
+        cluster_check.clone().map_err(RunnerError::Executor)?;
         let mut handle = invocation.reattach_to.cloned().unwrap_or_else(|| Ticket::fresh().into());
         let folder = self.folder(&handle);
         if invocation.reattach_to.is_none() || (folder.awaits_submission() && handle.id.is_none()) {
@@ -59,52 +72,56 @@ impl Runner for Slurm {
         } else if handle.id.is_none() {
             // The earlier run died during `sbatch`. If its job is not found, it is submitted again.
             // Should the first reach Slurm after all, the start link lets only one of the two run.
-            let listed = self.queue.find(&folder, invocation.stop)?;
-            let job = folder.started().map(|started| started.job).or(listed);
+            let job = self.queue.find(&folder, invocation.stop)?;
             handle.name = job.as_ref().map(|job| job.name.clone());
             handle.id = job.map(|job| job.id);
         }
-        (invocation.record_job)(&handle)?;
-        let is_reattached = handle.id.is_some();
-        if !is_reattached {
-            match self.queue.submit(invocation, &folder) {
-                Ok(id) => {
-                    handle.id = Some(id);
-                    handle.name = folder.locator().map(|locator| locator.name);
-                }
-                // An `sbatch` that timed out may have submitted the job all the same. If that job
-                // has started, it is watched like any other.
-                Err(cause) => {
-                    if folder.withdraw()? {
-                        return Ok(Termination::abnormal(AbnormalEnd::NotStarted(cause)));
-                    }
-                }
-            }
+        let mut resubmissions = 0;
+        loop {
             (invocation.record_job)(&handle)?;
+            let mut submitted = None;
+            if handle.id.is_none() {
+                let job = match self.queue.submit(invocation, &folder)? {
+                    Ok(job) => job,
+                    Err(end) if folder.withdraw()? => return Ok(Termination::abnormal(end)),
+                    // A submission that seemed to fail has started all the same.
+                    Err(_) => {
+                        let gone =
+                            || io::Error::other(format!("`{}` is gone", folder.path().display()));
+                        folder.started().ok_or_else(gone)?.job
+                    }
+                };
+                submitted = Some(JobKey::from(&job));
+                (handle.name, handle.id) = (Some(job.name), Some(job.id));
+                (invocation.record_job)(&handle)?;
+            }
+            let watch = Watch::new(&self.queue, invocation, &folder, &handle, submitted);
+            if let Some(termination) = watch.wait(log, resubmissions < MAX_RESUBMISSIONS)? {
+                self.queue.note_job_ended();
+                return Ok(termination);
+            }
+            (invocation.notify)(
+                "Slurm has lost jobs that had not started; they are submitted again".into(),
+            );
+            handle = handle.ticket.into();
+            resubmissions += 1;
         }
-        let watch = Watch {
-            queue: &self.queue,
-            invocation,
-            folder: &folder,
-            handle: &handle,
-            is_unconfirmed: is_reattached,
-        };
-        watch.wait(log)
     }
 
-    fn cancel(&self, handle: &JobHandle, stop: &Stop) -> Result<(), RunnerError> {
+    fn cancel(&self, handle: &JobHandle, stop: &Stop) -> Result<Option<String>, RunnerError> {
         let folder = self.folder(handle);
         let began = Instant::now();
         // A copy of a workspace leaves the original's jobs alone.
         let is_foreign = folder.locator().is_some_and(|locator| locator.root != self.root);
         if is_foreign || folder.exit().is_some() {
-            return Ok(());
+            return Ok(None);
         }
         loop {
             let Cancellation { never_started, job } = self.queue.cancel(&folder, handle)?;
-            let Some(job) = job else { return Ok(()) };
-            if never_started || !self.queue.is_live(&job, stop)? {
-                return Ok(());
+            let Some(job) = job else { return Ok(None) };
+            let delay = pacing::squeue_interval(began.elapsed(), true);
+            if never_started || !self.queue.is_live(&job, delay, stop)? {
+                return Ok(None);
             }
             if began.elapsed() > CANCEL_TIMEOUT {
                 return Err(RunnerError::Executor(format!("Slurm has not ended job {}", job.id)));
@@ -116,7 +133,12 @@ impl Runner for Slurm {
 impl Slurm {
     pub fn new(workspace: &Workspace) -> io::Result<Self> {
         let root = std::env::current_dir()?;
-        Ok(Self { workspace: workspace.clone(), queue: Queue::new(&root), root })
+        Ok(Self {
+            workspace: workspace.clone(),
+            queue: Queue::new(&root),
+            root,
+            cluster_check: OnceLock::new(),
+        })
     }
 
     fn folder(&self, handle: &JobHandle) -> JobFolder {

@@ -6,6 +6,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use super::commands::TOKEN_VARIABLE;
 use crate::runner::arguments::arguments;
 use crate::runner::invocation::Invocation;
 
@@ -62,6 +63,11 @@ pub fn task_script(invocation: &Invocation, root: &Path, folder: &Path) -> Vec<u
     let task = invocation.task;
     let mut script = Script::default();
     script.code("trap 'weaver_signalled=1' HUP INT TERM\n(\n");
+    // `sbatch` hands its whole environment to the job.
+    let mut passed = invocation.inputs.environment.passed_to_node(&task.options);
+    if !passed.any(|(name, _)| name == TOKEN_VARIABLE) {
+        script.code(&format!("unset {TOKEN_VARIABLE}\n"));
+    }
     for (number, (name, _)) in invocation.from_files.iter().enumerate() {
         let carrier = carrier_variable(number);
         script.code("set -- \"$@\" ").word(name);

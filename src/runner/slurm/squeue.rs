@@ -2,27 +2,28 @@
 //! are spaced out, so that the load on Slurm's controller does not grow with the number of jobs.
 
 use std::fmt;
-use std::num::ParseIntError;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
+use parking_lot::Mutex;
 
 use super::commands::{run, tool};
-use super::folder::{JobFolder, SlurmJob};
+use super::folder::{Locator, SlurmJob};
+use super::pacing::{MIN_SQUEUE_INTERVAL, SqueueBudget};
+use crate::graph::Span;
 use crate::runner::error::RunnerError;
 use crate::runner::stop::Stop;
-
-/// The time between two calls: while a job is known to be ending, and otherwise.
-pub const FAST_POLL: Duration = Duration::from_millis(250);
-pub const SLOW_POLL: Duration = Duration::from_secs(5);
 
 /// How long the controller may be unreachable before the run ends and leaves its jobs for the next.
 pub const MAX_OUTAGE: Duration = Duration::from_secs(300);
 
 #[derive(Clone, PartialEq)]
 pub enum JobState {
-    /// Pending, running, or in any other state that is not final.
-    Live,
+    /// It has not got its nodes yet, or they are booting.
+    Pending,
+    /// Or in any other state that is not final.
+    Running,
     Completed,
     Failed,
     Cancelled,
@@ -33,8 +34,13 @@ pub enum JobState {
     Unknown,
 }
 
+impl JobState {
+    pub fn is_live(&self) -> bool {
+        matches!(self, Self::Pending | Self::Running)
+    }
+}
+
 /// One line of `squeue`.
-#[derive(Clone)]
 pub struct ListedJob {
     pub job: SlurmJob,
     pub state: JobState,
@@ -42,95 +48,137 @@ pub struct ListedJob {
     pub pending_reason: Option<String>,
 }
 
+/// Finds a job in a listing. Slurm reuses ids, and no two submissions have one name.
 #[derive(PartialEq, Eq, Hash)]
-struct NameAndIndex {
+pub struct JobKey {
     name: String,
     /// In a job array.
     index: Option<u32>,
 }
 
+impl From<&SlurmJob> for JobKey {
+    fn from(job: &SlurmJob) -> Self {
+        let index = job.id.split_once('_').and_then(|(_, index)| index.parse().ok());
+        Self { name: job.name.clone(), index }
+    }
+}
+
+impl From<Locator> for JobKey {
+    fn from(Locator { name, index, .. }: Locator) -> Self {
+        Self { name, index }
+    }
+}
+
+/// What one `squeue` printed.
+pub struct Listing {
+    jobs: HashMap<JobKey, ListedJob>,
+    /// When the call began. It says nothing of a job that was submitted after that.
+    pub began: Instant,
+}
+
+impl Listing {
+    pub fn get(&self, job: &JobKey) -> Option<&ListedJob> {
+        self.jobs.get(job)
+    }
+}
+
 #[derive(Default)]
 pub struct JobList {
-    jobs: HashMap<NameAndIndex, ListedJob>,
-    /// When the `squeue` began that listed `jobs`.
-    listed_at: Option<Instant>,
-    /// When the last `squeue` ended, whether or not it succeeded.
-    last_call: Option<Instant>,
+    /// Held by the thread that runs `squeue`. No other waits for it.
+    budget: Mutex<SqueueBudget>,
+    known: Mutex<Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    latest: Option<Arc<Listing>>,
+    /// Only a controller that is known to exist is waited for.
+    expects_controller: bool,
     failing_since: Option<Instant>,
+    /// Why weaver has stopped waiting for it.
+    given_up: Option<String>,
 }
 
 impl JobList {
-    /// The job that has started in the folder, or else the one that was last submitted for it.
-    pub fn job_of(&self, folder: &JobFolder) -> Option<ListedJob> {
-        let wanted = if let Some(started) = folder.started()
-            && let Ok(index) = array_index(&started.job.id)
-        {
-            NameAndIndex { name: started.job.name, index }
-        } else {
-            let locator = folder.locator()?;
-            NameAndIndex { name: locator.name, index: locator.index }
-        };
-        self.jobs.get(&wanted).cloned()
+    /// The latest listing, if it began after `since`.
+    pub fn listing_since(&self, since: Instant) -> Option<Arc<Listing>> {
+        self.known.lock().latest.clone().filter(|listing| listing.began >= since)
     }
 
-    pub fn is_live(&self, job: &SlurmJob) -> bool {
-        let index = array_index(&job.id).unwrap_or(None);
-        let listed = self.jobs.get(&NameAndIndex { name: job.name.clone(), index });
-        listed.is_some_and(|listed| listed.state == JobState::Live)
+    pub fn expect_controller(&self) {
+        self.known.lock().expects_controller = true;
     }
 
     /// Whether the controller has stopped answering, and is being waited for.
     pub fn is_failing(&self) -> bool {
-        self.failing_since.is_some()
+        self.known.lock().failing_since.is_some()
     }
 
-    /// Runs `squeue`, unless the list is from after `since` already. Returns whether it is so now.
-    /// It is not if the last call was too recent for another, or if the controller does not answer.
-    pub fn refresh(&mut self, since: Instant, stop: &Stop) -> Result<bool, RunnerError> {
-        if stop.is_killing() {
-            return Err(RunnerError::Interrupted);
+    /// Waits for a listing that began after `since`.
+    pub fn wait_for(
+        &self,
+        since: Instant,
+        is_cancelled: impl Fn() -> bool,
+        stop: &Stop,
+    ) -> Result<Arc<Listing>, RunnerError> {
+        while !is_cancelled() {
+            self.refresh(since, !self.is_failing(), stop)?;
+            if let Some(listing) = self.listing_since(since) {
+                return Ok(listing);
+            }
+            stop.sleep(MIN_SQUEUE_INTERVAL / 2);
         }
-        if self.listed_at.is_some_and(|at| at >= since) {
-            return Ok(true);
+        Err(RunnerError::Interrupted)
+    }
+
+    /// Runs `squeue` if there is no listing since `since`, no other call is under way, and the budget
+    /// allows one.
+    pub fn refresh(&self, since: Instant, is_urgent: bool, stop: &Stop) -> Result<(), RunnerError> {
+        if let Some(mut budget) = self.budget.try_lock()
+            && budget.allows_call(is_urgent)
+            && self.listing_since(since).is_none()
+            && self.known.lock().given_up.is_none()
+        {
+            self.call_squeue(stop);
+            budget.note_call();
         }
-        let interval = if self.is_failing() { SLOW_POLL } else { FAST_POLL };
-        if self.last_call.is_some_and(|at| at.elapsed() < interval) {
-            return Ok(false);
-        }
+        self.known.lock().given_up.as_deref().map_or(Ok(()), |cause| Err(unreachable_error(cause)))
+    }
+
+    fn call_squeue(&self, stop: &Stop) {
         let mut squeue = tool("squeue");
         squeue.args(["--me", "--all", "--array", "--states=all", "--noheader"]);
         squeue.arg("--format=%i|%T|%j|%r");
         let began = Instant::now();
         let output = run(&mut squeue, b"", || stop.is_killing());
-        self.last_call = Some(Instant::now());
-        match output {
-            Ok(lines) => {
-                self.listed_at = Some(began);
-                self.failing_since = None;
-                self.jobs = lines.lines().filter_map(parse_line).collect();
-                Ok(true)
+        let jobs = output.map(|lines| lines.lines().filter_map(parse_line).collect());
+        let mut known = self.known.lock();
+        match jobs {
+            Ok(jobs) => {
+                let latest = Some(Arc::new(Listing { jobs, began }));
+                *known = Known { latest, expects_controller: true, ..Known::default() };
             }
-            Err(cause) => {
-                // Only a controller that has answered before is waited for.
-                if self.listed_at.is_some()
-                    && self.failing_since.get_or_insert(began).elapsed() <= MAX_OUTAGE
-                {
-                    return Ok(false);
+            Err(_) if stop.is_killing() => {}
+            // Any error is waited out: to give up a run that has jobs would not mend it either.
+            Err(error) => {
+                let outage = known.failing_since.get_or_insert(began).elapsed();
+                if !known.expects_controller || outage > MAX_OUTAGE {
+                    known.given_up = Some(error.message);
                 }
-                self.last_call = None;
-                Err(RunnerError::Executor(format!("Slurm cannot be reached: {cause}")))
             }
         }
     }
 }
 
-/// The 4 of the id `123_4`, and `None` for a job that is not in an array.
-fn array_index(id: &str) -> Result<Option<u32>, ParseIntError> {
-    let Some((_, index)) = id.split_once('_') else { return Ok(None) };
-    index.parse().map(Some)
+pub fn waiting_note() -> String {
+    format!("Slurm does not answer; weaver waits up to {}", Span(MAX_OUTAGE))
 }
 
-fn parse_line(line: &str) -> Option<(NameAndIndex, ListedJob)> {
+pub fn unreachable_error(cause: &str) -> RunnerError {
+    RunnerError::Executor(format!("Slurm cannot be reached: {cause}"))
+}
+
+fn parse_line(line: &str) -> Option<(JobKey, ListedJob)> {
     let [id, state, name, reason] = line.splitn(4, '|').collect::<Vec<_>>()[..] else {
         return None;
     };
@@ -138,6 +186,7 @@ fn parse_line(line: &str) -> Option<(NameAndIndex, ListedJob)> {
         || reason.starts_with("Nodes required");
     let pending_reason = (state == "PENDING" && !waits_for_turn).then(|| reason.to_owned());
     let state = match state {
+        "PENDING" | "CONFIGURING" => JobState::Pending,
         "COMPLETED" => JobState::Completed,
         "FAILED" => JobState::Failed,
         "CANCELLED" => JobState::Cancelled,
@@ -147,18 +196,17 @@ fn parse_line(line: &str) -> Option<(NameAndIndex, ListedJob)> {
         "PREEMPTED" => JobState::Aborted("was preempted"),
         "OUT_OF_MEMORY" => JobState::Aborted("ran out of memory"),
         "DEADLINE" => JobState::Aborted("missed its deadline"),
-        _ => JobState::Live,
+        _ => JobState::Running,
     };
-    let name_and_index = NameAndIndex { name: name.to_owned(), index: array_index(id).ok()? };
     let job = SlurmJob { name: name.to_owned(), id: id.to_owned() };
-    Some((name_and_index, ListedJob { job, state, pending_reason }))
+    Some((JobKey::from(&job), ListedJob { job, state, pending_reason }))
 }
 
 /// Follows "job 123" in the message about a job that left no exit code.
 impl fmt::Display for JobState {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(match self {
-            Self::Live => "has not ended",
+            Self::Pending | Self::Running => "has not ended",
             Self::Completed | Self::Failed => "was killed, or could not write its result",
             Self::Cancelled => "was cancelled outside weaver",
             Self::TimedOut => "reached Slurm's time limit",

@@ -4,17 +4,15 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::folder::JobFolder;
+use super::folder::{JobFolder, Started};
+use super::pacing::{self, CountedJob};
 use super::queue::Queue;
-use super::squeue::{FAST_POLL, JobState, SLOW_POLL};
+use super::squeue::{JobKey, JobState, waiting_note};
 use crate::graph::{OnInterrupt, Output};
 use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::termination::{AbnormalEnd, Termination};
 use crate::runs::{JobHandle, LogWriter};
-
-/// How often a job's folder is read.
-const FOLDER_POLL: Duration = Duration::from_millis(50);
 
 /// How long a network file system may take to show the exit code of a job that completed.
 const EXIT_CODE_DELAY: Duration = Duration::from_secs(30);
@@ -23,72 +21,185 @@ const EXIT_CODE_DELAY: Duration = Duration::from_secs(30);
 const EXIT_CODE_DELAY_IF_UNSURE: Duration = Duration::from_secs(2);
 
 pub struct Watch<'a> {
-    pub queue: &'a Queue,
-    pub invocation: &'a Invocation<'a>,
-    pub folder: &'a JobFolder,
-    pub handle: &'a JobHandle,
+    queue: &'a Queue,
+    invocation: &'a Invocation<'a>,
+    folder: &'a JobFolder,
+    handle: &'a JobHandle,
+    counted: CountedJob<'a>,
+    /// The job that has started in the folder, or else the one that was last submitted for it.
+    job: Option<JobKey>,
+    /// An `squeue` from before this says nothing of that job.
+    known_since: Instant,
     /// An earlier run submitted the job, and this run has not seen it live.
-    pub is_unconfirmed: bool,
+    is_unconfirmed: bool,
+    /// As Slurm last listed it.
+    state: JobState,
+    started: Option<Started>,
+    has_exit_code: bool,
+    /// How many bytes of its log have been copied.
+    logged: u64,
+    /// When it was submitted, started, left its exit code or was cancelled, whichever came last.
+    changed_at: Instant,
+    /// The same, or when its log last grew.
+    active_at: Instant,
+    /// When its folder was last read; `None` if that is due.
+    looked_at: Option<Instant>,
 }
 
-impl Watch<'_> {
-    /// Copies the job's log as it grows, and cancels the job at its timeout or when the run stops.
-    pub fn wait(mut self, log: &mut LogWriter) -> Result<Termination, RunnerError> {
-        let stop = self.invocation.stop;
-        // An `squeue` from before the last thing that happened to the job says nothing of it.
-        let mut last_change = Instant::now();
-        let mut logged = 0;
-        let mut cancelled_for = None;
-        let mut has_exit_code = false;
-        let state = loop {
-            logged += self.folder.copy_log(logged, log)?;
-            if !has_exit_code && self.folder.exit().is_some() {
-                has_exit_code = true;
-                last_change = Instant::now();
-            }
-            if stop.is_abandoning() {
-                return Ok(Termination::detached(AbnormalEnd::Interrupted));
-            }
-            if cancelled_for.is_none()
-                && !has_exit_code
-                && let Some(reason) = self.reason_to_cancel()
-            {
-                if self.queue.cancel(self.folder, self.handle)?.never_started {
-                    return Ok(Termination::abnormal(AbnormalEnd::Withdrawn));
-                }
-                cancelled_for = Some(reason);
-                last_change = Instant::now();
-            }
-            let is_ending = cancelled_for.is_some() || has_exit_code;
-            let max_age = if is_ending { FAST_POLL } else { SLOW_POLL };
-            match self.queue.poll_state(self.invocation, self.folder, last_change, max_age) {
-                Ok(None) => {}
-                Ok(Some(JobState::Live)) => self.is_unconfirmed = false,
-                Ok(Some(state)) => break state,
-                Err(error) if !stop.is_killing() => return Err(error),
-                Err(_) if is_ending => {
-                    return Ok(Termination::detached(
-                        cancelled_for.unwrap_or(AbnormalEnd::Interrupted),
-                    ));
-                }
-                // The run is being killed, and the next round cancels the job.
-                Err(_) => {}
-            }
-            std::thread::sleep(FOLDER_POLL);
-        };
-        let termination = match cancelled_for {
-            Some(reason) => Termination::abnormal(reason),
-            None => self.termination(&state)?,
-        };
-        self.folder.copy_log(logged, log)?;
-        Ok(termination)
+impl<'a> Watch<'a> {
+    /// `submitted` is the job that this run has just submitted, and `None` for an earlier run's.
+    pub fn new(
+        queue: &'a Queue,
+        invocation: &'a Invocation<'a>,
+        folder: &'a JobFolder,
+        handle: &'a JobHandle,
+        submitted: Option<JobKey>,
+    ) -> Self {
+        let now = Instant::now();
+        let is_unconfirmed = submitted.is_none();
+        Self {
+            queue,
+            invocation,
+            folder,
+            handle,
+            counted: CountedJob::pending(&queue.watched),
+            job: submitted.or_else(|| folder.locator().map(JobKey::from)),
+            known_since: now,
+            is_unconfirmed,
+            state: JobState::Pending,
+            started: None,
+            has_exit_code: false,
+            logged: 0,
+            changed_at: now,
+            active_at: now,
+            looked_at: (!is_unconfirmed).then_some(now),
+        }
     }
 
-    /// Why the job is to be cancelled now, if it is.
+    /// Copies the job's log as it grows, and cancels the job at its timeout or when the run stops.
+    ///
+    /// If `may_resubmit`, returns `None` for a job that Slurm has forgotten before it started. A controller
+    /// that crashes does that to the jobs which it has not saved yet.
+    pub fn wait(
+        mut self,
+        log: &mut LogWriter,
+        may_resubmit: bool,
+    ) -> Result<Option<Termination>, RunnerError> {
+        let stop = self.invocation.stop;
+        let mut cancelled_for = None;
+        loop {
+            self.read_listing();
+            let interval = self.counted.folder_interval(self.active_at.elapsed());
+            // What is in the folder decides whether a job is cancelled.
+            let is_stopping = stop.is_requested() && self.started.is_none();
+            if is_stopping || self.looked_at.is_none_or(|at| at.elapsed() >= interval) {
+                self.look_in_folder(log)?;
+            }
+            if !self.state.is_live() {
+                break;
+            }
+            if stop.is_abandoning() {
+                return Ok(Some(Termination::detached(AbnormalEnd::Interrupted)));
+            }
+            if cancelled_for.is_none()
+                && let Some(reason) = self.reason_to_cancel()
+                && self.folder.exit().is_none()
+            {
+                if self.queue.cancel(self.folder, self.handle)?.never_started {
+                    return Ok(Some(Termination::abnormal(AbnormalEnd::Withdrawn)));
+                }
+                cancelled_for = Some(reason);
+                self.note_change();
+            }
+            if stop.is_killing() {
+                let reason = cancelled_for.unwrap_or(AbnormalEnd::Interrupted);
+                return Ok(Some(Termination::detached(reason)));
+            }
+            self.ask_slurm(cancelled_for.is_some() || self.has_exit_code)?;
+            stop.sleep(self.counted.tick());
+        }
+        let is_forgotten = self.state == JobState::Unknown && self.started.is_none();
+        let termination = match cancelled_for {
+            Some(reason) => Termination::abnormal(reason),
+            None if is_forgotten && may_resubmit && !self.is_unconfirmed => return Ok(None),
+            None => self.termination(&self.state)?,
+        };
+        self.folder.copy_log(self.logged, log)?;
+        Ok(Some(termination))
+    }
+
+    fn note_change(&mut self) {
+        self.changed_at = Instant::now();
+        self.active_at = self.changed_at;
+    }
+
+    /// Takes the job's state from the latest `squeue`. That costs no call of any kind.
+    fn read_listing(&mut self) {
+        let Some(listing) = self.queue.list.listing_since(self.known_since) else { return };
+        let listed = self.job.as_ref().and_then(|job| listing.get(job));
+        if let Some(reason) = listed.and_then(|listed| listed.pending_reason.as_ref()) {
+            let task = self.invocation.declared_name();
+            let note = format!("`{task}` waits in Slurm's queue, for the reason {reason}");
+            (self.invocation.notify)(note);
+        }
+        let state = listed.map_or(JobState::Unknown, |listed| listed.state.clone());
+        self.is_unconfirmed &= !state.is_live();
+        if state == JobState::Running {
+            self.counted.set_running();
+        }
+        if state != self.state {
+            self.state = state;
+            self.looked_at = None;
+        }
+    }
+
+    fn look_in_folder(&mut self, log: &mut LogWriter) -> io::Result<()> {
+        self.looked_at = Some(Instant::now());
+        if self.started.is_none() {
+            let Some(started) = self.folder.started() else { return Ok(()) };
+            let job = Some(JobKey::from(&started.job));
+            // A submission that was taken to have failed has got there first.
+            if job != self.job {
+                (self.job, self.known_since, self.state) = (job, Instant::now(), JobState::Running);
+            }
+            self.started = Some(started);
+            self.counted.set_running();
+            self.note_change();
+        }
+        if let length @ 1.. = self.folder.copy_log(self.logged, log)? {
+            self.logged += length;
+            self.active_at = Instant::now();
+        }
+        if !self.has_exit_code && self.folder.exit().is_some() {
+            self.has_exit_code = true;
+            self.note_change();
+        }
+        Ok(())
+    }
+
+    /// Has `squeue` run, if this job has waited long enough for one.
+    fn ask_slurm(&self, is_ending: bool) -> Result<(), RunnerError> {
+        let list = &self.queue.list;
+        let interval = pacing::squeue_interval(self.changed_at.elapsed(), is_ending);
+        if self.is_unconfirmed {
+            list.refresh(self.known_since, false, self.invocation.stop)?;
+        } else if self.changed_at.elapsed() >= interval {
+            list.refresh(Instant::now() - interval, false, self.invocation.stop)?;
+        }
+        if list.is_failing() {
+            (self.invocation.notify)(waiting_note());
+        }
+        Ok(())
+    }
+
+    /// Why the job is to be cancelled now, if it is and has not ended.
     fn reason_to_cancel(&self) -> Option<AbnormalEnd> {
         let Invocation { task, stop, inputs, .. } = self.invocation;
-        let started = self.folder.started();
+        let started = self.started.as_ref();
         let may_finish = task.options.on_interrupt == OnInterrupt::Finish && started.is_some();
+        if self.has_exit_code {
+            return None;
+        }
         if stop.is_killing() || (stop.is_requested() && !may_finish) {
             return Some(AbnormalEnd::Interrupted);
         }
@@ -125,7 +236,7 @@ impl Watch<'_> {
             && began.elapsed() < timeout
             && !self.invocation.stop.is_killing()
         {
-            std::thread::sleep(FOLDER_POLL);
+            std::thread::sleep(pacing::folder_interval(began.elapsed()));
         }
     }
 

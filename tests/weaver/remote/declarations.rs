@@ -49,7 +49,7 @@ fn holes_survive_the_way_through_a_remote() {
     );
 }
 
-on_stores!(a_result_that_holds_a_path_answers_only_there: folder, http, s3);
+on_stores!(a_result_that_holds_a_path_answers_only_there: folder, http, s3, minio);
 fn a_result_that_holds_a_path_answers_only_there(store: &Store) {
     store.project(places::BOUND).run("").ok();
     let second = store.project(places::BOUND);
@@ -58,7 +58,7 @@ fn a_result_that_holds_a_path_answers_only_there(store: &Store) {
     second.run("").ok().executes(&[]);
 }
 
-on_stores!(a_new_clone_under_the_same_run_key_does_not_repeat_a_once_task: folder, s3);
+on_stores!(a_new_clone_under_the_same_run_key_does_not_repeat_a_once_task: folder, s3, minio);
 fn a_new_clone_under_the_same_run_key_does_not_repeat_a_once_task(store: &Store) {
     let clone = |version: &str| {
         let project = store.project(&format!("{}{}\ndeps = 'publish'", once::GRAPH, once::BUMP));

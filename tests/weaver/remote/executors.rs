@@ -1,6 +1,7 @@
 //! What holds of every executor, shown on Slurm and on buildbox-casd.
 
-use super::servers::{Casd, Slurm};
+use super::servers::Casd;
+use super::slurm_site::Slurm;
 use crate::harness::*;
 use crate::{lua, pipelines};
 
@@ -18,7 +19,12 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn slurm(project: Project) -> Self {
-        let slurm = Slurm::start();
+        Self::slurm_with("", project)
+    }
+
+    /// With more `settings` in `slurm.conf`.
+    pub fn slurm_with(settings: &str, project: Project) -> Self {
+        let slurm = Slurm::start(settings);
         let project = project.with("SLURM_CONF", &slurm.conf);
         Self { engine: Engine::Slurm(slurm), flag: "--executor slurm".into(), project }
     }
@@ -27,6 +33,16 @@ impl Cluster {
         let casd = Casd::start(&project);
         let flag = format!("--executor grpc://127.0.0.1:{}/main", casd.port);
         Self { engine: Engine::Reapi(casd), flag, project }
+    }
+
+    /// Puts a script in the place of one of Slurm's commands, for weaver alone.
+    pub fn wrap(self, command: &str, script: &str) -> Self {
+        let project = self.project;
+        project
+            .write(&format!("../bin/{command}"), format!("#!/bin/sh\n{script}\n"))
+            .sh("chmod +x ~/bin/*");
+        let path = project.sh("echo ~/bin:$PATH");
+        Self { project: project.with("PATH", path.trim()), ..self }
     }
 
     /// What `HOME` and `PATH` must be on a worker.

@@ -2,14 +2,22 @@
 
 mod declarations;
 mod executors;
+mod faults;
 pub mod forgery;
+mod grpc_proxy;
+mod http_proxy;
 #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod observed;
 mod reapi;
+mod reapi_servers;
+mod recipes;
 mod run_keys;
 mod servers;
 mod shared_cache;
 mod slurm;
+mod slurm_limits;
+mod slurm_site;
+mod store_answers;
 mod stores;
 mod unwell_caches;
 

@@ -19,7 +19,7 @@ fn checkout(store: &Store, graph: &str, a: impl ToString) -> Project {
     project
 }
 
-on_stores!(each_checkout_gets_the_result_that_holds_for_it: folder, s3, http);
+on_stores!(each_checkout_gets_the_result_that_holds_for_it: folder, s3, minio, http);
 fn each_checkout_gets_the_result_that_holds_for_it(store: &Store) {
     checkout(store, &COPY.replace("true", "false"), 0).run("").ok();
     for value in 0..4 {

@@ -132,15 +132,20 @@ fn outputs_that_were_cleared_for_a_lost_job_are_not_taken_to_be_in_place() {
 
 #[test]
 #[ignore = "needs root and buildbox-casd"]
-fn a_server_that_restarts_under_a_run_costs_one_attempt() {
+fn a_server_that_restarts_under_a_run_is_sent_only_what_is_safe_again() {
     let mut cluster = Cluster::reapi(Project::empty());
-    cluster.graph("[tasks.t]\nrun = 'gate t$WEAVER_ATTEMPT'\nretries = 1").open("t2");
-    let mut live = cluster.start("");
-    live.until(1, "task_submitted");
-    cluster.project.reach("t1");
+    cluster.graph("[tasks.safe]\nrun = 'mark; gate safe'\n[tasks.once]\nrun = 'mark; gate once'\nidempotent = false");
+    let mut live = cluster.start("-k");
+    live.until(2, "task_submitted");
+    cluster.project.reach("safe");
+    cluster.project.reach("once");
     let Engine::Reapi(casd) = &mut cluster.engine else { unreachable!() };
     casd.restart();
-    live.wait().ok().says("does not answer").says("no longer knows its operation");
+    cluster.project.open("safe").open("once");
+    let ran = live.wait().exits(1).outcome("safe", "executed").outcome("once", "failed");
+    ran.says("`safe` is sent again: the server no longer knows its operation");
+    cluster.run("").exits(5).says("`once` is in doubt");
+    assert_eq!((cluster.project.count("safe"), cluster.project.count("once")), (2, 1));
 }
 
 #[test]

@@ -42,7 +42,7 @@ fn killed_at(project: &Project, gate: &str) -> String {
     project.run_id()
 }
 
-on_stores!(a_fresh_machine_finishes_what_a_killed_one_began: folder, s3);
+on_stores!(a_fresh_machine_finishes_what_a_killed_one_began: folder, s3, minio);
 fn a_fresh_machine_finishes_what_a_killed_one_began(store: &Store) {
     let first = killed_at(&machine(store, &["publish"]), "announce");
     let second = machine(store, &["announce"]);
@@ -88,7 +88,7 @@ fn a_fresh_machine_goes_on_with_the_sample_that_was_cut_short(store: &Store) {
     assert_eq!(second.read("all.txt"), "a 1\nb 2\nc 3\n");
 }
 
-on_stores!(a_fresh_machine_stops_at_a_task_in_doubt: folder, s3);
+on_stores!(a_fresh_machine_stops_at_a_task_in_doubt: folder, s3, minio);
 fn a_fresh_machine_stops_at_a_task_in_doubt(store: &Store) {
     killed_at(&machine(store, &[]), "publish");
     let open = ["publish", "announce"];
@@ -105,7 +105,7 @@ fn a_fresh_machine_stops_at_a_task_in_doubt(store: &Store) {
         .executes(&["publish", "announce"]);
 }
 
-on_stores!(of_several_that_start_at_once_one_runs: folder, s3);
+on_stores!(of_several_that_start_at_once_one_runs: folder, s3, minio);
 fn of_several_that_start_at_once_one_runs(store: &Store) {
     let machines = [(); 3].map(|()| machine(store, &["announce"]));
     let mut lives = Vec::from_iter(machines.iter().map(|machine| machine.start("--run-key k")));
@@ -119,7 +119,7 @@ fn of_several_that_start_at_once_one_runs(store: &Store) {
     ran.into_iter().for_each(|ran| drop(ran.exits(3).executes(&[]).says("is held by")));
 }
 
-on_stores!(a_run_that_has_lost_its_claim_stops: folder, s3);
+on_stores!(a_run_that_has_lost_its_claim_stops: folder, s3, minio);
 fn a_run_that_has_lost_its_claim_stops(store: &Store) {
     let graph = "[tasks.slow]\nrun = 'gate slow'\n[tasks.once]\nrun = 'mark'\ndeps = 'slow'\nidempotent = false\n[tasks.long]\nrun = 'gate long'";
     let (first, second) = (store.project(graph), store.project(graph));
@@ -134,7 +134,7 @@ fn a_run_that_has_lost_its_claim_stops(store: &Store) {
     assert!(!is_alive(long));
 }
 
-on_stores!(a_remote_out_of_reach_is_a_resumable_failure: folder, s3);
+on_stores!(a_remote_out_of_reach_is_a_resumable_failure: folder, s3, minio);
 fn a_remote_out_of_reach_is_a_resumable_failure(store: &Store) {
     let project = machine(store, &["announce"]);
     let live = project.start("--run-key k --stale-after 20s");

@@ -47,8 +47,14 @@ impl Drop for Daemon {
     }
 }
 
+/// A program from PyPI.
 pub fn tool(name: &str) -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("test-tools/bin").join(name)
+}
+
+/// A program from conda-forge.
+pub fn conda_tool(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name(format!("test-tools/{name}/bin/{name}"))
 }
 
 pub struct Nginx {
@@ -129,76 +135,5 @@ impl Casd {
         }
         casd.arg("--runner-arg=--staging-mode=copy-or-link").arg(self.home.home.path().join("cas"));
         self.daemon = Some(Daemon::start(&self.home, &mut casd).listening(&self.home, self.port));
-    }
-}
-
-/// Two nodes of two CPUs each. The partition `urgent` preempts jobs of the default one.
-pub struct Slurm {
-    daemons: Vec<Daemon>,
-    /// Its commands reach this cluster.
-    pub home: Project,
-    pub conf: String,
-}
-
-impl Slurm {
-    pub fn start() -> Self {
-        let home = Project::empty();
-        let (dir, [port, n1, n2]) =
-            (home.home.path().display().to_string(), [(); 3].map(|()| free_port()));
-        let conf = format!("{dir}/slurm.conf");
-        let home = home.with("SLURM_CONF", &conf);
-        let node = |name, port| {
-            format!(
-                "NodeName={name} NodeHostname=localhost NodeAddr=127.0.0.1 Port={port} CPUs=2 RealMemory=1000"
-            )
-        };
-        let settings = format!(
-            "ClusterName=test SlurmctldHost=localhost(127.0.0.1) SlurmctldPort={port} MailProg=/bin/true KillWait=2
-            CommunicationParameters=NoCtldInAddrAny,NoInAddrAny AuthInfo=socket={dir}/munge.sock
-            StateSaveLocation={dir}/state SlurmdSpoolDir={dir}/%n SlurmctldPidFile={dir}/pid SlurmdPidFile={dir}/%n.pid
-            ProctrackType=proctrack/linuxproc SelectType=select/cons_tres SelectTypeParameters=CR_CPU
-            SchedulerParameters=batch_sched_delay=0,sched_min_interval=0 SlurmdParameters=config_overrides
-            PreemptType=preempt/partition_prio PreemptMode=CANCEL"
-        );
-        let partitions = "PartitionName=main Nodes=ALL Default=YES\nPartitionName=urgent Nodes=ALL PriorityTier=9 PreemptMode=OFF";
-        let settings = settings.split_whitespace().collect::<Vec<_>>().join("\n");
-        home.write(
-            "../slurm.conf",
-            format!("{settings}\n{}\n{}\n{partitions}\n", node("n1", n1), node("n2", n2)),
-        );
-        home.sh("cd; chmod 755 .; mkdir state n1 n2; /usr/sbin/mungekey -c -k munge.key");
-        let mut own = Self { daemons: Vec::new(), home, conf };
-        let files =
-            ["key", "pid", "seed"].map(|it| format!("--{it}-file={dir}/munge.{it}")).join(" ");
-        own.add(&format!("munged --foreground --force --socket={dir}/munge.sock {files}"));
-        eventually("munge", || own.home.exists("../munge.sock"));
-        for daemon in ["slurmd -D -N n1", "slurmd -D -N n2", "slurmctld -D"] {
-            own.add(daemon);
-        }
-        own.until("sinfo -h -N -p main -o %T", "idle\nidle\n");
-        own
-    }
-
-    fn add(&mut self, line: &str) {
-        let mut words = line.split(' ');
-        let mut command = self.home.program(&format!("/usr/sbin/{}", words.next().unwrap()));
-        self.daemons.push(Daemon::start(&self.home, command.args(words)));
-    }
-
-    /// Waits until a command prints this.
-    #[track_caller]
-    pub fn until(&self, script: &str, wanted: &str) {
-        eventually(script, || {
-            std::thread::sleep(std::time::Duration::from_millis(50));
-            self.home.sh(&format!("{script} || true")) == wanted
-        });
-    }
-}
-
-impl Drop for Slurm {
-    /// A job's processes are in no daemon's group.
-    fn drop(&mut self) {
-        let script = "scancel --me; for _ in $(seq 100); do [ -z \"$(squeue -h)\" ] && break; sleep 0.1; done";
-        let _ = self.home.program("sh").args(["-c", script]).output();
     }
 }

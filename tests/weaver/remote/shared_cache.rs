@@ -10,7 +10,7 @@ use crate::harness::*;
 
 const ONE_BLOB: &str = "[tasks.t]\nrun = 'seq 9000 > out'\noutputs = 'out'";
 
-on_stores!(another_path_restores_everything: folder, s3, http);
+on_stores!(another_path_restores_everything: folder, s3, minio, http);
 fn another_path_restores_everything(store: &Store) {
     let graph = r#"
         [tasks.small]
@@ -44,7 +44,7 @@ fn another_path_restores_everything(store: &Store) {
     second.write("src/7", "edited").weaver("explain small").prints("input src/7 changed");
 }
 
-on_stores!(a_bad_entry_is_rebuilt_and_replaced: folder, s3, http);
+on_stores!(a_bad_entry_is_rebuilt_and_replaced: folder, s3, minio, http);
 fn a_bad_entry_is_rebuilt_and_replaced(store: &Store) {
     store.project(ONE_BLOB).run("").ok();
     let (blob, result) = (store.only("blobs/"), store.only("results/"));
@@ -66,7 +66,7 @@ fn a_bad_entry_is_rebuilt_and_replaced(store: &Store) {
     }
 }
 
-on_stores!(a_result_that_reaches_beyond_its_outputs_writes_nothing: folder, s3, http);
+on_stores!(a_result_that_reaches_beyond_its_outputs_writes_nothing: folder, s3, minio, http);
 fn a_result_that_reaches_beyond_its_outputs_writes_nothing(store: &Store) {
     let graph = "[tasks.t]\nrun = 'mkdir -p out gen/a; echo x > out/f; echo x > gen/a/f.txt'\noutputs = ['out', 'gen/*/*.txt']";
     store.project(graph).run("").ok();
@@ -123,7 +123,7 @@ fn forged(result: &[u8], path: &str, target: &str) -> Vec<u8> {
     seal(&entry, payload)
 }
 
-on_stores!(credentials_reach_no_record_log_or_task: folder, s3, http);
+on_stores!(credentials_reach_no_record_log_or_task: folder, s3, minio, http);
 fn credentials_reach_no_record_log_or_task(store: &Store) {
     let project =
         store.project("[tasks.t]\nrun = 'env | tee out'\noutputs = 'out'\npass_env = 'WEAVER_*'");

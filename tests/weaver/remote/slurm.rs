@@ -7,16 +7,6 @@ fn cluster(graph: &str) -> Cluster {
     Cluster::slurm(Project::new(graph))
 }
 
-/// Puts a script in the place of one of Slurm's commands, for weaver alone.
-fn wrap(cluster: Cluster, command: &str, script: &str) -> Cluster {
-    let project = cluster.project;
-    project
-        .write(&format!("../bin/{command}"), format!("#!/bin/sh\n{script}\n"))
-        .sh("chmod +x ~/bin/*");
-    let path = project.sh("echo ~/bin:$PATH");
-    Cluster { project: project.with("PATH", path.trim()), ..cluster }
-}
-
 #[test]
 fn without_slurm_a_task_fails_by_name_and_is_in_no_doubt() {
     let project = Project::new("[tasks.t]\nrun = 'true'\nidempotent = false");
@@ -54,7 +44,7 @@ fn items_go_as_one_array_and_one_poll_covers_them() {
     let cluster = cluster(
         "[tasks.b]\nforeach = { n = { range = [0, 24] } }\nrun = 'echo {{n}}'\ncollect = 'out'",
     );
-    let cluster = wrap(cluster, "squeue", "mark \"poll $*\"; exec /usr/bin/squeue \"$@\"");
+    let cluster = cluster.wrap("squeue", "mark \"poll $*\"; exec /usr/bin/squeue \"$@\"");
     let ran = cluster.run("").ok();
     let jobs = ran
         .events("task_submitted")
@@ -130,7 +120,7 @@ fn a_job_that_never_left_the_queue_is_in_no_doubt() {
 fn an_sbatch_that_is_heard_only_after_the_resume_runs_nothing() {
     let cluster = cluster("[tasks.t]\nrun = 'mark; gate t'\nidempotent = false");
     let late = "if mkdir ~/first; then cat > ~/script; gate sbatch; exec < ~/script; fi; exec /usr/bin/sbatch \"$@\"";
-    let cluster = wrap(cluster, "sbatch", late);
+    let cluster = cluster.wrap("sbatch", late);
     let (project, Engine::Slurm(slurm)) = (&cluster.project, &cluster.engine) else {
         unreachable!()
     };
@@ -154,7 +144,7 @@ fn a_job_that_the_controller_has_forgotten_speaks_through_its_result() {
     let Engine::Slurm(slurm) = &cluster.engine else { unreachable!() };
     cluster.project.open("t");
     slurm.until("squeue -h -t all -o %T", "COMPLETED\n");
-    let cluster = wrap(cluster, "squeue", "");
+    let cluster = cluster.wrap("squeue", "");
     cluster.run("").ok().outcome("t", "executed");
     assert_eq!((cluster.project.count("t"), cluster.project.read("out")), (1, "same".into()));
 }

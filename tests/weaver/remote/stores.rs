@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::servers::{Daemon, Nginx, tool};
+use super::servers::{Daemon, Nginx, conda_tool, tool};
 use crate::harness::*;
 
 pub const SECRET: &str = "a-secret-of-the-tests";
@@ -10,7 +10,7 @@ pub const SECRET: &str = "a-secret-of-the-tests";
 pub enum Store {
     Folder(Project),
     Http(Nginx),
-    S3 { endpoint: String, daemon: Daemon, home: Project },
+    S3 { port: u16, daemon: Daemon, home: Project },
 }
 
 impl Store {
@@ -29,28 +29,57 @@ impl Store {
         let (home, port) = (Project::empty(), free_port());
         let mut moto = Command::new(tool("moto_server"));
         let daemon = Daemon::start(&home, moto.args(["-H", "127.0.0.1", "-p", &port.to_string()]));
-        let (endpoint, daemon) =
-            (format!("http://127.0.0.1:{port}"), daemon.listening(&home, port));
-        let own = Self::S3 { endpoint, daemon, home };
+        Self::with_bucket(port, daemon, home)
+    }
+
+    /// Unlike moto, it checks each request's signature.
+    pub fn minio() -> Self {
+        let (home, port) = (Project::empty(), free_port());
+        let mut minio = home.program(conda_tool("minio").to_str().unwrap());
+        minio.args(["server", "data", "--address", &format!("127.0.0.1:{port}")]);
+        minio.env("MINIO_ROOT_USER", "test").env("MINIO_ROOT_PASSWORD", SECRET);
+        let daemon =
+            Daemon::start(&home, minio.env("MINIO_UPDATE", "off").env("MINIO_BROWSER", "off"));
+        let health = format!("http://127.0.0.1:{port}/minio/health/cluster");
+        eventually("MinIO", || {
+            Ran::of(home.program("curl").args(["-sf", "--noproxy", "*", &health])).code == Some(0)
+        });
+        Self::with_bucket(port, daemon, home)
+    }
+
+    fn with_bucket(port: u16, daemon: Daemon, home: Project) -> Self {
+        let own = Self::S3 { port, daemon: daemon.listening(&home, port), home };
         own.curl("-X PUT", "");
         own
     }
 
-    /// A fresh workspace that uses it. With keys and an endpoint, no client looks for any others.
-    pub fn project(&self, graph: &str) -> Project {
-        let project = Project::new(graph);
+    pub fn port(&self) -> u16 {
         match self {
-            Self::Folder(home) => project
-                .with("WEAVER_REMOTE", format!("file://{}", home.path("www/cache").display())),
-            Self::Http(nginx) => project
-                .with("WEAVER_REMOTE", format!("http://127.0.0.1:{}/cache", nginx.port))
-                .with("WEAVER_REMOTE_TOKEN", SECRET),
-            Self::S3 { endpoint, .. } => project
+            Self::Folder(_) => panic!("a folder has no port"),
+            Self::Http(Nginx { port, .. }) | Self::S3 { port, .. } => *port,
+        }
+    }
+
+    /// A fresh workspace that uses it.
+    pub fn project(&self, graph: &str) -> Project {
+        let Self::Folder(home) = self else { return self.project_at(self.port(), graph) };
+        let url = format!("file://{}", home.path("www/cache").display());
+        Project::new(graph).with("WEAVER_REMOTE", url)
+    }
+
+    /// One that reaches it at this port, such as a proxy's. With keys and an endpoint, no client looks
+    /// for any others.
+    pub fn project_at(&self, port: u16, graph: &str) -> Project {
+        let (project, server) = (Project::new(graph), format!("http://127.0.0.1:{port}"));
+        match self {
+            Self::S3 { .. } => project
                 .with("WEAVER_REMOTE", "s3://bucket/cache")
-                .with("AWS_ENDPOINT_URL", endpoint)
+                .with("AWS_ENDPOINT_URL", server)
                 .with("AWS_ACCESS_KEY_ID", "test")
-                .with("AWS_SECRET_ACCESS_KEY", SECRET)
-                .with("AWS_SESSION_TOKEN", SECRET),
+                .with("AWS_SECRET_ACCESS_KEY", SECRET),
+            _ => {
+                project.with("WEAVER_REMOTE", server + "/cache").with("WEAVER_REMOTE_TOKEN", SECRET)
+            }
         }
     }
 
@@ -62,10 +91,11 @@ impl Store {
 
     /// `None` for a store whose objects are files.
     fn curl(&self, options: &str, path: &str) -> Option<Vec<u8>> {
-        let Self::S3 { endpoint, home, .. } = self else { return None };
-        let signed =
-            "--aws-sigv4 aws:amz:us-east-1:s3 -u test:test -H content-type:binary/octet-stream";
-        home.sh(&format!(": > answer; curl -sSf --noproxy '*' -o answer {signed} {options} '{endpoint}/bucket{path}'"));
+        let Self::S3 { port, home, .. } = self else { return None };
+        let signed = format!(
+            "--aws-sigv4 aws:amz:us-east-1:s3 -u test:{SECRET} -H content-type:binary/octet-stream -H x-amz-content-sha256:UNSIGNED-PAYLOAD"
+        );
+        home.sh(&format!(": > answer; curl -sSf --noproxy '*' -o answer {signed} {options} 'http://127.0.0.1:{port}/bucket{path}'"));
         Some(std::fs::read(home.path("answer")).unwrap())
     }
 

@@ -1,15 +1,16 @@
 //! A shared cache that is down, hangs or refuses costs one warning and a bounded wait.
 
 use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
+use super::http_proxy::{Fault, HttpProxy};
 use super::servers::Nginx;
 use super::stores::{SECRET, Store};
 use crate::harness::*;
 
 /// A chain, so that a wait for each task would add up.
-fn chain() -> String {
+pub fn chain() -> String {
     let task = |n: usize| {
         format!(
             "[tasks.t{n}]\nrun = 'seq {n} 9000 > o{n}'\noutputs = 'o{n}'\ndeps = 't{}'\n",
@@ -58,60 +59,43 @@ fn one_that_is_down_or_misconfigured() {
     goes_on(&store.project(&chain()), "the remote cache file://");
 }
 
+/// A small answer is asked for again, and a large one is resumed.
 #[test]
 fn one_that_stops_in_the_middle_of_an_answer() {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let project = at(listener.local_addr().unwrap().port());
-    let server = std::thread::spawn(move || {
-        let mut stream = listener.accept().unwrap().0;
-        assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
-        stream.write_all(b"HTTP/1.1 200 OK\r\nContent-Length: 100\r\n\r\nweaver").unwrap();
-        (listener, stream)
+    let stops_in = |length: usize| {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let project = at(listener.local_addr().unwrap().port());
+        let server = std::thread::spawn(move || {
+            let mut stream = listener.accept().unwrap().0;
+            assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
+            write!(stream, "HTTP/1.1 200 OK\r\nContent-Length: {length}\r\n\r\nweaver").unwrap();
+            (listener, stream)
+        });
+        goes_on(&project, "no answer in 5s");
+        server.join().unwrap();
+    };
+    std::thread::scope(|scope| {
+        scope.spawn(|| stops_in(100));
+        stops_in(5_000_000);
     });
-    goes_on(&project, "no answer in 5s");
-    server.join().unwrap();
+}
+
+/// It gives this answer to every path but those of Bazel's own cache.
+#[test]
+fn bazel_remote_is_named() {
+    let answer = "resource name must be a SHA256 hash in hex, got '/results/0'";
+    let mock = HttpProxy::start(free_port(), move |_| Fault::Answer(400, answer));
+    goes_on(&at(mock.port), "this is bazel-remote, which takes only `ac/` and `cas/`");
+    assert_eq!(mock.requests().len(), 1);
 }
 
 #[test]
-#[ignore = "needs nginx and moto"]
+#[ignore = "needs nginx and MinIO"]
 fn one_that_hangs() {
-    for store in [Store::http(), Store::s3()] {
+    for store in [Store::http(), Store::minio()] {
         store.set_reachable(false);
         goes_on(&store.project(&chain()), "no answer in 5s");
     }
-}
-
-#[test]
-#[ignore = "needs moto"]
-fn one_that_is_slow_to_join_the_parts_of_a_blob_is_waited_for() {
-    let store = Store::s3();
-    let Store::S3 { endpoint, .. } = &store else { unreachable!() };
-    let server = endpoint.trim_start_matches("http://").to_owned();
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let slow = format!("http://{}", listener.local_addr().unwrap());
-    let pass = |mut from: TcpStream, mut to: TcpStream| {
-        let mut buffer = [0; 64 << 10];
-        while let Ok(length @ 1..) = from.read(&mut buffer) {
-            let read = &buffer[..length];
-            if read.starts_with(b"POST ") && String::from_utf8_lossy(read).contains("uploadId=") {
-                std::thread::sleep(Duration::from_secs(6));
-            }
-            let _ = to.write_all(read);
-        }
-        let _ = to.shutdown(Shutdown::Write);
-    };
-    std::thread::spawn(move || {
-        for client in listener.incoming().flatten() {
-            let server = TcpStream::connect(&server).unwrap();
-            let (from, to) = (client.try_clone().unwrap(), server.try_clone().unwrap());
-            std::thread::spawn(move || pass(from, to));
-            std::thread::spawn(move || pass(server, client));
-        }
-    });
-    let graph = "[tasks.t]\nrun = 'head -c 50000000 /dev/zero > out'\noutputs = 'out'";
-    let ran = store.project(graph).with("AWS_ENDPOINT_URL", slow).run("").ok();
-    assert!(ran.events("warning").is_empty(), "{ran}");
-    store.project(graph).run("").ok().executes(&[]);
 }
 
 #[test]
