@@ -18,7 +18,10 @@ const PROBES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs
 
 /// Before the first probe of a store that has answered one, and then failed again without having been
 /// of any use. Each such failure costs a wait, so they must become rare.
-const RELAPSES: Backoff = Backoff::new(Duration::from_secs(30), Duration::from_secs(600));
+const RELAPSES: Backoff = Backoff::new(Duration::from_secs(5), Duration::from_secs(600));
+
+/// A failure this long after the store came back is no relapse.
+const RECOVERY_TIME: Duration = Duration::from_secs(60);
 
 /// Any name will do: that there is no such object is an answer.
 const PROBED_OBJECT: &str = "results/probe";
@@ -37,14 +40,17 @@ struct State {
     status: Status,
     /// Set by a failure, and cleared by a transfer that succeeds.
     relapses: Option<Backoff>,
+    came_back_at: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Status {
     #[default]
     Up,
-    /// Callers wait for a probe until this moment.
+    /// It has not answered a probe. Callers wait for the first one until this moment.
     Down(Instant),
+    /// It has relapsed, and is left alone for a while before the first probe.
+    Resting,
     /// For the rest of the run.
     Off,
 }
@@ -52,6 +58,10 @@ enum Status {
 impl Availability {
     pub fn is_up(&self) -> bool {
         self.0.state.lock().status == Status::Up
+    }
+
+    pub fn is_down(&self) -> bool {
+        matches!(self.0.state.lock().status, Status::Down(_))
     }
 
     pub fn is_off(&self) -> bool {
@@ -79,10 +89,15 @@ impl Availability {
         if state.status != Status::Up {
             return;
         }
+        if state.came_back_at.is_some_and(|at| at.elapsed() > RECOVERY_TIME) {
+            state.relapses = None;
+        }
         let delay = state.relapses.as_mut().map(Backoff::pause);
         state.relapses.get_or_insert(RELAPSES);
-        let wait = if delay.is_none() { FIRST_PROBE_WAIT } else { Duration::ZERO };
-        state.status = Status::Down(Instant::now() + wait);
+        state.status = match delay {
+            None => Status::Down(Instant::now() + FIRST_PROBE_WAIT),
+            Some(_) => Status::Resting,
+        };
         let (shared, store) = (self.0.clone(), store.clone());
         // Nothing waits for this thread. Without it, the store just stays down.
         let _ = std::thread::Builder::new()
@@ -103,17 +118,20 @@ impl Drop for Availability {
 
 impl Shared {
     fn probe_until_up(&self, store: &dyn Store, mut delay: Duration) {
-        let is_down = |state: &mut State| matches!(state.status, Status::Down(_));
+        let is_on = |state: &mut State| state.status != Status::Off;
         let mut backoff = PROBES;
-        while self.changed.wait_while_for(&mut self.state.lock(), is_down, delay).timed_out() {
-            if !matches!(store.exists(PROBED_OBJECT), Err(RemoteError::Store(_))) {
-                let mut state = self.state.lock();
-                if is_down(&mut state) {
-                    state.status = Status::Up;
-                    self.changed.notify_all();
-                }
+        while self.changed.wait_while_for(&mut self.state.lock(), is_on, delay).timed_out() {
+            let has_answered = !matches!(store.exists(PROBED_OBJECT), Err(RemoteError::Store(_)));
+            let mut state = self.state.lock();
+            if !is_on(&mut state) {
                 return;
             }
+            self.changed.notify_all();
+            if has_answered {
+                (state.status, state.came_back_at) = (Status::Up, Some(Instant::now()));
+                return;
+            }
+            state.status = Status::Down(Instant::now());
             delay = backoff.pause();
         }
     }

@@ -16,6 +16,7 @@ mod retries;
 #[cfg(any(feature = "remote", feature = "reapi"))]
 pub mod runtime;
 mod shared;
+mod slots;
 mod store;
 
 pub use address::Address;

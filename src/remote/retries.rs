@@ -11,8 +11,10 @@ const MAX_PAUSE: Duration = Duration::from_secs(5);
 /// The bytes a second that all transfers together are expected to move, at the least.
 const SLOWEST_RATE: f64 = (16 << 10) as f64;
 
-/// Most links are far faster, so a request that has not stalled yet gets no more for its bytes than this.
+/// The most time that a try gets for its bytes: before the request has stalled, and after. Most links are
+/// far faster, and a server that hangs must not hold a run for long.
 const FIRST_ALLOWANCE: Duration = Duration::from_secs(30);
+const MAX_ALLOWANCE: Duration = Duration::from_secs(120);
 
 /// No try is made with less time than this.
 const SHORTEST_TRY: Duration = Duration::from_millis(500);
@@ -54,7 +56,14 @@ impl Retries {
     /// How much longer the next try may be silent while so many bytes move unseen, as in a buffer.
     pub fn allowance_for(&self, bytes: u64) -> Duration {
         let allowance = Duration::from_secs_f64(bytes as f64 / SLOWEST_RATE);
-        if self.has_stalled { allowance } else { allowance.min(FIRST_ALLOWANCE) }
+        allowance.min(if self.has_stalled { MAX_ALLOWANCE } else { FIRST_ALLOWANCE })
+    }
+
+    /// The try that has just stalled had this `limit`, and no sign of life in it.
+    #[cfg(feature = "reapi")]
+    pub fn note_longer_stall(&mut self, limit: Duration) {
+        self.left.silence =
+            self.left.silence.saturating_sub(limit.saturating_sub(self.stall_limit()));
     }
 
     /// After a try that failed at the end of this much `silence`: the pause before the next one, or

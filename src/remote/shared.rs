@@ -15,10 +15,10 @@ use super::availability::Availability;
 use super::blobs::Blobs;
 use super::connect::connect;
 use super::error::RemoteError;
-use super::parallel::parallel_map;
 use super::retries::Timeouts;
+use super::slots::{read_slots, slot_for};
 use super::store::FIRST_STALL;
-use crate::cache::{self, Cache, Entry, MAX_ALTERNATIVES, StoredEntry};
+use crate::cache::{self, Cache, StoredEntry};
 use crate::digest::{Blob, Digest};
 use crate::fingerprint::Inputs;
 use crate::graph::Task;
@@ -37,7 +37,6 @@ pub struct SharedCache {
     /// `None` if the store could not be set up.
     blobs: Option<Blobs>,
     reading: Availability,
-    /// A write needs `reading` too.
     writing: Availability,
     /// Each class of failure gets one warning.
     warned_of: Mutex<HashSet<Discriminant<RemoteError>>>,
@@ -69,12 +68,6 @@ fn object_name(key: Digest) -> String {
     format!("results/{key}")
 }
 
-/// A key's observed results lie in a fixed number of slots, which are filled from the first. So one
-/// request shows that there is none, and nothing need ever be deleted or listed.
-fn slot_names(key: Digest) -> Vec<String> {
-    (0..MAX_ALTERNATIVES).map(|slot| format!("observed/{key}.{slot}")).collect()
-}
-
 impl SharedCache {
     /// If the store cannot be set up, the cache starts out disabled and with a warning.
     pub fn new(address: &Address, read_only: bool) -> Self {
@@ -103,8 +96,9 @@ impl SharedCache {
         !self.writing.is_off()
     }
 
+    /// Uploads need not find out for themselves that the store is down.
     pub fn can_upload_now(&self) -> bool {
-        self.reading.is_up() && self.writing.is_up()
+        self.writing.is_up() && !self.reading.is_down()
     }
 
     /// The result for `key` that has no observations, if there is one that is valid for this task and
@@ -122,24 +116,10 @@ impl SharedCache {
         task: &Task,
         key: Digest,
     ) -> impl Iterator<Item = Box<StoredEntry>> {
-        let slots = self.read_slots(key).flatten();
+        let slots = read_slots(key, |name| Ok::<_, Infallible>(self.get(name)));
+        let slots = slots.flatten().flatten().flatten();
         let accepted = slots.filter_map(move |bytes| self.accept(bytes, inputs, task, key));
         accepted.filter(|stored| stored.entry.observed.is_some())
-    }
-
-    /// The content of each slot, in order. Groups of them are read at once, each twice as large as the
-    /// one before, until a slot is empty.
-    fn read_slots(&self, key: Digest) -> impl Iterator<Item = Option<Vec<u8>>> {
-        let names = slot_names(key);
-        let mut start = 0;
-        let groups = std::iter::from_fn(move || {
-            let group =
-                names.get(start..names.len().min(2 * start + 1)).filter(|it| !it.is_empty())?;
-            let Ok(contents) = parallel_map(group, |name| Ok::<_, Infallible>(self.get(name)));
-            start = if contents.contains(&None) { names.len() } else { start + group.len() };
-            Some(contents)
-        });
-        groups.flatten()
     }
 
     /// A list of observations, before the rest of its result is wanted.
@@ -198,7 +178,7 @@ impl SharedCache {
     ///
     /// Returns the upload if it is to be made again once the store answers.
     pub fn upload(&self, cache: &Cache, upload: Upload) -> Option<Upload> {
-        let Some(blobs) = self.readable().filter(|_| self.writing.wait_until_known()) else {
+        let Some(blobs) = self.blobs.as_ref().filter(|_| self.can_upload_now()) else {
             return Some(upload);
         };
         let error = self.try_upload(blobs, cache, upload).err()?;
@@ -216,7 +196,7 @@ impl SharedCache {
         let _lease = cache.lease()?;
         let Some(stored) = cache.lookup(entry).hit() else { return Ok(()) };
         let (name, is_needless) = if stored.entry.observed.is_some() {
-            let (name, is_there) = self.slot_for(&stored.entry);
+            let (name, is_there) = slot_for(&*blobs.store, &stored.entry)?;
             (name, !is_new && is_there)
         } else {
             let name = object_name(stored.entry.key);
@@ -233,21 +213,6 @@ impl SharedCache {
         Ok(())
     }
 
-    /// The slot that has a result with this id, and `true`. Or else the first that has none, or that
-    /// of the oldest result. Of two writers that choose the same slot, one loses its result.
-    fn slot_for(&self, entry: &Entry) -> (String, bool) {
-        let mut names = slot_names(entry.key);
-        let mut made_by = Vec::new();
-        for (slot, bytes) in self.read_slots(entry.key).enumerate() {
-            let other = bytes.and_then(|bytes| StoredEntry::decode_any(bytes).ok());
-            if other.as_ref().is_some_and(|other| other.entry.id == entry.id) {
-                return (names.swap_remove(slot), true);
-            }
-            made_by.push((other.map(|other| other.entry.made_by), slot));
-        }
-        (names.swap_remove(made_by.into_iter().min().map_or(0, |(_, slot)| slot)), false)
-    }
-
     /// Turns the cache off for the rest of the run, and cancels its transfers without a warning.
     pub fn disable(&self) {
         self.reading.turn_off();
@@ -259,10 +224,6 @@ impl SharedCache {
 
     /// Acts on the class of an error. No failure of a write stops reads.
     fn fail(&self, access: Access, error: &RemoteError) {
-        let availability = match access {
-            Access::Read => &self.reading,
-            Access::Write => &self.writing,
-        };
         match (error, access, &self.blobs) {
             (RemoteError::Io(_) | RemoteError::Cancelled, ..) => {}
             (RemoteError::Refused(_), Access::Read, _) => {
@@ -272,13 +233,15 @@ impl SharedCache {
                 self.warn_once(error, "what it refuses is not shared");
             }
             (RemoteError::Store(_), _, Some(blobs)) => {
-                self.warn_once(
-                    error,
-                    match access {
-                        Access::Read => "the run goes on without it until it answers again",
-                        Access::Write => "results are stored there once it takes them again",
-                    },
-                );
+                let (availability, consequence) = match access {
+                    Access::Read => {
+                        (&self.reading, "the run goes on without it until it answers again")
+                    }
+                    Access::Write => {
+                        (&self.writing, "results are stored there once it takes them again")
+                    }
+                };
+                self.warn_once(error, consequence);
                 availability.note_failure(&blobs.store);
                 // The run must not end, with uploads left, a moment before the store is known to be up.
                 availability.wait_until_known();

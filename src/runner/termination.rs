@@ -32,6 +32,9 @@ pub struct Termination {
 pub enum AbnormalEnd {
     /// The command could not be started, for this reason.
     NotStarted(String),
+    /// The executor takes no job at all, for this reason. The command did not start, and the run ends.
+    #[cfg_attr(not(feature = "reapi"), expect(dead_code))]
+    NotAccepted(String),
     TimedOut,
     Interrupted,
     /// The run was interrupted while the command waited in a queue, so it never started.
@@ -92,6 +95,7 @@ impl Termination {
             Some(AbnormalEnd::Interrupted | AbnormalEnd::Withdrawn) => {
                 return Failure::new(ErrorCode::Signal, "interrupted");
             }
+            Some(AbnormalEnd::NotAccepted(cause)) => return Failure::new(ErrorCode::Remote, cause),
             Some(AbnormalEnd::TimedOut) => {
                 let limit = Span(task.options.timeout.unwrap_or_default());
                 return Failure::new(ErrorCode::Timeout, format!("timed out after {limit}"));
@@ -116,7 +120,10 @@ impl Termination {
     }
 
     pub fn never_started(&self) -> bool {
-        matches!(self.abnormal, Some(AbnormalEnd::NotStarted(_) | AbnormalEnd::Withdrawn))
+        matches!(
+            self.abnormal,
+            Some(AbnormalEnd::NotStarted(_) | AbnormalEnd::NotAccepted(_) | AbnormalEnd::Withdrawn)
+        )
     }
 
     /// Whether the command itself reported a failure, or never started. A shell exits with 128 plus

@@ -16,6 +16,7 @@ pub fn from_store(error: Error) -> RemoteError {
         // The transport has decided.
         (Some(RemoteError::Refused(_)), ..) => RemoteError::Refused(text),
         (Some(RemoteError::Denied(_)), ..) => RemoteError::Denied(text),
+        (Some(RemoteError::Unfit(_)), ..) => RemoteError::Unfit(text),
         (_, Some(cause), _) => from_folder(io::Error::new(cause.kind(), text)),
         // A write was answered in the same way after its folder had been made.
         (.., Error::AlreadyExists { .. }) => {

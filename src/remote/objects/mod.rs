@@ -102,10 +102,13 @@ impl Objects {
             tokio::time::sleep(pause).await;
             let mut options = GetOptions::new().with_range(Some(GetRange::Offset(offset)));
             options.extensions.insert(retries);
-            let rest = self.blocking.request(self.inner.get_opts(&name.into(), options)).await?;
-            if (&rest.meta.e_tag, rest.meta.size) != (&first.e_tag, first.size) {
+            let rest =
+                self.request_if_present(name, self.inner.get_opts(&name.into(), options)).await?;
+            let is_same =
+                |rest: &GetResult| (&rest.meta.e_tag, rest.meta.size) == (&first.e_tag, first.size);
+            let Some(rest) = rest.filter(is_same) else {
                 return Err(RemoteError::Refused(format!("`{name}` changed as it was read")));
-            }
+            };
             chunks = chunks_of(rest);
         }
     }

@@ -32,6 +32,8 @@ pub enum Class {
     RefusedObject,
     /// Every request of this kind will be refused.
     RefusedForGood,
+    /// The store has no create-only writes.
+    Unfit,
 }
 
 /// Of the body, which may repeat credentials, only S3's error code is kept.
@@ -91,7 +93,8 @@ impl ErrorResponse {
             "InvalidObjectState" | "NoSuchUpload" => Class::RefusedObject,
             "NoSuchBucket" | "InvalidBucketName" | "ExpiredToken" | "InvalidToken"
             | "TokenRefreshRequired" | "AuthorizationHeaderMalformed"
-            | "IllegalLocationConstraintException" => Class::RefusedForGood,
+            | "IllegalLocationConstraintException" | "InvalidIdentityToken"
+            | "ExpiredTokenException" => Class::RefusedForGood,
             _ => return None,
         })
     }
@@ -100,6 +103,7 @@ impl ErrorResponse {
         match (self.status.as_u16(), purpose) {
             // The server is full.
             (507, _) => Class::RefusedObject,
+            (501, Purpose::Create) => Class::Unfit,
             (408 | 421 | 425 | 429 | 499, _) => Class::Retry,
             (status @ 500.., _) if !matches!(status, 501 | 505 | 511) => Class::Retry,
             (404 | 410, Purpose::Read) => Class::Miss,
@@ -173,7 +177,7 @@ mod tests {
             (507, "XMinioStorageFull", Write, RefusedObject),
             (412, "PreconditionFailed", Create, NextStep),
             (409, "ConditionalRequestConflict", Create, Retry),
-            (501, "NotImplemented", Create, RefusedForGood),
+            (501, "NotImplemented", Create, Unfit),
             (405, "", MakeFolder, NextStep),
             (503, "", MakeFolder, Retry),
             (403, "", MetadataToken, NextStep),

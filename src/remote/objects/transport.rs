@@ -235,6 +235,9 @@ fn judge(response: ErrorResponse, purpose: Purpose) -> Result<StatusCode, Failed
         Class::Retry => RemoteError::Store,
         Class::RefusedObject => RemoteError::Refused,
         Class::RefusedForGood => RemoteError::Denied,
+        Class::Unfit => {
+            |cause| RemoteError::Unfit(format!("the store refuses `If-None-Match`: {cause}"))
+        }
     };
     Err(FailedTry { error: error(response.to_string()), retry_after: response.retry_after })
 }

@@ -11,6 +11,7 @@ use reqwest::RequestBuilder;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use super::status::{Class, ErrorResponse, Purpose};
 use crate::remote::retries::Retries;
 
 /// The most of a body that is taken to be in buffers. Linux lets a socket's grow to this.
@@ -31,12 +32,14 @@ pub struct Uplink {
 /// A request with a body, while it is under way.
 pub struct Upload<'a> {
     uplink: &'a Arc<Uplink>,
-    /// How long its buffered bytes may need if it has the link to itself.
-    allowance: Duration,
+    /// How much of its body may be in buffers.
+    buffered: u64,
+    retries: &'a Retries,
 }
 
 impl Uplink {
-    /// Sends the request unless another probe is recent. Any status in answer shows that the store is there.
+    /// Sends the request unless another probe is recent. A refusal shows that the store is there as well as
+    /// a success does. An error that would be retried may be a gateway's, and does not.
     fn probe(self: &Arc<Self>, request: impl FnOnce() -> RequestBuilder) {
         let mut last_probe = self.last_probe.lock();
         if last_probe.is_some_and(|at| at.elapsed() < PROBE_INTERVAL) {
@@ -45,7 +48,10 @@ impl Uplink {
         *last_probe = Some(Instant::now());
         let (uplink, answer) = (self.clone(), timeout(PROBE_TIMEOUT, request().send()));
         tokio::spawn(async move {
-            if let Ok(Ok(_)) = answer.await {
+            if let Ok(Ok(answer)) = answer.await
+                && ErrorResponse::new(answer.status(), answer.headers(), b"").class(Purpose::Read)
+                    != Class::Retry
+            {
                 *uplink.last_answer.lock() = Some(Instant::now());
             }
         });
@@ -53,9 +59,9 @@ impl Uplink {
 }
 
 impl<'a> Upload<'a> {
-    pub fn begin(uplink: &'a Arc<Uplink>, length: usize, retries: &Retries) -> Self {
+    pub fn begin(uplink: &'a Arc<Uplink>, length: usize, retries: &'a Retries) -> Self {
         uplink.uploads.fetch_add(1, Ordering::Relaxed);
-        Self { uplink, allowance: retries.allowance_for(length.min(MAX_BUFFERED) as u64) }
+        Self { uplink, buffered: length.min(MAX_BUFFERED) as u64, retries }
     }
 
     /// Returns once there has been no sign of life for `limit`, and keeps the time of the last one in
@@ -67,21 +73,18 @@ impl<'a> Upload<'a> {
         handed_over: &Notify,
         probe: impl Fn() -> RequestBuilder,
     ) {
-        let mut allowance = self.allowance;
+        let (mut handed_over_at, mut sharers) = (Instant::now(), 1);
         while alive_at.elapsed() < limit {
+            sharers = self.uplink.uploads.load(Ordering::Relaxed).max(sharers);
             let next_check = (Instant::now() + PROBE_INTERVAL).min(*alive_at + limit);
             if timeout_at(next_check, handed_over.notified()).await.is_ok() {
-                (allowance, *alive_at) = (self.allowance, Instant::now());
+                handed_over_at = Instant::now();
+                *alive_at = handed_over_at;
                 continue;
             }
-            if !allowance.is_zero()
-                && let Some(answered_at) = *self.uplink.last_answer.lock()
-            {
-                *alive_at = answered_at.max(*alive_at);
-            }
-            let share = PROBE_INTERVAL / self.uplink.uploads.load(Ordering::Relaxed).max(1);
-            allowance = allowance.saturating_sub(share);
-            if !allowance.is_zero() {
+            let allowance = self.retries.allowance_for(self.buffered * u64::from(sharers));
+            if handed_over_at.elapsed() < allowance {
+                *alive_at = self.uplink.last_answer.lock().unwrap_or(*alive_at).max(*alive_at);
                 self.uplink.probe(&probe);
             }
         }

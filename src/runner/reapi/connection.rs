@@ -80,6 +80,11 @@ pub struct Capabilities {
 #[error("no answer in {}", Span(*.0))]
 struct Stalled(Duration);
 
+/// How long the call was silent, if that is why it failed.
+fn stall_of(status: &Status) -> Option<Duration> {
+    status.source()?.downcast_ref().map(|&Stalled(limit)| limit)
+}
+
 pub async fn with_timeout<T>(
     limit: Duration,
     call: impl Future<Output = Result<T, Status>>,
@@ -138,9 +143,7 @@ impl Connection {
     /// under way keep theirs.
     pub fn reconnect_after(&self, status: &Status) {
         let mut channel = self.channel.lock();
-        if let Some(Stalled(limit)) = status.source().and_then(|source| source.downcast_ref())
-            && channel.1.elapsed() >= *limit
-        {
+        if stall_of(status).is_some_and(|limit| channel.1.elapsed() >= limit) {
             *channel = (self.endpoint.connect_lazy(), Instant::now());
         }
     }
@@ -189,6 +192,9 @@ impl Connection {
                 result => return result,
             };
             self.reconnect_after(&status);
+            if let Some(limit) = stall_of(&status) {
+                retries.note_longer_stall(limit);
+            }
             let Some(pause) = retries.next_pause(began.elapsed(), retry_delay(&status)) else {
                 return Err(status);
             };

@@ -82,39 +82,47 @@ enum Sent {
     /// The answer has not come, but the action's result is in the server's cache already.
     Finished(Box<api::ExecuteResponse>),
     Failed(Status),
+    /// The run is stopping, and no try was under way.
+    Withdrawn,
 }
 
 impl Execution<'_> {
     /// Starts the operation, records its name in `handle`, and waits for it.
     pub fn execute(&self, handle: &mut JobHandle) -> Result<Outcome, RunnerError> {
         let Self { connection, invocation } = *self;
-        // A mere request to stop does not end this call: cancelling the job takes its name.
+        // A mere request to stop does not end a try: cancelling the job takes its name.
         let is_cancelled = || invocation.stop.is_killing() || invocation.stop.is_abandoning();
-        let status = match connection.block_on(is_cancelled, self.send(handle))? {
+        let status = match connection.block_on(is_cancelled, self.send(handle))?? {
             Sent::Accepted(updates) => {
                 handle.id = updates.name();
                 (invocation.record_job)(handle)?;
                 return self.wait(handle, Some(*updates));
             }
             Sent::Finished(response) => return Ok(self.outcome_of_cached(*response)),
+            Sent::Withdrawn => return Ok(Outcome::abnormal(AbnormalEnd::Withdrawn)),
             Sent::Failed(status) => status,
         };
-        if class_of(status.code()) != Class::Retry {
-            return Ok(Outcome::Refused(status));
-        }
         let error = connection.error(&status);
-        if invocation.task.options.idempotent || status::started_nothing(&status) {
-            return Err(error);
+        let started_nothing = status::started_nothing(&status);
+        if !started_nothing && !invocation.task.options.idempotent {
+            return self.poll_cache(handle)?.ok_or_else(|| {
+                RunnerError::Executor(format!(
+                    "{error}; it may have started `{}` all the same, which is not idempotent and so is not sent again",
+                    invocation.task.name
+                ))
+            });
         }
-        self.poll_cache(handle)?.ok_or_else(|| {
-            RunnerError::Executor(format!(
-                "{error}; it may have started `{}` all the same, which is not idempotent and so is not sent again",
-                invocation.task.name
-            ))
-        })
+        if class_of(status.code()) != Class::Retry && !status::is_unimplemented(&status) {
+            Ok(Outcome::Refused(status))
+        } else if started_nothing {
+            Ok(Outcome::abnormal(AbnormalEnd::NotAccepted(error.to_string())))
+        } else {
+            Err(error)
+        }
     }
 
-    async fn send(&self, handle: &JobHandle) -> Sent {
+    /// The error is for a server that has gone away while a try was under way.
+    async fn send(&self, handle: &JobHandle) -> Result<Sent, RunnerError> {
         let connection = self.connection;
         let is_idempotent = self.invocation.task.options.idempotent;
         let request = api::ExecuteRequest {
@@ -123,8 +131,11 @@ impl Execution<'_> {
             digest_function: SHA256,
             ..Default::default()
         };
-        // The inner error is not retried.
+        // Only an `Err` may be retried.
         let try_once = async |retries: &mut Retries| {
+            if self.invocation.stop.is_requested() {
+                return Ok(Sent::Withdrawn);
+            }
             let least = if is_idempotent { EXECUTE_TIMEOUT } else { ONLY_EXECUTE_TIMEOUT };
             let mut client = execution_client(connection);
             let call = client.execute(connection.request(request.clone()));
@@ -134,17 +145,18 @@ impl Execution<'_> {
             };
             match started {
                 Err(status) if is_idempotent || status::started_nothing(&status) => Err(status),
-                started => Ok(started),
+                Err(status) => Ok(Sent::Failed(status)),
+                Ok(updates) => Ok(Sent::Accepted(Box::new(updates))),
             }
         };
         let operation = operation_of(connection, handle);
         tokio::select! {
             biased;
-            started = connection.retry(TIMEOUTS, try_once) => match started.flatten() {
-                Ok(updates) => Sent::Accepted(Box::new(updates)),
-                Err(status) => Sent::Failed(status),
+            sent = connection.retry(TIMEOUTS, try_once) => Ok(sent.unwrap_or_else(Sent::Failed)),
+            response = operation.ask_until_finished() => match response {
+                Ok(response) => Ok(Sent::Finished(Box::new(response))),
+                Err(status) => Err(connection.error(&status)),
             },
-            response = operation.ask_until_finished() => Sent::Finished(Box::new(response)),
         }
     }
 

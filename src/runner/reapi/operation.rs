@@ -22,8 +22,8 @@ use crate::remote::{Backoff, Retries, Timeouts};
 /// each of these pauses the server is asked in a call of its own.
 const SECOND_OPINIONS: Backoff = Backoff::new(Duration::from_secs(10), Duration::from_secs(60));
 
-/// A stream that ends is opened again after this long, and not at once, in case each one does.
-const REOPEN_PAUSE: Duration = Duration::from_millis(250);
+/// A stream that ends is not opened again at once, in case each one does.
+const REOPEN_PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(5));
 
 const CANCEL_TIMEOUTS: Timeouts = Timeouts {
     retry: Duration::from_secs(1),
@@ -100,6 +100,7 @@ impl Operation<'_> {
         mut open: Option<Updates>,
         notify: &dyn Fn(String),
     ) -> Result<Option<Finished>, Status> {
+        let mut pauses = REOPEN_PAUSES;
         loop {
             let is_reopened = open.is_none();
             let watch = async {
@@ -114,13 +115,13 @@ impl Operation<'_> {
                 biased;
                 watched = watch => watched,
                 response = self.ask_until_finished() => {
-                    Ok(Ok(Finished { response, was_watched: !is_reopened }))
+                    response.map(|response| Ok(Finished { response, was_watched: !is_reopened }))
                 }
             };
             match watched {
                 Ok(Ok(finished)) => return Ok(Some(finished)),
                 Ok(Err(status)) if class_of(status.code()) == Class::Retry => {
-                    tokio::time::sleep(REOPEN_PAUSE).await;
+                    tokio::time::sleep(pauses.pause()).await;
                 }
                 Ok(Err(status)) | Err(status) if is_unknown_operation(&status) => {
                     let response = self.cached_response().await?;
@@ -150,22 +151,24 @@ impl Operation<'_> {
             .await
     }
 
-    /// Returns only once a call of its own shows that the operation has ended. No failure counts here:
-    /// behind a load balancer, the call may reach a server that has never heard of the operation.
-    pub async fn ask_until_finished(&self) -> api::ExecuteResponse {
+    /// Returns once a call of its own shows that the operation has ended, or that the server is away. No
+    /// refusal counts here: behind a load balancer, a call may reach a server that never had the operation.
+    pub async fn ask_until_finished(&self) -> Result<api::ExecuteResponse, Status> {
         let mut pauses = SECOND_OPINIONS;
         loop {
             tokio::time::sleep(pauses.pause()).await;
             if !self.name.is_empty() {
                 let limit = TIMEOUTS.first_stall;
                 match with_timeout(limit, self.reopen(limit)).await {
-                    Ok(updates) if updates.latest.done => return response_of(updates.latest),
+                    Ok(updates) if updates.latest.done => return Ok(response_of(updates.latest)),
                     Ok(_) => continue,
                     Err(status) => self.connection.reconnect_after(&status),
                 }
             }
-            if let Ok(Some(response)) = self.cached_response().await {
-                return response;
+            match self.cached_response().await {
+                Ok(Some(response)) => return Ok(response),
+                Err(status) if class_of(status.code()) == Class::Retry => return Err(status),
+                _ => {}
             }
         }
     }

@@ -80,13 +80,15 @@ pub fn may_lack_blobs(status: &Status) -> bool {
 }
 
 /// Whether an `Execute` that failed has certainly started no operation. `Unavailable` alone does not
-/// show that: a proxy also answers so when its own connection broke after it had passed the call on.
+/// show that: a proxy also answers so when its own connection broke after it had passed the call on. Nor
+/// does `NotFound`, which a server may answer when it has lost an operation that it had just made.
 pub fn started_nothing(status: &Status) -> bool {
     let mut causes = std::iter::successors(status.source(), |&cause| cause.source());
     let is_throttled = ["HTTP status code 429", "HTTP status code 503"]
         .iter()
         .any(|ending| status.message().ends_with(ending));
-    class_of(status.code()) != Class::Retry
+    matches!(status.code(), Code::InvalidArgument | Code::FailedPrecondition)
+        || class_of(status.code()) == Class::RefusedForGood
         || is_throttled
         || (status.code() == Code::ResourceExhausted && status.source().is_none())
         || causes.any(|cause| cause.is::<tonic::ConnectError>())

@@ -41,10 +41,10 @@ fn is_passed_to_tools(variable: &OsStr) -> bool {
 
 /// Two variables send a user's jobs to other clusters than that of `slurm.conf`. A later run might not
 /// have them, and would then take the jobs for lost. So they are refused, unless they change nothing.
-pub fn check_cluster_variables() -> Result<(), String> {
+pub fn check_cluster_variables(should_kill: impl Fn() -> bool) -> Result<(), String> {
     for variable in ["SLURM_CLUSTERS", "SBATCH_CLUSTERS"] {
         let Some(wanted) = std::env::var_os(variable).filter(|it| !it.is_empty()) else { continue };
-        let config = run(tool("scontrol").args(["show", "config"]), b"", || false)
+        let config = run(tool("scontrol").args(["show", "config"]), b"", &should_kill)
             .map_err(|error| format!("{variable} is set, and cannot be checked: {error}"))?;
         let own = config.lines().find_map(|line| line.strip_prefix("ClusterName")?.split_once('='));
         let own = own.map_or("", |(_, name)| name.trim());

@@ -6,11 +6,19 @@ pub enum Class {
     /// The controller did not answer. It may have acted on the request all the same.
     Unreachable,
     /// The site takes no more jobs now, or not so many at once.
-    QueueFull,
+    QueueFull(Limit),
     /// The job array is larger than `MaxArraySize`.
     ArrayTooLarge,
     /// The same request will always be refused.
     Refused,
+}
+
+/// Whose jobs count towards a limit. Sites also set a user's or an account's to 0, to allow no job ever.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Limit {
+    User,
+    Group,
+    Cluster,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -23,10 +31,11 @@ pub struct ToolError {
 /// `sbatch` prints these when the queue is full or closed, and then retries by itself for two minutes.
 const SBATCH_RETRIES: [&str; 2] = ["sleeping and retrying", "temporarily disabled, retrying"];
 
-const QUEUE_FULL: [&str; 6] = [
-    // AssocMaxSubmitJobLimit, QOSMaxSubmitJobPerUserLimit, QOSGrpSubmitJobsLimit and their like. The
-    // line that follows them, "Job violates accounting/QOS policy", is also for limits that last.
-    "SubmitJob",
+/// The line that follows these, "Job violates accounting/QOS policy", is also for limits on size and time.
+const USER_FULL: [&str; 2] = ["AssocMaxSubmitJobLimit", "QOSMaxSubmitJobPerUserLimit"];
+const GROUP_FULL: [&str; 2] = ["GrpSubmitJobsLimit", "MaxSubmitJobsPerAccount"];
+
+const CLUSTER_FULL: [&str; 5] = [
     // MaxJobCount.
     "Resource temporarily unavailable",
     "Unable to create job record",
@@ -58,8 +67,12 @@ impl ToolError {
         let says = |phrases: &[&str]| phrases.iter().any(|phrase| stderr.contains(phrase));
         let class = if says(&UNREACHABLE) {
             Class::Unreachable
-        } else if says(&QUEUE_FULL) || is_retrying(stderr) {
-            Class::QueueFull
+        } else if says(&USER_FULL) {
+            Class::QueueFull(Limit::User)
+        } else if says(&GROUP_FULL) {
+            Class::QueueFull(Limit::Group)
+        } else if says(&CLUSTER_FULL) || is_retrying(stderr) {
+            Class::QueueFull(Limit::Cluster)
         } else if says(&["Invalid job array specification"]) {
             Class::ArrayTooLarge
         } else {
@@ -87,10 +100,13 @@ mod tests {
     fn the_words_give_the_class() {
         let policy = "Batch job submission failed: Job violates accounting/QOS policy (job submit limit, user's size and/or time limits)";
         for (stderr, class) in [
-            (format!("QOSMaxSubmitJobPerUserLimit\n{policy}"), Class::QueueFull),
-            (format!("MaxSubmitJobsPerAccount\n{policy}"), Class::QueueFull),
+            (format!("QOSMaxSubmitJobPerUserLimit\n{policy}"), Class::QueueFull(Limit::User)),
+            (format!("MaxSubmitJobsPerAccount\n{policy}"), Class::QueueFull(Limit::Group)),
             (format!("QOSMaxWallDurationPerJobLimit\n{policy}"), Class::Refused),
-            ("Slurm job queue full, sleeping and retrying".into(), Class::QueueFull),
+            (
+                "Slurm job queue full, sleeping and retrying".into(),
+                Class::QueueFull(Limit::Cluster),
+            ),
             ("Socket timed out on send/recv operation".into(), Class::Unreachable),
             ("Slurm backup controller in standby mode".into(), Class::Unreachable),
             ("Invalid job array specification".into(), Class::ArrayTooLarge),

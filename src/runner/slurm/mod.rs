@@ -54,7 +54,9 @@ impl Runner for Slurm {
         invocation: &Invocation,
         log: &mut LogWriter,
     ) -> Result<Termination, RunnerError> {
-        let cluster_check = self.cluster_check.get_or_init(commands::check_cluster_variables);
+        let cluster_check = self
+            .cluster_check
+            .get_or_init(|| commands::check_cluster_variables(|| invocation.stop.is_killing()));
         cluster_check.clone().map_err(RunnerError::Executor)?;
         let mut handle = invocation.reattach_to.cloned().unwrap_or_else(|| Ticket::fresh().into());
         let folder = self.folder(&handle);

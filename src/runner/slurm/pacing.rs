@@ -63,6 +63,12 @@ pub struct JobCounts {
     running: AtomicU32,
 }
 
+impl JobCounts {
+    pub fn total(&self) -> u32 {
+        self.pending.load(Ordering::Relaxed) + self.running.load(Ordering::Relaxed)
+    }
+}
+
 /// One job's place in the counts.
 pub struct CountedJob<'a> {
     counts: &'a JobCounts,
@@ -93,9 +99,8 @@ impl<'a> CountedJob<'a> {
 
     /// How long its thread sleeps before it sees whether anything is due.
     pub fn tick(&self) -> Duration {
-        let JobCounts { pending, running } = self.counts;
-        let jobs = pending.load(Ordering::Relaxed) + running.load(Ordering::Relaxed);
-        Duration::from_millis(jobs.into()).clamp(MIN_FOLDER_INTERVAL, Duration::from_secs(1))
+        Duration::from_millis(self.counts.total().into())
+            .clamp(MIN_FOLDER_INTERVAL, Duration::from_secs(1))
     }
 }
 

@@ -53,23 +53,22 @@ impl Queue {
         folder: &JobFolder,
     ) -> Result<Result<SlurmJob, AbnormalEnd>, RunnerError> {
         let (stop, throttle) = (invocation.stop, self.submitter.throttle(invocation));
-        let mut unanswered_since = None;
         while !stop.is_requested() {
             if let Some(pause) = throttle.wait() {
                 stop.sleep(pause);
                 continue;
             }
-            match self.submitter.offer(invocation, folder) {
+            match self.submitter.offer(invocation, folder, &|| self.user_has_jobs(stop)) {
                 Reply::Submitted(job) => {
                     self.list.expect_controller();
                     return Ok(Ok(job));
                 }
                 Reply::Refused(cause) => return Ok(Err(AbnormalEnd::NotStarted(cause))),
                 Reply::Later => {}
-                Reply::Unanswered(cause) => {
-                    if unanswered_since.get_or_insert_with(Instant::now).elapsed() > MAX_OUTAGE {
-                        return Err(unreachable_error(&cause));
-                    }
+                Reply::Unanswered { cause, outage } if outage > MAX_OUTAGE => {
+                    return Err(unreachable_error(&cause));
+                }
+                Reply::Unanswered { .. } => {
                     (invocation.notify)(waiting_note());
                     self.list.expect_controller();
                     // If the job shows up only after this, the start link lets just one of the two run.
@@ -82,6 +81,13 @@ impl Queue {
             }
         }
         Ok(Err(AbnormalEnd::Withdrawn))
+    }
+
+    /// Whether any job of the user's is live, weaver's or another. `true` if that cannot be found out.
+    fn user_has_jobs(&self, stop: &Stop) -> bool {
+        self.list.expect_controller();
+        let listing = || self.list.wait_for(Instant::now(), || stop.is_requested(), stop).ok();
+        self.watched.total() > 0 || listing().is_none_or(|listing| listing.has_live_jobs())
     }
 
     /// Lets the jobs that wait for room in the queue try again.

@@ -5,13 +5,14 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::coalesce::Coalescer;
 use super::commands::{resource_flags, run, tool};
-use super::errors::{Class, ToolError};
+use super::errors::{Class, Limit, ToolError};
 use super::folder::{JobFolder, Locator, SlurmJob};
 use super::script;
 use super::throttle::Throttle;
@@ -19,6 +20,9 @@ use crate::durable::Commit;
 use crate::graph::{Size, TaskId};
 use crate::runner::invocation::Invocation;
 use crate::runs::Ticket;
+
+/// How long a group's limit is waited out while the user has no job in the queue. Others' jobs may fill it.
+const GROUP_LIMIT_WAIT: Duration = Duration::from_secs(300);
 
 pub struct Submitter {
     root: PathBuf,
@@ -42,8 +46,11 @@ pub enum Reply {
     Submitted(SlurmJob),
     /// It was not submitted, and is to be offered again after the throttle's pause.
     Later,
-    /// The controller did not answer, for this cause, and may have the job all the same.
-    Unanswered(String),
+    /// The controller did not answer, and may have the job all the same.
+    Unanswered {
+        cause: String,
+        outage: Duration,
+    },
     Refused(String),
 }
 
@@ -66,23 +73,34 @@ impl Submitter {
     }
 
     /// Submits the job, if the site takes it now.
-    pub fn offer(&self, invocation: &Invocation, folder: &JobFolder) -> Reply {
+    pub fn offer(
+        &self,
+        invocation: &Invocation,
+        folder: &JobFolder,
+        user_has_jobs: &dyn Fn() -> bool,
+    ) -> Reply {
         let reply = if invocation.task.item.is_none() {
-            self.submit_what_fits(invocation, std::slice::from_ref(folder)).pop()
+            self.submit_what_fits(invocation, std::slice::from_ref(folder), user_has_jobs).pop()
         } else {
             let settings = ArraySettings {
                 batch: invocation.task.id,
                 memory: invocation.memory,
                 from_files: invocation.from_files.to_vec(),
             };
-            let submit = |folders: Vec<_>| self.submit_what_fits(invocation, &folders);
+            let submit =
+                |folders: Vec<_>| self.submit_what_fits(invocation, &folders, user_has_jobs);
             self.arrays.call(settings, folder.clone(), submit)
         };
         reply.unwrap_or_else(|| Reply::Refused("it was not submitted".into()))
     }
 
     /// Returns a reply for each folder.
-    fn submit_what_fits(&self, invocation: &Invocation, folders: &[JobFolder]) -> Vec<Reply> {
+    fn submit_what_fits(
+        &self,
+        invocation: &Invocation,
+        folders: &[JobFolder],
+        user_has_jobs: &dyn Fn() -> bool,
+    ) -> Vec<Reply> {
         let throttle = self.throttle(invocation);
         let _turn = throttle.take_turn();
         let mut replies = Vec::new();
@@ -94,6 +112,7 @@ impl Submitter {
             let max_array_size = self.max_array_size.load(Ordering::Relaxed);
             let is_array = invocation.task.item.is_some() && max_array_size > 0;
             let size = rest.len().min(throttle.size()).min(max_array_size).max(1);
+            let began = Instant::now();
             let ToolError { class, message } =
                 match self.sbatch(invocation, &rest[..size], is_array) {
                     Ok(jobs) => {
@@ -103,19 +122,35 @@ impl Submitter {
                     }
                     Err(error) => error,
                 };
+            let is_shut_for = |time| {
+                let since = (size == 1).then(|| throttle.shut_since(user_has_jobs())).flatten();
+                since.is_some_and(|since| began >= since + time)
+            };
             match class {
                 Class::ArrayTooLarge if is_array => {
                     self.max_array_size.fetch_min(size / 2, Ordering::Relaxed);
                 }
-                Class::QueueFull => {
+                Class::QueueFull(limit @ (Limit::User | Limit::Group))
+                    if is_shut_for(if limit == Limit::User {
+                        Duration::ZERO
+                    } else {
+                        GROUP_LIMIT_WAIT
+                    }) =>
+                {
+                    let cause = format!(
+                        "{message}; you have no job in the queue, so check `account`, `qos` and `partition` in the task's `slurm`"
+                    );
+                    replies.resize(folders.len(), Reply::Refused(cause));
+                }
+                Class::QueueFull(_) => {
                     throttle.note_full(size);
                     (invocation.notify)(format!(
                         "Slurm takes no more jobs for now, and the rest are submitted as it has room: {message}"
                     ));
                 }
                 Class::Unreachable => {
-                    throttle.pause();
-                    replies.extend(vec![Reply::Unanswered(message); size]);
+                    let outage = throttle.note_unanswered();
+                    replies.extend(vec![Reply::Unanswered { cause: message, outage }; size]);
                 }
                 Class::ArrayTooLarge | Class::Refused => {
                     replies.resize(folders.len(), Reply::Refused(message));

@@ -80,6 +80,10 @@ impl Listing {
     pub fn get(&self, job: &JobKey) -> Option<&ListedJob> {
         self.jobs.get(job)
     }
+
+    pub fn has_live_jobs(&self) -> bool {
+        self.jobs.values().any(|listed| listed.state.is_live())
+    }
 }
 
 #[derive(Default)]

@@ -23,6 +23,10 @@ struct State {
     /// The most jobs to submit at once. `None` until a submission is refused.
     size: Option<usize>,
     pause: Option<Pause>,
+    /// When the controller stopped answering `sbatch`.
+    unanswered_since: Option<Instant>,
+    /// Since when a limit has refused even one job, although the user has had none in the queue.
+    shut_since: Option<Instant>,
 }
 
 struct Pause {
@@ -52,19 +56,33 @@ impl Throttle {
 
     pub fn note_accepted(&self) {
         let mut state = self.state.lock();
-        state.size = state.size.map(|size| size.saturating_mul(2));
-        state.pause = None;
+        *state = State { size: state.size.map(|size| size.saturating_mul(2)), ..State::default() };
     }
 
     /// There was no room for so many `jobs`. Half as many are tried at once, and a single one after a pause.
     pub fn note_full(&self, jobs: usize) {
-        self.state.lock().size = Some((jobs / 2).max(1));
+        let mut state = self.state.lock();
+        (state.size, state.unanswered_since) = (Some((jobs / 2).max(1)), None);
+        drop(state);
         if jobs == 1 {
             self.pause();
         }
     }
 
-    pub fn pause(&self) {
+    /// After one job was refused: since when that has been so with none of the user's jobs in the queue.
+    pub fn shut_since(&self, user_has_jobs: bool) -> Option<Instant> {
+        let mut state = self.state.lock();
+        state.shut_since = (!user_has_jobs).then(|| state.shut_since.unwrap_or_else(Instant::now));
+        state.shut_since
+    }
+
+    /// Returns how long the controller has not answered.
+    pub fn note_unanswered(&self) -> Duration {
+        self.pause();
+        self.state.lock().unanswered_since.get_or_insert_with(Instant::now).elapsed()
+    }
+
+    fn pause(&self) {
         if self.wait().is_some() {
             return;
         }

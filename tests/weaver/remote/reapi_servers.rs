@@ -114,10 +114,28 @@ fn an_execute_that_must_not_repeat_is_repeated_only_if_it_started_nothing() {
     cluster.run("").ok();
     assert_eq!((cluster.project.count("t"), proxy.calls("Execute").len()), (1, 4));
 
-    let (cluster, proxy) =
-        behind(UNSAFE, first("Execute", &[Fault::Status(Code::Unavailable, "")]));
-    cluster.run("").exits(4).says("is not idempotent and so is not sent again");
-    assert_eq!(proxy.calls("Execute").len(), 1);
+    let unsure = |code| {
+        let (cluster, proxy) = behind(UNSAFE, first("Execute", &[Fault::Status(code, "")]));
+        cluster.run("").exits(4).says("is not idempotent and so is not sent again");
+        assert_eq!(proxy.calls("Execute").len(), 1);
+    };
+    std::thread::scope(|scope| {
+        for code in [Code::Unavailable, Code::NotFound, Code::DataLoss] {
+            scope.spawn(move || unsure(code));
+        }
+    });
+}
+
+#[test]
+#[ignore = "needs root and buildbox-casd"]
+fn an_execute_that_started_nothing_leaves_no_doubt() {
+    let faults = [vec![Fault::Http(404)], vec![Fault::Http(429); 100]].concat();
+    let (cluster, proxy) = behind(UNSAFE, first("Execute", &faults));
+    cluster.run("").exits(4).says("Unimplemented");
+    let live = cluster.start("");
+    eventually("a retry", || proxy.calls("Execute").len() > 2);
+    live.interrupt().exits(130).never_says("may still be running");
+    cluster.project.write("weaver.toml", UNSAFE).open("t").run("").ok().executes(&["t"]);
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn where_arrays_are_off_items_go_as_plain_jobs() {
 
 #[test]
 #[ignore = "needs root, Slurm and MariaDB"]
-fn a_limit_on_a_users_jobs_is_waited_out_and_one_on_their_time_is_not() {
+fn a_limit_on_a_users_jobs_is_waited_out_and_one_that_lasts_is_not() {
     let cluster = Cluster::slurm_with("AccountingStorageEnforce=limits", batch(10, ""));
     let (project, Engine::Slurm(slurm)) = (&cluster.project, &cluster.engine) else {
         unreachable!()
@@ -63,6 +63,12 @@ fn a_limit_on_a_users_jobs_is_waited_out_and_one_on_their_time_is_not() {
     slurm.until("sbatch --test-only -t 60 --wrap true 2>&1 | grep -c violates", "1\n");
     project.write("weaver.toml", "[tasks.long]\nrun = 'true'\ntimeout = '1h'");
     cluster.run("").exits(1).says("AssocMaxWallDurationPerJobLimit");
+
+    // Sites say in this way that an account may not be used.
+    project.sh("sacctmgr -i modify user root set MaxSubmitJobs=0");
+    slurm.until("scontrol show assoc_mgr | grep -c MaxSubmitJobs=0", "1\n");
+    project.edit("weaver.toml", "'1h'", "'1m'");
+    cluster.run("").exits(1).says("you have no job in the queue, so check `account`");
 }
 
 /// Jobs run, end and are to be submitted while the controller is away.

@@ -41,6 +41,13 @@ fn a_store_that_ignores_if_none_match_is_a_cache_and_holds_no_key() {
     for _ in 0..2 {
         project.run("--run-key k").exits(2).executes(&[]).says("ignores `If-None-Match`");
     }
+    let refusal = Fault::Answer(501, "<Code>NotImplemented</Code>");
+    let refusing = HttpProxy::once(store.port(), refusal, |head| head.contains("if-none-match"));
+    store
+        .project_at(refusing.port, ONCE)
+        .run("--run-key k")
+        .exits(2)
+        .says("refuses `If-None-Match`");
     assert!(store.names("keys/").iter().all(|name| !name.contains("claims")));
     shares(&store, &proxy, &making(100));
 }
@@ -91,6 +98,23 @@ fn a_cache_that_recovers_is_read_again_and_gets_what_it_missed() {
     let ran = live.wait().ok().says("until it answers again").outcome("late", "restored");
     assert_eq!(ran.events("warning").len(), 1);
     store.project(&graph).run("t").ok().executes(&[]);
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn lookups_that_fail_on_a_cold_cache_cost_no_upload() {
+    let store = Store::http();
+    let mut lookups = Vec::new();
+    let proxy = HttpProxy::start(store.port(), move |head| {
+        let line = head.lines().next().unwrap().to_owned();
+        if line.starts_with("get ") && !lookups.contains(&line) {
+            lookups.push(line.clone());
+        }
+        let is_hit = [2, 8].iter().any(|&nth| lookups.get(nth) == Some(&line));
+        if is_hit { Fault::Answer(503, "") } else { Fault::None }
+    });
+    store.project_at(proxy.port, &chain()).run("").ok().says("503");
+    store.project(&chain()).run("").ok().executes(&[]);
 }
 
 /// The kernel takes the whole body at once, and the store has it nine seconds later.

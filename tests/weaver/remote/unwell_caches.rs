@@ -24,7 +24,7 @@ pub fn chain() -> String {
 #[track_caller]
 fn goes_on(project: &Project, cause: &str) {
     let began = Instant::now();
-    Project::new(&chain()).run("").ok();
+    Project::new(&project.read("weaver.toml")).run("").ok();
     let (without, began) = (began.elapsed(), Instant::now());
     let ran = project.run("").ok().says(cause);
     assert!(began.elapsed() < without + Duration::from_secs(10), "{ran}");
@@ -78,6 +78,36 @@ fn one_that_stops_in_the_middle_of_an_answer() {
         scope.spawn(|| stops_in(100));
         stops_in(5_000_000);
     });
+}
+
+/// An upload may be silent for long only while the store itself answers, and not a gateway before it.
+#[test]
+fn one_that_hangs_in_an_upload_behind_a_gateway() {
+    let mut is_down = false;
+    let mock = HttpProxy::start(free_port(), move |head| {
+        is_down |= head.starts_with("put ");
+        match head.starts_with("put ") {
+            true => Fault::Stall,
+            false => Fault::Answer(if is_down { 503 } else { 404 }, ""),
+        }
+    });
+    let project = at(mock.port);
+    goes_on(project.edit("weaver.toml", "9000", "90000"), "the remote cache http://");
+}
+
+/// Its upload begins with a read, of the key's slots.
+#[test]
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+fn one_that_falls_silent_before_an_observed_result_is_uploaded() {
+    let mut requests = 0;
+    let mock = HttpProxy::start(free_port(), move |_| {
+        requests += 1;
+        if requests == 1 { Fault::Answer(404, "") } else { Fault::Stall }
+    });
+    let project = at(mock.port);
+    project.write("weaver.toml", "[tasks.t]\nrun = 'touch out'\noutputs = 'out'\nobserve = true");
+    project.run("").ok().executes(&["t"]).says("no answer in 5s");
+    assert!(mock.requests().iter().all(|(head, _)| !head.contains("/blobs/")));
 }
 
 /// It gives this answer to every path but those of Bazel's own cache.
