@@ -8,7 +8,7 @@ use super::global::Global;
 use super::location::{IfLocked, Location, named_or_latest_run};
 use super::remote::Headers;
 use crate::durable;
-use crate::runner::{Header, Stop, cancel_jobs};
+use crate::runner::{Cancelled, Header, Stop, cancel_jobs};
 use crate::runs::{History, Lock, Run, Status, Submissions};
 
 #[derive(clap::Args)]
@@ -64,11 +64,14 @@ fn close(
     let lineage = history.lineage(run.lineage);
     let mut jobs = Submissions::read(workspace)?.all();
     jobs.retain(|job| lineage.iter().any(|run| run.run_id == job.run_id));
-    let warnings = cancel_jobs(workspace, &jobs, &run.executor, headers, &Stop::new()?)?;
-    for warning in warnings {
-        global.warn(warning);
-    }
-    for job in &jobs {
+    let outcomes = cancel_jobs(workspace, &jobs, &run.executor, headers, &Stop::new()?)?;
+    for (job, cancelled) in jobs.iter().zip(outcomes) {
+        if let Some(warning) = cancelled.warning(job) {
+            global.warn(warning);
+        }
+        if cancelled == Cancelled::NeverStarted {
+            durable::remove(&workspace.start_path(&job.node_id))?;
+        }
         durable::remove(&workspace.submission_path(&job.node_id))?;
     }
     if run.is_unfinished() {

@@ -126,7 +126,9 @@ impl EngineError {
 
 fn system_hint(code: ErrorCode) -> &'static str {
     match code {
-        ErrorCode::Remote => "run again once it answers; finished work is kept",
+        ErrorCode::Remote => {
+            "run again once it answers, or what it refused is mended; finished work is kept"
+        }
         ErrorCode::DiskFull => "free some space and run again; finished work is kept",
         _ => "run again once the cause is mended; finished work is kept",
     }

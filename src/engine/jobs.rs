@@ -2,7 +2,7 @@
 
 use super::journal::Journal;
 use super::prepare::Prepared;
-use crate::runner::{RunnerError, Stop, cancel_jobs, cancel_unrecorded_jobs};
+use crate::runner::{Cancelled, RunnerError, Stop, cancel_jobs, cancel_unrecorded_jobs};
 use crate::runs::Submission;
 
 /// Cancels jobs whose results nobody wants, and removes their records. Returns warnings.
@@ -13,11 +13,15 @@ pub fn discard_jobs(
 ) -> Result<Vec<String>, RunnerError> {
     let context = journal.context;
     let request = context.request;
-    let warnings =
+    let outcomes =
         cancel_jobs(context.workspace(), jobs, &request.executor, &request.headers, stop)?;
-    for job in jobs {
-        if !stop.is_killing() {
-            journal.forget_job(job)?;
+    let mut warnings = Vec::new();
+    for (job, cancelled) in jobs.iter().zip(outcomes) {
+        warnings.extend(cancelled.warning(job));
+        match cancelled {
+            _ if stop.is_killing() => {}
+            Cancelled::NeverStarted => journal.forget_job_and_start(job)?,
+            Cancelled::MayHaveRun | Cancelled::GoesOn(_) => journal.forget_job(job)?,
         }
     }
     Ok(warnings)

@@ -48,6 +48,13 @@ impl Retries {
         }
     }
 
+    /// Leaves no more time than `most` has.
+    #[cfg(feature = "remote")]
+    pub fn shorten_to(&mut self, most: Timeouts) {
+        self.left.retry = self.left.retry.min(most.retry);
+        self.left.silence = self.left.silence.min(most.silence);
+    }
+
     /// The next try fails when no byte has moved for this long.
     pub fn stall_limit(&self) -> Duration {
         self.stall_limit.min(self.left.silence)

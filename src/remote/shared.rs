@@ -237,9 +237,10 @@ impl SharedCache {
                     Access::Read => {
                         (&self.reading, "the run goes on without it until it answers again")
                     }
-                    Access::Write => {
-                        (&self.writing, "results are stored there once it takes them again")
-                    }
+                    Access::Write => (
+                        &self.writing,
+                        "results are stored there if it takes them again before the run ends",
+                    ),
                 };
                 self.warn_once(error, consequence);
                 availability.note_failure(&blobs.store);

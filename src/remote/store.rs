@@ -75,4 +75,7 @@ pub trait Store: Send + Sync {
 
     /// Fails the calls that are under way. Later calls work as usual.
     fn interrupt(&self);
+
+    /// From now on a call that fails is soon given up. For the last writes of a run that is ending.
+    fn hurry(&self);
 }

@@ -1,14 +1,13 @@
 //! Chooses the runner for an executor. This is the only file that knows which executors there are:
 //! all other code reaches them through [`Runner`].
 
-use std::fmt::Display;
 use std::io;
 
 use hashbrown::{HashMap, HashSet};
 
 use super::error::RunnerError;
 use super::header::Header;
-use super::interface::Runner;
+use super::interface::{Cancelled, Runner, not_cancelled};
 #[cfg(feature = "reapi")]
 use super::reapi::{Reapi, Server};
 use super::slurm::Slurm;
@@ -71,7 +70,7 @@ pub fn cancel_unrecorded_jobs(
     Ok(None)
 }
 
-/// Cancels jobs, and returns a warning for each that may go on. An error if that one could still
+/// Cancels jobs, and returns what became of each. An error if one could still
 /// write to the workspace. Once `stop` is killing, their ends are not waited for. `headers` are for
 /// `executor` alone.
 pub fn cancel_jobs(
@@ -80,7 +79,7 @@ pub fn cancel_jobs(
     executor: &Executor,
     headers: &[Header],
     stop: &Stop,
-) -> Result<Vec<String>, RunnerError> {
+) -> Result<Vec<Cancelled>, RunnerError> {
     let mut runners = HashMap::new();
     for job in jobs {
         let headers = if job.executor == *executor { headers } else { &[] };
@@ -88,28 +87,23 @@ pub fn cancel_jobs(
             .entry(&job.executor)
             .or_insert_with(|| runner_for(&job.executor, workspace, headers));
     }
-    let warnings = parallel_map(jobs, |job| {
+    parallel_map(jobs, |job| {
         let runner = match &runners[&job.executor] {
             Ok(Some(runner)) => runner,
-            Ok(None) => return Ok(None),
-            Err(error) => return Ok(Some(not_cancelled(job, error))),
+            Ok(None) => return Ok(Cancelled::MayHaveRun),
+            Err(error) => return Ok(Cancelled::GoesOn(error.to_string())),
         };
         match runner.cancel(&job.job, stop) {
-            Ok(cause) => Ok(cause.map(|cause| not_cancelled(job, cause))),
-            Err(error) if error.is_interrupted() => Ok(None),
+            Ok(cancelled) => Ok(cancelled),
+            Err(error) if error.is_interrupted() => Ok(Cancelled::MayHaveRun),
             Err(error) => {
                 let record = workspace.submission_path(&job.node_id);
                 Err(RunnerError::Executor(format!(
                     "{}; if it is over, remove {}",
-                    not_cancelled(job, error),
+                    not_cancelled(job, &error.to_string()),
                     record.display()
                 )))
             }
         }
-    })?;
-    Ok(warnings.into_iter().flatten().collect())
-}
-
-pub fn not_cancelled(job: &Submission, cause: impl Display) -> String {
-    format!("the job of `{}` was not cancelled: {cause}", job.node_id)
+    })
 }

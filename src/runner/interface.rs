@@ -6,7 +6,7 @@ use super::invocation::Invocation;
 use super::stop::Stop;
 use super::termination::Termination;
 use crate::graph::{Graph, Task};
-use crate::runs::{JobHandle, LogWriter};
+use crate::runs::{JobHandle, LogWriter, Submission};
 
 pub trait Runner: Sync {
     /// Runs the command and waits for it. An error means that weaver itself failed, or that the
@@ -31,9 +31,29 @@ pub trait Runner: Sync {
         true
     }
 
-    /// Cancels a job that an earlier run left. Afterwards that job cannot write to the workspace. If it
-    /// never could, it may go on, and then the result says why.
-    fn cancel(&self, _job: &JobHandle, _stop: &Stop) -> Result<Option<String>, RunnerError> {
-        Ok(None)
+    /// Cancels a job that an earlier run left. Afterwards that job cannot write to the workspace.
+    fn cancel(&self, _job: &JobHandle, _stop: &Stop) -> Result<Cancelled, RunnerError> {
+        Ok(Cancelled::MayHaveRun)
     }
+}
+
+/// What became of a job that was to be cancelled.
+#[derive(PartialEq)]
+pub enum Cancelled {
+    /// Its command has not started, and now never will. So its task is in no doubt.
+    NeverStarted,
+    MayHaveRun,
+    /// It could not be cancelled, for this cause, and may go on where it does no harm to the workspace.
+    GoesOn(String),
+}
+
+impl Cancelled {
+    pub fn warning(&self, job: &Submission) -> Option<String> {
+        let Self::GoesOn(cause) = self else { return None };
+        Some(not_cancelled(job, cause))
+    }
+}
+
+pub(super) fn not_cancelled(job: &Submission, cause: &str) -> String {
+    format!("the job of `{}` was not cancelled: {cause}", job.node_id)
 }

@@ -36,9 +36,9 @@ mod workers;
 
 pub use error::RunnerError;
 pub use exchange::{Exchange, take_handoff};
-pub use executors::{cancel_jobs, cancel_unrecorded_jobs, not_cancelled, runner_for};
+pub use executors::{cancel_jobs, cancel_unrecorded_jobs, runner_for};
 pub use header::Header;
-pub use interface::Runner;
+pub use interface::{Cancelled, Runner};
 pub use invocation::{Display, Invocation};
 pub use jobserver::Jobserver;
 pub use limits::{fit_slots_to_fd_limit, load_average, machine_memory};

@@ -21,7 +21,7 @@ use crate::engine::upstream::Upstream;
 use crate::fingerprint::{Moment, undeclared_files_warning};
 use crate::graph::Task;
 use crate::resume::{Doubt, Why};
-use crate::runner::{AbnormalEnd, not_cancelled};
+use crate::runner::{AbnormalEnd, Cancelled};
 use crate::runs::{Choice, Event, Mode, Outcome};
 
 /// A task may have waited long for its slot. A stat that is older than this is repeated, so that it
@@ -166,13 +166,16 @@ fn reattach<'c>(attempt: Attempt<'_, 'c>, left: &LeftJob) -> Result<EarlierJob<'
         Ok(EarlierJob::Gone { may_have_run })
     };
     if let Some(cause) = left.outdated {
-        if let Some(executor) = &active.executor
-            && let Some(failure) = executor.cancel(&job.job, active.stop)?
-        {
-            journal.events.emit(Event::Warning { message: not_cancelled(job, failure) })?;
+        let cancelled = match &active.executor {
+            Some(executor) => executor.cancel(&job.job, active.stop)?,
+            None => Cancelled::MayHaveRun,
+        };
+        if let Some(message) = cancelled.warning(job) {
+            journal.events.emit(Event::Warning { message })?;
             return forget(cause, true);
         }
-        return forget(&format!("its earlier job is cancelled, because {cause}"), true);
+        let may_have_run = cancelled != Cancelled::NeverStarted;
+        return forget(&format!("its earlier job is cancelled, because {cause}"), may_have_run);
     }
     // Outputs that are downloaded may be half there. A job that shares the workspace owns them.
     if !active.executor.as_ref().is_some_and(|executor| executor.shares_workspace()) {

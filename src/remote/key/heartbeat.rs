@@ -62,7 +62,7 @@ fn send_heartbeats(ownership: &Ownership, stale_after: Duration, running: &Recei
             Ok(()) => last_success = Instant::now(),
             // The key is given up at half the time, because the next try may take the other half.
             Err(error) if last_success.elapsed() > stale_after / 2 => {
-                ownership.mark_lost(ownership.key_store.add_context(error).to_string());
+                ownership.mark_lost(ownership.key_store.give_up(error).to_string());
             }
             Err(error) => tracing::debug!("a heartbeat was not sent: {error}"),
         }

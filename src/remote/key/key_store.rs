@@ -48,7 +48,7 @@ impl KeyStore {
         format!("{}/journals/{number:06}", self.folder)
     }
 
-    /// An object that is written only to learn about the store: its time, and that it enforces create-only writes.
+    /// An object that is written only to learn the store's time, and to prove its create-only writes.
     pub fn clock_name(&self) -> String {
         format!("{}/clock", self.folder)
     }
@@ -63,14 +63,16 @@ impl KeyStore {
         Ok(Some(T::decode(self.url_of(name).as_ref(), &bytes)?))
     }
 
-    /// Adds the address and the run key to a failure of the store. Any other error stays as it is.
-    pub fn add_context(&self, error: RemoteError) -> RemoteError {
+    /// For an error that ends the run. A failure of the store gets the address and the run key, and the
+    /// run's last writes then do not wait for the store all over again. Any other error stays as it is.
+    pub fn give_up(&self, error: RemoteError) -> RemoteError {
         if !matches!(
             error,
             RemoteError::Store(_) | RemoteError::Refused(_) | RemoteError::Denied(_)
         ) {
             return error;
         }
+        self.store.hurry();
         RemoteError::Store(format!(
             "the remote {}, which holds the run key `{}`, failed: {error}",
             self.address, self.key

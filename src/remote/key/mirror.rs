@@ -123,7 +123,7 @@ impl Mirror {
             .store
             .put_for(segment.readers(), &name, segment.encode())
             .and_then(|()| self.ownership.check_for_successor())
-            .map_err(|error| key_store.add_context(error))?;
+            .map_err(|error| key_store.give_up(error))?;
         self.ownership.ensure_held()
     }
 

@@ -51,7 +51,7 @@ impl Claim {
     ) -> Result<Self, RemoteError> {
         let key_store = KeyStore::connect(address, options.key, options.store_timeouts())?;
         let Claimed { number, run_id } = claim_next(&key_store, options, history, lock)
-            .map_err(|error| key_store.add_context(error))?;
+            .map_err(|error| key_store.give_up(error))?;
         let blobs = Blobs::new(key_store.store.clone());
         let ownership = Arc::new(Ownership::new(key_store, number));
         Ok(Self {
@@ -70,6 +70,7 @@ impl Claim {
     }
 
     pub fn cancel_transfers(&self) {
+        self.blobs.store.hurry();
         self.blobs.cancel();
     }
 
@@ -78,7 +79,7 @@ impl Claim {
     pub fn import(&self, cache: &Cache) -> Result<Imported, RemoteError> {
         let key_store = &self.ownership.key_store;
         let importer = Importer::new(key_store, &self.mirror, &self.workspace, cache);
-        importer.import_before(self.ownership.number).map_err(|error| key_store.add_context(error))
+        importer.import_before(self.ownership.number).map_err(|error| key_store.give_up(error))
     }
 
     /// Downloads the blobs of imported results. A result with a blob that is missing or damaged on
@@ -93,8 +94,7 @@ impl Claim {
         };
         let may_have_any = !results.is_empty() && cache.results_dir().is_dir();
         let _lease = if may_have_any { Some(cache.lease()?) } else { None };
-        parallel_map(results, download)
-            .map_err(|error| self.ownership.key_store.add_context(error))?;
+        parallel_map(results, download).map_err(|error| self.ownership.key_store.give_up(error))?;
         Ok(())
     }
 
@@ -119,7 +119,7 @@ impl Claim {
         let results = results.iter().map(read).collect::<io::Result<Vec<_>>>()?;
         self.blobs
             .upload(cache, results.iter().map(|stored| &stored.entry))
-            .map_err(|error| self.ownership.key_store.add_context(error))?;
+            .map_err(|error| self.ownership.key_store.give_up(error))?;
         self.mirror.write_results(&results, records)
     }
 }

@@ -3,6 +3,8 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use base64::Engine;
 use http::HeaderValue;
@@ -18,7 +20,11 @@ use crate::remote::address::{Address, Scheme};
 use crate::remote::error::RemoteError;
 use crate::remote::retries::Timeouts;
 
-pub fn open(address: &Address, timeouts: Timeouts) -> Result<Box<dyn ObjectStore>, RemoteError> {
+pub fn open(
+    address: &Address,
+    timeouts: Timeouts,
+    is_hurried: Arc<AtomicBool>,
+) -> Result<Box<dyn ObjectStore>, RemoteError> {
     // The transport retries.
     let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
     Ok(match address.scheme {
@@ -35,11 +41,12 @@ pub fn open(address: &Address, timeouts: Timeouts) -> Result<Box<dyn ObjectStore
                 address.location.split_once('/').unwrap_or((&address.location, ""));
             validate_aws_variables(bucket)?;
             let builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
-            let store = builder.with_http_connector(Transport::new(timeouts, None)?).build();
+            let store =
+                builder.with_http_connector(Transport::new(timeouts, is_hurried, None)?).build();
             Box::new(PrefixStore::new(store.map_err(error::from_store)?, prefix))
         }
         Scheme::Http | Scheme::Https => {
-            let transport = Transport::new(timeouts, authorization(address)?)?;
+            let transport = Transport::new(timeouts, is_hurried, authorization(address)?)?;
             let builder = HttpBuilder::new().with_url(address.to_string()).with_retry(retry);
             Box::new(builder.with_http_connector(transport).build().map_err(error::from_store)?)
         }

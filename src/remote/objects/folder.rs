@@ -63,7 +63,8 @@ pub fn is_another_users(folder: &Path, name: &str) -> bool {
     path.is_file() && !durable::is_readable(&path)
 }
 
-/// Streams a file from the offset `start`. `object_store` would read it 8 KiB at a time, each on another thread.
+/// Streams a file from the offset `start`. `object_store` would read it 8 KiB at a time, each on
+/// another thread.
 pub fn read_chunks(
     file: std::fs::File,
     path: PathBuf,

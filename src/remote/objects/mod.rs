@@ -11,6 +11,8 @@ mod transport;
 mod uplink;
 
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -38,6 +40,8 @@ pub struct Objects {
     folder: Option<PathBuf>,
     blocking: Blocking,
     timeouts: Timeouts,
+    /// Shared with the transport.
+    is_hurried: Arc<AtomicBool>,
 }
 
 impl Objects {
@@ -45,12 +49,14 @@ impl Objects {
         let runtime = runtime()?;
         let _context = runtime.enter();
         let is_folder = address.scheme == Scheme::File;
+        let is_hurried = Arc::<AtomicBool>::default();
         Ok(Self {
-            inner: backend::open(address, timeouts)?,
+            inner: backend::open(address, timeouts, is_hurried.clone())?,
             scheme: address.scheme,
             folder: is_folder.then(|| backend::percent_decoded(&address.location)),
             blocking: Blocking::new(runtime, is_folder.then_some(timeouts.silence)),
             timeouts,
+            is_hurried,
         })
     }
 
@@ -219,5 +225,9 @@ impl Store for Objects {
 
     fn interrupt(&self) {
         self.blocking.interrupt();
+    }
+
+    fn hurry(&self) {
+        self.is_hurried.store(true, Ordering::Relaxed);
     }
 }

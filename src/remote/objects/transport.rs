@@ -3,6 +3,7 @@
 //! limit from the first try's start, and so never retries a stall.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -23,6 +24,7 @@ use super::status::{Class, ErrorResponse, Purpose};
 use super::uplink::{Uplink, Upload};
 use crate::remote::error::RemoteError;
 use crate::remote::retries::{Retries, Timeouts};
+use crate::remote::store::FIRST_STALL;
 
 /// A request's body is handed to the client in chunks of this size.
 const BODY_CHUNK: usize = 16 << 10;
@@ -39,10 +41,14 @@ const TIME_TO_JOIN_A_PART: Duration = Duration::from_secs(1);
 
 const ERROR_BODY_TIMEOUT: Duration = Duration::from_secs(1);
 
+const HURRIED: Timeouts =
+    Timeouts { retry: Duration::from_millis(500), first_stall: FIRST_STALL, silence: FIRST_STALL };
+
 #[derive(Clone, Debug)]
 pub struct Transport {
     client: reqwest::Client,
     timeouts: Timeouts,
+    is_hurried: Arc<AtomicBool>,
     authorization: Option<HeaderValue>,
     uplink: Arc<Uplink>,
 }
@@ -72,6 +78,7 @@ struct Try<'a> {
 impl Transport {
     pub fn new(
         timeouts: Timeouts,
+        is_hurried: Arc<AtomicBool>,
         authorization: Option<HeaderValue>,
     ) -> Result<Self, RemoteError> {
         let builder =
@@ -79,7 +86,7 @@ impl Transport {
         // A machine with no certificates at all can still speak plain HTTP.
         let client = builder().build().or_else(|_| builder().tls_certs_only([]).build());
         let client = client.map_err(|error| RemoteError::Store(error.to_string()))?;
-        Ok(Self { client, timeouts, authorization, uplink: Arc::default() })
+        Ok(Self { client, timeouts, is_hurried, authorization, uplink: Arc::default() })
     }
 
     fn request(
@@ -109,6 +116,9 @@ impl HttpService for Transport {
         let mut retries =
             request.extensions().get().copied().unwrap_or_else(|| Retries::new(self.timeouts));
         loop {
+            if self.is_hurried.load(Ordering::Relaxed) {
+                retries.shorten_to(HURRIED);
+            }
             let stall_limit = retries.stall_limit() + time_to_join_parts(&request);
             let mut this_try =
                 Try { transport: self, retries: &retries, stall_limit, alive_at: Instant::now() };

@@ -22,7 +22,7 @@ use self::execution::{Execution, Outcome};
 use self::outputs::Download;
 use self::status::Ending;
 use super::error::RunnerError;
-use super::interface::Runner;
+use super::interface::{Cancelled, Runner};
 use super::invocation::Invocation;
 use super::stop::Stop;
 use super::termination::{AbnormalEnd, Termination};
@@ -89,8 +89,9 @@ impl Runner for Reapi {
         false
     }
 
-    fn cancel(&self, handle: &JobHandle, _: &Stop) -> Result<Option<String>, RunnerError> {
-        Ok(execution::cancel(&self.connection, handle).err())
+    fn cancel(&self, handle: &JobHandle, _: &Stop) -> Result<Cancelled, RunnerError> {
+        let failure = execution::cancel(&self.connection, handle).err();
+        Ok(failure.map_or(Cancelled::MayHaveRun, Cancelled::GoesOn))
     }
 }
 
@@ -163,7 +164,7 @@ impl Reapi {
             if !invocation.task.options.idempotent || !(is_in_time || resends < MIN_RESENDS) {
                 return Ok(outcome);
             }
-            (invocation.notify)(format!("`{}` is sent again: {cause}", invocation.task.name));
+            (invocation.notify)(format!("`{}` is sent again: {cause}", invocation.declared_name()));
             resends += 1;
             let pause = async { tokio::time::sleep(pauses.pause()).await };
             if self.connection.block_on(|| invocation.stop.is_requested(), pause).is_err() {

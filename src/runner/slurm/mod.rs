@@ -25,7 +25,7 @@ use self::queue::{Cancellation, Queue};
 use self::squeue::JobKey;
 use self::watch::Watch;
 use super::error::RunnerError;
-use super::interface::Runner;
+use super::interface::{Cancelled, Runner};
 use super::invocation::Invocation;
 use super::stop::Stop;
 use super::termination::{AbnormalEnd, Termination};
@@ -110,20 +110,22 @@ impl Runner for Slurm {
         }
     }
 
-    fn cancel(&self, handle: &JobHandle, stop: &Stop) -> Result<Option<String>, RunnerError> {
+    fn cancel(&self, handle: &JobHandle, stop: &Stop) -> Result<Cancelled, RunnerError> {
         let folder = self.folder(handle);
         let began = Instant::now();
         // A copy of a workspace leaves the original's jobs alone.
         let is_foreign = folder.locator().is_some_and(|locator| locator.root != self.root);
         if is_foreign || folder.exit().is_some() {
-            return Ok(None);
+            return Ok(Cancelled::MayHaveRun);
         }
         loop {
-            let Cancellation { never_started, job } = self.queue.cancel(&folder, handle)?;
-            let Some(job) = job else { return Ok(None) };
-            let delay = pacing::squeue_interval(began.elapsed(), true);
-            if never_started || !self.queue.is_live(&job, delay, stop)? {
-                return Ok(None);
+            let Cancellation { never_started, job, .. } = self.queue.cancel(&folder, handle)?;
+            if never_started {
+                return Ok(Cancelled::NeverStarted);
+            }
+            let Some(job) = job else { return Ok(Cancelled::MayHaveRun) };
+            if !self.queue.is_live(&job, pacing::squeue_interval(began.elapsed(), true), stop)? {
+                return Ok(Cancelled::MayHaveRun);
             }
             if began.elapsed() > CANCEL_TIMEOUT {
                 return Err(RunnerError::Executor(format!("Slurm has not ended job {}", job.id)));

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::coalesce::Coalescer;
 use super::commands::{run, tool};
+use super::errors::Class;
 use super::folder::{JobFolder, SlurmJob};
 use super::pacing::{JobCounts, MIN_SQUEUE_INTERVAL};
 use super::sbatch::{Reply, Submitter};
@@ -24,8 +25,8 @@ pub struct Queue {
     pub watched: JobCounts,
     opened_at: Instant,
     submitter: Submitter,
-    /// Takes jobs' ids, grouped by their name.
-    to_cancel: Coalescer<String, String, ()>,
+    /// Takes jobs' ids, grouped by their name, and replies whether the controller answered.
+    to_cancel: Coalescer<String, String, bool>,
 }
 
 pub struct Cancellation {
@@ -33,6 +34,8 @@ pub struct Cancellation {
     pub never_started: bool,
     /// The job that Slurm was told to end, if its id is known.
     pub job: Option<SlurmJob>,
+    /// `false` if the controller did not answer, so that the job is still in its queue.
+    pub was_heard: bool,
 }
 
 impl Queue {
@@ -134,21 +137,19 @@ impl Queue {
             (None, Some(name), Some(id)) => Some(SlurmJob { name: name.clone(), id: id.clone() }),
             (None, ..) => None,
         };
-        if let Some(job) = &job {
-            self.scancel(job);
-        }
-        Ok(Cancellation { never_started, job })
+        let was_heard = job.as_ref().is_none_or(|job| self.scancel(job));
+        Ok(Cancellation { never_started, job, was_heard })
     }
 
-    fn scancel(&self, job: &SlurmJob) {
-        self.to_cancel.call(job.name.clone(), job.id.clone(), |ids| {
+    fn scancel(&self, job: &SlurmJob) -> bool {
+        let was_heard = self.to_cancel.call(job.name.clone(), job.id.clone(), |ids| {
             let mut scancel = tool("scancel");
             scancel.arg(format!("--name={}", job.name)).arg("--").args(&ids);
             let began = Instant::now();
-            if let Err(cause) = run(&mut scancel, b"", || began.elapsed() > SCANCEL_TIMEOUT) {
-                tracing::debug!("{cause}");
-            }
-            vec![(); ids.len()]
+            let error = run(&mut scancel, b"", || began.elapsed() > SCANCEL_TIMEOUT).err();
+            let error = error.inspect(|error| tracing::debug!("{error}"));
+            vec![error.is_none_or(|error| error.class != Class::Unreachable); ids.len()]
         });
+        was_heard.unwrap_or(false)
     }
 }

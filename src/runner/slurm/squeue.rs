@@ -81,6 +81,11 @@ impl Listing {
         self.jobs.get(job)
     }
 
+    /// Whether it lists any job of the same submission.
+    pub fn has_array_of(&self, job: &JobKey) -> bool {
+        self.jobs.keys().any(|other| other.name == job.name)
+    }
+
     pub fn has_live_jobs(&self) -> bool {
         self.jobs.values().any(|listed| listed.state.is_live())
     }

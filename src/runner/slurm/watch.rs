@@ -105,8 +105,11 @@ impl<'a> Watch<'a> {
                 && let Some(reason) = self.reason_to_cancel()
                 && self.folder.exit().is_none()
             {
-                if self.queue.cancel(self.folder, self.handle)?.never_started {
-                    return Ok(Some(Termination::abnormal(AbnormalEnd::Withdrawn)));
+                let cancellation = self.queue.cancel(self.folder, self.handle)?;
+                if cancellation.never_started {
+                    let withdrawn = Termination::abnormal(AbnormalEnd::Withdrawn);
+                    let job_may_be_running = !cancellation.was_heard;
+                    return Ok(Some(Termination { job_may_be_running, ..withdrawn }));
                 }
                 cancelled_for = Some(reason);
                 self.note_change();
@@ -118,7 +121,11 @@ impl<'a> Watch<'a> {
             self.ask_slurm(cancelled_for.is_some() || self.has_exit_code)?;
             stop.sleep(self.counted.tick());
         }
-        let is_forgotten = self.state == JobState::Unknown && self.started.is_none();
+        let mut is_forgotten = self.state == JobState::Unknown && self.started.is_none();
+        // A pending job of an array has no record of its own, so when it is cancelled it just goes.
+        if is_forgotten && self.is_array_listed() {
+            (self.state, is_forgotten) = (JobState::Cancelled, false);
+        }
         let termination = match cancelled_for {
             Some(reason) => Termination::abnormal(reason),
             None if is_forgotten && may_resubmit && !self.is_unconfirmed => return Ok(None),
@@ -126,6 +133,11 @@ impl<'a> Watch<'a> {
         };
         self.folder.copy_log(self.logged, log)?;
         Ok(Some(termination))
+    }
+
+    fn is_array_listed(&self) -> bool {
+        let listing = self.queue.list.listing_since(self.known_since);
+        listing.zip(self.job.as_ref()).is_some_and(|(listing, job)| listing.has_array_of(job))
     }
 
     fn note_change(&mut self) {

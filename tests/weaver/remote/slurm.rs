@@ -205,3 +205,63 @@ fn under_a_run_key_the_job_of_another_workspace_is_cancelled_and_made_again() {
     second.open("t").weaver("resume --stale-after 3s").ok().says("another workspace's");
     cluster.outlive("t");
 }
+
+const ITEMS: &str =
+    "[tasks.b]\nforeach = { n = { range = [0, 8] } }\nrun = 'mark; gate b'\nidempotent = false";
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn pending_items_that_someone_cancels_fail_and_are_not_submitted_again() {
+    let one = "scancel $(squeue -h -r -t PENDING -o %i | head -1)";
+    for (scancel, done) in [("scancel --me -t PENDING", 4), (one, 7)] {
+        let cluster = cluster(ITEMS);
+        let mut live = cluster.start("-k");
+        live.until(8, "task_submitted");
+        eventually("four jobs", || cluster.project.marks().len() == 4);
+        cluster.project.sh(scancel);
+        cluster.project.open("b");
+        live.wait().exits(1).says("cancelled outside weaver").never_says("submitted again");
+        assert_eq!(cluster.project.marks().len(), done);
+    }
+    let cluster = cluster(&format!("{ITEMS}\nslurm = {{ hold = true }}"));
+    let mut live = cluster.start("");
+    live.until(8, "task_submitted");
+    cluster.project.sh("scancel --me");
+    live.wait().exits(1).says("cancelled outside weaver").never_says("submitted again");
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn when_a_killed_runs_jobs_are_cancelled_only_those_that_started_are_in_doubt() {
+    for is_aborted in [true, false] {
+        let held = "\n[tasks.held]\nrun = 'mark'\nidempotent = false\nslurm = { hold = true }";
+        let cluster = cluster(&("[tasks.t]\nrun = 'gate t'\nidempotent = false".to_owned() + held));
+        cluster.kill_at(2, &["t"]);
+        if is_aborted {
+            cluster.project.weaver("abort").ok();
+        }
+        cluster.project.edit("weaver.toml", "'mark'", "'mark;'").edit(
+            "weaver.toml",
+            "true",
+            "false",
+        );
+        cluster.project.edit("weaver.toml", "gate t", "true");
+        let ran = cluster.run("--in-doubt skip").ok().outcome("held", "executed");
+        assert_eq!((ran.events("in_doubt_decided").len(), cluster.project.count("held")), (1, 1));
+    }
+}
+
+#[test]
+#[ignore = "needs root and Slurm"]
+fn a_pending_job_whose_cancellation_was_not_heard_stays_on_record() {
+    let cluster = cluster("[tasks.t]\nrun = 'mark'\nidempotent = false\nslurm = { hold = true }");
+    let away = "echo 'Unable to contact slurm controller (connect failure)' >&2; exit 1";
+    let cluster =
+        cluster.wrap("scancel", &format!("mkdir ~/first || exec /usr/bin/scancel \"$@\"; {away}"));
+    let mut live = cluster.start("");
+    live.until(1, "task_submitted");
+    live.interrupt().exits(130).says("`weaver abort` cancels them");
+    cluster.project.weaver("abort").ok();
+    assert_eq!(cluster.project.sh("squeue -h"), "");
+    cluster.project.run("").ok().executes(&["t"]);
+}

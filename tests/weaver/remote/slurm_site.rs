@@ -3,7 +3,8 @@
 use super::servers::Daemon;
 use crate::harness::*;
 
-/// Two nodes of two CPUs and a stand-in for a GPU each. The partition `urgent` preempts jobs of the default one.
+/// Two nodes of two CPUs and a stand-in for a GPU each. The partition `urgent` preempts jobs of
+/// the default one.
 pub struct Slurm {
     controller: Option<Daemon>,
     daemons: Vec<Daemon>,

@@ -207,3 +207,23 @@ fn a_missing_bucket_and_a_wrong_secret_are_named_after_one_request() {
         assert_eq!(proxy.requests().len(), 1);
     }
 }
+
+/// The bound is a promise about timeouts: each of its last writes would otherwise be tried for 30 s.
+#[test]
+#[ignore = "needs MinIO"]
+fn a_run_that_is_stopped_does_not_wait_for_its_keys_store() {
+    let store = Store::minio();
+    let proxy = HttpProxy::start(store.port(), {
+        let mut is_down = false;
+        move |head| {
+            is_down |= head.contains("/blobs/");
+            if is_down { Fault::Answer(503, "") } else { Fault::None }
+        }
+    });
+    let project = store.project_at(proxy.port, &making(500_000));
+    let live = project.start("--run-key k --stale-after 1h --grace 0s");
+    eventually("the outage", || proxy.faults().len() > 1);
+    let began = std::time::Instant::now();
+    assert!(matches!(live.interrupt().code, Some(4 | 130)));
+    assert!(began.elapsed() < Duration::from_secs(20));
+}
