@@ -51,7 +51,7 @@ pub use key::{Dependencies, Dependency, Fingerprint, sources_digest, task_finger
 pub use key_schema::KeySchema;
 pub use memo::{Memo, Memos};
 pub use observed::{
-    Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, Observed, Seen, View, join,
+    Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, Observed, Recheck, Seen, View, join,
 };
 pub use part::{Part, PartKind};
 pub use path_state::{FileState, PathState};

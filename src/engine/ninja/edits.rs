@@ -4,7 +4,7 @@
 use super::own_files::{content_at, other_owner, side_files};
 use crate::cache::{self, Entry};
 use crate::engine::context::Context;
-use crate::fingerprint::{Moment, PathState, View};
+use crate::fingerprint::{Moment, PathState, Recheck, View};
 use crate::graph::{PathId, Task};
 use crate::runs::Edit;
 
@@ -53,8 +53,11 @@ pub(super) fn changed_upstream(context: &Context, task: &Task, started: i64) -> 
             changed.extend(recent);
         }
         if side_files(context, &loaded).any(|path| is_recent(&path)) {
-            changed
-                .extend(View::new(inputs, other).changed_leftovers(&loaded, now).filter(is_recent));
+            changed.extend(
+                Recheck::with(&View::new(inputs, other))
+                    .changed_leftovers(&loaded, now)
+                    .filter(is_recent),
+            );
         }
     }
     changed

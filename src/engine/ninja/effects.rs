@@ -6,7 +6,7 @@ use hashbrown::HashSet;
 use super::own_files::{is_another_edges, side_files};
 use crate::cache::{self, StoredPath};
 use crate::engine::context::Context;
-use crate::fingerprint::{Moment, PathState, View};
+use crate::fingerprint::{Moment, PathState, Recheck, View};
 use crate::graph::{NinjaEdge, PathId, STATE_DIR, Task, below};
 use crate::tracer::{Access, Follow, Found, Recorder, Uses};
 
@@ -64,8 +64,10 @@ impl Effects {
             .and_then(|memo| inputs.observations.get(memo.observations?));
         let old_side_files = last.iter().flat_map(|loaded| side_files(context, loaded)).collect();
         let ended = Moment::now();
-        let changed_side_files =
-            last.iter().flat_map(|loaded| view.changed_leftovers(loaded, ended)).collect();
+        let changed_side_files = last
+            .iter()
+            .flat_map(|loaded| Recheck::with(&view).changed_leftovers(loaded, ended))
+            .collect();
         let mut sorter = Sorter {
             context,
             task,

@@ -6,7 +6,7 @@ use hashbrown::HashSet;
 use super::prerequisites::{self, Prerequisites};
 use crate::cache::StoredPath;
 use crate::engine::context::Context;
-use crate::fingerprint::{Memo, View};
+use crate::fingerprint::{Memo, Recheck, View};
 use crate::graph::{PathId, Task, TaskId};
 use crate::runs::UndeclaredInput;
 
@@ -31,7 +31,7 @@ pub fn learn_inputs(
         writer != task.id && (learned.contains(&writer) || !view.is_after(writer))
     };
     let reads: Vec<(PathId, TaskId)> =
-        view.generated_reads(&loaded).filter(is_undeclared).collect();
+        Recheck::with(&view).generated_reads(&loaded).filter(is_undeclared).collect();
     if reads.is_empty() && before.is_empty() {
         return;
     }

@@ -8,7 +8,7 @@ use super::state::Claim;
 use crate::cache::{self, Content, Entry, Produced};
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
-use crate::fingerprint::{Base, Loaded, Memo, Moment, PathState, Seen, View};
+use crate::fingerprint::{Base, Loaded, Memo, Moment, PathState, Recheck, Seen, View};
 use crate::graph::{PathId, Task};
 
 /// Stands for a result, wherever it is filed.
@@ -41,7 +41,8 @@ pub fn out_of_place(
     let differing = entry.outputs.iter().filter(|file| !is_on_disk(context, file, since));
     let loaded = memo.observations.and_then(|id| inputs.observations.get(id));
     let view = View::new(inputs, task);
-    let leftovers = loaded.iter().flat_map(|loaded| view.changed_leftovers(loaded, since));
+    let leftovers =
+        loaded.iter().flat_map(|loaded| Recheck::with(&view).changed_leftovers(loaded, since));
     let is_edited = |&path: &PathId| {
         let edit = context
             .ninja

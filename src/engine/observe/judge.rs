@@ -8,7 +8,7 @@ use crate::cache::{Entry, StoredEntry};
 use crate::digest::{Blob, Digest, Hasher};
 use crate::engine::context::Context;
 use crate::engine::ninja::timed::history_behind;
-use crate::fingerprint::{Coverage, Difference, Loaded, Memo, Moment, View};
+use crate::fingerprint::{Coverage, Difference, Loaded, Memo, Moment, Recheck, View};
 use crate::graph::{PathId, Task, TaskId};
 
 pub struct Judge<'c> {
@@ -88,13 +88,14 @@ impl<'c> Judge<'c> {
     pub fn has_side_files_of(&self, memo: &Memo) -> bool {
         let table = &self.context.inputs.observations;
         let loaded = self.task.edge.as_ref().and_then(|_| table.get(memo.observations?));
-        loaded
-            .is_none_or(|loaded| self.view.changed_leftovers(&loaded, self.since).next().is_none())
+        loaded.is_none_or(|loaded| {
+            Recheck::with(&self.view).changed_leftovers(&loaded, self.since).next().is_none()
+        })
     }
 
     /// For a result of such an edge that holds.
     pub fn appeared_by_chance(&self, entry: &Entry) -> Option<PathId> {
-        self.view.appeared_by_chance(
+        Recheck::with(&self.view).appeared_by_chance(
             &*self.context.inputs.observations.get(entry.observed?.id())?,
             self.since,
         )
@@ -121,7 +122,7 @@ impl<'c> Judge<'c> {
     /// The observations of a result in the local cache that no longer hold.
     pub fn differences(&self, stored: &StoredEntry) -> Vec<Difference> {
         match self.load(stored, |_| None) {
-            Ok(Some(loaded)) => self.view.differences(&loaded, self.since),
+            Ok(Some(loaded)) => Recheck::with(&self.view).differences(&loaded, self.since),
             Ok(None) | Err(_) => Vec::new(),
         }
     }
@@ -140,10 +141,15 @@ impl<'c> Judge<'c> {
         let fitness = self.fitness(loaded, is_cached);
         let Some(loaded) = loaded.filter(|_| fitness == Verdict::Holds) else { return fitness };
         if !self.restoring.is_empty() {
-            self.awaited =
-                self.awaited.or_else(|| self.view.pending_writer(loaded, self.restoring));
+            self.awaited = self
+                .awaited
+                .or_else(|| Recheck::with(&self.view).pending_writer(loaded, self.restoring));
         }
-        if self.view.holds(loaded, self.since) { Verdict::Holds } else { Verdict::Refuted }
+        if Recheck::with(&self.view).holds(loaded, self.since) {
+            Verdict::Holds
+        } else {
+            Verdict::Refuted
+        }
     }
 
     fn fitness(&self, loaded: Option<&Loaded>, is_cached: impl Fn() -> bool) -> Verdict {

@@ -13,7 +13,7 @@ use crate::engine::batch::items_of;
 use crate::engine::context::Context;
 use crate::engine::keys;
 use crate::engine::prepare::Prepared;
-use crate::fingerprint::{Baseline, Moment, PathState, Seen, View};
+use crate::fingerprint::{Baseline, Moment, PathState, Recheck, Seen, View};
 use crate::graph::{Input, PathId, Task, TaskId};
 use crate::load::Expansion;
 use crate::resume::Scope;
@@ -141,7 +141,9 @@ fn add_observed(
             .get(&task.name)
             .map(|loaded| (loaded.clone(), !succeeded.contains(&task.name)));
         for (loaded, is_of_this_run) in of_result.iter().chain(&of_failure) {
-            for (path, observation, holds) in View::new(inputs, task).sources(loaded, since) {
+            for (path, observation, holds) in
+                Recheck::with(&View::new(inputs, task)).sources(loaded, since)
+            {
                 outdated.extend((*is_of_this_run && !holds).then_some(path));
                 match observation.seen {
                     Seen::Listing { .. } => baseline.add_listing(inputs, task, path, since),

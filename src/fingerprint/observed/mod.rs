@@ -6,13 +6,14 @@ mod encoding;
 pub(super) mod listings;
 mod observation;
 pub(super) mod places;
+mod recheck;
 pub(super) mod table;
 mod tool_caches;
 mod view;
 
 pub use encoding::MAX_OBSERVATIONS;
-
 pub use observation::{Base, Coverage, Observation, Observed, Seen};
 pub use places::join;
+pub use recheck::Recheck;
 pub use table::{Loaded, ObservationTable};
 pub use view::View;
