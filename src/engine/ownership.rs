@@ -8,11 +8,11 @@ use std::path::Path;
 use jiff::Timestamp;
 
 use super::context::Context;
-use crate::cache::{self, Clearing, OutputError, OutputsOnDisk, StoredEntry};
+use crate::cache::{self, Clearing, Entry, OutputError, OutputsOnDisk, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::{Memo, Moment, PathState};
 use crate::graph::{PathId, Task};
-use crate::runs::was_running_at;
+use crate::runs::{PastAttempt, attempt_running_at};
 
 pub struct Ownership<'a> {
     context: &'a Context<'a>,
@@ -40,21 +40,36 @@ impl<'a> Ownership<'a> {
 
     /// Whether a result of the task has exactly this file.
     fn is_recorded(&self, path: &[u8], state: &PathState) -> bool {
-        let Self { context, task, memo, .. } = *self;
+        let Self { context, memo, .. } = *self;
         let matches_memo = || {
             memo.is_some_and(|it| {
                 !it.needs_entry && it.outputs == self.on_disk.digest(&context.inputs, None)
             })
         };
-        let read = |id: Option<Digest>| context.cache.lookup(id?).hit();
-        let has = |result: &Option<Box<StoredEntry>>| {
-            result.as_ref().is_some_and(|it| it.entry.made(path, state))
-        };
         *self.matches_memo.get_or_init(matches_memo)
-            || has(self.result_of_memo.get_or_init(|| read(memo.map(|memo| memo.entry))))
-            || has(self
-                .result_of_checkpoint
-                .get_or_init(|| read(context.history.last_checkpoint(&task.name)?.entry())))
+            || self.has_result(|result| result.made(path, state))
+    }
+
+    /// Whether the task's last success or its last checkpoint has such a result.
+    fn has_result(&self, is_wanted: impl Fn(&Entry) -> bool) -> bool {
+        let Self { context, task, memo, .. } = *self;
+        let read = |id: Option<Digest>| context.cache.lookup(id?).hit();
+        let is_one = |result: &Option<Box<StoredEntry>>| {
+            result.as_ref().is_some_and(|it| is_wanted(&it.entry))
+        };
+        is_one(self.result_of_memo.get_or_init(|| read(memo.map(|memo| memo.entry))))
+            || is_one(
+                self.result_of_checkpoint
+                    .get_or_init(|| read(context.history.last_checkpoint(&task.name)?.entry())),
+            )
+    }
+
+    /// Whether an attempt may have written a file that is not recorded. One whose result is still here has not,
+    /// which a change time just after its end could not tell.
+    fn is_left_by_attempt(&self, path: PathId) -> bool {
+        attempt_at_last_change(self.context, self.task, path).is_some_and(|attempt| {
+            !(attempt.succeeded && self.has_result(|result| result.made_by == attempt.run.0))
+        })
     }
 
     /// Files that are not the task's go to `displace_to`, or without that stay.
@@ -66,7 +81,7 @@ impl<'a> Ownership<'a> {
         clear(&Clearing {
             task: self.task,
             is_recorded: &|path, state| self.is_recorded(path, state),
-            is_from_attempt: &|path| is_from_attempt(self.context, self.task, path),
+            is_from_attempt: &|path| self.is_left_by_attempt(path),
             displace_to,
         })
     }
@@ -98,7 +113,11 @@ pub fn check_links(
 
 /// Whether the file last changed while an attempt at the task was running.
 pub fn is_from_attempt(context: &Context, task: &Task, path: PathId) -> bool {
-    let Ok(meta) = context.graph.paths.path(path).symlink_metadata() else { return false };
-    let changed = Timestamp::new(meta.ctime(), meta.ctime_nsec() as i32);
-    changed.is_ok_and(|changed| was_running_at(context.history, &context.run, &task.name, changed))
+    attempt_at_last_change(context, task, path).is_some()
+}
+
+fn attempt_at_last_change(context: &Context, task: &Task, path: PathId) -> Option<PastAttempt> {
+    let meta = context.graph.paths.path(path).symlink_metadata().ok()?;
+    let changed = Timestamp::new(meta.ctime(), meta.ctime_nsec() as i32).ok()?;
+    attempt_running_at(context.history, &context.run, &task.name, changed)
 }

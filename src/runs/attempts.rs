@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use jiff::{SignedDuration, Timestamp};
 
-use super::event::Event;
+use super::event::{Event, Outcome};
 use super::history::History;
 use super::id::RunId;
 use super::ledger::read_ledger;
@@ -18,16 +18,29 @@ const CLOCK_TICK: SignedDuration = SignedDuration::from_millis(10);
 /// A run that crashed lived at most a heartbeat's interval after its last event.
 const AFTER_LAST_EVENT: SignedDuration = SignedDuration::from_secs(6);
 
-/// Whether an attempt at the task was running when a file got this change time. `current` is not in
-/// the history yet.
-pub fn was_running_at(history: &History, current: &Run, task: &str, changed: Timestamp) -> bool {
+/// An attempt at a task, as its run's ledger has it.
+pub struct PastAttempt {
+    pub run: RunId,
+    pub succeeded: bool,
+}
+
+/// The attempt at the task that was running when a file got this change time. A change within a tick
+/// after its end counts too. `current` is not in the history yet.
+pub fn attempt_running_at(
+    history: &History,
+    current: &Run,
+    task: &str,
+    changed: Timestamp,
+) -> Option<PastAttempt> {
     let mut runs = std::iter::once(current.clone()).chain(history.readable());
-    let Some(run) = runs.find(|run| run.start_time <= changed + CLOCK_TICK) else { return false };
+    let run = runs.find(|run| run.start_time <= changed + CLOCK_TICK)?;
     let mut is_running = false;
-    let mut ended_after_change = false;
+    let mut ended_after_change = None;
     let mut last_event = run.start_time;
     let _ = read_ledger(&history.workspace.run(run.run_id).ledger(), |timed| {
         last_event = timed.time;
+        let succeeded =
+            matches!(timed.event, Event::TaskFinished { outcome: Outcome::Executed, .. });
         match timed.event {
             Event::TaskStarted { subject, .. } if **subject.name() == *task => {
                 is_running |= timed.time.duration_since(changed) <= CLOCK_TICK;
@@ -36,12 +49,15 @@ pub fn was_running_at(history: &History, current: &Run, task: &str, changed: Tim
                 if **subject.name() == *task =>
             {
                 is_running &= timed.time >= changed;
-                ended_after_change |= is_running;
+                if is_running {
+                    ended_after_change.get_or_insert(PastAttempt { run: run.run_id, succeeded });
+                }
             }
             _ => {}
         }
     });
-    ended_after_change || (is_running && changed.duration_since(last_event) <= AFTER_LAST_EVENT)
+    let never_ended = is_running && changed.duration_since(last_event) <= AFTER_LAST_EVENT;
+    ended_after_change.or(never_ended.then_some(PastAttempt { run: run.run_id, succeeded: false }))
 }
 
 /// A run that did not complete.

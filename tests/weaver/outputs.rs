@@ -176,6 +176,21 @@ fn the_neighbour_of_a_file_with_brackets_in_its_name_is_left_alone() {
 }
 
 #[test]
+fn a_neighbour_that_is_written_as_the_task_ends_is_not_taken_for_the_tasks() {
+    let project = Project::new(
+        "[tasks.t]\nrun = 'cp in \"dist/[id].js\"'\ninputs = 'in'\noutputs = 'dist/[id].js'",
+    );
+    project.write("in", "1").run("").ok();
+    // A file's time lags by a clock tick, so one written just after the task may seem to be older than its end.
+    let ledger = project.in_run("events.ndjson");
+    project.sh(&format!(r#"sed -i '/task_finished/s/"time":"2/"time":"3/' {ledger}"#));
+    assert!(project.read(&ledger).contains(r#""time":"3"#));
+    project.write("dist/i.js", "").write("in", "2");
+    project.run("").ok().executes(&["t"]).never_says("displaced");
+    assert_eq!(project.files("dist"), ["dist/[id].js", "dist/i.js"]);
+}
+
+#[test]
 fn brackets_that_are_a_set_of_characters_still_clear_all_that_they_match() {
     let project =
         Project::new("[tasks.t]\nrun = 'echo new >> p.c; echo new >> p.h'\noutputs = 'p.[ch]'");
