@@ -8,11 +8,11 @@ use std::path::Path;
 use jiff::Timestamp;
 
 use super::context::Context;
-use crate::cache::{self, Clearing, Entry, OutputError, OutputsOnDisk, StoredEntry};
+use crate::cache::{self, Clearing, OutputError, OutputsOnDisk, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::{Memo, Moment, PathState};
 use crate::graph::{PathId, Task};
-use crate::runs::{PastAttempt, attempt_running_at};
+use crate::runs::{RunId, attempt_running_at};
 
 pub struct Ownership<'a> {
     context: &'a Context<'a>,
@@ -40,36 +40,21 @@ impl<'a> Ownership<'a> {
 
     /// Whether a result of the task has exactly this file.
     fn is_recorded(&self, path: &[u8], state: &PathState) -> bool {
-        let Self { context, memo, .. } = *self;
+        let Self { context, task, memo, .. } = *self;
         let matches_memo = || {
             memo.is_some_and(|it| {
                 !it.needs_entry && it.outputs == self.on_disk.digest(&context.inputs, None)
             })
         };
-        *self.matches_memo.get_or_init(matches_memo)
-            || self.has_result(|result| result.made(path, state))
-    }
-
-    /// Whether the task's last success or its last checkpoint has such a result.
-    fn has_result(&self, is_wanted: impl Fn(&Entry) -> bool) -> bool {
-        let Self { context, task, memo, .. } = *self;
         let read = |id: Option<Digest>| context.cache.lookup(id?).hit();
-        let is_one = |result: &Option<Box<StoredEntry>>| {
-            result.as_ref().is_some_and(|it| is_wanted(&it.entry))
+        let has = |result: &Option<Box<StoredEntry>>| {
+            result.as_ref().is_some_and(|it| it.entry.made(path, state))
         };
-        is_one(self.result_of_memo.get_or_init(|| read(memo.map(|memo| memo.entry))))
-            || is_one(
-                self.result_of_checkpoint
-                    .get_or_init(|| read(context.history.last_checkpoint(&task.name)?.entry())),
-            )
-    }
-
-    /// Whether an attempt may have written a file that is not recorded. One whose result is still here has not,
-    /// which a change time just after its end could not tell.
-    fn is_left_by_attempt(&self, path: PathId) -> bool {
-        attempt_at_last_change(self.context, self.task, path).is_some_and(|attempt| {
-            !(attempt.succeeded && self.has_result(|result| result.made_by == attempt.run.0))
-        })
+        *self.matches_memo.get_or_init(matches_memo)
+            || has(self.result_of_memo.get_or_init(|| read(memo.map(|memo| memo.entry))))
+            || has(self
+                .result_of_checkpoint
+                .get_or_init(|| read(context.history.last_checkpoint(&task.name)?.entry())))
     }
 
     /// Files that are not the task's go to `displace_to`, or without that stay.
@@ -81,7 +66,7 @@ impl<'a> Ownership<'a> {
         clear(&Clearing {
             task: self.task,
             is_recorded: &|path, state| self.is_recorded(path, state),
-            is_from_attempt: &|path| self.is_left_by_attempt(path),
+            is_from_attempt: &|path| is_from_attempt(self.context, self.task, path),
             displace_to,
         })
     }
@@ -111,13 +96,25 @@ pub fn check_links(
     Ok(())
 }
 
-/// Whether the file last changed while an attempt at the task was running.
+/// Whether an attempt at the task may have written the file, as it was running when the file last
+/// changed. A change time cannot tell its last write from someone else's just after it, so the
+/// attempt's result decides if there is one.
 pub fn is_from_attempt(context: &Context, task: &Task, path: PathId) -> bool {
-    attempt_at_last_change(context, task, path).is_some()
+    let paths = &context.graph.paths;
+    let Ok(meta) = paths.path(path).symlink_metadata() else { return false };
+    let Ok(changed) = Timestamp::new(meta.ctime(), meta.ctime_nsec() as i32) else { return false };
+    let Some(attempt) = attempt_running_at(context.history, &context.run, &task.name, changed)
+    else {
+        return false;
+    };
+    let result = attempt.succeeded.then(|| result_made_in(context, task, attempt.run)).flatten();
+    result.is_none_or(|result| {
+        let state = context.inputs.files.hash(path, Moment::now());
+        state.is_ok_and(|state| result.entry.made(paths.bytes(path), &state))
+    })
 }
 
-fn attempt_at_last_change(context: &Context, task: &Task, path: PathId) -> Option<PastAttempt> {
-    let meta = context.graph.paths.path(path).symlink_metadata().ok()?;
-    let changed = Timestamp::new(meta.ctime(), meta.ctime_nsec() as i32).ok()?;
-    attempt_running_at(context.history, &context.run, &task.name, changed)
+fn result_made_in(context: &Context, task: &Task, run: RunId) -> Option<Box<StoredEntry>> {
+    let id = context.history.checkpoint_as_of(&task.name, run)?.entry()?;
+    context.cache.lookup(id).hit().filter(|result| result.entry.made_by == run.0)
 }

@@ -36,7 +36,7 @@ mod untraceable;
 mod usage;
 mod workspace;
 
-pub use attempts::{IncompleteRun, PastAttempt, attempt_running_at, incomplete_runs_by_item};
+pub use attempts::{IncompleteRun, attempt_running_at, incomplete_runs_by_item};
 pub use checkpoint::{Checkpoint, CheckpointState, Checkpoints, LastCheckpoint};
 pub use collect_file::CollectFile;
 pub use collect_line::{ItemId, collect_line, forget_id};

@@ -186,7 +186,10 @@ fn a_neighbour_that_is_written_as_the_task_ends_is_not_taken_for_the_tasks() {
     project.sh(&format!(r#"sed -i '/task_finished/s/"time":"2/"time":"3/' {ledger}"#));
     assert!(project.read(&ledger).contains(r#""time":"3"#));
     project.write("dist/i.js", "").write("in", "2");
+    // Within a tick of the next run's start, its writer would be sought in that run alone.
+    std::thread::sleep(std::time::Duration::from_millis(20));
     project.run("").ok().executes(&["t"]).never_says("displaced");
+    project.write("in", "1").run("").ok().outcome("t", "restored").never_says("displaced");
     assert_eq!(project.files("dist"), ["dist/[id].js", "dist/i.js"]);
 }
 
