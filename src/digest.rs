@@ -7,6 +7,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest as _, Sha256};
 
+const DIGITS: &[u8; 16] = b"0123456789abcdef";
+
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest(pub [u8; 32]);
 
@@ -24,7 +26,6 @@ impl Digest {
     }
 
     pub fn hex(&self) -> [u8; 64] {
-        const DIGITS: &[u8; 16] = b"0123456789abcdef";
         let mut hex = [0; 64];
         for (pair, byte) in hex.chunks_exact_mut(2).zip(self.0) {
             pair[0] = DIGITS[usize::from(byte >> 4)];
@@ -54,17 +55,24 @@ impl FromStr for Digest {
     type Err = NotADigest;
 
     fn from_str(text: &str) -> Result<Self, NotADigest> {
-        let value = |digit: u8| match digit {
-            b'0'..=b'9' => Ok(digit - b'0'),
-            b'a'..=b'f' => Ok(digit - b'a' + 10),
-            _ => Err(NotADigest),
+        /// By character. A table, because no branch on random digits can be predicted.
+        const VALUES: [u8; 256] = {
+            let (mut values, mut value) = ([u8::MAX; 256], 0);
+            while value < 16 {
+                values[DIGITS[value] as usize] = value as u8;
+                value += 1;
+            }
+            values
         };
-        if text.len() != 64 {
-            return Err(NotADigest);
-        }
         let mut bytes = [0; 32];
+        let mut all_bits = 0;
         for (byte, pair) in bytes.iter_mut().zip(text.as_bytes().chunks_exact(2)) {
-            *byte = value(pair[0])? << 4 | value(pair[1])?;
+            let (high, low) = (VALUES[usize::from(pair[0])], VALUES[usize::from(pair[1])]);
+            all_bits |= high | low;
+            *byte = high << 4 | low;
+        }
+        if text.len() != 64 || all_bits > 15 {
+            return Err(NotADigest);
         }
         Ok(Self(bytes))
     }
@@ -73,7 +81,7 @@ impl FromStr for Digest {
 impl Serialize for Digest {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {
-            serializer.collect_str(self)
+            serializer.serialize_str(str::from_utf8(&self.hex()).unwrap_or_default())
         } else {
             serializer.serialize_bytes(&self.0)
         }
@@ -85,7 +93,21 @@ impl<'de> Deserialize<'de> for Digest {
         if !deserializer.is_human_readable() {
             return serde_bytes::deserialize(deserializer).map(Self);
         }
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        deserializer.deserialize_str(HexVisitor)
+    }
+}
+
+struct HexVisitor;
+
+impl serde::de::Visitor<'_> for HexVisitor {
+    type Value = Digest;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("a digest")
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Digest, E> {
+        text.parse().map_err(E::custom)
     }
 }
 

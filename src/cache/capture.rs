@@ -3,10 +3,9 @@
 
 use std::io::{self, Read as _};
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use hashbrown::HashSet;
+use hashbrown::{HashMap, HashSet};
 
 use super::alternatives::id_with_observations;
 use super::brackets::BracketedOutputs;
@@ -15,6 +14,7 @@ use super::copy::{CHUNK, copy_and_hash};
 use super::entry::{Entry, SCHEMA_VERSION};
 use super::error::OutputError;
 use super::handoff::Handoff;
+use super::packs::{self, PackedFile};
 use super::store::{Cache, Lease};
 use super::{modes, outputs, relocation, stored_entry, times};
 use crate::digest::{Blob, Digest, Hasher};
@@ -68,6 +68,7 @@ impl<'c> Capture<'c> {
             duration_ms: 0,
             parts: Vec::new(),
             outputs: Vec::new(),
+            packs: Vec::new(),
             folder_modes: Vec::new(),
             workspace: None,
             tracked: None,
@@ -134,13 +135,16 @@ impl<'c> Capture<'c> {
         is_inherited: impl Fn(PathId, &PathState) -> bool,
     ) -> Result<(), OutputError> {
         let paths = &inputs.graph.paths;
+        inputs.files.prefetch(&[], &listed, since);
         let permissions = modes::read_permissions(inputs, &listed, since)?;
         self.entry.folder_modes = permissions.folder_modes;
         self.readers = permissions.readers;
         let mut folder_syncs = Commit::default();
         let mut modified = Vec::with_capacity(listed.len());
+        let packed = self.take_packs(&inputs.files, &listed, since)?;
         for id in listed {
-            let (state, content) = self.take_output(&inputs.files, task, id)?;
+            let packed = packed.get(&id);
+            let (state, content) = self.take_output(&inputs.files, task, id, packed)?;
             if !self.entry.outputs_stored {
                 // These files are the only copy, so their names must be durable too.
                 for folder in paths.ancestors(id).skip(1) {
@@ -153,6 +157,7 @@ impl<'c> Capture<'c> {
                 inherited: is_inherited(id, &state),
                 side: false,
                 order: 0,
+                packed: packed.map(|file| file.place),
             });
             modified.push(if let PathState::File(file) = state {
                 Some(file.modified())
@@ -167,16 +172,36 @@ impl<'c> Capture<'c> {
         Ok(folder_syncs.finish()?)
     }
 
-    /// Stats one output, and if it is a regular file, hashes and stores it in one read.
+    fn take_packs(
+        &mut self,
+        files: &Files,
+        listed: &[PathId],
+        since: Moment,
+    ) -> io::Result<HashMap<PathId, PackedFile>> {
+        let mut packed = HashMap::new();
+        if self.entry.outputs_stored {
+            for pack in packs::pack(self.cache, files, listed, self.readers, since)? {
+                self.entry.packs.push(pack.blob);
+                self.has_separate_blobs = true;
+                self.staged.extend(pack.staged.map(|staged| (pack.blob, staged)));
+                packed.extend(pack.files);
+            }
+        }
+        Ok(packed)
+    }
+
+    /// Stats one output, and if it is a regular file, hashes and stores it in one read. That has been done
+    /// for one that is `packed`.
     fn take_output(
         &mut self,
         files: &Files,
         task: &Task,
         id: PathId,
+        packed: Option<&PackedFile>,
     ) -> Result<(PathState, Content), OutputError> {
         let path = files.paths.path(id);
-        let mut blob = None;
-        let state = files.hash_with(id, |path, size| {
+        let mut blob = packed.map(|file| file.blob);
+        let take = |path: &Path, size| {
             let taken = if self.entry.outputs_stored {
                 self.take_file(files, path, size)?
             } else {
@@ -184,7 +209,8 @@ impl<'c> Capture<'c> {
             };
             blob = Some(taken);
             Ok(taken.digest)
-        })?;
+        };
+        let state = packed.map_or_else(|| files.hash_with(id, take), |file| Ok(file.state))?;
         let content = match (state, blob) {
             (PathState::File(file), Some(blob)) => {
                 Content::File { blob, mode: file.mode, masked: masked_digest(task, path, blob)? }
@@ -291,22 +317,9 @@ impl<'c> Capture<'c> {
             return Ok(());
         }
         self.has_separate_blobs = true;
-        if self.cache.blob_is_intact(blob.digest) && self.can_share(blob.digest) {
-            return Ok(());
-        }
-        let mut staged = Staged::with_mode(self.cache.blobs_dir(), self.readers.mode())?;
-        staged.write_sparse(bytes)?;
-        staged.start_writeback();
-        staged.close();
-        self.staged.push((blob, staged));
+        let staged = self.cache.stage_blob(blob, bytes, self.readers)?;
+        self.staged.extend(staged.map(|staged| (blob, staged)));
         Ok(())
-    }
-
-    /// Whether all who may read this result can read the blob that the cache has.
-    fn can_share(&self, blob: Digest) -> bool {
-        let wanted = Readers::of_file(self.readers.mode() & !durable::umask());
-        let meta = std::fs::metadata(self.cache.blob_path(blob));
-        meta.is_ok_and(|meta| Readers::of_file(meta.permissions().mode()) >= wanted)
     }
 
     /// A file of one chunk is read whole, and a larger one is copied.

@@ -1,6 +1,8 @@
 //! How a result records one output: its path, and the file, symlink or folder that was there. The
 //! serialized form and the hash of a list of outputs are a released format.
 
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::digest::{Blob, Digest, Hasher};
@@ -20,7 +22,14 @@ pub struct Produced {
     /// Its place in the order of the files' modification times, from 0. Equal times share a place.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub order: u32,
+    /// Set if its content is in a pack, and not a blob of its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub packed: Option<Place>,
 }
+
+/// The number of one of the result's packs, and an offset in it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Place(pub u32, pub u64);
 
 fn is_zero(number: &u32) -> bool {
     *number == 0
@@ -104,15 +113,24 @@ impl Serialize for StoredPath {
 
 impl<'de> Deserialize<'de> for StoredPath {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(untagged)]
-        enum Either {
-            Text(String),
-            Bytes(Vec<u8>),
-        }
-        Ok(Self(match Either::deserialize(deserializer)? {
-            Either::Text(text) => text.into_bytes(),
-            Either::Bytes(bytes) => bytes,
-        }))
+        deserializer.deserialize_any(PathVisitor).map(Self)
+    }
+}
+
+struct PathVisitor;
+
+impl<'de> Visitor<'de> for PathVisitor {
+    type Value = Vec<u8>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("a path")
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Vec<u8>, E> {
+        Ok(text.into())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, bytes: A) -> Result<Vec<u8>, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(bytes))
     }
 }

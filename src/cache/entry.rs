@@ -30,6 +30,9 @@ pub struct Entry {
     pub parts: Vec<Part>,
     /// Sorted by path.
     pub outputs: Vec<Produced>,
+    /// The blobs that hold its small outputs, if it has many.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub packs: Vec<Blob>,
     /// The folders, among the outputs or above them, that have a mode of their own. Sorted by path.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub folder_modes: Vec<(StoredPath, u16)>,
@@ -162,7 +165,9 @@ impl Entry {
     /// The separate blobs without which it cannot be restored.
     pub fn needed_blobs(&self) -> Vec<Blob> {
         let files = self.outputs.iter().filter_map(|file| match file.content {
-            Content::File { blob, .. } if self.outputs_stored => Some(blob),
+            Content::File { blob, .. } if self.outputs_stored && file.packed.is_none() => {
+                Some(blob)
+            }
             _ => None,
         });
         let inline: hashbrown::HashSet<Digest> =
@@ -173,6 +178,7 @@ impl Entry {
             .chain(self.prerequisites)
             .chain(lists)
             .filter(|blob| !inline.contains(&blob.digest))
+            .chain(self.packs.iter().copied())
             .collect()
     }
 

@@ -25,3 +25,18 @@ pub enum OutputError {
     #[error(transparent)]
     Io(#[from] io::Error),
 }
+
+#[derive(Debug, thiserror::Error)]
+pub enum RestoreError {
+    /// The task has to execute.
+    #[error("{0}")]
+    Unusable(String),
+    #[error(transparent)]
+    Output(#[from] OutputError),
+}
+
+impl From<io::Error> for RestoreError {
+    fn from(error: io::Error) -> Self {
+        Self::Output(error.into())
+    }
+}

@@ -99,7 +99,8 @@ fn add_matches(
     let paths = &inputs.graph.paths;
     let mut pending = vec![(paths.intern(glob.base()), glob.start().clone())];
     while let Some((folder, at)) = pending.pop() {
-        for (entry, cursor) in inputs.folders().list(paths, folder, since)?.steps(glob, &at) {
+        let entries = inputs.folders().list_for(paths, folder, since, glob, &at)?;
+        for (entry, cursor) in entries.steps(glob, &at) {
             let path = paths.child(folder, &entry.name);
             let is_folder = entry.kind == FileKind::Folder || is_external(inputs, path);
             if is_left_out(inputs, task, path) {

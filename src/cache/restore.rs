@@ -7,49 +7,26 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use fs_err::os::unix::fs::OpenOptionsExt;
+use hashbrown::HashSet;
+use rayon::prelude::*;
 
 use super::clear::Clearing;
-use super::content::{Content, Produced};
-use super::copy::copy_and_hash;
-use super::entry::Entry;
-use super::error::OutputError;
+use super::content::{Content, Place, Produced};
+use super::error::{OutputError, RestoreError};
+use super::fetch::{Fetched, FetchedPack, Source, no_copy_of, permissions};
 use super::modes;
 use super::on_disk::OutputsOnDisk;
 use super::output_folders::{check_output_folders, create_output_folders};
+use super::packs::range_of;
+use super::spread::each_of_many;
 use super::store::Cache;
 use super::stored_entry::StoredEntry;
 use super::times::{Dating, Unchanged, restore_order};
 use super::validate::{validate_entry, validate_parents};
 use crate::digest::Blob;
-use crate::durable::{self, Readers, Staged};
+use crate::durable;
 use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::{Output, PathId, Task};
-
-#[derive(Debug, thiserror::Error)]
-pub enum RestoreError {
-    /// The task has to execute.
-    #[error("{0}")]
-    Unusable(String),
-    #[error(transparent)]
-    Output(#[from] OutputError),
-}
-
-impl From<io::Error> for RestoreError {
-    fn from(error: io::Error) -> Self {
-        Self::Output(error.into())
-    }
-}
-
-/// The verified content of an output that is to be written.
-enum Source<'a> {
-    Bytes(std::borrow::Cow<'a, [u8]>),
-    Copy(Staged),
-    /// A folder or a symlink.
-    Nothing,
-}
-
-/// How much of a restore is held in memory rather than in temporary files.
-const MAX_IN_MEMORY: u64 = 4 << 20;
 
 pub struct Restore<'a> {
     pub cache: &'a Cache,
@@ -83,9 +60,9 @@ impl<'a> Restore<'a> {
         let missing =
             self.fetch_all(entry.outputs.iter().filter(|file| !is_right(&file.path.0)))?;
         let is_in_the_way = |folder: PathId| wrong.iter().any(|(path, _)| *path == folder);
-        validate_parents(inputs, task, missing.iter().map(|(file, _)| *file), is_in_the_way)
+        validate_parents(inputs, task, missing.files(), is_in_the_way)
             .map_err(RestoreError::Unusable)?;
-        let written = missing.iter().map(|(file, _)| paths.intern(&file.path.0));
+        let written = missing.files().map(|file| paths.intern(&file.path.0));
         let touched = wrong.iter().map(|&(path, _)| path).chain(written);
         inputs.graph.check_outputs_unshared(task, touched).map_err(OutputError::Shared)?;
         check_output_folders(inputs.graph, task)?;
@@ -151,64 +128,11 @@ impl<'a> Restore<'a> {
         Ok(())
     }
 
-    /// Takes the content of each file from the cache, and verifies it.
     fn fetch_all(
         &self,
         files: impl Iterator<Item = &'a Produced>,
-    ) -> Result<Vec<(&'a Produced, Source<'a>)>, RestoreError> {
-        let entry = &self.stored.entry;
-        let mut scratch = self.scratch.to_owned();
-        if entry.readers() != Readers::Everyone {
-            scratch.push("private");
-            durable::create_private_dir(&scratch)?;
-        }
-        let mut fetched = Vec::new();
-        let mut total_size = 0;
-        for file in files {
-            let Content::File { blob, mode, .. } = file.content else {
-                fetched.push((file, Source::Nothing));
-                continue;
-            };
-            if !entry.outputs_stored {
-                return Err(RestoreError::Unusable(no_copy_of(file, entry)));
-            }
-            total_size += blob.size;
-            let stage_in = (total_size > MAX_IN_MEMORY).then_some(scratch.as_path());
-            let Some(source) = self.fetch(blob, mode, stage_in)? else {
-                return Err(RestoreError::Unusable(no_copy_of(file, entry)));
-            };
-            fetched.push((file, source));
-        }
-        Ok(fetched)
-    }
-
-    /// Copies a blob to a temporary file in `stage_in`, or without that reads it into memory.
-    /// `None` if the cache has no good copy.
-    fn fetch(
-        &self,
-        blob: Blob,
-        mode: u16,
-        stage_in: Option<&Path>,
-    ) -> io::Result<Option<Source<'a>>> {
-        if let Some(bytes) = self.stored.inline(blob.digest) {
-            return Ok(Some(Source::Bytes(bytes.into())));
-        }
-        let path = self.cache.blob_path(blob.digest);
-        if !self.cache.has_blob(blob) {
-            return Ok(None);
-        }
-        let Some(scratch) = stage_in else {
-            let bytes = self.cache.read_blob(self.stored, blob.digest);
-            return Ok(bytes.map(|bytes| Source::Bytes(bytes.into())));
-        };
-        match copy_and_hash(&self.inputs.files, &path, scratch, permissions(mode)) {
-            Ok((copied, mut staged)) => {
-                staged.close();
-                Ok((copied == blob).then_some(Source::Copy(staged)))
-            }
-            Err(_) if !durable::is_readable(&path) => Ok(None),
-            Err(error) => Err(error),
-        }
+    ) -> Result<Fetched<'a>, RestoreError> {
+        Fetched::of(self.cache, self.stored, files, &self.inputs.files, self.scratch)
     }
 }
 
@@ -218,45 +142,59 @@ impl<'a> Restore<'a> {
 pub fn install(
     inputs: &Inputs,
     task: &Task,
-    files: Vec<(Produced, Option<Staged>)>,
+    files: Vec<(Produced, Option<durable::Staged>)>,
 ) -> Result<(), RestoreError> {
     let (outputs, staged): (Vec<_>, Vec<_>) = files.into_iter().unzip();
     super::validate::validate_outputs(inputs, task, &outputs).map_err(RestoreError::Unusable)?;
     validate_parents(inputs, task, outputs.iter(), |_| false).map_err(RestoreError::Unusable)?;
     create_output_folders(inputs.graph, task)?;
     let sources = staged.into_iter().map(|staged| staged.map_or(Source::Nothing, Source::Copy));
-    Ok(write_all(inputs, task, outputs.iter().zip(sources).collect(), &[], Dating::Now)?)
+    let fetched = Fetched { unpacked: outputs.iter().zip(sources).collect(), packs: Vec::new() };
+    Ok(write_all(inputs, task, fetched, &[], Dating::Now)?)
 }
 
 /// Writes the files, sets their times, and records their digests so that they are not read again.
 fn write_all(
     inputs: &Inputs,
     task: &Task,
-    files: Vec<(&Produced, Source)>,
+    fetched: Fetched,
     unchanged: &[Unchanged],
     dating: Dating,
 ) -> io::Result<()> {
-    let mut written = Vec::with_capacity(files.len());
-    for (file, source) in files {
-        write(inputs, task, file, source)?;
-        written.push(file);
+    let paths = &inputs.graph.paths;
+    let written = Vec::from_iter(fetched.files().map(|file| (file, paths.intern(&file.path.0))));
+    let mut folders = HashSet::new();
+    let has_globs = task.outputs.iter().any(|output| matches!(output, Output::Glob(_)));
+    for folder in written.iter().filter(|_| has_globs).filter_map(|&(_, id)| paths.parent(id)) {
+        if folders.insert(folder) {
+            fs_err::create_dir_all(paths.path(folder))?;
+        }
+    }
+    for (file, source) in fetched.unpacked {
+        write(file, source)?;
+    }
+    if !fetched.packs.is_empty() {
+        fetched.packs.into_par_iter().with_max_len(1).try_for_each(unpack)?;
     }
     restore_order(inputs, &written, unchanged, dating)?;
-    for file in written {
-        let path = inputs.graph.paths.intern(&file.path.0);
+    each_of_many(&written, |&(file, path)| {
         let (_, digest) = file.content.identity();
-        inputs.files.hash_with(path, |_, _| Ok(digest))?;
+        inputs.files.hash_with(path, |_, _| Ok(digest)).map(drop)
+    })
+}
+
+fn unpack(mut pack: FetchedPack) -> io::Result<()> {
+    let bytes = pack.take_bytes()?;
+    for file in pack.members.files {
+        // They have been found there.
+        let content = range_of(file).and_then(|range| bytes.get(range)).unwrap_or_default();
+        write(file, Source::Bytes(content.into()))?;
     }
     Ok(())
 }
 
-fn write(inputs: &Inputs, task: &Task, file: &Produced, source: Source) -> io::Result<()> {
-    let paths = &inputs.graph.paths;
-    let id = paths.intern(&file.path.0);
-    let path = paths.path(id);
-    if task.outputs.iter().any(|output| matches!(output, Output::Glob(_))) {
-        fs_err::create_dir_all(paths.path(paths.parent(id).unwrap_or(PathId::ROOT)))?;
-    }
+fn write(file: &Produced, source: Source) -> io::Result<()> {
+    let path = Path::new(OsStr::from_bytes(&file.path.0));
     match (&file.content, source) {
         (Content::File { mode, .. }, Source::Bytes(bytes)) => {
             durable::write_sparse(&create(path, *mode)?, &bytes)
@@ -272,10 +210,6 @@ fn write(inputs: &Inputs, task: &Task, file: &Produced, source: Source) -> io::R
         }
         _ => fs_err::create_dir_all(path),
     }
-}
-
-fn permissions(mode: u16) -> u32 {
-    u32::from(mode) & 0o777 | 0o400
 }
 
 fn create(path: &Path, mode: u16) -> io::Result<fs_err::File> {
@@ -299,20 +233,14 @@ pub fn why_unrestorable(
         let at = current.files.binary_search_by_key(&&*file.path.0, |(path, _)| paths.bytes(*path));
         at.is_ok_and(|at| current.files[at].1.identity() == file.content.identity())
     };
-    let is_lost = |file: &&Produced| match file.content {
-        Content::File { blob, .. } => !(is_right(file) || (entry.outputs_stored && has_copy(blob))),
+    let has_pack = Vec::from_iter(entry.packs.iter().map(|&pack| cache.has_blob(pack)));
+    let is_lost = |file: &&Produced| match (&file.content, file.packed) {
+        _ if is_right(file) => false,
+        (_, Some(Place(pack, _))) => has_pack.get(pack as usize) != Some(&true),
+        (&Content::File { blob, .. }, None) => !(entry.outputs_stored && has_copy(blob)),
         _ => false,
     };
     entry.outputs.iter().find(is_lost).map(|file| no_copy_of(file, entry))
 }
 
 pub const LINE_IS_LOST: &str = "its cached line is missing or damaged";
-
-fn no_copy_of(file: &Produced, entry: &Entry) -> String {
-    let name = &file.path;
-    if entry.outputs_stored {
-        format!("the cached copy of {name} is missing or damaged")
-    } else {
-        format!("output {name} is missing or changed, and no copy is kept")
-    }
-}

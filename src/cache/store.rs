@@ -2,6 +2,7 @@
 //! way of whoever is storing or restoring.
 
 use std::io;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::SystemTime;
@@ -14,7 +15,7 @@ use super::entry::Entry;
 use super::stored_entry::StoredEntry;
 use super::tally::Tally;
 use crate::digest::{Blob, Digest, Hasher};
-use crate::durable::{self, Commit, Staged, if_present, is_temporary};
+use crate::durable::{self, Commit, Readers, Staged, if_present, is_temporary};
 use crate::fingerprint::{Fingerprint, InputState, read_chunks};
 
 pub struct Cache {
@@ -141,6 +142,27 @@ impl Cache {
             && hasher.finish() == digest
     }
 
+    /// Writes a blob to a temporary file, unless the cache has a good copy that all `readers` can read.
+    pub(super) fn stage_blob(
+        &self,
+        blob: Blob,
+        bytes: &[u8],
+        readers: Readers,
+    ) -> io::Result<Option<Staged>> {
+        let wanted = Readers::of_file(readers.mode() & !durable::umask());
+        let meta = std::fs::metadata(self.blob_path(blob.digest));
+        if meta.is_ok_and(|meta| Readers::of_file(meta.permissions().mode()) >= wanted)
+            && self.blob_is_intact(blob.digest)
+        {
+            return Ok(None);
+        }
+        let mut staged = Staged::with_mode(&self.blobs, readers.mode())?;
+        staged.write_sparse(bytes)?;
+        staged.start_writeback();
+        staged.close();
+        Ok(Some(staged))
+    }
+
     /// What a result's command printed. `None` if that is lost.
     pub fn open_log<'s>(
         &self,
@@ -224,9 +246,7 @@ impl Cache {
         bytes: &[u8],
     ) -> io::Result<()> {
         self.tally.add_file(bytes.len() as u64);
-        let mut staged = Staged::with_mode(&self.results, entry.readers().mode())?;
-        staged.write(bytes)?;
-        commit.place(staged, self.result_path(entry.id))?;
+        commit.put_with_mode(&self.result_path(entry.id), bytes, entry.readers().mode())?;
         let last_used =
             |id| std::fs::metadata(self.result_path(id)).and_then(|it| it.modified()).ok();
         if entry.observed.is_some()

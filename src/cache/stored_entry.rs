@@ -2,6 +2,7 @@
 //! each cost a file and a sync of their own. It may come from another machine, so decoding
 //! validates it.
 
+use super::content::{Content, Place, Produced};
 use super::entry::{Entry, SCHEMA_VERSION};
 use crate::digest::{self, Digest};
 
@@ -38,7 +39,14 @@ impl StoredEntry {
             return Err(format!("it names `{}`, which is no path inside a workspace", file.path));
         }
         let inline_size = entry.inline.iter().map(|blob| blob.size).fold(0, u64::saturating_add);
-        if inline_size != payload.len() as u64 || entry.output_hash != entry.compute_output_hash() {
+        let is_packed_right = |file: &Produced| match (file.packed, &file.content) {
+            (Some(Place(pack, _)), Content::File { .. }) => (pack as usize) < entry.packs.len(),
+            (place, _) => place.is_none(),
+        };
+        if inline_size != payload.len() as u64
+            || !entry.outputs.iter().all(is_packed_right)
+            || entry.output_hash != entry.compute_output_hash()
+        {
             return Err("it contradicts itself".into());
         }
         let payload_start = bytes.len() - payload.len();

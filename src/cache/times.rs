@@ -8,6 +8,7 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
 use rustix::io::Errno;
 
 use super::content::{Content, Produced};
+use super::spread::each_of_many;
 use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::PathId;
 
@@ -43,22 +44,23 @@ pub(super) enum Dating {
 /// Gives the files that were `written` their times, a nanosecond apart for each step of the order.
 pub(super) fn restore_order(
     inputs: &Inputs,
-    written: &[&Produced],
+    written: &[(&Produced, PathId)],
     unchanged: &[Unchanged],
     dating: Dating,
 ) -> io::Result<()> {
     let is_file = |file: &Produced| matches!(file.content, Content::File { .. });
-    let written: Vec<&Produced> = written.iter().copied().filter(|file| is_file(file)).collect();
-    let Some(first) = written.iter().min_by_key(|file| file.order) else { return Ok(()) };
+    let written = Vec::from_iter(written.iter().copied().filter(|(file, _)| is_file(file)));
+    let Some(&(first, first_path)) = written.iter().min_by_key(|(file, _)| file.order) else {
+        return Ok(());
+    };
     let later: Vec<&Unchanged> =
         unchanged.iter().filter(|it| is_file(it.file) && it.file.order >= first.order).collect();
     if written.len() + later.len() == 1 {
         return Ok(());
     }
-    let path_of = |file: &Produced| inputs.graph.paths.intern(&file.path.0);
     // The file system's own clock, which on a network mount is not this machine's.
-    set_time(inputs, path_of(first), Timespec { tv_sec: 0, tv_nsec: UTIME_NOW })?;
-    let PathState::File(touched) = inputs.files.stat(path_of(first), Moment::now())? else {
+    set_time(inputs, first_path, Timespec { tv_sec: 0, tv_nsec: UTIME_NOW })?;
+    let PathState::File(touched) = inputs.files.stat(first_path, Moment::now())? else {
         return Ok(());
     };
     let now = |order: u32| touched.modified() + i64::from(order - first.order);
@@ -75,14 +77,13 @@ pub(super) fn restore_order(
             inputs.files.hash_with(*path, |_, _| Ok(on_disk.digest))?;
         }
     }
-    for file in written.iter() {
+    each_of_many(&written, |&(file, path)| {
         let time = match fixed.range(file.order..).next() {
             Some((&order, &time)) => time - i64::from(order - file.order),
             None => now(file.order),
         };
-        set_time(inputs, path_of(file), timespec(time))?;
-    }
-    Ok(())
+        set_time(inputs, path, timespec(time))
+    })
 }
 
 fn timespec(nanos: i64) -> Timespec {

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use fs_err::File;
+use fs_err::os::unix::fs::FileExt;
 use parking_lot::Mutex;
 
 use super::disk;
@@ -20,7 +21,7 @@ pub struct Appender {
 
 impl Appender {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let file = fs_err::OpenOptions::new().create(true).append(true).open(path)?;
+        let file = fs_err::OpenOptions::new().create(true).read(true).append(true).open(path)?;
         Ok(Self { file, torn: Mutex::new(false), sync_failed: AtomicBool::new(false) })
     }
 
@@ -33,6 +34,22 @@ impl Appender {
         disk::write(&self.file, lines)?;
         *torn = false;
         Ok(())
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        self.file.path()
+    }
+
+    /// It ends with a whole write.
+    pub(super) fn length(&self) -> io::Result<u64> {
+        let _no_write = self.torn.lock();
+        Ok(self.file.metadata()?.len())
+    }
+
+    pub(super) fn read_from(&self, offset: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; self.length()?.saturating_sub(offset) as usize];
+        self.file.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
     }
 
     pub fn sync(&self) -> io::Result<()> {

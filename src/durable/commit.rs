@@ -4,10 +4,14 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+use fs_err::os::unix::fs::OpenOptionsExt;
 
 use super::appender::Appender;
 use super::disk;
+use super::redo::{NewFile, RedoLog};
 use super::staged::Staged;
 
 /// The most files that wait for their sync with an open descriptor.
@@ -15,6 +19,9 @@ const MAX_OPEN_FILES: usize = 50;
 
 /// From this many files on, syncing their whole file system may be cheaper than syncing each.
 const MIN_FILES_FOR_SYNCFS: usize = 12;
+
+/// The largest file that is worth writing twice, to spare its sync.
+const MAX_LOGGED: usize = 32 << 10;
 
 #[derive(Default)]
 pub struct Commit<'a> {
@@ -24,7 +31,7 @@ pub struct Commit<'a> {
 }
 
 enum Step<'a> {
-    Place(Staged, PathBuf),
+    Place { staged: Staged, target: PathBuf, copy: Option<SmallFile> },
     Link { existing: PathBuf, target: PathBuf, content: Vec<u8> },
     Remove(PathBuf),
     SyncFolder(PathBuf),
@@ -32,15 +39,32 @@ enum Step<'a> {
     Barrier,
 }
 
+/// What a redo log needs of a staged file.
+struct SmallFile {
+    mode: u32,
+    bytes: Vec<u8>,
+}
+
 impl<'a> Commit<'a> {
     /// Stages `bytes` now, and renames them to `target` with the group.
     pub fn put(&mut self, target: &Path, bytes: &[u8]) -> io::Result<()> {
-        self.place(Staged::with_content(disk::folder_of(target), bytes)?, target.to_owned())
+        self.put_with_mode(target, bytes, 0o666)
+    }
+
+    pub fn put_with_mode(&mut self, target: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
+        let mut staged = Staged::with_mode(disk::folder_of(target), mode)?;
+        staged.write(bytes)?;
+        let copy = (bytes.len() <= MAX_LOGGED).then(|| SmallFile { mode, bytes: bytes.to_vec() });
+        self.add_file(Step::Place { staged, target: target.to_owned(), copy })
     }
 
     /// Renames a staged file to `target` with the group.
     pub fn place(&mut self, staged: Staged, target: PathBuf) -> io::Result<()> {
-        self.steps.push(Step::Place(staged, target));
+        self.add_file(Step::Place { staged, target, copy: None })
+    }
+
+    fn add_file(&mut self, step: Step<'a>) -> io::Result<()> {
+        self.steps.push(step);
         if self.steps.len() - self.synced >= MAX_OPEN_FILES {
             self.sync_files()?;
         }
@@ -85,7 +109,7 @@ impl<'a> Commit<'a> {
         let mut folders = BTreeSet::<OsString>::new();
         for step in &mut self.steps {
             let folder = match step {
-                Step::Place(staged, target) => {
+                Step::Place { staged, target, .. } => {
                     staged.move_to(target)?;
                     disk::folder_of(target)
                 }
@@ -118,10 +142,52 @@ impl<'a> Commit<'a> {
         Ok(())
     }
 
+    /// Makes the whole group durable at once, by the log, if it has only small files and the lines of one
+    /// ledger. The files then get their names in order.
+    pub fn finish_through(self, log: &mut RedoLog) -> io::Result<()> {
+        let mut files = Vec::new();
+        let mut folders = Vec::new();
+        let mut ledgers = Vec::new();
+        for step in &self.steps {
+            match step {
+                Step::Place { target, copy: Some(SmallFile { mode, bytes }), .. } => {
+                    files.push(NewFile { target, mode: *mode, bytes });
+                }
+                Step::SyncFolder(folder) => folders.push(folder),
+                Step::SyncLog(ledger) => ledgers.push(*ledger),
+                Step::Barrier => {}
+                Step::Place { .. } | Step::Link { .. } | Step::Remove(_) => return self.finish(),
+            }
+        }
+        let ([ledger], true) = (&ledgers[..], files.iter().all(|file| log.takes(file))) else {
+            return self.finish();
+        };
+        folders.into_iter().try_for_each(|folder| disk::sync_path(folder))?;
+        log.log(&files, ledger)?;
+        self.rename_files()
+    }
+
+    /// For a group that a power cut may undo without harm. Each of its files is then whole or absent.
+    pub fn finish_without_folders(mut self) -> io::Result<()> {
+        self.sync_files()?;
+        self.rename_files()
+    }
+
+    fn rename_files(self) -> io::Result<()> {
+        for step in self.steps {
+            if let Step::Place { mut staged, target, .. } = step {
+                staged.move_to(&target)?;
+            }
+        }
+        Ok(())
+    }
+
     fn sync_files(&mut self) -> io::Result<()> {
         let mut files: Vec<&mut Staged> = self.steps[self.synced..]
             .iter_mut()
-            .filter_map(|step| if let Step::Place(staged, _) = step { Some(staged) } else { None })
+            .filter_map(
+                |step| if let Step::Place { staged, .. } = step { Some(staged) } else { None },
+            )
             .collect();
         if files.len() >= MIN_FILES_FOR_SYNCFS {
             Staged::sync_together(&mut files)?;
@@ -144,6 +210,22 @@ pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let mut commit = Commit::default();
     commit.put(path, bytes)?;
     commit.finish()
+}
+
+/// For a few bytes that replace as many, and of which a power cut may keep either. A disk writes one sector
+/// whole, so that takes no sync.
+pub fn overwrite(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let mut options = fs_err::OpenOptions::new();
+    match options.write(true).custom_flags(libc::O_NOFOLLOW).open(path) {
+        Ok(file)
+            if file
+                .metadata()
+                .is_ok_and(|it| it.len() == bytes.len() as u64 && it.nlink() == 1) =>
+        {
+            disk::write_at(&file, bytes, 0)
+        }
+        _ => write(path, bytes),
+    }
 }
 
 /// Gives a staged file its name, durably.

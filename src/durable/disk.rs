@@ -7,6 +7,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use fs_err::File;
+use fs_err::os::unix::fs::FileExt;
 
 use super::faults::{self, Operation};
 use super::query::if_present;
@@ -31,6 +32,17 @@ pub(super) fn write(mut file: &File, bytes: &[u8]) -> io::Result<()> {
 pub(super) fn sync(file: &File) -> io::Result<()> {
     faults::before(Operation::Sync, file.path())?;
     if syncs_are_off() { Ok(()) } else { file.sync_all() }
+}
+
+pub(super) fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    faults::before(Operation::Write, file.path())?;
+    file.write_all_at(bytes, offset)
+}
+
+/// Leaves out the file's times.
+pub(super) fn sync_data(file: &File) -> io::Result<()> {
+    faults::before(Operation::Sync, file.path())?;
+    if syncs_are_off() { Ok(()) } else { file.sync_data() }
 }
 
 /// Syncs a file or a folder.

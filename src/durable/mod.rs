@@ -8,17 +8,19 @@ mod disk;
 mod faults;
 mod query;
 mod readers;
+pub mod redo;
 mod sparse;
 mod staged;
 mod syncfs;
 
 pub use appender::Appender;
-pub use commit::{Commit, place, write};
+pub use commit::{Commit, overwrite, place, write};
 pub use disk::{
     create_dir, create_private_dir, remove, remove_tree, rename, skip_syncs, sync_path,
 };
 pub use query::{disk_usage, if_present, is_absent, is_readable, list};
 pub use readers::{Readers, umask};
+pub use redo::RedoLog;
 pub use sparse::{copy_sparse, write_sparse};
 pub use staged::{Staged, is_temporary};
 pub use syncfs::sync_file_system;

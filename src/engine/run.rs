@@ -15,7 +15,7 @@ use super::error::{EngineError, Exit};
 use super::execute::{ActiveRun, stop_unwanted_services};
 use super::facts::RemoteAccess;
 use super::jobs::{discard_jobs, discard_unwanted_jobs};
-use super::journal::Journal;
+use super::journal::{Journal, Loss};
 use super::listener::Listener;
 use super::parallel::in_parallel;
 use super::prepare::{Prepared, Startup, Stores};
@@ -120,6 +120,7 @@ impl<'c> Lifecycle<'c> {
         }
         stop_unwanted_services(context);
         let mut run = Run { snapshot_id: Some(snapshot_id), ..context.run.clone() };
+        let has_new_snapshot = new_snapshot.is_some();
         let mut commit = journal.begin(new_snapshot.map(|content| (snapshot_id, content)))?;
         let mut events = self.opening_events(&run, &actions, warnings);
         events.extend(expansions.into_iter().map(TimedEvent::from));
@@ -131,7 +132,11 @@ impl<'c> Lifecycle<'c> {
             );
             write_trace(context, &actions, &plan, &Ending::COMPLETED)?;
             let last = self.end(&mut run, &actions, &Ending::COMPLETED);
-            journal.open(&run, events.iter().chain([&last]), commit)?;
+            // Its record matters if it ends or supersedes an unfinished run, and must not outlast its snapshot.
+            let is_routine = !prepared.resume.is_notable() && !request.starts_afresh();
+            let loss =
+                if is_routine && !has_new_snapshot { Loss::IsHarmless } else { Loss::Matters };
+            journal.open(&run, events.iter().chain([&last]), commit, loss)?;
             journal.publish_opening(&run)?;
             self.report_opening(events, &actions);
             return Ok(self.report_ending(&actions, &answers, last, &Ending::COMPLETED));
@@ -139,7 +144,7 @@ impl<'c> Lifecycle<'c> {
 
         journal.make_room_for_tasks(&mut commit)?;
         let signals = request.signals.get()?;
-        journal.open(&run, &events, commit)?;
+        journal.open(&run, &events, commit, Loss::Matters)?;
         self.report_opening(events, &actions);
 
         let run_actions = || {
@@ -152,6 +157,12 @@ impl<'c> Lifecycle<'c> {
             Ok(Err(failure)) => Ending::failed(failure),
             Err(panic) => Ending::failed(panic_failure(&*panic)),
         };
+
+        if let Err(error) = journal.close_redo_log()
+            && ending.exit_code != Exit::System as u8
+        {
+            ending = Ending::failed(error.into());
+        }
 
         let mut warnings = Vec::new();
         if stop.signal().is_some() && !stop.is_abandoning() {

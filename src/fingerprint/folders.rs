@@ -1,44 +1,44 @@
 //! The names in folders. One read of a folder is shared by every glob that needs none fresher, and
 //! a glob tries only the names that begin or end as it does, so many globs over one folder stay
-//! linear.
+//! linear. One that is read again and again is followed instead, where the system allows.
 
 use std::io;
-use std::os::unix::ffi::OsStringExt;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::folder_entry::{FileKind, FolderEntry, read_entries};
+#[cfg(target_os = "linux")]
+use super::followed::{FollowedFolders, Found};
 use super::stamp::Moment;
-use crate::durable::if_present;
-use crate::graph::{Cursor, Glob, NameFilter, PathId, Paths, RESERVED_NAMES};
+use crate::graph::{Cursor, Glob, NameFilter, PathId, Paths};
+
+/// When so many of a folder's names have been read again, that has cost more than to follow it will.
+#[cfg(target_os = "linux")]
+const WORTH_FOLLOWING: usize = 50_000;
 
 #[derive(Default)]
-pub struct Folders(Mutex<HashMap<PathId, Arc<Folder>>>);
+pub struct Folders {
+    listed: Mutex<HashMap<PathId, Arc<Folder>>>,
+    #[cfg(target_os = "linux")]
+    followed: Mutex<FollowedFolders>,
+}
 
 #[derive(Default)]
 pub struct Folder {
     pub seen_at: Moment,
     /// In no order, and without the reserved names.
     entries: Vec<FolderEntry>,
+    /// It may have further entries, which the glob that it was listed for cannot match.
+    has_others: bool,
+    /// How many names the earlier reads of it had.
+    names_read_before: usize,
     /// The index is built at the second search. Most folders get only one, for which sorting would
     /// not pay.
     was_searched: AtomicBool,
     index: OnceLock<NameIndex>,
-}
-
-pub struct FolderEntry {
-    pub name: Box<[u8]>,
-    pub kind: FileKind,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum FileKind {
-    Folder,
-    Link,
-    Other,
 }
 
 /// Positions in a folder's entries, for binary search.
@@ -53,44 +53,48 @@ struct NameIndex {
 impl Folders {
     /// Those that have been listed.
     pub fn ids(&self) -> Vec<PathId> {
-        self.0.lock().keys().copied().collect()
+        self.listed.lock().keys().copied().collect()
     }
 
     /// A folder as of `since` or later. One that does not exist is empty.
     pub fn list(&self, paths: &Paths, folder: PathId, since: Moment) -> io::Result<Arc<Folder>> {
-        if let Some(listed) = self.0.lock().get(&folder).filter(|it| it.seen_at.is_fresh_for(since))
-        {
-            return Ok(listed.clone());
-        }
+        let names_read_before = match self.listed.lock().get(&folder) {
+            Some(last) if last.seen_at.is_fresh_for(since) => return Ok(last.clone()),
+            last => last.map_or(0, |last| last.names_read_before + last.entries.len()),
+        };
         let seen_at = Moment::now();
         let entries = read_entries(paths.path(folder))?;
-        let listed = Arc::new(Folder { seen_at, entries, ..Folder::default() });
+        let listed = Arc::new(Folder { seen_at, entries, names_read_before, ..Folder::default() });
         // Named, so that it is freed after the lock has been released.
-        let _outdated = self.0.lock().insert(folder, listed.clone());
+        let _outdated = self.listed.lock().insert(folder, listed.clone());
         Ok(listed)
     }
-}
 
-fn read_entries(folder: &Path) -> io::Result<Vec<FolderEntry>> {
-    let mut entries = Vec::new();
-    let Some(reader) = if_present(fs_err::read_dir(folder))? else { return Ok(entries) };
-    for entry in reader {
-        let entry = entry?;
-        let name = entry.file_name().into_vec().into_boxed_slice();
-        let Some(file_type) = if_present(entry.file_type())? else { continue };
-        if RESERVED_NAMES.iter().any(|reserved| reserved.as_bytes() == &*name) {
-            continue;
+    /// The same, but it may lack the entries that are of no use to a glob whose cursor is `at`.
+    #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+    pub fn list_for(
+        &self,
+        paths: &Paths,
+        folder: PathId,
+        since: Moment,
+        glob: &Glob,
+        at: &Cursor,
+    ) -> io::Result<Arc<Folder>> {
+        #[cfg(target_os = "linux")]
+        if self.listed.lock().get(&folder).is_some_and(|it| it.names_read_before >= WORTH_FOLLOWING)
+        {
+            let filters = glob.name_filters(at);
+            let mut followed = self.followed.lock();
+            followed.follow(paths, folder);
+            if let Some(Found { entries, is_folder_empty, seen_at }) =
+                followed.find(paths, folder, &filters, since)
+            {
+                let has_others = !is_folder_empty;
+                return Ok(Arc::new(Folder { seen_at, entries, has_others, ..Folder::default() }));
+            }
         }
-        let kind = if file_type.is_dir() {
-            FileKind::Folder
-        } else if file_type.is_symlink() {
-            FileKind::Link
-        } else {
-            FileKind::Other
-        };
-        entries.push(FolderEntry { name, kind });
+        self.list(paths, folder, since)
     }
-    Ok(entries)
 }
 
 impl Folder {
@@ -99,7 +103,7 @@ impl Folder {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
+        self.entries.is_empty() && !self.has_others
     }
 
     /// The entries that the glob matches, or within which it may match, each with its cursor.
@@ -119,13 +123,7 @@ impl Folder {
 
     /// The positions of the entries that fit any of the outlines, in order.
     fn candidates(&self, outlines: Vec<NameFilter>) -> Vec<usize> {
-        let fits = |position: usize, outline: &NameFilter| match (&self.entries[position], outline)
-        {
-            (entry, NameFilter::AnyFolder) => entry.kind != FileKind::Other,
-            (FolderEntry { name, .. }, NameFilter::Name { start, end }) => {
-                name.starts_with(start) && name.ends_with(end)
-            }
-        };
+        let fits = |position: usize, outline: &NameFilter| self.entries[position].fits(outline);
         let takes_all = outlines.contains(&NameFilter::ANY);
         if takes_all || !self.was_searched.swap(true, Ordering::Relaxed) {
             let all = 0..self.entries.len();

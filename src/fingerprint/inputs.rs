@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
@@ -160,6 +161,12 @@ impl<'g> Inputs<'g> {
     /// The tree's files as of `since` or later.
     pub(super) fn listing(&self, tree: &Arc<Tree>, since: Moment) -> io::Result<Arc<Listing>> {
         self.listings.get(&self.walker, &self.files, &self.masks, tree, since)
+    }
+
+    /// How long to leave between two looks at the globs, so that to look takes a small share of the time
+    /// however large they are.
+    pub fn recheck_interval(&self) -> Duration {
+        (self.listings.recheck_time() * 10).min(Duration::from_secs(10))
     }
 
     /// The paths of the tree's files, none of which is read.

@@ -3,9 +3,10 @@
 
 use std::sync::Arc;
 
+use super::hidden::HiddenFolders;
 use super::masks::Masks;
 use super::path_state::PathState;
-use super::walk::{Alias, HiddenFolder, Walked};
+use super::walk::{Alias, Walked};
 use crate::digest::Digest;
 use crate::graph::{PathId, Paths, Tree};
 
@@ -16,7 +17,7 @@ pub struct Listing {
     /// One line for each file: kind, digest and path, ended by a NUL.
     pub manifest: Vec<u8>,
     pub digest: Digest,
-    pub(super) hidden: Vec<HiddenFolder>,
+    pub(super) hidden: HiddenFolders,
     pub(super) aliases: Vec<Alias>,
 }
 
@@ -36,6 +37,7 @@ impl Listing {
             manifest.extend_from_slice(paths.bytes(*path));
             manifest.push(0);
         }
+        let hidden = HiddenFolders::new(hidden);
         Self { tree, files, digest: Digest::of(&manifest), manifest, hidden, aliases }
     }
 

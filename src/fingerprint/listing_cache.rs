@@ -3,6 +3,8 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -20,6 +22,9 @@ use crate::graph::{PathId, Tree, TreeKind};
 pub struct ListingCache {
     /// By the tree's identity.
     slots: Mutex<HashMap<Digest, Arc<Slot>>>,
+    /// The microseconds that it took to find the largest listing unchanged, the last time.
+    recheck_time: AtomicU64,
+    largest_rechecked: AtomicU64,
 }
 
 #[derive(Default)]
@@ -45,6 +50,11 @@ impl Slot {
 }
 
 impl ListingCache {
+    /// How long it takes to see that the largest listing is unchanged.
+    pub fn recheck_time(&self) -> Duration {
+        Duration::from_micros(self.recheck_time.load(Ordering::Relaxed))
+    }
+
     /// The tree's files as of `since` or later. If nothing has changed, it is the same `Arc` as
     /// before.
     pub fn get(
@@ -72,6 +82,7 @@ impl ListingCache {
             files: if since == Moment::START { since } else { Moment::now() },
             folders: since,
         };
+        let started = Instant::now();
         let walked = walker.walk(files, tree, WalkMode::Contents, freshness)?;
         let seen_at = walked.seen_at;
         let states = hash_all(files, tree, &walked.paths, freshness.files)?;
@@ -79,9 +90,14 @@ impl ListingCache {
         let listing = match earlier {
             Some(earlier)
                 if earlier.listing.files == states
-                    && earlier.listing.hidden == walked.hidden
+                    && earlier.listing.hidden.folders == walked.hidden
                     && earlier.masks_version == masks_version =>
             {
+                let size = states.len() as u64;
+                if self.largest_rechecked.fetch_max(size, Ordering::Relaxed) <= size {
+                    self.recheck_time
+                        .store(started.elapsed().as_micros() as u64, Ordering::Relaxed);
+                }
                 earlier.listing
             }
             _ => Arc::new(Listing::new(tree.clone(), states, walked, files.paths, masks)),

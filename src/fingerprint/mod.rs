@@ -9,8 +9,12 @@ mod env_file;
 mod environment;
 mod error;
 mod files;
+mod folder_entry;
 mod folders;
+#[cfg(target_os = "linux")]
+mod followed;
 mod git_folders;
+mod hidden;
 mod index;
 mod index_records;
 mod inputs;
@@ -44,11 +48,12 @@ pub use difference::{Difference, DifferenceKind, ObservedKind, differences};
 pub use environment::Environment;
 pub use error::InputError;
 pub use files::Files;
-pub use folders::FileKind;
+pub use folder_entry::FileKind;
 pub use index::Index;
 pub use inputs::Inputs;
 pub use key::{Dependencies, Dependency, Fingerprint, sources_digest, task_fingerprint, task_key};
 pub use key_schema::KeySchema;
+pub use listing::Listing;
 pub use memo::{Memo, Memos};
 pub use observed::{
     Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, Observed, Recheck, Seen, View, join,

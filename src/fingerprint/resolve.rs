@@ -60,8 +60,9 @@ pub(super) fn resolve_input(
             cause,
         })
     })?;
-    if !listing.hidden.is_empty() && tree.kind != TreeKind::Modified {
-        listing = show_upstream_folders(inputs, task, &listing, since)?;
+    if !listing.hidden.folders.is_empty() && tree.kind != TreeKind::Modified {
+        listing =
+            inputs.listing(&listing.hidden.tree_for(graph, &listing.tree, task.id)?, since)?;
     }
     for alias in &listing.aliases {
         check_order(graph, task, &paths.text(alias.link), alias.target)?;
@@ -119,36 +120,4 @@ pub(super) fn check_order(
         real: graph.paths.text(output).into(),
         producer: graph.task(producer).name.to_string(),
     })
-}
-
-/// Lists the tree again, with the output folders of upstream tasks shown. Those of downstream tasks
-/// stay hidden, and those of unordered tasks are refused.
-///
-/// The graph had to guess which outputs are folders that a glob would enter; only the walk tells.
-fn show_upstream_folders(
-    inputs: &Inputs,
-    task: &Task,
-    listing: &Listing,
-    since: Moment,
-) -> Result<Arc<Listing>, InputError> {
-    let graph = inputs.graph;
-    let tree = &listing.tree;
-    let is_upstream = graph.dag.upstream_of(&[task.id]);
-    let is_downstream = graph.dag.downstream_of(&[task.id]);
-    let mut visible = tree.visible.to_vec();
-    for hidden in &listing.hidden {
-        if is_downstream[hidden.producer.index()] {
-            continue;
-        }
-        if !is_upstream[hidden.producer.index()] {
-            return Err(InputError::UnorderedFolder {
-                glob: tree.glob.text().into(),
-                folder: graph.paths.text(hidden.path).into(),
-                producer: graph.task(hidden.producer).name.to_string(),
-            });
-        }
-        visible.push(hidden.producer);
-    }
-    visible.sort_unstable();
-    Ok(inputs.listing(&Arc::new(tree.showing(visible.into())), since)?)
 }

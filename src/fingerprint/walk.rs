@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::files::Files;
-use super::folders::{FileKind, FolderEntry, Folders};
+use super::folder_entry::{FileKind, FolderEntry};
+use super::folders::Folders;
 use super::git_folders::GitFolders;
 use super::path_state::PathState;
 use super::stamp::Moment;
@@ -177,8 +178,9 @@ impl Walk<'_> {
     fn visit_folder(&mut self, folder: &PendingFolder) -> io::Result<()> {
         let graph = self.walker.graph;
         let tree = self.tree;
+        let (folders, since) = (&self.walker.folders, self.freshness.folders);
         let entries =
-            self.walker.folders.list(&graph.paths, folder.path, self.freshness.folders)?;
+            folders.list_for(&graph.paths, folder.path, since, &tree.glob, &folder.cursor)?;
         self.walked.seen_at = self.walked.seen_at.min(entries.seen_at);
         // An empty folder counts, but one that weaver made for an output is no part of anyone's
         // input.

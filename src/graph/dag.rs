@@ -81,13 +81,19 @@ impl Dag {
         if producers.is_empty() {
             return;
         }
-        let junction = Node(self.edges.add_node(()));
-        for &producer in producers {
-            self.add_dependency(producer, junction);
-        }
+        let junction = self.join(producers.iter().map(|&producer| producer.into()));
         for &reader in readers {
             self.add_dependency(junction, reader);
         }
+    }
+
+    /// Adds a junction that depends on these nodes.
+    pub fn join(&mut self, nodes: impl IntoIterator<Item = Node>) -> Node {
+        let junction = Node(self.edges.add_node(()));
+        for node in nodes {
+            self.add_dependency(node, junction);
+        }
+        junction
     }
 
     /// Sorts the nodes topologically, by Kahn's algorithm.

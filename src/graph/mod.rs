@@ -17,6 +17,7 @@ mod owners;
 mod params;
 mod paths;
 mod quote;
+mod relatives;
 mod selection;
 mod service_needs;
 mod special_names;
@@ -42,6 +43,7 @@ pub use owners::{Overlap, Owners};
 pub use params::{TaskParams, UsedParam, missing_path_hint};
 pub use paths::{PathId, Paths, below, is_outside, normalize, path_from, path_in, path_inside};
 pub use quote::quoted;
+pub use relatives::{Relatives, SetId};
 pub use selection::{Selection, find_targets};
 pub use service_needs::ServiceNeeds;
 pub use special_names::{

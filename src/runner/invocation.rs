@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use super::service::Service;
 use super::stop::Stop;
-use crate::fingerprint::{FileVariables, Inputs, PathState, Secrets, Variable, as_variable};
+use crate::fingerprint::{
+    FileVariables, Inputs, Listing, PathState, Secrets, Variable, as_variable,
+};
 use crate::graph::{PathId, Size, Task};
 use crate::remote::RemoteError;
 use crate::runs::JobHandle;
@@ -21,6 +23,34 @@ pub struct Display {
     pub is_terminal: bool,
     /// Standard output is kept for JSON or a report.
     pub reserves_stdout: bool,
+}
+
+/// What a command reads. Of two files with one path, the later counts.
+#[derive(Default)]
+pub struct InputFiles {
+    /// The very same lists go to the other items of its batch, while nothing in them changes.
+    pub shared: Vec<FileList>,
+    pub own: Vec<(PathId, PathState)>,
+}
+
+pub enum FileList {
+    Outputs(Arc<Vec<(PathId, PathState)>>),
+    Tree(Arc<Listing>),
+}
+
+impl FileList {
+    pub fn files(&self) -> &[(PathId, PathState)] {
+        match self {
+            Self::Outputs(files) => files,
+            Self::Tree(listing) => &listing.files,
+        }
+    }
+}
+
+impl InputFiles {
+    pub fn all(&self) -> impl Iterator<Item = (PathId, PathState)> {
+        self.shared.iter().flat_map(FileList::files).chain(&self.own).copied()
+    }
 }
 
 #[derive(Clone)]
@@ -49,7 +79,7 @@ pub struct Invocation<'a> {
     /// How long a command that has timed out may take to exit before it is killed.
     pub grace: Duration,
     /// Lists the files that the command reads: its inputs and its dependencies' outputs.
-    pub input_files: &'a dyn Fn() -> io::Result<Vec<(PathId, PathState)>>,
+    pub input_files: &'a dyn Fn() -> io::Result<InputFiles>,
     /// An earlier run's job to reattach to, in place of submitting a new one.
     pub reattach_to: Option<&'a JobHandle>,
     /// Tells the user why the job takes long. A run shows each distinct message once.

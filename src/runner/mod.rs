@@ -39,7 +39,7 @@ pub use exchange::{Exchange, take_handoff};
 pub use executors::{cancel_jobs, cancel_unrecorded_jobs, runner_for};
 pub use header::Header;
 pub use interface::{Cancelled, Runner};
-pub use invocation::{Display, Invocation};
+pub use invocation::{Display, FileList, InputFiles, Invocation};
 pub use jobserver::Jobserver;
 pub use limits::{fit_slots_to_fd_limit, load_average, machine_memory};
 pub use local::Local;

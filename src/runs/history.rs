@@ -2,6 +2,7 @@
 //! long history costs a new run no more than the listing of one folder.
 
 use std::io::{self, BufRead};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::{HashMap, HashSet};
@@ -16,7 +17,7 @@ use super::ledger::{bad_lines, read_ledger};
 use super::record::{Record, RecordError};
 use super::run::{Run, Status};
 use super::workspace::Workspace;
-use crate::durable::{self, Commit};
+use crate::durable::{self, Commit, redo};
 use crate::fingerprint::KeySchema;
 use crate::graph::nearest;
 
@@ -219,6 +220,20 @@ impl History {
             }
             newest
         })
+    }
+
+    /// Only the newest run can have left one. The caller holds the lock.
+    pub fn replay_redo_log(&self) -> io::Result<()> {
+        self.redo_log().map_or(Ok(()), |log| redo::replay(&log, self.workspace.dir()))
+    }
+
+    /// Whether records that a power cut has lost are yet to be brought back.
+    pub fn awaits_replay(&self) -> bool {
+        self.redo_log().is_some_and(|log| redo::is_ahead_of_its_files(&log, self.workspace.dir()))
+    }
+
+    fn redo_log(&self) -> Option<PathBuf> {
+        Some(self.workspace.run(self.newest()?).redo_log())
     }
 
     /// Gives a run that is still marked `running` its failure. The caller holds the lock, so that

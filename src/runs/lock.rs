@@ -138,6 +138,11 @@ impl Lock {
         self.file.file().try_clone()
     }
 
+    /// Whether no weaver process, be it this one, is using the workspace.
+    pub fn is_free(workspace: &Workspace) -> bool {
+        !HELD.load(Ordering::SeqCst) && Self::holder(workspace).is_none()
+    }
+
     /// The other weaver process that is using the workspace, if any. Takes no lock, writes nothing.
     pub fn holder(workspace: &Workspace) -> Option<Holder> {
         if HELD.load(Ordering::SeqCst) {

@@ -57,6 +57,7 @@ impl Session {
     /// Makes way for a further run under the same lock.
     pub fn next_run(&mut self) -> io::Result<()> {
         self.history = History::list(self.workspace())?;
+        self.history.replay_redo_log()?;
         self.run_id = RunId::after(self.history.newest());
         self.clock = self.lock.write_label(&self.run_id.to_string())?;
         self.after_crash = false;
@@ -71,6 +72,7 @@ impl Session {
     /// Every session does this, so only the newest run can have crashed unnoticed.
     fn close_crashed(&mut self) -> io::Result<()> {
         let Some(newest) = self.history.newest() else { return Ok(()) };
+        self.history.replay_redo_log()?;
         match self.history.run(newest) {
             Ok(Some(mut run)) if run.status == Status::Running => {
                 self.after_crash = true;
@@ -101,6 +103,6 @@ impl Session {
         let mut commit = Commit::default();
         commit.make_dir(workspace.run(run.run_id).path())?;
         workspace.close_run(commit, &run, Some(failure))?;
-        durable::write(&workspace.latest(), format!("{}\n", run.run_id).as_bytes())
+        workspace.set_latest(run.run_id)
     }
 }

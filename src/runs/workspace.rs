@@ -100,6 +100,10 @@ impl Workspace {
         self.dir.join("run-id")
     }
 
+    pub fn set_latest(&self, run: RunId) -> io::Result<()> {
+        durable::overwrite(&self.latest(), format!("{run}\n").as_bytes())
+    }
+
     pub fn index(&self) -> PathBuf {
         self.dir.join("index")
     }
@@ -312,6 +316,10 @@ impl RunDir {
 
     pub fn ledger(&self) -> PathBuf {
         self.0.join("events.ndjson")
+    }
+
+    pub fn redo_log(&self) -> PathBuf {
+        self.0.join("redo")
     }
 
     pub fn checkpoints(&self) -> PathBuf {

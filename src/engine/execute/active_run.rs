@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::readable::DependencyOutputs;
 use crate::engine::context::Context;
 use crate::engine::journal::Journal;
 use crate::engine::observe::{must_stay_local, tie_to_this_machine};
@@ -26,6 +27,7 @@ pub struct ActiveRun<'c> {
     /// `None` if all tasks run locally.
     pub(super) executor: Option<Box<dyn Runner>>,
     pub(super) exchange: Exchange,
+    pub(super) dependency_outputs: DependencyOutputs,
     /// Those of the batches that have been expanded, for the commits that append to them.
     pub(super) collect_files: Mutex<HashMap<TaskId, Arc<Mutex<CollectFile>>>>,
 }
@@ -57,6 +59,7 @@ impl<'c> ActiveRun<'c> {
             local: Box::new(Local::new(workspace, context.run.run_id, lock, stop, request.grace)?),
             executor: runner_for(&request.executor, workspace, &request.headers)?,
             exchange: Exchange::new(workspace, context.run.run_id)?,
+            dependency_outputs: DependencyOutputs::default(),
             collect_files: Mutex::default(),
         })
     }

@@ -43,7 +43,10 @@ pub fn attempt<'c>(
 ) -> Result<Finished<'c>, Unfinished> {
     let context = active.context;
     // An earlier attempt has changed the outputs.
-    let age = if grant.attempt == 1 { FRESH } else { Duration::ZERO };
+    let age = match grant.attempt {
+        1 => FRESH.max(context.inputs.recheck_interval()),
+        _ => Duration::ZERO,
+    };
     upstream.since = upstream.since.max(Moment::now().earlier_by(age));
     let fingerprint = keys::fingerprint(context, task, upstream.since)?;
     let key = fingerprint.key;

@@ -3,7 +3,6 @@
 
 use std::cell::RefCell;
 use std::ffi::OsString;
-use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,14 +11,12 @@ use jiff::Timestamp;
 
 use super::active_run::{ActiveRun, Placement};
 use super::observed::run_locally;
-use crate::cache;
+use super::readable::readable_files;
 use crate::digest::{Digest, Hasher};
-use crate::engine::batch::items_of;
 use crate::engine::context::Context;
 use crate::engine::observe::Tracing;
-use crate::fingerprint::{Fingerprint, Moment, PathState};
-use crate::graph::{PathId, Size, Task};
-use crate::load::NamedItem;
+use crate::fingerprint::Fingerprint;
+use crate::graph::{Size, Task};
 use crate::resume::Why;
 use crate::runner::{AbnormalEnd, Invocation, Service, Termination, awake_now, has_terminal};
 use crate::runs::{Event, Failure, FileStem, JobHandle, LogWriter, RunDir, Ticket};
@@ -94,7 +91,9 @@ pub fn run_command(
         services: services_of(context, task),
         stop: active.stop,
         grace: context.request.grace,
-        input_files: &|| readable_files(context, attempt),
+        input_files: &|| {
+            readable_files(context, &active.dependency_outputs, task, &attempt.fingerprint)
+        },
         reattach_to,
         notify: &|message| journal.events.note_once(message),
         record_job: &record,
@@ -220,55 +219,4 @@ pub fn variables(
         }
     }
     variables
-}
-
-/// What a job may read: the task's inputs and its dependencies' outputs. A group stands for the tasks
-/// that it groups.
-fn readable_files(context: &Context, attempt: &Attempt) -> io::Result<Vec<(PathId, PathState)>> {
-    let inputs = &context.inputs;
-    let outputs_of = |task: &Task, since| {
-        let mut outputs = cache::hash_outputs(inputs, task, since)?.files;
-        outputs.retain(|&(path, _)| !cache::is_bytecode(inputs, task, path));
-        io::Result::Ok(outputs)
-    };
-    let now = Moment::now();
-    let mut files = Vec::new();
-    let items_in = |batch| {
-        let expansion = items_of(context, context.graph.task(batch), Moment::START);
-        expansion.map(|it| &it.items).map_err(|it| io::Error::other(it.error_message))
-    };
-    let deps_of = |task: &Task| {
-        let mut deps = Vec::from_iter(task.deps.iter().map(|&dep| context.graph.task(dep)));
-        for NamedItem { item, .. } in context.finished.named_items(task) {
-            deps.push(&items_in(item.batch)?[item.position as usize]);
-        }
-        io::Result::Ok(deps)
-    };
-    let mut pending = deps_of(attempt.task)?;
-    let mut seen = hashbrown::HashSet::new();
-    while let Some(dep) = pending.pop() {
-        if !seen.insert(&dep.name) {
-            continue;
-        }
-        // A package is of no use without those that it uses.
-        if dep.item.is_some() && attempt.task.is_transitive() {
-            pending.extend(deps_of(dep)?.into_iter().filter(|further| further.item.is_some()));
-        }
-        match (&dep.command, &dep.batch) {
-            (None, _) => pending.extend(deps_of(dep)?),
-            (_, None) => files.extend(outputs_of(dep, now)?),
-            (_, Some(batch)) => {
-                for item in items_in(dep.id)? {
-                    // What was restored at a named output is known, but not a glob's matches.
-                    let is_named = item.outputs.iter().all(|output| output.path().is_some());
-                    files.extend(outputs_of(item, if is_named { Moment::START } else { now })?);
-                }
-                for path in batch.collect.iter().flat_map(|it| [it.file, it.manifest]) {
-                    files.push((path, inputs.files.hash(path, now)?));
-                }
-            }
-        }
-    }
-    files.extend(attempt.fingerprint.files());
-    Ok(files)
 }

@@ -15,6 +15,7 @@ mod edge_result;
 mod expand;
 mod item_check;
 mod observed;
+mod readable;
 mod restore;
 mod service;
 

@@ -58,7 +58,7 @@ pub fn start_service(
         services: services_of(context, task),
         stop: active.stop,
         grace: context.request.grace,
-        input_files: &|| Ok(Vec::new()),
+        input_files: &|| Ok(Default::default()),
         reattach_to: None,
         notify: &|message| journal.events.note_once(message),
         record_job: &|_| Ok(()),

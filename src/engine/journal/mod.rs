@@ -6,7 +6,8 @@ mod events;
 mod markers;
 pub mod mirror;
 mod once;
+mod redo;
 mod writer;
 
 pub use events::Topic;
-pub use writer::{FailedAttemptRecords, Journal};
+pub use writer::{FailedAttemptRecords, Journal, Loss};

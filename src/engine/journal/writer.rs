@@ -12,6 +12,7 @@ use super::checkpoint::{new_checkpoint, reused_checkpoint};
 use super::events::{Events, Topic};
 use super::markers::{MarkerWriter, remove_all};
 use super::once::{self, Editors, SuccessRecords};
+use super::redo::Redo;
 use crate::digest::Digest;
 use crate::durable::{self, Commit};
 use crate::engine::context::Context;
@@ -31,6 +32,7 @@ pub struct Journal<'c> {
     workspace: &'c Workspace,
     markers: MarkerWriter,
     once_editors: Mutex<Editors>,
+    redo: Redo,
 }
 
 /// What a failed attempt leaves, and what it makes obsolete.
@@ -42,6 +44,13 @@ pub struct FailedAttemptRecords<'a> {
     pub removes_job: Option<&'a Ticket>,
 }
 
+/// What it would mean if a power cut lost a run's record.
+#[derive(Clone, Copy)]
+pub enum Loss {
+    Matters,
+    IsHarmless,
+}
+
 impl<'c> Journal<'c> {
     pub fn new(context: &'c Context<'c>, listener: &'c dyn Listener) -> Self {
         Self {
@@ -50,6 +59,7 @@ impl<'c> Journal<'c> {
             workspace: context.workspace(),
             markers: MarkerWriter::default(),
             once_editors: Mutex::default(),
+            redo: Redo::default(),
         }
     }
 
@@ -57,6 +67,8 @@ impl<'c> Journal<'c> {
     pub fn commit(&self, tasks: &mut [Finished]) -> Result<Vec<TimedEvent>, RemoteError> {
         let context = self.context;
         let mut commit = Commit::default();
+        let is_logged = self.redo.suits(context, tasks);
+        let count = tasks.len();
 
         // 1. Blobs, and what has been learned of a manifest's edges.
         self.markers.save_learned(&context.ninja)?;
@@ -66,13 +78,18 @@ impl<'c> Journal<'c> {
             result.commit_blobs(&mut commit)?;
         }
         commit.barrier();
+        if is_logged {
+            std::mem::take(&mut commit).finish()?;
+        }
 
         // 2. The results that name them, and the ledger's lines. A result that was a cache hit may be
         // one whose writer died before it synced the folder.
+        if results.len() < count {
+            commit.sync_folder(context.cache.results_dir());
+        }
         for result in results {
             result.commit_result(&mut commit)?;
         }
-        commit.sync_folder(context.cache.results_dir());
         let events: Vec<TimedEvent> =
             tasks.iter().map(|finished| finished.event(context).into()).collect();
         let ledger = self.events.ledger()?;
@@ -103,6 +120,9 @@ impl<'c> Journal<'c> {
             records.push(path);
         }
         commit.barrier();
+        if is_logged {
+            self.redo.finish(context, std::mem::take(&mut commit), ledger)?;
+        }
 
         // 5. The markers that the checkpoints make obsolete.
         let mut obsolete = Vec::new();
@@ -374,12 +394,20 @@ impl<'c> Journal<'c> {
         run: &Run,
         events: impl IntoIterator<Item = &'e TimedEvent>,
         mut commit: Commit,
+        loss: Loss,
     ) -> io::Result<()> {
         self.events.ledger()?.append(events)?;
         commit.put(&self.context.run_dir().record(), &run.encode())?;
-        commit.barrier();
-        commit.put(&self.workspace.latest(), format!("{}\n", run.run_id).as_bytes())?;
-        commit.finish()
+        match loss {
+            Loss::Matters => commit.finish()?,
+            Loss::IsHarmless => commit.finish_without_folders()?,
+        }
+        self.workspace.set_latest(run.run_id)
+    }
+
+    /// After the last commit.
+    pub fn close_redo_log(&self) -> io::Result<()> {
+        self.redo.close(self.events.ledger()?)
     }
 
     /// Gives the mirror the run's record, and what this workspace alone may know of its lineage.

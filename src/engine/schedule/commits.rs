@@ -23,6 +23,8 @@ const BACKLOG: usize = 1024;
 pub struct CommitQueue<'c> {
     /// Each with the time when it finished.
     waiting: VecDeque<(ActionId, Finished<'c>, Instant)>,
+    /// How many of the first of them have waited for a look at the globs, which serves them all.
+    released: usize,
     /// The commits that are under way.
     pub active: usize,
     /// When a commit that is being held back is due.
@@ -42,20 +44,34 @@ impl<'c> CommitQueue<'c> {
         self.waiting.len() >= BACKLOG
     }
 
-    /// The next group, if it is time for one.
-    pub fn pop(&mut self, has_other_work: bool) -> Option<(Vec<ActionId>, Vec<Finished<'c>>)> {
+    /// The next group, if it is time for one. A commit looks again at the globs that its tasks have read,
+    /// which should happen only once in `recheck_interval`.
+    pub fn pop(
+        &mut self,
+        has_other_work: bool,
+        recheck_interval: Duration,
+    ) -> Option<(Vec<ActionId>, Vec<Finished<'c>>)> {
         self.due = None;
         let &(.., oldest) = self.waiting.front()?;
         let is_small = self.waiting.len() < WORTH_A_COMMIT;
         if self.active >= if is_small { 1 } else { COMMITS_AT_ONCE } {
             return None;
         }
-        if is_small && has_other_work && oldest.elapsed() < LINGER {
-            self.due = Some(oldest + LINGER);
-            return None;
+        let has_large_glob = recheck_interval > LINGER;
+        if self.released == 0 {
+            let may_wait = if has_large_glob { !self.is_full() } else { is_small };
+            let due = oldest + LINGER.max(recheck_interval);
+            if may_wait && has_other_work && Instant::now() < due {
+                self.due = Some(due);
+                return None;
+            }
+            self.released = if has_large_glob { self.waiting.len() } else { 1 };
         }
+        let available = if has_large_glob { self.released } else { self.waiting.len() };
+        let count = available.min(LARGEST_COMMIT);
+        self.released = self.released.saturating_sub(count);
         self.active += 1;
-        let tasks = self.waiting.drain(..self.waiting.len().min(LARGEST_COMMIT));
+        let tasks = self.waiting.drain(..count);
         Some(tasks.map(|(id, finished, _)| (id, finished)).unzip())
     }
 }

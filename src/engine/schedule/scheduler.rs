@@ -247,9 +247,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
 
     fn start_commits(&mut self) {
         let active = self.active;
-        while let Some((ids, tasks)) =
-            self.commits.pop(self.slots.is_saturated() || !self.checks.waiting.is_empty())
-        {
+        let has_other_work = self.slots.is_saturated() || !self.checks.waiting.is_empty();
+        let recheck_interval = active.context.inputs.recheck_interval();
+        while let Some((ids, tasks)) = self.commits.pop(has_other_work, recheck_interval) {
             self.spawn(work::commit(active, ids, tasks));
         }
     }

@@ -8,7 +8,8 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use crate::digest::{Digest, Hasher};
-use crate::fingerprint::folders::{FileKind, Folder, Folders};
+use crate::fingerprint::folder_entry::FileKind;
+use crate::fingerprint::folders::{Folder, Folders};
 use crate::fingerprint::stamp::Moment;
 use crate::graph::{Graph, PathId, TaskId};
 

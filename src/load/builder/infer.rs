@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::candidates::{Candidate, Confidence, add_acyclic, candidates_of};
+use super::candidate::{Candidate, Confidence};
+use super::candidates::{add_acyclic, candidates_of};
 use super::edits::order_editors_and_readers;
 use super::error::{BuildError, TaskField};
 use super::ignored::IgnoredOutputs;

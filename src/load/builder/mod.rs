@@ -3,6 +3,7 @@
 //! plain declarations, and its errors name a task, a field and an entry.
 
 mod batch;
+mod candidate;
 mod candidates;
 mod contradictions;
 mod declaration;
@@ -17,6 +18,7 @@ mod names;
 mod path_templates;
 mod placeholders;
 mod shell;
+mod split;
 mod task;
 
 pub use batch::check_argument_list;

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use super::schema::GraphSchema;
 use super::site::SiteError;
+use super::task_limit::{excess_in_json, excess_in_toml, too_many_tasks};
 use crate::graph::Size;
 use crate::load::consulted;
 use crate::load::diagnostic::Diagnostic;
@@ -45,7 +46,12 @@ impl Document {
             Some("yaml" | "yml") => return Err(LoadError::new(name, syntax::yaml())),
             _ => text.trim_start().starts_with('{'),
         };
+        let past_limit = |span| LoadError::new(name, too_many_tasks()).at(&text, span);
+        if is_json && let Some(span) = excess_in_json(&text) {
+            return Err(past_limit(span));
+        }
         let rewrite = || {
+            excess_in_toml(&text).map(past_limit).map_or(Ok(()), Err)?;
             from_toml::rewrite(&text).map_err(|error| {
                 let span = error.span().unwrap_or_default();
                 LoadError::new(name, syntax::toml(&text, &error)).at(&text, span)

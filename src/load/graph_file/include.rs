@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use hashbrown::HashSet;
 
 use super::document::Document;
-use super::schema::{GraphSchema, MAX_TASKS};
+use super::schema::GraphSchema;
 use super::site::Site;
+use super::task_limit::MAX_TASKS;
 use crate::graph::{escape, has_wildcards, path_in, path_inside};
 use crate::load::consulted;
 use crate::load::diagnostic::Diagnostic;

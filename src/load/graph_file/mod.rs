@@ -13,6 +13,7 @@ mod resolve;
 mod schema;
 mod site;
 mod source;
+mod task_limit;
 mod warnings;
 mod written_task;
 

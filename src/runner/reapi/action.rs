@@ -4,17 +4,19 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::sync::Arc;
 
 use bazel_remote_apis::build::bazel::remote::execution::v2 as api;
 use bazel_remote_apis::google::protobuf::Duration;
 use hashbrown::HashSet;
 use prost::Message;
 
-use super::cas::{BlobSource, BlobSources, digest_of};
+use super::cas::{BlobSources, digest_of};
+use super::merkle::{Folder, Node, add_bytes};
+use super::shared_inputs::{SharedInputs, SharedInputsCache};
 use crate::digest::Blob;
-use crate::fingerprint::{PathState, secret_in};
-use crate::graph::{Output, Paths, Task, is_outside};
+use crate::fingerprint::secret_in;
+use crate::graph::{Output, Paths, Task};
 use crate::runner::arguments::arguments;
 use crate::runner::invocation::Invocation;
 use crate::runs::Ticket;
@@ -28,30 +30,32 @@ const STDIN: &str = ".weaver/stdin";
 pub struct EncodedAction {
     /// The `Action` message.
     pub blob: Blob,
-    /// That message, and every blob that it refers to.
+    /// That message, and every blob that it refers to, but for those in `shared`.
     pub sources: BlobSources,
-}
-
-type Folder = BTreeMap<String, Node>;
-
-enum Node {
-    File { blob: Blob, is_executable: bool },
-    Link(String),
-    Folder(Folder),
+    pub shared: Arc<SharedInputs>,
 }
 
 /// The inner error says why the invocation cannot be a REAPI action.
-pub fn build(invocation: &Invocation) -> io::Result<Result<EncodedAction, String>> {
+pub fn build(
+    invocation: &Invocation,
+    cache: &SharedInputsCache,
+) -> io::Result<Result<EncodedAction, String>> {
     let secret = invocation.file_variables().find(|&variable| secret_in(variable).is_some());
     if let Some((name, _)) = secret {
         let name = name.display();
         return Ok(Err(format!("the server would store {name}, a secret from its `env_file`")));
     }
     let mut sources = BlobSources::new();
-    let root = match input_root(invocation, &mut sources)? {
-        Ok(root) => root,
+    let files = (invocation.input_files)()?;
+    let shared = match cache.get(invocation, files.shared)? {
+        Ok(shared) => shared,
         Err(reason) => return Ok(Err(reason)),
     };
+    let mut root = shared.root.clone();
+    if let Err(reason) = root.add_files(&invocation.inputs.graph.paths, &files.own, &mut sources)? {
+        return Ok(Err(reason));
+    }
+    add_own_files(invocation, &mut root, &mut sources)?;
     let environment_variables = match environment(invocation) {
         Ok(variables) => variables,
         Err(reason) => return Ok(Err(reason)),
@@ -70,7 +74,7 @@ pub fn build(invocation: &Invocation) -> io::Result<Result<EncodedAction, String
     };
     let action = api::Action {
         command_digest: Some(digest_of(add_bytes(&mut sources, command.encode_to_vec()))),
-        input_root_digest: Some(digest_of(add_folder(&mut sources, root))),
+        input_root_digest: Some(digest_of(root.encode(&mut sources))),
         timeout: options.timeout.map(|time| Duration {
             seconds: time.as_secs() as i64,
             nanos: time.subsec_nanos() as i32,
@@ -80,55 +84,30 @@ pub fn build(invocation: &Invocation) -> io::Result<Result<EncodedAction, String
         platform,
     };
     let blob = add_bytes(&mut sources, action.encode_to_vec());
-    Ok(Ok(EncodedAction { blob, sources }))
+    Ok(Ok(EncodedAction { blob, sources, shared }))
 }
 
-/// The tree that the command runs in. The inner error names a file that the API cannot express.
-fn input_root(
+/// Adds what weaver itself puts in the tree that the command runs in.
+fn add_own_files(
     invocation: &Invocation,
+    root: &mut Folder,
     sources: &mut BlobSources,
-) -> io::Result<Result<Folder, String>> {
-    let paths = &invocation.inputs.graph.paths;
-    let utf8 = |path: &Path| path.to_str().map(str::to_owned);
-    let mut root = Folder::new();
-    for (id, found) in (invocation.input_files)()? {
-        // This is a tool, and the server's worker uses its own copy. A task with any other input
-        // outside the workspace runs locally.
-        if is_outside(paths.bytes(id)) {
-            continue;
-        }
-        let node = match found {
-            PathState::File(file) => {
-                let blob = Blob { digest: file.digest, size: file.size() };
-                sources.insert(blob, BlobSource::File(paths.path(id).to_owned()));
-                Some(Node::File { blob, is_executable: file.is_executable() })
-            }
-            PathState::Link(_) => utf8(&fs_err::read_link(paths.path(id))?).map(Node::Link),
-            PathState::Folder => Some(Node::Folder(Folder::new())),
-            PathState::Missing => continue,
-            PathState::Special => None,
-        };
-        let (Some(path), Some(node)) = (utf8(paths.path(id)), node) else {
-            let path = paths.text(id);
-            return Ok(Err(format!("`{path}` is not a plain file with a name in UTF-8")));
-        };
-        insert(&mut root, &path, node);
-    }
+) -> io::Result<()> {
     let upstream = add_bytes(sources, fs_err::read(&invocation.upstream)?);
-    insert(&mut root, UPSTREAM, Node::File { blob: upstream, is_executable: false });
+    root.insert(UPSTREAM, Node::File { blob: upstream, is_executable: false });
     let stdin = add_bytes(sources, invocation.stdin().into_bytes());
-    insert(&mut root, STDIN, Node::File { blob: stdin, is_executable: false });
+    root.insert(STDIN, Node::File { blob: stdin, is_executable: false });
     // A local task finds the base folder of each output glob made for it. The server makes only an
     // output's parents.
     for output in invocation.task.outputs.iter() {
         if let Output::Glob(glob) = output {
-            insert(&mut root, glob.base(), Node::Folder(Folder::new()));
+            root.insert(glob.base(), Node::empty_folder());
         }
     }
     if let Some(dir) = &invocation.task.options.dir {
-        insert(&mut root, dir, Node::Folder(Folder::new()));
+        root.insert(dir, Node::empty_folder());
     }
-    Ok(Ok(root))
+    Ok(())
 }
 
 /// The error names a variable that the API cannot express.
@@ -173,51 +152,4 @@ pub fn output_paths(paths: &Paths, task: &Task) -> Vec<String> {
     names.push(HANDOFF.into());
     names.sort_unstable();
     names
-}
-
-/// Inputs are read through symlinks. So if `link/file` is an input, `link` becomes a folder in the
-/// tree, and a file replaces whatever else has its path.
-fn insert(mut folder: &mut Folder, path: &str, node: Node) {
-    let mut names: Vec<&str> = path.split('/').filter(|name| *name != ".").collect();
-    let Some(last) = names.pop() else { return };
-    for name in names {
-        let parent = folder.entry(name.to_owned()).or_insert(Node::Folder(Folder::new()));
-        if !matches!(parent, Node::Folder(_)) {
-            *parent = Node::Folder(Folder::new());
-        }
-        let Node::Folder(children) = parent else { return };
-        folder = children;
-    }
-    if !folder.contains_key(last) || matches!(node, Node::File { .. }) {
-        folder.insert(last.to_owned(), node);
-    }
-}
-
-fn add_bytes(sources: &mut BlobSources, bytes: Vec<u8>) -> Blob {
-    let blob = Blob::of(&bytes);
-    sources.insert(blob, BlobSource::Bytes(bytes));
-    blob
-}
-
-/// Encodes a folder and those in it. The recursion is bounded by the length of a path.
-fn add_folder(sources: &mut BlobSources, folder: Folder) -> Blob {
-    let mut directory = api::Directory::default();
-    for (name, node) in folder {
-        match node {
-            Node::File { blob, is_executable } => directory.files.push(api::FileNode {
-                name,
-                digest: Some(digest_of(blob)),
-                is_executable,
-                node_properties: None,
-            }),
-            Node::Link(target) => {
-                directory.symlinks.push(api::SymlinkNode { name, target, node_properties: None })
-            }
-            Node::Folder(children) => {
-                let digest = Some(digest_of(add_folder(sources, children)));
-                directory.directories.push(api::DirectoryNode { name, digest });
-            }
-        }
-    }
-    add_bytes(sources, directory.encode_to_vec())
 }

@@ -5,9 +5,11 @@ mod action;
 mod cas;
 mod connection;
 mod execution;
+mod merkle;
 mod operation;
 mod output_list;
 mod outputs;
+mod shared_inputs;
 mod status;
 
 use std::sync::Arc;
@@ -20,6 +22,7 @@ pub use self::connection::Server;
 use self::connection::{Connection, TIMEOUTS};
 use self::execution::{Execution, Outcome};
 use self::outputs::Download;
+use self::shared_inputs::SharedInputsCache;
 use self::status::Ending;
 use super::error::RunnerError;
 use super::interface::{Cancelled, Runner};
@@ -40,6 +43,7 @@ const RESEND_PAUSES: Backoff = Backoff::new(Duration::from_millis(500), Duration
 pub struct Reapi {
     connection: Arc<Connection>,
     cas: Cas,
+    shared_inputs: SharedInputsCache,
     environment: Environment,
     workspace: Workspace,
 }
@@ -101,6 +105,7 @@ impl Reapi {
         Ok(Self {
             cas: Cas::new(connection.clone()),
             connection,
+            shared_inputs: SharedInputsCache::default(),
             environment: Environment::of_caller(),
             workspace: workspace.clone(),
         })
@@ -139,13 +144,19 @@ impl Reapi {
     /// Uploads the REAPI action, has the server execute it, and waits. If the server drops it and the task
     /// is idempotent, it is sent again within the same attempt.
     fn submit(&self, invocation: &Invocation) -> Result<Outcome, RunnerError> {
-        let action = match action::build(invocation)? {
+        let action = match action::build(invocation, &self.shared_inputs)? {
             Ok(action) => action,
             Err(reason) => return Ok(Outcome::abnormal(AbnormalEnd::Unsupported(reason))),
         };
         let mut handle = JobHandle::from(execution::ticket_of(action.blob)?);
+        let mut last_sent_at = None;
         let mut upload_and_execute = || -> Result<Outcome, RunnerError> {
-            if let Err(cause) = self.cas.upload(&action.sources, invocation.stop)? {
+            let uploaded = match action.shared.upload(&self.cas, last_sent_at, invocation.stop)? {
+                Ok(()) => self.cas.upload(&action.sources, invocation.stop)?,
+                refused => refused,
+            };
+            last_sent_at = Some(Instant::now());
+            if let Err(cause) = uploaded {
                 return Ok(Outcome::abnormal(AbnormalEnd::NotStarted(cause)));
             }
             handle.id = None;

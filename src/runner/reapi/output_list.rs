@@ -47,7 +47,14 @@ impl OutputList {
             && path.len() <= MAX_PATH_LEN
         {
             let path = StoredPath(path.into_bytes());
-            self.0.push(Produced { path, content, inherited: false, side: false, order: 0 });
+            self.0.push(Produced {
+                path,
+                content,
+                inherited: false,
+                side: false,
+                order: 0,
+                packed: None,
+            });
             return Ok(());
         }
         Err(format!("the server's result is malformed or too large at `{path:.200}`"))

@@ -175,9 +175,8 @@ impl Slurm {
             return Ok(Some("its job is another workspace's".into()));
         }
         let Some(started) = folder.started() else { return Ok(None) };
-        let files = (invocation.input_files)()?
-            .into_iter()
-            .filter(|(_, found)| *found != PathState::Folder);
+        let files = (invocation.input_files)()?;
+        let files = files.all().filter(|(_, found)| *found != PathState::Folder);
         if let Some(input) = first_changed(files.map(|(path, _)| path).collect(), started.time) {
             return Ok(Some(format!("`{input}` has been written since its job started")));
         }

@@ -15,5 +15,5 @@ pub use entries::InputTable;
 pub use graph::GraphSchema;
 pub use ready::ReadySchema;
 pub use task::TaskSchema;
-pub use tasks::{MAX_TASKS, TaskEntry};
+pub use tasks::TaskEntry;
 pub use values::{Params, Run, Words};

@@ -11,8 +11,6 @@ use super::task::TaskSchema;
 use super::values::{Run, Word, Words};
 use crate::load::syntax::HINT;
 
-pub const MAX_TASKS: usize = 2_000_000;
-
 #[derive(Default)]
 pub struct Tasks<'a>(pub Vec<TaskEntry<'a>>);
 
@@ -43,15 +41,6 @@ impl<'a> TaskEntry<'a> {
     }
 }
 
-fn push<'a, E: de::Error>(tasks: &mut Vec<TaskEntry<'a>>, task: TaskEntry<'a>) -> Result<(), E> {
-    if tasks.len() == MAX_TASKS {
-        let hint = "use a batch (`foreach`) for similar ones";
-        return Err(E::custom(format!("the graph has more than {MAX_TASKS} tasks{HINT}{hint}")));
-    }
-    tasks.push(task);
-    Ok(())
-}
-
 struct TasksVisitor;
 
 impl<'de> Visitor<'de> for TasksVisitor {
@@ -68,7 +57,7 @@ impl<'de> Visitor<'de> for TasksVisitor {
                 let hint = "in a table of tasks the key is the name; remove `name`";
                 return Err(de::Error::custom(format!("`{name}` has a second name{HINT}{hint}")));
             }
-            push(&mut tasks, TaskEntry::new(name, task))?;
+            tasks.push(TaskEntry::new(name, task));
         }
         Ok(Tasks(tasks))
     }
@@ -77,7 +66,7 @@ impl<'de> Visitor<'de> for TasksVisitor {
         let mut tasks = Vec::new();
         while let Some(mut task) = list.next_element::<TaskSchema>()? {
             let name = task.name.take().map(|name| name.0).unwrap_or_default();
-            push(&mut tasks, TaskEntry::new(name, task))?;
+            tasks.push(TaskEntry::new(name, task));
         }
         Ok(Tasks(tasks))
     }
