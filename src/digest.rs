@@ -125,8 +125,18 @@ impl Blob {
     }
 }
 
-#[derive(Default)]
-pub struct Hasher(Sha256);
+/// Most fields are a few bytes, which are cheaper to gather than to hand over one by one.
+pub struct Hasher {
+    sha: Sha256,
+    pending: [u8; 256],
+    pending_length: usize,
+}
+
+impl Default for Hasher {
+    fn default() -> Self {
+        Self { sha: Sha256::new(), pending: [0; 256], pending_length: 0 }
+    }
+}
 
 impl Hasher {
     /// Starts a hash of fields. `purpose` is a domain separator: equal fields hashed for two
@@ -140,7 +150,7 @@ impl Hasher {
     pub fn field(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
         let bytes = bytes.as_ref();
         self.count(bytes.len());
-        self.0.update(bytes);
+        self.stream(bytes);
         self
     }
 
@@ -157,21 +167,37 @@ impl Hasher {
     }
 
     /// Adds a piece of one long value, such as a file's content, with no length before it.
+    #[inline]
     pub fn stream(&mut self, bytes: &[u8]) {
-        self.0.update(bytes);
+        let end = self.pending_length + bytes.len();
+        match self.pending.get_mut(self.pending_length..end) {
+            Some(room) => {
+                room.copy_from_slice(bytes);
+                self.pending_length = end;
+            }
+            None => self.hand_over(bytes),
+        }
+    }
+
+    #[inline(never)]
+    fn hand_over(&mut self, bytes: &[u8]) {
+        self.sha.update(&self.pending[..std::mem::take(&mut self.pending_length)]);
+        self.sha.update(bytes);
     }
 
     pub fn finish(&mut self) -> Digest {
-        Digest(self.0.finalize_reset().into())
+        self.hand_over(&[]);
+        Digest(self.sha.finalize_reset().into())
     }
 
     /// LEB128, which keeps most keys within a few SHA-256 blocks.
+    #[inline]
     fn count(&mut self, mut count: usize) {
         while count >= 0x80 {
-            self.0.update([count as u8 | 0x80]);
+            self.stream(&[count as u8 | 0x80]);
             count >>= 7;
         }
-        self.0.update([count as u8]);
+        self.stream(&[count as u8]);
     }
 }
 

@@ -1,7 +1,7 @@
 //! Captures a finished task's outputs into the cache. Each file is hashed as it is copied, so what
 //! is stored is what was hashed. Nothing has its final name until the capture is committed.
 
-use std::io::{self, Read as _};
+use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
@@ -10,7 +10,7 @@ use hashbrown::{HashMap, HashSet};
 use super::alternatives::id_with_observations;
 use super::brackets::BracketedOutputs;
 use super::content::{Content, Produced, StoredPath};
-use super::copy::{CHUNK, copy_and_hash};
+use super::copy::{CHUNK, Durability, copy_and_hash};
 use super::entry::{Entry, SCHEMA_VERSION};
 use super::error::OutputError;
 use super::handoff::Handoff;
@@ -19,7 +19,9 @@ use super::store::{Cache, Lease};
 use super::{modes, outputs, relocation, stored_entry, times};
 use crate::digest::{Blob, Digest, Hasher};
 use crate::durable::{self, Commit, Readers, Staged};
-use crate::fingerprint::{Files, Fingerprint, InputState, Inputs, Loaded, Moment, PathState};
+use crate::fingerprint::{
+    Files, Fingerprint, InputState, Inputs, Loaded, Moment, PathState, append_file,
+};
 use crate::graph::{PathId, Task};
 
 /// A blob up to this size goes inside the result's file, until that holds `INLINE_TOTAL`.
@@ -326,13 +328,17 @@ impl<'c> Capture<'c> {
     fn take_file(&mut self, files: &Files, path: &Path, size: u64) -> io::Result<Blob> {
         if size <= CHUNK as u64 {
             let mut bytes = Vec::with_capacity(size as usize + 1);
-            fs_err::File::open(path)?.take(u64::MAX).read_to_end(&mut bytes)?;
+            append_file(path, &mut bytes)?;
             return self.take_bytes(&bytes);
         }
-        let (blob, mut staged) =
-            copy_and_hash(files, path, self.cache.blobs_dir(), self.readers.mode())?;
-        // Here rather than in the commit, where every other finished task would wait for it.
-        staged.sync()?;
+        // It is synced here rather than in the commit, where every other finished task would wait for it.
+        let (blob, staged) = copy_and_hash(
+            files,
+            path,
+            self.cache.blobs_dir(),
+            self.readers.mode(),
+            Durability::Synced,
+        )?;
         self.has_separate_blobs = true;
         self.staged.push((blob, staged));
         Ok(blob)

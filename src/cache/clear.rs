@@ -3,7 +3,10 @@
 
 use std::io;
 use std::io::ErrorKind::{DirectoryNotEmpty, ResourceBusy};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
 
 use super::brackets::BracketedOutputs;
 use super::bytecode::is_bytecode;
@@ -11,6 +14,11 @@ use super::modes;
 use crate::durable::{self, Commit, Staged, if_present};
 use crate::fingerprint::{Inputs, Moment, PathState};
 use crate::graph::{PathId, Task};
+
+/// Of a few outputs, those of these sizes are freed by another thread. The room of a larger one may be needed
+/// for its successor.
+const FEW_FILES: usize = 4;
+const FREED_ASIDE: Range<u64> = 512 << 10..256 << 20;
 
 pub struct Clearing<'a> {
     pub task: &'a Task,
@@ -45,7 +53,7 @@ impl Clearing<'_> {
                     Ok(_) => {}
                 }
             } else if (self.is_recorded)(paths.bytes(*id), state) {
-                if_present(fs_err::remove_file(path))?;
+                remove(path, state, files.len() <= FEW_FILES)?;
             } else if !bracketed.is_accidental_match(inputs, *id) || (self.is_from_attempt)(*id) {
                 // Old bytecode must not outlive its sources, but nobody will miss it.
                 if !is_bytecode(inputs, self.task, *id) {
@@ -62,6 +70,19 @@ impl Clearing<'_> {
         moved.finish()?;
         Ok(unrecorded)
     }
+}
+
+/// A large file's blocks are freed by whoever closes it last, which the command need not wait for.
+fn remove(path: &Path, state: &PathState, is_one_of_few: bool) -> io::Result<()> {
+    let is_large = is_one_of_few
+        && matches!(state, PathState::File(file) if FREED_ASIDE.contains(&file.size()));
+    let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let opened = is_large.then(|| rustix::fs::open(path, flags, Mode::empty()).ok()).flatten();
+    if_present(fs_err::remove_file(path))?;
+    if let Some(file) = opened {
+        let _ = std::thread::Builder::new().spawn(move || drop(file));
+    }
+    Ok(())
 }
 
 /// Where a displaced file goes.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rayon::prelude::*;
 
 use super::content::{Content, Produced};
-use super::copy::copy_and_hash;
+use super::copy::{Durability, copy_and_hash};
 use super::entry::Entry;
 use super::error::RestoreError;
 use super::packs::Members;
@@ -124,11 +124,8 @@ fn fetch<'a>(
     let Some(scratch) = stage_in else {
         return Ok(cache.read_blob(stored, blob.digest).map(|bytes| Source::Bytes(bytes.into())));
     };
-    match copy_and_hash(known, &path, scratch, permissions(mode)) {
-        Ok((copied, mut staged)) => {
-            staged.close();
-            Ok((copied == blob).then_some(Source::Copy(staged)))
-        }
+    match copy_and_hash(known, &path, scratch, permissions(mode), Durability::Unsynced) {
+        Ok((copied, staged)) => Ok((copied == blob).then_some(Source::Copy(staged))),
         Err(_) if !durable::is_readable(&path) => Ok(None),
         Err(error) => Err(error),
     }

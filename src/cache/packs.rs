@@ -3,7 +3,6 @@
 
 use std::io;
 use std::ops::Range;
-use std::path::Path;
 
 use hashbrown::HashMap;
 use rayon::prelude::*;
@@ -13,7 +12,7 @@ use super::entry::Entry;
 use super::store::Cache;
 use crate::digest::{Blob, Digest};
 use crate::durable::{Readers, Staged};
-use crate::fingerprint::{Files, Moment, PathState, read_chunks};
+use crate::fingerprint::{Files, Moment, PathState, append_file};
 use crate::graph::PathId;
 
 /// The largest file that is packed, and how many such files a result must have.
@@ -91,7 +90,7 @@ fn read_members(
         let mut taken = None;
         let state = files.hash_with(id, |path, _| {
             let start = bytes.len();
-            append(path, &mut bytes)?;
+            append_file(path, &mut bytes)?;
             let blob = Blob::of(&bytes[start..]);
             let offset = *offsets.entry(blob.digest).or_insert(start);
             if offset != start {
@@ -103,13 +102,6 @@ fn read_members(
         members.extend(taken.map(|(blob, place)| (id, PackedFile { state, blob, place })));
     }
     Ok((bytes, members))
-}
-
-fn append(path: &Path, bytes: &mut Vec<u8>) -> io::Result<()> {
-    read_chunks(fs_err::File::open(path)?, |chunk| {
-        bytes.extend_from_slice(chunk);
-        Ok(())
-    })
 }
 
 /// Some of a result's files that lie in one pack.

@@ -104,6 +104,9 @@ impl<'a> Commit<'a> {
     /// Syncs the staged files, then takes the steps in order. Each folder that they changed is
     /// synced at the next barrier, or at the end.
     pub fn finish(mut self) -> io::Result<()> {
+        if self.steps.is_empty() {
+            return Ok(());
+        }
         self.sync_files()?;
         self.barrier();
         let mut folders = BTreeSet::<OsString>::new();

@@ -79,6 +79,10 @@ impl Staged {
         disk::write(self.open_file()?, bytes)
     }
 
+    pub fn write_at(&mut self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        disk::write_at(self.open_file()?, bytes, offset)
+    }
+
     pub fn write_sparse(&mut self, bytes: &[u8]) -> io::Result<()> {
         sparse::write_sparse(self.open_file()?, bytes)
     }

@@ -58,6 +58,17 @@ impl<'g> Prepared<'g> {
         stores: Stores<'g>,
         startup: Startup,
     ) -> Result<Self, EngineError> {
+        let prepare = || Self::prepare(graph, request, stores, startup);
+        // The graph keeps its hash for when that is asked for.
+        in_parallel(graph.tasks.len(), || graph.hash(), prepare).1
+    }
+
+    fn prepare(
+        graph: &'g Graph,
+        request: &'g Request,
+        stores: Stores<'g>,
+        startup: Startup,
+    ) -> Result<Self, EngineError> {
         let Stores { history, cache, shared_cache, mirror } = stores;
         let Startup { run_id, clock, mut index } = startup;
         let inputs = Inputs::new(graph, clock, cache.dir());
@@ -107,11 +118,8 @@ impl<'g> Prepared<'g> {
         if index.is_damaged() {
             warnings.push("the index is damaged, so some files are read again".into());
         }
-        let (graph_hash, sources) = in_parallel(
-            graph.tasks.len(),
-            || graph.hash(),
-            || scan_sources(&context, &selection, &context.demand),
-        );
+        let sources = scan_sources(&context, &selection, &context.demand);
+        let graph_hash = graph.hash();
         context.run.graph_hash = Some(graph_hash);
 
         let scope = scope_of(&context, &selection)?;

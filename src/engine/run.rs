@@ -110,7 +110,7 @@ impl<'c> Lifecycle<'c> {
         let take_snapshot = || {
             let sources = SourceDigests::new(&context.graph.paths, &prepared.sources);
             let id = sources.id();
-            (id, (!context.workspace().snapshot(id).exists()).then(|| sources.encode()))
+            (id, journal.stage_snapshot(id, &sources))
         };
         let size = prepared.selection.order.len().max(prepared.sources.len());
         let ((snapshot_id, new_snapshot), (mut actions, expansions)) =
@@ -120,8 +120,9 @@ impl<'c> Lifecycle<'c> {
         }
         stop_unwanted_services(context);
         let mut run = Run { snapshot_id: Some(snapshot_id), ..context.run.clone() };
+        let new_snapshot = new_snapshot?;
         let has_new_snapshot = new_snapshot.is_some();
-        let mut commit = journal.begin(new_snapshot.map(|content| (snapshot_id, content)))?;
+        let mut commit = journal.begin(new_snapshot.map(|staged| (snapshot_id, staged)))?;
         let mut events = self.opening_events(&run, &actions, warnings);
         events.extend(expansions.into_iter().map(TimedEvent::from));
 

@@ -2,6 +2,7 @@
 //! whether their checkpoints and their view of the files still hold.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
@@ -71,6 +72,8 @@ pub struct FinishedTasks {
     without_list: RwLock<HashMap<(TaskId, TaskId), Digest>>,
     /// By task. Empty until one has any.
     observed_sources: RwLock<HashMap<TaskId, SourcesPassedOn>>,
+    /// Until then that lock, which all cores would take for each task, is left alone.
+    has_observed_sources: AtomicBool,
     /// By batch: the sources of its items so far, combined so that their order does not matter.
     sources_of_items: Mutex<HashMap<TaskId, [u8; 32]>>,
     /// By batch and position, for the batches from whose items an edge may begin.
@@ -91,6 +94,7 @@ impl FinishedTasks {
             transitive: tasks.filter(|_| is_any_transitive).map(|_| Mutex::default()).collect(),
             without_list: RwLock::default(),
             observed_sources: RwLock::default(),
+            has_observed_sources: AtomicBool::new(false),
             sources_of_items: Mutex::default(),
             items: RwLock::default(),
             links: RwLock::default(),
@@ -196,7 +200,8 @@ impl FinishedTasks {
         let sources = self.sources_to_pass_on(task, own_sources, has_outputs);
         if sources.all.is_some() {
             self.observed_sources.write().insert(task.id, sources);
-        } else if !self.observed_sources.read().is_empty() {
+            self.has_observed_sources.store(true, Ordering::Release);
+        } else if self.has_observed_sources.load(Ordering::Acquire) {
             self.observed_sources.write().remove(&task.id);
         }
         *self.passed_on[task.id.index()].lock() = Some(passed_on);
@@ -253,6 +258,9 @@ impl FinishedTasks {
     }
 
     fn sources_of_deps(&self, task: &Task, is_transitive: bool) -> Option<Digest> {
+        if task.deps.is_empty() && task.batches_in_item_deps().next().is_none() {
+            return None;
+        }
         let of_tasks =
             task.deps.iter().filter_map(|dep| self.observed_sources.read().get(dep).copied());
         let of_items = self.finished_items(task).into_iter().map(|(_, item)| item.sources);

@@ -3,6 +3,7 @@
 
 use std::cell::RefCell;
 use std::io::{self, Read};
+use std::path::Path;
 
 /// Calls `each` with all of a file, a chunk at a time.
 pub fn read_chunks(
@@ -22,4 +23,11 @@ pub fn read_chunks(
     }
     BUFFER.set(buffer);
     Ok(())
+}
+
+pub fn append_file(path: &Path, bytes: &mut Vec<u8>) -> io::Result<()> {
+    read_chunks(fs_err::File::open(path)?, |chunk| {
+        bytes.extend_from_slice(chunk);
+        Ok(())
+    })
 }

@@ -41,6 +41,9 @@ impl EnvFiles {
         since: Moment,
         mut on_file: impl FnMut(PathId, PathState),
     ) -> Result<Vec<(String, String)>, InputError> {
+        if task.options.env_file.is_empty() {
+            return Ok(Vec::new());
+        }
         let mut variables = BTreeMap::new();
         for name in &task.options.env_file {
             let path = graph.paths.intern(name);

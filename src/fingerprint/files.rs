@@ -48,6 +48,11 @@ struct Slot {
     seen_at: Moment,
 }
 
+impl Slot {
+    const UNSEEN: Self =
+        Self { state: PathState::Missing, status: DigestStatus::Unknown, seen_at: Moment::START };
+}
+
 /// Which records go into a frame of the index.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum SaveScope {
@@ -58,8 +63,9 @@ pub(super) enum SaveScope {
 
 pub struct Files<'g> {
     pub paths: &'g Paths,
-    /// By path id.
-    slots: boxcar::Vec<Mutex<Slot>>,
+    /// By path id: for the paths that there were at the start, and for those that follow.
+    first_slots: Box<[Mutex<Slot>]>,
+    further_slots: boxcar::Vec<Mutex<Slot>>,
     pub clock: Clock,
     /// The symlinks that count as the folders that they lead to.
     pub(super) external_dirs: &'g [PathId],
@@ -71,7 +77,8 @@ impl<'g> Files<'g> {
     pub fn new(paths: &'g Paths, clock: Clock) -> Self {
         Self {
             paths,
-            slots: boxcar::Vec::new(),
+            first_slots: paths.ids().map(|_| Mutex::new(Slot::UNSEEN)).collect(),
+            further_slots: boxcar::Vec::new(),
             clock,
             external_dirs: &[],
             has_hashed: AtomicBool::new(false),
@@ -201,15 +208,14 @@ impl<'g> Files<'g> {
     }
 
     fn slot(&self, id: PathId) -> MutexGuard<'_, Slot> {
+        if let Some(slot) = self.first_slots.get(id.index()) {
+            return slot.lock();
+        }
         loop {
-            if let Some(slot) = self.slots.get(id.index()) {
+            if let Some(slot) = self.further_slots.get(id.index() - self.first_slots.len()) {
                 return slot.lock();
             }
-            self.slots.push(Mutex::new(Slot {
-                state: PathState::Missing,
-                status: DigestStatus::Unknown,
-                seen_at: Moment::START,
-            }));
+            self.further_slots.push(Mutex::new(Slot::UNSEEN));
         }
     }
 

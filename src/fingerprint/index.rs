@@ -12,18 +12,25 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::files::{Files, SaveScope};
 use super::index_records::{
-    FILE, FORGOTTEN, FileRecord, MEMO, Reader, encode_file, encode_memo, encode_observations,
+    FILE, FORGOTTEN, FileRecord, FrameWriter, MEMO, Reader, encode_file, encode_memo,
+    encode_observations,
 };
-use super::memo::{MemoSlot, Memos};
+use super::memo::{MemoSlot, Memos, NameHash};
 use super::observed::ObservationTable;
+use super::open_folders::OpenFolders;
+use super::path_state::FileState;
 use super::stamp::{ModeAndLinks, Stamp};
 use crate::digest::Digest;
 use crate::durable::{self, Appender, Staged};
+use crate::graph::PathId;
 
 const HEADER: &[u8] = b"weaver-index 1\n";
 
 /// The bytes of a frame's length and checksum.
 const FRAME_HEADER: usize = 8 + 4;
+
+/// Those of its content, if it has no records.
+const EMPTY_FRAME: usize = 32 + 8;
 
 /// After a power cut a file may have its stamp but not its data. The kernel writes data back within
 /// about half a minute, so after a restart a file is read again if it changed less than this many
@@ -72,13 +79,13 @@ impl Index {
     pub fn stat_ahead(&mut self, stop: &AtomicBool) {
         let Some(first) = self.frames.first() else { return };
         let mut frame = Reader(&self.bytes[first.clone()]);
-        // The boot id and the time.
-        frame.bytes(32 + 8);
+        frame.bytes(EMPTY_FRAME);
         frame.observations();
+        let mut folders = OpenFolders::default();
         while frame.take() == Some([FILE])
             && let Some(file) = frame.file()
         {
-            self.confirmed.push(file.confirm());
+            self.confirmed.push(file.confirm(&mut folders));
             if stop.load(Ordering::Relaxed) {
                 return;
             }
@@ -98,7 +105,7 @@ impl Index {
     pub fn load(&mut self, into: Option<(&Files, &ObservationTable)>) -> Memos {
         let mut memos = Memos::default();
         // A task with one input and one output takes about this many bytes.
-        memos.by_name.get_mut().reserve(self.bytes.len() / 320);
+        memos.indexed.reserve(self.bytes.len() / 300);
         let bytes = std::mem::take(&mut self.bytes);
         let mut confirmed = std::mem::take(&mut self.confirmed).into_iter();
         for range in &self.frames {
@@ -122,75 +129,57 @@ impl Index {
         if !self.damaged
             && let Some((first, later)) = self.frames.split_first()
         {
-            let Some(changes) = self.encode_frame(files, table, memos, SaveScope::Changes) else {
-                return Ok(());
+            let room = (first.len() / 2 + 4096).saturating_sub(later.iter().map(Range::len).sum());
+            let mut changes = Vec::new();
+            let keep = |bytes: &[u8]| {
+                changes.extend_from_slice(bytes);
+                if changes.len() < room { Ok(()) } else { Err(io::ErrorKind::FileTooLarge.into()) }
             };
-            let appended: usize = later.iter().map(|frame| frame.len()).sum();
-            if appended + changes.len() < first.len() / 2 + 4096 {
-                return Appender::open(&self.path)?.append(&changes);
+            if let Ok(header) = self.encode_frame(files, table, memos, SaveScope::Changes, keep) {
+                if changes.len() == EMPTY_FRAME {
+                    return Ok(());
+                }
+                return Appender::open(&self.path)?.append(&[&header[..], &changes].concat());
             }
         }
         let mut staged = Staged::with_content(self.path.parent().unwrap_or(&self.path), HEADER)?;
-        staged
-            .write(&self.encode_frame(files, table, memos, SaveScope::All).unwrap_or_default())?;
+        staged.write(&[0; FRAME_HEADER])?;
+        let header =
+            self.encode_frame(files, table, memos, SaveScope::All, |it| staged.write(it))?;
+        staged.write_at(&header, HEADER.len() as u64)?;
         // A rename over an existing file would make ext4 write the new one out at once.
         durable::remove(&self.path)?;
         staged.rename_to(&self.path)
     }
 
-    /// `None` if there is nothing to write.
+    /// Hands a frame's content to `write` in pieces, because a large run's memory peaks here. Returns the
+    /// frame's header.
     fn encode_frame(
         &self,
         files: &Files,
         table: &ObservationTable,
         memos: &Memos,
         scope: SaveScope,
-    ) -> Option<Vec<u8>> {
-        let capacity = match scope {
-            SaveScope::Changes => 0,
-            // Growing it would hold two copies at the moment when a large run's memory peaks.
-            SaveScope::All => max_frame_size(files, memos),
+        write: impl FnMut(&[u8]) -> io::Result<()>,
+    ) -> io::Result<Vec<u8>> {
+        let for_each_memo = |visit: &mut dyn FnMut(NameHash, &MemoSlot)| match scope {
+            SaveScope::Changes => memos.for_each_unsaved(visit),
+            SaveScope::All => memos.for_each(visit),
         };
-        let mut out = Vec::with_capacity(capacity);
-        out.extend([0; FRAME_HEADER]);
-        out.extend(self.boot.0);
-        out.extend(files.clock.now().to_le_bytes());
-        let empty_length = out.len();
-        let slots = memos.by_name.read();
-        let in_scope = slots.iter().filter(|(_, slot)| match scope {
-            SaveScope::Changes => !slot.is_saved,
-            SaveScope::All => slot.memo.is_some(),
-        });
-        if let Some(bytes) =
-            table.save(in_scope.clone().filter_map(|(_, slot)| slot.memo?.observations), scope)
-        {
-            encode_observations(&mut out, &bytes);
+        let mut frame = FrameWriter::new(write);
+        frame.record().extend(self.boot.0);
+        frame.record().extend(files.clock.now().to_le_bytes());
+        let mut observations = Vec::new();
+        for_each_memo(&mut |_, slot| observations.extend(slot.memo.and_then(|it| it.observations)));
+        if let Some(bytes) = table.save(observations.into_iter(), scope) {
+            encode_observations(frame.record(), &bytes);
         }
-        for (id, file) in files.trusted(scope) {
-            encode_file(
-                &mut out,
-                &FileRecord { path: files.paths.bytes(id), stamp: file.stamp, digest: file.digest },
-            );
+        for (id, FileState { stamp, digest, .. }) in files.trusted(scope) {
+            encode_file(frame.record(), &FileRecord { path: files.paths.bytes(id), stamp, digest });
         }
-        for (&name, slot) in in_scope {
-            encode_memo(&mut out, name, slot);
-        }
-        let has_records = out.len() > empty_length;
-        let (header, content) = out.split_at_mut(FRAME_HEADER);
-        header[..8].copy_from_slice(&(content.len() as u64).to_le_bytes());
-        header[8..].copy_from_slice(&crc32fast::hash(content).to_le_bytes());
-        (has_records || self.damaged).then_some(out)
+        for_each_memo(&mut |name, slot| encode_memo(frame.record(), name, slot));
+        frame.finish()
     }
-}
-
-/// The size of a frame in which every path is a file, and every memo is there.
-fn max_frame_size(files: &Files, memos: &Memos) -> usize {
-    const FILE_RECORD_WITHOUT_PATH: usize = 69;
-    const MEMO_RECORD: usize = 182;
-    let paths = files.paths;
-    let of_files: usize =
-        paths.ids().map(|id| paths.bytes(id).len() + FILE_RECORD_WITHOUT_PATH).sum();
-    64 + of_files + memos.by_name.read().len() * MEMO_RECORD
 }
 
 /// `None` if the frame is malformed. The records before the bad one have been loaded by then.
@@ -228,23 +217,25 @@ fn load_records(
     memos: &mut Memos,
     confirmed: &mut impl Iterator<Item = Option<ModeAndLinks>>,
 ) -> Option<()> {
-    let memos = memos.by_name.get_mut();
+    let memos = &mut memos.indexed;
+    let mut previous = PathId::ROOT;
     while let Some([tag]) = frame.take() {
         match tag {
             FILE => {
                 let FileRecord { path, stamp, digest } = frame.file()?;
                 let confirmed = confirmed.next().flatten();
                 if let Some(files) = files.filter(|_| is_trusted(&stamp)) {
-                    files.insert_indexed(files.paths.intern(path), stamp, digest, confirmed);
+                    previous = files.paths.intern_after(previous, path);
+                    files.insert_indexed(previous, stamp, digest, confirmed);
                 }
             }
             MEMO => {
                 let name = frame.u64()?;
                 let declared_task = frame.u64()?;
                 let memo = Some(frame.memo()?);
-                memos.insert(name, MemoSlot { memo, declared_task, is_saved: true });
+                memos.insert(name, MemoSlot { memo, declared_task });
             }
-            FORGOTTEN => _ = memos.remove(&frame.u64()?),
+            FORGOTTEN => _ = memos.swap_remove(&frame.u64()?),
             _ => return None,
         }
     }

@@ -1,9 +1,12 @@
 //! The records in a frame of the index, as bytes. Each begins with its tag, and numbers are
 //! little-endian.
 
+use std::io;
+
 use rustix::fs::FileType;
 
 use super::memo::{Memo, MemoSlot, NameHash};
+use super::open_folders::OpenFolders;
 use super::stamp::{ModeAndLinks, Stamp};
 use crate::digest::Digest;
 
@@ -59,6 +62,48 @@ pub fn encode_observations(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend(bytes);
 }
 
+/// Hands on a frame's content a piece at a time.
+pub struct FrameWriter<W> {
+    write: W,
+    piece: Vec<u8>,
+    length: u64,
+    checksum: crc32fast::Hasher,
+    /// Nothing is written after an error.
+    result: io::Result<()>,
+}
+
+impl<W: FnMut(&[u8]) -> io::Result<()>> FrameWriter<W> {
+    const PIECE: usize = 256 << 10;
+
+    pub fn new(write: W) -> Self {
+        Self { write, piece: Vec::new(), length: 0, checksum: Default::default(), result: Ok(()) }
+    }
+
+    /// Where to put the next record.
+    pub fn record(&mut self) -> &mut Vec<u8> {
+        if self.piece.len() >= Self::PIECE {
+            self.hand_on();
+        }
+        &mut self.piece
+    }
+
+    fn hand_on(&mut self) {
+        self.length += self.piece.len() as u64;
+        self.checksum.update(&self.piece);
+        if self.result.is_ok() {
+            self.result = (self.write)(&self.piece);
+        }
+        self.piece.clear();
+    }
+
+    /// Returns the frame's header.
+    pub fn finish(mut self) -> io::Result<Vec<u8>> {
+        self.hand_on();
+        self.result?;
+        Ok([&self.length.to_le_bytes()[..], &self.checksum.finalize().to_le_bytes()].concat())
+    }
+}
+
 pub struct FileRecord<'a> {
     pub path: &'a [u8],
     pub stamp: Stamp,
@@ -67,8 +112,8 @@ pub struct FileRecord<'a> {
 
 impl FileRecord<'_> {
     /// Stats the path. `None` unless a regular file with this stamp is there.
-    pub fn confirm(&self) -> Option<ModeAndLinks> {
-        let stat = rustix::fs::lstat(self.path).ok()?;
+    pub fn confirm(&self, folders: &mut OpenFolders) -> Option<ModeAndLinks> {
+        let stat = folders.lstat(self.path).ok()?;
         let is_same =
             Stamp::of(&stat) == self.stamp && FileType::from_raw_mode(stat.st_mode).is_file();
         is_same.then(|| ModeAndLinks::of(&stat))

@@ -198,12 +198,15 @@ impl<'g> Inputs<'g> {
                 .then(|| graph.paths.intern(tree.glob.base())),
         };
         let of_task = |task| scanned_inputs(task).map(move |it| (task, it, named_path(it)));
-        let inputs: Vec<_> = tasks.clone().flat_map(of_task).collect();
+        let all_tasks = tasks.clone();
+        let inputs = || all_tasks.clone().flat_map(of_task);
 
         // First the paths that are named, since only a stat tells which of them are folders.
         let mut is_visited = vec![false; graph.paths.ids().len()];
         let mut named = Vec::new();
-        for &(task, _, path) in &inputs {
+        let mut has_trees = false;
+        for (task, input, path) in inputs() {
+            has_trees |= input.path().is_none();
             if let Some(path) = path
                 && !is_visited[path.index()]
             {
@@ -224,7 +227,7 @@ impl<'g> Inputs<'g> {
         let outputs: Vec<PathId> =
             tasks.flat_map(|task| &task.outputs).filter_map(|output| output.path()).collect();
         self.files.prefetch(&named, &outputs, since);
-        let mut sources = Vec::new();
+        let mut sources = Vec::with_capacity(named.len());
         let mut missing = Vec::new();
         let mut folders = HashSet::new();
         for path in named {
@@ -238,7 +241,7 @@ impl<'g> Inputs<'g> {
         // Then the globs and those folders, each once.
         let mut identities = HashSet::new();
         let mut trees = Vec::new();
-        for (task, input, path) in inputs {
+        for (task, input, path) in inputs().take_while(|_| has_trees || !folders.is_empty()) {
             let is_folder = |path| match input {
                 Input::Path(_) => !folders.is_empty() && folders.contains(&path),
                 Input::Tree(_) => !matches!(self.files.stat(path, since), Ok(PathState::File(_))),

@@ -1,7 +1,10 @@
 //! Each task's last success, in brief. It is enough to find a task up to date without opening the
 //! cache. A memo proves nothing until its key and its outputs' digest have been compared.
 
-use hashbrown::{HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use hashbrown::{DefaultHashBuilder, HashSet};
+use indexmap::IndexMap;
 use parking_lot::RwLock;
 
 use crate::digest::Digest;
@@ -72,40 +75,68 @@ pub(super) struct MemoSlot {
     pub memo: Option<Memo>,
     /// The task in the graph file: the task itself, or an item's batch.
     pub declared_task: NameHash,
-    /// The index has the slot as it is now.
-    pub is_saved: bool,
 }
 
+/// In the order in which the tasks ended, which is about that in which the next run asks for them.
+pub(super) type MemoTable = IndexMap<NameHash, MemoSlot, DefaultHashBuilder>;
+
+/// Until one changes, they are read without a lock, which all cores would otherwise take for each task.
 #[derive(Default)]
 pub struct Memos {
-    pub(super) by_name: RwLock<HashMap<NameHash, MemoSlot>>,
+    pub(super) indexed: MemoTable,
+    changed: RwLock<MemoTable>,
+    has_changed: AtomicBool,
 }
 
 /// The memos of the items that a batch no longer has.
-pub struct FormerMemos(Vec<(NameHash, Memo)>);
+pub struct FormerMemos(Vec<(NameHash, MemoSlot)>);
 
 impl FormerMemos {
     pub fn iter(&self) -> impl Iterator<Item = &Memo> {
-        self.0.iter().map(|(_, memo)| memo)
+        self.0.iter().filter_map(|(_, slot)| slot.memo.as_ref())
     }
 }
 
 impl Memos {
     pub fn get(&self, name: &str) -> Option<Memo> {
-        self.by_name.read().get(&hash_name(name))?.memo
+        let name = hash_name(name);
+        if self.has_unsaved()
+            && let Some(slot) = self.changed.read().get(&name)
+        {
+            return slot.memo;
+        }
+        self.indexed.get(&name)?.memo
     }
 
     /// `declared_task` is the name of an item's batch, and for any other task `name` again.
     pub fn set(&self, name: &str, declared_task: &str, memo: Memo) {
         if self.get(name) != Some(memo) {
             let declared_task = hash_name(declared_task);
-            let slot = MemoSlot { memo: Some(memo), declared_task, is_saved: false };
-            self.by_name.write().insert(hash_name(name), slot);
+            self.change(hash_name(name), MemoSlot { memo: Some(memo), declared_task });
         }
     }
 
+    fn change(&self, name: NameHash, slot: MemoSlot) {
+        self.changed.write().insert(name, slot);
+        self.has_changed.store(true, Ordering::Release);
+    }
+
     pub(super) fn has_unsaved(&self) -> bool {
-        self.by_name.read().values().any(|slot| !slot.is_saved)
+        self.has_changed.load(Ordering::Acquire)
+    }
+
+    /// The slots that the index lacks, among them those of forgotten memos.
+    pub(super) fn for_each_unsaved(&self, mut visit: impl FnMut(NameHash, &MemoSlot)) {
+        self.changed.read().iter().for_each(|(&name, slot)| visit(name, slot));
+    }
+
+    /// The slots that have a memo.
+    pub(super) fn for_each(&self, mut visit: impl FnMut(NameHash, &MemoSlot)) {
+        let changed = self.changed.read();
+        let unchanged = self.indexed.iter().filter(|(name, _)| !changed.contains_key(*name));
+        for (&name, slot) in unchanged.chain(&*changed).filter(|(_, slot)| slot.memo.is_some()) {
+            visit(name, slot);
+        }
     }
 
     /// The memos of a batch's items that are not among `current`.
@@ -117,29 +148,24 @@ impl Memos {
         let batch = hash_name(batch);
         let current: HashSet<NameHash> = current.map(hash_name).chain([batch]).collect();
         let mut former = Vec::new();
-        for (name, slot) in self.by_name.read().iter() {
-            if slot.declared_task == batch
-                && !current.contains(name)
-                && let Some(memo) = slot.memo
-            {
-                former.push((*name, memo));
+        self.for_each(|name, slot| {
+            if slot.declared_task == batch && !current.contains(&name) {
+                former.push((name, *slot));
             }
-        }
+        });
         FormerMemos(former)
     }
 
     pub fn forget(&self, former: FormerMemos) {
-        let mut slots = self.by_name.write();
-        for (name, _) in former.0 {
-            if let Some(slot) = slots.get_mut(&name) {
-                slot.memo = None;
-                slot.is_saved = false;
-            }
+        for (name, slot) in former.0 {
+            self.change(name, MemoSlot { memo: None, ..slot });
         }
     }
 
     /// The ids of the results that the workspace's outputs come from.
     pub fn entries(&self) -> Vec<Digest> {
-        self.by_name.read().values().filter_map(|slot| Some(slot.memo?.entry)).collect()
+        let mut entries = Vec::new();
+        self.for_each(|_, slot| entries.extend(slot.memo.map(|memo| memo.entry)));
+        entries
     }
 }

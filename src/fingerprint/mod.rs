@@ -26,6 +26,7 @@ mod listing_cache;
 mod masks;
 mod memo;
 mod observed;
+mod open_folders;
 mod overlay;
 mod part;
 mod path_state;
@@ -42,7 +43,7 @@ mod walk;
 
 pub use baseline::{Baseline, Comparison};
 pub use changes::first_change;
-pub use chunks::read_chunks;
+pub use chunks::{append_file, read_chunks};
 pub use difference::{Difference, DifferenceKind, ObservedKind, differences};
 #[cfg(feature = "reapi")]
 pub use environment::Environment;

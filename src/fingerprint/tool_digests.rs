@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use super::files::{Files, SaveScope};
 use super::index::MAY_BE_UNWRITTEN;
 use super::index_records::{FILE, FileRecord, Reader, encode_file};
+use super::open_folders::OpenFolders;
 use crate::durable::{self, Staged};
 
 const HEADER: &[u8] = b"weaver-digests 1\n";
@@ -55,7 +56,8 @@ impl ToolDigests {
             return Ok(());
         }
         let mut content = Vec::new();
-        for record in by_path.values().filter(|record| record.confirm().is_some()) {
+        let mut folders = OpenFolders::default();
+        for record in by_path.values().filter(|record| record.confirm(&mut folders).is_some()) {
             encode_file(&mut content, record);
         }
         let bytes = [HEADER, &crc32fast::hash(&content).to_le_bytes(), &content].concat();

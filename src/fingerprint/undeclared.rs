@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 use super::inputs::Inputs;
 use super::key::Fingerprint;
 use super::resolve::InputState;
-use crate::graph::{Command, PathId, RESERVED_NAMES, Task, normalize};
+use crate::graph::{Command, Input, Output, PathId, RESERVED_NAMES, Task, normalize};
 
 /// What the shell splits words at, and what often stands between an option and a file's name.
 const SEPARATORS: &str = " \t\n;&|<>()`=,:@'\"";
@@ -47,6 +47,13 @@ fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint) -> 
     let mut candidates: Vec<&str> = words.iter().map(String::as_str).chain(pieces).collect();
     candidates.sort_unstable();
     candidates.dedup();
+    if task.options.dir.is_none() {
+        // Most of the words that are paths are declared just so, and need no stat.
+        let inputs = task.inputs.iter().filter_map(Input::path);
+        let declared = inputs.chain(task.outputs.iter().filter_map(Output::path));
+        let declared: HashSet<&[u8]> = declared.map(|path| paths.bytes(path)).collect();
+        candidates.retain(|word| !declared.contains(word.as_bytes()));
+    }
     let mut files: Vec<PathId> =
         candidates.iter().filter_map(|it| file_at(inputs, task, it.as_ref())).collect();
     let mut folder = None;

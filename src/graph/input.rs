@@ -41,6 +41,11 @@ impl Input {
         }
     }
 
+    /// `None` for a tree.
+    pub fn path(&self) -> Option<PathId> {
+        if let Self::Path(path) = self { Some(*path) } else { None }
+    }
+
     pub fn kind(&self) -> TreeKind {
         match self {
             Self::Path(_) => TreeKind::Plain,

@@ -24,9 +24,11 @@ impl PathId {
 
 pub struct Paths {
     entries: boxcar::Vec<Interned>,
-    lookup: Mutex<HashTable<(ShortHash, PathId)>>,
+    lookup: Mutex<Lookup>,
     hasher: DefaultHashBuilder,
 }
+
+type Lookup = HashTable<(ShortHash, PathId)>;
 
 /// Kept in the table, so that it can grow, and tell most paths apart, without reading them.
 #[derive(Clone, Copy, PartialEq)]
@@ -57,34 +59,59 @@ impl Paths {
 
     /// Interns the folders above it too. `path` must be normalized already; see [`normalize`].
     pub fn intern(&self, path: impl AsRef<[u8]>) -> PathId {
-        let path = path.as_ref();
+        self.intern_bytes(path.as_ref())
+    }
+
+    fn intern_bytes(&self, path: &[u8]) -> PathId {
+        let hash = self.hash(path);
         let mut lookup = self.lookup.lock();
-        let mut missing = 0;
+        if let Some(known) = self.find(&lookup, hash, path) {
+            return known;
+        }
+        let folder = parent(path).map(|folder| self.intern_folder(&mut lookup, folder));
+        self.add(&mut lookup, hash, path, folder)
+    }
+
+    fn intern_folder(&self, lookup: &mut Lookup, folder: &[u8]) -> PathId {
+        let mut missing = Vec::new();
         let mut known = None;
-        for ancestor in std::iter::successors(Some(path), |path| parent(path)) {
-            known = self.find(&lookup, ancestor);
+        for ancestor in std::iter::successors(Some(folder), |path| parent(path)) {
+            let hash = self.hash(ancestor);
+            known = self.find(lookup, hash, ancestor);
             if known.is_some() {
                 break;
             }
-            missing += 1;
+            missing.push((hash, ancestor));
         }
-        for depth in (0..missing).rev() {
-            let bytes = (0..depth).fold(path, |path, _| parent(path).unwrap_or(path));
-            let interned = Interned { bytes: bytes.into(), parent: known };
-            let id = PathId(self.entries.push(interned) as u32);
-            let hash = self.hash(bytes);
-            lookup.insert_unique(hash.widened(), (hash, id), |(hash, _)| hash.widened());
-            known = Some(id);
+        while let Some((hash, path)) = missing.pop() {
+            known = Some(self.add(lookup, hash, path, known));
         }
         known.unwrap_or(PathId::ROOT)
+    }
+
+    /// Quicker for paths that come in the order in which they were first interned.
+    pub fn intern_after(&self, previous: PathId, path: &[u8]) -> PathId {
+        let is_it = |&id: &u32| self.entries.get(id as usize).is_some_and(|it| *it.bytes == *path);
+        (previous.0 + 1..previous.0 + 4).find(is_it).map_or_else(|| self.intern(path), PathId)
+    }
+
+    fn add(
+        &self,
+        lookup: &mut Lookup,
+        hash: ShortHash,
+        path: &[u8],
+        parent: Option<PathId>,
+    ) -> PathId {
+        let id = PathId(self.entries.push(Interned { bytes: path.into(), parent }) as u32);
+        lookup.insert_unique(hash.widened(), (hash, id), |(hash, _)| hash.widened());
+        id
     }
 
     fn hash(&self, path: &[u8]) -> ShortHash {
         ShortHash(self.hasher.hash_one(path) as u32)
     }
 
-    fn find(&self, lookup: &HashTable<(ShortHash, PathId)>, path: &[u8]) -> Option<PathId> {
-        let hash = self.hash(path);
+    fn find(&self, lookup: &Lookup, hash: ShortHash, path: &[u8]) -> Option<PathId> {
         let is_path = |&(other, id): &(ShortHash, PathId)| other == hash && self.bytes(id) == path;
         lookup.find(hash.widened(), is_path).map(|&(_, id)| id)
     }

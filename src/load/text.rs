@@ -44,7 +44,7 @@ pub fn read_bytes(path: &Path, limit: Size) -> Result<Vec<u8>, TextError> {
         return Err(TextError::TooLarge(limit));
     }
     let mut bytes = Vec::with_capacity(length as usize + 1);
-    file.take(limit.0 + 1).read_to_end(&mut bytes)?;
+    file.file().take(limit.0 + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > limit.0 { Err(TextError::TooLarge(limit)) } else { Ok(bytes) }
 }
 

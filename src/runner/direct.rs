@@ -1,6 +1,10 @@
 //! Recognises a command line that needs no shell: a program and plain words. It means the same
 //! with or without a shell, and starts in about half the time without one.
 
+use std::sync::LazyLock;
+
+use hashbrown::HashSet;
+
 /// The keywords and builtins of any common `sh`, which it does not look up on `PATH`.
 const SHELL_WORDS: &str = ". : alias autoload bg bind break builtin caller case cd chdir command compgen complete \
     compopt continue coproc declare dirs disown do done echo elif else enable esac eval exec exit export false fc fg \
@@ -19,10 +23,15 @@ pub fn plain_words(script: &str) -> Option<Vec<&str>> {
     let program = *words.first()?;
     // To a shell these are an assignment, an option, or one of its background processes.
     let is_special = program.contains('=') || program.starts_with(['-', '+', '%']);
-    if is_special || SHELL_WORDS.split(' ').any(|word| word == program) {
+    if is_special || is_shell_word(program) {
         return None;
     }
     Some(words)
+}
+
+fn is_shell_word(word: &str) -> bool {
+    static SET: LazyLock<HashSet<&str>> = LazyLock::new(|| SHELL_WORDS.split(' ').collect());
+    SET.contains(word)
 }
 
 #[cfg(test)]

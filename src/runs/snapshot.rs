@@ -4,6 +4,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
+use std::io;
 
 use serde::{Deserialize, Serialize};
 
@@ -54,19 +55,23 @@ impl<'a> SourceDigests<'a> {
     }
 
     /// The JSON of a [`Snapshot`], written without building one: there may be very many files.
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self, mut write: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+        const PIECE: usize = 256 << 10;
         let mut json =
             format!("{{\"schema_version\": {}, \"files\": {{", u64::from(Version)).into_bytes();
-        json.reserve(self.0.len() * 96);
         for (number, Source { path, kind, digest }) in self.0.iter().enumerate() {
             json.extend_from_slice(if number == 0 { b"\n" } else { b",\n" });
             let _ = serde_json::to_writer(&mut json, path);
             json.extend([b':', b'"', *kind, b':']);
             json.extend(digest.hex());
             json.push(b'"');
+            if json.len() >= PIECE {
+                write(&json)?;
+                json.clear();
+            }
         }
         json.extend_from_slice(b"\n}}\n");
-        json
+        write(&json)
     }
 
     /// One line for each file that differs from `earlier`, and for which `is_drift` holds.

@@ -14,7 +14,7 @@ use super::markers::{MarkerWriter, remove_all};
 use super::once::{self, Editors, SuccessRecords};
 use super::redo::Redo;
 use crate::digest::Digest;
-use crate::durable::{self, Commit};
+use crate::durable::{self, Commit, Staged};
 use crate::engine::context::Context;
 use crate::engine::error::Exit;
 use crate::engine::finished::Finished;
@@ -23,7 +23,8 @@ use crate::graph::Task;
 use crate::remote::RemoteError;
 use crate::runs::{
     Event, Failure, FileStem, Invalidation, JobHandle, Ledger, Markers, Receipt, Record, Roster,
-    Run, Start, Submission, Ticket, TimedEvent, Version, Workspace, register_workspace,
+    Run, SourceDigests, Start, Submission, Ticket, TimedEvent, Version, Workspace,
+    register_workspace,
 };
 
 pub struct Journal<'c> {
@@ -361,15 +362,30 @@ impl<'c> Journal<'c> {
         self.mirror_ending(run)
     }
 
+    /// `None` if the workspace has it already.
+    pub fn stage_snapshot(
+        &self,
+        id: Digest,
+        sources: &SourceDigests,
+    ) -> io::Result<Option<Staged>> {
+        if self.workspace.snapshot(id).exists() {
+            return Ok(None);
+        }
+        let mut staged = Staged::create(&self.workspace.snapshots())?;
+        sources.encode(|piece| staged.write(piece))?;
+        staged.start_writeback();
+        Ok(Some(staged))
+    }
+
     /// Makes the run's folder, which counts for nothing until `open` has finished the commit that is
     /// returned. A run with nothing to do needs nothing else.
-    pub fn begin(&self, snapshot: Option<(Digest, Vec<u8>)>) -> io::Result<Commit<'static>> {
+    pub fn begin(&self, snapshot: Option<(Digest, Staged)>) -> io::Result<Commit<'static>> {
         let mut commit = Commit::default();
         let dir = self.context.run_dir();
         commit.make_dir(dir.path())?;
         let _ = self.events.ledger.set(Ledger::open(&dir)?);
-        if let Some((id, content)) = snapshot {
-            commit.put(&self.workspace.snapshot(id), &content)?;
+        if let Some((id, staged)) = snapshot {
+            commit.place(staged, self.workspace.snapshot(id))?;
         }
         Ok(commit)
     }

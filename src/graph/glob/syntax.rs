@@ -5,7 +5,11 @@ use std::borrow::Cow;
 const MAX_ALTERNATIVES: usize = 1024;
 
 pub fn has_wildcards(text: &str) -> bool {
-    text.bytes().any(|byte| matches!(byte, b'*' | b'?' | b'[' | b'{' | b'\\'))
+    has_wildcard_byte(text.as_bytes())
+}
+
+fn has_wildcard_byte(text: &[u8]) -> bool {
+    text.iter().any(|byte| matches!(byte, b'*' | b'?' | b'[' | b'{' | b'\\'))
 }
 
 /// The glob that matches exactly `text`.
@@ -22,8 +26,8 @@ pub fn escape(text: &str) -> String {
 
 /// A path as a graph would declare it: escaped only if it would otherwise be read as a glob.
 pub fn escape_path(path: &[u8]) -> Cow<'_, [u8]> {
-    match str::from_utf8(path) {
-        Ok(text) if has_wildcards(text) => escape(text).into_bytes().into(),
+    match has_wildcard_byte(path).then(|| str::from_utf8(path)) {
+        Some(Ok(text)) => escape(text).into_bytes().into(),
         _ => path.into(),
     }
 }

@@ -64,7 +64,7 @@ pub fn build_graph(
 
     let names = parts.iter().zip(&tasks);
     let names =
-        names.flat_map(|(part, own)| own.iter().map(|it| namespace(part).full_name(&it.name)));
+        names.flat_map(|(part, own)| own.iter().map(|it| namespace(part).full_name(it.name())));
     let mut builder = GraphBuilder::new(&top.name, root, names).map_err(|it| files.error(it))?;
     let pools = all_pools(&parts)?;
     let mut readers: Vec<OptionsReader> = Vec::new();

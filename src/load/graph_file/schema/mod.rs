@@ -7,6 +7,7 @@ mod graph;
 mod observe;
 mod ready;
 mod task;
+mod task_entry;
 mod tasks;
 mod values;
 
@@ -15,5 +16,5 @@ pub use entries::InputTable;
 pub use graph::GraphSchema;
 pub use ready::ReadySchema;
 pub use task::TaskSchema;
-pub use tasks::TaskEntry;
+pub use task_entry::TaskEntry;
 pub use values::{Params, Run, Words};
