@@ -39,6 +39,32 @@ pub struct PassedOn {
     pub observations: Option<Digest>,
 }
 
+/// The same in less room: most tasks pass on only their hash.
+enum KeptPassedOn {
+    Hash(Digest),
+    More(Box<PassedOn>),
+}
+
+impl KeptPassedOn {
+    fn of(passed_on: PassedOn) -> Self {
+        match passed_on {
+            PassedOn { output_hash, handoff: None, observations: None } => Self::Hash(output_hash),
+            more => Self::More(Box::new(more)),
+        }
+    }
+
+    fn output_hash(&self) -> Digest {
+        match self {
+            Self::Hash(hash) => *hash,
+            Self::More(more) => more.output_hash,
+        }
+    }
+
+    fn more(&self) -> Option<&PassedOn> {
+        if let Self::More(more) = self { Some(more) } else { None }
+    }
+}
+
 /// Digests of the sources that tasks with no outputs were seen to read. Such a task passes on its key,
 /// which has only what it declares.
 #[derive(Clone, Copy, Default)]
@@ -64,7 +90,7 @@ struct FinishedItem {
 /// What each finished task has passed on.
 pub struct FinishedTasks {
     /// By task.
-    passed_on: Vec<Mutex<Option<PassedOn>>>,
+    passed_on: Vec<Mutex<Option<KeptPassedOn>>>,
     /// By task: one digest of the results further upstream through `deps` that its output hash does
     /// not reflect, so that a long chain costs no more than a short. Empty if no task is `transitive`.
     transitive: Vec<Mutex<Option<Digest>>>,
@@ -204,7 +230,7 @@ impl FinishedTasks {
         } else if self.has_observed_sources.load(Ordering::Acquire) {
             self.observed_sources.write().remove(&task.id);
         }
-        *self.passed_on[task.id.index()].lock() = Some(passed_on);
+        *self.passed_on[task.id.index()].lock() = Some(KeptPassedOn::of(passed_on));
         if let Some(transitive) = self.transitive.get(task.id.index()) {
             *transitive.lock() = self.results_behind(task, passes_key);
         }
@@ -271,7 +297,7 @@ impl FinishedTasks {
 
     /// The id of the observations of a task's result.
     pub fn observations(&self, task: TaskId) -> Option<Digest> {
-        self.passed_on[task.index()].lock().as_ref()?.observations
+        self.passed_on[task.index()].lock().as_ref()?.more()?.observations
     }
 
     pub fn set_without_list(&self, batch: TaskId, dep: TaskId, digest: Digest) {
@@ -280,11 +306,11 @@ impl FinishedTasks {
 
     /// Only `weaver explain` asks of a task that has not finished, and it ignores that part of the key.
     pub fn output_hash(&self, task: TaskId) -> Digest {
-        self.passed_on[task.index()].lock().as_ref().map_or(Digest::ZERO, |it| it.output_hash)
+        self.passed_on[task.index()].lock().as_ref().map_or(Digest::ZERO, KeptPassedOn::output_hash)
     }
 
     pub fn handoff(&self, task: TaskId) -> Option<Handoff> {
-        self.passed_on[task.index()].lock().as_ref()?.handoff.clone()
+        self.passed_on[task.index()].lock().as_ref()?.more()?.handoff.clone()
     }
 
     /// Those of the tasks and items in a task's `deps` that have one, each with its name.

@@ -2,18 +2,20 @@
 //! one checksummed frame of what it learned, so a run that crashed has recorded nothing. The file is
 //! never synced, and losing any of it costs only time.
 //!
-//! After the header, each frame is its content's length and CRC-32, and then the content: the boot
-//! id's digest, the time of writing, and tagged records. Numbers are little-endian.
+//! After the header come the frames. The content of each is the boot id's digest, the time of writing, and
+//! tagged records.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::files::{Files, SaveScope};
+use super::index_frames::{FRAME_HEADER, FrameReader, FrameWriter, find_frames};
 use super::index_records::{
-    FILE, FORGOTTEN, FileRecord, FrameWriter, MEMO, Reader, encode_file, encode_memo,
-    encode_observations,
+    FILE, FORGOTTEN, FileRecord, MEMO, Reader, encode_file, encode_memo, encode_observations,
 };
 use super::memo::{MemoSlot, Memos, NameHash};
 use super::observed::ObservationTable;
@@ -26,10 +28,7 @@ use crate::graph::PathId;
 
 const HEADER: &[u8] = b"weaver-index 1\n";
 
-/// The bytes of a frame's length and checksum.
-const FRAME_HEADER: usize = 8 + 4;
-
-/// Those of its content, if it has no records.
+/// The bytes of a frame's content, if it has no records.
 const EMPTY_FRAME: usize = 32 + 8;
 
 /// After a power cut a file may have its stamp but not its data. The kernel writes data back within
@@ -43,10 +42,10 @@ const WORTH_A_THREAD: usize = 100 << 10;
 pub struct Index {
     path: PathBuf,
     boot: Digest,
-    /// The whole file, until it has been loaded.
-    bytes: Vec<u8>,
+    /// Open until it has been loaded. It is only ever appended to, or replaced by a rename.
+    file: Option<File>,
     /// Where in the file the content of each intact frame is.
-    frames: Vec<Range<usize>>,
+    frames: Vec<Range<u64>>,
     damaged: bool,
     /// For the first files of the first frame: what a stat found, if the stamp still holds.
     confirmed: Vec<Option<ModeAndLinks>>,
@@ -54,41 +53,50 @@ pub struct Index {
 
 impl Index {
     pub fn read(path: &Path) -> Self {
-        let boot = Digest::of(crate::boot::id());
-        Self::from_bytes(path, boot, std::fs::read(path).unwrap_or_default())
+        Self::read_in_boot(path, Digest::of(crate::boot::id()))
     }
 
-    fn from_bytes(path: &Path, boot: Digest, bytes: Vec<u8>) -> Self {
-        let mut frames = Vec::new();
-        let mut rest = Reader(bytes.strip_prefix(HEADER).unwrap_or_default());
-        let mut damaged = !bytes.is_empty() && !bytes.starts_with(HEADER);
-        while !rest.0.is_empty() && !damaged {
-            match rest.skip_frame() {
-                Some(length) => {
-                    let end = bytes.len() - rest.0.len();
-                    frames.push(end - length..end);
-                }
-                None => damaged = true,
+    fn read_in_boot(path: &Path, boot: Digest) -> Self {
+        let has_content =
+            |file: &File| file.metadata().is_ok_and(|it| it.is_file() && it.len() > 0);
+        let file = File::open(path).ok().filter(has_content);
+        let mut header = [0; HEADER.len()];
+        let (frames, is_whole) = match &file {
+            Some(file) if file.read_exact_at(&mut header, 0).is_ok() && header == HEADER => {
+                find_frames(file, HEADER.len() as u64)
             }
+            file => (Vec::new(), file.is_none()),
+        };
+        Self {
+            path: path.to_owned(),
+            boot,
+            file,
+            frames,
+            damaged: !is_whole,
+            confirmed: Vec::new(),
         }
-        Self { path: path.to_owned(), boot, bytes, frames, damaged, confirmed: Vec::new() }
     }
 
     /// Stats the files of the first frame until `stop` is set. A run does this on a core that would
     /// otherwise idle while the graph is parsed, and need not stat those files again.
     pub fn stat_ahead(&mut self, stop: &AtomicBool) {
-        let Some(first) = self.frames.first() else { return };
-        let mut frame = Reader(&self.bytes[first.clone()]);
-        frame.bytes(EMPTY_FRAME);
-        frame.observations();
+        let (Some(file), Some(first)) = (&self.file, self.frames.first()) else { return };
+        let mut frame = FrameReader::new(file, first.clone());
+        let Some(length) = frame.record(|it| it.bytes(EMPTY_FRAME).and(it.observations_length()))
+        else {
+            return;
+        };
+        let after = frame.position().saturating_add(length as u64);
+        let mut frame = FrameReader::new(file, after.min(first.end)..first.end);
         let mut folders = OpenFolders::default();
-        while frame.take() == Some([FILE])
-            && let Some(file) = frame.file()
+        let mut confirm = |record: &mut Reader| {
+            record.take().filter(|&tag| tag == [FILE])?;
+            Some(record.file()?.confirm(&mut folders))
+        };
+        while !stop.load(Ordering::Relaxed)
+            && let Some(confirmed) = frame.record(&mut confirm)
         {
-            self.confirmed.push(file.confirm(&mut folders));
-            if stop.load(Ordering::Relaxed) {
-                return;
-            }
+            self.confirmed.push(confirmed);
         }
     }
 
@@ -104,12 +112,12 @@ impl Index {
     /// [`Self::save`] needs.
     pub fn load(&mut self, into: Option<(&Files, &ObservationTable)>) -> Memos {
         let mut memos = Memos::default();
+        let Some(file) = self.file.take() else { return memos };
         // A task with one input and one output takes about this many bytes.
-        memos.indexed.reserve(self.bytes.len() / 300);
-        let bytes = std::mem::take(&mut self.bytes);
+        memos.reserve(self.frames.last().map_or(0, |last| last.end as usize / 300));
         let mut confirmed = std::mem::take(&mut self.confirmed).into_iter();
         for range in &self.frames {
-            let frame = Reader(&bytes[range.clone()]);
+            let frame = FrameReader::new(&file, range.clone());
             if load_frame(frame, self.boot, into, &mut memos, &mut confirmed).is_none() {
                 // The frames that follow refer to its observations by their numbers.
                 self.damaged = true;
@@ -129,7 +137,8 @@ impl Index {
         if !self.damaged
             && let Some((first, later)) = self.frames.split_first()
         {
-            let room = (first.len() / 2 + 4096).saturating_sub(later.iter().map(Range::len).sum());
+            let size = |frame: &Range<u64>| (frame.end - frame.start) as usize;
+            let room = (size(first) / 2 + 4096).saturating_sub(later.iter().map(size).sum());
             let mut changes = Vec::new();
             let keep = |bytes: &[u8]| {
                 changes.extend_from_slice(bytes);
@@ -184,20 +193,20 @@ impl Index {
 
 /// `None` if the frame is malformed. The records before the bad one have been loaded by then.
 fn load_frame(
-    mut frame: Reader,
+    mut frame: FrameReader,
     boot: Digest,
     into: Option<(&Files, &ObservationTable)>,
     memos: &mut Memos,
     confirmed: &mut (impl Iterator<Item = Option<ModeAndLinks>> + Send),
 ) -> Option<()> {
-    let is_same_boot = frame.digest()? == boot;
-    let written_at = frame.u64()? as i64;
+    let (is_same_boot, written_at, length) = frame
+        .record(|it| Some((it.digest()? == boot, it.u64()? as i64, it.observations_length()?)))?;
     let (files, table) = into.unzip();
-    let observations = frame.observations()?;
+    let observations = frame.with_at_least(length, |it| Some(it.bytes(length)?.to_vec()))?;
     let load_observations = || {
         table
             .filter(|_| !observations.is_empty())
-            .map_or(Some(()), |it| it.load_saved(observations))
+            .map_or(Some(()), |it| it.load_saved(&observations))
     };
     let is_trusted =
         |stamp: &Stamp| is_same_boot || stamp.ctime < written_at.saturating_sub(MAY_BE_UNWRITTEN);
@@ -211,33 +220,34 @@ fn load_frame(
 }
 
 fn load_records(
-    mut frame: Reader,
+    mut frame: FrameReader,
     files: Option<&Files>,
     is_trusted: impl Fn(&Stamp) -> bool,
     memos: &mut Memos,
     confirmed: &mut impl Iterator<Item = Option<ModeAndLinks>>,
 ) -> Option<()> {
-    let memos = &mut memos.indexed;
     let mut previous = PathId::ROOT;
-    while let Some([tag]) = frame.take() {
-        match tag {
-            FILE => {
-                let FileRecord { path, stamp, digest } = frame.file()?;
+    let mut load = |record: &mut Reader| {
+        match record.take()? {
+            [FILE] => {
+                let FileRecord { path, stamp, digest } = record.file()?;
                 let confirmed = confirmed.next().flatten();
                 if let Some(files) = files.filter(|_| is_trusted(&stamp)) {
                     previous = files.paths.intern_after(previous, path);
                     files.insert_indexed(previous, stamp, digest, confirmed);
                 }
             }
-            MEMO => {
-                let name = frame.u64()?;
-                let declared_task = frame.u64()?;
-                let memo = Some(frame.memo()?);
-                memos.insert(name, MemoSlot { memo, declared_task });
+            [MEMO] => {
+                let (name, declared_task) = (record.u64()?, record.u64()?);
+                memos.insert_indexed(name, MemoSlot { memo: Some(record.memo()?), declared_task });
             }
-            FORGOTTEN => _ = memos.swap_remove(&frame.u64()?),
+            [FORGOTTEN] => memos.remove_indexed(record.u64()?),
             _ => return None,
         }
+        Some(())
+    };
+    while !frame.is_at_end() {
+        frame.record(&mut load)?;
     }
     Some(())
 }
@@ -259,8 +269,10 @@ mod tests {
         }
         let paths = Paths::with_capacity(0);
         let files = Files::new(&paths, Clock::default());
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(&frame, 0).unwrap();
         load_frame(
-            Reader(&frame),
+            FrameReader::new(&file, 0..frame.len() as u64),
             Digest::of(boot),
             Some((&files, &ObservationTable::default())),
             &mut Memos::default(),
@@ -280,7 +292,9 @@ mod tests {
             [HEADER, &length.to_le_bytes(), &checksum.to_le_bytes(), frame].concat()
         };
         let is_damaged = |bytes: Vec<u8>| {
-            let mut index = Index::from_bytes("index".as_ref(), Digest::of("a"), bytes);
+            let file = tempfile::NamedTempFile::new().unwrap();
+            file.as_file().write_all_at(&bytes, 0).unwrap();
+            let mut index = Index::read_in_boot(file.path(), Digest::of("a"));
             let paths = Paths::with_capacity(0);
             index.stat_ahead(&AtomicBool::new(false));
             index.load(Some((&Files::new(&paths, Clock::default()), &ObservationTable::default())));

@@ -1,8 +1,6 @@
 //! The records in a frame of the index, as bytes. Each begins with its tag, and numbers are
 //! little-endian.
 
-use std::io;
-
 use rustix::fs::FileType;
 
 use super::memo::{Memo, MemoSlot, NameHash};
@@ -62,48 +60,6 @@ pub fn encode_observations(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend(bytes);
 }
 
-/// Hands on a frame's content a piece at a time.
-pub struct FrameWriter<W> {
-    write: W,
-    piece: Vec<u8>,
-    length: u64,
-    checksum: crc32fast::Hasher,
-    /// Nothing is written after an error.
-    result: io::Result<()>,
-}
-
-impl<W: FnMut(&[u8]) -> io::Result<()>> FrameWriter<W> {
-    const PIECE: usize = 256 << 10;
-
-    pub fn new(write: W) -> Self {
-        Self { write, piece: Vec::new(), length: 0, checksum: Default::default(), result: Ok(()) }
-    }
-
-    /// Where to put the next record.
-    pub fn record(&mut self) -> &mut Vec<u8> {
-        if self.piece.len() >= Self::PIECE {
-            self.hand_on();
-        }
-        &mut self.piece
-    }
-
-    fn hand_on(&mut self) {
-        self.length += self.piece.len() as u64;
-        self.checksum.update(&self.piece);
-        if self.result.is_ok() {
-            self.result = (self.write)(&self.piece);
-        }
-        self.piece.clear();
-    }
-
-    /// Returns the frame's header.
-    pub fn finish(mut self) -> io::Result<Vec<u8>> {
-        self.hand_on();
-        self.result?;
-        Ok([&self.length.to_le_bytes()[..], &self.checksum.finalize().to_le_bytes()].concat())
-    }
-}
-
 pub struct FileRecord<'a> {
     pub path: &'a [u8],
     pub stamp: Stamp,
@@ -152,12 +108,11 @@ impl<'a> Reader<'a> {
         Some(FileRecord { path, stamp, digest: self.digest()? })
     }
 
-    /// The record of observations, which comes first in a frame. It is empty if there is none.
-    pub fn observations(&mut self) -> Option<&'a [u8]> {
-        let Some(rest) = self.0.strip_prefix(&[OBSERVATIONS]) else { return Some(&[]) };
+    /// The length of the observations that follow. They come first in a frame, if it has any.
+    pub fn observations_length(&mut self) -> Option<usize> {
+        let Some(rest) = self.0.strip_prefix(&[OBSERVATIONS]) else { return Some(0) };
         self.0 = rest;
-        let length = usize::try_from(self.u64()?).ok()?;
-        self.bytes(length)
+        usize::try_from(self.u64()?).ok()
     }
 
     pub fn memo(&mut self) -> Option<Memo> {
@@ -177,12 +132,5 @@ impl<'a> Reader<'a> {
             outside_cache: flags & OUTSIDE_CACHE != 0,
             observations: if flags & OBSERVED != 0 { Some(self.digest()?) } else { None },
         })
-    }
-
-    /// Passes over one frame, and returns the length of its content if its checksum is right.
-    pub fn skip_frame(&mut self) -> Option<usize> {
-        let length = usize::try_from(self.u64()?).ok()?;
-        let checksum = u32::from_le_bytes(self.take()?);
-        (crc32fast::hash(self.bytes(length)?) == checksum).then_some(length)
     }
 }

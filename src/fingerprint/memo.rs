@@ -77,13 +77,77 @@ pub(super) struct MemoSlot {
     pub declared_task: NameHash,
 }
 
+/// A slot as it is kept, in less room for most.
+struct KeptSlot {
+    key: Digest,
+    outputs: Digest,
+    output_hash: Digest,
+    declared_task: NameHash,
+    millis: u32,
+    is_forgotten: bool,
+    needs_entry: bool,
+    outside_cache: bool,
+    /// The result's id and the observations', unless the first is the key and there is no second.
+    ids: Option<Box<(Digest, Option<Digest>)>>,
+}
+
+impl From<MemoSlot> for KeptSlot {
+    fn from(MemoSlot { memo, declared_task }: MemoSlot) -> Self {
+        let Memo {
+            key,
+            entry,
+            outputs,
+            output_hash,
+            millis,
+            needs_entry,
+            outside_cache,
+            observations,
+        } = memo.unwrap_or(Memo::of_hash(NO_KEY));
+        let ids = (entry != key || observations.is_some()).then(|| Box::new((entry, observations)));
+        let is_forgotten = memo.is_none();
+        Self {
+            key,
+            outputs,
+            output_hash,
+            declared_task,
+            millis,
+            is_forgotten,
+            needs_entry,
+            outside_cache,
+            ids,
+        }
+    }
+}
+
+impl KeptSlot {
+    fn memo(&self) -> Option<Memo> {
+        let Self { key, outputs, output_hash, millis, needs_entry, outside_cache, .. } = *self;
+        let (entry, observations) = self.ids.as_deref().copied().unwrap_or((key, None));
+        let memo = Memo {
+            key,
+            entry,
+            outputs,
+            output_hash,
+            millis,
+            needs_entry,
+            outside_cache,
+            observations,
+        };
+        (!self.is_forgotten).then_some(memo)
+    }
+
+    fn slot(&self) -> MemoSlot {
+        MemoSlot { memo: self.memo(), declared_task: self.declared_task }
+    }
+}
+
 /// In the order in which the tasks ended, which is about that in which the next run asks for them.
-pub(super) type MemoTable = IndexMap<NameHash, MemoSlot, DefaultHashBuilder>;
+type MemoTable = IndexMap<NameHash, KeptSlot, DefaultHashBuilder>;
 
 /// Until one changes, they are read without a lock, which all cores would otherwise take for each task.
 #[derive(Default)]
 pub struct Memos {
-    pub(super) indexed: MemoTable,
+    indexed: MemoTable,
     changed: RwLock<MemoTable>,
     has_changed: AtomicBool,
 }
@@ -103,9 +167,9 @@ impl Memos {
         if self.has_unsaved()
             && let Some(slot) = self.changed.read().get(&name)
         {
-            return slot.memo;
+            return slot.memo();
         }
-        self.indexed.get(&name)?.memo
+        self.indexed.get(&name)?.memo()
     }
 
     /// `declared_task` is the name of an item's batch, and for any other task `name` again.
@@ -116,8 +180,20 @@ impl Memos {
         }
     }
 
+    pub(super) fn reserve(&mut self, indexed: usize) {
+        self.indexed.reserve(indexed);
+    }
+
+    pub(super) fn insert_indexed(&mut self, name: NameHash, slot: MemoSlot) {
+        self.indexed.insert(name, slot.into());
+    }
+
+    pub(super) fn remove_indexed(&mut self, name: NameHash) {
+        self.indexed.swap_remove(&name);
+    }
+
     fn change(&self, name: NameHash, slot: MemoSlot) {
-        self.changed.write().insert(name, slot);
+        self.changed.write().insert(name, slot.into());
         self.has_changed.store(true, Ordering::Release);
     }
 
@@ -127,15 +203,15 @@ impl Memos {
 
     /// The slots that the index lacks, among them those of forgotten memos.
     pub(super) fn for_each_unsaved(&self, mut visit: impl FnMut(NameHash, &MemoSlot)) {
-        self.changed.read().iter().for_each(|(&name, slot)| visit(name, slot));
+        self.changed.read().iter().for_each(|(&name, kept)| visit(name, &kept.slot()));
     }
 
     /// The slots that have a memo.
     pub(super) fn for_each(&self, mut visit: impl FnMut(NameHash, &MemoSlot)) {
         let changed = self.changed.read();
         let unchanged = self.indexed.iter().filter(|(name, _)| !changed.contains_key(*name));
-        for (&name, slot) in unchanged.chain(&*changed).filter(|(_, slot)| slot.memo.is_some()) {
-            visit(name, slot);
+        for (&name, kept) in unchanged.chain(&*changed).filter(|(_, kept)| !kept.is_forgotten) {
+            visit(name, &kept.slot());
         }
     }
 

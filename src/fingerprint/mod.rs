@@ -16,6 +16,7 @@ mod followed;
 mod git_folders;
 mod hidden;
 mod index;
+mod index_frames;
 mod index_records;
 mod inputs;
 mod key;

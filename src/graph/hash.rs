@@ -14,7 +14,9 @@ pub fn graph_hash(tasks: &[Task], paths: &Paths) -> Digest {
     let mut hasher = Hasher::default();
     let mut hashes: Vec<[u8; 32]> =
         tasks.iter().map(|task| task_hash(task, tasks, paths, &mut hasher).0).collect();
-    hashes.sort_unstable();
+    // The order of the bytes, which the first eight nearly always decide.
+    let start = |hash: &[u8; 32]| hash.first_chunk().map(|&start| u64::from_be_bytes(start));
+    hashes.sort_unstable_by(|a, b| start(a).cmp(&start(b)).then_with(|| a.cmp(b)));
     Hasher::of("weaver graph 1").field(hashes.as_flattened()).finish()
 }
 

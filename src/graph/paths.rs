@@ -166,7 +166,7 @@ fn parent(path: &[u8]) -> Option<&[u8]> {
 
 /// The canonical spelling of a path. `..` is resolved by its text, without reading the disk.
 pub fn normalize(path: &str) -> Cow<'_, str> {
-    if path.as_bytes().split(|&b| b == b'/').all(|name| !matches!(name, b"" | b"." | b"..")) {
+    if is_normal(path.as_bytes()) {
         return Cow::Borrowed(path);
     }
     let absolute = path.starts_with('/');
@@ -184,6 +184,17 @@ pub fn normalize(path: &str) -> Cow<'_, str> {
         (false, true) => ".".into(),
         (false, false) => names.join("/"),
     })
+}
+
+/// Whether it is relative, and has no name that is empty, `.` or `..`.
+fn is_normal(path: &[u8]) -> bool {
+    // Most have no name that is empty or begins with a dot, which is seen without a branch for each byte.
+    let is_odd_start = |byte: u8| (byte == b'/') | (byte == b'.');
+    let pairs = path.iter().zip(path.get(1..).unwrap_or_default());
+    let may_be_odd = pairs.fold(false, |any, (&a, &b)| any | (a == b'/') & is_odd_start(b))
+        || path.first().is_none_or(|&first| is_odd_start(first))
+        || path.ends_with(b"/");
+    !may_be_odd || path.split(|&b| b == b'/').all(|name| !matches!(name, b"" | b"." | b".."))
 }
 
 /// The canonical spelling of a path that starts from a folder, unless it is absolute.

@@ -40,7 +40,7 @@ impl<'a> SourceDigests<'a> {
             Source { path: paths.text(*path), kind, digest }
         };
         let mut sources: Vec<_> = states.iter().map(source).collect();
-        sources.sort_by(|a, b| a.path.cmp(&b.path));
+        sources.sort_unstable_by(|a, b| a.path.cmp(&b.path));
         sources.dedup_by(|a, b| a.path == b.path);
         Self(sources)
     }

@@ -11,7 +11,7 @@ use super::names::{Dependency, Namespace};
 use super::options::OptionsReader;
 use super::params::{Parameters, Settings};
 use super::resolve::{TaskResolver, Workspaces};
-use super::schema::{TaskEntry, Words};
+use super::schema::{Tasks, Words};
 use super::site::{Site, SiteError};
 use super::warnings;
 use super::written_task::WrittenTask;
@@ -56,10 +56,10 @@ pub fn build_graph(
     let top = parts[0].document;
     let params = Parameters::read(top, parts[0].schema.params.take(), settings)?;
     let retention = parts[0].schema.retention.take().unwrap_or_default().over(Retention::default());
-    let tasks: Vec<Vec<TaskEntry>> =
-        parts.iter_mut().map(|part| part.schema.tasks.take().unwrap_or_default().0).collect();
+    let tasks: Vec<Tasks> =
+        parts.iter_mut().map(|part| part.schema.tasks.take().unwrap_or_default()).collect();
     let first_ids =
-        tasks.iter().scan(0, |next, own| Some(std::mem::replace(next, *next + own.len())));
+        tasks.iter().scan(0, |next, own| Some(std::mem::replace(next, *next + own.count())));
     let files = Files { parts: &parts, first_ids: first_ids.collect() };
 
     let names = parts.iter().zip(&tasks);
@@ -83,7 +83,7 @@ pub fn build_graph(
     let mut workspaces = Workspaces::new();
     for (number, (own, reader)) in tasks.into_iter().zip(&mut readers).enumerate() {
         let part @ Part { document, .. } = &parts[number];
-        for (index, mut entry) in own.into_iter().enumerate() {
+        for (index, mut entry) in own.into_entries().enumerate() {
             let deps = std::mem::take(&mut entry.deps);
             let mut task =
                 WrittenTask::new(index, entry, reader).map_err(|it| document.error(it))?;

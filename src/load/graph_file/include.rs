@@ -68,7 +68,7 @@ fn real_path(file: &str) -> PathBuf {
 impl<'d> Gatherer<'d, '_> {
     fn add(&mut self, mut part: Part<'d>) -> Result<(), LoadError> {
         let Part { document, .. } = part;
-        self.task_count += part.schema.tasks.as_ref().map_or(0, |tasks| tasks.0.len());
+        self.task_count += part.schema.tasks.as_ref().map_or(0, |tasks| tasks.count());
         let entries = part.schema.include.take().unwrap_or_default();
         let folder = part.folder.clone().unwrap_or(".".into());
         let index = self.parts.len();

@@ -17,4 +17,5 @@ pub use graph::GraphSchema;
 pub use ready::ReadySchema;
 pub use task::TaskSchema;
 pub use task_entry::TaskEntry;
+pub use tasks::Tasks;
 pub use values::{Params, Run, Words};

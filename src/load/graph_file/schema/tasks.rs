@@ -11,8 +11,36 @@ use super::task_entry::TaskEntry;
 use super::values::Word;
 use crate::load::syntax::HINT;
 
+/// In chunks, so that none is moved as they grow, and each chunk is freed once its tasks have been built.
 #[derive(Default)]
-pub struct Tasks<'a>(pub Vec<TaskEntry<'a>>);
+pub struct Tasks<'a>(Vec<Vec<TaskEntry<'a>>>);
+
+const CHUNK: usize = 64;
+
+impl<'a> Tasks<'a> {
+    fn push(&mut self, task: TaskEntry<'a>) {
+        match self.0.last_mut().filter(|last| last.len() < CHUNK) {
+            Some(last) => last.push(task),
+            None => {
+                let mut chunk = Vec::with_capacity(CHUNK);
+                chunk.push(task);
+                self.0.push(chunk);
+            }
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.iter().map(Vec::len).sum()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &TaskEntry<'a>> {
+        self.0.iter().flatten()
+    }
+
+    pub fn into_entries(self) -> impl Iterator<Item = TaskEntry<'a>> {
+        self.0.into_iter().flatten()
+    }
+}
 
 struct TasksVisitor;
 
@@ -24,7 +52,7 @@ impl<'de> Visitor<'de> for TasksVisitor {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut table: A) -> Result<Tasks<'de>, A::Error> {
-        let mut tasks = Vec::new();
+        let mut tasks = Tasks::default();
         while let Some((Word(name), task)) = table.next_entry::<Word, TaskEntry>()? {
             if task.name.as_ref().is_some_and(|own| own.0 != name) {
                 let hint = "in a table of tasks the key is the name; remove `name`";
@@ -32,15 +60,15 @@ impl<'de> Visitor<'de> for TasksVisitor {
             }
             tasks.push(TaskEntry { name: Some(Word(name)), ..task });
         }
-        Ok(Tasks(tasks))
+        Ok(tasks)
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Tasks<'de>, A::Error> {
-        let mut tasks = Vec::new();
+        let mut tasks = Tasks::default();
         while let Some(task) = list.next_element()? {
             tasks.push(task);
         }
-        Ok(Tasks(tasks))
+        Ok(tasks)
     }
 }
 
