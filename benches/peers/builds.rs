@@ -41,11 +41,22 @@ fn no_op_rows(graph: &Graph, tools: &[Tool], size: &str, rounds: usize) {
     );
 }
 
+fn edit_row(graph: &Graph, tools: &[Tool], size: &str, rounds: usize) {
+    let edited = in_turn(tools, rounds, |tool, round| {
+        tool.write(&graph.sources[graph.sources.len() / 2].0, kibibyte(format!("edit {round}")));
+        tool.sh(":");
+        tool.time(&format!(": 3 executed, {} up to date", graph.tasks.len() - 3))
+    });
+    graph.check(tools);
+    row(&format!("one input edited, {size}"), &edited);
+}
+
 pub fn small(dir: &Path) {
     let graph = Graph::main(1000);
-    let (cold, tools) = cold_builds(&graph, dir, 3);
+    let (cold, tools) = cold_builds(&graph, dir, 7);
     row("cold, 1,000 tasks", &cold);
     no_op_rows(&graph, &tools, "1,000", 41);
+    edit_row(&graph, &tools, "1,000", 41);
 
     let aged = Tool::weaver(&dir.join("0/weaver"), "graph.json");
     let text = String::from_utf8(aged.read("graph.json")).unwrap();
@@ -61,13 +72,7 @@ pub fn no_op(dir: &Path) {
     let graph = Graph::main(10_000);
     let (_, tools) = cold_builds(&graph, dir, 1);
     no_op_rows(&graph, &tools, "10,000", 21);
-    let edited = in_turn(&tools, 11, |tool, round| {
-        tool.write("src/5000.txt", kibibyte(format!("edit {round}")));
-        tool.sh(":");
-        tool.time(": 3 executed, 10098 up to date")
-    });
-    graph.check(&tools);
-    row("one input edited, 10,000", &edited);
+    edit_row(&graph, &tools, "10,000", 21);
 }
 
 pub fn cold(dir: &Path) {
@@ -160,23 +165,13 @@ pub fn shapes(dir: &Path) {
         layer = (0..100).map(task).collect();
     }
 
-    let mut glob = Graph::default();
-    glob.shared = Some((
-        "lib/**/*.h",
-        (0..20_000).map(|n| glob.source(format!("lib/{}/{n}.h", n / 200))).collect(),
-    ));
-    for n in 0..1000 {
-        let source = glob.source(format!("src/{n}.txt"));
-        glob.copy(source, format!("out/{n}.txt"));
-    }
-
     for (name, graph) in [
         ("a chain of 1,000", chain),
         ("10 layers of 100, 10 dependencies each", layers),
-        ("1,000 sharing a glob of 20,000 files", glob),
+        ("1,000 sharing a glob of 20,000 files", Graph::sharing_a_glob(1000, 20_000)),
     ] {
-        let (cold, tools) = cold_builds(&graph, &dir.join(name), 1);
-        row(&format!("{name}: cold (one run)"), &cold);
+        let (cold, tools) = cold_builds(&graph, &dir.join(name), 5);
+        row(&format!("{name}: cold"), &cold);
         row(&format!("{name}: no-op"), &no_ops(&graph, &tools, 11));
     }
 }
@@ -212,29 +207,4 @@ pub fn lua_graph(sources: &Path) -> Graph {
     let objects: Vec<String> = units.iter().map(compile).collect();
     graph.task(format!("cc {} -lm -o out/lua", objects.join(" ")), &objects, "out/lua".into());
     graph
-}
-
-pub fn large_output(dir: &Path) {
-    let weaver = Tool::weaver(dir, "graph.toml");
-    weaver.write("graph.toml", "[tasks.large]\nrun = 'cp source large'\noutputs = ['large']");
-    weaver.sh("openssl rand -out part 67108864; for n in $(seq 32); do cat part; done > source");
-    let peer = Tool::new(
-        "`cp` and `openssl dgst`",
-        dir,
-        &["sh", "-ec", "cp source large; openssl dgst -sha256 large"],
-    );
-    let synced = Tool::new(
-        "the same with a synced second copy",
-        dir,
-        &["sh", "-ec", "cp source large; cp large copy; sync copy; openssl dgst -sha256 large"],
-    );
-    const RESET: &str = "rm -rf .weaver large copy";
-    let times = in_turn(&[weaver.clone(), peer, synced], 3, |tool, _| {
-        tool.sh(RESET);
-        tool.time(": 1 executed")
-    });
-    row("a 2 GiB output", &times);
-    weaver.sh(RESET);
-    figure("its peak memory", format!("{:.0} MB", weaver.megabytes()));
-    weaver.sh(&format!("cmp source .weaver/cache/blobs/*; {RESET} source"));
 }

@@ -45,6 +45,23 @@ impl Graph {
         self.task(format!("cat {} > {output}", inputs.join(" ")), inputs, output)
     }
 
+    fn join_in_hundreds(&mut self, inputs: &[String], name: &str) -> Vec<String> {
+        let hundreds = inputs.chunks(100).enumerate();
+        hundreds.map(|(n, some)| self.join(some, format!("out/{name}{n}.txt"))).collect()
+    }
+
+    /// Copies that each read one glob besides.
+    pub fn sharing_a_glob(copies: usize, files: usize) -> Self {
+        let mut graph = Self::default();
+        let headers = (0..files).map(|n| graph.source(format!("lib/{}/{n}.h", n / 200))).collect();
+        graph.shared = Some(("lib/**/*.h", headers));
+        for n in 0..copies {
+            let source = graph.source(format!("src/{n}.txt"));
+            graph.copy(source, format!("out/{n}.txt"));
+        }
+        graph
+    }
+
     /// Copies of 1 KiB files, joined in hundreds, joined into `out/all.txt`.
     pub fn main(copies: usize) -> Self {
         let mut graph = Self::default();
@@ -55,11 +72,11 @@ impl Graph {
             .enumerate()
             .map(|(n, source)| graph.copy(source, format!("out/{n}.txt")))
             .collect();
-        let joins: Vec<String> = copies
-            .chunks(100)
-            .enumerate()
-            .map(|(n, some)| graph.join(some, format!("out/join{n}.txt")))
-            .collect();
+        let mut joins = graph.join_in_hundreds(&copies, "join");
+        // One command line would be too long for them.
+        if joins.len() > 1000 {
+            joins = graph.join_in_hundreds(&joins, "joins");
+        }
         graph.join(&joins, "out/all.txt".into());
         graph
     }

@@ -5,13 +5,16 @@
 
 mod batches;
 mod builds;
+mod compile;
 mod graph;
+mod growth;
 #[allow(unused, reason = "it is the tests' own")]
 #[path = "../../tests/weaver/harness/mod.rs"]
 mod harness;
 mod measure;
 mod ninja;
 mod observed;
+mod outputs;
 mod remotes;
 #[allow(unused, reason = "it is the tests' own")]
 #[path = "../../tests/weaver/remote/servers.rs"]
@@ -26,7 +29,7 @@ use std::path::Path;
 
 type Group = (&'static str, fn(&Path));
 
-const GROUPS: [Group; 17] = [
+const GROUPS: [Group; 21] = [
     ("small", builds::small),
     ("no-op", builds::no_op),
     ("cold", builds::cold),
@@ -37,13 +40,17 @@ const GROUPS: [Group; 17] = [
     ("ninja-projects", ninja::projects),
     ("ninja-generated", ninja::generated),
     ("ninja-llvm", ninja::llvm),
-    ("output", builds::large_output),
+    ("output", outputs::large_file),
+    ("files", outputs::many_files),
     ("batch", batches::all),
     ("pipeline", short_graphs::pipeline),
     ("monorepo", short_graphs::monorepo),
     ("watch", watch::all),
     ("remote", remotes::all),
+    ("growth", growth::shapes),
     ("large", builds::large),
+    ("million", growth::million),
+    ("compile", compile::release_build),
 ];
 
 fn main() {

@@ -62,14 +62,17 @@ pub(super) fn pack(
     for (path, own_size) in small {
         members.last_mut().into_iter().for_each(|last| last.push(path));
         size += own_size;
-        if size >= FULL_PACK || crc32fast::hash(files.paths.bytes(path)) % FILES_A_PACK == 0 {
+        if size >= FULL_PACK
+            || crc32fast::hash(files.paths.bytes(path)).is_multiple_of(FILES_A_PACK)
+        {
             members.push(Vec::new());
             size = 0;
         }
     }
     members.pop_if(|last| last.is_empty());
     let fill = |(number, paths): (usize, &Vec<PathId>)| {
-        let (bytes, files) = read_members(files, number as u32, paths)?;
+        let mut bytes = Vec::new();
+        let files = read_members(files, number as u32, paths, &mut bytes)?;
         let blob = Blob::of(&bytes);
         Ok(NewPack { blob, staged: cache.stage_blob(blob, &bytes, readers)?, files })
     };
@@ -81,8 +84,8 @@ fn read_members(
     files: &Files,
     pack: u32,
     paths: &[PathId],
-) -> io::Result<(Vec<u8>, Vec<(PathId, PackedFile)>)> {
-    let mut bytes = Vec::new();
+    bytes: &mut Vec<u8>,
+) -> io::Result<Vec<(PathId, PackedFile)>> {
     let mut offsets = HashMap::new();
     let mut members = Vec::with_capacity(paths.len());
     for &id in paths {
@@ -90,7 +93,7 @@ fn read_members(
         let mut taken = None;
         let state = files.hash_with(id, |path, _| {
             let start = bytes.len();
-            append_file(path, &mut bytes)?;
+            append_file(path, bytes)?;
             let blob = Blob::of(&bytes[start..]);
             let offset = *offsets.entry(blob.digest).or_insert(start);
             if offset != start {
@@ -101,7 +104,7 @@ fn read_members(
         })?;
         members.extend(taken.map(|(blob, place)| (id, PackedFile { state, blob, place })));
     }
-    Ok((bytes, members))
+    Ok(members)
 }
 
 /// Some of a result's files that lie in one pack.

@@ -179,7 +179,7 @@ fn write_all(
     restore_order(inputs, &written, unchanged, dating)?;
     each_of_many(&written, |&(file, path)| {
         let (_, digest) = file.content.identity();
-        inputs.files.hash_with(path, |_, _| Ok(digest)).map(drop)
+        inputs.files.assume_digest(path, digest)
     })
 }
 

@@ -74,7 +74,7 @@ pub(super) fn restore_order(
             *time = on_disk.modified().min(*time);
         } else if inputs.files.stat(*path, Moment::now())?.has_stamp_of(state) {
             set_time(inputs, *path, timespec(now(file.order)))?;
-            inputs.files.hash_with(*path, |_, _| Ok(on_disk.digest))?;
+            inputs.files.assume_digest(*path, on_disk.digest)?;
         }
     }
     each_of_many(&written, |&(file, path)| {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use rayon::prelude::*;
-use rustix::fs::FileType;
+use rustix::fs::{FileType, Stat};
 use rustix::io::Errno;
 
 use super::chunks::read_chunks;
@@ -44,13 +44,27 @@ enum DigestStatus {
 struct Slot {
     state: PathState,
     status: DigestStatus,
+    /// By the latest stat: any later write will change the stamp.
+    has_exact_stamp: bool,
     /// The latest stat, or `Moment::START` if there has been none.
     seen_at: Moment,
 }
 
 impl Slot {
-    const UNSEEN: Self =
-        Self { state: PathState::Missing, status: DigestStatus::Unknown, seen_at: Moment::START };
+    const UNSEEN: Self = Self {
+        state: PathState::Missing,
+        status: DigestStatus::Unknown,
+        has_exact_stamp: false,
+        seen_at: Moment::START,
+    };
+}
+
+/// A write moves the stamp as it begins. So even an exact stamp does not show one that is still under way.
+#[derive(Clone, Copy)]
+enum Writer {
+    MayBeWriting,
+    /// It was a task's command.
+    HasEnded,
 }
 
 /// Which records go into a frame of the index.
@@ -99,12 +113,19 @@ impl<'g> Files<'g> {
     pub fn hash(&self, id: PathId, since: Moment) -> io::Result<PathState> {
         let mut slot = self.slot(id);
         self.refresh(id, &mut slot, since)?;
-        self.fill_digest(id, &mut slot, |path, _| self.read_digest(path))
+        self.fill_digest(id, &mut slot, Writer::MayBeWriting, |path, _| self.read_digest(path))
     }
 
-    /// Stats a path now, and takes a regular file's digest from `digest`, which is given its path
-    /// and size. It saves a read for a capture, which copies the file anyway, and for a restore,
-    /// which has just written it.
+    /// Stats a file that weaver has just written, and takes this digest for it without reading it.
+    pub fn assume_digest(&self, id: PathId, digest: Digest) -> io::Result<()> {
+        let mut slot = self.slot(id);
+        self.refresh(id, &mut slot, Moment::now())?;
+        slot.status = DigestStatus::Unknown;
+        self.fill_digest(id, &mut slot, Writer::MayBeWriting, |_, _| Ok(digest)).map(drop)
+    }
+
+    /// Stats the output of a command that has ended, and takes a regular file's digest from `digest`, which
+    /// is given its path and size. It saves a read for a capture, which copies the file anyway.
     pub fn hash_with(
         &self,
         id: PathId,
@@ -113,7 +134,7 @@ impl<'g> Files<'g> {
         let mut slot = self.slot(id);
         self.refresh(id, &mut slot, Moment::now())?;
         slot.status = DigestStatus::Unknown;
-        self.fill_digest(id, &mut slot, digest)
+        self.fill_digest(id, &mut slot, Writer::HasEnded, digest)
     }
 
     /// Hashes what a path leads to through symlinks. A dangling symlink is returned as itself.
@@ -228,7 +249,9 @@ impl<'g> Files<'g> {
         let path = self.paths.path(id);
         let seen_at = Moment::now();
         let old_status = std::mem::replace(&mut slot.status, DigestStatus::Unknown);
-        let mut state = self.lstat(id, path)?;
+        let stat = lstat(path)?;
+        let mut state = stat.as_ref().map_or(Ok(PathState::Missing), |it| self.state_of(id, it))?;
+        slot.has_exact_stamp = stat.is_some_and(|stat| self.clock.is_exact_for(&stat));
         if let (PathState::File(file), PathState::File(old)) = (&mut state, &slot.state)
             && matches!(old_status, DigestStatus::Trusted | DigestStatus::Indexed)
             && old.stamp == file.stamp
@@ -241,17 +264,10 @@ impl<'g> Files<'g> {
         Ok(())
     }
 
-    fn lstat(&self, id: PathId, path: &Path) -> io::Result<PathState> {
-        let stat = match rustix::fs::lstat(path) {
-            Ok(stat) => stat,
-            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => return Ok(PathState::Missing),
-            Err(errno) => {
-                let error = io::Error::from(errno);
-                return Err(io::Error::new(error.kind(), format!("`{}`: {error}", path.display())));
-            }
-        };
+    fn state_of(&self, id: PathId, stat: &Stat) -> io::Result<PathState> {
+        let path = self.paths.path(id);
         Ok(match FileType::from_raw_mode(stat.st_mode) {
-            FileType::RegularFile => PathState::File(FileState::unhashed(&stat)),
+            FileType::RegularFile => PathState::File(FileState::unhashed(stat)),
             FileType::Directory => PathState::Folder,
             FileType::Symlink if self.external_dirs.contains(&id) && path.is_dir() => {
                 PathState::Folder
@@ -268,13 +284,17 @@ impl<'g> Files<'g> {
         &self,
         id: PathId,
         slot: &mut Slot,
+        writer: Writer,
         digest: impl FnOnce(&Path, u64) -> io::Result<Digest>,
     ) -> io::Result<PathState> {
         if slot.status == DigestStatus::Unknown
             && let PathState::File(file) = &mut slot.state
         {
             // Waiting is cheaper than reading a large file twice, at about a byte a nanosecond.
-            let wait = self.clock.time_until_trusted(&file.stamp);
+            let wait = match writer {
+                Writer::HasEnded if slot.has_exact_stamp => Duration::ZERO,
+                _ => self.clock.time_until_trusted(&file.stamp),
+            };
             let is_worth_waiting = wait <= Duration::from_nanos(file.size());
             if is_worth_waiting && !wait.is_zero() {
                 std::thread::sleep(wait);
@@ -300,6 +320,7 @@ impl<'g> Files<'g> {
         *self.slot(id) = Slot {
             state: PathState::File(FileState { digest, mode, links, stamp }),
             status: DigestStatus::Indexed,
+            has_exact_stamp: false,
             seen_at,
         };
     }
@@ -347,5 +368,17 @@ impl<'g> Files<'g> {
                 _ => None,
             }
         })
+    }
+}
+
+/// `None` if nothing is there.
+fn lstat(path: &Path) -> io::Result<Option<Stat>> {
+    match rustix::fs::lstat(path) {
+        Ok(stat) => Ok(Some(stat)),
+        Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Ok(None),
+        Err(errno) => {
+            let error = io::Error::from(errno);
+            Err(io::Error::new(error.kind(), format!("`{}`: {error}", path.display())))
+        }
     }
 }

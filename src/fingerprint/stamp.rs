@@ -2,6 +2,7 @@
 //! same, and they were already old when it was read. A write within the same clock tick as the
 //! last one leaves the times as they were, so a newer stamp is "racy", as git calls it.
 
+use std::io;
 use std::path::Path;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,6 +14,9 @@ const SECOND: i64 = 1_000_000_000;
 
 /// Twice the longest kernel tick.
 const MARGIN: i64 = 20_000_000;
+
+/// Half the shortest.
+const WITHIN_A_TICK: i64 = 500_000;
 
 /// For file systems that keep whole seconds; FAT keeps only every other one.
 const COARSE_MARGIN: i64 = 2 * SECOND + MARGIN;
@@ -66,12 +70,32 @@ impl ModeAndLinks {
 pub struct Clock {
     /// How many nanoseconds it is ahead of this machine's.
     ahead: i64,
+    /// The device of a file system on which a write after a stat always changes the stamp, as ext4, XFS and
+    /// Btrfs do since Linux 6.13.
+    exact_on: Option<u64>,
 }
 
 impl Clock {
-    /// `just_written` is the modification time of a file that was written a moment ago.
-    pub fn calibrated(just_written: SystemTime) -> Self {
-        Self { ahead: nanos(just_written) - nanos(SystemTime::now()) }
+    /// `write` writes to one file, and stats it.
+    #[allow(clippy::unnecessary_cast, reason = "the field's type differs between systems")]
+    pub fn calibrated(mut write: impl FnMut() -> io::Result<Stat>) -> io::Result<Self> {
+        let first = write()?;
+        let ahead = Stamp::of(&first).mtime - nanos(SystemTime::now());
+        // The first stamp may be a tick old, so the steps are counted from the second.
+        let mut last = Stamp::of(&write()?).ctime;
+        for _ in 0..3 {
+            let next = Stamp::of(&write()?).ctime;
+            if !(1..WITHIN_A_TICK).contains(&(next - std::mem::replace(&mut last, next))) {
+                return Ok(Self { ahead, exact_on: None });
+            }
+        }
+        Ok(Self { ahead, exact_on: Some(first.st_dev as u64) })
+    }
+
+    /// Whether any write that begins after this stat will change the stamp, however soon.
+    #[allow(clippy::unnecessary_cast, reason = "the field's type differs between systems")]
+    pub(super) fn is_exact_for(self, stat: &Stat) -> bool {
+        self.exact_on == Some(stat.st_dev as u64)
     }
 
     pub fn now(self) -> i64 {
@@ -166,5 +190,22 @@ mod tests {
         assert!(!trusted(now - hour, now + SECOND), "the modification time was set back");
         let whole_second = now / SECOND * SECOND;
         assert!(!trusted(whole_second, whole_second));
+    }
+
+    #[test]
+    fn a_clock_is_exact_only_if_each_write_moves_the_stamp_by_less_than_a_tick() {
+        let is_exact = |microseconds: [u16; 5]| {
+            let mut stat = rustix::fs::stat(".").unwrap();
+            let mut times = microseconds.into_iter();
+            let write = || {
+                stat.st_ctime_nsec = (u32::from(times.next().unwrap()) * 1000).into();
+                Ok(stat)
+            };
+            Clock::calibrated(write).unwrap().is_exact_for(&stat)
+        };
+        assert!(is_exact([0, 3000, 3005, 3009, 3020]));
+        assert!(!is_exact([0, 0, 0, 0, 0]));
+        assert!(!is_exact([0, 0, 100, 100, 200]));
+        assert!(!is_exact([0, 1000, 2000, 3000, 4000]), "a slow disk, with ticks of a millisecond");
     }
 }

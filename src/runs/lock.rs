@@ -120,8 +120,11 @@ impl Lock {
     /// Records who holds the lock. The write's modification time also calibrates the returned
     /// clock against the file system's.
     pub fn write_label(&self, label: &str) -> io::Result<Clock> {
-        self.live.file().write_all_at(format!("{label:LABEL_LEN$.LABEL_LEN$}").as_bytes(), 0)?;
-        Ok(Clock::calibrated(self.live.metadata()?.modified()?))
+        let label = format!("{label:LABEL_LEN$.LABEL_LEN$}");
+        Clock::calibrated(|| {
+            self.live.file().write_all_at(label.as_bytes(), 0)?;
+            Ok(rustix::fs::fstat(self.live.file())?)
+        })
     }
 
     /// A digest that is the same for every process that holds this lock file, until a reboot.

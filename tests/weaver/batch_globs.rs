@@ -106,3 +106,25 @@ fn a_new_item_may_match_what_a_former_one_left() {
     assert_eq!(project.files("out"), ["out/a"]);
     assert!(!project.exists(&project.in_run("displaced")));
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+#[ignore = "needs strace"]
+fn a_large_folder_is_not_read_again_for_each_item() {
+    let project = Project::new(
+        r#"[tasks.t]
+        foreach = { n = { range = [0, 200] } }
+        run = "echo {{n}} > out/{{n}}_a; touch out/{{n}}_gone; mv out/{{n}}_gone out/{{n}}_b"
+        outputs = "out/{{n}}_*""#,
+    );
+    project.sh("mkdir out; cd out; seq -f other%g 5000 | xargs touch; echo mine > 199_mine");
+    project.sh("strace -f -b execve -e trace=openat -o ../calls weaver run -q");
+    let reads = project.read("../calls").matches(r#""out", O_RDONLY"#).count();
+    assert!((2..30).contains(&reads), "it was opened {reads} times");
+    assert!(project.holds(".weaver/runs", "mine") && !project.exists("out/199_mine"));
+    let made = project.files("out");
+    assert_eq!(made.len(), 5400);
+    project.sh("rm out/*_[ab]");
+    project.run("").ok().executes(&[]);
+    assert_eq!(project.files("out"), made);
+}

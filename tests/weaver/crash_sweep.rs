@@ -148,3 +148,35 @@ fn dying_in_a_collection() {
         }
     }
 }
+
+/// The operations up to the first commit are those of a packed result, and the last ones those of the redo
+/// log. Between them are commits like any other.
+fn sweep_a_chain(action: &str) {
+    const LENGTH: usize = 12;
+    let strike = |fault: String| {
+        let project = chain::project(LENGTH);
+        let mut command = project.command("run --json");
+        command.env("WEAVER_TEST_FAULT_LOG", project.path("../faults"));
+        let struck = Ran::of(command.env("WEAVER_TEST_FAULT", &fault));
+        assert!(matches!(struck.code, None | Some(0 | 4)), "{fault}{struck}");
+        chain::recover(&project, LENGTH, &struck)
+            .unwrap_or_else(|broken| panic!("{fault}: {broken}"));
+        project.read("../faults")
+    };
+    let log = strike(String::new());
+    let all = Vec::from_iter(log.lines());
+    let first = |text: &str| all.iter().position(|line| line.contains(text)).expect(text);
+    for at in (first("/blobs/")..first("/checkpoints/t0")).chain(first("/redo") - 3..all.len()) {
+        strike(format!("{action}:{}", at + 1));
+    }
+}
+
+#[test]
+fn dying_with_packs_and_a_redo_log() {
+    sweep_a_chain("die");
+}
+
+#[test]
+fn an_error_with_packs_and_a_redo_log() {
+    sweep_a_chain("fail");
+}

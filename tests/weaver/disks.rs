@@ -108,6 +108,44 @@ fn without_the_syncs_a_power_cut_loses_finished_work() {
     }));
 }
 
+#[test]
+#[ignore = "needs root, to mount an ext4 image"]
+fn a_chain_under_power_cuts() {
+    let mut replays = 0;
+    for seed in 0..25 {
+        let (disk, mut random) = (Mounted::ext4(), fastrand::Rng::with_seed(seed));
+        chain::set_up(&disk.0, 60);
+        disk.outside("sync -f 'work space'");
+        let mut live = disk.0.start("");
+        crate::kills::let_chain_run(&mut live, 60, &mut random);
+        let struck = disk.cut_power(live);
+        replays += disk.0.files(".weaver/runs").iter().filter(|it| it.ends_with("/redo")).count();
+        chain::recover(&disk.0, 60, &struck)
+            .unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
+    }
+    assert!(replays >= 10, "only {replays} cuts left a redo log");
+}
+
+#[test]
+#[ignore = "needs root, to mount an ext4 image"]
+fn a_power_cut_after_runs_with_nothing_to_do_leaves_no_damage() {
+    for runs in 1..6 {
+        let disk = Mounted::ext4();
+        disk.0
+            .write("weaver.toml", "[tasks.a]\nrun = 'mark; echo a > a'\noutputs = 'a'")
+            .run("")
+            .ok();
+        disk.outside("sync -f 'work space'");
+        (1..runs).for_each(|_| _ = disk.0.run("").ok());
+        let mut live = disk.0.start("");
+        live.until(1, "run_finished");
+        disk.cut_power(live);
+        disk.0.weaver("status").ok();
+        disk.0.weaver("fsck").ok();
+        disk.0.run("").ok().executes(&[]).never_says("warning");
+    }
+}
+
 /// The cache is on the same disk as the build folder.
 #[test]
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]

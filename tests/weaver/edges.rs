@@ -120,3 +120,23 @@ fn an_output_that_is_reached_by_a_symlink_or_on_path_needs_an_order() {
     }
     assert_eq!(edges(&[("r", &["../work space/x"], &[], &[]), ("w", &[], &["x"], &[])]), ["w>r"]);
 }
+
+#[test]
+fn many_readers_of_a_glob_each_see_the_output_folders_that_are_upstream_of_them() {
+    let mut graph = String::from(
+        "[tasks.site]\nrun = 'mkdir site.v1; cp page site.v1/a.c'\ninputs = 'page'\noutputs = 'site.v1'\ndeps = 'before'\n",
+    );
+    let names = |kind: &str| Vec::from_iter((0..50).map(|n| format!("{kind}{n}")));
+    graph += &format!("[tasks.before]\ndeps = {:?}\n", names("early"));
+    graph += "[tasks.after]\nrun = 'touch after.txt'\noutputs = 'after.txt'\ndeps = 'site'\n";
+    for (kind, inputs) in [("early", "'**/*.c'"), ("late", "['**/*.c', 'after.txt']")] {
+        for name in names(kind) {
+            graph += &format!("[tasks.{name}]\nrun = 'true'\ninputs = {inputs}\n");
+        }
+    }
+    let project = Project::new(&graph);
+    project.write("main.c", "").write("page", "1").run("").ok();
+    let again = project.write("page", "2").run("").ok().started();
+    assert!(names("late").iter().all(|name| again.contains(name)), "{again:?}");
+    assert_eq!(again.len(), 52);
+}

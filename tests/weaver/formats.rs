@@ -48,6 +48,14 @@ fn a_workspace_of_version_1_opens_with_its_job_its_doubt_and_its_results() {
 }
 
 #[test]
+fn a_workspace_with_packs_and_a_redo_log_resumes() {
+    let project = copy_of("testdata/formats/1.5/workspace");
+    project.write("approved", "").run("").ok().executes(&["last"]).outcome("t12", "reused");
+    assert_eq!(project.sh("cat many/* | tail -n 1; cat 12"), "70\n12\n");
+    project.weaver("fsck").ok();
+}
+
+#[test]
 fn a_batchs_list_of_version_1_tells_what_its_former_items_left() {
     let project = copy_of("testdata/formats/1/items");
     project.weaver("fsck").ok();

@@ -39,3 +39,21 @@ fn two_hundred_random_kills() {
         }
     }
 }
+
+/// Into its first task, or well past the start of the redo log.
+pub fn let_chain_run(live: &mut Live, length: usize, random: &mut fastrand::Rng) {
+    let tasks = if random.u8(..5) == 0 { 0 } else { random.usize(10..length - 5) };
+    live.until(tasks + 1, "\"task_started\"");
+    std::thread::sleep(Duration::from_micros(random.u64(0..10_000)));
+}
+
+#[test]
+fn random_kills_of_a_chain() {
+    for seed in 0..20 {
+        let (project, mut random) = (chain::project(40), fastrand::Rng::with_seed(seed));
+        let mut live = project.start("");
+        let_chain_run(&mut live, 40, &mut random);
+        chain::recover(&project, 40, &live.kill())
+            .unwrap_or_else(|broken| panic!("seed {seed}: {broken}"));
+    }
+}

@@ -66,3 +66,32 @@ fn a_chain_of_100_000_tasks_loads() {
     project.edit("weaver.json", r#""t99999": {}"#, r#""t99999": {"deps": "t0"}"#);
     assert!(capped(&project, "validate").exits(2).says("cycle").stderr.len() < 5000);
 }
+
+#[test]
+fn a_graph_of_too_many_tasks_is_refused_in_less_than_a_gigabyte() {
+    for (file, script) in [
+        ("weaver.json", r#"echo '{"tasks": ['; yes '{"cpus":1},' | head -n 2000000; echo '{}]}'"#),
+        ("weaver.toml", "echo '[tasks]'; seq -f '%.0f={}' 2000001"),
+    ] {
+        let project = Project::empty();
+        project.sh(&format!("({script}) > {file}"));
+        let script = "ulimit -d 1000000; ulimit -t 120; exec weaver validate";
+        let refused = Ran::of(project.program("sh").args(["-ec", script])).exits(2);
+        refused.says(&format!("{file}:2000002:")).says("more than 2000000 tasks");
+    }
+}
+
+/// To the glob, each program may be a folder of headers, and all but one are no reader's own.
+#[test]
+fn a_glob_of_10_000_readers_with_as_many_producers_downstream_loads() {
+    let pair = |n: usize| {
+        format!(
+            r#""c{n}": {{"run": "true", "inputs": "**/*.h", "outputs": "o/{n}.o"}},
+            "l{n}": {{"run": "true", "inputs": "o/{n}.o", "outputs": "bin/{n}"}}"#
+        )
+    };
+    let tasks = Vec::from_iter((0..10_000).map(pair)).join(",\n");
+    let project = Project::empty();
+    project.write("weaver.json", format!(r#"{{"tasks": {{{tasks}}}}}"#));
+    capped(&project, "validate").ok().prints("20000 task(s)");
+}

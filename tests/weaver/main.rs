@@ -41,6 +41,7 @@ mod ninja;
 mod observed;
 mod once;
 mod outputs;
+mod packs;
 mod params;
 mod pipeline_collect_files;
 mod pipelines;
@@ -56,6 +57,8 @@ mod remote;
 mod resume;
 mod scheduling;
 mod services;
+#[cfg(debug_assertions)]
+mod syncs;
 mod tasks;
 #[cfg(target_os = "linux")]
 mod terminal;

@@ -13,7 +13,7 @@ use crate::runs::Ledger;
 
 /// A commit is quick if it has so few tasks, and comes so soon after the last.
 const FEW_TASKS: usize = 5;
-const SOON: Duration = Duration::from_millis(250);
+const SOON: Duration = Duration::from_secs(2);
 
 /// To begin and to close a log costs about as much as it saves a few commits.
 const QUICK_COMMITS_BEFORE: usize = 8;

@@ -16,7 +16,7 @@ use crate::engine::keys;
 use crate::engine::prepare::Prepared;
 use crate::engine::upstream::Upstream;
 use crate::fingerprint::Moment;
-use crate::graph::Node;
+use crate::graph::{Graph, Node};
 use crate::runs::Event;
 
 struct Ended {
@@ -31,9 +31,9 @@ pub fn finish_up_to_date<'c>(prepared: &'c Prepared<'c>) -> (Actions<'c>, Vec<Ev
     let mut expansions = Vec::new();
     for layer in context.graph.dag.layers(&prepared.selection.order) {
         let check = |node: &Node| finish_if_up_to_date(context, &actions[(*node).into()]);
-        let checked: Vec<_> = match layer.len() {
-            ..256 => layer.iter().map(check).collect(),
-            _ => layer.par_iter().with_min_len(64).map(check).collect(),
+        let checked: Vec<_> = match tasks_a_thread(context.graph, layer) {
+            share if layer.len() < 2 * share => layer.iter().map(check).collect(),
+            share => layer.par_iter().with_min_len(share).map(check).collect(),
         };
         for (&node, up_to_date) in layer.iter().zip(checked) {
             if let Some(Ended { reason, saved_ms }) = up_to_date {
@@ -51,6 +51,15 @@ pub fn finish_up_to_date<'c>(prepared: &'c Prepared<'c>) -> (Actions<'c>, Vec<Ev
         }
     }
     (actions, expansions)
+}
+
+/// How many of a layer's tasks repay another thread, going by the inputs of the first few.
+fn tasks_a_thread(graph: &Graph, layer: &[Node]) -> usize {
+    const INPUTS_A_THREAD: usize = 256;
+    let sample = &layer[..layer.len().min(8)];
+    let inputs = |&node: &Node| graph.dag.task(node).map_or(0, |id| graph.task(id).inputs.len());
+    let work = sample.iter().map(|node| 2 + inputs(node)).sum::<usize>().max(1);
+    (INPUTS_A_THREAD * sample.len() / work).max(1)
 }
 
 /// For the batch that was the last to become ready. Ends the items that need nothing, and the batch

@@ -149,19 +149,22 @@ impl Reapi {
             Err(reason) => return Ok(Outcome::abnormal(AbnormalEnd::Unsupported(reason))),
         };
         let mut handle = JobHandle::from(execution::ticket_of(action.blob)?);
-        let mut last_sent_at = None;
         let mut upload_and_execute = || -> Result<Outcome, RunnerError> {
-            let uploaded = match action.shared.upload(&self.cas, last_sent_at, invocation.stop)? {
+            let uploaded = match action.shared.upload(&self.cas, invocation.stop)? {
                 Ok(()) => self.cas.upload(&action.sources, invocation.stop)?,
                 refused => refused,
             };
-            last_sent_at = Some(Instant::now());
             if let Err(cause) = uploaded {
                 return Ok(Outcome::abnormal(AbnormalEnd::NotStarted(cause)));
             }
             handle.id = None;
             (invocation.record_job)(&handle)?;
-            Execution { connection: &self.connection, invocation }.execute(&mut handle)
+            let outcome =
+                Execution { connection: &self.connection, invocation }.execute(&mut handle)?;
+            if !matches!(outcome, Outcome::Response(_, Ending::Exited)) {
+                action.shared.forget_upload();
+            }
+            Ok(outcome)
         };
         let (mut pauses, mut resends, mut first_lost) = (RESEND_PAUSES, 0, None);
         loop {

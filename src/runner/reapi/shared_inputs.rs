@@ -27,7 +27,7 @@ pub struct SharedInputs {
     lists: Vec<FileList>,
     pub root: Folder,
     sources: BlobSources,
-    /// When the last upload that succeeded began.
+    /// When the last upload that succeeded ended.
     uploaded_at: Mutex<Option<Instant>>,
 }
 
@@ -63,22 +63,19 @@ impl SharedInputsCache {
 }
 
 impl SharedInputs {
-    /// Uploads what the server lacks, unless that was done lately, and after `lost_since`. The inner error
-    /// says which blob it refused.
-    pub fn upload(
-        &self,
-        cas: &Cas,
-        lost_since: Option<Instant>,
-        stop: &Stop,
-    ) -> Result<Result<(), String>, RunnerError> {
+    /// Uploads what the server lacks, unless that was done lately. The inner error says which blob it refused.
+    pub fn upload(&self, cas: &Cas, stop: &Stop) -> Result<Result<(), String>, RunnerError> {
         let mut uploaded_at = self.uploaded_at.lock();
-        let now = Instant::now();
-        let is_recent = |at: Instant| now - at < ASK_AGAIN_AFTER && Some(at) > lost_since;
-        if self.lists.is_empty() || uploaded_at.is_some_and(is_recent) {
+        if self.lists.is_empty() || uploaded_at.is_some_and(|at| at.elapsed() < ASK_AGAIN_AFTER) {
             return Ok(Ok(()));
         }
         let uploaded = cas.upload(&self.sources, stop)?;
-        *uploaded_at = uploaded.is_ok().then_some(now);
+        *uploaded_at = uploaded.is_ok().then(Instant::now);
         Ok(uploaded)
+    }
+
+    /// The server may have lost some of them.
+    pub fn forget_upload(&self) {
+        *self.uploaded_at.lock() = None;
     }
 }

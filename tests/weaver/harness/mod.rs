@@ -1,6 +1,7 @@
 //! A test reads as a scenario: a graph, a run, an edit, a run, and what executed. Tasks call `mark`
 //! to be counted and `gate NAME` to wait for the test, so that nothing is ordered by a sleep.
 
+pub mod chain;
 mod live;
 pub mod lua_sources;
 mod ran;

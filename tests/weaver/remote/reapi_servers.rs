@@ -197,3 +197,32 @@ fn a_connection_that_dies_unnoticed_is_replaced_and_a_stream_that_does_is_not_wa
     live.wait().ok();
     assert_eq!((cluster.project.read("out"), proxy.faults().len()), ("made\n".into(), 2));
 }
+
+#[test]
+#[ignore = "needs root and buildbox-casd"]
+fn what_all_items_read_is_asked_about_once_and_again_when_the_server_may_have_lost_it() {
+    let graph = r#"
+        [tasks.parts]
+        foreach = { n = { range = [0, 100] } }
+        run = "echo part {{n}} > parts/{{n}}"
+        outputs = "parts/{{n}}"
+        local = true
+        [tasks.sums]
+        foreach = { n = { range = [0, 12] } }
+        deps = "parts"
+        inputs = ["common", "own/{{n}}"]
+        run = "cat parts/* common/* own/* | wc -l > sums/{{n}}"
+        outputs = "sums/{{n}}""#;
+    let lost = [Fault::None, Fault::None, ended(Code::Unavailable, "restarted")];
+    let (cluster, proxy) = behind(graph, first("Execute", &lost));
+    let project = &cluster.project;
+    project.sh(
+        "mkdir common own; for n in $(seq 0 49); do echo common $n > common/$n; echo own $n > own/$n; done",
+    );
+    project.run(&format!("{} -j1", cluster.flag)).ok();
+    assert_eq!(project.sh("cat sums/* | uniq -c | xargs"), "12 151\n");
+    let sizes = proxy.calls("FindMissingBlobs").into_iter();
+    let sizes = sizes.map(|call| call.message::<api::FindMissingBlobsRequest>().blob_digests.len());
+    let large = Vec::from_iter(sizes.filter(|&digests| digests > 20));
+    assert!(large.len() == 2 && large[0] > 150, "{large:?}");
+}
