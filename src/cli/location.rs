@@ -99,7 +99,7 @@ impl<'a> Location<'a> {
                 continue;
             };
             std::env::set_current_dir(folder)?;
-            let includer = GraphFile::read(name, &Workspace::current().parsed_graph());
+            let includer = GraphFile::read(name, &Workspace::current().saved_graph());
             if includer.is_ok_and(|includer| includer.includes(file, folder)) {
                 self.root = folder.to_owned();
                 self.graph = Some(name.to_owned());
@@ -206,7 +206,7 @@ impl<'a> Location<'a> {
         overrides: &Overrides,
     ) -> Result<(LoadedGraph, GraphFile), CliError> {
         self.refuse_manifest(name)?;
-        let source = GraphFile::read(name, &Workspace::current().parsed_graph())?;
+        let mut source = GraphFile::read(name, &Workspace::current().saved_graph())?;
         let mut loaded = source.load(&self.root, &overrides.set)?;
         overrides.apply_arguments(&mut loaded.graph)?;
         tracing::debug!(tasks = loaded.graph.tasks.len(), "loaded {name}");

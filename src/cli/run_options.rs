@@ -157,7 +157,7 @@ impl RunOptions {
         }
         let (LoadedGraph { graph, warnings }, source) = loaded?;
         session.warnings.extend(warnings);
-        source.save_json(&Workspace::current().parsed_graph());
+        source.save(&graph, &Workspace::current().saved_graph());
 
         let mut settings = self.console_settings(location, global, run_key, &cache);
         if request.audit.is_some() {

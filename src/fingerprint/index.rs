@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::files::{Files, SaveScope};
 use super::index_frames::{FRAME_HEADER, FrameReader, FrameWriter, find_frames};
 use super::index_records::{
-    FILE, FORGOTTEN, FileRecord, MEMO, Reader, encode_file, encode_memo, encode_observations,
+    FileRecord, Reader, Record, encode_file, encode_memo, encode_observations,
 };
 use super::memo::{MemoSlot, Memos, NameHash};
 use super::observed::ObservationTable;
@@ -36,8 +36,8 @@ const EMPTY_FRAME: usize = 32 + 8;
 /// nanoseconds before its frame was written.
 pub(super) const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
 
-/// So many bytes of observations are decoded beside the other records.
-const WORTH_A_THREAD: usize = 100 << 10;
+/// In a frame of so many bytes, the files are decoded beside the rest.
+const WORTH_A_THREAD: u64 = 200 << 10;
 
 pub struct Index {
     path: PathBuf,
@@ -89,9 +89,9 @@ impl Index {
         let after = frame.position().saturating_add(length as u64);
         let mut frame = FrameReader::new(file, after.min(first.end)..first.end);
         let mut folders = OpenFolders::default();
-        let mut confirm = |record: &mut Reader| {
-            record.take().filter(|&tag| tag == [FILE])?;
-            Some(record.file()?.confirm(&mut folders))
+        let mut confirm = |reader: &mut Reader| match reader.record()? {
+            Record::File(file) => Some(file.confirm(&mut folders)),
+            Record::Memo(..) | Record::Forgotten(_) => None,
         };
         while !stop.load(Ordering::Relaxed)
             && let Some(confirmed) = frame.record(&mut confirm)
@@ -210,44 +210,43 @@ fn load_frame(
     };
     let is_trusted =
         |stamp: &Stamp| is_same_boot || stamp.ctime < written_at.saturating_sub(MAY_BE_UNWRITTEN);
-    let load_others = || load_records(frame, files, is_trusted, memos, confirmed);
-    let (first, second) = if observations.len() < WORTH_A_THREAD {
-        (load_observations(), load_others())
-    } else {
-        rayon::join(load_observations, load_others)
-    };
-    first.and(second)
-}
-
-fn load_records(
-    mut frame: FrameReader,
-    files: Option<&Files>,
-    is_trusted: impl Fn(&Stamp) -> bool,
-    memos: &mut Memos,
-    confirmed: &mut impl Iterator<Item = Option<ModeAndLinks>>,
-) -> Option<()> {
+    let mut again = frame.fork();
+    let is_large = frame.remaining() + observations.len() as u64 >= WORTH_A_THREAD;
     let mut previous = PathId::ROOT;
-    let mut load = |record: &mut Reader| {
-        match record.take()? {
-            [FILE] => {
-                let FileRecord { path, stamp, digest } = record.file()?;
+    let mut load_files = || {
+        let Some(files) = files else { return Some(()) };
+        for_each_record(&mut frame, |record| {
+            if let Record::File(FileRecord { path, stamp, digest }) = record {
                 let confirmed = confirmed.next().flatten();
-                if let Some(files) = files.filter(|_| is_trusted(&stamp)) {
+                if is_trusted(&stamp) {
                     previous = files.paths.intern_after(previous, path);
                     files.insert_indexed(previous, stamp, digest, confirmed);
                 }
             }
-            [MEMO] => {
-                let (name, declared_task) = (record.u64()?, record.u64()?);
-                memos.insert_indexed(name, MemoSlot { memo: Some(record.memo()?), declared_task });
-            }
-            [FORGOTTEN] => memos.remove_indexed(record.u64()?),
-            _ => return None,
-        }
-        Some(())
+        })
     };
+    let mut load_memos = || {
+        load_observations()?;
+        for_each_record(&mut again, |record| match record {
+            Record::File(_) => {}
+            Record::Memo(name, slot) => memos.insert_indexed(name, slot),
+            Record::Forgotten(name) => memos.remove_indexed(name),
+        })
+    };
+    if !is_large {
+        return load_memos().and(load_files());
+    }
+    let mut of_memos = None;
+    let of_files = rayon::in_place_scope(|scope| {
+        scope.spawn(|_| of_memos = load_memos());
+        load_files()
+    });
+    of_files.and(of_memos)
+}
+
+fn for_each_record(frame: &mut FrameReader, mut visit: impl FnMut(Record)) -> Option<()> {
     while !frame.is_at_end() {
-        frame.record(&mut load)?;
+        frame.record(|reader| reader.record().map(&mut visit))?;
     }
     Some(())
 }
@@ -255,6 +254,7 @@ fn load_records(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fingerprint::index_records::{FILE, FORGOTTEN, MEMO};
     use crate::fingerprint::stamp::Clock;
     use crate::graph::Paths;
 

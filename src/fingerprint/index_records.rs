@@ -60,6 +60,12 @@ pub fn encode_observations(out: &mut Vec<u8>, bytes: &[u8]) {
     out.extend(bytes);
 }
 
+pub enum Record<'a> {
+    File(FileRecord<'a>),
+    Memo(NameHash, MemoSlot),
+    Forgotten(NameHash),
+}
+
 pub struct FileRecord<'a> {
     pub path: &'a [u8],
     pub stamp: Stamp,
@@ -96,6 +102,18 @@ impl<'a> Reader<'a> {
         self.take().map(Digest)
     }
 
+    pub fn record(&mut self) -> Option<Record<'a>> {
+        match self.take()? {
+            [FILE] => self.file().map(Record::File),
+            [MEMO] => {
+                let (name, declared_task) = (self.u64()?, self.u64()?);
+                Some(Record::Memo(name, MemoSlot { memo: Some(self.memo()?), declared_task }))
+            }
+            [FORGOTTEN] => self.u64().map(Record::Forgotten),
+            _ => None,
+        }
+    }
+
     pub fn file(&mut self) -> Option<FileRecord<'a>> {
         let length = u32::from_le_bytes(self.take()?);
         let path = self.bytes(length as usize)?;
@@ -115,7 +133,7 @@ impl<'a> Reader<'a> {
         usize::try_from(self.u64()?).ok()
     }
 
-    pub fn memo(&mut self) -> Option<Memo> {
+    fn memo(&mut self) -> Option<Memo> {
         let key = self.digest()?;
         let entry = self.digest()?;
         let outputs = self.digest()?;

@@ -95,6 +95,11 @@ impl Paths {
         (previous.0 + 1..previous.0 + 4).find(is_it).map_or_else(|| self.intern(path), PathId)
     }
 
+    /// For a path that is known not to be there yet, in a folder that is.
+    pub fn add_new(&self, path: &[u8], parent: Option<PathId>) -> PathId {
+        self.add(&mut self.lookup.lock(), self.hash(path), path, parent)
+    }
+
     fn add(
         &self,
         lookup: &mut Lookup,

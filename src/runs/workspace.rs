@@ -108,8 +108,8 @@ impl Workspace {
         self.dir.join("index")
     }
 
-    /// A large TOML graph as JSON.
-    pub fn parsed_graph(&self) -> PathBuf {
+    /// A large graph as it was loaded.
+    pub fn saved_graph(&self) -> PathBuf {
         self.dir.join("index.graph")
     }
 

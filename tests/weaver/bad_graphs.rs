@@ -231,3 +231,62 @@ fn a_large_toml_graph_is_kept_parsed_and_never_goes_stale() {
     project.edit(".weaver/index.graph", "echo one", "echo bad").weaver("run").ok().prints("one");
     project.edit("weaver.toml", "one", "two").weaver("run").ok().prints("two");
 }
+
+#[test]
+fn a_saved_graph_is_the_graph_of_its_file() {
+    let plain = |n: usize| {
+        format!("[tasks.p{n}]\nrun = 'cp in o/{n}'\ninputs = './in'\noutputs = 'o/{n}'\n")
+    };
+    let graph = String::from_iter((0..300).map(plain))
+        + r#"
+        [tasks.own]
+        run = "cat o/* > all"
+        inputs = "o/*"
+        outputs = "all"
+        retries = 1
+        [tasks.words]
+        run = ["cp", "all", "é copy"]
+        deps = ["p7", "own"]
+        inputs = "all"
+        outputs = "é copy"
+        [tasks.folder]
+        run = "mkdir -p site.v1; echo $WORD > site.v1/a.c"
+        outputs = "site.v1/"
+        [tasks.reader]
+        run = "true"
+        inputs = ["**/*.c", "!o"]
+        [tasks.uncached]
+        run = "true"
+        [tasks.group]
+        deps = "words"
+        [[edges]]
+        from = "p1"
+        to = "p0"
+        [defaults]
+        env = { WORD = "one" }
+        "#;
+    let batch = "[tasks.batch]\nforeach = { n = [1, 2] }\nrun = 'true'\ninputs = 'o/{{n}}'";
+    for graph in [graph.clone(), graph.clone() + batch, format!("include = 'sub/*.toml'\n{graph}")]
+    {
+        let project = Project::new(&graph);
+        let shown = || ["hash", "graph", "list --json"].map(|it| project.weaver(it).ok().stdout);
+        let parsed = shown();
+        project.write("in", "1").run("").ok();
+        let stamp = || project.sh("stat -c '%i %z' .weaver/index.graph");
+        let saved = stamp();
+        assert_eq!(shown(), parsed);
+        project.run("").ok().executes(&["uncached"]);
+        assert_eq!(stamp(), saved, "it was not used");
+
+        project.write("sub/more.toml", "[tasks.more]\nrun = 'true'\noutputs = '../all'");
+        if graph.starts_with("include") {
+            project.run("").exits(2).says("more.toml:3").says("overlapping outputs");
+        } else {
+            project
+                .edit("weaver.toml", "o/299'\n[", "o/298'\n[")
+                .run("")
+                .exits(2)
+                .says("weaver.toml:1200");
+        }
+    }
+}

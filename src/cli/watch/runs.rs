@@ -117,7 +117,7 @@ impl<'a> Runs<'a> {
             Err(_) if !burst.has_settled() => return Ok(None),
             Err(error) => return self.refused(error, Sources::of_graph_alone(consulted)),
         };
-        source.save_json(&Workspace::current().parsed_graph());
+        source.save(&graph, &Workspace::current().saved_graph());
         session.warnings.extend(warnings);
 
         let watch = Arc::new(self.watch(&graph, &request, consulted.clone(), burst));

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::graph::batch::{AxisSource, PathField};
-use crate::graph::{Command, Options, TaskId};
+use crate::graph::{Command, Input, Options, Output, TaskId};
 
 pub struct TaskDeclaration<'a> {
     /// `None` for a group.
@@ -19,6 +19,15 @@ pub struct TaskDeclaration<'a> {
     pub options: Arc<Options>,
     /// If set, the command, `env`, `dir` and the paths may have placeholders.
     pub batch: Option<BatchDeclaration<'a>>,
+}
+
+/// A task that has only named files. Its lists are as in a `Task`.
+pub struct BuiltTask {
+    pub command: Option<Command>,
+    pub deps: Box<[TaskId]>,
+    pub inputs: Box<[Input]>,
+    pub outputs: Box<[Output]>,
+    pub cacheable: bool,
 }
 
 pub struct BatchDeclaration<'a> {

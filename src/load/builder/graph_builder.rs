@@ -2,8 +2,9 @@
 //! name in the same order, and finishes. Whatever graph comes out is valid.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use super::declaration::{ItemDepDeclaration, TaskDeclaration};
+use super::declaration::{BuiltTask, ItemDepDeclaration, TaskDeclaration};
 use super::edits::check_modifies_are_sources;
 use super::error::BuildError;
 use super::infer::infer_edges;
@@ -13,7 +14,7 @@ use super::names::Names;
 use super::task::TaskBuilder;
 use crate::git::Git;
 use crate::graph::{
-    Graph, Output, Owners, PathId, Paths, Pool, Retention, Task, TaskId, has_wildcards,
+    Graph, Options, Output, Owners, PathId, Paths, Pool, Retention, Task, TaskId, has_wildcards,
 };
 use crate::load::diagnostic::Diagnostic;
 use crate::load::resolver::{GlobCache, Resolver};
@@ -96,6 +97,27 @@ impl GraphBuilder {
         let task = self.task_builder().build(id, declaration)?;
         self.tasks.push(task);
         Ok(())
+    }
+
+    /// The same for a task as an earlier load has built it from the same declaration.
+    pub fn add_built_task(
+        &mut self,
+        built: BuiltTask,
+        options: Arc<Options>,
+    ) -> Result<(), BuildError> {
+        let id = TaskId::new(self.tasks.len());
+        let task = self.task_builder().take_built(id, built, options)?;
+        self.tasks.push(task);
+        Ok(())
+    }
+
+    /// That of the task to be added next. `None` once all have been.
+    pub fn next_id(&self) -> Option<TaskId> {
+        (self.tasks.len() < self.names.count()).then(|| TaskId::new(self.tasks.len()))
+    }
+
+    pub fn paths(&self) -> &Paths {
+        &self.paths
     }
 
     fn task_builder(&mut self) -> TaskBuilder<'_> {

@@ -24,7 +24,7 @@ mod task;
 pub use batch::check_argument_list;
 pub use contradictions::input_within_outputs;
 pub use declaration::{
-    AxisDeclaration, BatchDeclaration, ItemDepDeclaration, PathLists, TaskDeclaration,
+    AxisDeclaration, BatchDeclaration, BuiltTask, ItemDepDeclaration, PathLists, TaskDeclaration,
 };
 pub use error::{BuildError, TaskField};
 pub use graph_builder::GraphBuilder;

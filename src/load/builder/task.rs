@@ -8,15 +8,15 @@ use super::batch::build_batch;
 use super::contradictions::{
     check_arguments, check_exclusions, check_inputs, check_modifies, check_tool_commands,
 };
-use super::declaration::{PathLists, TaskDeclaration};
+use super::declaration::{BuiltTask, PathLists, TaskDeclaration};
 use super::error::{BuildError, TaskField};
 use super::item_deps::selectors;
 use super::names::Names;
 use super::path_templates::shared_paths;
 use crate::graph::batch::{Batch, PathField};
 use crate::graph::{
-    Excludes, Glob, Input, Output, OutputRules, Owners, Task, TaskId, TreeKind, sort_inputs,
-    sort_outputs,
+    Command, Excludes, Glob, Input, Options, Output, OutputRules, Owners, Task, TaskId, TreeKind,
+    sort_inputs, sort_outputs,
 };
 use crate::load::diagnostic::Diagnostic;
 use crate::load::resolver::{Resolver, sort_excludes};
@@ -33,22 +33,7 @@ impl TaskBuilder<'_> {
             declaration;
         deps.sort_unstable_by_key(|&dep| self.names.get(dep));
         deps.dedup();
-        let mut task = Task {
-            id,
-            name: self.names.get(id).clone(),
-            command,
-            deps: deps.into(),
-            item_deps: [].into(),
-            inputs: [].into(),
-            excludes: None,
-            outputs: [].into(),
-            output_rules: None,
-            cacheable: false,
-            options,
-            batch: None,
-            item: None,
-            edge: None,
-        };
+        let mut task = Task { deps: deps.into(), ..self.without_files(id, command, options) };
         if let Some(batch) = batch {
             let batch = build_batch(&task, batch, &declared, &item_deps, &mut self.resolver)?;
             task.batch = Some(Box::new(batch));
@@ -81,6 +66,36 @@ impl TaskBuilder<'_> {
             Arc::make_mut(&mut task.options).transitive.get_or_insert(true);
         }
         Ok(task)
+    }
+
+    pub fn take_built(
+        &mut self,
+        id: TaskId,
+        built: BuiltTask,
+        options: Arc<Options>,
+    ) -> Result<Task, BuildError> {
+        let BuiltTask { command, deps, inputs, outputs, cacheable } = built;
+        outputs.iter().try_for_each(|output| self.claim(id, output))?;
+        Ok(Task { deps, inputs, outputs, cacheable, ..self.without_files(id, command, options) })
+    }
+
+    fn without_files(&self, id: TaskId, command: Option<Command>, options: Arc<Options>) -> Task {
+        Task {
+            id,
+            name: self.names.get(id).clone(),
+            command,
+            deps: [].into(),
+            item_deps: [].into(),
+            inputs: [].into(),
+            excludes: None,
+            outputs: [].into(),
+            output_rules: None,
+            cacheable: false,
+            options,
+            batch: None,
+            item: None,
+            edge: None,
+        }
     }
 
     fn add_inputs(&mut self, task: &mut Task, lists: &PathLists) -> Result<(), BuildError> {

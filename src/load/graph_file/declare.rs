@@ -2,6 +2,7 @@
 //! `[defaults]`, `[[edges]]`, `default`, and dependencies by name.
 
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 
@@ -11,12 +12,13 @@ use super::names::{Dependency, Namespace};
 use super::options::OptionsReader;
 use super::params::{Parameters, Settings};
 use super::resolve::{TaskResolver, Workspaces};
+use super::saved::SavedTasks;
 use super::schema::{Tasks, Words};
 use super::site::{Site, SiteError};
 use super::warnings;
 use super::written_task::WrittenTask;
 use crate::graph::batch::PathField;
-use crate::graph::{Graph, Pool, Retention, Target, TaskId, find_targets, path_in};
+use crate::graph::{Graph, Options, Pool, Retention, Target, TaskId, find_targets, path_in};
 use crate::load::builder::{BuildError, GraphBuilder};
 use crate::load::diagnostic::Diagnostic;
 use crate::load::error::LoadError;
@@ -46,13 +48,20 @@ fn namespace<'p>(part: &'p Part) -> Namespace<'p> {
     Namespace { folder: part.folder.as_deref() }
 }
 
-/// `parts` begins with the top file's.
+pub struct BuiltGraph {
+    pub graph: Graph,
+    /// Those of its tasks that have none of their own, unless other files have a say in its tasks.
+    pub plain_options: Option<Arc<Options>>,
+}
+
+/// `parts` begins with the top file's. `saved_tasks` are those that the top file lacks, if there are any.
 pub fn build_graph(
     mut parts: Vec<Part>,
+    saved_tasks: &[u8],
     root: &Path,
     settings: &Settings,
     warnings: &mut Vec<String>,
-) -> Result<Graph, LoadError> {
+) -> Result<BuiltGraph, LoadError> {
     let top = parts[0].document;
     let params = Parameters::read(top, parts[0].schema.params.take(), settings)?;
     let retention = parts[0].schema.retention.take().unwrap_or_default().over(Retention::default());
@@ -62,10 +71,19 @@ pub fn build_graph(
         tasks.iter().scan(0, |next, own| Some(std::mem::replace(next, *next + own.count())));
     let files = Files { parts: &parts, first_ids: first_ids.collect() };
 
-    let names = parts.iter().zip(&tasks);
-    let names =
-        names.flat_map(|(part, own)| own.iter().map(|it| namespace(part).full_name(it.name())));
-    let mut builder = GraphBuilder::new(&top.name, root, names).map_err(|it| files.error(it))?;
+    let malformed =
+        || LoadError::new(&top.name, Diagnostic::new("its saved form is malformed", ""));
+    let (mut builder, mut saved, known_hash) = if saved_tasks.is_empty() {
+        let names = parts.iter().zip(&tasks);
+        let names =
+            names.flat_map(|(part, own)| own.iter().map(|it| namespace(part).full_name(it.name())));
+        (GraphBuilder::new(&top.name, root, names).map_err(|it| files.error(it))?, None, None)
+    } else {
+        let (mut saved, hash, names) = SavedTasks::open(saved_tasks).ok_or_else(malformed)?;
+        let builder = GraphBuilder::new(&top.name, root, names.iter()).map_err(|_| malformed())?;
+        saved.add_paths(builder.paths()).ok_or_else(malformed)?;
+        (builder, Some(saved), hash)
+    };
     let pools = all_pools(&parts)?;
     let mut readers: Vec<OptionsReader> = Vec::new();
     let mut edges = HashMap::new();
@@ -80,6 +98,16 @@ pub fn build_graph(
         add_external_dirs(&mut builder, part).map_err(in_file)?;
     }
 
+    let shared = readers[0].shared();
+    // Adds those up to the next task of the file.
+    let mut add_saved_tasks = |builder: &mut GraphBuilder| {
+        while let Some(saved) = saved.as_mut().filter(|_| builder.next_id().is_some())
+            && let Some(task) = saved.next_task().ok_or_else(malformed)?
+        {
+            builder.add_built_task(task, shared.clone()).map_err(|_| malformed())?;
+        }
+        Ok::<_, LoadError>(builder.next_id())
+    };
     let mut workspaces = Workspaces::new();
     for (number, (own, reader)) in tasks.into_iter().zip(&mut readers).enumerate() {
         let part @ Part { document, .. } = &parts[number];
@@ -87,7 +115,7 @@ pub fn build_graph(
             let deps = std::mem::take(&mut entry.deps);
             let mut task =
                 WrittenTask::new(index, entry, reader).map_err(|it| document.error(it))?;
-            let id = TaskId::new(files.first_ids[number] + index);
+            let id = add_saved_tasks(&mut builder)?.ok_or_else(malformed)?;
             task.deps = edges.remove(&id).unwrap_or_default();
             add_deps(&builder, part, index, &deps, &mut task).map_err(|it| document.error(it))?;
             if !task.paths.git_inputs.is_empty() {
@@ -103,10 +131,15 @@ pub fn build_graph(
             })?;
         }
     }
+    if add_saved_tasks(&mut builder)?.is_some() {
+        return Err(malformed());
+    }
     drop(readers);
     let mut graph = builder.finish(pools, retention).map_err(|it| files.error(it))?;
 
     graph.has_includes = parts.len() > 1;
+    graph.known_hash = known_hash.map(OnceLock::from).unwrap_or_default();
+    let plain_options = (!parts[0].has_includes && params.is_none()).then_some(shared);
     let included = parts[1..].iter().map(|part| &part.document.name);
     let manifests = workspaces.values().flat_map(|members| &members.files);
     for file in included.chain(manifests).chain(params.iter().flat_map(|params| &params.file)) {
@@ -120,7 +153,7 @@ pub fn build_graph(
         warnings.extend(warnings::of_settings(&graph, &params, settings));
         graph.params = Some(params.values);
     }
-    Ok(graph)
+    Ok(BuiltGraph { graph, plain_options })
 }
 
 /// The pools of all files are one set.

@@ -4,9 +4,11 @@
 use std::ops::Range;
 use std::path::Path;
 
+use super::saved::WORTH_SAVING;
 use super::schema::GraphSchema;
 use super::site::SiteError;
 use super::task_limit::{excess_in_json, excess_in_toml, too_many_tasks};
+use crate::digest::Digest;
 use crate::graph::Size;
 use crate::load::consulted;
 use crate::load::diagnostic::Diagnostic;
@@ -22,17 +24,33 @@ pub struct Document {
     pub name: String,
     pub text: String,
     /// `None` if the text is JSON itself.
-    pub rewritten: Option<String>,
+    rewritten: Option<String>,
+    /// The text is the JSON that an earlier run has saved, which may lack tasks.
+    pub is_saved: bool,
+    /// Of the file's bytes, if it is worth saving.
+    pub digest_if_large: Option<Digest>,
 }
 
 impl Document {
-    /// `saved_json` may know the JSON of a TOML text, which then need not be parsed.
-    pub fn read(
-        name: &str,
-        saved_json: impl FnOnce(&str) -> Option<String>,
-    ) -> Result<Self, LoadError> {
+    pub fn of_saved(name: &str, json: String) -> Self {
         consulted::note_file(name);
-        let text = text::read(Path::new(name), MAX_SIZE).map_err(|error| {
+        Self {
+            name: name.to_owned(),
+            text: json,
+            rewritten: None,
+            is_saved: true,
+            digest_if_large: None,
+        }
+    }
+
+    pub fn read(name: &str) -> Result<Self, LoadError> {
+        consulted::note_file(name);
+        let mut digest_if_large = None;
+        let text = text::read_bytes(Path::new(name), MAX_SIZE).and_then(|bytes| {
+            digest_if_large = (bytes.len() >= WORTH_SAVING).then(|| Digest::of(&bytes));
+            text::decode(bytes, None)
+        });
+        let text = text.map_err(|error| {
             let mut unreadable = LoadError::unreadable(name, &error);
             if let TextError::TooLarge(_) = error {
                 unreadable.hint = "use a batch (`foreach`) in place of many similar tasks".into();
@@ -57,12 +75,11 @@ impl Document {
                 LoadError::new(name, syntax::toml(&text, &error)).at(&text, span)
             })
         };
-        let rewritten =
-            if is_json { None } else { Some(saved_json(&text).map_or_else(rewrite, Ok)?) };
-        Ok(Self { name: name.to_owned(), text, rewritten })
+        let rewritten = if is_json { None } else { Some(rewrite()?) };
+        Ok(Self { name: name.to_owned(), text, rewritten, is_saved: false, digest_if_large })
     }
 
-    fn json(&self) -> &str {
+    pub fn json(&self) -> &str {
         self.rewritten.as_ref().unwrap_or(&self.text)
     }
 

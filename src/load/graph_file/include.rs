@@ -26,6 +26,8 @@ pub struct Part<'d> {
     pub folder: Option<String>,
     /// The index of the part that includes it.
     pub includer: Option<usize>,
+    /// It has `include`, which may match no file today and some tomorrow.
+    pub has_includes: bool,
 }
 
 struct Gatherer<'d, 'w> {
@@ -57,7 +59,13 @@ pub fn gather<'d>(
         chain: Vec::new(),
         warnings,
     };
-    gatherer.add(Part { document: top, schema: top.schema()?, folder: None, includer: None })?;
+    gatherer.add(Part {
+        document: top,
+        schema: top.schema()?,
+        folder: None,
+        includer: None,
+        has_includes: false,
+    })?;
     Ok(gatherer.parts)
 }
 
@@ -70,6 +78,7 @@ impl<'d> Gatherer<'d, '_> {
         let Part { document, .. } = part;
         self.task_count += part.schema.tasks.as_ref().map_or(0, |tasks| tasks.count());
         let entries = part.schema.include.take().unwrap_or_default();
+        part.has_includes = !entries.0.is_empty();
         let folder = part.folder.clone().unwrap_or(".".into());
         let index = self.parts.len();
         self.parts.push(part);
@@ -100,7 +109,7 @@ impl<'d> Gatherer<'d, '_> {
 
     fn add_included(&mut self, file: &str, includer: usize) -> Result<(), LoadError> {
         let documents = self.documents;
-        let document = &documents[documents.push(Document::read(file, |_| None)?)];
+        let document = &documents[documents.push(Document::read(file)?)];
         let schema = document.schema()?;
         if let Some(field) = schema.field_of_top_file() {
             let message = format!("an included file cannot have `{field}`");
@@ -108,7 +117,7 @@ impl<'d> Gatherer<'d, '_> {
             return Err(document.error(Site::top(field).error(message, hint)));
         }
         let folder = Some(path_in(file, "..")).filter(|folder| folder != ".");
-        self.add(Part { document, schema, folder, includer: Some(includer) })
+        self.add(Part { document, schema, folder, includer: Some(includer), has_includes: false })
     }
 
     /// A glob may match a file that leads to it, which is then passed over. A path may not name one.

@@ -10,6 +10,7 @@ mod names;
 mod options;
 mod params;
 mod resolve;
+mod saved;
 mod schema;
 mod site;
 mod source;

@@ -53,6 +53,11 @@ impl<'a> OptionsReader<'a> {
         Ok(reader)
     }
 
+    /// Those of every task that sets none of the rarer fields.
+    pub fn shared(&self) -> Arc<Options> {
+        self.shared.clone()
+    }
+
     /// `given` is `None` for a task that sets none of the rarer fields.
     pub fn for_task(
         &mut self,

@@ -1,26 +1,25 @@
-//! Loads the graph of a graph file. The JSON of a large TOML file is saved for the next load, under a
-//! header that ties it to this text and this version of weaver, so it is never stale.
+//! Loads the graph of a graph file, from the form in which an earlier run has saved it if there is one.
 
 use std::path::Path;
+use std::sync::Arc;
 
-use super::declare::build_graph;
+use super::declare::{BuiltGraph, build_graph};
 use super::document::Document;
 use super::include::gather;
 use super::params::Settings;
-use crate::digest::Digest;
-use crate::durable::{self, Staged};
-use crate::graph::Graph;
+use super::saved;
+use crate::graph::{Graph, Options};
 use crate::load::error::LoadError;
 
 pub const NAMES: [&str; 2] = ["weaver.toml", "weaver.json"];
 
-/// A TOML file this large is worth saving as JSON, which reads several times faster.
-const WORTH_SAVING: usize = 16 << 10;
-
 /// The top file of a graph.
 pub struct GraphFile {
     document: Document,
-    is_saved: bool,
+    /// Those that the document lacks, if it is the saved one.
+    saved_tasks: Vec<u8>,
+    /// Once it has been loaded: the options of its plain tasks, if those can be saved.
+    plain_options: Option<Arc<Options>>,
 }
 
 pub struct LoadedGraph {
@@ -30,24 +29,34 @@ pub struct LoadedGraph {
 
 impl GraphFile {
     /// `name` is relative to the workspace, which is the current folder, or absolute. `saved` is the
-    /// file in which `save_json` may have left this TOML's JSON.
+    /// file in which [`Self::save`] may have left it.
     pub fn read(name: &str, saved: &Path) -> Result<Self, LoadError> {
-        let mut is_saved = false;
-        let document = Document::read(name, |toml| {
-            let json = (toml.len() >= WORTH_SAVING).then(|| saved_json(toml, saved)).flatten();
-            is_saved = json.is_some();
-            json
-        })?;
-        Ok(Self { document, is_saved })
+        let (document, saved_tasks) = match saved::read(saved, name) {
+            Some((json, tasks)) => (Document::of_saved(name, json), tasks),
+            None => (Document::read(name)?, Vec::new()),
+        };
+        Ok(Self { document, saved_tasks, plain_options: None })
     }
 
     /// `root` is the workspace's absolute path.
-    pub fn load(&self, root: &Path, settings: &Settings) -> Result<LoadedGraph, LoadError> {
-        let included = boxcar::Vec::new();
+    pub fn load(&mut self, root: &Path, settings: &Settings) -> Result<LoadedGraph, LoadError> {
         let mut warnings = Vec::new();
-        let parts = gather(&self.document, &included, root, &mut warnings)?;
-        let graph = build_graph(parts, root, settings, &mut warnings)?;
-        Ok(LoadedGraph { graph, warnings })
+        let included = boxcar::Vec::new();
+        let saved_tasks = std::mem::take(&mut self.saved_tasks);
+        let built = gather(&self.document, &included, root, &mut warnings)
+            .and_then(|parts| build_graph(parts, &saved_tasks, root, settings, &mut warnings));
+        match built {
+            Ok(BuiltGraph { graph, plain_options }) => {
+                self.plain_options = plain_options;
+                Ok(LoadedGraph { graph, warnings })
+            }
+            // Only the file itself can show the line.
+            Err(_) if self.document.is_saved => {
+                self.document = Document::read(&self.document.name)?;
+                self.load(root, settings)
+            }
+            Err(error) => Err(error),
+        }
     }
 
     /// Whether the graph includes this file, be that broken. `root` is the workspace's absolute path.
@@ -62,35 +71,18 @@ impl GraphFile {
         }
     }
 
-    /// Spares the next load from parsing the TOML again. The copy is checked when it is read, so it
-    /// needs no sync, and losing it costs only time.
-    pub fn save_json(self, saved: &Path) {
-        let Document { text, rewritten: Some(json), .. } = &self.document else { return };
-        if self.is_saved || text.len() < WORTH_SAVING {
-            return;
-        }
-        let save = || {
-            let mut staged = Staged::create(saved.parent().unwrap_or(saved))?;
-            staged.write(format!("{}\n", header(text, json)).as_bytes())?;
-            staged.write(json.as_bytes())?;
-            durable::remove(saved)?;
-            staged.rename_to(saved)
-        };
-        if let Err(error) = save() {
-            tracing::debug!("the parsed graph is not kept: {error}");
+    /// Spares the next load most of its work, if the file is large. `graph` has just been loaded from it.
+    pub fn save(self, graph: &Graph, saved: &Path) {
+        if let Some(content) = self.document.digest_if_large
+            && let Err(error) = saved::write(
+                saved,
+                content,
+                self.document.json(),
+                graph,
+                self.plain_options.as_ref(),
+            )
+        {
+            tracing::debug!("the loaded graph is not kept: {error}");
         }
     }
-}
-
-fn saved_json(toml: &str, saved: &Path) -> Option<String> {
-    let mut content = std::fs::read_to_string(saved).ok()?;
-    let (first_line, json) = content.split_once('\n')?;
-    let json_start = (first_line == header(toml, json)).then_some(first_line.len() + 1)?;
-    content.drain(..json_start);
-    Some(content)
-}
-
-fn header(toml: &str, json: &str) -> String {
-    let version = env!("CARGO_PKG_VERSION");
-    format!("weaver-graph {version} {} {:08x}", Digest::of(toml), crc32fast::hash(json.as_bytes()))
 }
