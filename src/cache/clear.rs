@@ -78,6 +78,7 @@ fn remove(path: &Path, state: &PathState, is_one_of_few: bool) -> io::Result<()>
         && matches!(state, PathState::File(file) if FREED_ASIDE.contains(&file.size()));
     let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let opened = is_large.then(|| rustix::fs::open(path, flags, Mode::empty()).ok()).flatten();
+    let opened = opened.filter(|file| durable::is_local(file));
     if_present(fs_err::remove_file(path))?;
     if let Some(file) = opened {
         let _ = std::thread::Builder::new().spawn(move || drop(file));

@@ -14,7 +14,7 @@ use crate::graph::{Graph, STATE_DIR, find_targets, path_in};
 use crate::load::graph_file::{self, GraphFile, LoadedGraph};
 use crate::report::shell_word;
 use crate::runner::guardian;
-use crate::runs::{History, Lock, LockError, Run, Session, UnknownRun, Workspace};
+use crate::runs::{History, LockError, Run, Session, UnknownRun, Workspace};
 
 pub struct Location<'a> {
     global: &'a Global,
@@ -151,17 +151,11 @@ impl<'a> Location<'a> {
         }
     }
 
-    /// For a command that takes no lock. After a power cut it takes it for a moment, to bring back records.
     pub fn history(&self) -> Result<History, CliError> {
-        let workspace = Workspace::current();
-        let history = History::list(&workspace)?;
-        if Lock::is_free(&workspace) && history.awaits_replay() {
-            let replayed = Lock::acquire(&workspace, None)
-                .and_then(|_lock| Ok(History::list(&workspace)?.replay_redo_log()?));
-            if let Err(LockError::Io(error)) = replayed {
-                self.global
-                    .warn(format!("some finished tasks are not shown until the next run: {error}"));
-            }
+        let history = History::list(&Workspace::current())?;
+        if let Err(error) = history.catch_up_with_redo_log() {
+            self.global
+                .warn(format!("some finished tasks may not be shown until the next run: {error}"));
         }
         Ok(history)
     }

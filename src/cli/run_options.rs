@@ -4,7 +4,6 @@
 use std::io;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use super::duration::seconds_or_span;
@@ -288,16 +287,13 @@ impl RunOptions {
     }
 }
 
-/// Reads the index, and stats its files, on another core for as long as `load` takes.
+/// Reads the index, and begins to stat its files, on another core while `load` runs.
 pub fn read_index_during<T>(workspace: &Workspace, load: impl FnOnce() -> T) -> (Index, T) {
     let path = workspace.index();
-    let loaded = AtomicBool::new(false);
     let mut index = None;
     let graph = rayon::in_place_scope(|scope| {
-        scope.spawn(|_| index.insert(Index::read(&path)).stat_ahead(&loaded));
-        let graph = load();
-        loaded.store(true, Ordering::Relaxed);
-        graph
+        scope.spawn(|_| index.insert(Index::read(&path)).stat_ahead());
+        load()
     });
     (index.unwrap_or_else(|| Index::read(&path)), graph)
 }

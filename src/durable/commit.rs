@@ -31,18 +31,21 @@ pub struct Commit<'a> {
 }
 
 enum Step<'a> {
-    Place { staged: Staged, target: PathBuf, copy: Option<SmallFile> },
-    Link { existing: PathBuf, target: PathBuf, content: Vec<u8> },
+    /// With a copy of the content if a redo log may take it.
+    Place {
+        staged: Staged,
+        target: PathBuf,
+        copy: Option<Vec<u8>>,
+    },
+    Link {
+        existing: PathBuf,
+        target: PathBuf,
+        content: Vec<u8>,
+    },
     Remove(PathBuf),
     SyncFolder(PathBuf),
     SyncLog(&'a Appender),
     Barrier,
-}
-
-/// What a redo log needs of a staged file.
-struct SmallFile {
-    mode: u32,
-    bytes: Vec<u8>,
 }
 
 impl<'a> Commit<'a> {
@@ -54,7 +57,8 @@ impl<'a> Commit<'a> {
     pub fn put_with_mode(&mut self, target: &Path, bytes: &[u8], mode: u32) -> io::Result<()> {
         let mut staged = Staged::with_mode(disk::folder_of(target), mode)?;
         staged.write(bytes)?;
-        let copy = (bytes.len() <= MAX_LOGGED).then(|| SmallFile { mode, bytes: bytes.to_vec() });
+        // The log is not private.
+        let copy = (bytes.len() <= MAX_LOGGED && mode == 0o666).then(|| bytes.to_vec());
         self.add_file(Step::Place { staged, target: target.to_owned(), copy })
     }
 
@@ -153,8 +157,8 @@ impl<'a> Commit<'a> {
         let mut ledgers = Vec::new();
         for step in &self.steps {
             match step {
-                Step::Place { target, copy: Some(SmallFile { mode, bytes }), .. } => {
-                    files.push(NewFile { target, mode: *mode, bytes });
+                Step::Place { target, copy: Some(bytes), .. } => {
+                    files.push(NewFile { target, bytes });
                 }
                 Step::SyncFolder(folder) => folders.push(folder),
                 Step::SyncLog(ledger) => ledgers.push(*ledger),

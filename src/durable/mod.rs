@@ -18,7 +18,7 @@ pub use commit::{Commit, overwrite, place, write};
 pub use disk::{
     create_dir, create_private_dir, remove, remove_tree, rename, skip_syncs, sync_path,
 };
-pub use query::{disk_usage, if_present, is_absent, is_readable, list};
+pub use query::{disk_usage, if_present, is_absent, is_local, is_readable, list};
 pub use readers::{Readers, umask};
 pub use redo::RedoLog;
 pub use sparse::{copy_sparse, write_sparse};

@@ -2,6 +2,7 @@
 //! a fault point.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
@@ -34,4 +35,25 @@ pub fn list(dir: &Path) -> io::Result<Vec<fs_err::DirEntry>> {
         Some(entries) => entries.collect(),
         None => Ok(Vec::new()),
     }
+}
+
+/// Whether only this kernel writes to a file's file system. Unlike NFS and FUSE, those tell of every change,
+/// and hide nothing of a file that is removed while it is open.
+#[cfg(target_os = "linux")]
+pub fn is_local(file: impl AsFd) -> bool {
+    const LOCAL: [libc::c_long; 6] = [
+        libc::BTRFS_SUPER_MAGIC as _,
+        libc::EXT4_SUPER_MAGIC as _,
+        libc::F2FS_SUPER_MAGIC as _,
+        libc::OVERLAYFS_SUPER_MAGIC as _,
+        libc::TMPFS_MAGIC as _,
+        libc::XFS_SUPER_MAGIC as _,
+    ];
+
+    rustix::fs::fstatfs(file).is_ok_and(|it| LOCAL.contains(&(it.f_type as _)))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn is_local(_: impl AsFd) -> bool {
+    false
 }

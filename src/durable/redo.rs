@@ -11,9 +11,9 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
+use std::time::SystemTime;
 
 use fs_err::File;
-use fs_err::os::unix::fs::OpenOptionsExt;
 use serde::{Deserialize, Serialize};
 
 use super::appender::Appender;
@@ -43,14 +43,13 @@ struct Write<'a> {
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 enum Extent {
-    WholeFile { mode: u32 },
+    WholeFile,
     Appended { offset: u64 },
 }
 
 /// A file that is about to get its name.
 pub(super) struct NewFile<'a> {
     pub target: &'a Path,
-    pub mode: u32,
     pub bytes: &'a [u8],
 }
 
@@ -70,9 +69,7 @@ pub struct RedoLog {
 
 impl RedoLog {
     pub fn create(path: &Path, root: &Path, ledger: &Appender) -> io::Result<Self> {
-        // It holds copies of private results too.
-        let file =
-            fs_err::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+        let file = File::create_new(path)?;
         disk::sync_path(disk::folder_of(path))?;
         let root = root.to_owned();
         let mut log = Self {
@@ -101,8 +98,7 @@ impl RedoLog {
                 log.begin_lap(ledger)?;
             }
             let lines = ledger.read_from(log.ledger_length)?;
-            let whole =
-                files.iter().map(|it| (it.target, Extent::WholeFile { mode: it.mode }, it.bytes));
+            let whole = files.iter().map(|it| (it.target, Extent::WholeFile, it.bytes));
             let appended =
                 (ledger.path(), Extent::Appended { offset: log.ledger_length }, &lines[..]);
             let mut writes = Vec::new();
@@ -153,9 +149,7 @@ impl RedoLog {
         if folders.iter().all(is_beside_log) && syncfs::sync_all(&[&self.file])? {
             return Ok(());
         }
-        // A result may have been evicted.
-        let mut all = files.iter().map(PathBuf::as_path).chain(folders);
-        all.try_for_each(|path| if_present(disk::sync_path(path)).map(drop))
+        sync_each(files.iter().map(PathBuf::as_path))
     }
 }
 
@@ -186,49 +180,64 @@ impl Write<'_> {
     fn path(&self) -> &Path {
         Path::new(OsStr::from_bytes(self.path))
     }
+
+    fn is_done(&self, root: &Path) -> bool {
+        let offset = if let Extent::Appended { offset } = self.extent { offset } else { 0 };
+        let mut found = vec![0; self.bytes.len()];
+        let file = std::fs::File::open(root.join(self.path()));
+        file.and_then(|file| file.read_exact_at(&mut found, offset)).is_ok() && found == self.bytes
+    }
+
+    /// Syncs nothing. What has been removed since, as a whole cache may be, stays so.
+    fn redo(&self, root: &Path, logged_at: SystemTime) -> io::Result<()> {
+        let target = root.join(self.path());
+        let Extent::Appended { offset } = self.extent else {
+            let staged = if_present(Staged::with_content(disk::folder_of(&target), self.bytes))?;
+            return staged.map_or(Ok(()), |mut staged| staged.rename_to(&target));
+        };
+        let Some(ledger) = if_present(fs_err::OpenOptions::new().write(true).open(&target))? else {
+            return Ok(());
+        };
+        // The time of its last line is when a crashed run ended.
+        let modified = ledger.metadata()?.modified()?.max(logged_at);
+        disk::write_at(&ledger, self.bytes, offset)?;
+        let _ = ledger.file().set_modified(modified);
+        Ok(())
+    }
 }
 
-/// Whether a log that a run has left holds anything that its files lack, as after a power cut.
-pub fn is_ahead_of_its_files(log: &Path, root: &Path) -> bool {
-    let is_there = |write: &Write| {
-        let offset = if let Extent::Appended { offset } = write.extent { offset } else { 0 };
-        let mut found = vec![0; write.bytes.len()];
-        let file = std::fs::File::open(root.join(write.path()));
-        file.and_then(|file| file.read_exact_at(&mut found, offset)).is_ok() && found == write.bytes
-    };
-    std::fs::read(log).is_ok_and(|log| !writes_in(&log).iter().all(is_there))
+/// Writes what the files lack of a log that a run has left, as after a power cut. The log stays, so this needs
+/// no sync. `lock` is called if anything is lacking, and gives `None` if nothing may be written.
+pub fn catch_up<L>(log: &Path, root: &Path, lock: impl FnOnce() -> Option<L>) -> io::Result<()> {
+    let Some(content) = if_present(fs_err::read(log))? else { return Ok(()) };
+    let mut writes = writes_in(&content);
+    writes.retain(|write| !write.is_done(root));
+    let Some(_lock) = (!writes.is_empty()).then(lock).flatten() else { return Ok(()) };
+    let Some(meta) = if_present(fs_err::metadata(log))? else { return Ok(()) };
+    writes.iter().try_for_each(|write| write.redo(root, meta.modified()?))
 }
 
 /// Makes durable all that is in a log which a run has left, and removes it. A file that looks right is
 /// written again too, because its write-back may have failed.
 pub fn replay(log: &Path, root: &Path) -> io::Result<()> {
     let Some(content) = if_present(fs_err::read(log))? else { return Ok(()) };
-    let mut changed = BTreeSet::new();
+    let logged_at = fs_err::metadata(log)?.modified()?;
+    let mut written = BTreeSet::new();
     for write in writes_in(&content) {
-        let target = root.join(write.path());
-        match write.extent {
-            Extent::WholeFile { mode } => {
-                let folder = disk::folder_of(&target);
-                // What has been removed since, as a whole cache may be, stays so.
-                let Some(mut staged) = if_present(Staged::with_mode(folder, mode & 0o666))? else {
-                    continue;
-                };
-                staged.write(write.bytes)?;
-                staged.sync()?;
-                staged.rename_to(&target)?;
-                changed.insert(folder.to_owned());
-            }
-            Extent::Appended { offset } => {
-                let mut options = fs_err::OpenOptions::new();
-                let Some(file) = if_present(options.write(true).open(&target))? else { continue };
-                disk::write_at(&file, write.bytes, offset)?;
-                changed.insert(target);
-            }
+        if matches!(write.extent, Extent::WholeFile) || !write.is_done(root) {
+            write.redo(root, logged_at)?;
         }
+        written.insert(root.join(write.path()));
     }
-    changed.iter().try_for_each(|path| disk::sync_path(path))?;
+    sync_each(written.iter().map(PathBuf::as_path))?;
     disk::remove(log)?;
     disk::sync_path(disk::folder_of(log))
+}
+
+/// And then their folders. A result may have been evicted.
+fn sync_each<'p>(files: impl Iterator<Item = &'p Path> + Clone) -> io::Result<()> {
+    let folders = BTreeSet::from_iter(files.clone().map(disk::folder_of));
+    files.chain(folders).try_for_each(|path| if_present(disk::sync_path(path)).map(drop))
 }
 
 #[cfg(test)]
@@ -236,8 +245,7 @@ mod tests {
     use super::*;
 
     fn record(lap: u64, path: &str) -> Vec<u8> {
-        let write =
-            Write { path: path.as_bytes(), extent: Extent::WholeFile { mode: 0o666 }, bytes: b"x" };
+        let write = Write { path: path.as_bytes(), extent: Extent::WholeFile, bytes: b"x" };
         encode(&Record { lap, writes: vec![write] }).unwrap()
     }
 

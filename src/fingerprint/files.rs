@@ -306,28 +306,23 @@ impl<'g> Files<'g> {
         Ok(slot.state)
     }
 
-    /// Takes a file's digest from the index. `confirmed` is given if this process has statted the
-    /// file and found that stamp; otherwise the file is statted when it is first asked for.
-    pub(super) fn insert_indexed(
-        &self,
-        id: PathId,
-        stamp: Stamp,
-        digest: Digest,
-        confirmed: Option<ModeAndLinks>,
-    ) {
-        let seen_at = if confirmed.is_some() { Moment::FIRST } else { Moment::START };
-        let ModeAndLinks { mode, links } = confirmed.unwrap_or_default();
-        *self.slot(id) = Slot {
-            state: PathState::File(FileState { digest, mode, links, stamp }),
-            status: DigestStatus::Indexed,
-            has_exact_stamp: false,
-            seen_at,
-        };
+    /// Takes a file's digest from the index. The file is statted when it is first asked for.
+    pub(super) fn insert_indexed(&self, id: PathId, stamp: Stamp, digest: Digest) {
+        let state = PathState::File(FileState { digest, mode: 0, links: 0, stamp });
+        *self.slot(id) = Slot { state, status: DigestStatus::Indexed, ..Slot::UNSEEN };
     }
 
-    /// The same for a digest from elsewhere, which the index is yet to get.
+    /// For such a file, which this process has statted and found with that stamp.
+    pub(super) fn confirm_indexed(&self, id: PathId, ModeAndLinks { mode, links }: ModeAndLinks) {
+        let slot = &mut *self.slot(id);
+        if let PathState::File(file) = &mut slot.state {
+            (file.mode, file.links, slot.seen_at) = (mode, links, Moment::FIRST);
+        }
+    }
+
+    /// Like `insert_indexed`, for a digest from elsewhere, which the index is yet to get.
     pub(super) fn insert_known(&self, id: PathId, stamp: Stamp, digest: Digest) {
-        self.insert_indexed(id, stamp, digest, None);
+        self.insert_indexed(id, stamp, digest);
         self.slot(id).status = DigestStatus::Trusted;
     }
 

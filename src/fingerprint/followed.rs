@@ -18,18 +18,8 @@ use rustix::io::Errno;
 
 use super::folder_entry::{FileKind, FolderEntry, is_reserved, read_entries};
 use super::stamp::Moment;
-use crate::durable::is_absent;
+use crate::durable::{is_absent, is_local};
 use crate::graph::{NameFilter, PathId, Paths};
-
-/// Those that only this kernel writes to. Another machine's changes to NFS or FUSE make no events.
-const LOCAL_FILE_SYSTEMS: [libc::c_long; 6] = [
-    libc::BTRFS_SUPER_MAGIC as _,
-    libc::EXT4_SUPER_MAGIC as _,
-    libc::F2FS_SUPER_MAGIC as _,
-    libc::OVERLAYFS_SUPER_MAGIC as _,
-    libc::TMPFS_MAGIC as _,
-    libc::XFS_SUPER_MAGIC as _,
-];
 
 /// `FS_CASEFOLD_FL`. An event in such a folder may spell a name in another case.
 const IGNORES_CASE: u32 = 0x4000_0000;
@@ -85,9 +75,7 @@ impl FollowedFolders {
         let opened = rustix::fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let ignores_case =
             rustix::fs::ioctl_getflags(&opened).is_ok_and(|it| it.bits() & IGNORES_CASE != 0);
-        if ignores_case
-            || !LOCAL_FILE_SYSTEMS.contains(&(rustix::fs::fstatfs(&opened)?.f_type as _))
-        {
+        if ignores_case || !is_local(&opened) {
             return Err(io::ErrorKind::Unsupported.into());
         }
         let inotify = match &mut self.inotify {

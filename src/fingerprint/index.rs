@@ -10,7 +10,7 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
 
 use super::files::{Files, SaveScope};
 use super::index_frames::{FRAME_HEADER, FrameReader, FrameWriter, find_frames};
@@ -19,9 +19,9 @@ use super::index_records::{
 };
 use super::memo::{MemoSlot, Memos, NameHash};
 use super::observed::ObservationTable;
-use super::open_folders::OpenFolders;
 use super::path_state::FileState;
-use super::stamp::{ModeAndLinks, Stamp};
+use super::stamp::Stamp;
+use super::stats_ahead::StatsAhead;
 use crate::digest::Digest;
 use crate::durable::{self, Appender, Staged};
 use crate::graph::PathId;
@@ -36,19 +36,19 @@ const EMPTY_FRAME: usize = 32 + 8;
 /// nanoseconds before its frame was written.
 pub(super) const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
 
-/// In a frame of so many bytes, the files are decoded beside the rest.
-const WORTH_A_THREAD: u64 = 200 << 10;
+/// So many bytes of observations are decoded beside the other records.
+const WORTH_A_THREAD: usize = 100 << 10;
 
 pub struct Index {
     path: PathBuf,
     boot: Digest,
     /// Open until it has been loaded. It is only ever appended to, or replaced by a rename.
-    file: Option<File>,
+    file: Option<Arc<File>>,
     /// Where in the file the content of each intact frame is.
     frames: Vec<Range<u64>>,
     damaged: bool,
-    /// For the first files of the first frame: what a stat found, if the stamp still holds.
-    confirmed: Vec<Option<ModeAndLinks>>,
+    /// Of the files of the first frame.
+    stats_ahead: Option<StatsAhead>,
 }
 
 impl Index {
@@ -59,7 +59,7 @@ impl Index {
     fn read_in_boot(path: &Path, boot: Digest) -> Self {
         let has_content =
             |file: &File| file.metadata().is_ok_and(|it| it.is_file() && it.len() > 0);
-        let file = File::open(path).ok().filter(has_content);
+        let file = File::open(path).ok().filter(has_content).map(Arc::new);
         let mut header = [0; HEADER.len()];
         let (frames, is_whole) = match &file {
             Some(file) if file.read_exact_at(&mut header, 0).is_ok() && header == HEADER => {
@@ -67,19 +67,11 @@ impl Index {
             }
             file => (Vec::new(), file.is_none()),
         };
-        Self {
-            path: path.to_owned(),
-            boot,
-            file,
-            frames,
-            damaged: !is_whole,
-            confirmed: Vec::new(),
-        }
+        Self { path: path.to_owned(), boot, file, frames, damaged: !is_whole, stats_ahead: None }
     }
 
-    /// Stats the files of the first frame until `stop` is set. A run does this on a core that would
-    /// otherwise idle while the graph is parsed, and need not stat those files again.
-    pub fn stat_ahead(&mut self, stop: &AtomicBool) {
+    /// Has another core stat its files, until it has been loaded.
+    pub fn stat_ahead(&mut self) {
         let (Some(file), Some(first)) = (&self.file, self.frames.first()) else { return };
         let mut frame = FrameReader::new(file, first.clone());
         let Some(length) = frame.record(|it| it.bytes(EMPTY_FRAME).and(it.observations_length()))
@@ -87,17 +79,7 @@ impl Index {
             return;
         };
         let after = frame.position().saturating_add(length as u64);
-        let mut frame = FrameReader::new(file, after.min(first.end)..first.end);
-        let mut folders = OpenFolders::default();
-        let mut confirm = |reader: &mut Reader| match reader.record()? {
-            Record::File(file) => Some(file.confirm(&mut folders)),
-            Record::Memo(..) | Record::Forgotten(_) => None,
-        };
-        while !stop.load(Ordering::Relaxed)
-            && let Some(confirmed) = frame.record(&mut confirm)
-        {
-            self.confirmed.push(confirmed);
-        }
+        self.stats_ahead = Some(StatsAhead::start(file.clone(), after.min(first.end)..first.end));
     }
 
     pub fn is_empty(&self) -> bool {
@@ -115,10 +97,9 @@ impl Index {
         let Some(file) = self.file.take() else { return memos };
         // A task with one input and one output takes about this many bytes.
         memos.reserve(self.frames.last().map_or(0, |last| last.end as usize / 300));
-        let mut confirmed = std::mem::take(&mut self.confirmed).into_iter();
         for range in &self.frames {
             let frame = FrameReader::new(&file, range.clone());
-            if load_frame(frame, self.boot, into, &mut memos, &mut confirmed).is_none() {
+            if load_frame(frame, self.boot, into, &mut memos, self.stats_ahead.take()).is_none() {
                 // The frames that follow refer to its observations by their numbers.
                 self.damaged = true;
                 break;
@@ -197,7 +178,7 @@ fn load_frame(
     boot: Digest,
     into: Option<(&Files, &ObservationTable)>,
     memos: &mut Memos,
-    confirmed: &mut (impl Iterator<Item = Option<ModeAndLinks>> + Send),
+    stats_ahead: Option<StatsAhead>,
 ) -> Option<()> {
     let (is_same_boot, written_at, length) = frame
         .record(|it| Some((it.digest()? == boot, it.u64()? as i64, it.observations_length()?)))?;
@@ -210,45 +191,41 @@ fn load_frame(
     };
     let is_trusted =
         |stamp: &Stamp| is_same_boot || stamp.ctime < written_at.saturating_sub(MAY_BE_UNWRITTEN);
-    let mut again = frame.fork();
-    let is_large = frame.remaining() + observations.len() as u64 >= WORTH_A_THREAD;
+    // By record of a file, unless that is not trusted.
+    let mut ids = Vec::new();
     let mut previous = PathId::ROOT;
-    let mut load_files = || {
-        let Some(files) = files else { return Some(()) };
-        for_each_record(&mut frame, |record| {
-            if let Record::File(FileRecord { path, stamp, digest }) = record {
-                let confirmed = confirmed.next().flatten();
-                if is_trusted(&stamp) {
-                    previous = files.paths.intern_after(previous, path);
-                    files.insert_indexed(previous, stamp, digest, confirmed);
-                }
+    let mut load = |reader: &mut Reader| {
+        match (reader.record()?, files) {
+            (Record::File(FileRecord { path, stamp, digest }), Some(files))
+                if is_trusted(&stamp) =>
+            {
+                previous = files.paths.intern_after(previous, path);
+                files.insert_indexed(previous, stamp, digest);
+                ids.push(Some(previous));
             }
-        })
+            (Record::File(_), _) => ids.push(None),
+            (Record::Memo(name, slot), _) => memos.insert_indexed(name, slot),
+            (Record::Forgotten(name), _) => memos.remove_indexed(name),
+        }
+        Some(())
     };
-    let mut load_memos = || {
-        load_observations()?;
-        for_each_record(&mut again, |record| match record {
-            Record::File(_) => {}
-            Record::Memo(name, slot) => memos.insert_indexed(name, slot),
-            Record::Forgotten(name) => memos.remove_indexed(name),
-        })
+    let mut load_others = || {
+        while !frame.is_at_end() {
+            frame.record(&mut load)?;
+        }
+        Some(())
     };
-    if !is_large {
-        return load_memos().and(load_files());
+    let (first, second) = if observations.len() < WORTH_A_THREAD {
+        (load_observations(), load_others())
+    } else {
+        rayon::join(load_observations, load_others)
+    };
+    for (id, found) in ids.into_iter().zip(stats_ahead.map(StatsAhead::stop).unwrap_or_default()) {
+        if let (Some(files), Some(id), Some(found)) = (files, id, found) {
+            files.confirm_indexed(id, found);
+        }
     }
-    let mut of_memos = None;
-    let of_files = rayon::in_place_scope(|scope| {
-        scope.spawn(|_| of_memos = load_memos());
-        load_files()
-    });
-    of_files.and(of_memos)
-}
-
-fn for_each_record(frame: &mut FrameReader, mut visit: impl FnMut(Record)) -> Option<()> {
-    while !frame.is_at_end() {
-        frame.record(|reader| reader.record().map(&mut visit))?;
-    }
-    Some(())
+    first.and(second)
 }
 
 #[cfg(test)]
@@ -276,7 +253,7 @@ mod tests {
             Digest::of(boot),
             Some((&files, &ObservationTable::default())),
             &mut Memos::default(),
-            &mut std::iter::empty(),
+            None,
         )
         .unwrap();
         paths.ids().skip(1).map(|id| paths.text(id).into_owned()).collect()
@@ -296,7 +273,7 @@ mod tests {
             file.as_file().write_all_at(&bytes, 0).unwrap();
             let mut index = Index::read_in_boot(file.path(), Digest::of("a"));
             let paths = Paths::with_capacity(0);
-            index.stat_ahead(&AtomicBool::new(false));
+            index.stat_ahead();
             index.load(Some((&Files::new(&paths, Clock::default()), &ObservationTable::default())));
             index.is_damaged()
         };

@@ -47,15 +47,6 @@ impl<'f> FrameReader<'f> {
         self.used == self.buffer.len() && self.unread.is_empty()
     }
 
-    /// A second reader of what is left.
-    pub fn fork(&self) -> Self {
-        Self::new(self.file, self.position()..self.unread.end)
-    }
-
-    pub fn remaining(&self) -> u64 {
-        self.unread.end - self.position()
-    }
-
     /// In the file.
     pub fn position(&self) -> u64 {
         self.unread.start - (self.buffer.len() - self.used) as u64

@@ -169,6 +169,13 @@ impl<'g> Inputs<'g> {
         (self.listings.recheck_time() * 10).min(Duration::from_secs(10))
     }
 
+    /// Whether it has a glob, or a folder as far as is known, among its inputs.
+    pub fn reads_trees(&self, task: &Task) -> bool {
+        let is_folder =
+            |path| matches!(self.files.stat(path, Moment::START), Ok(PathState::Folder));
+        task.inputs.iter().any(|input| input.path().is_none_or(is_folder))
+    }
+
     /// The paths of the tree's files, none of which is read.
     pub(super) fn paths_in(&self, tree: &Tree, since: Moment) -> io::Result<Vec<PathId>> {
         let freshness = Freshness { files: since, folders: since };

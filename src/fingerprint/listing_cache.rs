@@ -30,8 +30,9 @@ pub struct ListingCache {
 #[derive(Default)]
 struct Slot {
     latest: Mutex<Option<Cached>>,
-    /// Held while a newer listing is made. A reader that can use `latest` does not wait for it.
-    refreshing: Mutex<()>,
+    /// Held while a newer listing is made. A reader that can use `latest` does not wait for it. Rayon's
+    /// threads have a lock of their own: any other thread may need them before it lets go of its lock.
+    refreshing: [Mutex<()>; 2],
 }
 
 #[derive(Clone)]
@@ -71,7 +72,8 @@ impl ListingCache {
         if let Some(listing) = slot.fresh(since, masks_version) {
             return Ok(listing);
         }
-        let _refreshing = slot.refreshing.lock();
+        let _refreshing =
+            slot.refreshing[usize::from(rayon::current_thread_index().is_some())].lock();
         if let Some(listing) = slot.fresh(since, masks_version) {
             return Ok(listing);
         }

@@ -34,6 +34,7 @@ mod path_state;
 mod resolve;
 mod secrets;
 mod stamp;
+mod stats_ahead;
 mod tool_commands;
 mod tool_digests;
 mod tools;

@@ -14,6 +14,7 @@ use super::failure::{ErrorCode, Failure};
 use super::file_stem::FileStem;
 use super::id::RunId;
 use super::ledger::{bad_lines, read_ledger};
+use super::lock::Lock;
 use super::record::{Record, RecordError};
 use super::run::{Run, Status};
 use super::workspace::Workspace;
@@ -227,9 +228,10 @@ impl History {
         self.redo_log().map_or(Ok(()), |log| redo::replay(&log, self.workspace.dir()))
     }
 
-    /// Whether records that a power cut has lost are yet to be brought back.
-    pub fn awaits_replay(&self) -> bool {
-        self.redo_log().is_some_and(|log| redo::is_ahead_of_its_files(&log, self.workspace.dir()))
+    /// For a command that takes no lock: brings back the records that a power cut has lost.
+    pub fn catch_up_with_redo_log(&self) -> io::Result<()> {
+        let lock = || Lock::take_briefly(&self.workspace);
+        self.redo_log().map_or(Ok(()), |log| redo::catch_up(&log, self.workspace.dir(), lock))
     }
 
     fn redo_log(&self) -> Option<PathBuf> {

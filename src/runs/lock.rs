@@ -141,9 +141,10 @@ impl Lock {
         self.file.file().try_clone()
     }
 
-    /// Whether no weaver process, be it this one, is using the workspace.
-    pub fn is_free(workspace: &Workspace) -> bool {
-        !HELD.load(Ordering::SeqCst) && Self::holder(workspace).is_none()
+    /// Keeps others out while the file is open, for less time than they wait. `None` if the lock is held, be it
+    /// by this process.
+    pub fn take_briefly(workspace: &Workspace) -> Option<std::fs::File> {
+        std::fs::File::open(workspace.lock()).ok().filter(|file| file.try_lock().is_ok())
     }
 
     /// The other weaver process that is using the workspace, if any. Takes no lock, writes nothing.

@@ -68,5 +68,5 @@ pub use session::Session;
 pub use snapshot::{Snapshot, SourceDigests};
 pub use submission::{Submission, Submissions};
 pub use untraceable::Untraceable;
-pub use usage::register_workspace;
+pub use usage::{is_private_to, register_workspace};
 pub use workspace::{RunDir, Workspace};

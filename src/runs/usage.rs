@@ -4,6 +4,8 @@
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use hashbrown::HashSet;
 
@@ -34,6 +36,15 @@ pub fn register_workspace(workspace: &Workspace, cache: &Cache) -> io::Result<()
     durable::create_dir(&folder)?;
     let _lease = cache.lease()?;
     durable::write(&registration, content)
+}
+
+/// Whether it is a plain folder in the workspace's `.weaver/`, which no other workspace has said that it uses.
+pub fn is_private_to(workspace: &Workspace, cache: &Cache) -> bool {
+    let device =
+        |folder: &Path| folder.symlink_metadata().ok().filter(|it| it.is_dir()).map(|it| it.dev());
+    workspace.recorded_cache_dir(cache).is_none()
+        && device(cache.dir()) == device(&workspace.runs())
+        && !cache.dir().join(WORKSPACES_DIR).exists()
 }
 
 /// The results that this workspace, and every one registered in the cache, needs.

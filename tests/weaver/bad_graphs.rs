@@ -283,7 +283,7 @@ fn a_saved_graph_is_the_graph_of_its_file() {
             project.run("").exits(2).says("more.toml:3").says("overlapping outputs");
         } else {
             project
-                .edit("weaver.toml", "o/299'\n[", "o/298'\n[")
+                .edit("weaver.toml", "= 'o/299'", "= 'o/298'")
                 .run("")
                 .exits(2)
                 .says("weaver.toml:1200");

@@ -44,8 +44,17 @@ fn a_chain_takes_one_sync_a_task_and_leaves_no_log() {
 
 #[test]
 fn a_cache_that_others_may_use_has_each_result_synced() {
-    let operations = operations(&chain::project(20), "run --cache-dir shared");
-    assert!(!operations.iter().any(|it| it.ends_with("/redo")));
+    for (script, arguments) in [
+        (":", "run --cache-dir shared"),
+        ("mkdir .weaver shared; ln -s ../shared .weaver/cache", "run"),
+    ] {
+        let project = chain::project(20);
+        project.sh(script);
+        assert!(
+            !operations(&project, arguments).iter().any(|it| it.ends_with("/redo")),
+            "{script}"
+        );
+    }
 }
 
 /// Dies before a commit of the log. Each file that had not been synced is then empty, as after a power cut.
@@ -82,12 +91,19 @@ fn what_a_power_cut_takes_comes_back_from_the_log_for_a_reader_too() {
         let (project, struck) = cut_off(length, logged_commits);
         let last = struck.finished().last().unwrap().clone();
         project.run("--dry-run").ok().never_says("lost").never_says("torn");
-        assert!(!project.exists(&project.in_run("redo")));
         assert_eq!(project.record(&format!("checkpoints/{last}.json"))["node_id"], last);
         let ledger = project.lines(&project.in_run("events.ndjson"));
         assert!(ledger.iter().any(|it| it["event"] == "task_finished" && it["task"] == last));
         chain::recover(&project, length, &struck).unwrap();
     }
+}
+
+#[test]
+fn a_replay_leaves_a_crashed_run_the_time_of_its_end() {
+    let (project, _) = cut_off(14, 2);
+    project.sh(&format!("cd {}; touch -d 2040-01-01 redo events.ndjson", project.in_run("")));
+    project.weaver("gc").ok();
+    assert!(project.record("run.json")["end_time"].as_str().unwrap().starts_with("2040-01-01"));
 }
 
 #[test]

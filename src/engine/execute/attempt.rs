@@ -25,7 +25,7 @@ use crate::runner::{AbnormalEnd, Cancelled};
 use crate::runs::{Choice, Event, Mode, Outcome};
 
 /// A task may have waited long for its slot. A stat that is older than this is repeated, so that it
-/// starts from the key of what it will really read.
+/// starts from the key of what it will really read. A very large glob is looked at less often.
 const FRESH: Duration = Duration::from_secs(1);
 
 /// What became of a job that an earlier run left.
@@ -43,9 +43,10 @@ pub fn attempt<'c>(
 ) -> Result<Finished<'c>, Unfinished> {
     let context = active.context;
     // An earlier attempt has changed the outputs.
-    let age = match grant.attempt {
-        1 => FRESH.max(context.inputs.recheck_interval()),
-        _ => Duration::ZERO,
+    let age = match context.inputs.recheck_interval() {
+        _ if grant.attempt > 1 => Duration::ZERO,
+        interval if interval > FRESH && context.inputs.reads_trees(task) => interval,
+        _ => FRESH,
     };
     upstream.since = upstream.since.max(Moment::now().earlier_by(age));
     let fingerprint = keys::fingerprint(context, task, upstream.since)?;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use crate::durable::{Commit, RedoLog};
 use crate::engine::context::Context;
 use crate::engine::finished::Finished;
-use crate::runs::Ledger;
+use crate::runs::{Ledger, is_private_to};
 
 /// A commit is quick if it has so few tasks, and comes so soon after the last.
 const FEW_TASKS: usize = 5;
@@ -28,6 +28,7 @@ pub struct Redo {
 struct Pace {
     last_commit: Option<Instant>,
     quick_commits: usize,
+    has_own_cache: Option<bool>,
 }
 
 impl Redo {
@@ -43,7 +44,9 @@ impl Redo {
         let has_markers = |it: &Finished| it.task.options.once || it.task.edits_files();
         is_quick
             && pace.quick_commits > QUICK_COMMITS_BEFORE
-            && context.run.cache_dir.is_none()
+            && *pace
+                .has_own_cache
+                .get_or_insert_with(|| is_private_to(context.workspace(), context.cache))
             && !tasks.iter().any(has_markers)
     }
 
