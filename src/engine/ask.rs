@@ -75,7 +75,7 @@ fn abort(context: &Context, journal: &Journal, name: &str, doubt: Doubt) -> Engi
     let last = lineage.and_then(|root| history.lineage(root).into_iter().next());
     let mut message = format!("nothing was run, because `{name}` is in doubt");
     if let Some(mut run) = last.filter(|run| run.status != Status::Completed) {
-        if let Err(error) = journal.abort_earlier_run(&mut run) {
+        if let Err(error) = journal.run_record().abort_earlier_run(&mut run) {
             return error.into();
         }
         message = format!("run {} is aborted; {message}", run.run_id);

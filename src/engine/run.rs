@@ -15,7 +15,7 @@ use super::error::{EngineError, Exit};
 use super::execute::{ActiveRun, stop_unwanted_services};
 use super::facts::RemoteAccess;
 use super::jobs::{discard_jobs, discard_unwanted_jobs};
-use super::journal::{Journal, Loss};
+use super::journal::{Importance, Journal};
 use super::listener::Listener;
 use super::parallel::in_parallel;
 use super::prepare::{Prepared, Startup, Stores};
@@ -110,7 +110,7 @@ impl<'c> Lifecycle<'c> {
         let take_snapshot = || {
             let sources = SourceDigests::new(&context.graph.paths, &prepared.sources);
             let id = sources.id();
-            (id, journal.stage_snapshot(id, &sources))
+            (id, journal.run_record().stage_snapshot(id, &sources))
         };
         let size = prepared.selection.order.len().max(prepared.sources.len());
         let ((snapshot_id, new_snapshot), (mut actions, expansions)) =
@@ -122,7 +122,8 @@ impl<'c> Lifecycle<'c> {
         let mut run = Run { snapshot_id: Some(snapshot_id), ..context.run.clone() };
         let new_snapshot = new_snapshot?;
         let has_new_snapshot = new_snapshot.is_some();
-        let mut commit = journal.begin(new_snapshot.map(|staged| (snapshot_id, staged)))?;
+        let mut commit =
+            journal.run_record().begin(new_snapshot.map(|staged| (snapshot_id, staged)))?;
         let mut events = self.opening_events(&run, &actions, warnings);
         events.extend(expansions.into_iter().map(TimedEvent::from));
 
@@ -135,21 +136,24 @@ impl<'c> Lifecycle<'c> {
             let last = self.end(&mut run, &actions, &Ending::COMPLETED);
             // Its record matters if it ends or supersedes an unfinished run, and must not outlast its snapshot.
             let is_routine = !prepared.resume.is_notable() && !request.starts_afresh();
-            let loss =
-                if is_routine && !has_new_snapshot { Loss::IsHarmless } else { Loss::Matters };
-            journal.open(&run, events.iter().chain([&last]), commit, loss)?;
-            journal.publish_opening(&run)?;
+            let importance = if is_routine && !has_new_snapshot {
+                Importance::Expendable
+            } else {
+                Importance::Essential
+            };
+            journal.run_record().open(&run, events.iter().chain([&last]), commit, importance)?;
+            journal.run_record().publish_opening(&run)?;
             self.report_opening(events, &actions);
             return Ok(self.report_ending(&actions, &answers, last, &Ending::COMPLETED));
         }
 
-        journal.make_room_for_tasks(&mut commit)?;
+        journal.run_record().make_room_for_tasks(&mut commit)?;
         let signals = request.signals.get()?;
-        journal.open(&run, &events, commit, Loss::Matters)?;
+        journal.run_record().open(&run, &events, commit, Importance::Essential)?;
         self.report_opening(events, &actions);
 
         let run_actions = || {
-            journal.publish_opening(&run)?;
+            journal.run_record().publish_opening(&run)?;
             let active = ActiveRun::new(prepared, journal, &answers, &stop, &self.session.lock)?;
             Ok(schedule(&mut actions, &active, signals))
         };
@@ -304,13 +308,13 @@ impl<'c> Lifecycle<'c> {
     fn close(&self, run: &mut Run, actions: &Actions, ending: &mut Ending) -> TimedEvent {
         if ending.exit_code != Exit::System as u8 {
             let last = self.end(run, actions, ending);
-            match self.journal.close(run, ending.failure.as_ref(), &last) {
+            match self.journal.run_record().close(run, ending.failure.as_ref(), &last) {
                 Ok(()) => return last,
                 Err(error) => *ending = Ending::failed(error.into()),
             }
         }
         let last = self.end(run, actions, ending);
-        let _ = self.journal.close(run, ending.failure.as_ref(), &last);
+        let _ = self.journal.run_record().close(run, ending.failure.as_ref(), &last);
         last
     }
 

@@ -1,4 +1,4 @@
-//! Writes a run's records in the order that a crash must find them. A task is durable when
+//! Writes the records of a run's tasks in the order that a crash must find them. A task is durable when
 //! [`Journal::commit`] has returned: only then is it reported, and may its dependents start.
 
 use std::io;
@@ -13,18 +13,17 @@ use super::events::{Events, Topic};
 use super::markers::{MarkerWriter, remove_all};
 use super::once::{self, Editors, SuccessRecords};
 use super::redo::Redo;
+use super::run_record::RunRecord;
 use crate::digest::Digest;
-use crate::durable::{self, Commit, Staged};
+use crate::durable::{self, Commit};
 use crate::engine::context::Context;
-use crate::engine::error::Exit;
 use crate::engine::finished::Finished;
 use crate::engine::listener::Listener;
 use crate::graph::Task;
 use crate::remote::RemoteError;
 use crate::runs::{
-    Event, Failure, FileStem, Invalidation, JobHandle, Ledger, Markers, Receipt, Record, Roster,
-    Run, SourceDigests, Start, Submission, Ticket, TimedEvent, Version, Workspace,
-    register_workspace,
+    FileStem, Invalidation, JobHandle, Markers, Receipt, Record, Roster, Start, Submission, Ticket,
+    TimedEvent, Version, Workspace,
 };
 
 pub struct Journal<'c> {
@@ -45,13 +44,6 @@ pub struct FailedAttemptRecords<'a> {
     pub removes_job: Option<&'a Ticket>,
 }
 
-/// What it would mean if a power cut lost a run's record.
-#[derive(Clone, Copy)]
-pub enum Loss {
-    Matters,
-    IsHarmless,
-}
-
 impl<'c> Journal<'c> {
     pub fn new(context: &'c Context<'c>, listener: &'c dyn Listener) -> Self {
         Self {
@@ -62,6 +54,10 @@ impl<'c> Journal<'c> {
             once_editors: Mutex::default(),
             redo: Redo::default(),
         }
+    }
+
+    pub fn run_record(&self) -> RunRecord<'_, 'c> {
+        RunRecord { context: self.context, events: &self.events, workspace: self.workspace }
     }
 
     /// Makes a group of finished tasks durable, and returns the event that reports each.
@@ -357,113 +353,9 @@ impl<'c> Journal<'c> {
         remove_all(&[self.workspace.invalidation_path(name)])
     }
 
-    pub fn abort_earlier_run(&self, run: &mut Run) -> Result<(), RemoteError> {
-        self.context.history.close_aborted(run)?;
-        self.mirror_ending(run)
-    }
-
-    /// `None` if the workspace has it already.
-    pub fn stage_snapshot(
-        &self,
-        id: Digest,
-        sources: &SourceDigests,
-    ) -> io::Result<Option<Staged>> {
-        if self.workspace.snapshot(id).exists() {
-            return Ok(None);
-        }
-        let mut staged = Staged::create(&self.workspace.snapshots())?;
-        sources.encode(|piece| staged.write(piece))?;
-        staged.start_writeback();
-        Ok(Some(staged))
-    }
-
-    /// Makes the run's folder, which counts for nothing until `open` has finished the commit that is
-    /// returned. A run with nothing to do needs nothing else.
-    pub fn begin(&self, snapshot: Option<(Digest, Staged)>) -> io::Result<Commit<'static>> {
-        let mut commit = Commit::default();
-        let dir = self.context.run_dir();
-        commit.make_dir(dir.path())?;
-        let _ = self.events.ledger.set(Ledger::open(&dir)?);
-        if let Some((id, staged)) = snapshot {
-            commit.place(staged, self.workspace.snapshot(id))?;
-        }
-        Ok(commit)
-    }
-
-    /// What a run with work to do needs besides.
-    pub fn make_room_for_tasks(&self, commit: &mut Commit) -> io::Result<()> {
-        let context = self.context;
-        context.cache.prepare()?;
-        context.request.ninja.iter().try_for_each(|build| (build.before_writing)())?;
-        if context.run.cache_dir.is_some() {
-            register_workspace(self.workspace, context.cache)?;
-        }
-        let dir = context.run_dir();
-        [dir.checkpoints(), dir.logs(), dir.receipts()]
-            .iter()
-            .try_for_each(|folder| commit.make_dir(folder))
-    }
-
-    /// Writes `run.json` for the first time, and then points `run-id` at it.
-    pub fn open<'e>(
-        &self,
-        run: &Run,
-        events: impl IntoIterator<Item = &'e TimedEvent>,
-        mut commit: Commit,
-        loss: Loss,
-    ) -> io::Result<()> {
-        self.events.ledger()?.append(events)?;
-        commit.put(&self.context.run_dir().record(), &run.encode())?;
-        match loss {
-            Loss::Matters => commit.finish()?,
-            Loss::IsHarmless => commit.finish_without_folders()?,
-        }
-        self.workspace.set_latest(run.run_id)
-    }
-
     /// After the last commit.
     pub fn close_redo_log(&self) -> io::Result<()> {
         self.redo.close(self.events.ledger()?)
-    }
-
-    /// Gives the mirror the run's record, and what this workspace alone may know of its lineage.
-    pub fn publish_opening(&self, run: &Run) -> Result<(), RemoteError> {
-        let Markers { invalidated, started } = &self.context.records.markers;
-        let mut records = vec![self.context.run_dir().record()];
-        records.extend(run.snapshot_id.map(|id| self.workspace.snapshot(id)));
-        records
-            .extend(invalidated.keys().map(|stem| self.workspace.invalidated().join(stem.json())));
-        for (stem, marker) in started {
-            if marker.intact().is_some_and(|start| start.lineage == run.lineage) {
-                records.push(self.workspace.started().join(stem.json()));
-            }
-        }
-        self.context.mirror.put(&records)
-    }
-
-    /// Writes how the run ended. `last` is its last event.
-    pub fn close(
-        &self,
-        run: &Run,
-        failure: Option<&Failure>,
-        last: &TimedEvent,
-    ) -> Result<(), RemoteError> {
-        let mut commit = Commit::default();
-        let ledger = self.events.ledger()?;
-        let appended = ledger.append([last]);
-        // A ledger that cannot be written may be the very failure that is to be recorded.
-        if !matches!(last.event, Event::RunFinished { exit_code, .. } if exit_code == Exit::System as u8)
-        {
-            appended?;
-            commit.sync_log(ledger.file());
-        }
-        self.workspace.close_run(commit, run, failure)?;
-        self.mirror_ending(run)
-    }
-
-    fn mirror_ending(&self, run: &Run) -> Result<(), RemoteError> {
-        let dir = self.workspace.run(run.run_id);
-        self.context.mirror.put(&[dir.failure(), dir.record()])
     }
 
     /// Removes the start records that were obsolete when the run began, unless it has replaced them.
