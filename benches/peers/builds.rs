@@ -35,10 +35,12 @@ fn no_ops(graph: &Graph, tools: &[Tool], rounds: usize) -> Vec<(&'static str, f6
 fn no_op_rows(graph: &Graph, tools: &[Tool], size: &str, rounds: usize) {
     row(&format!("no-op, {size} tasks"), &no_ops(graph, tools, rounds));
     let toml = Tool::weaver(&tools[0].dir, "graph.toml");
-    row(
-        "the same in TOML",
-        &no_ops(graph, &[toml, Tool { name: "JSON", ..tools[0].clone() }], rounds),
-    );
+    let times = in_turn(&[toml, Tool { name: "JSON", ..tools[0].clone() }], rounds, |tool, _| {
+        // The workspace keeps only the graph that it loaded last.
+        tool.run();
+        tool.time(&format!(": {} up to date", graph.tasks.len()))
+    });
+    row("the same in TOML", &times);
 }
 
 fn edit_row(graph: &Graph, tools: &[Tool], size: &str, rounds: usize) {

@@ -232,8 +232,12 @@ impl<'g> Files<'g> {
         if let Some(slot) = self.first_slots.get(id.index()) {
             return slot.lock();
         }
+        let further = id.index() - self.first_slots.len();
         loop {
-            if let Some(slot) = self.further_slots.get(id.index() - self.first_slots.len()) {
+            // To read past the last slot would map a page that the push must then fault in again.
+            if further < self.further_slots.count()
+                && let Some(slot) = self.further_slots.get(further)
+            {
                 return slot.lock();
             }
             self.further_slots.push(Mutex::new(Slot::UNSEEN));

@@ -36,9 +36,7 @@ impl FolderEntry {
     pub(super) fn fits(&self, filter: &NameFilter) -> bool {
         match filter {
             NameFilter::AnyFolder => self.kind != FileKind::Other,
-            NameFilter::Name { start, end } => {
-                self.name.starts_with(start) && self.name.ends_with(end)
-            }
+            NameFilter::Name { .. } => filter.fits_file(&self.name),
         }
     }
 }

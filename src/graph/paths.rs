@@ -92,7 +92,9 @@ impl Paths {
     /// Quicker for paths that come in the order in which they were first interned.
     pub fn intern_after(&self, previous: PathId, path: &[u8]) -> PathId {
         let is_it = |&id: &u32| self.entries.get(id as usize).is_some_and(|it| *it.bytes == *path);
-        (previous.0 + 1..previous.0 + 4).find(is_it).map_or_else(|| self.intern(path), PathId)
+        // To read past the last entry would map a page that the next one must then fault in again.
+        let end = (previous.0 + 4).min(self.entries.count() as u32);
+        (previous.0 + 1..end).find(is_it).map_or_else(|| self.intern(path), PathId)
     }
 
     /// For a path that is known not to be there yet, in a folder that is.
@@ -138,7 +140,9 @@ impl Paths {
     }
 
     pub fn text(&self, id: PathId) -> Cow<'_, str> {
-        String::from_utf8_lossy(self.bytes(id))
+        let bytes = self.bytes(id);
+        // The plain check is several times as fast as the lossy one.
+        str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
     }
 
     pub fn parent(&self, id: PathId) -> Option<PathId> {

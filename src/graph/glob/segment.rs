@@ -12,6 +12,13 @@ pub enum NameFilter<'g> {
 
 impl NameFilter<'_> {
     pub const ANY: Self = Self::Name { start: b"", end: b"" };
+
+    /// Whether a file of that name passes.
+    pub fn fits_file(&self, name: &[u8]) -> bool {
+        let Self::Name { start, end } = self else { return false };
+        // With AVX-512, `memcmp` is slow on an empty slice, whose pointer is to no page.
+        (start.is_empty() || name.starts_with(start)) && (end.is_empty() || name.ends_with(end))
+    }
 }
 
 #[derive(Debug)]
@@ -73,16 +80,15 @@ impl Segment {
     }
 
     pub fn matches(&self, name: &str) -> bool {
+        let has_ends = || self.name_filter().fits_file(name.as_bytes());
         match self {
             Self::Name(own) => **own == *name,
             Self::Wild { prefix, suffix, is_one_star: true, .. } => {
-                name.strip_prefix(&**prefix).is_some_and(|rest| rest.ends_with(&**suffix))
+                name.len() >= prefix.len() + suffix.len() && has_ends()
             }
             // A file that is really called `[id].tsx` is matched by that text too.
-            Self::Wild { pattern, prefix, suffix, .. } => {
-                name.starts_with(&**prefix)
-                    && name.ends_with(&**suffix)
-                    && (pattern.matches(name) || pattern.as_str() == name)
+            Self::Wild { pattern, .. } => {
+                has_ends() && (pattern.matches(name) || pattern.as_str() == name)
             }
             Self::Deep | Self::End => false,
         }
