@@ -1,5 +1,5 @@
 //! Captures a finished task's outputs into the cache. Each file is hashed as it is copied, so what
-//! is stored is what was hashed. Nothing has its final name until the capture is committed.
+//! is stored is what was hashed. The result has no name until the capture is committed.
 
 use std::io;
 use std::os::unix::ffi::OsStringExt;
@@ -31,6 +31,10 @@ const INLINE_TOTAL: usize = 256 << 10;
 /// What many results share goes inside the result's file only up to this size: a glob's manifest, or
 /// a list of system paths.
 const INLINE_SHARED: usize = 1024;
+
+/// A larger manifest is put in place at once, or each reader that ends before the next commit would write
+/// it too.
+const LARGE_MANIFEST: usize = 64 << 10;
 
 /// `normalize` applies to text files up to this size.
 const MAX_NORMALIZED: u64 = 256 << 20;
@@ -255,6 +259,11 @@ impl<'c> Capture<'c> {
                 // One that exists is not verified: many tasks share it, and it only serves to
                 // explain.
                 self.add_separate(blob, &listing.manifest)?;
+                if listing.manifest.len() > LARGE_MANIFEST {
+                    let mut commit = Commit::default();
+                    self.commit_blobs(&mut commit)?;
+                    commit.finish()?;
+                }
             }
         }
         Ok(())

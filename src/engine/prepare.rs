@@ -92,7 +92,9 @@ impl<'g> Prepared<'g> {
             cache,
             shared_cache,
             mirror,
-            memos: index.load(Some((&inputs.files, &inputs.observations))),
+            memos: index
+                .load(Some((&inputs.files, &inputs.observations)))
+                .with_room_for(graph.tasks.len()),
             inputs,
             records: EarlierRecords::read(graph, history)?,
             demand: Demand::default(),

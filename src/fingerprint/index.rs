@@ -36,6 +36,12 @@ const EMPTY_FRAME: usize = 32 + 8;
 /// nanoseconds before its frame was written.
 pub(super) const MAY_BE_UNWRITTEN: i64 = 600 * 1_000_000_000;
 
+/// The bytes of a memo's record, at the least.
+const MEMO_RECORD: usize = 150;
+
+/// A frame that is appended is put together in memory, and has at most this many bytes.
+const MAX_APPENDED: usize = 4 << 20;
+
 /// So many bytes of observations are decoded beside the other records.
 const WORTH_A_THREAD: usize = 100 << 10;
 
@@ -95,8 +101,7 @@ impl Index {
     pub fn load(&mut self, into: Option<(&Files, &ObservationTable)>) -> Memos {
         let mut memos = Memos::default();
         let Some(file) = self.file.take() else { return memos };
-        // A task with one input and one output takes about this many bytes.
-        memos.reserve(self.frames.last().map_or(0, |last| last.end as usize / 300));
+        memos.reserve(self.frames.last().map_or(0, |last| last.end as usize / MEMO_RECORD));
         for range in &self.frames {
             let frame = FrameReader::new(&file, range.clone());
             if load_frame(frame, self.boot, into, &mut memos, self.stats_ahead.take()).is_none() {
@@ -108,8 +113,8 @@ impl Index {
         memos
     }
 
-    /// Appends a frame of the changes. The file is rewritten as one frame if it is damaged, or if
-    /// the appended frames would reach half the size of the first.
+    /// Appends a frame of the changes. The file is rewritten as one frame if it is damaged, if the changes
+    /// are very many, or if the appended frames would reach half the size of the first.
     pub fn save(&self, files: &Files, table: &ObservationTable, memos: &Memos) -> io::Result<()> {
         if !(files.has_hashed() || memos.has_unsaved() || self.damaged) {
             return Ok(());
@@ -120,10 +125,14 @@ impl Index {
         {
             let size = |frame: &Range<u64>| (frame.end - frame.start) as usize;
             let room = (size(first) / 2 + 4096).saturating_sub(later.iter().map(size).sum());
-            let mut changes = Vec::new();
+            let room = room.min(MAX_APPENDED);
+            let mut changes = Vec::with_capacity(room);
             let keep = |bytes: &[u8]| {
+                if changes.len() + bytes.len() >= room {
+                    return Err(io::ErrorKind::FileTooLarge.into());
+                }
                 changes.extend_from_slice(bytes);
-                if changes.len() < room { Ok(()) } else { Err(io::ErrorKind::FileTooLarge.into()) }
+                Ok(())
             };
             if let Ok(header) = self.encode_frame(files, table, memos, SaveScope::Changes, keep) {
                 if changes.len() == EMPTY_FRAME {

@@ -1,4 +1,5 @@
-//! The runs that take fewer syncs: one with nothing to do, and a chain whose commits go through a redo log.
+//! The runs that take fewer writes and syncs: one with nothing to do, a glob's many readers, and a chain whose
+//! commits go through a redo log.
 
 use crate::harness::*;
 
@@ -43,6 +44,19 @@ fn a_chain_takes_one_sync_a_task_and_leaves_no_log() {
 }
 
 #[test]
+fn the_list_of_a_large_glob_is_written_once_for_all_its_readers() {
+    let project = Project::new(
+        "[tasks.t]\nforeach = { n = { range = [0, 60] } }\nrun = ['touch', 'out/{{n}}']\n\
+         inputs = 'lib/*.h'\noutputs = 'out/{{n}}'",
+    );
+    project.sh("mkdir lib; cd lib; seq -f %g.h 2000 | xargs touch");
+    let operations = operations(&project, "run -j 1");
+    let is_new_blob = |it: &&String| it.starts_with("Rename") && it.contains("/blobs/");
+    assert_eq!(operations.iter().filter(is_new_blob).count(), 1, "{operations:?}");
+    project.write("lib/7.h", "changed").run("").ok().says("lib/7.h changed");
+}
+
+#[test]
 fn a_cache_that_others_may_use_has_each_result_synced() {
     for (script, arguments) in [
         (":", "run --cache-dir shared"),
@@ -65,6 +79,8 @@ fn cut_off(length: usize, logged_commits: usize) -> (Project, Ran) {
     let struck =
         Ran::of(command.env("WEAVER_TEST_FAULT", format!("die:{}:/redo", 2 * logged_commits + 1)));
     assert_eq!(struck.code, None);
+    // A power cut leaves no guardian to hold the lock.
+    std::fs::File::open(project.path(".weaver/lock")).unwrap().lock().unwrap();
     let log = project.read("../faults");
     let lines = Vec::from_iter(log.lines());
     let (mut lost, mut is_logged) = (Vec::new(), false);

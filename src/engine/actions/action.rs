@@ -74,8 +74,8 @@ pub struct ExpandedItem<'c> {
     pub upstream: Upstream,
     /// The run is asked for it by name, or by an output.
     pub is_target: bool,
-    /// Set if it needs nothing.
-    pub finished: Option<Finished<'c>>,
+    /// Set if it needs nothing. It is boxed, since the list of all items is copied as it is gathered.
+    pub finished: Option<Box<Finished<'c>>>,
 }
 
 impl ExpandedItem<'_> {

@@ -22,7 +22,7 @@ const ITEMS_PER_THREAD: usize = 8;
 pub struct FirstCheck<'c> {
     pub upstream: Upstream,
     /// From [`check_with_line`].
-    pub checked: Option<(Digest, Option<Finished<'c>>)>,
+    pub checked: Option<(Digest, Option<Box<Finished<'c>>>)>,
 }
 
 /// For each of [`OpenBatch::items`]; `None` for one that waits for an unfinished item, or may not be needed.
@@ -80,7 +80,7 @@ pub fn check_with_line<'c>(
     batch: &OpenBatch<'c>,
     item: &'c Task,
     upstream: Upstream,
-) -> Result<Option<(Digest, Option<Finished<'c>>)>, Failure> {
+) -> Result<Option<(Digest, Option<Box<Finished<'c>>>)>, Failure> {
     let context = batch.context;
     let mut checker = batch.checker(item, upstream);
     checker.ignores_doubt = true;
@@ -94,7 +94,7 @@ pub fn check_with_line<'c>(
         make_result_of_line(batch, &mut finished)?;
     }
     batch.has_foreign_line.fetch_or(finished.memo.outside_cache, Ordering::Relaxed);
-    Ok(Some((key, Some(finished))))
+    Ok(Some((key, Some(Box::new(finished)))))
 }
 
 /// An item that is not cached is remembered only by a checkpoint, which needs a result.

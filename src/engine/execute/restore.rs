@@ -40,7 +40,7 @@ pub fn finish_without_slot<'c>(
     if let Some(batch) = batch
         && let Some((_, Some(finished))) = check_with_line(batch, task, upstream)?
     {
-        return Ok(Checked::Finished(finished));
+        return Ok(Checked::Finished(*finished));
     }
     let key = keys::key(active.context, task, upstream.since)?;
     let mut checker = Checker::new(active.context, task, upstream);

@@ -72,7 +72,7 @@ fn add_items<'c>(actions: &mut Actions<'c>, id: ActionId, expanded: Expanded<'c>
     }
     for (id, item) in actions.expand(id, batch, &items).into_iter().zip(items) {
         if let Some(finished) = item.finished {
-            actions.succeed(id, finished);
+            actions.succeed(id, *finished);
         }
     }
     if let Some(&last) = actions.ready.last()

@@ -337,9 +337,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
                 None => {}
                 // `batch_expanded` has counted it.
                 Some(finished) if finished.to_commit.is_none() && !wants_events => {
-                    self.succeed(id, finished, None)
+                    self.succeed(id, *finished, None)
                 }
-                Some(finished) => self.ended(id, Ok(finished)),
+                Some(finished) => self.ended(id, Ok(*finished)),
             }
         }
     }
