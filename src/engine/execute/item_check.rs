@@ -19,10 +19,13 @@ use crate::runs::{Failure, ItemId};
 /// The fewest items that are given to one thread.
 const ITEMS_PER_THREAD: usize = 8;
 
+/// An item's key, and how it has finished if it needs nothing, its line in the collect file included.
+type CheckedItem<'c> = (Digest, Option<Box<Finished<'c>>>);
+
 pub struct FirstCheck<'c> {
     pub upstream: Upstream,
     /// From [`check_with_line`].
-    pub checked: Option<(Digest, Option<Box<Finished<'c>>>)>,
+    pub checked: Option<CheckedItem<'c>>,
 }
 
 /// For each of [`OpenBatch::items`]; `None` for one that waits for an unfinished item, or may not be needed.
@@ -74,13 +77,12 @@ fn upstream_of(batch: &OpenBatch, item: &Task, groups: &[Option<Upstream>]) -> O
     Some(all)
 }
 
-/// An item's key, and how it has finished if it needs nothing, its line in the collect file included.
 /// `None` after an error, which comes up again when the item is checked like any task, and fails it then.
 pub fn check_with_line<'c>(
     batch: &OpenBatch<'c>,
     item: &'c Task,
     upstream: Upstream,
-) -> Result<Option<(Digest, Option<Box<Finished<'c>>>)>, Failure> {
+) -> Result<Option<CheckedItem<'c>>, Failure> {
     let context = batch.context;
     let mut checker = batch.checker(item, upstream);
     checker.ignores_doubt = true;
