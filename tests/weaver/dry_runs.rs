@@ -127,7 +127,7 @@ const MISCHIEF: &[&str] = &[
 ];
 
 proptest! {
-    #![proptest_config(Config { cases: crate::histories::cases(), rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 60, ..Config::default() })]
+    #![proptest_config(Config { cases: std::env::var("WEAVER_HISTORIES").map_or(48, |it| it.parse().unwrap()), rng_seed: RngSeed::Fixed(1), failure_persistence: None, max_shrink_iters: 60, ..Config::default() })]
 
     /// The graph has batches, a handoff, and tasks that are not cached or not idempotent.
     #[test]

@@ -25,7 +25,6 @@ mod flaky;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod formats;
 mod git_inputs;
-mod histories;
 mod in_doubt;
 mod includes;
 mod inspect;
@@ -34,6 +33,7 @@ mod kills;
 mod layout;
 mod limits;
 mod lua;
+mod model;
 mod modifies;
 #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod ninja;

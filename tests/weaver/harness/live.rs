@@ -89,6 +89,14 @@ impl Live {
         self.wait()
     }
 
+    /// Ends it as a CI service does, unless it has ended.
+    pub fn terminate(mut self) -> Ran {
+        if self.is_running() {
+            self.signal(Signal::TERM);
+        }
+        self.wait()
+    }
+
     pub fn wait(mut self) -> Ran {
         eventually("weaver's end", || !self.is_running());
         Ran {

@@ -2,6 +2,8 @@
 //! to be counted and `gate NAME` to wait for the test, so that nothing is ordered by a sleep.
 
 pub mod chain;
+#[cfg(target_os = "linux")]
+pub mod disk;
 mod live;
 pub mod lua_sources;
 mod ran;

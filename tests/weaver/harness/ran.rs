@@ -95,7 +95,11 @@ impl Ran {
             let event = finished.iter().find(|event| name_of(event) == name);
             let outcome = event.map_or("skipped", |event| event["outcome"].as_str().unwrap());
             let was_cut_off = ["skipped", "interrupted"].contains(&outcome) && self.code != Some(0);
-            if forecast == "unknown" || was_cut_off {
+            // A service that is not started has no event.
+            let is_idle_service = event.is_none()
+                && !started.iter().any(|it| it == name)
+                && step["reason"] == "no task that needs it has to execute";
+            if forecast == "unknown" || was_cut_off || is_idle_service {
                 continue;
             }
             // A batch's name is that of no command.
