@@ -49,6 +49,6 @@ impl Args {
         }
         let report = AuditReport::new(audit.tasks());
         global.answer(&report, |it| it.text(global.paint()))?;
-        Ok(if report.clean { code } else { failed })
+        Ok(if report.has_findings() { failed } else { code })
     }
 }

@@ -6,7 +6,7 @@ use super::global::Global;
 use super::location::Location;
 use super::overrides::SetOption;
 use super::read_only::prepare_local;
-use crate::engine::{Request, Step, dry_run, find_task};
+use crate::engine::{Prepared, Request, Step, dry_run, find_task};
 use crate::graph::Selection;
 use crate::report::explanation::Explanation;
 use crate::runs::Run;
@@ -47,7 +47,11 @@ impl Args {
         };
         let of_latest =
             latest.as_ref().filter(includes_task).and_then(|it| plan_of(it.targets.clone()).ok());
-        let (prepared, steps) = match of_latest.filter(|(_, steps)| steps.iter().any(has_task)) {
+        // A run of some of a batch's items says nothing of the rest.
+        let covers_task = |(prepared, steps): &(&Prepared, Vec<Step>)| {
+            steps.iter().any(has_task) && (task.batch.is_none() || prepared.runs_all_items_of(task))
+        };
+        let (prepared, steps) = match of_latest.filter(covers_task) {
             Some(plan) => plan,
             None => plan_of(vec![task.name.to_string()])?,
         };

@@ -6,7 +6,8 @@ use super::global::Global;
 use super::location::{IfLocked, Location};
 use super::overrides::Overrides;
 use crate::graph::{Retention, Size};
-use crate::runs::{Collected, GarbageCollector};
+use crate::report::abbreviate;
+use crate::runs::{Collected, GarbageCollector, History, resumable_runs};
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  weaver gc --max-size 2GiB --keep-runs 10 --dry-run")]
@@ -40,7 +41,7 @@ impl Args {
             GarbageCollector { history: &history, cache: &cache, retention, dry_run: self.dry_run };
         let collected = collector.collect_all()?;
         if collected.cache.remaining_bytes > retention.max_size.0 {
-            global.warn("the cache stays over its limit, because unfinished runs or tasks with `once` need what is left; `weaver abort` releases a run's share");
+            global.warn(over_limit_warning(&history));
         }
         global.answer(&collected, |collected| self.summary(collected))
     }
@@ -62,9 +63,9 @@ impl Args {
     }
 
     fn summary(&self, collected: &Collected) -> String {
-        let Collected { runs, snapshots, compacted_ledgers, temporary_files, cache } = collected;
+        let Collected { runs, temporary_files, cache, .. } = collected;
         format!(
-            "{} {runs} run(s), {snapshots} snapshot(s), {} result(s), {} blob(s), {} temporary file(s), and the heartbeats of {compacted_ledgers} ledger(s)\n\
+            "{} {runs} run(s), {} result(s), {} blob(s) and {} temporary file(s)\n\
              the cache {} {} and keeps {}\n",
             if self.dry_run { "would remove" } else { "removed" },
             cache.results,
@@ -75,4 +76,13 @@ impl Args {
             Size(cache.remaining_bytes),
         )
     }
+}
+
+fn over_limit_warning(history: &History) -> String {
+    let start = "the cache stays over its limit, because unfinished runs or tasks with `once` need what is left";
+    let runs = Vec::from_iter(resumable_runs(history).iter().map(ToString::to_string));
+    if runs.is_empty() {
+        return start.into();
+    }
+    format!("{start}; `weaver abort RUN` releases the share of {}", abbreviate(&runs))
 }

@@ -29,10 +29,17 @@ impl Args {
         let session = location.lock_for("invalidate", IfLocked::from_flag(self.wait))?;
         let request = Request { no_resume: true, ..Request::default() };
         let context = &prepare_local(graph, &request, &cache, &session.history)?.context;
-        let names: Vec<String> = resolve_names(context, &location.targets(graph, &self.tasks))?
-            .iter()
-            .map(|task| task.name.to_string())
-            .collect();
+        let tasks = resolve_names(context, &location.targets(graph, &self.tasks))?;
+        if let Some(task) = tasks.iter().find(|task| task.options.once && self.set.is_given()) {
+            return Err(CliError::usage(
+                format!(
+                    "`{}` has `once`, and its next run would repeat it whatever that run's settings are",
+                    task.name
+                ),
+                "to repeat it with these settings, give them to `weaver retry`",
+            ));
+        }
+        let names = Vec::from_iter(tasks.iter().map(|task| task.name.to_string()));
         Invalidation::write_all(session.workspace(), &names, session.history.newest())?;
         let list = if names.is_empty() { "nothing".into() } else { names.join(", ") };
         global.say(format!("invalidated {list}"));

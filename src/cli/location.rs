@@ -116,9 +116,17 @@ impl<'a> Location<'a> {
             Some(name) => {
                 format!("{name} is YAML, which weaver does not read; convert it to TOML or JSON")
             }
+            None if self.origin.join("build.ninja").exists() => {
+                "this folder has a Ninja manifest, which `weaver ninja` builds".into()
+            }
             None => "`weaver init` writes a starter graph, and --graph FILE names another".into(),
         };
         CliError::usage("there is no weaver.toml or weaver.json here or in a folder above", hint)
+    }
+
+    /// Whether the command was given in the workspace's own folder.
+    pub fn is_at_root(&self) -> bool {
+        self.origin == self.root
     }
 
     /// A path from the command line, which is relative to where the command was given.

@@ -49,10 +49,19 @@ impl Args {
         let cache = location.cache(Some(&run));
         let mut logs = TaskLogs::new(global, &history, self.task);
         // The name is checked against the graph only if the run does not know it: it may be gone by now.
-        if !logs.is_known_to(run.run_id) {
-            let request = Request { no_resume: true, ..Request::default() };
-            let prepared = prepare_local(location.load(Some(&run))?, &request, &cache, &history)?;
-            logs = TaskLogs::new(global, &history, full_name(&prepared.context, &logs.name)?);
+        // Below the workspace's own folder it may be short for that of an included task.
+        let is_known = logs.is_known_to(run.run_id);
+        if !is_known
+            || (!location.is_at_root() && location.load(Some(&run)).is_ok_and(|it| it.has_includes))
+        {
+            let (graph, request) =
+                (location.load(Some(&run))?, Request { no_resume: true, ..Request::default() });
+            let context = &prepare_local(graph, &request, &cache, &history)?.context;
+            logs = TaskLogs::new(
+                global,
+                &history,
+                full_name(context, &location.target(graph, &logs.name))?,
+            );
         }
         let name = logs.name.clone();
         let options = LazyCell::new(|| {

@@ -13,6 +13,7 @@ use crate::runner::Header;
 use crate::runs::{Executor, History, Run, Session, Shard, Status};
 
 const KEY_VARIABLE: &str = "WEAVER_RUN_KEY";
+const STALE_VARIABLE: &str = "WEAVER_STALE_AFTER";
 const STALE_AFTER: Span = Span(std::time::Duration::from_secs(60));
 
 // These are parsed here and not by clap, whose errors would repeat a password.
@@ -30,7 +31,7 @@ pub struct RemoteOptions {
     #[arg(long, value_name = "KEY", env = KEY_VARIABLE)]
     run_key: Option<String>,
     /// A run under the key has crashed when its heartbeat is this old
-    #[arg(long, value_name = "TIME", default_value_t = STALE_AFTER, value_parser = seconds_or_span)]
+    #[arg(long, value_name = "TIME", env = STALE_VARIABLE, default_value_t = STALE_AFTER, value_parser = seconds_or_span)]
     stale_after: Span,
     /// Where tasks run: local, slurm or grpc(s)://HOST[:PORT][/INSTANCE] [default: local; for
     /// `resume` and `retry`, the run's]
@@ -38,6 +39,8 @@ pub struct RemoteOptions {
     executor: Option<String>,
     #[command(flatten)]
     headers: Headers,
+    #[arg(skip)]
+    is_from_variables: bool,
 }
 
 #[derive(clap::Args, Default)]
@@ -69,15 +72,35 @@ impl Headers {
 
 impl RemoteOptions {
     /// For `weaver ninja`, whose command line is Ninja's.
-    pub fn from_variables() -> Self {
+    pub fn from_variables() -> Result<Self, CliError> {
         let variable = |name| std::env::var(name).ok();
-        Self {
+        let stale_after = match non_empty(&variable(STALE_VARIABLE)).map(seconds_or_span) {
+            Some(Err(cause)) => {
+                return Err(bad_option(
+                    STALE_VARIABLE,
+                    &cause.to_string(),
+                    "write it like 90s or 5m",
+                ));
+            }
+            Some(Ok(span)) => span,
+            None => STALE_AFTER,
+        };
+        Ok(Self {
             remote: variable("WEAVER_REMOTE"),
             remote_read_only: variable("WEAVER_REMOTE_READ_ONLY")
                 .is_some_and(|it| !matches!(&*it, "" | "0")),
             run_key: variable(KEY_VARIABLE),
-            stale_after: STALE_AFTER,
+            stale_after,
+            is_from_variables: true,
             ..Self::default()
+        })
+    }
+
+    /// What the user has called an option, such as `--run-key` or `WEAVER_RUN_KEY`.
+    fn name_of(&self, option: &str) -> String {
+        match self.is_from_variables {
+            true => format!("WEAVER_{}", option.replace('-', "_").to_uppercase()),
+            false => format!("--{option}"),
         }
     }
 
@@ -85,10 +108,14 @@ impl RemoteOptions {
         let Some(text) = non_empty(&self.remote) else { return Ok(None) };
         if !cfg!(feature = "remote") {
             let hint = "build with the feature `remote`";
-            return Err(bad_option("--remote", "this weaver was built without it", hint));
+            return Err(bad_option(
+                &self.name_of("remote"),
+                "this weaver was built without it",
+                hint,
+            ));
         }
         let hint = "write it like s3://bucket/prefix, https://host/path or file:///mnt/cache";
-        text.parse().map(Some).map_err(|cause| bad_option("--remote", cause, hint))
+        text.parse().map(Some).map_err(|cause| bad_option(&self.name_of("remote"), cause, hint))
     }
 
     fn executor(&self) -> Result<Option<Executor>, CliError> {
@@ -119,12 +146,15 @@ impl RemoteOptions {
         if non_empty(&self.run_key).is_none() {
             return Ok(());
         }
-        let refuse = |cause, hint| Err(bad_option("--run-key", cause, hint));
+        let refuse =
+            |cause: &str, hint: &str| Err(bad_option(&self.name_of("run-key"), cause, hint));
         let Some(address) = address else {
-            return refuse(
-                "there is no remote to keep it on",
-                "give --remote, or set WEAVER_REMOTE",
-            );
+            let hint = if self.is_from_variables {
+                "set WEAVER_REMOTE"
+            } else {
+                "give --remote, or set WEAVER_REMOTE"
+            };
+            return refuse("there is no remote to keep it on", hint);
         };
         if !address.can_hold_run_keys() {
             return refuse(
@@ -133,10 +163,16 @@ impl RemoteOptions {
             );
         }
         if self.remote_read_only {
-            return refuse("the remote is read-only", "leave out the key, or --remote-read-only");
+            return refuse(
+                "the remote is read-only",
+                &format!("leave out the key, or {}", self.name_of("remote-read-only")),
+            );
         }
         if self.stale_after.0.as_secs() < 2 {
-            return refuse("--stale-after is under 2s", "S3 keeps times in whole seconds");
+            return refuse(
+                &format!("{} is under 2s", self.name_of("stale-after")),
+                "S3 keeps times in whole seconds",
+            );
         }
         Ok(())
     }

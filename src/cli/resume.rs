@@ -7,6 +7,7 @@ use super::location::{Location, latest_run, named_run};
 use super::run_options::RunOptions;
 use super::run_spec::RunSpec;
 use crate::engine::{Again, Exit, Request};
+use crate::report::request_text;
 use crate::runs::{History, Run, Status};
 
 #[derive(clap::Args)]
@@ -67,7 +68,8 @@ fn resume(
             }
             global.say(format!("run {} completed; there is nothing to resume", run.run_id));
             if run_key.is_some() {
-                global.warn("its outputs may be on another machine; `weaver run` restores those that are cached");
+                let again = format!("{} run{}", location.command(), request_text(&run));
+                global.warn(format!("its outputs may be on another machine; under this run key, `{again}` restores those that are cached"));
             }
             return Ok(None);
         }
@@ -95,11 +97,13 @@ fn run_to_resume(
         Some(name) => named_run(history, name)?,
         None => latest_run(history, |run| run.has_loaded_graph() && is_of_key(run))?.ok_or_else(
             || {
-                CliError::new(
-                    Exit::Refused,
-                    "there is no run to resume",
-                    "start one with `weaver run`",
-                )
+                let hint = match run_key {
+                    Some(_) => {
+                        "start one with `weaver run`; a shard's runs are under the key `KEY@I/N`"
+                    }
+                    None => "start one with `weaver run`",
+                };
+                CliError::new(Exit::Refused, "there is no run to resume", hint)
             },
         )?,
     };

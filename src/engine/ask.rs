@@ -5,6 +5,7 @@ use super::dry_run::Question;
 use super::error::EngineError;
 use super::journal::Journal;
 use super::prepare::Prepared;
+use super::recorded::recorded_result;
 use super::refusals::abridge;
 use crate::cache;
 use crate::fingerprint::Moment;
@@ -41,7 +42,7 @@ pub fn gather_answers<'g>(
         };
         match (choice, task) {
             (Choice::Abort, _) => return Err(abort(context, journal, name, doubt)),
-            (Choice::Skip, Some(task)) => check_outputs_exist(context, task)?,
+            (Choice::Skip, Some(task)) => check_outputs_exist(context, task, doubt)?,
             _ => {}
         }
         answers.given.insert(name.to_owned(), choice);
@@ -52,7 +53,10 @@ pub fn gather_answers<'g>(
     Ok(answers)
 }
 
-fn check_outputs_exist(context: &Context, task: &Task) -> Result<(), EngineError> {
+fn check_outputs_exist(context: &Context, task: &Task, doubt: Doubt) -> Result<(), EngineError> {
+    if recorded_result(context, task, doubt).is_some_and(|it| it.entry.outputs_stored) {
+        return Ok(());
+    }
     let Some(missing) = cache::missing_output(&context.inputs, task, Moment::now())? else {
         return Ok(());
     };

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::demand::Demand;
+use super::group_reads::GroupReads;
 use super::journal::mirror::Mirror;
 use super::ninja::state::NinjaState;
 use super::request::Request;
@@ -34,6 +35,7 @@ pub struct Context<'g> {
     pub(super) demand: Demand,
     pub(super) service_needs: ServiceNeeds,
     pub(super) finished: FinishedTasks,
+    pub(super) group_reads: GroupReads,
     /// A batch's earlier list stays when it is expanded again, because its items are borrowed.
     pub(super) item_lists: boxcar::Vec<ItemList>,
     /// By task with `once`: the origin of all that it needs, which the items of a batch share.

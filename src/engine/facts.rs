@@ -7,7 +7,7 @@ use super::check::{Cached, Facts, Hit, Lookups, Need, Ruling, Source, TrackedFil
 use super::context::Context;
 use super::keys;
 use super::lookup::{Answer, Search};
-use super::ninja::own_files::out_of_place;
+use super::ninja::own_files::{check_side_files, out_of_place};
 use super::ninja::ruling::ruling;
 use super::observe::{Judge, Verdict};
 use super::origin::origin;
@@ -177,6 +177,9 @@ impl<'c> Checker<'c> {
             )),
             None => match self.judge.appeared_by_chance(&stored.entry) {
                 Some(path) => Some(format!("{} appeared", context.graph.paths.text(path))),
+                None if self.is_dry => check_side_files(context, task, &stored.entry)
+                    .err()
+                    .or_else(|| self.why_unrestorable(source, stored, on_disk)),
                 None => self.why_unrestorable(source, stored, on_disk),
             },
         };

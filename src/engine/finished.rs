@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::check::{Basis, Hit, Proof, Source, TrackedFiles, UpToDate};
 use super::context::Context;
 use super::facts::Candidate;
+use super::keys;
 use super::upstream::{PassedOn, Upstream};
 use crate::cache::{Capture, Lease};
 use crate::digest::Digest;
-use crate::fingerprint::{InputState, Memo};
+use crate::fingerprint::{InputState, Memo, Moment};
 use crate::graph::Task;
 use crate::runs::{
     ErrorCode, Event, FailedAttempt, Failure, FailureClass, Origin, Outcome, Ticket,
@@ -87,7 +88,12 @@ impl<'c> Finished<'c> {
         let UpToDate { memo, basis, .. } = *found;
         let mut finished = Self::in_place(context, task, memo, basis);
         match &found.proof {
-            Proof::Group => return Self::new(task, Outcome::UpToDate, GROUP, memo),
+            Proof::Group => {
+                if task.edge.is_none() {
+                    context.group_reads.add(task, own_reads(context, task));
+                }
+                return Self::new(task, Outcome::UpToDate, GROUP, memo);
+            }
             Proof::CollectedLine if !task.cacheable => {
                 return Self::new(task, Outcome::Reused, ADOPTED, memo);
             }
@@ -176,6 +182,14 @@ impl<'c> Finished<'c> {
             withheld: Vec::new(),
         }
     }
+}
+
+/// Of a service or a group whose key has just been made, so that its files have been looked at.
+fn own_reads(context: &Context, task: &Task) -> Vec<InputState> {
+    if task.inputs.is_empty() {
+        return Vec::new();
+    }
+    keys::fingerprint(context, task, Moment::START).map_or(Vec::new(), |it| it.reads)
 }
 
 /// An action, or one attempt at it, that did not succeed.

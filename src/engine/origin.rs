@@ -2,6 +2,7 @@
 //! A key moves without its origin when a virtual environment is built at another path, or an archive
 //! is made again with new times in it. That is no new release, so a task with `once` asks first.
 
+use super::batch::lists::items_of;
 use super::context::Context;
 use super::keys;
 use crate::digest::Hasher;
@@ -36,18 +37,29 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
     let mut observed = Vec::new();
     for task in upstream {
         // What an uncached task makes may be new each time, as a download is.
-        let makes_something =
-            !task.outputs.is_empty() || context.finished.handoff(task.id).is_some();
-        if task.batch.is_some() || (!task.cacheable && makes_something) {
+        let may_be_new = match &task.batch {
+            Some(_) => !task.cacheable && !task.options.once,
+            None => {
+                !task.cacheable
+                    && (!task.outputs.is_empty() || context.finished.handoff(task.id).is_some())
+            }
+        };
+        if may_be_new {
             hasher.digest(&context.finished.output_hash(task.id));
-        } else {
-            hasher.digest(&sources_digest(
-                graph,
-                task,
-                &keys::fingerprint(context, task, Moment::START).ok()?,
-            ));
-            let id = context.finished.observations(task.id);
-            observed.extend(context.inputs.observations.reads_of(task, id));
+            continue;
+        }
+        let commands = match task.batch {
+            Some(_) => &items_of(context, task, Moment::START).ok()?.items,
+            None => std::slice::from_ref(task),
+        };
+        for command in commands {
+            let fingerprint = keys::fingerprint(context, command, Moment::START).ok()?;
+            hasher.digest(&sources_digest(graph, command, &fingerprint));
+            let id = match command.item {
+                Some(_) => context.memos.get(&command.name).and_then(|memo| memo.observations),
+                None => context.finished.observations(task.id),
+            };
+            observed.extend(context.inputs.observations.reads_of(command, id));
         }
     }
     let sources =

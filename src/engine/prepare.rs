@@ -17,7 +17,7 @@ use super::upstream::FinishedTasks;
 use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState, ToolDigests};
-use crate::graph::{Graph, PathId, Selection, ServiceNeeds, Task};
+use crate::graph::{Graph, PathId, Selection, ServiceNeeds, Task, TaskId};
 use crate::remote::SharedCache;
 use crate::resume::{Answers, Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
 use crate::runs::{
@@ -92,14 +92,13 @@ impl<'g> Prepared<'g> {
             cache,
             shared_cache,
             mirror,
-            memos: index
-                .load(Some((&inputs.files, &inputs.observations)))
-                .with_room_for(graph.tasks.len()),
+            memos: index.load(Some((&inputs.files, &inputs.observations))),
             inputs,
             records: EarlierRecords::read(graph, history)?,
             demand: Demand::default(),
             service_needs: ServiceNeeds::default(),
             finished: FinishedTasks::new(graph),
+            group_reads: Default::default(),
             item_lists: boxcar::Vec::new(),
             upstream_origins: Default::default(),
             missing_edits: Default::default(),
@@ -119,6 +118,12 @@ impl<'g> Prepared<'g> {
         let mut warnings = Vec::new();
         if index.is_damaged() {
             warnings.push("the index is damaged, so some files are read again".into());
+        }
+        if request.shard.is_some() {
+            let follows_batch = graph.dag.downstream_of(&batches_in(graph, &selection));
+            let tasks = selection.tasks(graph).map(|id| graph.task(id));
+            let of_shard = tasks.filter(|it| it.batch.is_some() || !follows_batch[it.id.index()]);
+            warnings.extend(mirror.check_shard(of_shard)?);
         }
         let sources = scan_sources(&context, &selection, &context.demand);
         let graph_hash = graph.hash();
@@ -144,6 +149,10 @@ impl<'g> Prepared<'g> {
         self.selection.tasks(graph).map(|id| graph.task(id))
     }
 
+    pub fn runs_all_items_of(&self, batch: &Task) -> bool {
+        !self.context.demand.is_partial(batch.id)
+    }
+
     /// The jobs that earlier runs left of the selected tasks, and that this run has not dealt with.
     pub(super) fn jobs_left(&self) -> Vec<Submission> {
         let mut jobs = self.context.records.jobs.all();
@@ -167,6 +176,10 @@ impl<'g> Prepared<'g> {
     pub fn verdict(&self) -> String {
         self.resume.verdict(|| Lock::holder(self.context.workspace()).is_some())
     }
+}
+
+fn batches_in(graph: &Graph, selection: &Selection) -> Vec<TaskId> {
+    selection.tasks(graph).filter(|&id| graph.task(id).batch.is_some()).collect()
 }
 
 /// Finds the run to resume. If there is one, this run joins its lineage and takes its checkpoints.

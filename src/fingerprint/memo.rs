@@ -184,12 +184,6 @@ impl Memos {
         self.indexed.reserve(indexed);
     }
 
-    /// For a graph of this many tasks. A table that grows holds its old room and its new at once.
-    pub fn with_room_for(mut self, tasks: usize) -> Self {
-        self.changed.get_mut().reserve(tasks.saturating_sub(self.indexed.len()));
-        self
-    }
-
     pub(super) fn insert_indexed(&mut self, name: NameHash, slot: MemoSlot) {
         self.indexed.insert(name, slot.into());
     }

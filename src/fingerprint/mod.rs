@@ -59,7 +59,8 @@ pub use key_schema::KeySchema;
 pub use listing::Listing;
 pub use memo::{Memo, Memos};
 pub use observed::{
-    Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, Observed, Recheck, Seen, View, join,
+    Base, Coverage, Loaded, MAX_OBSERVATIONS, Observation, Observed, Recheck, Seen, View,
+    is_of_open_editor, join,
 };
 pub use part::{Part, PartKind};
 pub use path_state::{FileState, PathState};

@@ -174,6 +174,12 @@ impl Options {
         self.idempotent && !self.interactive && !self.service
     }
 
+    /// Whether `env`, `env_inputs` or `pass_env` has this very name.
+    pub fn declares_variable(&self, name: &str) -> bool {
+        self.env.contains_key(name)
+            || self.env_inputs.iter().chain(&self.pass_env).any(|it| it == name)
+    }
+
     /// The words of `args`, or those that replace them.
     pub fn argument_words(&self) -> &[String] {
         self.args.as_ref().map_or(&[], Arguments::words)

@@ -9,14 +9,18 @@ use crate::engine::{Finding, FindingKind, TaskAudit};
 
 #[derive(Serialize)]
 pub struct AuditReport {
-    /// Nothing was found but unused inputs.
-    pub clean: bool,
+    /// Every task was audited in full, and nothing was found but unused inputs.
+    clean: bool,
     tasks: Vec<TaskAudit>,
 }
 
 impl AuditReport {
     pub fn new(tasks: Vec<TaskAudit>) -> Self {
-        Self { clean: tasks.iter().all(TaskAudit::is_clean), tasks }
+        Self { clean: tasks.iter().all(|it| it.is_clean() && it.incomplete.is_none()), tasks }
+    }
+
+    pub fn has_findings(&self) -> bool {
+        !self.tasks.iter().all(TaskAudit::is_clean)
     }
 
     pub fn text(&self, paint: Paint) -> String {

@@ -150,8 +150,15 @@ impl LastLines {
             let of = owner.map_or(String::new(), |name| format!(" of `{}`", printable(name)));
             let _ = writeln!(text, "  {}", paint.dim(format!("full log{of}: {}", log.display())));
         }
-        if let Some(task) = task.filter(|task| !task.withheld.is_empty()) {
-            let _ = writeln!(text, "  {} {}", paint.calm("note:"), withheld_text(&task.withheld));
+        let lacking = self.failed.iter().filter(|(_, task)| !task.withheld.is_empty());
+        let is_other = |name: &str| failure.node_id.as_deref() != Some(name);
+        if let Some((name, task)) =
+            lacking.min_by_key(|(name, task)| (is_other(name), task.line_at))
+        {
+            let of =
+                if is_other(name) { format!("`{}`: ", printable(name)) } else { String::new() };
+            let _ =
+                writeln!(text, "  {} {of}{}", paint.calm("note:"), withheld_text(&task.withheld));
         }
         text
     }

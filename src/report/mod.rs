@@ -27,7 +27,7 @@ mod summary;
 mod text;
 
 pub use self::console::Console;
-pub use phrases::abbreviate;
+pub use phrases::{abbreviate, request_text, settings_text};
 pub use settings::{OutputMode, Settings, Verbosity};
 pub use summary::RunSummary;
 pub use text::{Paint, printable, shell_word, table};

@@ -5,7 +5,7 @@ use std::fmt::Write;
 
 use super::text::{plain_log_line, printable, shell_word};
 use crate::load::graph_file::Settings;
-use crate::runs::{FailedAttempt, Failure, GivenArguments, Workspace};
+use crate::runs::{FailedAttempt, Failure, Run, Workspace};
 
 /// The first five of a list, and how many more there are.
 pub fn abbreviate(all: &[String]) -> String {
@@ -16,26 +16,27 @@ pub fn abbreviate(all: &[String]) -> String {
     }
 }
 
-/// What a run was asked for: the graph file, the targets, the settings and the arguments.
-pub fn goal_text(
-    graph: &str,
-    targets: &[String],
-    set: &Settings,
-    args: Option<&GivenArguments>,
-) -> String {
-    let mut text = graph.to_owned();
-    for target in targets {
-        text.push(' ');
-        text += target;
-    }
-    for (name, value) in set {
-        text += &format!(" --set {}", shell_word(&format!("{name}={value}")));
-    }
-    if let Some(args) = args {
+/// What a run was asked for: the graph file, and the words of [`request_text`].
+pub fn goal_text(run: &Run) -> String {
+    format!("{}{}", printable(&run.graph), request_text(run))
+}
+
+/// A run's targets, shard, settings and arguments as on a command line, each word behind a space.
+pub fn request_text(run: &Run) -> String {
+    let mut text = String::from_iter(run.targets.iter().map(|it| format!(" {}", shell_word(it))));
+    text.extend(run.shard.map(|shard| format!(" --shard {}", String::from(shard))));
+    text += &settings_text(&run.set);
+    if let Some(args) = &run.args {
         text += " --";
         text.extend(args.words.iter().map(|word| format!(" {}", shell_word(word))));
     }
     printable(&text).into_owned()
+}
+
+/// Each `--set`, behind a space.
+pub fn settings_text(set: &Settings) -> String {
+    let option = |(name, value)| format!(" --set {}", shell_word(&format!("{name}={value}")));
+    set.iter().map(option).collect()
 }
 
 /// A failure's message, behind its task's name if it has one.

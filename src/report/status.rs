@@ -14,7 +14,7 @@ use crate::digest::Digest;
 use crate::load::graph_file::Settings;
 use crate::resume::Doubt;
 use crate::runs::{
-    Counts, FailedAttempt, Failure, GivenArguments, History, Run, RunId, Status, Submission,
+    Counts, FailedAttempt, Failure, GivenArguments, History, Run, RunId, Shard, Status, Submission,
     Submissions, Workspace, tail,
 };
 
@@ -33,13 +33,18 @@ pub struct RunInfo {
     targets: Vec<String>,
     set: Settings,
     args: Option<GivenArguments>,
+    shard: Option<Shard>,
     failure: Option<Failure>,
+    #[serde(skip)]
+    goal: String,
 }
 
 impl RunInfo {
     pub fn of(history: &History, run: Run) -> Self {
         let (status, failure) = EffectiveStatus::read(history, &run);
         Self {
+            goal: goal_text(&run),
+            shard: run.shard,
             run_id: run.run_id,
             status,
             start_time: run.start_time,
@@ -87,7 +92,7 @@ pub fn runs_table(runs: &[RunInfo], paint: Paint) -> String {
             whole_seconds(run.start_time),
             took,
             run.retry_count.to_string(),
-            goal_text(&run.graph, &run.targets, &run.set, run.args.as_ref()),
+            run.goal.clone(),
             cause,
         ]
     };
@@ -124,6 +129,10 @@ impl ResumeInfo<'_> {
         }
         let mut line = format!("{} resume {}", self.command, run.run_id);
         if let Some(key) = &run.run_key {
+            // The remote's address may hold a password, and is in no record.
+            if std::env::var_os("WEAVER_REMOTE").is_none_or(|it| it.is_empty()) {
+                line += " --remote URL";
+            }
             line += &format!(" --run-key {}", shell_word(key));
         }
         if self.drift.as_ref().is_some_and(|drift| drift.graph_changed) {
@@ -158,7 +167,7 @@ pub struct Overview {
     running: Vec<String>,
     failed: Vec<String>,
     log_tail: Vec<String>,
-    /// The names of variables that the failed task did not get.
+    /// The names of variables that a failed task did not get.
     withheld: Vec<String>,
     flaky: Vec<Flaky>,
     in_doubt: Vec<InDoubt>,
@@ -223,7 +232,8 @@ impl Overview {
             Some(log) => tail(&history.workspace.run(run.run_id).path().join(log), 15),
             None => Vec::new(),
         };
-        let withheld = summary.failures().next().map(|failed| failed.withheld.clone());
+        let withheld = summary.failures().map(|it| &it.withheld).find(|names| !names.is_empty());
+        let withheld = withheld.cloned();
         let unfinished = summary.activities.iter().filter(|activity| activity.outcome.is_none());
         let name = |activity: &Activity| activity.subject.name().to_string();
         Self {
@@ -255,7 +265,7 @@ impl Overview {
                     writeln!(text, "{} {}", paint.dim(format!("{label:>10}")), value.trim_end());
             }
         };
-        field("graph", goal_text(&run.graph, &run.targets, &run.set, run.args.as_ref()));
+        field("graph", run.goal.clone());
         field(
             "started",
             format!("{}, and ran for {}", whole_seconds(run.start_time), millis(self.duration_ms)),
@@ -274,7 +284,7 @@ impl Overview {
             };
             field("tasks", format!("{counts}; {} in all", self.total));
         }
-        let label = if run.status == EffectiveStatus::Crashed { "cut off" } else { "running" };
+        let label = if run.status.is_live() { "running" } else { "cut off" };
         field(label, abbreviate(&self.running));
         if let Some(failure) = &run.failure {
             field("failure", format!("{}\n{}", failure_text(failure), quoted_log(&self.log_tail)));

@@ -11,6 +11,15 @@ use crate::graph::batch::Item;
 /// Every line that weaver writes begins like this, so its id is at a fixed offset.
 const START: &str = r#"{"id":""#;
 
+#[derive(Deserialize)]
+struct Line<'a> {
+    id: &'a str,
+    #[serde(borrow)]
+    item: &'a RawValue,
+    #[serde(borrow)]
+    output: &'a RawValue,
+}
+
 /// The first 16 hex digits of an item's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ItemId(u64);
@@ -22,14 +31,6 @@ impl ItemId {
 
     /// The id and the item's JSON; `None` for a line that is torn or bad.
     pub fn of_line(line: &[u8]) -> Option<(Self, &str)> {
-        #[derive(Deserialize)]
-        struct Line<'a> {
-            id: &'a str,
-            #[serde(borrow)]
-            item: &'a RawValue,
-            #[serde(borrow, rename = "output")]
-            _output: &'a RawValue,
-        }
         let Line { id, item, .. } = serde_json::from_slice(line).ok()?;
         // Serde would also take an array for the struct.
         if !line.starts_with(b"{") || id.len() != 16 {
@@ -59,6 +60,11 @@ pub fn collect_line(key: Digest, item: &Item, stdout: &[u8]) -> Vec<u8> {
     }
     line.push(b'}');
     line
+}
+
+/// The JSON of a line's `output`.
+pub fn collected_output(line: &[u8]) -> Option<&str> {
+    serde_json::from_slice::<Line>(line).ok().map(|line| line.output.get())
 }
 
 /// Drops the white space between tokens and changes nothing else, so numbers keep their digits.

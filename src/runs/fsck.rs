@@ -22,6 +22,7 @@ use super::roster::Roster;
 use super::run::Run;
 use super::snapshot::Snapshot;
 use super::submission::Submission;
+use super::usage::results_for_resumes;
 use super::workspace::RunDir;
 use crate::cache::{Cache, Lookup};
 use crate::digest::{Blob, Digest};
@@ -50,9 +51,10 @@ pub fn fsck(history: &History, cache: &Cache, repair: bool) -> io::Result<Vec<Fi
     }
     fsck.verify_index()?;
     let restorable = fsck.verify_cache()?;
+    let lost = &results_for_resumes(history)? - &restorable;
     let live_run = Lock::holder(workspace).and_then(|holder| holder.run());
     for &id in history.ids().iter().filter(|&&id| Some(id) != live_run) {
-        fsck.verify_run(id, &restorable)?;
+        fsck.verify_run(id, &lost)?;
     }
     fsck.verify_snapshots()?;
     fsck.verify_markers()?;
@@ -117,11 +119,12 @@ impl Fsck<'_> {
         Ok(restorable)
     }
 
-    fn verify_run(&mut self, id: RunId, restorable: &HashSet<Digest>) -> io::Result<()> {
+    /// `lost` are the results that a resume needs, and that this cache cannot restore.
+    fn verify_run(&mut self, id: RunId, lost: &HashSet<Digest>) -> io::Result<()> {
         let dir = self.history.workspace.run(id);
         let Some(run) = self.verify_run_record(id, &dir)? else { return Ok(()) };
         self.verify_failure(&run, &dir)?;
-        self.verify_checkpoints(&run, &dir, restorable)?;
+        self.verify_checkpoints(&run, &dir, lost)?;
         self.verify_records_in::<Receipt>(&dir.receipts())?;
         self.verify_ledger(&dir)
     }
@@ -166,7 +169,7 @@ impl Fsck<'_> {
         &mut self,
         run: &Run,
         dir: &RunDir,
-        restorable: &HashSet<Digest>,
+        lost: &HashSet<Digest>,
     ) -> io::Result<()> {
         let history = self.history;
         // Only a lineage that can still be resumed, from this cache, needs its results.
@@ -178,7 +181,7 @@ impl Fsck<'_> {
             let path = dir.checkpoint(&stem);
             if let Some(checkpoint) = self.verify_record::<Checkpoint>(&path)?
                 && needs_results
-                && checkpoint.entry().is_some_and(|entry| !restorable.contains(&entry))
+                && checkpoint.entry().is_some_and(|entry| lost.contains(&entry))
             {
                 self.set_aside(&path, "its result is gone from the cache")?;
             }

@@ -62,25 +62,35 @@ pub(super) fn cache_usage(workspace: &Workspace, cache: &Cache) -> io::Result<Us
 }
 
 fn add_usage(workspace: &Workspace, usage: &mut Usage) -> io::Result<()> {
-    let history = History::list(workspace)?;
-    let lineages = resumable_lineages(&history, usize::MAX);
+    usage.pinned.extend(results_for_resumes(&History::list(workspace)?)?);
+    usage.pinned.extend(Success::entries(workspace)?);
+    usage.current.extend(Index::read(&workspace.index()).load(None).entries());
+    Ok(())
+}
+
+/// The results that a resume would use: those of each task's last checkpoint in each resumable lineage.
+pub(super) fn results_for_resumes(history: &History) -> io::Result<HashSet<Digest>> {
+    let lineages = resumable_lineages(history, usize::MAX);
     let runs: Vec<Run> = history.readable().filter(|run| lineages.contains(&run.lineage)).collect();
+    let mut results = HashSet::new();
     for lineage in lineages {
         let ids: Vec<RunId> =
             runs.iter().filter(|run| run.lineage == lineage).map(|run| run.run_id).collect();
-        match Checkpoints::read(workspace, &ids) {
+        match Checkpoints::read(&history.workspace, &ids) {
             Ok(checkpoints) => {
-                usage
-                    .pinned
-                    .extend(checkpoints.iter().filter_map(|last| last.checkpoint()?.entry()));
+                results.extend(checkpoints.iter().filter_map(|last| last.checkpoint()?.entry()));
             }
             Err(RecordError::Io(error)) => return Err(error),
             Err(_) => {}
         }
     }
-    usage.pinned.extend(Success::entries(workspace)?);
-    usage.current.extend(Index::read(&workspace.index()).load(None).entries());
-    Ok(())
+    Ok(results)
+}
+
+/// The last run of each resumable lineage, newest first.
+pub fn resumable_runs(history: &History) -> Vec<RunId> {
+    let mut lineages = resumable_lineages(history, usize::MAX);
+    history.readable().filter(|run| lineages.remove(&run.lineage)).map(|run| run.run_id).collect()
 }
 
 /// The lineages that can still be resumed: those whose last run is unfinished, and either is among

@@ -131,3 +131,19 @@ fn a_run_string_may_be_longer_than_an_argument() {
     project.edit("weaver.toml", "outputs", "shell = ['env', 'bash', '-c']\noutputs").run("").ok();
     assert_eq!(project.read("out"), "bash 0 7000\n");
 }
+
+#[test]
+fn a_graphs_own_variable_wins_over_the_slots_that_weaver_gives() {
+    let project =
+        Project::new("[tasks.t]\nrun = 'echo cpus=$WEAVER_CPUS'\nenv = { WEAVER_CPUS = '9' }");
+    project.weaver("run").ok().prints("cpus=9");
+}
+
+#[test]
+fn withheld_variables_are_named_though_another_task_failed_first() {
+    let project =
+        Project::new("tasks.a = { run = 'true', inputs = 'gone' }\ntasks.b.run = 'false'");
+    let project = project.with("CI", "1");
+    project.weaver("run -k -j1").exits(1).says("`b`: set here, but not passed to it: CI");
+    project.weaver("status").ok().prints("not passed to it: CI");
+}

@@ -166,3 +166,11 @@ fn in_an_included_files_folder_the_whole_graph_is_used() {
     project.write("other/weaver.toml", "tasks.t.run = 'true'").weaver("-C other run").ok();
     assert!(project.exists("other/.weaver"));
 }
+
+#[test]
+fn logs_takes_a_name_as_an_included_file_has_it() {
+    let project = Project::new("include = 'sub/weaver.toml'\ntasks.say.run = 'echo top'");
+    project.write("sub/weaver.toml", "tasks.say.run = 'echo inner'").run("").ok();
+    project.weaver("-C sub logs say").ok().prints("inner");
+    project.weaver("-C sub logs :say").ok().prints("top");
+}

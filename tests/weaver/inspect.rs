@@ -253,3 +253,12 @@ fn every_help_has_an_example() {
     }
     project.weaver("completions bash").ok().prints("--allow-graph-change");
 }
+
+#[test]
+fn explain_covers_all_of_a_batch_after_a_run_of_one_item() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { n = [1, 2] }\nrun = ': > {{n}}.txt'\noutputs = '{{n}}.txt'",
+    );
+    project.sh("weaver run; weaver clean; weaver run 'b[n=1]'");
+    project.weaver("explain b").ok().prints("restore (1 of 2 items)");
+}

@@ -339,3 +339,76 @@ fn dying_at_any_write_never_repeats_it_for_either_key() {
         }
     }
 }
+
+/// `tool` comes out differently each time that it is made, as a virtual environment does at another path.
+const PAID_BATCH: &str = r#"
+    [tasks.tool]
+    run = "echo $$ > tool"
+    outputs = "tool"
+    [tasks.ask]
+    foreach = { n = { file = "list" } }
+    run = "mark ask; echo {{n}} > answers/{{n}}; echo 42"
+    deps = "tool"
+    outputs = "answers/{{n}}"
+    collect = "answers.jsonl"
+    [tasks.publish]
+    run = "mark"
+    inputs = "answers.jsonl"
+    once = true
+"#;
+
+#[test]
+fn a_key_that_moves_through_a_batch_is_no_new_release() {
+    let project = Project::new(PAID_BATCH);
+    project.write("list", "a").run("").ok();
+    project.run("--mode clean").exits(5).says("`publish`: in doubt").says("same sources");
+    project.run("--in-doubt skip").ok();
+    assert_eq!(project.count("publish"), 1);
+    project.write("list", "a\nb").run("").ok().executes(&["ask[n=b]", "publish"]);
+}
+
+#[test]
+fn skipping_a_success_that_is_on_record_keeps_what_it_made() {
+    let project = Project::new(&PAID_BATCH.replace("collect =", "once = true\ncollect ="));
+    project.write("list", "a").run("").ok();
+    project.sh("rm -r answers answers.jsonl; weaver invalidate tool");
+    project.run("").exits(5).says("`ask[n=a]`: in doubt");
+    project.weaver("explain ask").ok().prints("`ask[n=a]` is in doubt");
+    project.run("--in-doubt skip").ok();
+    assert_eq!(project.lines("answers.jsonl")[0]["output"], 42);
+    assert_eq!(project.read("answers/a"), "a\n");
+    assert_eq!(project.marks(), ["ask", "publish"]);
+}
+
+#[test]
+fn no_hint_and_no_invalidation_publishes_with_other_settings() {
+    let project = Project::new(
+        "params = { v = 1 }\n[tasks.publish]\nrun = 'mark v{{params.v}}'\ninputs = 'notes'\nonce = true
+        [tasks.all]\ndeps = 'publish'",
+    );
+    let watch = project.write("notes", "").watch("all --set v=2");
+    assert!(watch.interrupt().stdout.contains("`weaver run publish --set v=2` does"));
+    project.run("").ok();
+    project.run("--set v=2").ok();
+    project.weaver("invalidate publish --set v=2").exits(2).says("weaver retry");
+    project.weaver("retry publish --set v=2").ok();
+    assert_eq!(project.marks(), ["v1", "v2", "v2"]);
+}
+
+#[test]
+#[cfg(feature = "remote")]
+fn shards_under_a_run_key_do_not_each_take_a_step_with_once() {
+    let project = Project::new(
+        "tasks.upload = { run = 'mark', once = true }
+        tasks.ask = { foreach = { n = [1, 2] }, run = 'test ! -e ~/fail', once = true, deps = 'upload' }
+        tasks.publish = { run = 'mark', once = true, deps = 'ask' }",
+    );
+    let flags = format!("--remote file://{} --run-key k", project.sh("mkdir ~/r; printf %s ~/r"));
+    project.run(&format!("{flags} --shard 1/1")).exits(2).says("`upload` has `once`");
+    assert_eq!(project.marks(), [""; 0]);
+    project
+        .edit("weaver.toml", "run = 'mark', once = true }", "run = 'true' }")
+        .write("../fail", "");
+    project.run(&format!("{flags} --shard 1/1")).exits(1).says("under this shard's own run key");
+    project.weaver("status").ok().prints("--shard 1/1").prints("--remote URL --run-key k@1/1");
+}

@@ -96,3 +96,15 @@ fn equal_items_keep_a_line_each_when_one_is_asked_for() {
     project.write("in", "new").run("t[n=1]").ok().executes(&["t[n=1]"]);
     assert_eq!(collected(&project), json!(["new", "old", "old"]));
 }
+
+#[test]
+fn one_item_of_a_shard_leaves_the_other_lines_alone() {
+    let project = Project::new(
+        "[tasks.b]\nforeach = { i = { range = [0, 10] } }\nrun = 'echo {{i}}'\ncollect = 'b.jsonl'",
+    );
+    project.run("").ok();
+    for (item, shard) in [(3, 1), (3, 2), (9, 1), (9, 2)] {
+        project.run(&format!("b[i={item}] --shard {shard}/2")).ok();
+        assert_eq!(project.lines("b.jsonl").len(), 10);
+    }
+}

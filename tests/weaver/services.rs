@@ -322,3 +322,23 @@ fn under_an_executor_a_task_that_needs_a_service_stays_here() {
         project.open("test").run(&format!("--executor grpc://127.0.0.1:{}", free_port())).ok();
     ran.says("`test` runs on this machine: it needs a service");
 }
+
+#[test]
+fn an_input_of_a_service_or_a_group_that_changes_keeps_a_dependents_result_out_of_the_cache() {
+    for kind in ["run = 'sleep 600'\nservice = true", ""] {
+        let project = Project::new(&format!(
+            "[tasks.site]\ninputs = 'page'\n{kind}
+            [tasks.all]
+            deps = 'site'
+            [tasks.test]
+            run = 'gate test; grep good page'
+            deps = 'all'
+            cache = true"
+        ));
+        let live = project.write("page", "bad").start("");
+        project.reach("test");
+        project.write("page", "good").open("test");
+        live.wait().ok().says("the input `page` changed while `test` ran");
+        project.write("page", "bad").run("").exits(1).outcome("test", "failed");
+    }
+}

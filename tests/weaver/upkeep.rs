@@ -123,3 +123,17 @@ fn a_run_that_stays_for_its_displaced_files_is_not_resumed_again() {
     project.write("ok", "").sh("weaver run fails; weaver gc --keep-runs 0");
     project.run("fails").ok().executes(&["precious", "fails"]);
 }
+
+#[test]
+fn gc_and_fsck_agree_on_what_a_resume_needs() {
+    let project = Project::new(
+        "tasks.a = { run = 'cp in a', inputs = 'in', outputs = 'a' }\ntasks.z = { run = 'false', deps = 'a' }",
+    );
+    for text in ["first", "second"] {
+        project.write("in", text).run("").exits(1);
+    }
+    let hint = format!("`weaver abort RUN` releases the share of {}", project.run_id());
+    project.weaver("gc --max-size 0").ok().prints("1 result(s)").says(&hint);
+    project.weaver("fsck").ok();
+    project.run("").exits(1).outcome("a", "reused");
+}

@@ -388,3 +388,14 @@ fn mending_a_failure_under_a_watch_does_not_make_the_next_run_repeat_a_finished_
     project.write("in", "good").run("").ok().executes(&["check"]);
     assert_eq!(project.count("send"), 1);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn an_editors_swap_file_is_nothing_to_an_observed_listing() {
+    let project =
+        Project::new("tasks.t = { run = 'cat src/* > out', outputs = 'out', observe = true }");
+    let mut watch = project.write("src/a", "a").watch("");
+    project.write("src/.a.swp", "").write("src/.#a", "");
+    assert_eq!(watch.goes_quiet(), 1);
+    project.write("src/b", "b").comes_to_hold("out", "ab");
+}

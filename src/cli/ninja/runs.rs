@@ -51,7 +51,7 @@ impl<'o> Runs<'o> {
         let format = StatusFormat::parse(status).map_err(NinjaError::fatal)?;
         let is_scratch = build_folder::is_scratch();
         let remote =
-            if is_scratch { RemoteOptions::default() } else { RemoteOptions::from_variables() };
+            if is_scratch { RemoteOptions::default() } else { RemoteOptions::from_variables()? };
         remote.validate()?;
         if is_scratch {
             durable::skip_syncs();

@@ -17,7 +17,7 @@ use crate::engine::{self, Aftermath, Change, EngineError, Listener, Request, Wat
 use crate::graph::{Graph, TaskName};
 use crate::load::Consulted;
 use crate::load::graph_file::LoadedGraph;
-use crate::report::{Console, shell_word};
+use crate::report::{Console, settings_text, shell_word};
 use crate::runner::{LazySignals, Services};
 use crate::runs::{Event, GarbageCollector, Session, Workspace};
 
@@ -215,9 +215,10 @@ impl<'a> Runs<'a> {
 
     fn tell_of_held_back(&mut self, held_back: Vec<TaskName>) {
         for name in held_back.iter().filter(|name| !self.last_held_back.contains(name)) {
-            let command = self.location.command();
+            let (command, settings) =
+                (self.location.command(), settings_text(&self.options.set.over(None).set));
             let message = format!(
-                "`{name}` is not idempotent, so a change does not start it; `{command} run {}` does",
+                "`{name}` is not idempotent, so a change does not start it; `{command} run {}{settings}` does",
                 shell_word(name)
             );
             self.console.event(Event::Note { message }.into());

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 
 use super::hints::Coverage;
-use crate::fingerprint::{Baseline, Comparison};
+use crate::fingerprint::{self, Baseline, Comparison};
 use crate::graph::{Graph, PathId};
 use crate::load::Consulted;
 
@@ -106,9 +106,7 @@ fn names(graph: &Graph, paths: Vec<PathId>) -> impl Iterator<Item = String> {
 /// Vim's swap file or Emacs's lock, which come with no save. One that a run has seen still counts when it goes.
 pub fn is_of_open_editor(path: &str) -> bool {
     let name = path.rsplit('/').next().unwrap_or(path);
-    let is_swap =
-        name.starts_with('.') && matches!(name.as_bytes(), [.., b'.', b's', b'w', b'a'..=b'p']);
-    (is_swap || name.starts_with(".#")) && Path::new(path).symlink_metadata().is_ok()
+    fingerprint::is_of_open_editor(name.as_bytes()) && Path::new(path).symlink_metadata().is_ok()
 }
 
 /// The folders in which a change to some paths would show.

@@ -4,7 +4,7 @@
 mod departed;
 mod doubts;
 mod leftovers;
-mod lists;
+pub(super) mod lists;
 mod open;
 
 pub use departed::{clear_departed_items, count_items_to_clear, departed_items, has_same_items};

@@ -3,7 +3,7 @@
 use hashbrown::HashMap;
 
 use super::pending::Pending;
-use super::plan::{Forecast, Step};
+use super::plan::{Forecast, Question, Step};
 use super::visit::Visited;
 use crate::engine::batch::{OpenBatch, batch_output_hash, count_items_to_clear};
 use crate::engine::upstream::PassedOn;
@@ -35,7 +35,7 @@ impl<'c> BatchForecast<'c> {
 
     /// The batch's own step, once no further item can be needed, and what its items leave pending.
     /// That has the batch as `restoring` if a reader of its files would not see them as they are now.
-    pub fn sum_up(&self) -> Result<(Step<'c>, Pending<'c>), Failure> {
+    pub fn sum_up(&self, doubts: &[Question]) -> Result<(Step<'c>, Pending<'c>), Failure> {
         let Self { batch, departed, .. } = self;
         let OpenBatch { context, task, .. } = *batch;
         let visited = || self.items.iter().flatten();
@@ -57,6 +57,12 @@ impl<'c> BatchForecast<'c> {
                 if *departed > 0 { clearing } else { "its collect file is out of date".into() };
         } else if *departed > 0 {
             reason = format!("{reason}; {clearing}");
+        }
+        let mut in_doubt = doubts.iter().filter(|it| it.task.is_some_and(|it| it.id == task.id));
+        if let Some(Question { name, doubt, .. }) = in_doubt.next() {
+            let more = in_doubt.count();
+            let others = if more > 0 { format!(", as are {more} more") } else { String::new() };
+            reason = format!("{reason}; `{name}` is in doubt{others}: {doubt}");
         }
         if let Some(reader) = self.unlisted_reader.filter(|_| forecast < Forecast::Unknown) {
             forecast = Forecast::Unknown;

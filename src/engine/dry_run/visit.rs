@@ -207,6 +207,10 @@ impl<'c> Visitor<'c> {
 
     /// Fails as the run would if a symlink leads the task's outputs out of the workspace.
     fn check_output_paths(&self, task: &Task, wanted: Option<&StoredEntry>) -> Result<(), Failure> {
+        // The output of an edge of a manifest may lie anywhere.
+        if task.edge.is_some() {
+            return Ok(());
+        }
         check_links(self.context, task, wanted, Moment::START)?;
         match cache::check_output_folders(self.context.graph, task) {
             // A task upstream may yet make the folder.

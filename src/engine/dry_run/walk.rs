@@ -209,7 +209,7 @@ impl<'c> Walk<'c> {
     /// Adds the step of a batch itself, if it has been expanded, and returns what it leaves pending.
     fn sum_up(&mut self, task: &'c Task) -> Pending<'c> {
         let Some(forecast) = self.batches.get(&task.id) else { return Pending::default() };
-        let pending = match forecast.sum_up() {
+        let pending = match forecast.sum_up(&self.visitor.plan.doubts) {
             Ok((step, pending)) => {
                 if pending.restoring.is_some_and(|it| it.name == task.name) {
                     self.visitor.mark_restoring(task);

@@ -9,6 +9,7 @@ use super::clear::{clear_outputs, keep_outputs, warn_of_source_among};
 use super::command::{Attempt, Grant, run_command};
 use super::edge::execute_edge;
 use super::restore::{Checked, check_and_restore};
+use super::skip::take_as_done;
 use crate::cache;
 use crate::engine::check::LeftJob;
 use crate::engine::facts::Checker;
@@ -16,7 +17,7 @@ use crate::engine::finished::{Finished, Unfinished};
 use crate::engine::journal::Topic;
 use crate::engine::keys;
 use crate::engine::observe::{Tracing, tracing};
-use crate::engine::reason::{TAKEN_AS_DONE, reason};
+use crate::engine::reason::reason;
 use crate::engine::upstream::Upstream;
 use crate::fingerprint::{Moment, undeclared_files_warning};
 use crate::graph::Task;
@@ -123,11 +124,7 @@ fn execute<'c>(
         let subject = context.subject(task, Some(key));
         journal.events.emit(Event::InDoubtDecided { subject, decision })?;
         if decision == Choice::Skip {
-            journal.record_start(task, key)?;
-            byproducts.kept = cache::stat_outputs(&context.inputs, task)?;
-            byproducts.stdout = b"null";
-            let finished = capture(active, task, attempt.fingerprint, byproducts)?;
-            return Ok(finished.ending_as(Outcome::Reused, TAKEN_AS_DONE));
+            return Ok(take_as_done(active, task, attempt.fingerprint, doubt)?);
         }
     }
     let is_traced = attempt.tracing == Tracing::On;

@@ -9,6 +9,7 @@ use crate::engine::actions::ItemResults;
 use crate::engine::batch::{OpenBatch, batch_output_hash};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::fingerprint::{Memo, Moment};
+use crate::graph::Task;
 use crate::runs::{Counts, Outcome};
 
 /// `is_halted`: the run starts no further task.
@@ -31,12 +32,15 @@ pub fn collect<'c>(
     let mut has_written = batch.has_written;
     if let Some(file) = &batch.file {
         // An item that never got its turn keeps the line that it had.
-        let is_spared = |position| {
-            batch.is_unchecked(position)
-                && successes[position].is_none()
-                && !failed.contains(&position)
-        };
-        let ids = batch.final_lines(successes.iter().map(|it| it.map(|it| it.key)), is_spared)?;
+        let mut keeps_line = vec![false; batch.expansion.items.len()];
+        for (index, item) in batch.items().filter_map(Task::item_ref).enumerate() {
+            let position = item.position as usize;
+            keeps_line[position] = batch.is_unchecked(position)
+                && successes[index].is_none()
+                && !failed.contains(&index);
+        }
+        let keys = successes.iter().map(|it| it.map(|it| it.key));
+        let ids = batch.final_lines(keys, |position| keeps_line[position])?;
         has_written |= batch.write_lines(active.journal, &ids)?;
         has_written |= batch.write_manifest(&ids, counts.failed)?;
         // Only a file whose every line was made here may later be deleted.

@@ -207,10 +207,14 @@ pub fn variables(
         ("WEAVER_ATTEMPT", grant.attempt.to_string().into()),
         ("WEAVER_RESUMED", if run.previous_run_id.is_some() { "1" } else { "0" }.into()),
         ("WEAVER_IDEMPOTENCY_KEY", format!("{idempotency:.32}").into()),
-        ("WEAVER_CPUS", grant.cpus.to_string().into()),
     ];
-    if let Some(memory) = grant.memory {
-        variables.push(("WEAVER_MEMORY", memory.0.to_string().into()));
+    let granted =
+        [("WEAVER_CPUS", Some(grant.cpus.into())), ("WEAVER_MEMORY", grant.memory.map(|it| it.0))];
+    for (name, amount) in granted {
+        // A graph that is older than these two may have a variable of its own by that name.
+        if let Some(amount) = amount.filter(|_| !task.options.declares_variable(name)) {
+            variables.push((name, amount.to_string().into()));
+        }
     }
     if !is_worker(task) {
         variables.push(("WEAVER_TASK_KEY", key.to_string().into()));

@@ -1,15 +1,14 @@
 //! Restores an edge of a Ninja manifest: its outputs, its side files, and what its command printed.
 
 use super::active_run::ActiveRun;
-use crate::cache::{Entry, Produced, Restore, RestoreError, StoredEntry};
+use crate::cache::{Entry, Restore, RestoreError, StoredEntry};
 use crate::durable;
 use crate::engine::context::Context;
 use crate::engine::ninja::edits::undo_edits;
 use crate::engine::ninja::learn::learn_inputs;
-use crate::engine::ninja::own_files::{claim, is_another_edges, is_on_disk, stale_side_files};
+use crate::engine::ninja::own_files::{check_side_files, claim, stale_side_files};
 use crate::engine::ninja::prerequisites;
-use crate::engine::ownership::is_from_attempt;
-use crate::fingerprint::{Moment, PathState};
+use crate::fingerprint::Moment;
 use crate::graph::{PathId, Task};
 use crate::runs::{FileStem, RunDir};
 
@@ -45,33 +44,6 @@ pub fn restore_edge(
     let log = RunDir::log_name(&FileStem::of(&task.name), 1);
     fs_err::write(context.run_dir().path().join(&log), output)?;
     Ok(Some(log))
-}
-
-/// A side file is not written over what another edge or a person has put there. The command may well
-/// leave that alone, as with a file of settings that it only creates, so it is for the command to decide.
-fn check_side_files(context: &Context, task: &Task, entry: &Entry) -> Result<(), String> {
-    let now = Moment::now();
-    let last = std::cell::LazyCell::new(|| context.last_success(task));
-    for file @ Produced { path: name, .. } in entry.outputs.iter().filter(|file| file.side) {
-        let path = context.graph.paths.intern(&name.0);
-        if is_another_edges(context, task, path) {
-            return Err(format!("another edge writes {name} too"));
-        }
-        let Ok(state @ PathState::File(on_disk)) = context.inputs.files.hash(path, now) else {
-            continue;
-        };
-        let is_edited = || context.ninja.learned.lock().edits.contains_key(&name.to_string());
-        // After a power cut a file may be empty.
-        let is_ours = on_disk.size() == 0
-            || is_on_disk(context, file, now)
-            || last.as_ref().is_some_and(|last| last.entry.made(&name.0, &state))
-            || is_edited()
-            || is_from_attempt(context, task, path);
-        if !is_ours {
-            return Err(format!("its side file {name} was changed by something else"));
-        }
-    }
-    Ok(())
 }
 
 /// With the folders that it leaves empty, unless the build has a use for them.

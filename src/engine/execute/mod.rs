@@ -18,6 +18,7 @@ mod observed;
 mod readable;
 mod restore;
 mod service;
+mod skip;
 
 pub use active_run::ActiveRun;
 pub use attempt::attempt;

@@ -100,7 +100,7 @@ pub fn check_and_restore<'c>(
 }
 
 /// Returns an item's line for its collect file.
-fn restore(
+pub(super) fn restore(
     active: &ActiveRun,
     task: &Task,
     candidate: &Candidate,

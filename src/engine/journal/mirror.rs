@@ -75,21 +75,49 @@ impl Mirror<'_> {
         }
     }
 
+    /// Each shard has a key of its own, and `once` holds for one key. Returns a warning for a batch, whose
+    /// items the shards divide, and refuses any other task, which each shard would execute.
+    pub fn check_shard<'t>(
+        &self,
+        tasks: impl Iterator<Item = &'t Task>,
+    ) -> Result<Option<String>, EngineError> {
+        let with_once = tasks.filter(|task| task.options.once && self.run_key.is_some());
+        let Some(task) = with_once.min_by_key(|task| task.batch.is_some()) else { return Ok(None) };
+        let name = &task.name;
+        if task.batch.is_some() {
+            return Ok(Some(format!(
+                "`{name}` has `once`, which holds under this shard's own run key alone; a run without --shard executes its items again, unless the shards' collect files are merged first"
+            )));
+        }
+        Err(EngineError::Usage {
+            message: format!("`{name}` has `once`, but each shard has a run key of its own and would execute it"),
+            hint: Some("run it in a job of its own, and leave it out of the shards' targets and their `deps`".into()),
+        })
+    }
+
     /// Refuses to resume a run outside its key, whose next run would do the same tasks again.
     pub fn check_resume<'t>(
         &self,
         previous: &Run,
-        mut tasks: impl Iterator<Item = &'t Task>,
+        tasks: impl Iterator<Item = &'t Task>,
     ) -> Result<(), EngineError> {
         if let Some(key) = previous.run_key.as_deref()
             && self.run_key != Some(key)
-            && let Some(task) = tasks.find(|task| !task.options.idempotent)
+            && let Some(task) =
+                tasks.filter(|task| !task.options.idempotent).max_by_key(|task| task.options.once)
         {
             let message = format!(
                 "cannot resume: run {} has the run key `{key}`, and outside that `{}` could run twice",
                 previous.run_id, task.name
             );
-            let hint = "give that --run-key and its --remote, or start afresh with --no-resume";
+            let hint = match task.options.once {
+                true => {
+                    "give that --run-key and its --remote: only the key knows what has succeeded on other machines"
+                }
+                false => {
+                    "give that --run-key and its --remote, or start afresh with `weaver run --no-resume`"
+                }
+            };
             return Err(EngineError::refused(message, hint));
         }
         Ok(())

@@ -8,6 +8,7 @@ use super::state::Claim;
 use crate::cache::{self, Content, Entry, Produced};
 use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
+use crate::engine::ownership::is_from_attempt;
 use crate::fingerprint::{Base, Loaded, Memo, Moment, PathState, Recheck, Seen, View};
 use crate::graph::{PathId, Task};
 
@@ -142,6 +143,33 @@ pub(super) fn other_owner(context: &Context, task: &Task, path: PathId) -> Optio
     }
 }
 
-pub fn is_another_edges(context: &Context, task: &Task, path: PathId) -> bool {
+pub(super) fn is_another_edges(context: &Context, task: &Task, path: PathId) -> bool {
     other_owner(context, task, path).is_some()
+}
+
+/// A side file is not written over what another edge or a person has put there. The command may well
+/// leave that alone, as with a file of settings that it only creates, so it is for the command to decide.
+pub fn check_side_files(context: &Context, task: &Task, entry: &Entry) -> Result<(), String> {
+    let now = Moment::now();
+    let last = std::cell::LazyCell::new(|| context.last_success(task));
+    for file @ Produced { path: name, .. } in entry.outputs.iter().filter(|file| file.side) {
+        let path = context.graph.paths.intern(&name.0);
+        if is_another_edges(context, task, path) {
+            return Err(format!("another edge writes {name} too"));
+        }
+        let Ok(state @ PathState::File(on_disk)) = context.inputs.files.hash(path, now) else {
+            continue;
+        };
+        let is_edited = || context.ninja.learned.lock().edits.contains_key(&name.to_string());
+        // After a power cut a file may be empty.
+        let is_ours = on_disk.size() == 0
+            || is_on_disk(context, file, now)
+            || last.as_ref().is_some_and(|last| last.entry.made(&name.0, &state))
+            || is_edited()
+            || is_from_attempt(context, task, path);
+        if !is_ours {
+            return Err(format!("its side file {name} was changed by something else"));
+        }
+    }
+    Ok(())
 }

@@ -16,4 +16,5 @@ pub use observation::{Base, Coverage, Observation, Observed, Seen};
 pub use places::join;
 pub use recheck::Recheck;
 pub use table::{Loaded, ObservationTable};
+pub use tool_caches::is_of_open_editor;
 pub use view::View;

@@ -79,6 +79,7 @@ pub fn ignored_part_for_edges<'p>(places: &Places, path: &'p [u8]) -> Option<&'p
     for name in path.split(|&byte| byte == b'/') {
         end += name.len();
         if is_among(&NAMES, name)
+            || is_of_open_editor(name)
             || is_among(&IN_CARGO_HOME, name)
             || (previous == b"node_modules" && is_among(&IN_NODE_MODULES, name))
         {
@@ -96,6 +97,11 @@ pub fn ignored_part_for_edges<'p>(places: &Places, path: &'p [u8]) -> Option<&'p
             rest.is_empty() || IN_TEMPORARY.iter().any(|start| rest.starts_with(start.as_bytes()))
         });
     is_ignored.then_some(path)
+}
+
+/// Vim's swap file or Emacs's lock, which come and go with no save.
+pub fn is_of_open_editor(name: &[u8]) -> bool {
+    matches!(name, [b'.', .., b'.', b's', b'w', b'a'..=b'p'] | [b'.', b'#', ..])
 }
 
 /// Reading such a file may never end.

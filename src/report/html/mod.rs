@@ -69,7 +69,7 @@ fn run_json(summary: &RunSummary) -> Value {
     json!({
         "id": run.run_id,
         "state": summary.status,
-        "goal": goal_text(&run.graph, &run.targets, &run.set, run.args.as_ref()),
+        "goal": goal_text(run),
         "start": format!("{:.0}", run.start_time),
         "duration": summary.duration_ms(),
         "saved": summary.saved_ms,

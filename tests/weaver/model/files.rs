@@ -173,7 +173,10 @@ fn declare_kind(own: &mut Declaration, world: &World, n: usize) {
     };
     own.set("foreach", json!({"r": values}));
     match axis {
-        Axis::Workers => own.set("persistent", true),
+        Axis::Workers => {
+            own.set("persistent", true);
+            own.set("observe", false);
+        }
         Axis::Workspace => own.push("deps", format!("t{n}[r={{{{r.deps}}}}]")),
         Axis::List => own.set("max_failures", 1),
         _ => {}

@@ -170,7 +170,8 @@ impl<'a, M: Machine> History<'a, M> {
     }
 
     fn foretell_and_run(&self, arguments: &str) -> Ran {
-        let dry_run = self.user.weaver(&arguments.replace(" --replay", "").replace("--json", "--json -n"));
+        let dry_run =
+            self.user.weaver(&arguments.replace(" --replay", "").replace("--json", "--json -n"));
         let ran = self.user.weaver(arguments);
         if ran.code != Some(5) {
             ran.follows(&dry_run.ok());

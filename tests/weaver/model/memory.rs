@@ -13,7 +13,7 @@ pub struct Memory {
     finished: HashMap<Cause, Action>,
     /// Those of them that a run executed and then lived to upload.
     uploaded: HashSet<Cause>,
-    /// Reported as finished in an unfinished lineage, with no change since.
+    /// Not cached, and reported as finished in an unfinished lineage, with no change since.
     checkpointed: HashSet<Action>,
     /// Not idempotent, and started in a lineage that has not completed.
     started: HashSet<Action>,
@@ -63,14 +63,10 @@ impl Memory {
 
     pub fn note_finish(&mut self, world: &World, action: Action, cause: Cause, has_executed: bool) {
         self.invalidated.remove(&action);
-        self.checkpointed.insert(action);
-        let is_kept = match world.tasks[action.task].repeats {
-            Repeats::Cached => has_executed || !self.has_evicted,
-            Repeats::Once => true,
-            Repeats::Uncached | Repeats::NonIdempotent => false,
-        };
-        if is_kept {
-            self.finished.insert(cause, action);
+        match world.tasks[action.task].repeats {
+            Repeats::Cached if self.has_evicted && !has_executed => {}
+            Repeats::Cached | Repeats::Once => _ = self.finished.insert(cause, action),
+            Repeats::Uncached | Repeats::NonIdempotent => _ = self.checkpointed.insert(action),
         }
     }
 

@@ -38,7 +38,9 @@ pub fn script(world: &World, n: usize) -> String {
     match task.kind {
         Kind::Service => {
             let source = read_source(task);
-            format!("{start}\n{source}\necho $$ > $notes/up-{n}-$WEAVER_RUN_ID; echo up; exec sleep 600")
+            format!(
+                "{start}\n{source}\necho $$ > $notes/up-{n}-$WEAVER_RUN_ID; echo up; exec sleep 600"
+            )
         }
         Kind::Batch(Axis::Workers) => format!(
             "{start}\nwhile read -r line; do id=${{line#*:}}; id=${{id%?}}; name=t{n}[$id]\n{}\ndone",

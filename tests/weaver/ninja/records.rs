@@ -184,3 +184,21 @@ fn a_forged_side_file_is_written_nowhere() {
         );
     }
 }
+
+#[test]
+fn explain_foretells_an_output_behind_a_symlink_and_a_changed_side_file() {
+    let project = manifest("build d/o: run in\n  script = cp in d/o");
+    project.write("in", "1").sh("mkdir ~/elsewhere; ln -s ~/elsewhere d; weaver ninja");
+    project.write("in", "2").weaver("explain d/o").ok().prints("d/o: execute");
+
+    let project = manifest("build o: run in\n  script = cp in o; echo side > side");
+    project.write("in", "1").sh("weaver ninja; rm o; sleep 0.05; echo mine > side");
+    project.weaver("explain o").ok().prints("o: execute").prints("its side file side was changed");
+}
+
+#[test]
+fn a_failed_build_is_sound_after_its_results_are_evicted() {
+    let project = manifest(EDGES);
+    project.write("in", "1").write("fail", "").ninja("out").exits(1);
+    project.sh("weaver gc --max-size 0; weaver fsck");
+}
