@@ -33,7 +33,7 @@ const INLINE_TOTAL: usize = 256 << 10;
 const INLINE_SHARED: usize = 1024;
 
 /// A larger manifest is put in place at once, or each reader that ends before the next commit would write
-/// it too.
+/// it too. The blobs that the result has staged by then, its outputs', go with it.
 const LARGE_MANIFEST: usize = 64 << 10;
 
 /// `normalize` applies to text files up to this size.

@@ -218,13 +218,20 @@ impl Entry {
     }
 
     /// Whether any run may use it for its key, or else only its own lineage.
-    pub fn is_shared(&self) -> bool {
-        let observations = self.observed.as_ref().map(Observed::id);
-        let is_under = |base| self.id == id_with_observations(base, observations);
-        is_under(self.key)
-            || self
-                .workspace
-                .as_ref()
-                .is_some_and(|root| is_under(id_at_workspace(self.key, &root.0)))
+    pub fn is_filed_under_key(&self) -> bool {
+        let root = self.workspace.as_ref().map(|root| &root.0[..]);
+        is_filed_under_key(self.id, self.key, self.observed.as_ref().map(Observed::id), root)
     }
+}
+
+/// Whether any run may use the result `id` for `key`, and not one lineage only. `root` is the workspace at
+/// which it would be filed if it is not relocatable.
+pub fn is_filed_under_key(
+    id: Digest,
+    key: Digest,
+    observations: Option<Digest>,
+    root: Option<&[u8]>,
+) -> bool {
+    let is_under = |base| id == id_with_observations(base, observations);
+    is_under(key) || root.is_some_and(|root| is_under(id_at_workspace(key, root)))
 }

@@ -143,7 +143,9 @@ impl Listed {
 
     /// Whether it is an observed result that its key no longer leads to.
     fn has_dropped(&self, entry: &Entry) -> bool {
-        entry.observed.is_some() && entry.is_shared() && !self.list_of.contains_key(&entry.id)
+        entry.observed.is_some()
+            && entry.is_filed_under_key()
+            && !self.list_of.contains_key(&entry.id)
     }
 
     fn used_bytes(&self) -> u64 {

@@ -34,7 +34,7 @@ pub use bytecode::is_bytecode;
 pub use capture::Capture;
 pub use clear::{Clearing, displace_copy};
 pub use content::{Content, Produced, StoredPath};
-pub use entry::{Entry, id_in_place, memo_of_line};
+pub use entry::{Entry, id_in_place, is_filed_under_key, memo_of_line};
 pub use error::{OutputError, RestoreError};
 pub use evict::{EvictOptions, Evicted, Usage, evict};
 pub use handoff::Handoff;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::error::OutputError;
 use crate::durable::if_present;
 use crate::fingerprint::{Inputs, Moment, PathState};
-use crate::graph::{Graph, Output, PathId, RESERVED_NAMES, Task};
+use crate::graph::{Graph, PathId, RESERVED_NAMES, Task};
 
 /// Checks that no symlink leads the task's outputs elsewhere, and changes nothing.
 pub fn check_output_folders(graph: &Graph, task: &Task) -> Result<(), OutputError> {
@@ -96,7 +96,7 @@ pub fn outward_links(
     since: Moment,
 ) -> io::Result<Vec<(PathId, PathState)>> {
     let mut links = Vec::new();
-    for path in task.outputs.iter().filter_map(Output::path) {
+    for path in task.output_paths() {
         let state = inputs.files.stat(path, since)?;
         if matches!(state, PathState::Link(_)) && leads_outside(inputs.graph.paths.path(path))? {
             links.push((path, state));

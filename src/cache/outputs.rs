@@ -23,7 +23,7 @@ pub(super) struct OutputPaths<'t> {
 pub fn in_build_folder(inputs: &Inputs, task: &Task) -> impl Iterator<Item = PathId> {
     let is_inside =
         |&path: &PathId| path != PathId::ROOT && !inputs.graph.paths.bytes(path).starts_with(b"/");
-    task.outputs.iter().filter_map(Output::path).filter(is_inside)
+    task.output_paths().filter(is_inside)
 }
 
 /// A required output that does not exist.

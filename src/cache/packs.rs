@@ -60,7 +60,9 @@ pub(super) fn pack(
     let mut size = 0;
     let mut members = vec![Vec::new()];
     for (path, own_size) in small {
-        members.last_mut().into_iter().for_each(|last| last.push(path));
+        if let Some(last) = members.last_mut() {
+            last.push(path);
+        }
         size += own_size;
         if size >= FULL_PACK
             || crc32fast::hash(files.paths.bytes(path)).is_multiple_of(FILES_A_PACK)

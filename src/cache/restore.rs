@@ -26,7 +26,7 @@ use super::validate::{validate_entry, validate_parents};
 use crate::digest::Blob;
 use crate::durable;
 use crate::fingerprint::{Inputs, Moment, PathState};
-use crate::graph::{Output, PathId, Task};
+use crate::graph::{Output, PathId, Task, as_path};
 
 pub struct Restore<'a> {
     pub cache: &'a Cache,
@@ -194,7 +194,7 @@ fn unpack(mut pack: FetchedPack) -> io::Result<()> {
 }
 
 fn write(file: &Produced, source: Source) -> io::Result<()> {
-    let path = Path::new(OsStr::from_bytes(&file.path.0));
+    let path = as_path(&file.path.0);
     match (&file.content, source) {
         (Content::File { mode, .. }, Source::Bytes(bytes)) => {
             durable::write_sparse(&create(path, *mode)?, &bytes)

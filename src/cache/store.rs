@@ -250,7 +250,7 @@ impl Cache {
         let last_used =
             |id| std::fs::metadata(self.result_path(id)).and_then(|it| it.modified()).ok();
         if entry.observed.is_some()
-            && entry.is_shared()
+            && entry.is_filed_under_key()
             && self.alternatives.add(commit, entry.key, entry.id, last_used)?
         {
             self.tally.add_file(1);

@@ -4,8 +4,9 @@
 use std::time::Duration;
 
 use super::error::CliError;
+use super::find_run::named_or_latest_run;
 use super::global::Global;
-use super::location::{IfLocked, Location, named_or_latest_run};
+use super::location::{IfLocked, Location};
 use super::remote::Headers;
 use crate::durable;
 use crate::runner::{Cancelled, Header, Stop, cancel_jobs};

@@ -10,6 +10,7 @@ use super::location::Location;
 use super::overrides::SetOption;
 use super::run_options::RunOptions;
 use super::run_spec::RunSpec;
+use super::start::start;
 use crate::engine::{Audit, Exit, Request};
 use crate::report::audit::AuditReport;
 
@@ -37,7 +38,8 @@ impl Args {
         let request =
             Request { targets: self.targets, audit: Some(audit.clone()), ..Request::default() };
         let spec = RunSpec::new(graph_file, request);
-        let code = RunOptions::for_audit(self.jobs, self.wait, self.set).start(
+        let code = start(
+            &RunOptions::for_audit(self.jobs, self.wait, self.set),
             &location,
             global,
             None,

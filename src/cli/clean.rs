@@ -43,7 +43,7 @@ impl Args {
                 "kept {path}, which weaver did not produce or which has changed since"
             ));
         }
-        for task in &cleaned.spared {
+        for task in &cleaned.kept_once_tasks {
             global.warn(format!(
                 "kept the outputs of `{task}`: it has `once`, and the cache has no copy of them"
             ));

@@ -10,8 +10,9 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::error::CliError;
+use super::find_run::named_or_latest_run;
 use super::global::Global;
-use super::location::{Location, named_or_latest_run};
+use super::location::Location;
 use super::read_only::prepare_local;
 use super::stdout::print;
 use crate::cache::Cache;

@@ -15,7 +15,7 @@ pub fn prepare_local<'g>(
     cache: &'g Cache,
     history: &'g History,
 ) -> Result<&'g Prepared<'g>, CliError> {
-    let stores = Stores { cache, history, shared_cache: None, mirror: Mirror::default() };
+    let stores = Stores { cache, history, remote_cache: None, mirror: Mirror::default() };
     prepare(graph, request, stores)
 }
 

@@ -1,4 +1,4 @@
-//! The options of a run that reach beyond this machine: the shared cache, the run key and the
+//! The options of a run that reach beyond this machine: the remote cache, the run key and the
 //! executor. No error here repeats an option's value, which may hold a password.
 
 use super::duration::seconds_or_span;
@@ -7,7 +7,7 @@ use super::global::Global;
 use crate::cache::Cache;
 use crate::engine::{Request, validate_workspace};
 use crate::graph::Span;
-use crate::remote::{Address, Claim, ClaimOptions, Remote, SharedCache};
+use crate::remote::{Address, Claim, ClaimOptions, Remote, RemoteCache};
 use crate::report::shell_word;
 use crate::runner::Header;
 use crate::runs::{Executor, History, Run, Session, Shard, Status};
@@ -21,10 +21,10 @@ const STALE_AFTER: Span = Span(std::time::Duration::from_secs(60));
 #[command(next_help_heading = "Beyond this machine")]
 #[group(id = "beyond")]
 pub struct RemoteOptions {
-    /// A shared cache behind the local one: s3://BUCKET/PREFIX, http(s)://HOST/PATH or file:///PATH
+    /// A remote cache behind the local one: s3://BUCKET/PREFIX, http(s)://HOST/PATH or file:///PATH
     #[arg(long, value_name = "URL", env = "WEAVER_REMOTE", hide_env_values = true)]
     remote: Option<String>,
-    /// Store nothing in the shared cache, as for an untrusted branch
+    /// Store nothing in the remote cache, as for an untrusted branch
     #[arg(long)]
     remote_read_only: bool,
     /// Keep the lineage's records on the remote under this pipeline id, so that any machine resumes
@@ -193,7 +193,7 @@ impl RemoteOptions {
             let options = ClaimOptions { key, stale_after: self.stale_after.0, wait, notify };
             claim = Some(join_run_key(session, &address, &options, cache)?);
         }
-        Ok(Remote { cache: Some(SharedCache::new(&address, self.remote_read_only)), claim })
+        Ok(Remote { cache: Some(RemoteCache::new(&address, self.remote_read_only)), claim })
     }
 
     /// A dry run writes nothing, so it claims no run key.
@@ -208,7 +208,7 @@ impl RemoteOptions {
                 "a dry run sees only the runs of the key `{key}` that this workspace has"
             ));
         }
-        Ok(Remote { cache: Some(SharedCache::new(&address, self.remote_read_only)), claim: None })
+        Ok(Remote { cache: Some(RemoteCache::new(&address, self.remote_read_only)), claim: None })
     }
 
     /// Sets the request's executor. Unless one is named, it is that of `earlier`, the run to resume.

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use super::error::CliError;
+use super::find_run::named_or_latest_run;
 use super::global::Global;
-use super::location::{Location, named_or_latest_run};
+use super::location::Location;
 use super::stdout::print;
 use crate::report::{RunSummary, chrome_trace, html};
 

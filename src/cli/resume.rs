@@ -2,10 +2,12 @@
 //! parameters, arguments and shard. Unlike `weaver run`, they refuse if an unfinished run cannot be resumed.
 
 use super::error::CliError;
+use super::find_run::{latest_run, named_run};
 use super::global::Global;
-use super::location::{Location, latest_run, named_run};
+use super::location::Location;
 use super::run_options::RunOptions;
 use super::run_spec::RunSpec;
+use super::start::start;
 use crate::engine::{Again, Exit, Request};
 use crate::report::request_text;
 use crate::runs::{History, Run, Status};
@@ -58,12 +60,15 @@ fn resume(
 ) -> Result<u8, CliError> {
     let location = Location::of_runs(global)?;
     let run_key = options.remote.run_key(None);
-    options.start(&location, global, None, |history| {
+    start(options, &location, global, None, |history| {
         let run = run_to_resume(history, name.as_deref(), run_key.as_deref())?;
         let is_completed = run.status == Status::Completed;
         if is_completed && again.is_none() {
             if options.set.is_given() {
-                let message = format!("run {} completed, so there is nothing to resume with --set", run.run_id);
+                let message = format!(
+                    "run {} completed, so there is nothing to resume with --set",
+                    run.run_id
+                );
                 return Err(CliError::usage(message, "start a new run with `weaver run --set …`"));
             }
             global.say(format!("run {} completed; there is nothing to resume", run.run_id));

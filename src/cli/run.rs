@@ -2,10 +2,12 @@
 //! one to resume.
 
 use super::error::CliError;
+use super::find_run::named_run;
 use super::global::Global;
-use super::location::{Location, named_run};
+use super::location::Location;
 use super::run_options::RunOptions;
 use super::run_spec::{RunSpec, given_last_words};
+use super::start::start;
 use crate::engine::Request;
 use crate::runs::{Mode, Shard};
 
@@ -47,7 +49,7 @@ impl Args {
             return Err(CliError::usage(message, "leave one of them out"));
         }
         let graph_file = location.graph_file(None)?;
-        self.options.start(&location, global, self.shard, |history| {
+        start(&self.options, &location, global, self.shard, |history| {
             let named = self.resume.as_ref().map(|name| named_run(history, name)).transpose()?;
             let request = Request {
                 targets: self.targets.clone(),

@@ -1,29 +1,22 @@
-//! What `run`, `resume`, `retry`, `audit` and `watch` share: their options, and the way from those to the engine.
-//! They differ only in the [`RunSpec`] that each chooses, which a real run does under the lock.
+//! The options that `run`, `resume`, `retry`, `audit` and `watch` share, and what they mean to the engine and
+//! the console.
 
 use std::io;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::duration::seconds_or_span;
 use super::error::CliError;
 use super::global::Global;
-use super::location::{IfLocked, Location};
+use super::location::Location;
 use super::overrides::SetOption;
-use super::read_only;
 use super::remote::RemoteOptions;
-use super::run_spec::RunSpec;
-use super::serve::serve;
-use super::stdout::print;
 use crate::cache::Cache;
-use crate::engine::{self, Mirror, Request, Stores};
-use crate::fingerprint::Index;
+use crate::engine::Request;
 use crate::graph::{Size, Span};
-use crate::load::graph_file::LoadedGraph;
-use crate::remote::{Remote, SharedCache};
-use crate::report::{self, Console, OutputMode, Settings, Verbosity, github};
-use crate::runs::{Choice, ErrorCode, Failure, History, Mode, Run, Session, Shard, Workspace};
+use crate::report::{OutputMode, Settings, Verbosity, github};
+use crate::runs::{Choice, Run};
 
 /// The default of `-j` with an executor.
 const JOBS_IN_FLIGHT: u32 = 100;
@@ -66,7 +59,7 @@ pub struct RunOptions {
     pub grace: Span,
     /// Queue for the workspace's lock instead of exiting 3
     #[arg(long)]
-    wait: bool,
+    pub wait: bool,
     /// How to show what tasks print [default: stream; grouped under GitHub Actions; errors with -q]
     #[arg(long, value_name = "MODE")]
     output: Option<OutputMode>,
@@ -98,89 +91,6 @@ impl RunOptions {
             output,
             ..Self::default()
         }
-    }
-
-    /// Runs what `choose` makes of the history, and returns the exit code. `choose` returns `None`
-    /// if there is nothing to run.
-    pub fn start(
-        &self,
-        location: &Location,
-        global: &Global,
-        shard: Option<Shard>,
-        choose: impl FnOnce(&History) -> Result<Option<RunSpec>, CliError>,
-    ) -> Result<u8, CliError> {
-        self.remote.validate()?;
-        let run_key = self.remote.run_key(shard);
-        let run_key = run_key.as_deref();
-        if self.dry_run {
-            let history = location.history()?;
-            if let Some(spec) = choose(&history)? {
-                self.dry_run(location, global, &history, spec, run_key)?;
-            }
-            return Ok(0);
-        }
-
-        let mut session = location.lock_for_run(IfLocked::from_flag(self.wait))?;
-        let remote = self.remote.open(
-            &|text| global.say(text),
-            run_key,
-            &mut session,
-            &location.cache(None),
-            self.wait,
-        );
-        if let Err(CliError::Engine(error)) = &remote
-            && let Ok(graph_file) = location.graph_file(None)
-            && let Some(failure) = error.failure()
-        {
-            let run = Run::new(session.run_id, &graph_file, &[], Mode::default());
-            record_refusal(&session, run, &failure);
-        }
-        let remote = remote?;
-
-        let started = Instant::now();
-        let Some(mut spec) = choose(&session.history)? else { return Ok(0) };
-        spec.request = self.apply(location, spec.request, spec.earlier.as_ref())?;
-        // A key's results have been imported into the cache that is named.
-        let cache = location.cache(spec.earlier.as_ref().filter(|_| remote.claim.is_none()));
-        let (index, loaded) = read_index_during(session.workspace(), || {
-            spec.load(location, &self.set, &session.history)
-        });
-        let RunSpec { graph_file, request, .. } = spec;
-        if let Err(CliError::Graph(error)) = &loaded {
-            let run = Run::new(session.run_id, &graph_file, &request.targets, request.mode);
-            record_refusal(
-                &session,
-                run,
-                &Failure::new(ErrorCode::InvalidGraph, error.to_string()),
-            );
-        }
-        let (LoadedGraph { graph, warnings }, source) = loaded?;
-        session.warnings.extend(warnings);
-        source.save(&graph, &Workspace::current().saved_graph());
-
-        let mut settings = self.console_settings(location, global, run_key, &cache);
-        if request.audit.is_some() {
-            settings = Settings { json: false, reserves_stdout: true, ..settings };
-        }
-        let console = Console::start(settings)?;
-        let code = engine::run(
-            &session,
-            Box::leak(Box::new(graph)),
-            &request,
-            stores(&session.history, &cache, &remote, run_key),
-            index,
-            &console,
-            started,
-        );
-        // The console may wait long for its reader, and the next run need not.
-        drop(remote);
-        drop(session);
-        let code = code.map_err(CliError::from).and_then(|code| serve(&request, &console, code));
-        // Kills any service that an error has left.
-        drop(request);
-        let was_interrupted = code.as_ref().is_ok_and(|&code| code > 128);
-        console.finish(was_interrupted);
-        code
     }
 
     /// Adds these options to a command's request.
@@ -254,62 +164,4 @@ impl RunOptions {
             resume_flags: self.remote.resume_flags(run_key),
         }
     }
-
-    fn dry_run(
-        &self,
-        location: &Location,
-        global: &Global,
-        history: &History,
-        mut spec: RunSpec,
-        run_key: Option<&str>,
-    ) -> Result<(), CliError> {
-        spec.request = self.apply(location, spec.request, spec.earlier.as_ref())?;
-        let cache = location.cache(spec.earlier.as_ref());
-        let remote = self.remote.open_for_dry_run(global, run_key)?;
-        let (LoadedGraph { graph, warnings }, _) = spec.load(location, &self.set, history)?;
-        let prepared =
-            read_only::prepare(&graph, &spec.request, stores(history, &cache, &remote, run_key))?;
-        let plan = engine::dry_run(prepared);
-        let refusal = engine::check_request(prepared)
-            .and_then(|()| engine::check_plan(prepared, &plan))
-            .err();
-        let of_inputs = prepared.context.inputs.take_warnings();
-        let of_remote = remote.cache.as_ref().map(SharedCache::take_warnings).unwrap_or_default();
-        for warning in warnings.iter().chain(&prepared.warnings).chain(&of_inputs).chain(&of_remote)
-        {
-            global.warn(warning);
-        }
-        if global.json {
-            print(format!("{:#}\n", report::plan::json(prepared, &plan, refusal.as_ref())))
-        } else {
-            print(report::plan::text(prepared, &plan, refusal.as_ref(), global.paint()))
-        }
-    }
-}
-
-/// Reads the index, and begins to stat its files, on another core while `load` runs.
-pub fn read_index_during<T>(workspace: &Workspace, load: impl FnOnce() -> T) -> (Index, T) {
-    let path = workspace.index();
-    let mut index = None;
-    let graph = rayon::in_place_scope(|scope| {
-        scope.spawn(|_| index.insert(Index::read(&path)).stat_ahead());
-        load()
-    });
-    (index.unwrap_or_else(|| Index::read(&path)), graph)
-}
-
-pub fn stores<'a>(
-    history: &'a History,
-    cache: &'a Cache,
-    remote: &'a Remote,
-    run_key: Option<&'a str>,
-) -> Stores<'a> {
-    let mirror = Mirror { run_key, claim: remote.claim.as_ref() };
-    Stores { history, cache, shared_cache: remote.cache.as_ref(), mirror }
-}
-
-/// Records a run that ends before the engine has started. The user needs the error itself, so a
-/// record that cannot be written is passed over.
-fn record_refusal(session: &Session, run: Run, failure: &Failure) {
-    let _ = session.record_refusal(run, failure);
 }

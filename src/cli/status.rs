@@ -4,8 +4,9 @@
 use hashbrown::HashSet;
 
 use super::error::CliError;
+use super::find_run::named_run;
 use super::global::Global;
-use super::location::{Location, named_run};
+use super::location::Location;
 use super::read_only::prepare_local;
 use crate::engine::{self, Forecast, Request};
 use crate::report::RunSummary;
@@ -72,12 +73,12 @@ fn in_doubt(location: &Location, history: &History, run: &Run) -> Vec<(String, D
         && let Ok(prepared) = prepare_local(graph, &request, &cache, history)
     {
         let steps = engine::dry_run(prepared).steps;
-        let spared: HashSet<&str> = steps
+        let reused: HashSet<&str> = steps
             .iter()
             .filter(|it| it.forecast == Forecast::Reuse)
             .map(|it| &*it.task.name)
             .collect();
-        cut_off.retain(|(name, _)| !spared.contains(&**name));
+        cut_off.retain(|(name, _)| !reused.contains(&**name));
     }
     cut_off
 }

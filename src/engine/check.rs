@@ -16,6 +16,8 @@ use crate::runs::{Failure, Submission};
 #[derive(Debug)]
 pub enum Need<E> {
     Nothing(UpToDate<E>),
+    /// Its outputs are as this memo has them, but the cache has lost the result and the mirror needs it.
+    Capture(Memo, Basis),
     Restore(Hit<E>, Basis),
     /// An earlier run left a job, which may be writing the outputs.
     Reattach(LeftJob),
@@ -51,9 +53,6 @@ pub enum Proof<E> {
     Group,
     /// The index, or the record of `once`, knows these very outputs for this key.
     Memo,
-    /// The same, but the cache has lost the result and the journal needs it: the outputs are to be
-    /// captured again.
-    MemoWithoutResult,
     /// The outputs are those of a cached result.
     Result(Hit<E>),
     /// It is an item whose line is in the collect file, as after a move to another machine.
@@ -95,7 +94,7 @@ pub enum Ruling {
 #[derive(Default)]
 pub struct Facts<'a> {
     pub planner: PlannerFacts<'a>,
-    /// Or a service, which is checked like one.
+    /// It has no result: it is a group or a service.
     pub is_group: bool,
     pub once: bool,
     pub ruling: Ruling,
@@ -148,12 +147,12 @@ pub struct Hit<E> {
     pub other_workspace: Option<String>,
     /// It is not relocatable, and does not say where it was made.
     pub is_of_unknown_workspace: bool,
-    pub tracked_files: TrackedFiles,
+    pub tracked_files: TrackedChange,
 }
 
 /// For a task that declares no files: whether those that git tracks are as when its result was made.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum TrackedFiles {
+pub enum TrackedChange {
     Same,
     Changed,
     Unknown,
@@ -262,7 +261,7 @@ fn follow<L: Lookups>(
         && basis != Basis::Checkpoint
         && lookups.outputs()? == memo.outputs
     {
-        return Ok(nothing(memo, Proof::MemoWithoutResult, basis));
+        return Ok(Need::Capture(memo, basis));
     }
     Ok(execute(why, lookups))
 }
@@ -276,7 +275,7 @@ fn use_hit<E>(facts: &Facts, hit: Hit<E>, basis: Basis) -> Result<Need<E>, Why> 
     if let Some(other) = hit.other_workspace {
         return Err(Why::Lost(Loss::OtherWorkspace(other)));
     }
-    if hit.tracked_files == TrackedFiles::Changed && !facts.asked_to_resume {
+    if hit.tracked_files == TrackedChange::Changed && !facts.asked_to_resume {
         return Err(Why::TrackedFileChanged);
     }
     if hit.is_in_place {

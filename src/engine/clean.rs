@@ -5,7 +5,7 @@ use std::io;
 
 use super::batch::{departed_items, items_of};
 use super::context::Context;
-use super::ownership::Ownership;
+use super::ownership::OutputOwnership;
 use crate::cache::{self, OutputsOnDisk};
 use crate::durable;
 use crate::fingerprint::{Moment, PathState};
@@ -18,7 +18,7 @@ pub struct Cleaned {
     /// Files at declared outputs that weaver did not produce, or that have changed since.
     pub kept: Vec<String>,
     /// The tasks whose outputs stay because they have `once`, and the cache has no copy.
-    pub spared: Vec<String>,
+    pub kept_once_tasks: Vec<String>,
 }
 
 /// Readers go before their producers, so that a batch's list is still there when it is needed.
@@ -35,7 +35,7 @@ pub fn clean(context: &Context, mut tasks: Vec<&Task>) -> Result<Cleaned, Failur
         let has_outputs =
             !task.outputs.is_empty() || task.batch.as_ref().is_some_and(|it| it.has_outputs());
         if task.options.once && !task.options.store_outputs && has_outputs {
-            cleaned.spared.push(task.name.to_string());
+            cleaned.kept_once_tasks.push(task.name.to_string());
             continue;
         }
         let mut items: &[Task] = &[];
@@ -71,7 +71,7 @@ impl Cleaned {
         task: &Task,
         on_disk: &OutputsOnDisk,
     ) -> io::Result<Vec<PathId>> {
-        let kept = Ownership::of(context, task, on_disk)
+        let kept = OutputOwnership::of(context, task, on_disk)
             .with_clearing(None, |it| it.clear(&context.inputs, &on_disk.files))?;
         for (path, state) in &on_disk.files {
             if *state != PathState::Folder

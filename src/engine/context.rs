@@ -17,7 +17,7 @@ use crate::digest::Digest;
 use crate::fingerprint::{Inputs, Memo, Memos, Moment};
 use crate::graph::{Graph, ServiceNeeds, Task, TaskId};
 use crate::load::Expansion;
-use crate::remote::SharedCache;
+use crate::remote::RemoteCache;
 use crate::runs::{EarlierRecords, History, Origin, Run, RunDir, RunId, Subject, Workspace};
 use crate::tracer::Tracers;
 
@@ -27,7 +27,7 @@ pub struct Context<'g> {
     pub run: Run,
     pub history: &'g History,
     pub cache: &'g Cache,
-    pub shared_cache: Option<&'g SharedCache>,
+    pub remote_cache: Option<&'g RemoteCache>,
     pub inputs: Inputs<'g>,
     pub(super) mirror: Mirror<'g>,
     pub(super) memos: Memos,
@@ -97,8 +97,7 @@ impl<'g> Context<'g> {
 
     /// Whether any run here may use a memo's result for its key, and not one lineage only.
     pub(super) fn is_cached(&self, memo: &Memo) -> bool {
-        let is_under = |base| memo.entry == cache::id_with_observations(base, memo.observations);
-        is_under(memo.key) || is_under(cache::id_at_workspace(memo.key, &self.inputs.root))
+        cache::is_filed_under_key(memo.entry, memo.key, memo.observations, Some(&self.inputs.root))
     }
 
     /// For a watch, which takes no later change for a task's own.

@@ -16,6 +16,13 @@ pub enum Exit {
     Refused = 5,
 }
 
+impl Exit {
+    /// Whether a run that ends with this code was stopped by a signal.
+    pub fn is_by_signal(code: u8) -> bool {
+        code > 128
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum EngineError {
     #[error(transparent)]

@@ -3,7 +3,7 @@
 
 use parking_lot::Mutex;
 
-use super::check::{Cached, Facts, Hit, Lookups, Need, Ruling, Source, TrackedFiles, check};
+use super::check::{Cached, Facts, Hit, Lookups, Need, Ruling, Source, TrackedChange, check};
 use super::context::Context;
 use super::keys;
 use super::lookup::{Answer, Search};
@@ -16,11 +16,8 @@ use crate::cache::{self, Lookup, OutputsOnDisk, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::{Memo, Moment, PartKind};
 use crate::graph::Task;
-use crate::resume::{Doubt, DoubtFacts, PlannerFacts};
-use crate::runs::{
-    CollectFile, Failure, History, ItemId, Markers, Mode, OnceRecord, RunId, StartRecord,
-    Submissions, file_failure,
-};
+use crate::resume::{DoubtFacts, PlannerFacts};
+use crate::runs::{CollectFile, Failure, ItemId, Mode, OnceRecord, RunId, file_failure};
 
 /// A cached result, and what lies at its task's outputs now.
 pub struct Candidate {
@@ -28,7 +25,7 @@ pub struct Candidate {
     pub on_disk: OutputsOnDisk,
 }
 
-/// What the check may do with the shared cache.
+/// What the check may do with the remote cache.
 #[derive(Clone, Copy, PartialEq)]
 pub enum RemoteAccess {
     None,
@@ -51,7 +48,7 @@ pub struct Checker<'c> {
     /// An item's collect file, and whether a line of it may stand for a result.
     pub collect_file: Option<&'c Mutex<CollectFile>>,
     pub may_adopt_line: bool,
-    /// The shared cache is asked once at most.
+    /// The remote cache is asked once at most.
     pub remote: RemoteAccess,
     /// Nothing will be restored, so whether that would work must be judged beforehand.
     pub is_dry: bool,
@@ -218,17 +215,17 @@ impl<'c> Checker<'c> {
         let Self { context, task, .. } = *self;
         let miss = Ok(Answer::Found(Lookup::Miss));
         let access = std::mem::replace(&mut self.remote, RemoteAccess::None);
-        let (Some(shared), Some(key)) = (context.shared_cache, self.key) else { return miss };
+        let (Some(remote), Some(key)) = (context.remote_cache, self.key) else { return miss };
         if access == RemoteAccess::None
-            || !context.is_cached(&Memo { entry: id, ..Memo::of_hash(key) })
+            || !cache::is_filed_under_key(id, key, None, Some(&context.inputs.root))
         {
             return miss;
         }
-        let stored = match self.search().remote(shared, key) {
+        let stored = match self.search().remote(remote, key) {
             Answer::Found(Lookup::Hit(stored)) if access == RemoteAccess::Download => stored,
             answer => return Ok(answer),
         };
-        if !shared.download(context.cache, task, &stored)? {
+        if !remote.download(context.cache, task, &stored)? {
             return miss;
         }
         if stored.entry.parts.iter().any(|part| part.kind == PartKind::Tree) {
@@ -240,12 +237,12 @@ impl<'c> Checker<'c> {
         Ok(self.local_result(id))
     }
 
-    fn tracked_files(&self, stored: &StoredEntry) -> TrackedFiles {
-        let Some(then) = stored.entry.tracked else { return TrackedFiles::Unknown };
+    fn tracked_files(&self, stored: &StoredEntry) -> TrackedChange {
+        let Some(then) = stored.entry.tracked else { return TrackedChange::Unknown };
         match self.context.inputs.tracked_files(self.upstream.since) {
-            Some(now) if now == then => TrackedFiles::Same,
-            Some(_) => TrackedFiles::Changed,
-            None => TrackedFiles::Unknown,
+            Some(now) if now == then => TrackedChange::Same,
+            Some(_) => TrackedChange::Changed,
+            None => TrackedChange::Unknown,
         }
     }
 
@@ -342,45 +339,5 @@ impl Lookups for Checker<'_> {
             once_for_origin: self.once_record_for_origin(),
             edits_missing_from: self.edits_missing_from(),
         }
-    }
-}
-
-/// Checks each task that has a start record, from the records alone: the graph may be broken, or no
-/// longer have the task. Returns those that were cut off and are in doubt, sorted by name.
-pub fn cut_off_tasks(history: &History) -> Vec<(String, Doubt)> {
-    let jobs = Submissions::read(&history.workspace).unwrap_or_default();
-    let mut cut_off = Vec::new();
-    for (stem, marker) in Markers::read(&history.workspace).unwrap_or_default().started {
-        let name = marker.intact().map_or(stem.to_string(), |start| start.node_id.clone());
-        let facts = Facts { job: jobs.get(&name).map(Box::new), ..Facts::default() };
-        if let Ok(Need::Ask(doubt, _)) =
-            check(&facts, &mut StartRecord::read(&history.workspace, &marker))
-            && !matches!(doubt, Doubt::Finished(_))
-        {
-            cut_off.push((name, doubt));
-        }
-    }
-    cut_off.sort_by(|a, b| a.0.cmp(&b.0));
-    cut_off
-}
-
-/// A task of which nothing is known but its start record.
-impl Lookups for StartRecord {
-    type Candidate = ();
-
-    fn outputs(&mut self) -> Result<Digest, Failure> {
-        Ok(Digest::of(""))
-    }
-
-    fn holds(&mut self, _: &Memo) -> bool {
-        false
-    }
-
-    fn result(&mut self, _: Source, _: Digest) -> Result<Cached<()>, Failure> {
-        Ok(Cached::Miss)
-    }
-
-    fn doubt_facts(&mut self) -> DoubtFacts {
-        DoubtFacts { start: *self, ..DoubtFacts::default() }
     }
 }

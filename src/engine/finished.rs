@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::check::{Basis, Hit, Proof, Source, TrackedFiles, UpToDate};
+use super::check::{Basis, Hit, Proof, Source, TrackedChange, UpToDate};
 use super::context::Context;
 use super::facts::Candidate;
 use super::keys;
@@ -26,7 +26,7 @@ pub struct Finished<'c> {
     pub memo: Memo,
     pub passed_on: PassedOn,
     /// Of a task that declares no files and is reused.
-    pub tracked_files: TrackedFiles,
+    pub tracked_files: TrackedChange,
     /// What it adds to the `Upstream` of its dependents.
     pub effect: Upstream,
     /// `None` if nothing needs recording. An empty one still gets a checkpoint.
@@ -40,7 +40,7 @@ pub struct ToCommit<'c> {
     pub reads: Vec<InputState>,
     /// The warning, if the result belongs to no key: an input changed while the command ran, or the
     /// command used another task's outputs.
-    pub not_cached: Option<String>,
+    pub invalid_because: Option<String>,
     /// An item's line for its collect file.
     pub line: Option<Vec<u8>>,
     /// Relative to the run's folder.
@@ -77,7 +77,7 @@ impl<'c> Finished<'c> {
                 handoff: None,
                 observations: memo.observations,
             },
-            tracked_files: TrackedFiles::Same,
+            tracked_files: TrackedChange::Same,
             effect: Upstream::default(),
             to_commit: None,
         }
@@ -98,7 +98,7 @@ impl<'c> Finished<'c> {
                 return Self::new(task, Outcome::Reused, ADOPTED, memo);
             }
             Proof::Result(hit) => finished.take_from(context, hit),
-            Proof::CollectedLine | Proof::Memo | Proof::MemoWithoutResult => {}
+            Proof::CollectedLine | Proof::Memo => {}
         }
         finished
     }
@@ -129,7 +129,8 @@ impl<'c> Finished<'c> {
         }
     }
 
-    fn in_place(context: &Context, task: &'c Task, memo: Memo, basis: Basis) -> Self {
+    /// A task whose outputs are as this memo has them.
+    pub fn in_place(context: &Context, task: &'c Task, memo: Memo, basis: Basis) -> Self {
         let (outcome, reason) = match basis {
             Basis::Checkpoint if task.options.once => {
                 (Outcome::Reused, "it has `once`, and has succeeded for this key")
@@ -143,7 +144,7 @@ impl<'c> Finished<'c> {
         let mut finished = Self::new(task, outcome, reason, memo);
         finished.effect.changed = basis == Basis::OutdatedCheckpoint;
         if task.declares_no_files() {
-            finished.tracked_files = TrackedFiles::Unknown;
+            finished.tracked_files = TrackedChange::Unknown;
         }
         if basis != Basis::NoCheckpoint
             || task.options.once
@@ -156,7 +157,7 @@ impl<'c> Finished<'c> {
 
     /// Whether its inputs stayed as they were while its command ran.
     pub fn is_valid(&self) -> bool {
-        self.to_commit.as_ref().is_none_or(|it| it.not_cached.is_none())
+        self.to_commit.as_ref().is_none_or(|it| it.invalid_because.is_none())
     }
 
     pub fn job(&self) -> Option<&Ticket> {

@@ -85,7 +85,7 @@ fn is_upstream_as_in(context: &Context, task: &Task, run: RunId) -> bool {
             continue;
         }
         let is_same = match context.history.checkpoint_as_of(&dep.name, run) {
-            Some(then) => then.output_hash == context.finished.output_hash(id),
+            Some(then) => Some(then.output_hash) == context.finished.output_hash(id),
             // `gc` has removed the run that made it.
             None => context.last_success(dep).is_none_or(|now| RunId(now.entry.made_by) <= run),
         };

@@ -26,7 +26,7 @@ pub trait Listener: Sync {
     }
 
     /// A task did not have to execute, thanks to the result with this id. Its event follows.
-    fn spared(&self, _task: &Task, _result: Digest) {}
+    fn not_executed(&self, _task: &Task, _result: Digest) {}
 
     /// The command of an edge of a manifest has ended, with this status. Its event comes once that is durable.
     fn command_ended(&self, _task: &Task, _status: Option<u8>) {}

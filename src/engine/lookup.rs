@@ -5,7 +5,7 @@ use super::observe::{Judge, Verdict};
 use crate::cache::{self, Lookup, StoredEntry};
 use crate::digest::Digest;
 use crate::graph::Task;
-use crate::remote::SharedCache;
+use crate::remote::RemoteCache;
 
 pub enum Answer {
     Found(Lookup),
@@ -41,7 +41,7 @@ impl Search<'_, '_> {
         let observed = last.into_iter().chain(listed).filter_map(|id| cache.lookup(id).hit());
         let is_usable = |entry: &cache::Entry| {
             entry.key == key
-                && entry.is_shared()
+                && entry.is_filed_under_key()
                 && entry.foreign_workspace(&context.inputs).is_none()
         };
         let unobserved = || {
@@ -57,18 +57,18 @@ impl Search<'_, '_> {
     }
 
     /// Asks only for the kinds of result that could answer, as each costs a request.
-    pub fn remote(&mut self, shared: &SharedCache, key: Digest) -> Answer {
+    pub fn remote(&mut self, remote: &RemoteCache, key: Digest) -> Answer {
         let Self { context, task, .. } = *self;
         let observed = self
             .judge
             .makes_observations()
-            .then(|| shared.look_up_observed(&context.inputs, task, key));
+            .then(|| remote.look_up_observed(&context.inputs, task, key));
         let accepts_unobserved = self.judge.accepts_unobserved();
         let unobserved = || {
-            let stored = accepts_unobserved.then(|| shared.look_up(&context.inputs, task, key));
+            let stored = accepts_unobserved.then(|| remote.look_up(&context.inputs, task, key));
             stored.flatten().map_or(Lookup::Miss, Lookup::Hit)
         };
-        self.choose(observed.into_iter().flatten(), unobserved, Some(shared))
+        self.choose(observed.into_iter().flatten(), unobserved, Some(remote))
     }
 
     /// A result that goes by the declaration alone answers only if it is newer than every one that has
@@ -77,14 +77,14 @@ impl Search<'_, '_> {
         &mut self,
         observed: impl Iterator<Item = Box<StoredEntry>>,
         unobserved: impl FnOnce() -> Lookup,
-        shared: Option<&SharedCache>,
+        remote: Option<&RemoteCache>,
     ) -> Answer {
         let mut by_declaration = Vec::new();
 
         let mut is_outdated = false;
         for stored in observed {
             let has_seen_reads = self.judge.has_seen_reads(&stored.entry);
-            match self.judge.of_result(&stored, |list| shared?.read_list(list)) {
+            match self.judge.of_result(&stored, |list| remote?.read_list(list)) {
                 Verdict::Holds if has_seen_reads => return Answer::Found(Lookup::Hit(stored)),
                 Verdict::Holds => by_declaration.push(stored),
                 Verdict::Refuted | Verdict::Unfit(_) => {
@@ -93,7 +93,9 @@ impl Search<'_, '_> {
                         self.judge.last_refuted.max(has_seen_reads.then_some(stored.entry.made_by));
                 }
                 Verdict::Unreadable(cause) => {
-                    shared.into_iter().for_each(|it| it.warn_rejected(self.task, cause))
+                    if let Some(remote) = remote {
+                        remote.warn_rejected(self.task, cause);
+                    }
                 }
             }
         }

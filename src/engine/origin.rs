@@ -45,7 +45,7 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
             }
         };
         if may_be_new {
-            hasher.digest(&context.finished.output_hash(task.id));
+            hasher.digest(&context.finished.output_hash(task.id)?);
             continue;
         }
         let commands = match task.batch {

@@ -14,7 +14,7 @@ use crate::fingerprint::{Memo, Moment, PathState};
 use crate::graph::{PathId, Task};
 use crate::runs::{RunId, attempt_running_at};
 
-pub struct Ownership<'a> {
+pub struct OutputOwnership<'a> {
     context: &'a Context<'a>,
     task: &'a Task,
     on_disk: &'a OutputsOnDisk,
@@ -25,7 +25,7 @@ pub struct Ownership<'a> {
     result_of_checkpoint: OnceCell<Option<Box<StoredEntry>>>,
 }
 
-impl<'a> Ownership<'a> {
+impl<'a> OutputOwnership<'a> {
     pub fn of(context: &'a Context<'a>, task: &'a Task, on_disk: &'a OutputsOnDisk) -> Self {
         Self {
             context,
@@ -87,7 +87,7 @@ pub fn check_links(
         }
         let on_disk = cache::hash_outputs(&context.inputs, task, since)?;
         let is_own = wanted.is_some_and(|wanted| wanted.entry.made(paths.bytes(link), &state))
-            || Ownership::of(context, task, &on_disk).is_recorded(paths.bytes(link), &state)
+            || OutputOwnership::of(context, task, &on_disk).is_recorded(paths.bytes(link), &state)
             || is_from_attempt(context, task, link);
         if !is_own {
             return Err(OutputError::Escapes(paths.text(link).into_owned()));

@@ -18,7 +18,7 @@ use crate::cache::Cache;
 use crate::digest::Digest;
 use crate::fingerprint::{Clock, Index, Inputs, Moment, PathState, ToolDigests};
 use crate::graph::{Graph, PathId, Selection, ServiceNeeds, Task, TaskId};
-use crate::remote::SharedCache;
+use crate::remote::RemoteCache;
 use crate::resume::{Answers, Refusal, Resume, ResumeLimits, Scope, eligibility, previous_run};
 use crate::runs::{
     Checkpoint, Choice, EarlierRecords, ErrorCode, Failure, History, Lock, Mode, RecordError, Run,
@@ -40,7 +40,7 @@ pub struct Prepared<'g> {
 pub struct Stores<'g> {
     pub history: &'g History,
     pub cache: &'g Cache,
-    pub shared_cache: Option<&'g SharedCache>,
+    pub remote_cache: Option<&'g RemoteCache>,
     pub mirror: Mirror<'g>,
 }
 
@@ -69,7 +69,7 @@ impl<'g> Prepared<'g> {
         stores: Stores<'g>,
         startup: Startup,
     ) -> Result<Self, EngineError> {
-        let Stores { history, cache, shared_cache, mirror } = stores;
+        let Stores { history, cache, remote_cache, mirror } = stores;
         let Startup { run_id, clock, mut index } = startup;
         let inputs = Inputs::new(graph, clock, cache.dir());
         let mut run = Run {
@@ -90,7 +90,7 @@ impl<'g> Prepared<'g> {
             run,
             history,
             cache,
-            shared_cache,
+            remote_cache,
             mirror,
             memos: index.load(Some((&inputs.files, &inputs.observations))),
             inputs,
@@ -109,7 +109,7 @@ impl<'g> Prepared<'g> {
         let selection = select(&context)?;
         context.demand = Demand::of(graph, &selection, request);
         context.service_needs = ServiceNeeds::new(graph, &selection);
-        if request.is_partial() {
+        if request.keeps_no_services() {
             context.service_needs.targets.clear();
         }
         if request.ninja.is_some() && index.is_empty() {

@@ -67,8 +67,8 @@ pub fn check_request(prepared: &Prepared) -> Result<(), EngineError> {
 
 /// `resume-only` also refuses a resume that would spare nothing.
 pub fn check_plan(prepared: &Prepared, plan: &Plan) -> Result<(), EngineError> {
-    let is_spared = |step: &Step| step.task.has_result() && step.forecast <= Forecast::Restore;
-    if prepared.context.request.mode == Mode::ResumeOnly && !plan.steps.iter().any(is_spared) {
+    let is_reusable = |step: &Step| step.task.has_result() && step.forecast <= Forecast::Restore;
+    if prepared.context.request.mode == Mode::ResumeOnly && !plan.steps.iter().any(is_reusable) {
         let message = "cannot resume: nothing of the previous run can be reused";
         return Err(EngineError::refused(message, "a plain `weaver run` executes it all"));
     }
@@ -79,7 +79,10 @@ pub fn check_plan(prepared: &Prepared, plan: &Plan) -> Result<(), EngineError> {
 /// an edge with one is checked only when it starts.
 fn check_sources(prepared: &Prepared) -> Result<(), EngineError> {
     let context = &prepared.context;
-    for task in prepared.tasks().take_while(|_| context.graph.ninja.is_some()) {
+    if context.graph.ninja.is_none() {
+        return Ok(());
+    }
+    for task in prepared.tasks() {
         if let Some(edge) = task.edge.as_ref().filter(|edge| edge.dyndep.is_none())
             && let Some(input) = missing_source(context, task, Moment::START)
         {

@@ -76,7 +76,7 @@ impl Request {
     }
 
     /// Whether it leaves part of the graph alone, and so keeps no service running for its own sake.
-    pub fn is_partial(&self) -> bool {
+    pub fn keeps_no_services(&self) -> bool {
         self.audit.is_some() || self.shard.is_some() || matches!(self.again, Some(Again::Only(_)))
     }
 

@@ -237,7 +237,7 @@ impl<'c> Lifecycle<'c> {
             };
             let memo = context.memos.get(&task.name);
             if let (Some(memo), Kind::Command(_)) = (memo, &action.kind) {
-                listener.spared(task, memo.entry);
+                listener.not_executed(task, memo.entry);
             }
             let event = Event::TaskFinished {
                 subject: context.subject(task, memo.map(|memo| memo.key)),
@@ -333,7 +333,7 @@ impl<'c> Lifecycle<'c> {
         }
         self.journal.events.listener.event(last);
         if let Some(watch) = &self.prepared.context.request.watch
-            && ending.exit_code <= 128
+            && !Exit::is_by_signal(ending.exit_code)
         {
             record_aftermath(self.prepared, watch, Some(actions));
         }

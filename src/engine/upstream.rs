@@ -304,9 +304,9 @@ impl FinishedTasks {
         self.without_list.write().insert((batch, dep), digest);
     }
 
-    /// Only `weaver explain` asks of a task that has not finished, and it ignores that part of the key.
-    pub fn output_hash(&self, task: TaskId) -> Digest {
-        self.passed_on[task.index()].lock().as_ref().map_or(Digest::ZERO, KeptPassedOn::output_hash)
+    /// `None` if the task has not finished.
+    pub fn output_hash(&self, task: TaskId) -> Option<Digest> {
+        self.passed_on[task.index()].lock().as_ref().map(KeptPassedOn::output_hash)
     }
 
     pub fn handoff(&self, task: TaskId) -> Option<Handoff> {
@@ -329,7 +329,8 @@ impl Dependencies for FinishedTasks {
         {
             return Dependency { output_hash, upstream_hash };
         }
-        Dependency { output_hash: self.output_hash(dep), upstream_hash }
+        // Only `weaver explain` asks before the dependency has finished, and it ignores that part of the key.
+        Dependency { output_hash: self.output_hash(dep).unwrap_or(Digest::ZERO), upstream_hash }
     }
 
     fn of_items(&self, task: &Task) -> Vec<(TaskName, Dependency)> {

@@ -62,6 +62,12 @@ impl Index {
         Self::read_in_boot(path, Digest::of(crate::boot::id()))
     }
 
+    /// One that knows nothing, and is never written.
+    pub fn empty() -> Self {
+        let (path, boot) = (PathBuf::new(), Digest::of(crate::boot::id()));
+        Self { path, boot, file: None, frames: Vec::new(), damaged: false, stats_ahead: None }
+    }
+
     fn read_in_boot(path: &Path, boot: Digest) -> Self {
         let has_content =
             |file: &File| file.metadata().is_ok_and(|it| it.is_file() && it.len() > 0);

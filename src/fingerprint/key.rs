@@ -16,8 +16,8 @@ use super::tools::is_shim;
 use super::variable::FileVariables;
 use crate::digest::{Digest, Hasher};
 use crate::graph::{
-    Command, Deps, EdgeInput, Graph, NinjaEdge, Options, Output, PathId, ResponseFile, Task,
-    TaskId, TaskName,
+    Command, Deps, EdgeInput, Graph, NinjaEdge, Options, PathId, ResponseFile, Task, TaskId,
+    TaskName,
 };
 
 /// The same for both schemas: a task that no corrected default touches has one key under both.
@@ -186,7 +186,7 @@ fn add_edge(
     let paths = &graph.paths;
     if let Some(Command::Shell(command)) = &task.command {
         key.text(PartKind::Workspace, &inputs.root, "");
-        for output in task.outputs.iter().filter_map(Output::path) {
+        for output in task.output_paths() {
             key.text(PartKind::Output, paths.bytes(output), "");
         }
         if edge.generator {

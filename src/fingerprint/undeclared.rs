@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 use super::inputs::Inputs;
 use super::key::Fingerprint;
 use super::resolve::InputState;
-use crate::graph::{Command, Input, Output, PathId, RESERVED_NAMES, Task, normalize};
+use crate::graph::{Command, Input, PathId, RESERVED_NAMES, Task, normalize};
 
 /// What the shell splits words at, and what often stands between an option and a file's name.
 const SEPARATORS: &str = " \t\n;&|<>()`=,:@'\"";
@@ -50,7 +50,7 @@ fn undeclared_files(inputs: &Inputs, task: &Task, fingerprint: &Fingerprint) -> 
     if task.options.dir.is_none() {
         // Most of the words that are paths are declared just so, and need no stat.
         let inputs = task.inputs.iter().filter_map(Input::path);
-        let declared = inputs.chain(task.outputs.iter().filter_map(Output::path));
+        let declared = inputs.chain(task.output_paths());
         let declared: HashSet<&[u8]> = declared.map(|path| paths.bytes(path)).collect();
         candidates.retain(|word| !declared.contains(word.as_bytes()));
     }

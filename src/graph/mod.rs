@@ -41,7 +41,9 @@ pub use options::{Arguments, KeyedInput, OnInterrupt, Options, Pool, PoolId, Rea
 pub use output::{Output, OutputRules, sort_outputs};
 pub use owners::{Overlap, Owners};
 pub use params::{TaskParams, UsedParam, missing_path_hint};
-pub use paths::{PathId, Paths, below, is_outside, normalize, path_from, path_in, path_inside};
+pub use paths::{
+    PathId, Paths, as_path, below, is_outside, normalize, path_from, path_in, path_inside,
+};
 pub use quote::quoted;
 pub use relatives::{Relatives, SetId};
 pub use selection::{Selection, find_targets};

@@ -136,7 +136,7 @@ impl Paths {
     }
 
     pub fn path(&self, id: PathId) -> &Path {
-        Path::new(OsStr::from_bytes(self.bytes(id)))
+        as_path(self.bytes(id))
     }
 
     pub fn text(&self, id: PathId) -> Cow<'_, str> {
@@ -246,6 +246,10 @@ pub fn path_inside(root: &str, path: &str) -> Option<String> {
     let absolute = path_in(root, path);
     let inside = below(absolute.as_bytes(), root.as_bytes())?;
     Some(normalize(&String::from_utf8_lossy(inside)).into_owned())
+}
+
+pub fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
 }
 
 #[cfg(test)]

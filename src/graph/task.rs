@@ -170,6 +170,16 @@ impl Task {
     }
 
     /// A batch's collect file, if it has one.
+    /// Whether it is an item that a persistent worker is given.
+    pub fn runs_in_worker(&self) -> bool {
+        self.item.is_some() && self.options.persistent
+    }
+
+    /// The outputs that are no globs.
+    pub fn output_paths(&self) -> impl Iterator<Item = PathId> {
+        self.outputs.iter().filter_map(Output::path)
+    }
+
     pub fn collect(&self) -> Option<&Collect> {
         self.batch.as_ref()?.collect.as_ref()
     }

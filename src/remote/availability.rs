@@ -1,4 +1,4 @@
-//! Whether a shared cache is worth asking: a circuit breaker. After a failure nothing more is sent,
+//! Whether a remote cache is worth asking: a circuit breaker. After a failure nothing more is sent,
 //! so a store that is down costs a run one wait. A thread finds out when it answers again.
 
 use std::sync::Arc;

@@ -1,5 +1,5 @@
 //! Why a call to the remote failed. The store's failures are told apart from local ones, because a
-//! shared cache that fails only costs a warning, while a full local disk stops the run.
+//! remote cache that fails only costs a warning, while a full local disk stops the run.
 
 use std::io;
 
@@ -20,7 +20,7 @@ pub enum RemoteError {
     /// The store cannot hold a run key, for this reason.
     #[error("{0}")]
     Unfit(String),
-    /// The transfer was cancelled, because the run is stopping or the shared cache is disabled.
+    /// The transfer was cancelled, because the run is stopping or the remote cache is disabled.
     #[error("interrupted")]
     Cancelled,
     /// The run key cannot be claimed.

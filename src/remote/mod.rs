@@ -1,10 +1,11 @@
-//! The object store behind the shared cache and run keys. As a shared cache it may fail at any time,
+//! The object store behind the remote cache and run keys. As a remote cache it may fail at any time,
 //! at the cost of one warning. Under a run key it holds the lineage, and its failure stops the run.
 
 mod address;
 mod availability;
 mod backoff;
 mod blobs;
+mod cache;
 mod connect;
 mod error;
 mod key;
@@ -15,22 +16,21 @@ mod parallel;
 mod retries;
 #[cfg(any(feature = "remote", feature = "reapi"))]
 pub mod runtime;
-mod shared;
 mod slots;
 mod store;
 
 pub use address::Address;
 pub use backoff::Backoff;
+pub use cache::{RemoteCache, Upload};
 pub use error::RemoteError;
 pub use key::{Claim, ClaimOptions};
 pub use parallel::parallel_map;
 #[cfg(feature = "reapi")]
 pub use retries::{Retries, Timeouts};
-pub use shared::{SharedCache, Upload};
 
 /// What one run uses the remote for.
 #[derive(Default)]
 pub struct Remote {
-    pub cache: Option<SharedCache>,
+    pub cache: Option<RemoteCache>,
     pub claim: Option<Claim>,
 }

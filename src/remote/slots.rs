@@ -1,4 +1,4 @@
-//! A key's observed results lie in a fixed number of slots in the shared cache, which are filled from the
+//! A key's observed results lie in a fixed number of slots in the remote cache, which are filled from the
 //! first. So one request shows that there is none, and nothing need ever be deleted or listed.
 
 use super::error::RemoteError;

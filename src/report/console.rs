@@ -114,7 +114,7 @@ impl Listener for Console {
         Box::new(self.hold_for(task.clone()))
     }
 
-    fn spared(&self, task: &Task, result: Digest) {
+    fn not_executed(&self, task: &Task, result: Digest) {
         if self.settings.replay_from.is_some() {
             let _ = self.messages.send(Message::Replay {
                 task: task.name.clone(),

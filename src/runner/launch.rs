@@ -129,7 +129,9 @@ impl Program<'_> {
         let loan = matches!(self.sharing, Sharing::Terminal { .. })
             .then(|| Loan::for_command(&mut command));
         let leader = Pid::from_child(&command.spawn()?);
-        loan.iter().for_each(|loan| loan.set_group(leader));
+        if let Some(loan) = &loan {
+            loan.set_group(leader);
+        }
         // Closes weaver's copy of the child's standard input.
         command.stdin(Stdio::null());
         Ok(Started { leader, tracer: None, output_ends: Box::new(command), loan })

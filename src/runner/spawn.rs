@@ -114,7 +114,7 @@ impl Spawner<'_> {
 }
 
 pub fn runs_in_worker(task: &Task) -> bool {
-    task.item.is_some() && task.options.persistent
+    task.runs_in_worker()
 }
 
 /// The command's environment. Of two variables with one name, the later wins.

@@ -2,9 +2,7 @@
 //! targets, in as many runs as their dyndep files take.
 
 use std::borrow::Cow;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
@@ -15,7 +13,7 @@ use super::graph::declare;
 use super::options::Options;
 use super::runs::Runs;
 use crate::engine::{EngineError, NinjaBuild, missing_message};
-use crate::graph::Graph;
+use crate::graph::{Graph, as_path};
 use crate::load::ninja::{self, EdgeId, Manifest, NodeId};
 use crate::report::ninja::Verbosity;
 use crate::runs::{Counts, ErrorCode, FailureClass, NinjaLog};
@@ -30,7 +28,7 @@ struct Loaded {
 }
 
 /// How the building of some targets has ended.
-enum Ending {
+enum BuildOutcome {
     /// With the edges that were executed or restored.
     Built(HashSet<Arc<str>>),
     Stopped {
@@ -60,16 +58,18 @@ pub fn build(
         Build { options, runs: Runs::open(options, cache_dir)?, counts: Counts::default() };
     let ending = build.regenerate_and_build(names);
     build.runs.unlock();
-    build
-        .runs
-        .reporter
-        .end_build(matches!(ending, Ok(Some(Ending::Stopped { exit_code: INTERRUPTED, .. }))));
+    build.runs.reporter.end_build(matches!(
+        ending,
+        Ok(Some(BuildOutcome::Stopped { exit_code: INTERRUPTED, .. }))
+    ));
     let exit_code = match ending? {
-        Some(Ending::Stopped { cause, exit_code }) => {
+        Some(BuildOutcome::Stopped { cause, exit_code }) => {
             say(format!("build stopped: {cause}."));
             exit_code
         }
-        Some(Ending::Built(edges)) if edges.is_empty() && options.verbosity != Verbosity::Quiet => {
+        Some(BuildOutcome::Built(edges))
+            if edges.is_empty() && options.verbosity != Verbosity::Quiet =>
+        {
             say("no work to do.");
             0
         }
@@ -79,10 +79,6 @@ pub fn build(
         say(format!("{} in {:.3} s", build.counts, started.elapsed().as_secs_f64()));
     }
     Ok(exit_code)
-}
-
-fn as_path(bytes: &[u8]) -> &Path {
-    Path::new(OsStr::from_bytes(bytes))
 }
 
 impl Loaded {
@@ -122,7 +118,10 @@ impl Loaded {
 
 impl Build<'_> {
     /// `None` for a dry run that finds the manifest out of date, and so can tell no more.
-    fn regenerate_and_build(&mut self, names: &[Vec<u8>]) -> Result<Option<Ending>, NinjaError> {
+    fn regenerate_and_build(
+        &mut self,
+        names: &[Vec<u8>],
+    ) -> Result<Option<BuildOutcome>, NinjaError> {
         let options = self.options;
         let name = String::from_utf8_lossy(&options.manifest);
         for _ in 0..MOST_REGENERATIONS {
@@ -134,14 +133,14 @@ impl Build<'_> {
                 warn(warning);
             }
             match self.regenerate(&loaded)? {
-                Some(stopped @ Ending::Stopped { exit_code: INTERRUPTED, .. }) => {
+                Some(stopped @ BuildOutcome::Stopped { exit_code: INTERRUPTED, .. }) => {
                     return Ok(Some(stopped));
                 }
-                Some(Ending::Stopped { cause, .. }) => {
+                Some(BuildOutcome::Stopped { cause, .. }) => {
                     return Err(NinjaError::error(format!("rebuilding '{name}': {cause}")));
                 }
-                Some(Ending::Built(_)) if options.is_dry_run => return Ok(None),
-                Some(Ending::Built(_)) => {}
+                Some(BuildOutcome::Built(_)) if options.is_dry_run => return Ok(None),
+                Some(BuildOutcome::Built(_)) => {}
                 None => {
                     // The process ends first, and a large one takes a while to free.
                     let loaded = Box::leak(Box::new(loaded));
@@ -156,7 +155,7 @@ impl Build<'_> {
     }
 
     /// Builds the manifest, if an edge makes it. `None` if it need not be read again.
-    fn regenerate(&mut self, loaded: &Loaded) -> Result<Option<Ending>, NinjaError> {
+    fn regenerate(&mut self, loaded: &Loaded) -> Result<Option<BuildOutcome>, NinjaError> {
         let Loaded { manifest, graph } = loaded;
         let node = manifest.find(&ninja::canonical(Cow::Borrowed(&self.options.manifest)));
         let Some((node, edge)) =
@@ -172,13 +171,13 @@ impl Build<'_> {
         let before = modification_times(manifest);
         let ending = self.build_targets(loaded, vec![node], false)?;
         let is_new = match &ending {
-            Ending::Built(edges) if self.options.is_dry_run => !edges.is_empty(),
-            Ending::Built(edges) => {
+            BuildOutcome::Built(edges) if self.options.is_dry_run => !edges.is_empty(),
+            BuildOutcome::Built(edges) => {
                 let has_run =
                     edges.contains(&edge.name) && edge.edge.as_ref().is_some_and(|it| !it.restat);
                 has_run || modification_times(manifest) != before
             }
-            Ending::Stopped { .. } => return Ok(Some(ending)),
+            BuildOutcome::Stopped { .. } => return Ok(Some(ending)),
         };
         self.runs.listen_for_signals()?;
         self.runs.reporter.end_build(false);
@@ -202,7 +201,7 @@ impl Build<'_> {
         base: &Loaded,
         targets: Vec<NodeId>,
         are_defaults: bool,
-    ) -> Result<Ending, NinjaError> {
+    ) -> Result<BuildOutcome, NinjaError> {
         let build = self.new_build(&base.manifest);
         let mut waited: HashSet<EdgeId> = HashSet::new();
         let mut failed_status = None;
@@ -213,7 +212,7 @@ impl Build<'_> {
             };
             let names = loaded.task_names(&targets)?;
             if names.is_empty() {
-                return Ok(Ending::Built(HashSet::new()));
+                return Ok(BuildOutcome::Built(HashSet::new()));
             }
             // The defaults may be very many, and a run's record lists its targets.
             let are_graphs_defaults = are_defaults && Arc::ptr_eq(&loaded.graph, &base.graph);
@@ -228,11 +227,11 @@ impl Build<'_> {
                     steps.iter().map(|&(edge, _)| loaded.graph.task(edge).name.clone()).collect();
                 self.runs.reporter.begin_run(loaded.manifest.clone(), loaded.graph.clone(), None);
                 self.runs.reporter.pretend(steps);
-                return Ok(Ending::Built(edges));
+                return Ok(BuildOutcome::Built(edges));
             }
             let is_interrupted = self.runs.run(&loaded.manifest, &loaded.graph, &request)?;
             if is_interrupted.map_err(|error| loaded.in_own_words(error))? {
-                return Ok(Ending::Stopped {
+                return Ok(BuildOutcome::Stopped {
                     cause: "interrupted by user".into(),
                     exit_code: INTERRUPTED,
                 });
@@ -243,7 +242,7 @@ impl Build<'_> {
             if let Some(failure) = last.failure.filter(|it| {
                 it.failure_class != FailureClass::Execution || it.error_code == ErrorCode::InDoubt
             }) {
-                return Ok(Ending::Stopped { cause: failure.error_message, exit_code: 1 });
+                return Ok(BuildOutcome::Stopped { cause: failure.error_message, exit_code: 1 });
             }
             let mut progress = build.progress.lock();
             let waiting: Vec<EdgeId> =
@@ -272,14 +271,14 @@ impl Build<'_> {
         all.failed += run.failed;
     }
 
-    fn ending(&self, built: HashSet<Arc<str>>, failed_status: Option<u8>) -> Ending {
+    fn ending(&self, built: HashSet<Arc<str>>, failed_status: Option<u8>) -> BuildOutcome {
         let cause = match self.options.max_failures {
-            _ if self.counts.failed == 0 => return Ending::Built(built),
+            _ if self.counts.failed == 0 => return BuildOutcome::Built(built),
             Some(1) => "subcommand failed",
             Some(most) if self.counts.failed >= most => "subcommands failed",
             _ => "cannot make progress due to previous errors",
         };
-        Ending::Stopped { cause: cause.into(), exit_code: failed_status.unwrap_or(1) }
+        BuildOutcome::Stopped { cause: cause.into(), exit_code: failed_status.unwrap_or(1) }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Hands one run of a Ninja build to the engine, with what all of its runs share: the lock, the caches,
 //! the limits on jobs and the output.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,10 +11,10 @@ use super::options::Options;
 use crate::cache::Cache;
 use crate::cli::read_only;
 use crate::cli::remote::RemoteOptions;
-use crate::cli::run_options::{read_index_during, stores};
+use crate::cli::start::{read_index_during, stores};
 use crate::digest::Digest;
 use crate::durable;
-use crate::engine::{self, EngineError, Forecast, NinjaBuild, Request};
+use crate::engine::{self, EngineError, Exit, Forecast, NinjaBuild, Request};
 use crate::fingerprint::Index;
 use crate::graph::Graph;
 use crate::load::ninja::{EdgeId, Manifest};
@@ -132,7 +132,7 @@ impl<'o> Runs<'o> {
 
     /// It does without the index, which takes longer to load than a few edges take to check.
     pub fn has_work(&self, graph: &Graph, request: &Request) -> Result<bool, EngineError> {
-        Ok(!self.plan_with(graph, request, Index::read(Path::new("")))?.is_empty())
+        Ok(!self.plan_with(graph, request, Index::empty())?.is_empty())
     }
 
     fn plan_with(
@@ -177,7 +177,7 @@ impl<'o> Runs<'o> {
         self.reporter.begin_run(manifest.clone(), graph.clone(), Some(folder));
         let stores = stores(&session.history, &self.cache, &remote, run_key);
         Ok(engine::run(session, graph, request, stores, index, &self.reporter, Instant::now())
-            .map(|code| code > 128))
+            .map(Exit::is_by_signal))
     }
 
     /// To be called if another run will follow. Once a run has listened for signals, they no longer end

@@ -4,8 +4,8 @@
 use crate::cli::error::CliError;
 use crate::cli::location::Location;
 use crate::cli::overrides::SetOption;
-use crate::cli::run_options::read_index_during;
 use crate::cli::run_spec::RunSpec;
+use crate::cli::start::read_index_during;
 use crate::engine::Request;
 use crate::fingerprint::Index;
 use crate::load::Consulted;

@@ -12,7 +12,8 @@ use super::superseded::Superseded;
 use crate::cli::error::CliError;
 use crate::cli::global::Global;
 use crate::cli::location::Location;
-use crate::cli::run_options::{RunOptions, stores};
+use crate::cli::run_options::RunOptions;
+use crate::cli::start::stores;
 use crate::engine::{self, Aftermath, Change, EngineError, Listener, Request, Watch};
 use crate::graph::{Graph, TaskName};
 use crate::load::Consulted;
@@ -24,7 +25,7 @@ use crate::runs::{Event, GarbageCollector, Session, Workspace};
 pub enum Ran {
     /// With the exit code.
     Interrupted(u8),
-    /// Or it was refused, which has been said.
+    /// It ran to its end, or it was refused and the user has been told why.
     Ended { sources: Box<Sources>, changes: Vec<Change>, started: BTreeSet<TaskName> },
 }
 
@@ -37,8 +38,8 @@ pub struct Runs<'a> {
     pub services: Arc<Services>,
     pub signals: Arc<LazySignals>,
     has_run: bool,
-    /// So for the first run, and while the lineage has what keeps a task that is not idempotent from
-    /// being repeated.
+    /// True for the first run, and while the unfinished lineage has dealt with a task that is not
+    /// idempotent, which a fresh run would repeat.
     may_resume: bool,
     /// Of the last run, and of the next: see [`Aftermath`] and [`Watch`].
     pub has_abandoned_service: bool,
@@ -47,7 +48,7 @@ pub struct Runs<'a> {
     dealt_with: BTreeSet<TaskName>,
     superseded: Superseded,
     /// What was last said, which is not said again while it stays so.
-    last_error: String,
+    last_error: Option<String>,
     last_held_back: Vec<TaskName>,
 }
 
@@ -73,7 +74,7 @@ impl<'a> Runs<'a> {
             is_patient: false,
             dealt_with: BTreeSet::new(),
             superseded: Superseded::default(),
-            last_error: String::new(),
+            last_error: None,
             last_held_back: Vec::new(),
         }
     }
@@ -151,7 +152,7 @@ impl<'a> Runs<'a> {
             (Ok(code), None) => return Ok(Some(Ran::Interrupted(code))),
             (Ok(_), Some(aftermath)) => aftermath,
         };
-        (self.has_run, self.last_error) = (true, String::new());
+        (self.has_run, self.last_error) = (true, None);
         changes.retain(|change| !is_of_open_editor(&change.path));
         self.has_abandoned_service = has_abandoned_service;
         self.may_resume = !dealt_with.is_empty();
@@ -197,14 +198,14 @@ impl<'a> Runs<'a> {
 
     /// A mistake on the command line ends the watch. One in a file is waited out.
     fn refused(&mut self, error: CliError, sources: Sources) -> Result<Option<Ran>, CliError> {
-        let is_first = !self.has_run && self.last_error.is_empty();
+        let is_first = !self.has_run && self.last_error.is_none();
         if is_first && !matches!(error, CliError::Graph(_)) {
             return Err(error);
         }
         let (text, _) = self.global.describe_error(error);
-        if text != self.last_error {
+        if Some(&text) != self.last_error.as_ref() {
             self.console.print(text.clone());
-            self.last_error = text;
+            self.last_error = Some(text);
         }
         Ok(Some(Ran::Ended {
             sources: Box::new(sources),

@@ -111,7 +111,7 @@ pub(super) enum Edge {
     /// The same, but if this one fails, the other ends too, as skipped. A batch may be waiting for it.
     Feeds(ActionId),
     /// The other waits until this one has ended, well or not, and is told how.
-    CollectedBy { collect: ActionId, position: u32 },
+    CollectedBy { collect: ActionId, index_in_shard: u32 },
 }
 
 impl Edge {

@@ -159,11 +159,11 @@ impl<'c> Actions<'c> {
         let kind = Kind::Collect(batch.clone(), Box::new(results));
         let collect = self.add(kind, batch.upstream, whole);
         self.collectors.insert(batch.task.id, collect);
-        let add_item = |(position, item): (u32, &ExpandedItem<'c>)| {
+        let add_item = |(index_in_shard, item): (u32, &ExpandedItem<'c>)| {
             self.add(
                 Kind::Command(item.task),
                 item.upstream,
-                vec![Edge::CollectedBy { collect, position }],
+                vec![Edge::CollectedBy { collect, index_in_shard }],
             )
         };
         let ids: Vec<ActionId> = (0..).zip(items).map(add_item).collect();
@@ -326,12 +326,12 @@ impl<'c> Actions<'c> {
         Some(batch)
     }
 
-    /// The results of the batch of which this action is an item, and its position among them.
+    /// The results of the batch of which this action is an item, and its index among them.
     fn collector_of(&mut self, id: ActionId) -> Option<(&mut ItemResults, usize)> {
         let Edges::Added(edges) = &self[id].edges else { return None };
-        let &Edge::CollectedBy { collect, position } = edges.first()? else { return None };
+        let &Edge::CollectedBy { collect, index_in_shard } = edges.first()? else { return None };
         let Kind::Collect(_, results) = &mut self[collect].kind else { return None };
-        Some((results, position as usize))
+        Some((results, index_in_shard as usize))
     }
 
     /// Whether it is an item of a batch that has had its `max_failures`.

@@ -217,7 +217,7 @@ impl Clearance<'_, '_> {
         let clearing = Clearing {
             task: item,
             is_recorded: &is_recorded,
-            is_from_attempt: &|path| self.leftovers.is_partial(item, path),
+            is_from_attempt: &|path| self.leftovers.may_be_half_written(item, path),
             displace_to: displaced.as_deref(),
         };
         let others = clearing.clear(&context.inputs, &files)?;

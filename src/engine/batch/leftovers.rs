@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use crate::cache::{self, StoredEntry};
 use crate::engine::context::Context;
 use crate::fingerprint::{Moment, PathState};
-use crate::graph::{Output, PathId, Task};
+use crate::graph::{PathId, Task};
 use crate::load;
 use crate::runs::{IncompleteRun, Roster, incomplete_runs_by_item};
 
@@ -42,7 +42,7 @@ impl<'a, 'c> Leftovers<'a, 'c> {
         let state = context.inputs.files.hash(path, Moment::now()).unwrap_or(PathState::Missing);
         let restorable = self.restorable(&items[number]);
         restorable.is_some_and(|result| result.entry.made(paths.bytes(path), &state))
-            || self.is_partial(&items[number], path)
+            || self.may_be_half_written(&items[number], path)
     }
 
     /// The item's last result, if the cache has a copy of its outputs.
@@ -52,7 +52,7 @@ impl<'a, 'c> Leftovers<'a, 'c> {
 
     /// Whether an attempt that failed or was cut off may have written this. Outputs that are too
     /// large to copy, or that a command continues from, never count.
-    pub fn is_partial(&self, item: &Task, path: PathId) -> bool {
+    pub fn may_be_half_written(&self, item: &Task, path: PathId) -> bool {
         let context = self.context;
         let attempts = self
             .attempts
@@ -73,9 +73,10 @@ impl<'a, 'c> Leftovers<'a, 'c> {
             load::former_item(self.context.graph, self.batch, &name, &outputs)
         };
         let items: Vec<Task> = roster.into_iter().flat_map(|it| it.items).map(item).collect();
-        let outputs = items.iter().enumerate().flat_map(|(number, item)| {
-            item.outputs.iter().filter_map(Output::path).map(move |path| (path, number))
-        });
+        let outputs = items
+            .iter()
+            .enumerate()
+            .flat_map(|(number, item)| item.output_paths().map(move |path| (path, number)));
         let by_output = outputs.collect();
         (items, by_output)
     }
@@ -92,7 +93,7 @@ impl<'a, 'c> Leftovers<'a, 'c> {
                 || result
                     .is_some_and(|it| it.entry.made(self.context.graph.paths.bytes(*path), state))
                 || cache::is_bytecode(&self.context.inputs, item, *path)
-                || self.is_partial(item, *path)
+                || self.may_be_half_written(item, *path)
         })
     }
 }

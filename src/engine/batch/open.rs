@@ -160,22 +160,22 @@ impl<'c> OpenBatch<'c> {
 
     /// The lines that stay though their ids cannot be checked, each with its item's position in the
     /// list: those of items without a key, of other shards, whose inputs may be on another machine, and
-    /// of the items at the positions that `is_spared`.
-    pub fn spared_lines(
+    /// of the items for whose positions `keeps_line` says so.
+    pub fn kept_lines(
         &self,
-        is_spared: impl Fn(usize) -> bool,
+        keeps_line: impl Fn(usize) -> bool,
     ) -> io::Result<Vec<(usize, ItemId)>> {
         let Some(file) = &self.file else { return Ok(Vec::new()) };
         let Self { context, expansion, .. } = *self;
         let mut positions: HashMap<&str, usize> = HashMap::new();
-        // Equal items have equal values in their lines, so of those only the last id of each is spared.
+        // Equal items have equal values in their lines, so of those only the last id of each is kept.
         let has_repeats = expansion.items.iter().flat_map(|it| &it.item).any(|it| it.ordinal > 0);
         let mut last_ids: HashMap<&str, Option<Vec<ItemId>>> = HashMap::new();
         for (position, task) in expansion.items.iter().enumerate() {
             let Some(item) = &task.item else { continue };
             let is_foreign =
                 !is_in_shard(context, task) || self.keyless_items.contains(&*task.name);
-            if !is_foreign && !is_spared(position) {
+            if !is_foreign && !keeps_line(position) {
                 continue;
             }
             positions.insert(&item.line, position);
@@ -199,12 +199,12 @@ impl<'c> OpenBatch<'c> {
         Ok(lines)
     }
 
-    /// The lines of the items that succeeded and those that are spared, in the order of the list.
+    /// The lines of the items that succeeded and those that are kept, in the order of the list.
     /// `keys` has one for each of [`Self::items`] that succeeded, and `None` for each other.
     pub fn final_lines(
         &self,
         keys: impl Iterator<Item = Option<Digest>>,
-        is_spared: impl Fn(usize) -> bool,
+        keeps_line: impl Fn(usize) -> bool,
     ) -> io::Result<Vec<ItemId>> {
         let items = self.expansion.items.iter().enumerate();
         let own_items = items.filter(|(_, item)| is_in_shard(self.context, item));
@@ -212,11 +212,11 @@ impl<'c> OpenBatch<'c> {
             .zip(keys)
             .filter_map(|((position, _), key)| Some((position, ItemId::of(key?))))
             .collect();
-        let mut spared = self.spared_lines(is_spared)?;
-        if !spared.is_empty() {
+        let mut kept = self.kept_lines(keeps_line)?;
+        if !kept.is_empty() {
             let (positions, ids): (HashSet<usize>, HashSet<ItemId>) = lines.iter().copied().unzip();
-            spared.retain(|(position, id)| !positions.contains(position) && !ids.contains(id));
-            lines.extend(spared);
+            kept.retain(|(position, id)| !positions.contains(position) && !ids.contains(id));
+            lines.extend(kept);
             lines.sort_by_key(|(position, _)| *position);
         }
         Ok(lines.into_iter().map(|(_, id)| id).collect())

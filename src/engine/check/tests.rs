@@ -49,7 +49,7 @@ fn hit(change: fn(&mut Hit<()>)) -> Cached<()> {
         unrestorable: None,
         other_workspace: None,
         is_of_unknown_workspace: false,
-        tracked_files: TrackedFiles::Unknown,
+        tracked_files: TrackedChange::Unknown,
     };
     change(&mut hit);
     Cached::Hit(hit)
@@ -95,7 +95,7 @@ fn apply(case: &mut Case, fact: &str) {
         "no blob" => disk.local = hit(|it| it.unrestorable = Some("no blob".into())),
         "foreign" => disk.local = hit(|it| it.other_workspace = Some("/x".into())),
         "old venv" => disk.local = hit(|it| it.is_of_unknown_workspace = true),
-        "git edit" => disk.local = hit(|it| it.tracked_files = TrackedFiles::Changed),
+        "git edit" => disk.local = hit(|it| it.tracked_files = TrackedChange::Changed),
         "remote" => disk.remote = hit(|_| ()),
         "remote in place" => disk.remote = hit(|it| it.is_in_place = true),
         _ => assert_eq!(fact, "", "no such fact"),
@@ -120,6 +120,7 @@ fn need(facts: &str) -> String {
             format!("nothing Result {basis:?}")
         }
         Need::Nothing(it) => format!("nothing {:?} {:?}", it.proof, it.basis),
+        Need::Capture(_, basis) => format!("capture {basis:?}"),
         Need::Restore(hit, basis) => format!("restore {:?} {basis:?}", hit.source),
         Need::Reattach(LeftJob { outdated: Some(cause), .. }) => format!("cancel: {cause}"),
         Need::Reattach(job) => format!("reattach {:?}", job.why),
@@ -141,7 +142,7 @@ fn every_need_and_every_reason() {
         ("memo, old checkpoint, in place", "nothing Result OutdatedCheckpoint"),
         ("partial memo, in place", "nothing Result NoCheckpoint"),
         ("memo, mirrored, in place", "nothing Result NoCheckpoint"),
-        ("memo, mirrored", "nothing MemoWithoutResult NoCheckpoint"),
+        ("memo, mirrored", "capture NoCheckpoint"),
         ("remote in place", "nothing Result NoCheckpoint"),
         ("once, uncached, success, clean", "nothing Memo Checkpoint"),
         ("line, may adopt, remote", "nothing CollectedLine NoCheckpoint"),

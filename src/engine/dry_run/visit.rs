@@ -5,7 +5,7 @@ use super::plan::{Forecast, Plan, Question, Step};
 use super::unseen::unseen_input;
 use crate::cache::{self, Content, OutputError, StoredEntry};
 use crate::digest::Digest;
-use crate::engine::check::{Hit, Need, Proof};
+use crate::engine::check::{Hit, Need};
 use crate::engine::context::Context;
 use crate::engine::facts::{Candidate, Checker, RemoteAccess};
 use crate::engine::finished::Finished;
@@ -114,6 +114,9 @@ impl<'c> Visitor<'c> {
             Need::Nothing(found) => {
                 return Ok(self.finish(Finished::up_to_date(context, task, &found), key));
             }
+            Need::Capture(memo, basis) => {
+                return Ok(self.finish(Finished::in_place(context, task, memo, basis), key));
+            }
             Need::Restore(hit, basis) => {
                 self.assume_restored(task, &hit)?;
                 let mut visited = self.finish(Finished::restored(context, task, &hit, basis), key);
@@ -179,11 +182,10 @@ impl<'c> Visitor<'c> {
         // A run checks twice too: an item without its line, which expanding its batch has dropped by
         // then, and a task with an outdated job once that is cancelled.
         let had_line = checker.collect_file.take().is_some();
-        let is_pending =
-            !matches!(&need, Need::Nothing(it) if !matches!(it.proof, Proof::MemoWithoutResult));
+        let is_pending = !matches!(need, Need::Nothing(_));
         if let Need::Reattach(job) = &need {
             checker.ignores_job = job.outdated.is_some();
-        } else if self.context.shared_cache.is_some() {
+        } else if self.context.remote_cache.is_some() {
             checker.remote = self.remote;
         }
         if is_pending && (had_line || checker.ignores_job || checker.remote != RemoteAccess::None) {

@@ -29,7 +29,7 @@ struct Walk<'c> {
     started_batches: HashSet<&'c str>,
 }
 
-/// Costs a request for each task that the shared cache might have.
+/// Costs a request for each task that the remote cache might have.
 pub fn dry_run<'c>(prepared: &'c Prepared<'c>) -> Plan<'c> {
     plan(prepared, RemoteAccess::Read)
 }

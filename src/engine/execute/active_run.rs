@@ -87,7 +87,7 @@ impl<'c> ActiveRun<'c> {
         if let Some(cause) = tie_to_this_machine(self.context, task) {
             return Placement::Unsupported(cause.into());
         }
-        if task.item.is_some() && task.options.persistent {
+        if task.runs_in_worker() {
             return Placement::Unsupported("a persistent worker needs a pipe to weaver".into());
         }
         if must_stay_local(self.context, task) {

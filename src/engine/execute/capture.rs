@@ -148,13 +148,14 @@ pub fn capture<'c>(
         let changed = first_change(&context.inputs, &before.reads, since, |path| {
             task.modifies(paths.bytes(path))
         });
-        to_commit.not_cached = changed.map(|it| it.warning(paths, &task.name));
+        to_commit.invalid_because = changed.map(|it| it.warning(paths, &task.name));
         to_commit.origins.extend(origin(context, task, &fingerprint));
         to_commit.origins.dedup_by_key(|origin| origin.declared);
     }
     let seen = &byproducts.seen;
-    to_commit.not_cached =
-        to_commit.not_cached.or_else(|| not_cached_warning(active, task, &seen.survey.problems));
+    to_commit.invalid_because = to_commit
+        .invalid_because
+        .or_else(|| not_cached_warning(active, task, &seen.survey.problems));
 
     let mut result = new_result(context, task, fingerprint.key, task.cacheable && !seen.is_blind)?;
     result.entry.tracked = byproducts.tracked;

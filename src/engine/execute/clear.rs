@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use super::active_run::ActiveRun;
 use crate::cache::{self, BracketedOutputs, OutputError};
 use crate::engine::journal::Topic;
-use crate::engine::ownership::{Ownership, check_links, is_from_attempt};
+use crate::engine::ownership::{OutputOwnership, check_links, is_from_attempt};
 use crate::fingerprint::{Moment, PathState};
 use crate::graph::{Input, PathId, Task, below};
 use crate::runs::{Failure, file_failure};
@@ -28,7 +28,7 @@ pub fn clear_outputs(active: &ActiveRun, task: &Task) -> Result<Kept, Failure> {
     }
     let paths = on_disk.files.iter().map(|&(path, _)| path);
     context.graph.check_outputs_unshared(task, paths).map_err(OutputError::Shared)?;
-    let displaced = Ownership::of(context, task, &on_disk)
+    let displaced = OutputOwnership::of(context, task, &on_disk)
         .with_clearing(Some(&context.run_dir().displaced()), |it| it.clear(inputs, &on_disk.files))
         .map_err(file_failure)?;
     active.journal.events.displaced(task, &displaced)?;

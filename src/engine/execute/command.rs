@@ -81,7 +81,8 @@ pub fn run_command(
         from_files: &attempt.fingerprint.from_files,
         memory: grant.memory,
         variables: variables(context, task, key, grant),
-        handoff: (!is_worker(task) && task.edge.is_none()).then(|| active.exchange.handoff_path()),
+        handoff: (!task.runs_in_worker() && task.edge.is_none())
+            .then(|| active.exchange.handoff_path()),
         upstream: active
             .exchange
             .upstream_path(task, &context.finished.handoffs(context.graph, task))?,
@@ -182,10 +183,6 @@ fn invoke(
     run_locally(active, invocation, log)
 }
 
-fn is_worker(task: &Task) -> bool {
-    task.item.is_some() && task.options.persistent
-}
-
 /// A worker serves many items, so it is told nothing of any one.
 pub fn variables(
     context: &Context,
@@ -198,7 +195,7 @@ pub fn variables(
     if task.edge.is_some() {
         return vec![("WEAVER_RUN_ID", run.run_id.to_string().into())];
     }
-    let name = if is_worker(task) { context.declared_name(task) } else { &task.name };
+    let name = if task.runs_in_worker() { context.declared_name(task) } else { &task.name };
     let idempotency =
         Hasher::of("idempotency").field(run.lineage.0.to_bytes()).field(&**name).finish();
     let mut variables = vec![
@@ -216,7 +213,7 @@ pub fn variables(
             variables.push((name, amount.to_string().into()));
         }
     }
-    if !is_worker(task) {
+    if !task.runs_in_worker() {
         variables.push(("WEAVER_TASK_KEY", key.to_string().into()));
         if task.item.is_some() {
             variables.push(("WEAVER_ITEM_ID", format!("{key:.16}").into()));

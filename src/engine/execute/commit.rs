@@ -36,13 +36,13 @@ fn verify_inputs(active: &ActiveRun, finished: &mut Finished, since: Moment) -> 
 
     let Some(to_commit) = &mut finished.to_commit else { return Ok(()) };
     // Under a watch a save during a run is usual, and the next run follows.
-    let is_told = to_commit.not_cached.is_some() || context.request.watch.is_none();
-    if to_commit.not_cached.is_none() {
+    let is_told = to_commit.invalid_because.is_some() || context.request.watch.is_none();
+    if to_commit.invalid_because.is_none() {
         let changed = first_change(&context.inputs, &to_commit.reads, since, |_| false);
-        to_commit.not_cached =
+        to_commit.invalid_because =
             changed.map(|it| it.warning(&context.graph.paths, &finished.task.name));
     }
-    let Some(warning) = &to_commit.not_cached else { return Ok(()) };
+    let Some(warning) = &to_commit.invalid_because else { return Ok(()) };
     active.journal.events.warn_all(is_told.then(|| warning.clone()))?;
     if let Some(watch) = &context.request.watch {
         watch.noted.lock().has_unstable_result = true;

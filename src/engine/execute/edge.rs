@@ -1,10 +1,7 @@
 //! An attempt at an edge of a Ninja manifest. As in Ninja, old outputs stay where they are, and one that the
 //! command does not create is no error.
 
-use std::ffi::OsStr;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
 use super::active_run::ActiveRun;
 use super::capture::leave_receipt;
@@ -17,12 +14,8 @@ use crate::engine::ninja::inputs::{missing_at_start, missing_message};
 use crate::engine::ninja::prerequisites::{self, Prerequisites};
 use crate::engine::ninja::ruling::needs_marker;
 use crate::fingerprint::Moment;
-use crate::graph::{Deps, NinjaEdge, Output, PathId, Task};
+use crate::graph::{Deps, NinjaEdge, PathId, Task, as_path};
 use crate::runs::{ErrorCode, Failure, file_failure};
-
-fn as_path(bytes: &[u8]) -> &Path {
-    Path::new(OsStr::from_bytes(bytes))
-}
 
 pub fn execute_edge<'c>(
     attempt: Attempt<'_, 'c>,
@@ -73,8 +66,10 @@ fn run_edge<'c>(
             journal.forget_invalidation(&task.name)?;
         }
         // The next command may take an output that is there for a whole one.
-        for &(path, _) in written.iter().filter(|_| is_interrupted) {
-            let _ = durable::remove(context.graph.paths.path(path));
+        if is_interrupted {
+            for (path, _) in written {
+                let _ = durable::remove(context.graph.paths.path(path));
+            }
         }
         return Err(leave_receipt(
             active,
@@ -98,8 +93,7 @@ fn run_edge<'c>(
 }
 
 fn prepare_files(context: &Context, task: &Task, edge: &NinjaEdge) -> io::Result<()> {
-    let outputs =
-        task.outputs.iter().filter_map(Output::path).map(|path| context.graph.paths.bytes(path));
+    let outputs = task.output_paths().map(|path| context.graph.paths.bytes(path));
     let others = edge.depfile.as_deref().into_iter().chain(edge.rspfile.iter().map(|it| &*it.path));
     for folder in outputs.chain(others).filter_map(|path| as_path(path).parent()) {
         if !(folder.as_os_str().is_empty() || folder.is_dir()) {
@@ -111,11 +105,7 @@ fn prepare_files(context: &Context, task: &Task, edge: &NinjaEdge) -> io::Result
 
 fn output_times(context: &Context, task: &Task) -> Vec<(PathId, Option<i64>)> {
     let now = Moment::now();
-    task.outputs
-        .iter()
-        .filter_map(Output::path)
-        .map(|path| (path, context.inputs.files.modified(path, now)))
-        .collect()
+    task.output_paths().map(|path| (path, context.inputs.files.modified(path, now))).collect()
 }
 
 /// With `deps = msvc`: takes the lines that name included files out of the log, and returns those.

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::capture::new_result;
 use super::command::{Attempt, EndedCommand};
 use crate::cache::{self, Capture, OutputError};
 use crate::digest::Digest;
@@ -13,9 +14,9 @@ use crate::engine::ninja::edits::undo_edits;
 use crate::engine::ninja::learn::learn_inputs;
 use crate::engine::ninja::own_files::claim;
 use crate::engine::ninja::prerequisites::{self, Prerequisites};
-use crate::engine::ninja::{Assessed, Ended, Keeping, assess};
+use crate::engine::ninja::{EdgeAssessment, Keeping, SucceededEdge, assess_edge};
 use crate::engine::observe::{Judge, Tracing};
-use crate::fingerprint::{Base, Moment, Observation, Observed, PathState, View};
+use crate::fingerprint::{Base, Moment, Observation, PathState, View};
 use crate::graph::{NinjaEdge, Task, below};
 use crate::resume::Why;
 use crate::runs::{ErrorCode, Failure, Outcome};
@@ -44,18 +45,18 @@ pub(super) fn finish<'c>(
             Err(cause)
         }
         (None, Tracing::Impossible(cause)) => Err(cause),
-        (None, _) => Err("this build is not traced".to_owned()),
+        (None, _) => Err("observing is off in this build".to_owned()),
     };
-    let is_forced = matches!(why, Why::Dirty(_));
-    let ended = Ended {
+    let always_runs = matches!(why, Why::Dirty(_));
+    let ended = SucceededEdge {
         task,
         edge,
         fingerprint: &fingerprint,
         started: command.start_time,
-        is_forced,
+        always_runs,
         prerequisites: listed,
     };
-    let mut assessed = assess(context, &ended, accesses);
+    let mut assessed = assess_edge(context, &ended, accesses);
     if assessed.has_edited_input {
         fingerprint = keys::fingerprint(context, task, Moment::now())?;
     }
@@ -85,7 +86,7 @@ pub(super) fn finish<'c>(
     finished.effect.since = Moment::now();
     finished.to_commit = Some(Box::new(ToCommit {
         new_result: Some(result),
-        not_cached: changed.map(|path| {
+        invalid_because: changed.map(|path| {
             let path = context.graph.paths.text(path);
             format!(
                 "`{path}` changed while `{}` was being built, so the next build does that again",
@@ -100,7 +101,7 @@ pub(super) fn finish<'c>(
 }
 
 /// A result must not outlive a power cut that what else its command wrote does not.
-fn make_effects_durable(context: &Context, assessed: &Assessed) -> std::io::Result<()> {
+fn make_effects_durable(context: &Context, assessed: &EdgeAssessment) -> std::io::Result<()> {
     let is_few = assessed.edited.len() <= 8;
     if assessed.has_unseen_effects || !is_few {
         durable::sync_file_system(Path::new("."))?;
@@ -121,7 +122,7 @@ fn take_files<'c>(
     context: &Context<'c>,
     task: &Task,
     key: Digest,
-    assessed: &mut Assessed,
+    assessed: &mut EdgeAssessment,
 ) -> Result<Capture<'c>, Failure> {
     let inputs = &context.inputs;
     let now = Moment::now();
@@ -129,7 +130,7 @@ fn take_files<'c>(
         !matches!(inputs.files.stat(path, now), Ok(PathState::Missing | PathState::Special))
     };
     let take = |files, not_cached: Option<&String>| {
-        let mut result = Capture::new(context.cache, task, key, key, context.run.run_id.0)?;
+        let mut result = new_result(context, task, key, true)?;
         result.entry.outputs_stored = not_cached.is_none();
         result.entry.not_cached = not_cached.cloned();
         result.take_edge_files(inputs, task, files)?;
@@ -158,7 +159,7 @@ fn take_files<'c>(
 fn take_observations(
     context: &Context,
     task: &Task,
-    mut assessed: Assessed,
+    mut assessed: EdgeAssessment,
     result: &mut Capture,
 ) -> Result<(), Failure> {
     let inputs = &context.inputs;
@@ -174,13 +175,9 @@ fn take_observations(
         it.base == Base::SearchPath
             || (SYSTEM_FOLDERS.iter().any(is_below) && !it.is_leftover && !may_be_output())
     };
-    let (system, own): (Vec<_>, Vec<_>) = assessed.observations.into_iter().partition(is_systems);
-    let table = &inputs.observations;
     let rules = Judge::new(context, task, Moment::START).rules_for(assessed.coverage);
-    let load = || {
-        let (workspace, system) = (table.add_list(own)?, table.add_list(system)?);
-        table.load(Observed { coverage: assessed.coverage, rules, workspace, system }, |_| None)
-    };
-    let loaded = load().map_err(|cause| Failure::new(ErrorCode::BadFile, cause))?;
+    let loaded =
+        inputs.observations.add(assessed.observations, is_systems, assessed.coverage, rules);
+    let loaded = loaded.map_err(|cause| Failure::new(ErrorCode::BadFile, cause))?;
     Ok(result.take_observations(inputs, &loaded)?)
 }

@@ -5,7 +5,7 @@
 use hashbrown::HashSet;
 
 use super::active_run::ActiveRun;
-use super::item_check::{FirstCheck, check_items};
+use super::item_check::{CheckedItem, FirstCheck, check_items};
 use crate::engine::actions::ExpandedItem;
 use crate::engine::batch::{
     OpenBatch, clear_departed_items, has_same_items, items_of, replaced_items,
@@ -61,11 +61,11 @@ pub fn expand<'c>(
     let (items, ids) = first_checks(&mut batch)?;
     if let Some(file) = batch.file.clone() {
         if items.iter().any(|item| item.finished.is_none()) {
-            let spared = batch.spared_lines(|position| batch.is_unchecked(position))?;
-            let spared: HashSet<ItemId> = spared.into_iter().map(|(_, id)| id).collect();
+            let unchecked = batch.kept_lines(|position| batch.is_unchecked(position))?;
+            let unchecked: HashSet<ItemId> = unchecked.into_iter().map(|(_, id)| id).collect();
             let mut kept = file.lock().ids();
             kept.retain(|id| {
-                ids.finished.contains(id) || (spared.contains(id) && !ids.pending.contains(id))
+                ids.finished.contains(id) || (unchecked.contains(id) && !ids.pending.contains(id))
             });
             batch.has_written |= batch.write_lines(journal, &kept)?;
             batch.write_manifest(&kept, 0)?;
@@ -123,7 +123,7 @@ fn first_checks<'c>(
             batch.is_unchecked[position as usize] = true;
         }
         match first.and_then(|first| first.checked) {
-            Some((key, finished)) => {
+            Some(CheckedItem { key, finished }) => {
                 if batch.file.is_some() {
                     let ids = if finished.is_some() { &mut ids.finished } else { &mut ids.pending };
                     ids.insert(ItemId::of(key));

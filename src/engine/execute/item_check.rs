@@ -19,8 +19,11 @@ use crate::runs::{Failure, ItemId};
 /// The fewest items that are given to one thread.
 const ITEMS_PER_THREAD: usize = 8;
 
-/// An item's key, and how it has finished if it needs nothing, its line in the collect file included.
-type CheckedItem<'c> = (Digest, Option<Box<Finished<'c>>>);
+pub struct CheckedItem<'c> {
+    pub key: Digest,
+    /// `None` unless it needs nothing, not even its line in the collect file.
+    pub finished: Option<Box<Finished<'c>>>,
+}
 
 pub struct FirstCheck<'c> {
     pub upstream: Upstream,
@@ -51,7 +54,10 @@ pub fn check_items<'c>(batch: &OpenBatch<'c>) -> Result<Vec<Option<FirstCheck<'c
     for layer in edges.layers(edges.order()) {
         let own = Vec::from_iter(layer.iter().map(|node| items[node.index()]));
         for (node, first) in layer.iter().zip(check_all(&own)?) {
-            if let Some(FirstCheck { mut upstream, checked: Some((_, Some(ref done))) }) = first
+            if let Some(FirstCheck {
+                mut upstream,
+                checked: Some(CheckedItem { finished: Some(ref done), .. }),
+            }) = first
                 && done.to_commit.is_none()
             {
                 upstream.merge(done.effect);
@@ -88,15 +94,15 @@ pub fn check_with_line<'c>(
     checker.ignores_doubt = true;
     let Ok(key) = keys::key(context, item, upstream.since) else { return Ok(None) };
     let found = match checker.check(Some(key)) {
-        Ok(Need::Nothing(found)) if !matches!(found.proof, Proof::MemoWithoutResult) => found,
-        checked => return Ok(checked.ok().map(|_| (key, None))),
+        Ok(Need::Nothing(found)) => found,
+        checked => return Ok(checked.ok().map(|_| CheckedItem { key, finished: None })),
     };
     let mut finished = Finished::up_to_date(context, item, &found);
     if matches!(found.proof, Proof::CollectedLine) && !item.cacheable {
         make_result_of_line(batch, &mut finished)?;
     }
     batch.has_foreign_line.fetch_or(finished.memo.outside_cache, Ordering::Relaxed);
-    Ok(Some((key, Some(Box::new(finished)))))
+    Ok(Some(CheckedItem { key, finished: Some(Box::new(finished)) }))
 }
 
 /// An item that is not cached is remembered only by a checkpoint, which needs a result.

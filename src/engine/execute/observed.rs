@@ -41,11 +41,9 @@ pub fn run_locally(
         if !task.options.keep_outputs {
             clear_outputs(active, task)?;
         }
-        invocation
-            .handoff
-            .iter()
-            .filter(|it| it.exists())
-            .try_for_each(|it| durable::remove(it))?;
+        if let Some(handoff) = invocation.handoff.as_ref().filter(|it| it.exists()) {
+            durable::remove(handoff)?;
+        }
     }
     let second = active.local.run(&Invocation { tracers: None, ..invocation.clone() }, log)?;
     if matches!(trace, Trace::MayBeObstructed(_)) && second.succeeded() {

@@ -6,11 +6,11 @@ use super::item_check::check_with_line;
 use crate::cache::{LINE_IS_LOST, Restore, RestoreError};
 use crate::digest::Digest;
 use crate::engine::batch::OpenBatch;
-use crate::engine::check::{LeftJob, Need, Proof, UpToDate};
+use crate::engine::check::{LeftJob, Need};
 use crate::engine::facts::{Candidate, Checker, RemoteAccess};
 use crate::engine::finished::{Finished, ToCommit};
 use crate::engine::keys;
-use crate::engine::ownership::{Ownership, check_links};
+use crate::engine::ownership::{OutputOwnership, check_links};
 use crate::engine::upstream::Upstream;
 use crate::fingerprint::{Memo, Moment};
 use crate::graph::Task;
@@ -38,7 +38,7 @@ pub fn finish_without_slot<'c>(
     batch: Option<&OpenBatch<'c>>,
 ) -> Result<Checked<'c>, Failure> {
     if let Some(batch) = batch
-        && let Some((_, Some(finished))) = check_with_line(batch, task, upstream)?
+        && let Some(finished) = check_with_line(batch, task, upstream)?.and_then(|it| it.finished)
     {
         return Ok(Checked::Finished(*finished));
     }
@@ -49,7 +49,7 @@ pub fn finish_without_slot<'c>(
     check_and_restore(active, checker, key)
 }
 
-/// A restore that fails leads to another check, which tries the shared cache or says to execute.
+/// A restore that fails leads to another check, which tries the remote cache or says to execute.
 pub fn check_and_restore<'c>(
     active: &ActiveRun<'c>,
     mut checker: Checker<'c>,
@@ -65,9 +65,7 @@ pub fn check_and_restore<'c>(
             Need::Execute(why) => return Ok(Checked::Execute(why, None)),
             // Only a check without a key says this.
             Need::Unknown(doubt) => return Ok(Checked::Execute(Why::NoCheckpoint, doubt)),
-            Need::Nothing(UpToDate { memo, proof: Proof::MemoWithoutResult, .. }) => {
-                return Ok(Checked::Capture(memo));
-            }
+            Need::Capture(memo, _) => return Ok(Checked::Capture(memo)),
             Need::Nothing(found) => Finished::up_to_date(context, task, &found),
             Need::Restore(hit, basis) => {
                 let _lease = Some(context.cache.lease()?);
@@ -122,7 +120,7 @@ pub(super) fn restore(
             .is_some_and(|memo| memo.entry == stored.entry.id),
         scratch: &context.workspace().tmp(),
     };
-    let displaced = Ownership::of(context, task, on_disk)
+    let displaced = OutputOwnership::of(context, task, on_disk)
         .with_clearing(Some(&context.run_dir().displaced()), |it| restore.replace(on_disk, it))?;
     active.journal.events.displaced(task, &displaced)?;
     Ok(line)

@@ -9,14 +9,12 @@ use crate::engine::context::Context;
 use crate::engine::error::Exit;
 use crate::remote::RemoteError;
 use crate::runs::{
-    Event, Failure, Ledger, Markers, Record, Run, SourceDigests, TimedEvent, Workspace,
-    register_workspace,
+    Event, Failure, Ledger, Markers, Record, Run, SourceDigests, TimedEvent, register_workspace,
 };
 
 pub struct RunRecord<'j, 'c> {
     pub(super) context: &'c Context<'c>,
     pub(super) events: &'j Events<'c>,
-    pub(super) workspace: &'c Workspace,
 }
 
 /// Whether a run's record has to survive a power cut.
@@ -39,10 +37,10 @@ impl RunRecord<'_, '_> {
         id: Digest,
         sources: &SourceDigests,
     ) -> io::Result<Option<Staged>> {
-        if self.workspace.snapshot(id).exists() {
+        if self.context.workspace().snapshot(id).exists() {
             return Ok(None);
         }
-        let mut staged = Staged::create(&self.workspace.snapshots())?;
+        let mut staged = Staged::create(&self.context.workspace().snapshots())?;
         sources.encode(|piece| staged.write(piece))?;
         staged.start_writeback();
         Ok(Some(staged))
@@ -56,7 +54,7 @@ impl RunRecord<'_, '_> {
         commit.make_dir(dir.path())?;
         let _ = self.events.ledger.set(Ledger::open(&dir)?);
         if let Some((id, staged)) = snapshot {
-            commit.place(staged, self.workspace.snapshot(id))?;
+            commit.place(staged, self.context.workspace().snapshot(id))?;
         }
         Ok(commit)
     }
@@ -65,9 +63,11 @@ impl RunRecord<'_, '_> {
     pub fn make_room_for_tasks(&self, commit: &mut Commit) -> io::Result<()> {
         let context = self.context;
         context.cache.prepare()?;
-        context.request.ninja.iter().try_for_each(|build| (build.before_writing)())?;
+        if let Some(build) = &context.request.ninja {
+            (build.before_writing)()?;
+        }
         if context.run.cache_dir.is_some() {
-            register_workspace(self.workspace, context.cache)?;
+            register_workspace(self.context.workspace(), context.cache)?;
         }
         let dir = context.run_dir();
         [dir.checkpoints(), dir.logs(), dir.receipts()]
@@ -89,19 +89,20 @@ impl RunRecord<'_, '_> {
             Importance::Essential => commit.finish()?,
             Importance::Expendable => commit.finish_without_folders()?,
         }
-        self.workspace.set_latest(run.run_id)
+        self.context.workspace().set_latest(run.run_id)
     }
 
     /// Gives the mirror the run's record, and what this workspace alone may know of its lineage.
     pub fn publish_opening(&self, run: &Run) -> Result<(), RemoteError> {
         let Markers { invalidated, started } = &self.context.records.markers;
         let mut records = vec![self.context.run_dir().record()];
-        records.extend(run.snapshot_id.map(|id| self.workspace.snapshot(id)));
-        records
-            .extend(invalidated.keys().map(|stem| self.workspace.invalidated().join(stem.json())));
+        records.extend(run.snapshot_id.map(|id| self.context.workspace().snapshot(id)));
+        records.extend(
+            invalidated.keys().map(|stem| self.context.workspace().invalidated().join(stem.json())),
+        );
         for (stem, marker) in started {
             if marker.intact().is_some_and(|start| start.lineage == run.lineage) {
-                records.push(self.workspace.started().join(stem.json()));
+                records.push(self.context.workspace().started().join(stem.json()));
             }
         }
         self.context.mirror.put(&records)
@@ -123,12 +124,12 @@ impl RunRecord<'_, '_> {
             appended?;
             commit.sync_log(ledger.file());
         }
-        self.workspace.close_run(commit, run, failure)?;
+        self.context.workspace().close_run(commit, run, failure)?;
         self.mirror_ending(run)
     }
 
     fn mirror_ending(&self, run: &Run) -> Result<(), RemoteError> {
-        let dir = self.workspace.run(run.run_id);
+        let dir = self.context.workspace().run(run.run_id);
         self.context.mirror.put(&[dir.failure(), dir.record()])
     }
 }

@@ -57,7 +57,7 @@ impl<'c> Journal<'c> {
     }
 
     pub fn run_record(&self) -> RunRecord<'_, 'c> {
-        RunRecord { context: self.context, events: &self.events, workspace: self.workspace }
+        RunRecord { context: self.context, events: &self.events }
     }
 
     /// Makes a group of finished tasks durable, and returns the event that reports each.
@@ -280,7 +280,7 @@ impl<'c> Journal<'c> {
         self.context.mirror.put(&records)
     }
 
-    /// The other records are damaged, or of tasks that have finished.
+    /// Removes the record of every job that is not `open`: it is damaged, or its task has finished.
     pub fn forget_jobs_except(&self, open: &[Submission]) -> io::Result<()> {
         let kept: HashSet<PathBuf> =
             open.iter().map(|job| self.workspace.submission_path(&job.node_id)).collect();

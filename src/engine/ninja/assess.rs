@@ -11,24 +11,24 @@ use super::edits::{changed_upstream, note_edits};
 use super::effects::Effects;
 use super::inputs::direct;
 use super::prerequisites::{self, Prerequisites};
-use super::timed::{STAMP, cause_beforehand, timed_inputs};
+use super::timed::{TimedCause, cause_beforehand, timed_inputs};
 use crate::engine::context::Context;
 use crate::engine::observe::survey::{Survey, Witness};
 use crate::fingerprint::{
     Base, Coverage, Fingerprint, Moment, Observation, PathState, Seen, View, which,
 };
-use crate::graph::{NinjaEdge, Output, PathId, Task};
+use crate::graph::{NinjaEdge, PathId, Task};
 use crate::tracer::{Access, Follow, Found, Recorder, Uses};
 
 /// A command that has succeeded.
-pub struct Ended<'a> {
+pub struct SucceededEdge<'a> {
     pub task: &'a Task,
     pub edge: &'a NinjaEdge,
     /// As it was when the command started.
     pub fingerprint: &'a Fingerprint,
     pub started: Timestamp,
     /// It would run again whatever its result is.
-    pub is_forced: bool,
+    pub always_runs: bool,
     pub prerequisites: &'a Prerequisites,
 }
 
@@ -40,10 +40,10 @@ pub enum Keeping {
     Timed(String),
 }
 
-pub struct Assessed {
+pub struct EdgeAssessment {
     pub keeping: Keeping,
     pub coverage: Coverage,
-    /// But for those of the side files, which are taken as they are captured.
+    /// Those of the side files are added later, as the files are captured.
     pub observations: Vec<Observation>,
     pub side_files: Vec<PathId>,
     /// What the command has changed besides its own files.
@@ -57,7 +57,11 @@ pub struct Assessed {
 }
 
 /// `accesses` is the command's whole trace, or why there is none.
-pub fn assess(context: &Context, ended: &Ended, accesses: Result<Vec<Access>, String>) -> Assessed {
+pub fn assess_edge(
+    context: &Context,
+    ended: &SucceededEdge,
+    accesses: Result<Vec<Access>, String>,
+) -> EdgeAssessment {
     let mut assessed = match (why_timed(context, ended), accesses) {
         (Some(cause), accesses) => {
             let edited = match accesses {
@@ -71,11 +75,13 @@ pub fn assess(context: &Context, ended: &Ended, accesses: Result<Vec<Access>, St
                     context.inputs.files.clock.at(ended.started),
                 ),
             };
-            Assessed { edited, ..timed(context, ended, cause) }
+            EdgeAssessment { edited, ..timed(context, ended, cause) }
         }
         (None, Ok(accesses)) => traced(context, ended, accesses),
         (None, Err(_)) if is_plain_compile(ended.task) => untraced_compile(context, ended),
-        (None, Err(cause)) => timed(context, ended, format!("it was not observed: {cause}")),
+        (None, Err(cause)) => {
+            timed(context, ended, TimedCause::Other(format!("it was not observed: {cause}").into()))
+        }
     };
     check_inputs(context, ended, &mut assessed);
     note_edits(context, ended.task, &assessed.edited);
@@ -83,27 +89,27 @@ pub fn assess(context: &Context, ended: &Ended, accesses: Result<Vec<Access>, St
     assessed
 }
 
-fn outputs(task: &Task) -> impl Iterator<Item = PathId> {
-    task.outputs.iter().filter_map(Output::path)
-}
-
-fn why_timed(context: &Context, ended: &Ended) -> Option<String> {
+fn why_timed(context: &Context, ended: &SucceededEdge) -> Option<TimedCause> {
     let now = Moment::now();
     let of_output = |path| {
         let name = context.graph.paths.text(path);
         match context.inputs.files.stat(path, now).unwrap_or(PathState::Missing) {
-            PathState::Missing => Some(format!("it does not create {name}")),
-            PathState::Special => Some(format!("{name} is no regular file")),
-            PathState::File(file) if file.size() == 0 => Some(STAMP.to_owned()),
+            PathState::Missing => {
+                Some(TimedCause::Other(format!("it does not create {name}").into()))
+            }
+            PathState::Special => {
+                Some(TimedCause::Other(format!("{name} is no regular file").into()))
+            }
+            PathState::File(file) if file.size() == 0 => Some(TimedCause::Stamp),
             _ => None,
         }
     };
-    let beforehand =
-        cause_beforehand(context, ended.task).or(ended.is_forced.then_some("it always runs"));
-    beforehand.map(str::to_owned).or_else(|| outputs(ended.task).find_map(of_output))
+    let beforehand = cause_beforehand(context, ended.task)
+        .or(ended.always_runs.then_some(TimedCause::Other("it always runs".into())));
+    beforehand.or_else(|| ended.task.output_paths().find_map(of_output))
 }
 
-impl Assessed {
+impl EdgeAssessment {
     fn new(keeping: Keeping, coverage: Coverage) -> Self {
         Self {
             keeping,
@@ -133,12 +139,12 @@ impl Assessed {
     }
 }
 
-fn timed(context: &Context, ended: &Ended, cause: String) -> Assessed {
-    let Ended { task, edge, .. } = *ended;
+fn timed(context: &Context, ended: &SucceededEdge, cause: TimedCause) -> EdgeAssessment {
+    let SucceededEdge { task, edge, .. } = *ended;
     let files = &context.inputs.files;
     let now = Moment::now();
-    let is_stamp = cause == STAMP && !only_touches(task);
-    let mut assessed = Assessed::new(Keeping::Timed(cause), Coverage::Timed);
+    let is_stamp = matches!(cause, TimedCause::Stamp) && !only_touches(task);
+    let mut assessed = EdgeAssessment::new(Keeping::Timed(cause.to_string()), Coverage::Timed);
     assessed.has_unseen_effects = is_stamp || edge.generator;
     let listed = ended.prerequisites.iter().map(|name| prerequisites::local(context, name));
     let started = files.clock.at(ended.started);
@@ -156,7 +162,9 @@ fn timed(context: &Context, ended: &Ended, cause: String) -> Assessed {
         }
     }
     // Ninja may run the edge in its turn, with another command, and leave the same bytes.
-    for (path, time) in outputs(task).filter_map(|path| Some((path, files.modified(path, now)?))) {
+    for (path, time) in
+        task.output_paths().filter_map(|path| Some((path, files.modified(path, now)?)))
+    {
         assessed.observe(context, path, Seen::Modified(time), true);
     }
     assessed
@@ -170,7 +178,7 @@ fn may_edit_inputs(edge: &NinjaEdge) -> bool {
 /// What the depfile lists, as a trace would have shown it, and any further programs.
 fn listed_accesses<'p>(
     context: &Context,
-    ended: &Ended,
+    ended: &SucceededEdge,
     programs: impl Iterator<Item = &'p [u8]>,
 ) -> Vec<Access> {
     let root = &context.inputs.root;
@@ -184,7 +192,7 @@ fn listed_accesses<'p>(
     recorder.finish().unwrap_or_default()
 }
 
-fn traced(context: &Context, ended: &Ended, mut accesses: Vec<Access>) -> Assessed {
+fn traced(context: &Context, ended: &SucceededEdge, mut accesses: Vec<Access>) -> EdgeAssessment {
     let listed = listed_accesses(context, ended, std::iter::empty());
     let listed_paths: Vec<Vec<u8>> = listed.iter().map(|it| it.path.clone()).collect();
     let listed_paths: HashSet<&[u8]> = listed_paths.iter().map(|path| &path[..]).collect();
@@ -197,14 +205,14 @@ fn traced(context: &Context, ended: &Ended, mut accesses: Vec<Access>) -> Assess
 
     let effects = Effects::of(context, ended.task, ended.edge, accesses, &listed_paths);
     if effects.has_nested_build {
-        return Assessed {
+        return EdgeAssessment {
             has_unseen_effects: true,
             edited: effects.edited,
-            ..timed(context, ended, "it runs a build of its own".into())
+            ..timed(context, ended, TimedCause::Other("it runs a build of its own".into()))
         };
     }
     let name = |path| context.graph.paths.text(path);
-    let mut assessed = Assessed::new(Keeping::Cached, Coverage::Traced);
+    let mut assessed = EdgeAssessment::new(Keeping::Cached, Coverage::Traced);
     assessed.keep_in_place(|| {
         Some(format!("it writes {}, which is not its own", name(*effects.edited.first()?)))
     });
@@ -214,13 +222,13 @@ fn traced(context: &Context, ended: &Ended, mut accesses: Vec<Access>) -> Assess
     assessed.keep_in_place(|| {
     let now = Moment::now();
     let is_linked = |&path: &PathId| matches!(context.inputs.files.stat(path, now), Ok(PathState::File(it)) if it.has_other_names());
-    Some(format!("{} is a hard link", name(outputs(ended.task).chain(effects.side_files.iter().copied()).find(is_linked)?)))
+    Some(format!("{} is a hard link", name(ended.task.output_paths().chain(effects.side_files.iter().copied()).find(is_linked)?)))
 });
     add_reads(context, ended, &effects.reads, Witness::Tracer { has_failed: false }, &mut assessed);
-    Assessed { side_files: effects.side_files, edited: effects.edited, ..assessed }
+    EdgeAssessment { side_files: effects.side_files, edited: effects.edited, ..assessed }
 }
 
-fn untraced_compile(context: &Context, ended: &Ended) -> Assessed {
+fn untraced_compile(context: &Context, ended: &SucceededEdge) -> EdgeAssessment {
     let search = std::env::var_os("PATH").unwrap_or_default();
     let find = |word: &str| {
         if word.contains('/') { Some(word.into()) } else { which(word, &search, Path::new("")) }
@@ -232,7 +240,7 @@ fn untraced_compile(context: &Context, ended: &Ended) -> Assessed {
         ended,
         programs.iter().map(|path| path.as_os_str().as_encoded_bytes()),
     );
-    let mut assessed = Assessed::new(Keeping::Cached, Coverage::Untraced);
+    let mut assessed = EdgeAssessment::new(Keeping::Cached, Coverage::Untraced);
     let started = context.inputs.files.clock.at(ended.started);
     add_reads(context, ended, &accesses, Witness::Depfile { started }, &mut assessed);
     assessed.keep_in_place(|| {
@@ -256,12 +264,12 @@ fn untraced_compile(context: &Context, ended: &Ended) -> Assessed {
 
 fn add_reads(
     context: &Context,
-    ended: &Ended,
+    ended: &SucceededEdge,
     reads: &[Access],
     witness: Witness,
-    assessed: &mut Assessed,
+    assessed: &mut EdgeAssessment,
 ) {
-    let Ended { task, .. } = *ended;
+    let SucceededEdge { task, .. } = *ended;
     let paths = &context.graph.paths;
     let survey = Survey::of(context, task, &View::new(&context.inputs, task), reads, witness);
     assessed.changed = survey.problems.iter().find(|it| it.is_change()).map(|it| it.path());
@@ -285,7 +293,7 @@ fn add_reads(
 }
 
 /// Looks for declared inputs that have changed since the command started.
-fn check_inputs(context: &Context, ended: &Ended, assessed: &mut Assessed) {
+fn check_inputs(context: &Context, ended: &SucceededEdge, assessed: &mut EdgeAssessment) {
     let now = Moment::now();
     let is_timed = matches!(assessed.keeping, Keeping::Timed(_));
     for (path, then) in ended.fingerprint.files() {
@@ -315,12 +323,12 @@ fn check_inputs(context: &Context, ended: &Ended, assessed: &mut Assessed) {
 /// Ninja runs an edge each time if an output of it is missing, or its depfile, or a file that that names.
 /// An output outside the build folder is observed too, because a
 /// result cannot hold it.
-fn add_expected_files(context: &Context, ended: &Ended, assessed: &mut Assessed) {
+fn add_expected_files(context: &Context, ended: &SucceededEdge, assessed: &mut EdgeAssessment) {
     let paths = &context.graph.paths;
     let now = Moment::now();
     let view = View::new(&context.inputs, ended.task);
     let depfile = ended.edge.kept_depfile().map(|name| paths.intern(name));
-    for path in outputs(ended.task).chain(depfile) {
+    for path in ended.task.output_paths().chain(depfile) {
         let name = paths.text(path);
         match view.look(path, now, |_| name.starts_with('/')) {
             Seen::Absent => {

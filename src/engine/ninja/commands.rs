@@ -1,6 +1,6 @@
 //! What can be told of an edge from the text of its command.
 
-use crate::graph::{Command, Graph, Output, Task};
+use crate::graph::{Command, Graph, Task};
 
 /// With one of these a compiler writes more than the object, or reads what no depfile shows.
 const UNSEEN_FILES: [&str; 19] = [
@@ -67,7 +67,7 @@ pub(super) fn only_leaves_a_stamp(graph: &Graph, task: &Task) -> bool {
     let is_cmakes = |(before, stamp): (&str, &str)| {
         let name = stamp.trim_end_matches(['"', ' ']).rsplit('/').next().unwrap_or_default();
         let is_named = |path| graph.paths.path(path).file_name().is_some_and(|its| its == name);
-        !before.contains(name) && task.outputs.iter().filter_map(Output::path).any(is_named)
+        !before.contains(name) && task.output_paths().any(is_named)
     };
     only_touches(task) || text(task).rsplit_once(" -E touch ").is_some_and(is_cmakes)
 }

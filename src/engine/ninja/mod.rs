@@ -19,4 +19,4 @@ pub mod ruling;
 pub mod state;
 pub mod timed;
 
-pub use assess::{Assessed, Ended, Keeping, assess};
+pub use assess::{EdgeAssessment, Keeping, SucceededEdge, assess_edge};

@@ -1,15 +1,12 @@
 //! What an edge's command says that it has read: in a depfile, or with `deps = msvc` in its output.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
 use hashbrown::HashSet;
 
 use crate::cache::{Cache, StoredEntry};
 use crate::durable::if_present;
 use crate::engine::context::Context;
-use crate::graph::{NinjaEdge, PathId};
+use crate::graph::{NinjaEdge, PathId, as_path};
 use crate::load::Depfile;
 use crate::load::ninja::{MAX_FILE, canonical};
 use crate::load::text::{TextError, read_bytes};
@@ -21,7 +18,7 @@ const MSVC_PREFIX: &[u8] = b"Note: including file: ";
 
 /// `None` if the edge has no depfile, or that is missing. The error is for the person.
 pub fn of_depfile(edge: &NinjaEdge) -> Result<Option<Prerequisites>, String> {
-    let Some(path) = edge.depfile.as_deref().map(|path| Path::new(OsStr::from_bytes(path))) else {
+    let Some(path) = edge.depfile.as_deref().map(as_path) else {
         return Ok(None);
     };
     let refuse =

@@ -6,7 +6,7 @@ use crate::cache;
 use crate::engine::check::Ruling;
 use crate::engine::context::Context;
 use crate::fingerprint::{Coverage, Moment, PathState};
-use crate::graph::{Deps, NinjaEdge, Output, PathId, Task};
+use crate::graph::{Deps, NinjaEdge, PathId, Task};
 
 /// Each of the edge's inputs has been built, and for a phony one this has been called.
 pub fn ruling(context: &Context, task: &Task, edge: &NinjaEdge, since: Moment) -> Ruling {
@@ -111,7 +111,7 @@ fn why_generator_is_old(
 ) -> Option<String> {
     let paths = &context.graph.paths;
     let modified = |path| context.inputs.files.modified(path, since);
-    let outputs = task.outputs.iter().filter_map(Output::path);
+    let outputs = task.output_paths();
     let (oldest, output) = outputs.map(|path| (modified(path), path)).min()?;
     if oldest.is_none() {
         return Some(format!("output {} does not exist", paths.text(output)));

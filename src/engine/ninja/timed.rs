@@ -1,6 +1,8 @@
 //! Results that go by modification times. Such a command may have read or done anything, so it runs
 //! again whenever Ninja would run it.
 
+use std::borrow::Cow;
+
 use super::commands::only_leaves_a_stamp;
 use super::inputs::{behind_phonies, direct};
 use crate::cache;
@@ -8,14 +10,21 @@ use crate::digest::{Digest, Hasher};
 use crate::engine::context::Context;
 use crate::graph::{PathId, Task, TaskId};
 
-pub(super) const STAMP: &str = "it leaves an empty file, which is a stamp for work done elsewhere";
+/// Why an edge's result is timed.
+#[derive(thiserror::Error, Debug)]
+pub enum TimedCause {
+    #[error("it leaves an empty file, which is a stamp for work done elsewhere")]
+    Stamp,
+    #[error("{0}")]
+    Other(Cow<'static, str>),
+}
 
 /// Why an edge's result will be timed whatever its command does. It is then not worth tracing.
-pub fn cause_beforehand(context: &Context, task: &Task) -> Option<&'static str> {
+pub fn cause_beforehand(context: &Context, task: &Task) -> Option<TimedCause> {
     match task.edge.as_deref()? {
-        edge if edge.generator => Some("it is a generator"),
-        edge if edge.console => Some("it is in the console pool"),
-        _ => only_leaves_a_stamp(context.graph, task).then_some(STAMP),
+        edge if edge.generator => Some(TimedCause::Other("it is a generator".into())),
+        edge if edge.console => Some(TimedCause::Other("it is in the console pool".into())),
+        _ => only_leaves_a_stamp(context.graph, task).then_some(TimedCause::Stamp),
     }
 }
 
@@ -41,7 +50,7 @@ pub fn history_behind(context: &Context, task: &Task) -> Digest {
                 continue;
             }
             let own = cache::id_with_observations(
-                context.finished.output_hash(id),
+                context.finished.output_hash(id).unwrap_or(Digest::ZERO),
                 context.finished.observations(id),
             );
             let history = Hasher::of("history")

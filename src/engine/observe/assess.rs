@@ -12,7 +12,7 @@ use super::problem::{Problem, missing_edges_among};
 use super::survey::{Survey, Witness};
 use crate::digest::Digest;
 use crate::engine::context::Context;
-use crate::fingerprint::{Base, Coverage, Loaded, Moment, Observed, View};
+use crate::fingerprint::{Base, Coverage, Loaded, Moment, View};
 use crate::graph::Task;
 use crate::runs::{ErrorCode, Failure};
 use crate::tracer::{Access, Trace};
@@ -33,7 +33,7 @@ pub struct Assessment {
     pub is_blind: bool,
     /// Why a command that was to be traced here was not seen in full.
     pub gap: Option<String>,
-    /// Its `observations` have been taken.
+    /// What is left of the survey once its observations have moved to the field above.
     pub survey: Survey,
     /// What its depfile lists.
     pub listed: Vec<Access>,
@@ -119,10 +119,6 @@ fn enter(
     coverage: Coverage,
     rules: Digest,
 ) -> Result<Arc<Loaded>, &'static str> {
-    let table = &context.inputs.observations;
-    let (workspace, system): (Vec<_>, Vec<_>) = std::mem::take(&mut survey.observations)
-        .into_iter()
-        .partition(|it| it.base == Base::Workspace);
-    let (workspace, system) = (table.add_list(workspace)?, table.add_list(system)?);
-    table.load(Observed { coverage, rules, workspace, system }, |_| None)
+    let observations = std::mem::take(&mut survey.observations);
+    context.inputs.observations.add(observations, |it| it.base != Base::Workspace, coverage, rules)
 }

@@ -108,7 +108,7 @@ impl<'c> Judge<'c> {
         read: impl Fn(Blob) -> Option<Vec<u8>>,
     ) -> Verdict {
         match self.load(stored, read) {
-            Ok(loaded) => self.verdict(loaded.as_deref(), || stored.entry.is_shared()),
+            Ok(loaded) => self.verdict(loaded.as_deref(), || stored.entry.is_filed_under_key()),
             Err(cause) => Verdict::Unreadable(cause),
         }
     }

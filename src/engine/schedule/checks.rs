@@ -8,7 +8,7 @@ use crate::engine::actions::{ActionId, Actions};
 use crate::engine::execute::{ActiveRun, finish_without_slot};
 use crate::graph::Task;
 
-/// With a shared cache a check mostly waits for the network.
+/// With a remote cache a check mostly waits for the network.
 const DOWNLOADS_AT_ONCE: usize = 32;
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ impl<'c> CheckQueue<'c> {
         active: &'a ActiveRun<'c>,
         actions: &Actions<'c>,
     ) -> Option<Work<'a, 'c>> {
-        let (limit, largest_share) = match active.context.shared_cache {
+        let (limit, largest_share) = match active.context.remote_cache {
             Some(_) => (DOWNLOADS_AT_ONCE, 1),
             None => (active.context.request.local_jobs.min(16) as usize, 32),
         };

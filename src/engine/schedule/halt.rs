@@ -124,8 +124,8 @@ impl<'c> Halt<'c> {
     fn ask_to_stop(&mut self, signal: i32, reason: String) {
         self.signal = Some((signal, Instant::now()));
         self.active.stop.request(signal);
-        if let Some(shared_cache) = self.active.context.shared_cache {
-            shared_cache.disable();
+        if let Some(remote_cache) = self.active.context.remote_cache {
+            remote_cache.disable();
         }
         self.start_grace(reason);
     }
@@ -138,8 +138,8 @@ impl<'c> Halt<'c> {
 
     pub fn kill(&self) {
         let context = self.active.context;
-        if let Some(shared_cache) = context.shared_cache {
-            shared_cache.disable();
+        if let Some(remote_cache) = context.remote_cache {
+            remote_cache.disable();
         }
         context.mirror.cancel_transfers();
         self.active.stop.kill();

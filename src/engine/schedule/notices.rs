@@ -1,6 +1,6 @@
 //! What a resume says as it reuses a task that declares no inputs, and so may be stale.
 
-use crate::engine::check::TrackedFiles;
+use crate::engine::check::TrackedChange;
 use crate::engine::context::Context;
 use crate::engine::finished::Finished;
 use crate::runs::{Event, Outcome};
@@ -30,21 +30,21 @@ impl UnseenEdits {
             "`{name}` declares no inputs, so edits to what it reads cannot be seen; {remedy}"
         );
         match finished.tracked_files {
-            TrackedFiles::Changed => {
+            TrackedChange::Changed => {
                 let cause = "it declares no inputs and a file that git tracks has changed";
                 Some(Event::Warning {
                     message: format!("`{name}` is reused, though {cause} since it ran; {remedy}"),
                 })
             }
-            TrackedFiles::Unknown if !self.has_warned => {
+            TrackedChange::Unknown if !self.has_warned => {
                 self.has_warned = true;
                 Some(Event::Warning { message })
             }
-            TrackedFiles::Same if !self.has_warned && !self.has_noted => {
+            TrackedChange::Same if !self.has_warned && !self.has_noted => {
                 self.has_noted = true;
                 Some(Event::Note { message })
             }
-            TrackedFiles::Unknown | TrackedFiles::Same => None,
+            TrackedChange::Unknown | TrackedChange::Same => None,
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::engine::batch::link_to_items;
 use crate::engine::execute::{self, ActiveRun, Checked, Expanded};
 use crate::engine::finished::{Finished, Unfinished};
 use crate::graph::Task;
-use crate::remote::SharedCache;
+use crate::remote::RemoteCache;
 use crate::resume::Scope;
 use crate::runner::Service;
 use crate::runs::{Ending, Event, Failure, Outcome, TimedEvent};
@@ -223,12 +223,15 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             && !self.awaits_its_turn()
             && let Some((id, task, grant)) = self.slots.pop()
         {
-            let is_spared =
+            let is_over_max_failures =
                 self.actions[id].attempts == 0 && self.actions.has_reached_max_failures(id, task);
-            if is_spared || self.services.lost_by(task.id).is_some() {
+            if is_over_max_failures || self.services.lost_by(task.id).is_some() {
                 self.slots.end(id);
-                let reason =
-                    if is_spared { "its batch reached max_failures" } else { DEPENDENCY_FAILED };
+                let reason = if is_over_max_failures {
+                    "its batch reached max_failures"
+                } else {
+                    DEPENDENCY_FAILED
+                };
                 self.fail(id, Unfinished::skipped(reason));
                 continue;
             }
@@ -239,9 +242,9 @@ impl<'a, 'c> Scheduler<'a, 'c> {
 
     fn start_uploads(&mut self) {
         let context = self.active.context;
-        let Some(shared_cache) = context.shared_cache else { return };
-        while let Some(upload) = self.uploads.pop(shared_cache) {
-            self.spawn(move |_| Done::Uploaded(shared_cache.upload(context.cache, upload)));
+        let Some(remote_cache) = context.remote_cache else { return };
+        while let Some(upload) = self.uploads.pop(remote_cache) {
+            self.spawn(move |_| Done::Uploaded(remote_cache.upload(context.cache, upload)));
         }
     }
 
@@ -259,7 +262,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             self.open_work -= 1;
         }
         let context = self.active.context;
-        let of_remote = context.shared_cache.into_iter().flat_map(SharedCache::take_warnings);
+        let of_remote = context.remote_cache.into_iter().flat_map(RemoteCache::take_warnings);
         for message in context.inputs.take_warnings().into_iter().chain(of_remote) {
             self.halt.emit(Event::Warning { message });
         }
@@ -379,7 +382,7 @@ impl<'a, 'c> Scheduler<'a, 'c> {
             if finished.outcome != Outcome::Executed
                 && matches!(self.actions[id].kind, Kind::Command(_))
             {
-                listener.spared(finished.task, finished.memo.entry);
+                listener.not_executed(finished.task, finished.memo.entry);
             }
             listener.event(event);
         }

@@ -1,10 +1,10 @@
-//! The results that wait to be sent to the shared cache.
+//! The results that wait to be sent to the remote cache.
 
 use std::collections::VecDeque;
 
 use crate::engine::context::Context;
 use crate::engine::finished::Finished;
-use crate::remote::{SharedCache, Upload};
+use crate::remote::{RemoteCache, Upload};
 use crate::runs::Outcome;
 
 /// An upload mostly waits for the network.
@@ -18,10 +18,10 @@ pub struct UploadQueue {
 }
 
 impl UploadQueue {
-    /// Queues the result of a task or an item that is durable, if the shared cache may lack it.
+    /// Queues the result of a task or an item that is durable, if the remote cache may lack it.
     pub fn offer(&mut self, context: &Context, finished: &Finished) {
         let Finished { task, memo, outcome, .. } = *finished;
-        if context.shared_cache.is_some_and(SharedCache::is_writing)
+        if context.remote_cache.is_some_and(RemoteCache::is_writing)
             && outcome != Outcome::UpToDate
             && task.cacheable
             && context.is_cached(&memo)
@@ -32,8 +32,8 @@ impl UploadQueue {
     }
 
     /// The next one, if it may start. While the store is down they wait, but the run's end does not.
-    pub fn pop(&mut self, shared_cache: &SharedCache) -> Option<Upload> {
-        let may_start = self.active < UPLOADS_AT_ONCE && shared_cache.can_upload_now();
+    pub fn pop(&mut self, remote_cache: &RemoteCache) -> Option<Upload> {
+        let may_start = self.active < UPLOADS_AT_ONCE && remote_cache.can_upload_now();
         let upload = self.waiting.pop_front_if(|_| may_start)?;
         self.active += 1;
         Some(upload)

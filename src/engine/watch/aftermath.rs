@@ -7,7 +7,6 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 
 use super::state::{Aftermath, Change, ChangeKind, Noted, Watch};
-use crate::digest::Digest;
 use crate::engine::actions::{Action, Actions, Kind, State};
 use crate::engine::batch::items_of;
 use crate::engine::context::Context;
@@ -187,9 +186,7 @@ fn is_outdated(context: &Context, action: &Action, noted: &Noted, since: Moment)
         Kind::Expand(batch) => return has_failed && items_of(context, batch, since).is_ok(),
         Kind::Command(task) if has_failed => (task, noted.failed_keys.get(&task.name).copied()),
         Kind::Command(task) => (task, context.memos.get(&task.name).map(|memo| memo.key)),
-        Kind::Group(task) | Kind::Service(task) => {
-            (task, Some(context.finished.output_hash(task.id)).filter(|&key| key != Digest::ZERO))
-        }
+        Kind::Group(task) | Kind::Service(task) => (task, context.finished.output_hash(task.id)),
         Kind::Junction | Kind::Collect(..) => return false,
     };
     keys::key(context, task, since).ok() != key

@@ -12,7 +12,7 @@ use super::observation::Base;
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::stamp::Moment;
 use crate::fingerprint::tools::which;
-use crate::graph::{Graph, below};
+use crate::graph::{Graph, as_path, below};
 
 /// Every path here is absolute and has no symlinks. A *local* path is how the rest of weaver spells
 /// one: relative if it lies in the workspace, and else absolute.
@@ -37,7 +37,7 @@ type Located = (Moment, Option<Digest>);
 impl Places {
     pub(in crate::fingerprint) fn new(graph: &Graph, root: &[u8], cache: &Path) -> Self {
         let real = |path: PathBuf| {
-            let absolute = Path::new(OsStr::from_bytes(root)).join(path);
+            let absolute = as_path(root).join(path);
             let lexical = || absolute.components().collect();
             absolute.canonicalize().unwrap_or_else(|_| lexical()).into_os_string().into_vec()
         };

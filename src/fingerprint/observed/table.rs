@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use super::encoding::{MAX_LIST_SIZE, decode, encode};
-use super::observation::{Observation, Observed};
+use super::observation::{Coverage, Observation, Observed};
 use crate::digest::{Blob, Digest};
 use crate::fingerprint::files::SaveScope;
 use crate::fingerprint::stamp::{KnownAsOf, Moment};
@@ -121,8 +121,22 @@ impl ObservationTable {
         Ok(self.by_id.write().entry(id).or_insert(Arc::new(loaded)).clone())
     }
 
+    /// Adds what a command has just been seen to read. Those that `is_systems` takes go into the list that many
+    /// results share.
+    pub fn add(
+        &self,
+        observations: Vec<Observation>,
+        is_systems: impl Fn(&Observation) -> bool,
+        coverage: Coverage,
+        rules: Digest,
+    ) -> Result<Arc<Loaded>, &'static str> {
+        let (system, own): (Vec<_>, Vec<_>) = observations.into_iter().partition(is_systems);
+        let (workspace, system) = (self.add_list(own)?, self.add_list(system)?);
+        self.load(Observed { coverage, rules, workspace, system }, |_| None)
+    }
+
     /// Adds a new list, and returns its name as a blob.
-    pub fn add_list(&self, mut list: Vec<Observation>) -> Result<Blob, &'static str> {
+    fn add_list(&self, mut list: Vec<Observation>) -> Result<Blob, &'static str> {
         list.sort_unstable();
         list.dedup();
         let blob = Blob::of(&encode(&list)?);

@@ -331,7 +331,7 @@ impl Owners {
         let mut outputs = self.items.write();
         outputs.add(paths, items)?;
         for item in items {
-            for path in item.outputs.iter().filter_map(Output::path) {
+            for path in item.output_paths() {
                 let task = || self.task_overlapping(paths, item.id, path).map(OtherWriter::Task);
                 if let Some(other) = outputs.other_naming(paths, item, path).or_else(task) {
                     return Err(ItemOverlap { item, other, output: paths.text(path).into_owned() });

@@ -12,7 +12,7 @@ use super::names::{Dependency, Namespace};
 use super::options::OptionsReader;
 use super::params::{Parameters, Settings};
 use super::resolve::{TaskResolver, Workspaces};
-use super::saved::SavedTasks;
+use super::saved::{NextTask, SavedTasks};
 use super::schema::{Tasks, Words};
 use super::site::{Site, SiteError};
 use super::warnings;
@@ -102,7 +102,7 @@ pub fn build_graph(
     // Adds those up to the next task of the file.
     let mut add_saved_tasks = |builder: &mut GraphBuilder| {
         while let Some(saved) = saved.as_mut().filter(|_| builder.next_id().is_some())
-            && let Some(task) = saved.next_task().ok_or_else(malformed)?
+            && let NextTask::Built(task) = saved.next_task().ok_or_else(malformed)?
         {
             builder.add_built_task(task, shared.clone()).map_err(|_| malformed())?;
         }

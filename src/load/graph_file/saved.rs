@@ -202,14 +202,19 @@ fn encode_tasks(graph: &Graph, is_plain: &[bool]) -> postcard::Result<Vec<u8>> {
         put(&mut out, SavedTask::Plain { script, arguments, cacheable: task.cacheable })?;
         let deps = Vec::from_iter(task.deps.iter().map(|dep| dep.index()));
         let inputs = Vec::from_iter(task.inputs.iter().filter_map(Input::path).map(PathId::index));
-        let outputs =
-            Vec::from_iter(task.outputs.iter().filter_map(Output::path).map(PathId::index));
+        let outputs = Vec::from_iter(task.output_paths().map(PathId::index));
         put(&mut out, (deps, inputs, outputs))?;
     }
     Ok(out)
 }
 
 /// The methods are to be called in this order.
+pub enum NextTask {
+    Built(BuiltTask),
+    /// It is kept as JSON, and goes through the builder again.
+    InJson,
+}
+
 impl<'a> SavedTasks<'a> {
     /// With the graph hash, if that was saved, and the names of all tasks.
     pub fn open(bytes: &'a [u8]) -> Option<(Self, Option<Digest>, Vec<&'a str>)> {
@@ -231,15 +236,15 @@ impl<'a> SavedTasks<'a> {
         Some(())
     }
 
-    /// The inner `None` is for a task that is in the JSON.
-    pub fn next_task(&mut self) -> Option<Option<BuiltTask>> {
+    /// `None` if the bytes are malformed.
+    pub fn next_task(&mut self) -> Option<NextTask> {
         let SavedTask::Plain { script, arguments, cacheable } = self.take()? else {
-            return Some(None);
+            return Some(NextTask::InJson);
         };
         let arguments = arguments.map(|arguments| Command::Args(arguments.into()));
         let dep =
             |saved: &mut Self| saved.take().filter(|&it| it < saved.task_count).map(TaskId::new);
-        Some(Some(BuiltTask {
+        Some(NextTask::Built(BuiltTask {
             command: script.map(|script| Command::Shell(script.into())).or(arguments),
             deps: self.list(dep)?,
             inputs: self.list(|saved| saved.path().map(Input::Path))?,

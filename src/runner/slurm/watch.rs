@@ -8,7 +8,7 @@ use super::folder::{JobFolder, Started};
 use super::pacing::{self, CountedJob};
 use super::queue::Queue;
 use super::squeue::{JobKey, JobState, waiting_note};
-use crate::graph::{OnInterrupt, Output};
+use crate::graph::OnInterrupt;
 use crate::runner::error::RunnerError;
 use crate::runner::invocation::Invocation;
 use crate::runner::termination::{AbnormalEnd, Termination};
@@ -276,7 +276,7 @@ impl<'a> Watch<'a> {
     /// NFS remembers that a file was absent until its folder is opened again.
     fn refresh_output_folders(&self) {
         let paths = &self.invocation.inputs.graph.paths;
-        let outputs = self.invocation.task.outputs.iter().filter_map(Output::path);
+        let outputs = self.invocation.task.output_paths();
         for folder in outputs.filter_map(|path| paths.parent(path)) {
             let _ = std::fs::File::open(paths.path(folder));
         }

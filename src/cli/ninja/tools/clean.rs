@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
 use hashbrown::HashSet;
 
 use super::call::{Call, Flag, in_dependency_order};
 use crate::cli::ninja::error::NinjaError;
 use crate::durable::if_present;
+use crate::graph::as_path;
 use crate::load::ninja::{Edge, Manifest, NodeId, RuleVariable, canonical, value, value_as_path};
 use crate::report::ninja::Verbosity;
 use crate::runs::NinjaLog;
@@ -144,7 +144,7 @@ impl<'c, 'a> Cleaner<'c, 'a> {
 
     /// A folder goes only if it is empty.
     fn remove(&mut self, name: &[u8]) -> Result<(), NinjaError> {
-        let path = Path::new(OsStr::from_bytes(name));
+        let path = as_path(name);
         let Some(meta) = path.symlink_metadata().ok().filter(|_| self.tried.insert(name.to_vec()))
         else {
             return Ok(());

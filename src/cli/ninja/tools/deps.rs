@@ -2,8 +2,6 @@
 //! result, where Ninja has it in `.ninja_deps`.
 
 use std::collections::BTreeSet;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 
 use hashbrown::HashSet;
 
@@ -14,7 +12,7 @@ use crate::cli::ninja::graph::declare;
 use crate::cli::read_only::prepare_local;
 use crate::engine::{Context, Request, prerequisites_of};
 use crate::fingerprint::Moment;
-use crate::graph::Deps;
+use crate::graph::{Deps, as_path};
 use crate::load::ninja::{EdgeId, Manifest, NodeId, canonical, find_targets};
 use crate::runs::{History, Workspace};
 
@@ -83,7 +81,7 @@ fn is_as_built(context: &Context, stored: &StoredEntry, path: &[u8]) -> bool {
     let state = context.inputs.files.hash(context.graph.paths.intern(path), Moment::START);
     match stored.entry.output(path) {
         Some(content) => state.is_ok_and(|state| state.identity() == content.identity()),
-        None => std::path::Path::new(OsStr::from_bytes(path)).exists(),
+        None => as_path(path).exists(),
     }
 }
 

@@ -1,4 +1,4 @@
-//! The shared cache, a second level behind the local one. A result is uploaded after its blobs, and
+//! The remote cache, a second level behind the local one. A result is uploaded after its blobs, and
 //! is validated before any of it is kept. A failure costs a warning and cache misses, never the run.
 
 use std::convert::Infallible;
@@ -32,7 +32,7 @@ const TIMEOUTS: Timeouts = Timeouts {
 
 const MAX_REJECTIONS_SHOWN: usize = 5;
 
-pub struct SharedCache {
+pub struct RemoteCache {
     address: String,
     /// `None` if the store could not be set up.
     blobs: Option<Blobs>,
@@ -46,12 +46,12 @@ pub struct SharedCache {
     warnings: Mutex<Vec<String>>,
 }
 
-/// A result in the local cache that is to be uploaded to the shared one.
+/// A result in the local cache that is to be uploaded to the remote one.
 #[derive(Clone, Copy)]
 pub struct Upload {
     /// Its id in the local cache.
     pub entry: Digest,
-    /// This run produced it, so it replaces the shared cache's result for the key. A result from an
+    /// This run produced it, so it replaces the remote cache's result for the key. A result from an
     /// earlier run is uploaded only if there is none.
     pub is_new: bool,
     /// The store has failed at it once already.
@@ -68,7 +68,7 @@ fn object_name(key: Digest) -> String {
     format!("results/{key}")
 }
 
-impl SharedCache {
+impl RemoteCache {
     /// If the store cannot be set up, the cache starts out disabled and with a warning.
     pub fn new(address: &Address, read_only: bool) -> Self {
         let mut shared = Self {
@@ -287,7 +287,7 @@ fn validate(
     key: Digest,
 ) -> Result<StoredEntry, String> {
     let stored = StoredEntry::decode_any(bytes)?;
-    if stored.entry.key != key || !stored.entry.is_shared() {
+    if stored.entry.key != key || !stored.entry.is_filed_under_key() {
         return Err("it is filed under another key".into());
     }
     cache::validate_entry(inputs, task, &stored.entry)?;
