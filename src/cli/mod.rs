@@ -14,11 +14,13 @@ mod gc;
 mod global;
 mod graph;
 mod hash;
+mod help;
 mod init;
 mod invalidate;
 mod list;
 mod location;
 mod logs;
+mod man;
 mod nesting;
 mod ninja;
 mod overrides;
@@ -42,7 +44,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use self::error::CliError;
 use self::global::Global;
@@ -54,7 +56,7 @@ use crate::tracer;
 #[derive(Parser)]
 #[command(name = "weaver", version, max_term_width = 100)]
 #[command(
-    after_help = "Example:\n  weaver init && weaver run\n\nExit codes: 0 done, 1 a task failed, 2 bad graph or usage, 3 workspace invalid or locked,\n4 system fault, 5 resume refused or in doubt, 128+n signal n"
+    after_help = "Example:\n  weaver init && weaver run\n  weaver help run\n\nExit codes: 0 done, 1 a task failed, 2 bad graph or usage, 3 workspace invalid or locked,\n4 system fault, 5 resume refused or in doubt, 128+n signal n"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -71,7 +73,7 @@ enum Command {
     Run(run::Args),
     /// Run, and run again whenever an input or the graph changes
     Watch(watch::Args),
-    /// Build a Ninja manifest, with Ninja's options; `--install DIR` puts weaver in Ninja's place
+    /// Build a Ninja manifest as Ninja does; `--install DIR` puts weaver in its place
     #[command(disable_help_flag = true)]
     Ninja {
         /// Options and targets, as for Ninja; `weaver ninja -h` lists them
@@ -84,17 +86,17 @@ enum Command {
     Retry(resume::RetryArgs),
     /// Make tasks execute in their next run, whatever the cache and the checkpoints say
     Invalidate(invalidate::Args),
-    /// Stop a live run, or close an unfinished one and cancel its jobs, so that it is not resumed
+    /// Stop a live run, or close an unfinished one and its jobs so that it is not resumed
     Abort(abort::Args),
     /// Show where a run stands: what broke, what is safe, and how to go on
     Status(status::Args),
     /// List the runs on record, newest first
     Runs(runs::Args),
-    /// Print what a task printed; for a cached task, what it printed when its result was made
+    /// Print what a task printed; for a cached task, when its result was made
     Logs(logs::Args),
     /// Say what differs from a task's last success, and why it last ran
     Explain(explain::Args),
-    /// Execute the idempotent tasks and list what their declarations lack; exits 1 if anything
+    /// Execute the idempotent tasks, and list what their declarations lack
     Audit(audit::Args),
     /// Write a report of a run and the runs that it resumed
     Report(report::Args),
@@ -104,7 +106,7 @@ enum Command {
     Graph(graph::Args),
     /// Check the graph file, and run nothing
     Validate(validate::Args),
-    /// Print the graph hash, which order, comments, syntax, timeouts and retries do not change
+    /// Print the graph hash, which comments, order, timeouts and retries do not change
     Hash(hash::Args),
     /// Remove the outputs that weaver produced and that are unchanged since
     Clean(clean::Args),
@@ -118,6 +120,8 @@ enum Command {
     Schema(schema::Args),
     /// Print a script that completes weaver's commands, options and targets in a shell
     Completions(completions::Args),
+    /// Print the man page
+    Man(man::Args),
 }
 
 pub fn main() -> ExitCode {
@@ -139,7 +143,9 @@ pub fn main() -> ExitCode {
     if let Some(result) = served {
         return ExitCode::from(u8::from(result.is_err()));
     }
-    let Cli { command, global } = Cli::parse();
+    let mut matches = help::with_grouped_commands(Cli::command()).get_matches();
+    let Cli { command, global } =
+        Cli::from_arg_matches_mut(&mut matches).unwrap_or_else(|error| error.exit());
     global.start_tracing();
     let result = std::panic::catch_unwind(|| command.run(&global)).unwrap_or_else(|_| {
         Err(CliError::without_hint(Exit::System, "weaver panicked, which is a bug in weaver"))
@@ -180,7 +186,23 @@ impl Command {
             Self::Init(args) => args.run(global)?,
             Self::Schema(args) => args.run()?,
             Self::Completions(args) => args.run(Cli::command())?,
+            Self::Man(args) => args.run(Cli::command())?,
         }
         Ok(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_is_in_one_group() {
+        let cli = Cli::command();
+        let mut all = Vec::from_iter(cli.get_subcommands().map(clap::Command::get_name));
+        let mut grouped = help::GROUPS.map(|(_, names)| names).concat();
+        all.sort_unstable();
+        grouped.sort_unstable();
+        assert_eq!(grouped, all);
     }
 }

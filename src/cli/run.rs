@@ -29,7 +29,7 @@ pub struct Args {
     /// Resume this run; the beginning of its id will do
     #[arg(long, value_name = "RUN", conflicts_with = "no_resume")]
     resume: Option<String>,
-    /// Start a new lineage; the cache still applies
+    /// Do not resume an unfinished run; the cache still applies
     #[arg(long)]
     no_resume: bool,
     /// Run only this share of each batch's items, and nothing downstream

@@ -221,23 +221,21 @@ fn init_writes_a_graph_that_runs_and_never_overwrites() {
     assert_eq!(project.read("weaver.toml"), "mine");
 }
 
+/// Those that `weaver --help` lists.
+pub fn commands_in(help: &str) -> Vec<&str> {
+    let groups = help.lines().take_while(|line| !line.starts_with("Options"));
+    groups.filter_map(|line| line.strip_prefix("  ")?.split_whitespace().next()).collect()
+}
+
 #[test]
 fn every_help_has_an_example() {
     let project = Project::empty();
     let help = project.weaver("--help").ok().prints("Example").stdout;
-    let listed = help
-        .lines()
-        .skip_while(|line| *line != "Commands:")
-        .skip(1)
-        .take_while(|line| !line.is_empty());
-    let commands: Vec<&str> = listed
-        .filter(|line| !line.starts_with("   "))
-        .filter_map(|line| line.split_whitespace().next())
-        .collect();
+    let commands = commands_in(&help);
     assert!(commands.len() > 15);
     // It answers as Ninja does, on standard error.
     project.weaver("ninja --help").exits(1).says("Example").says("weaver ninja");
-    for command in commands.iter().filter(|command| !["help", "ninja"].contains(command)) {
+    for command in commands.iter().filter(|command| **command != "ninja") {
         let line = help.lines().find(|line| line.starts_with(&format!("  {command} "))).unwrap();
         let summary = line.trim_start().trim_start_matches(command).trim();
         assert!(
