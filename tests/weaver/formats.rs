@@ -244,3 +244,44 @@ fn a_graph_without_the_newer_fields_keeps_its_hash_and_the_names_and_ids_of_its_
         project.weaver(&format!("explain --json {name}")).ok().prints(&format!(r#""key": "{key}"#));
     }
 }
+
+#[test]
+fn a_run_with_a_service_a_flaky_task_and_an_untraceable_one_opens() {
+    let project = copy_of("testdata/formats/1.6/workspace");
+    project.weaver("fsck").ok();
+    project
+        .weaver("status")
+        .ok()
+        .prints("`flaky` passed on attempt 2")
+        .prints("not passed to it: CI");
+    project.weaver("logs server").ok().prints("listening");
+    project.weaver("explain server").ok().prints("it last ran in run");
+    project.write("ready", "").weaver("resume --json").ok().executes(&["last"]);
+    project.write("source", "2").run("traces").says("is not observed").never_says("starts again");
+}
+
+#[test]
+fn every_option_and_graph_field_of_version_1_is_still_there() {
+    let project = Project::empty();
+    let fixture =
+        |name| std::fs::read_to_string(format!("{REPOSITORY}/testdata/formats/1/interface/{name}"));
+    let options = fixture("options").unwrap();
+    let options = Vec::from_iter(options.lines().map(|line| line.split_once(' ').unwrap()));
+    assert!(options.len() > 200);
+    for of_command in options.chunk_by(|a, b| a.0 == b.0) {
+        let help = project.weaver(&format!("help {}", of_command[0].0)).ok().stdout;
+        let listed = |option: &str| {
+            let mut rests = help.lines().filter_map(|line| line.trim_start().strip_prefix(option));
+            rests.any(|rest| !rest.starts_with(|it: char| it == '-' || it.is_alphabetic()))
+        };
+        assert_eq!(Vec::from_iter(of_command.iter().filter(|it| !listed(it.1))), [&("", ""); 0]);
+    }
+    let then: Value = serde_json::from_str(&fixture("schema.json").unwrap()).unwrap();
+    let now = project.weaver("schema").ok().json();
+    for table in ["", "/definitions/Task", "/definitions/Axis", "/definitions/Retention"] {
+        let fields = |schema: &Value| {
+            schema.pointer(table).unwrap()["properties"].as_object().unwrap().clone()
+        };
+        assert!(fields(&then).keys().all(|field| fields(&now).contains_key(field)), "{table}");
+    }
+}

@@ -20,7 +20,8 @@ mod disks;
 mod dry_runs;
 mod edges;
 mod environment;
-mod examples;
+#[cfg(all(target_os = "linux", feature = "remote"))]
+mod first_release;
 mod flaky;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod formats;
@@ -33,6 +34,7 @@ mod kills;
 mod layout;
 mod limits;
 mod lua;
+mod manual;
 mod model;
 mod modifies;
 #[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]

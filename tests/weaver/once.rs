@@ -102,7 +102,7 @@ fn damage_and_its_repair_never_repeat_it() {
 #[test]
 fn a_non_zero_exit_leaves_it_in_doubt_inside_the_manuals_retry_loop() {
     let project = Project::new(GRAPH);
-    let retry_loop = crate::examples::blocks("docs/ci.md", "sh").remove(1);
+    let retry_loop = crate::manual::blocks("docs/ci.md", "sh").remove(1);
     project.write("version", "v1").write("../fail", "");
     Ran::of(project.program("sh").args(["-ec", &retry_loop]))
         .exits(5)

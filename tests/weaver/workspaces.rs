@@ -178,7 +178,7 @@ fn the_same_shape_serves_a_pnpm_workspace() {
     install_pnpm(&project);
     project
         .write("pnpm-workspace.yaml", "packages:\n  - packages/*\nlinkWorkspacePackages: true\n");
-    project.write("weaver.toml", &crate::examples::blocks("docs/monorepos.md", "toml")[1]);
+    project.write("weaver.toml", &crate::manual::blocks("docs/monorepos.md", "toml")[1]);
     project.edit("weaver.toml", "--frozen-lockfile", "--no-lockfile").edit(
         "weaver.toml",
         r#", "pnpm-lock.yaml""#,
@@ -189,8 +189,14 @@ fn the_same_shape_serves_a_pnpm_workspace() {
     check_monorepo(&project.with("PATH", path.trim()));
 }
 
+/// With the toolchain itself on `PATH`, because rustup needs the real home folder.
+pub fn with_cargo(project: Project) -> Project {
+    let folder = |program| Path::new(program).parent().unwrap().display();
+    project.with("PATH", format!("{}:{}:/usr/bin:/bin", folder(env!("CARGO")), folder(WEAVER)))
+}
+
 fn cargo_workspace() -> Project {
-    let project = Project::new(&crate::examples::blocks("docs/monorepos.md", "toml")[2]);
+    let project = Project::new(&crate::manual::blocks("docs/monorepos.md", "toml")[2]);
     project.write(
         "Cargo.toml",
         r#"[workspace]
@@ -264,9 +270,7 @@ fn a_dependency_on_the_root_package_is_followed_and_warned_of() {
 #[test]
 #[ignore = "needs to run Cargo"]
 fn the_same_shape_serves_a_cargo_workspace() {
-    let folder = |program| Path::new(program).parent().unwrap().display();
-    let project = cargo_workspace()
-        .with("PATH", format!("{}:{}:/usr/bin:/bin", folder(env!("CARGO")), folder(WEAVER)));
+    let project = with_cargo(cargo_workspace());
     project.write(".gitignore", "target\n").sh("git init -q; cargo generate-lockfile --offline");
     let metadata: Value =
         serde_json::from_str(&project.sh("cargo metadata --no-deps --format-version 1")).unwrap();

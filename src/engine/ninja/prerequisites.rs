@@ -1,6 +1,5 @@
 //! What an edge's command says that it has read: in a depfile, or with `deps = msvc` in its output.
 
-
 use hashbrown::HashSet;
 
 use crate::cache::{Cache, StoredEntry};

@@ -1,5 +1,6 @@
 //! The graphs in `graphs/` and the examples in the manual do what they say.
 
+use super::{blocks, pages};
 use crate::harness::*;
 
 fn project() -> Project {
@@ -46,28 +47,16 @@ fn the_checks_are_a_valid_graph() {
         .prints("test");
 }
 
-/// The fenced blocks of one language in a page of the manual.
-pub fn blocks(page: &str, language: &str) -> Vec<String> {
-    let text = std::fs::read_to_string(format!("{REPOSITORY}/{page}")).unwrap();
-    let fenced = text.split("```").skip(1).step_by(2);
-    fenced
-        .filter_map(|block| block.strip_prefix(&format!("{language}\n")))
-        .map(str::to_owned)
-        .collect()
-}
-
 #[test]
 fn every_graph_in_the_manual_is_valid() {
-    let pages = "graph observing projects environment caching batches pipelines monorepos parameters remote";
     let project = Project::empty();
     project.write("package.json", r#"{"workspaces": []}"#).write("pnpm-workspace.yaml", "");
     project.write("Cargo.toml", "[workspace]").write("tools/parser/weaver.toml", "[tasks.build]");
-    for page in pages.split(' ').map(|it| format!("docs/{it}.md")).chain(["README.md".into()]) {
-        let graphs = blocks(&page, "toml");
-        assert!(!graphs.is_empty(), "{page}");
-        graphs
-            .iter()
-            .for_each(|graph| drop(project.write("weaver.toml", graph).weaver("validate").ok()));
+    let graphs = Vec::from_iter(pages().into_iter().flat_map(|page| blocks(&page, "toml")));
+    assert!(graphs.len() > 30);
+    for graph in graphs {
+        // Some blocks show a part of a graph, and name a task that is not in it.
+        project.write("weaver.toml", graph + "[tasks.bundle]").weaver("validate").ok();
     }
 }
 
@@ -95,14 +84,13 @@ fn state_that_is_carried_to_another_path_resumes_there() {
 
 #[test]
 fn every_command_line_in_the_manual_is_understood() {
-    let pages = std::fs::read_dir(format!("{REPOSITORY}/docs")).unwrap();
-    let pages = pages.map(|page| format!("docs/{}", page.unwrap().file_name().display()));
-    let pages = pages.filter(|page| page.ends_with(".md")).chain(["README.md".into()]);
-    let text: String = pages
+    let text: String = pages()
+        .into_iter()
         .flat_map(|page| ["sh", "console", "yaml"].map(|kind| blocks(&page, kind).concat()))
         .collect();
-    let arguments =
-        text.lines().filter_map(|line| line.split_once("weaver ")?.1.split(['#', '&']).next());
+    let arguments = text
+        .lines()
+        .filter_map(|line| line.split_once("weaver ")?.1.split(['#', '&', ';', '|']).next());
     let arguments: Vec<&str> =
         arguments.filter(|it| it.starts_with("run") || it.starts_with("resume")).collect();
     assert!(arguments.len() > 8, "{arguments:?}");

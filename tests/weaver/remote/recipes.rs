@@ -1,8 +1,8 @@
 //! The recipes of `docs/ci.md`, checked by the services' own linter and schema.
 
 use super::servers::{conda_tool, tool};
-use crate::examples::blocks;
 use crate::harness::*;
+use crate::manual::blocks;
 
 fn recipes(having: &str) -> Vec<String> {
     blocks("docs/ci.md", "yaml").into_iter().filter(|recipe| recipe.contains(having)).collect()
