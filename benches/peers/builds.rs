@@ -65,7 +65,7 @@ pub fn small(dir: &Path) {
     aged.write("graph.json", text.replacen('{', r#"{"retention": {"keep_runs": 2000},"#, 1));
     no_ops(&graph, std::slice::from_ref(&aged), 1000);
     row(
-        "the same after 1,000 runs, all kept",
+        "no-op, 1,000 tasks, after 1,000 runs that are all kept",
         &no_ops(&graph, &[aged, Tool { name: "50 kept", ..tools[0].clone() }], 41),
     );
 }

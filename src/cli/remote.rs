@@ -27,7 +27,8 @@ pub struct RemoteOptions {
     /// Store nothing in the remote cache, as for an untrusted branch
     #[arg(long)]
     remote_read_only: bool,
-    /// Keep the lineage's records on the remote under this pipeline id, so that any machine resumes
+    /// Keep the runs' records on the remote under this name, such as a CI job's id, so that any
+    /// machine can resume
     #[arg(long, value_name = "KEY", env = KEY_VARIABLE)]
     run_key: Option<String>,
     /// A run under the key has crashed when its heartbeat is this old

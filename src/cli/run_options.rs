@@ -42,13 +42,13 @@ pub struct RunOptions {
     /// The memory that tasks may reserve at once [default: the machine's]
     #[arg(long, value_name = "SIZE")]
     memory: Option<Size>,
-    /// Exit 5 rather than resume a lineage more than N times
+    /// Exit 5 rather than resume a run more than N times [default: no limit]
     #[arg(long, value_name = "N")]
     max_retries: Option<u32>,
     /// Resume although the graph has changed, keeping each checkpoint whose key still matches
     #[arg(long)]
     allow_graph_change: bool,
-    /// Exit 5 if the graph or a source input has changed since an unfinished run
+    /// Exit 5 if the graph or a source has changed since an unfinished run
     #[arg(long)]
     strict_resume: bool,
     /// What to do with a task that must not run twice, and may have run already

@@ -193,6 +193,11 @@ fn follow<L: Lookups>(
 ) -> Result<Need<L::Candidate>, Failure> {
     // Which result would do, and why the task executes if that is not to be had.
     let (id, basis, why) = match decision {
+        // The local cache has lost its checkpoint's result, which the remote may still have.
+        Decision::Execute(why @ Why::Lost(_)) if facts.planner.cacheable => {
+            let remote = from_remote(facts, key, Basis::NoCheckpoint, lookups)?;
+            return Ok(remote.unwrap_or_else(|| execute(why, lookups)));
+        }
         Decision::Execute(why) => {
             return Ok(adopt_line(facts, key, &why).unwrap_or_else(|| execute(why, lookups)));
         }
@@ -250,9 +255,7 @@ fn follow<L: Lookups>(
         },
     };
 
-    if let Cached::Hit(hit) = lookups.result(Source::Remote, id)?
-        && let Ok(need) = use_hit(facts, hit, basis)
-    {
+    if let Some(need) = from_remote(facts, id, basis, lookups)? {
         return Ok(need);
     }
     // The outputs are right, and only the mirror lacks a result, so they are captured again.
@@ -264,6 +267,16 @@ fn follow<L: Lookups>(
         return Ok(Need::Capture(memo, basis));
     }
     Ok(execute(why, lookups))
+}
+
+fn from_remote<L: Lookups>(
+    facts: &Facts,
+    id: Digest,
+    basis: Basis,
+    lookups: &mut L,
+) -> Result<Option<Need<L::Candidate>>, Failure> {
+    let Cached::Hit(hit) = lookups.result(Source::Remote, id)? else { return Ok(None) };
+    Ok(use_hit(facts, hit, basis).ok())
 }
 
 fn nothing<E>(memo: Memo, proof: Proof<E>, basis: Basis) -> Need<E> {

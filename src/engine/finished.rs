@@ -90,7 +90,7 @@ impl<'c> Finished<'c> {
         match &found.proof {
             Proof::Group => {
                 if task.edge.is_none() {
-                    context.group_reads.add(task, own_reads(context, task));
+                    context.group_reads.add(context.graph, task, own_reads(context, task));
                 }
                 return Self::new(task, Outcome::UpToDate, GROUP, memo);
             }

@@ -6,7 +6,7 @@ use super::batch::lists::items_of;
 use super::context::Context;
 use super::keys;
 use crate::digest::Hasher;
-use crate::fingerprint::{Fingerprint, Moment, sources_digest};
+use crate::fingerprint::{Fingerprint, ListingDigests, Moment, sources_digest};
 use crate::graph::{Task, TaskId};
 use crate::runs::Origin;
 
@@ -34,7 +34,7 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
     }
     upstream.sort_unstable_by_key(|task| &task.name);
     let mut hasher = Hasher::of("origin upstream");
-    let mut observed = Vec::new();
+    let (mut observed, mut listings) = (Vec::new(), ListingDigests::default());
     for task in upstream {
         // What an uncached task makes may be new each time, as a download is.
         let may_be_new = match &task.batch {
@@ -54,9 +54,12 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
         };
         for command in commands {
             let fingerprint = keys::fingerprint(context, command, Moment::START).ok()?;
-            hasher.digest(&sources_digest(graph, command, &fingerprint));
+            hasher.digest(&match command.item {
+                Some(_) => listings.sources_of_item(graph, command, &fingerprint),
+                None => sources_digest(graph, command, &fingerprint),
+            });
             let id = match command.item {
-                Some(_) => context.memos.get(&command.name).and_then(|memo| memo.observations),
+                Some(_) => context.finished.observations_of_item(command),
                 None => context.finished.observations(task.id),
             };
             observed.extend(context.inputs.observations.reads_of(command, id));

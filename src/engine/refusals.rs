@@ -119,8 +119,7 @@ fn check_drift(prepared: &Prepared) -> Result<(), EngineError> {
             && goals.insert((earlier.targets.clone(), earlier.shard))
     });
     for earlier in named.into_iter().chain(latest_of_each_goal).filter(Run::is_unfinished) {
-        let mut changes =
-            drift(prepared, &earlier).unwrap_or(vec!["a source input changed".into()]);
+        let mut changes = drift(prepared, &earlier).unwrap_or(vec!["a source changed".into()]);
         if earlier.graph_hash != run.graph_hash {
             changes.insert(0, format!("the graph in {} changed", run.graph));
         }

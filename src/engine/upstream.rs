@@ -104,6 +104,8 @@ pub struct FinishedTasks {
     sources_of_items: Mutex<HashMap<TaskId, [u8; 32]>>,
     /// By batch and position, for the batches from whose items an edge may begin.
     items: RwLock<HashMap<TaskId, Vec<Option<Box<FinishedItem>>>>>,
+    /// By name: the id of each item's observations. `None` unless a task has `once`, whose origin needs them.
+    item_observations: Option<Mutex<HashMap<TaskName, Option<Digest>>>>,
     /// By task or batch: the items that it waits for.
     links: RwLock<HashMap<TaskId, Arc<Links>>>,
 }
@@ -123,6 +125,11 @@ impl FinishedTasks {
             has_observed_sources: AtomicBool::new(false),
             sources_of_items: Mutex::default(),
             items: RwLock::default(),
+            item_observations: graph
+                .tasks
+                .iter()
+                .any(|task| task.options.once)
+                .then(Mutex::default),
             links: RwLock::default(),
         }
     }
@@ -187,6 +194,9 @@ impl FinishedTasks {
 
     /// All of the task's `deps` have been added before. An item may be added twice.
     pub fn add(&self, task: &Task, passed_on: PassedOn, inputs: &Inputs) {
+        if let Some(by_name) = self.item_observations.as_ref().filter(|_| task.item.is_some()) {
+            by_name.lock().insert(task.name.clone(), passed_on.observations);
+        }
         if task.item_ref().is_some_and(|item| self.with_item(item, |_| ()).is_some()) {
             return;
         }
@@ -298,6 +308,11 @@ impl FinishedTasks {
     /// The id of the observations of a task's result.
     pub fn observations(&self, task: TaskId) -> Option<Digest> {
         self.passed_on[task.index()].lock().as_ref()?.more()?.observations
+    }
+
+    /// The same for an item, in a graph that has a task with `once`.
+    pub fn observations_of_item(&self, item: &Task) -> Option<Digest> {
+        *self.item_observations.as_ref()?.lock().get(&item.name)?
     }
 
     pub fn set_without_list(&self, batch: TaskId, dep: TaskId, digest: Digest) {

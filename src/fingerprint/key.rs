@@ -404,22 +404,3 @@ fn add_dependencies(
         }
     }
 }
-
-/// All in a key that is neither another task's result nor the workspace's path.
-pub fn sources_digest(graph: &Graph, task: &Task, fingerprint: &Fingerprint) -> Digest {
-    use PartKind::{Dependency, Input, Tree, Upstream, Workspace};
-    let mut hasher = Hasher::of("sources");
-    for part in &fingerprint.parts {
-        if !matches!(part.kind, Input | Tree | Dependency | Upstream | Workspace) {
-            hasher.field([part.kind as u8]).field(&part.name).field(&part.value);
-        }
-    }
-    for (path, state) in fingerprint.files() {
-        let is_keyed = task.options.keys_of(graph.paths.bytes(path)).next().is_some();
-        if graph.owner(path, None).is_none() && !is_keyed {
-            let (kind, digest) = state.identity();
-            hasher.field(graph.paths.bytes(path)).field([kind]).digest(&digest);
-        }
-    }
-    hasher.finish()
-}

@@ -113,9 +113,8 @@ impl Lines {
                 let label = paint.notice("warning:");
                 let name = printable(subject.name());
                 let files = abbreviate(files);
-                let text = format!(
-                    "{label} moved to {to}/, as no recorded result of `{name}` has it: {files}"
-                );
+                let text =
+                    format!("{label} displaced to {to}/, as no result of `{name}` has it: {files}");
                 Line::at(Quiet, text)
             }
             Event::InDoubtDecided { subject, decision } => {

@@ -234,7 +234,7 @@ impl fmt::Display for Outcome {
 pub enum Choice {
     /// Execute it again
     Retry,
-    /// Take it as done; its declared outputs must exist
+    /// Take it as done; its outputs must exist, or its success be on record
     Skip,
     /// Close the unfinished run as aborted, and run nothing
     Abort,

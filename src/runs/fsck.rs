@@ -98,8 +98,11 @@ impl Fsck<'_> {
                 self.set_aside(&path, "its content does not match its digest")?;
             }
         }
+        // A run key's results are imported without their blobs, which are fetched when they are needed.
+        let has_imports = self.history.readable().any(|run| run.run_key.is_some());
         let is_lost = |blob: &Blob| {
-            damaged.binary_search(&blob.digest).is_ok() || !cache.blob_path(blob.digest).exists()
+            damaged.binary_search(&blob.digest).is_ok()
+                || !(has_imports || cache.blob_path(blob.digest).exists())
         };
         let mut restorable = HashSet::new();
         for id in results {

@@ -120,12 +120,12 @@ impl Run {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Mode {
-    /// Resume if eligible; else a fresh run that uses the cache
+    /// Resume if it can; else a fresh run that uses the cache
     #[default]
     Incremental,
     /// Resume, or exit 5 having run nothing
     ResumeOnly,
-    /// Execute everything, ignoring the cache and the checkpoints
+    /// Execute everything, except the tasks with `once` that have succeeded
     Clean,
 }
 

@@ -148,3 +148,13 @@ proptest! {
         }
     }
 }
+
+#[cfg(feature = "remote")]
+#[test]
+fn a_resume_takes_from_the_remote_what_its_checkpoints_have_lost() {
+    let project =
+        with_remote(Project::new(&format!("{TWO_BLOBS}\n[tasks.z]\nrun = 'false'\ndeps = 't'")));
+    project.run("").exits(1);
+    project.sh("rm -r a .weaver/cache");
+    foretold(&project, "").exits(1).executes(&["z"]).outcome("t", "restored");
+}

@@ -412,3 +412,21 @@ fn shards_under_a_run_key_do_not_each_take_a_step_with_once() {
     project.run(&format!("{flags} --shard 1/1")).exits(1).says("under this shard's own run key");
     project.weaver("status").ok().prints("--shard 1/1").prints("--remote URL --run-key k@1/1");
 }
+
+#[test]
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+fn the_sources_of_an_observed_batch_count_as_they_are_now() {
+    let project = Project::new(
+        "tasks.publish = { run = 'mark', deps = 'make', once = true }
+        [tasks.make]
+        foreach = { n = [1] }
+        run = '(cat source; echo $$) > {{n}}.out'
+        outputs = '{{n}}.out'
+        observe = true",
+    );
+    for (source, targets) in [("1", ""), ("2", "make"), ("1", "make"), ("2", "")] {
+        project.write("source", source).run(targets).ok();
+    }
+    project.run("--mode clean").exits(5).says("same sources");
+    assert_eq!(project.count("publish"), 2);
+}

@@ -333,12 +333,23 @@ fn an_input_of_a_service_or_a_group_that_changes_keeps_a_dependents_result_out_o
             [tasks.test]
             run = 'gate test; grep good page'
             deps = 'all'
+            modifies = 'notes'
             cache = true"
         ));
-        let live = project.write("page", "bad").start("");
+        let live = project.write("notes", "").write("page", "bad").start("");
         project.reach("test");
         project.write("page", "good").open("test");
-        live.wait().ok().says("the input `page` changed while `test` ran");
+        live.wait().ok().says("`page`, an input of `site`, changed before `test` had ended");
         project.write("page", "bad").run("").exits(1).outcome("test", "failed");
     }
+}
+
+#[test]
+fn a_formatter_after_a_group_does_not_change_its_inputs_under_a_dependent() {
+    let project = Project::new(
+        "tasks.sources.inputs = 'src'
+        tasks.format = { run = 'echo tidy > src/a', deps = 'sources', modifies = 'src' }
+        tasks.test = { run = 'grep tidy src/a', deps = ['sources', 'format'], cache = true }",
+    );
+    project.write("src/a", "untidy").run("").ok().never_says("not cached");
 }

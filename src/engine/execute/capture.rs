@@ -194,9 +194,6 @@ pub fn capture<'c>(
     finished.effect.since = since;
     to_commit.new_result = Some(result);
     to_commit.reads = fingerprint.reads;
-    if !task.edits_files() {
-        to_commit.reads.extend(context.group_reads.behind(task));
-    }
     finished.to_commit = Some(to_commit);
     Ok(finished)
 }

@@ -98,5 +98,6 @@ pub fn collect_up_to_date<'c>(batch: &OpenBatch<'c>, results: &ItemResults) -> F
 }
 
 fn summary(counts: Counts) -> String {
-    format!("{} items: {counts}", counts.total())
+    let total = counts.total();
+    format!("{total} item{}: {counts}", if total == 1 { "" } else { "s" })
 }

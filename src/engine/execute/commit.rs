@@ -42,6 +42,10 @@ fn verify_inputs(active: &ActiveRun, finished: &mut Finished, since: Moment) -> 
         to_commit.invalid_because =
             changed.map(|it| it.warning(&context.graph.paths, &finished.task.name));
     }
+    if to_commit.invalid_because.is_none() && to_commit.new_result.is_some() {
+        to_commit.invalid_because =
+            context.group_reads.change_behind(&context.inputs, finished.task, since);
+    }
     let Some(warning) = &to_commit.invalid_because else { return Ok(()) };
     active.journal.events.warn_all(is_told.then(|| warning.clone()))?;
     if let Some(watch) = &context.request.watch {

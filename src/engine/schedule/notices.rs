@@ -25,7 +25,7 @@ impl UnseenEdits {
             return None;
         }
         let name = &task.name;
-        let remedy = format!("`weaver invalidate {name}` makes it run again");
+        let remedy = format!("`weaver invalidate {name}` makes it execute again");
         let message = format!(
             "`{name}` declares no inputs, so edits to what it reads cannot be seen; {remedy}"
         );

@@ -11,7 +11,7 @@ use super::script::NOTES;
 use super::steps::{Change, Request, Strike};
 use super::tasks::{one_in, pick};
 use super::user::User;
-use super::world::{Action, World};
+use super::world::{Action, Storage, World};
 use crate::harness::*;
 
 const STEPS: usize = 14;
@@ -33,6 +33,8 @@ pub struct History<'a, M> {
     /// The last run, if that has a record and did not complete.
     unfinished: Option<Request>,
     is_in_doubt: bool,
+    /// It is on a new machine, where no run has yet been left alone to its end.
+    has_moved: bool,
     /// The strikes that came before their run had ended.
     pub strikes: Vec<Strike>,
     pub transcript: String,
@@ -53,6 +55,7 @@ impl<'a, M: Machine> History<'a, M> {
             memory,
             unfinished: None,
             is_in_doubt: false,
+            has_moved: false,
             strikes,
             transcript,
         }
@@ -73,7 +76,18 @@ impl<'a, M: Machine> History<'a, M> {
         self.memory.forget_checkpoints();
         self.is_in_doubt = true;
         self.run(&mut random, Request::Everything, None);
-        self.user.weaver("fsck").ok();
+        self.has_left_nothing_behind();
+    }
+
+    fn has_left_nothing_behind(&self) {
+        let (project, findings) = (self.machine.project(), self.user.weaver("fsck"));
+        // A power cut may tear a ledger's last line.
+        let is_tear =
+            |line: &str| line.contains("events.ndjson") && self.strikes.contains(&Strike::PowerCut);
+        assert!(findings.code == Some(0) || findings.stdout.lines().all(is_tear), "fsck{findings}");
+        for pid in project.sh(&format!("cat ~/{NOTES}/up-* 2> /dev/null || :")).lines() {
+            eventually("the end of a service", || !is_alive(pid.parse().unwrap()));
+        }
     }
 
     /// A request that resumes the last run, with nothing changed.
@@ -91,6 +105,7 @@ impl<'a, M: Machine> History<'a, M> {
         for _ in 0..random.u8(1..4) {
             let change = Change::draw(random, &self.user.world);
             self.transcript += &format!("{change:?}\n");
+            self.has_moved |= matches!(change, Change::NewMachine);
             self.user.apply(change, &mut self.memory);
         }
         self.machine.save();
@@ -169,11 +184,14 @@ impl<'a, M: Machine> History<'a, M> {
         clean
     }
 
-    fn foretell_and_run(&self, arguments: &str) -> Ran {
+    fn foretell_and_run(&mut self, arguments: &str) -> Ran {
         let dry_run =
             self.user.weaver(&arguments.replace(" --replay", "").replace("--json", "--json -n"));
         let ran = self.user.weaver(arguments);
-        if ran.code != Some(5) {
+        // A dry run does not see what only the run key has.
+        let lacks_records =
+            std::mem::take(&mut self.has_moved) && self.user.world.storage == Storage::RunKey;
+        if ran.code != Some(5) && !lacks_records {
             ran.follows(&dry_run.ok());
         }
         ran

@@ -70,6 +70,12 @@ impl Memory {
         }
     }
 
+    /// The user has allowed one more start, which may come in a later run if this one is stopped first.
+    pub fn note_consent(&mut self, action: Action, cause: Cause) {
+        self.started.remove(&action);
+        self.started_once.remove(&cause);
+    }
+
     pub fn note_upload(&mut self, cause: Cause) {
         self.uploaded.insert(cause);
     }

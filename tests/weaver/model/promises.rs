@@ -25,6 +25,13 @@ pub struct Run<'a> {
 
 impl Run<'_> {
     pub fn check(&self, memory: &mut Memory) {
+        for event in self.ran.events("in_doubt_decided") {
+            let action =
+                Action::named(event.get("item").unwrap_or(&event["task"]).as_str().unwrap());
+            if let Some((&action, expected)) = action.and_then(|it| self.clean.get_key_value(&it)) {
+                memory.note_consent(action, expected.cause);
+            }
+        }
         self.never_twice(memory);
         self.never_wrong(memory);
         self.never_silent();

@@ -37,10 +37,10 @@ pub fn script(world: &World, n: usize) -> String {
     let start = format!("cd ./{}; notes=~/{NOTES}; name=$WEAVER_TASK", way_up(task));
     match task.kind {
         Kind::Service => {
-            let source = read_source(task);
-            format!(
-                "{start}\n{source}\necho $$ > $notes/up-{n}-$WEAVER_RUN_ID; echo up; exec sleep 600"
-            )
+            // It ends by itself once the disk is gone, as a real power cut would end it.
+            let (source, serve) =
+                (read_source(task), "while read -r line < params.yaml; do sleep 0.1; done");
+            format!("{start}\n{source}\necho $$ > $notes/up-{n}-$WEAVER_RUN_ID; echo up; {serve}")
         }
         Kind::Batch(Axis::Workers) => format!(
             "{start}\nwhile read -r line; do id=${{line#*:}}; id=${{id%?}}; name=t{n}[$id]\n{}\ndone",
