@@ -48,10 +48,11 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
             hasher.digest(&context.finished.output_hash(task.id)?);
             continue;
         }
-        let commands = match task.batch {
-            Some(_) => &items_of(context, task, Moment::START).ok()?.items,
-            None => std::slice::from_ref(task),
+        let mut commands = match task.batch {
+            Some(_) => Vec::from_iter(&items_of(context, task, Moment::START).ok()?.items),
+            None => vec![task],
         };
+        commands.sort_unstable_by_key(|command| &command.name);
         for command in commands {
             let fingerprint = keys::fingerprint(context, command, Moment::START).ok()?;
             hasher.digest(&match command.item {

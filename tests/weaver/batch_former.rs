@@ -250,3 +250,14 @@ fn outputs_that_the_batch_no_longer_declares_stay_with_one_warning() {
     assert_eq!(project.files("out"), ["out/a/r", "out/a/s", "out/b/r", "out/b/s"]);
     assert!(!project.run("").ok().stderr.contains("warning"));
 }
+
+#[test]
+fn a_value_that_is_taken_out_of_a_short_list_takes_its_output_along() {
+    let project = Project::new(
+        r#"tasks.all = { run = "cat out/*/r > all", inputs = "out/*/r", outputs = "all" }
+        tasks.b = { foreach = { n = [1, 2, 3] }, run = "echo {{n}} > out/{{n}}/r", outputs = "out/{{n}}/r" }"#,
+    );
+    project.run("").ok();
+    project.edit("weaver.toml", ", 3]", "]").run("").ok().executes(&["all"]).never_says("warning");
+    assert_eq!((project.read("all"), project.exists("out/3")), ("1\n2\n".into(), false));
+}

@@ -116,8 +116,11 @@ fn orphans(
     let graph = context.graph;
     let mut files = cache::hash_outputs(&context.inputs, item, since)?.files;
     files.retain(|&(path, _)| graph.owner(path, Some(batch.id)).is_none());
-    let undeclared =
-        files.extract_if(.., |(path, _)| !batch.items_may_write(graph.paths.bytes(*path)));
+    let is_declared = |path: &[u8]| {
+        let mut globs = batch.batch.iter().flat_map(|batch| batch.former_output_globs());
+        globs.any(|glob| glob.covers(path)) && !batch.excludes_output(path)
+    };
+    let undeclared = files.extract_if(.., |(path, _)| !is_declared(graph.paths.bytes(*path)));
     let undeclared =
         undeclared.filter(|(_, state)| *state != PathState::Folder).map(|(path, _)| path).collect();
     Ok((OutputsOnDisk { files }, undeclared))
@@ -261,7 +264,7 @@ impl Clearance<'_, '_> {
     fn remove_folders_made_for(&mut self, output: &Output) {
         let paths = &self.context.graph.paths;
         let is_own = |folder: &PathId| {
-            let mut globs = self.batch.batch.iter().flat_map(|batch| batch.output_globs());
+            let mut globs = self.batch.batch.iter().flat_map(|batch| batch.former_output_globs());
             globs.any(|glob| glob.may_lead_through(paths.bytes(*folder)))
                 && !self.context.graph.holds_outputs(*folder)
                 && !self.in_use().contains(folder)

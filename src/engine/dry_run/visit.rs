@@ -261,8 +261,9 @@ impl<'c> Visitor<'c> {
 
     fn add(&mut self, mut step: Step<'c>) -> Visited<'c> {
         let task = step.task;
-        // One that is held back may still turn out to be a cache hit.
-        let may_be_hit = step.forecast == Forecast::Unknown && task.cacheable;
+        // One that is held back may still turn out to be a cache hit, or to have succeeded under `once`.
+        let may_be_hit =
+            step.forecast == Forecast::Unknown && (task.cacheable || task.options.once);
         if step.forecast.is_work()
             && !may_be_hit
             && task.has_result()

@@ -100,6 +100,8 @@ pub struct InputTemplate {
 pub struct OutputTemplate {
     pub path: PathTemplate,
     pub stand_in: Arc<Glob>,
+    /// Like `stand_in`, but it also covers the values that have been taken out of an axis's list.
+    pub of_any_list: Glob,
 }
 
 impl Batch {
@@ -165,6 +167,11 @@ impl Batch {
     /// For each output, a glob that covers it whatever an item's values are.
     pub fn output_globs(&self) -> impl Iterator<Item = &Glob> {
         self.outputs.iter().map(|output| &*output.stand_in)
+    }
+
+    /// The same for the items that it has, and those that it may have had.
+    pub fn former_output_globs(&self) -> impl Iterator<Item = &Glob> {
+        self.outputs.iter().map(|output| &output.of_any_list)
     }
 
     pub fn is_optional_output(&self, path: &[u8]) -> bool {

@@ -57,7 +57,7 @@ fn add_entry(
     let Some(template) = parse_again(batch, &text).filter(belongs_to_items) else {
         return check_shared_entry(field, written);
     };
-    let stand_in = Arc::new(stand_in(batch, &template, resolver)?);
+    let stand_in = Arc::new(stand_in(batch, &template, ShortLists::AsTheyAre, resolver)?);
     let path = PathTemplate { field, text, template };
     match field {
         PathField::Inputs => add_input(batch, path, TreeKind::Plain, stand_in),
@@ -71,7 +71,9 @@ fn add_entry(
         }
         PathField::Outputs | PathField::OptionalOutputs => {
             check_output(batch, &path, resolver)?;
-            batch.outputs.push(OutputTemplate { path, stand_in });
+            let of_any_list =
+                self::stand_in(batch, &path.template, ShortLists::AnyValues, resolver)?;
+            batch.outputs.push(OutputTemplate { path, stand_in, of_any_list });
         }
     }
     Ok(())
@@ -128,17 +130,29 @@ fn check_output(
     Ok(())
 }
 
-fn stand_in(batch: &Batch, template: &Template, resolver: &Resolver) -> Result<Glob, Diagnostic> {
+/// What the placeholder of an axis that lists a few values stands for.
+#[derive(Clone, Copy, PartialEq)]
+enum ShortLists {
+    AsTheyAre,
+    AnyValues,
+}
+
+fn stand_in(
+    batch: &Batch,
+    template: &Template,
+    lists: ShortLists,
+    resolver: &Resolver,
+) -> Result<Glob, Diagnostic> {
     let pattern = template.fill(|index| {
         let Placeholder { axis, fields } = &batch.placeholders[index];
-        placeholder_pattern(&batch.axes[*axis].source, fields)
+        placeholder_pattern(&batch.axes[*axis].source, fields, lists)
     });
     // Too many alternatives, or a `..` after one: fall back on all below the fixed part.
     resolver.glob(&pattern).or_else(|_| resolver.glob(&format!("{}/**", fixed_folder(template))))
 }
 
 /// A glob for every text that a placeholder with these fields may stand for in a path.
-fn placeholder_pattern(source: &AxisSource, fields: &[String]) -> String {
+fn placeholder_pattern(source: &AxisSource, fields: &[String], lists: ShortLists) -> String {
     const ANY_PATH: &str = "{*,*/**/*}";
     match (source, fields) {
         (AxisSource::Range { .. }, _) => "[-0-9]*".into(),
@@ -156,7 +170,10 @@ fn placeholder_pattern(source: &AxisSource, fields: &[String]) -> String {
                 |text: &Cow<str>| !text.contains('/') && !matches!(&**text, "" | "." | "..");
             if !texts.iter().all(is_one_name) {
                 ANY_PATH.into()
-            } else if (2..=4).contains(&texts.len()) && matches!(source, AxisSource::List(_)) {
+            } else if (2..=4).contains(&texts.len())
+                && matches!(source, AxisSource::List(_))
+                && lists == ShortLists::AsTheyAre
+            {
                 let escaped: Vec<_> = texts.iter().map(|text| escape(text)).collect();
                 format!("{{{}}}", escaped.join(","))
             } else {

@@ -94,15 +94,19 @@ fn cause(world: &World, clean: &Clean, action: Action, sum: u64) -> Cause {
             pending.extend(upstream(world, next, Edge::is_dep));
         }
     }
-    for producer in counted {
+    for &producer in &counted {
         let expected = &clean[&producer];
         (producer, expected.number).hash(&mut hasher);
         let made_by = &world.tasks[producer.task];
-        match made_by.makes {
-            // A line holds its item's key, and the file has the order of the rows.
-            Makes::CollectLine => (expected.cause, world.is_sheet_reversed).hash(&mut hasher),
-            Makes::Handoff | Makes::Nothing => expected.cause.hash(&mut hasher),
-            _ => {}
+        // A task without outputs passes on its key, and a collected line holds its item's.
+        if matches!(made_by.makes, Makes::CollectLine | Makes::Handoff | Makes::Nothing) {
+            expected.cause.hash(&mut hasher);
+        }
+        // The result of a whole batch has the order of its rows.
+        if made_by.axis() == Some(Axis::Sheet)
+            && world.actions_of(producer.task).iter().all(|it| counted.contains(it))
+        {
+            world.is_sheet_reversed.hash(&mut hasher);
         }
     }
     Cause(hasher.finish())

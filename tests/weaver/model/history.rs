@@ -122,8 +122,7 @@ impl<'a, M: Machine> History<'a, M> {
             Some(strike) => self.strike(random, &arguments, strike),
             None => self.foretell_and_run(&arguments),
         };
-        let strike =
-            strike.filter(|_| ran.events("run_finished").is_empty() || ran.code != Some(0));
+        let strike = strike.filter(|&strike| strike == Strike::PowerCut || ran.code != Some(0));
         self.transcript += &summary(&ran);
 
         let unformatted = self.user.world.is_unformatted;
