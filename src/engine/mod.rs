@@ -25,6 +25,7 @@ mod lookup;
 mod names;
 mod ninja;
 mod observe;
+mod observed_sources;
 mod origin;
 mod ownership;
 mod parallel;

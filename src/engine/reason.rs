@@ -95,6 +95,17 @@ pub fn changes_since_last_success(context: &Context, task: &Task, now: &Fingerpr
                 Verdict::Holds | Verdict::Refuted => "its last result was not cached".into(),
             }
         }
+        changes => in_few_words(changes),
+    }
+}
+
+/// For a service that is restarted, and so has no result to compare with.
+pub fn changes_between(then: &Fingerprint, now: &Fingerprint) -> String {
+    in_few_words(&differences(&then.parts, now, |digest| then.manifest(digest)))
+}
+
+fn in_few_words(changes: &[Difference]) -> String {
+    match changes {
         [] => "the way its inputs are declared changed".into(),
         [only] => only.to_string(),
         [first, second] => format!("{first}, {second}"),

@@ -2,11 +2,11 @@
 //! whether their checkpoints and their view of the files still hold.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 
+use super::observed_sources::{ObservedSources, SourcesPassedOn, own_sources};
 use crate::cache::Handoff;
 use crate::digest::{Digest, Hasher};
 use crate::fingerprint::{Dependencies, Dependency, Inputs, Moment};
@@ -65,16 +65,6 @@ impl KeptPassedOn {
     }
 }
 
-/// Digests of the sources that tasks with no outputs were seen to read. Such a task passes on its key,
-/// which has only what it declares.
-#[derive(Clone, Copy, Default)]
-struct SourcesPassedOn {
-    /// Of the task, and of those upstream with no outputs in between.
-    near: Option<Digest>,
-    /// Of the task, and all those upstream through `deps`.
-    all: Option<Digest>,
-}
-
 /// What an item passes on to those that wait for it, and not for its whole batch.
 #[derive(Clone)]
 struct FinishedItem {
@@ -96,12 +86,7 @@ pub struct FinishedTasks {
     transitive: Vec<Mutex<Option<Digest>>>,
     /// By batch and dependency: the dependency's result without the batch's list of items.
     without_list: RwLock<HashMap<(TaskId, TaskId), Digest>>,
-    /// By task. Empty until one has any.
-    observed_sources: RwLock<HashMap<TaskId, SourcesPassedOn>>,
-    /// Until then that lock, which all cores would take for each task, is left alone.
-    has_observed_sources: AtomicBool,
-    /// By batch: the sources of its items so far, combined so that their order does not matter.
-    sources_of_items: Mutex<HashMap<TaskId, [u8; 32]>>,
+    observed_sources: ObservedSources,
     /// By batch and position, for the batches from whose items an edge may begin.
     items: RwLock<HashMap<TaskId, Vec<Option<Box<FinishedItem>>>>>,
     /// By name: the id of each item's observations. `None` unless a task has `once`, whose origin needs them.
@@ -121,9 +106,7 @@ impl FinishedTasks {
             passed_on: tasks.clone().map(|_| Mutex::default()).collect(),
             transitive: tasks.filter(|_| is_any_transitive).map(|_| Mutex::default()).collect(),
             without_list: RwLock::default(),
-            observed_sources: RwLock::default(),
-            has_observed_sources: AtomicBool::new(false),
-            sources_of_items: Mutex::default(),
+            observed_sources: ObservedSources::default(),
             items: RwLock::default(),
             item_observations: graph
                 .tasks
@@ -137,7 +120,7 @@ impl FinishedTasks {
     /// From now on, what each item of the batch passes on is kept. A dry run's is forgotten.
     pub fn begin_items(&self, batch: TaskId, count: usize) {
         self.items.write().insert(batch, vec![None; count]);
-        self.sources_of_items.lock().remove(&batch);
+        self.observed_sources.take_of_items(batch);
     }
 
     pub fn set_links(&self, task: TaskId, links: Arc<Links>) {
@@ -200,27 +183,27 @@ impl FinishedTasks {
         if task.item_ref().is_some_and(|item| self.with_item(item, |_| ()).is_some()) {
             return;
         }
-        let id = passed_on.observations.filter(|_| task.outputs.is_empty());
-        let mut own_sources = inputs.observations.reads_of(task, id).map(|loaded| {
-            let mut hasher = Hasher::of("observed sources");
-            for (path, content) in inputs.observations.sources(inputs.graph, &loaded) {
-                hasher.field(path).digest(&content);
-            }
-            hasher.finish()
-        });
+        let mut own = own_sources(inputs, task, passed_on.observations);
         let batch = inputs.graph.task(task.id).batch.as_deref();
         let has_outputs = !task.outputs.is_empty()
             || batch.is_some_and(|batch| batch.has_outputs() || batch.collect.is_some());
         // A task with no outputs passes on its key, which has its `deps` in it already.
         let passes_key = !has_outputs && task.batch.is_none();
         if let Some(item) = task.item_ref() {
-            self.add_to_sources_of_batch(task, own_sources);
+            if let Some(own) = own {
+                self.observed_sources.add_item(task, own);
+            }
             if self.items.read().contains_key(&item.batch) {
                 let finished = FinishedItem {
                     output_hash: passed_on.output_hash,
                     handoff: passed_on.handoff,
                     transitive: self.results_behind(task, passes_key),
-                    sources: self.sources_to_pass_on(task, own_sources, has_outputs),
+                    sources: SourcesPassedOn::of(
+                        task,
+                        own,
+                        has_outputs,
+                        &self.sources_of_deps(task),
+                    ),
                     upstream: None,
                 };
                 if let Some(items) = self.items.write().get_mut(&item.batch) {
@@ -230,16 +213,10 @@ impl FinishedTasks {
             return;
         }
         if task.batch.is_some() {
-            own_sources =
-                self.sources_of_items.lock().remove(&task.id).map(Digest).filter(|_| !has_outputs);
+            own = self.observed_sources.take_of_items(task.id).filter(|_| !has_outputs);
         }
-        let sources = self.sources_to_pass_on(task, own_sources, has_outputs);
-        if sources.all.is_some() {
-            self.observed_sources.write().insert(task.id, sources);
-            self.has_observed_sources.store(true, Ordering::Release);
-        } else if self.has_observed_sources.load(Ordering::Acquire) {
-            self.observed_sources.write().remove(&task.id);
-        }
+        let sources = SourcesPassedOn::of(task, own, has_outputs, &self.sources_of_deps(task));
+        self.observed_sources.set(task.id, sources);
         *self.passed_on[task.id.index()].lock() = Some(KeptPassedOn::of(passed_on));
         if let Some(transitive) = self.transitive.get(task.id.index()) {
             *transitive.lock() = self.results_behind(task, passes_key);
@@ -262,47 +239,16 @@ impl FinishedTasks {
         (!hidden.is_empty()).then(|| Hasher::of("behind").list(hidden.iter()).finish())
     }
 
-    fn add_to_sources_of_batch(&self, item: &Task, own: Option<Digest>) {
-        let Some(own) = own else { return };
-        let named = Hasher::of("item sources").field(&*item.name).digest(&own).finish();
-        let mut by_batch = self.sources_of_items.lock();
-        by_batch
-            .entry(item.id)
-            .or_default()
-            .iter_mut()
-            .zip(named.0)
-            .for_each(|(all, one)| *all ^= one);
-    }
-
-    fn sources_to_pass_on(
-        &self,
-        task: &Task,
-        own: Option<Digest>,
-        has_outputs: bool,
-    ) -> SourcesPassedOn {
-        let with_own = |behind| combine([own, behind].into_iter().flatten());
-        SourcesPassedOn {
-            near: with_own(self.sources_of_deps(task, task.is_transitive()))
-                .filter(|_| !has_outputs),
-            all: with_own(self.sources_of_deps(task, true)),
-        }
-    }
-
     /// One digest of the observed sources that would be in a task's key, had they been declared.
     pub fn sources_behind(&self, task: &Task) -> Option<Digest> {
-        self.sources_of_deps(task, task.is_transitive()).filter(|_| task.options.idempotent)
+        SourcesPassedOn::digest(&self.sources_of_deps(task), task.is_transitive())
+            .filter(|_| task.options.idempotent)
     }
 
-    fn sources_of_deps(&self, task: &Task, is_transitive: bool) -> Option<Digest> {
-        if task.deps.is_empty() && task.batches_in_item_deps().next().is_none() {
-            return None;
-        }
-        let of_tasks =
-            task.deps.iter().filter_map(|dep| self.observed_sources.read().get(dep).copied());
-        let of_items = self.finished_items(task).into_iter().map(|(_, item)| item.sources);
-        combine(
-            of_tasks.chain(of_items).filter_map(|it| if is_transitive { it.all } else { it.near }),
-        )
+    fn sources_of_deps(&self, task: &Task) -> Vec<SourcesPassedOn> {
+        let mut all = self.observed_sources.of_tasks(&task.deps);
+        all.extend(self.finished_items(task).into_iter().map(|(_, item)| item.sources));
+        all
     }
 
     /// The id of the observations of a task's result.
@@ -354,9 +300,4 @@ impl Dependencies for FinishedTasks {
         };
         self.finished_items(task).into_iter().map(dependency).collect()
     }
-}
-
-/// `None` if there are none.
-fn combine(digests: impl Iterator<Item = Digest>) -> Option<Digest> {
-    digests.reduce(|all, next| Hasher::of("sources").digest(&all).digest(&next).finish())
 }

@@ -9,7 +9,6 @@ use serde::Serialize;
 use super::key::Fingerprint;
 use super::listing::manifest_lines;
 use super::part::{Part, PartKind};
-use super::resolve::InputState;
 use crate::digest::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -96,16 +95,10 @@ pub fn differences(
     new: &Fingerprint,
     manifest: impl Fn(Digest) -> Option<Vec<u8>>,
 ) -> Vec<Difference> {
-    let current = |digest| {
-        new.reads.iter().find_map(|read| match read {
-            InputState::Tree(listing) if listing.digest == digest => Some(listing.manifest.clone()),
-            _ => None,
-        })
-    };
     let before = flatten(old, &new.parts, manifest);
     // Without the old manifest, the glob can only be named as a whole.
     let opaque = before.keys().any(|(kind, _)| *kind == PartKind::Tree);
-    let now = flatten(&new.parts, old, |digest| current(digest).filter(|_| !opaque));
+    let now = flatten(&new.parts, old, |digest| new.manifest(digest).filter(|_| !opaque));
     let mut keys: Vec<_> = before.keys().chain(now.keys()).collect();
     keys.sort_unstable();
     keys.dedup();

@@ -49,6 +49,14 @@ pub struct Fingerprint {
 }
 
 impl Fingerprint {
+    /// The list of the files of the glob that has this digest.
+    pub fn manifest(&self, digest: Digest) -> Option<Vec<u8>> {
+        self.reads.iter().find_map(|read| match read {
+            InputState::Tree(listing) if listing.digest == digest => Some(listing.manifest.clone()),
+            _ => None,
+        })
+    }
+
     /// Every file that went into the key, as it was then.
     pub fn files(&self) -> impl Iterator<Item = (PathId, PathState)> {
         self.reads.iter().flat_map(|read| {

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::stop::{Latch, Stop};
 use super::terminal::awake_now;
-use crate::digest::Digest;
+use crate::fingerprint::Fingerprint;
 use crate::graph::TaskName;
 use crate::runs::Log;
 
@@ -20,7 +20,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 pub struct Service {
     pub name: TaskName,
     /// It is started anew when this changes.
-    pub key: Digest,
+    /// As it was when the service started.
+    pub fingerprint: Fingerprint,
     pub log: Arc<Log>,
     /// The services that it needs.
     pub(super) needs: Vec<TaskName>,
@@ -41,10 +42,14 @@ pub enum End {
 }
 
 impl Service {
-    pub(super) fn new(key: Digest, log: Arc<Log>, needs: Vec<TaskName>) -> io::Result<Self> {
+    pub(super) fn new(
+        fingerprint: Fingerprint,
+        log: Arc<Log>,
+        needs: Vec<TaskName>,
+    ) -> io::Result<Self> {
         Ok(Self {
             name: log.name.clone(),
-            key,
+            fingerprint,
             log,
             needs,
             stop: Stop::new()?,

@@ -112,3 +112,30 @@ fn a_service_that_writes_its_own_input_while_it_starts_still_gets_ready() {
     watch.goes_quiet();
     assert_eq!(watch.so_far().events("service_ready").len(), 1);
 }
+
+#[test]
+fn a_save_is_formatted_once_and_restarts_the_server_once_with_its_reason() {
+    let project = project(
+        r#"
+        [tasks.format]
+        run = "mark; tr -d ' ' < src/a.js > ~/tidy; cp ~/tidy src/a.js"
+        modifies = ["src/*.js"]
+        [tasks.server]
+        run = "sh server.sh"
+        inputs = ["src/*.js"]
+        deps = ["bundle"]
+        service = true
+        ready = { line = "up" }
+        "#,
+    );
+    let mut watch = project.watch("format server");
+    project.write("src/a.js", "b c");
+    watch.until(2, "run_finished");
+    assert_eq!(watch.goes_quiet(), 2);
+    assert_eq!(project.marks()[3..], ["format", "bundle", "-server", "+server"]);
+    assert_eq!([project.read("src/a.js"), project.read("bundle.txt")], ["bc", "bc"]);
+    watch
+        .interrupt()
+        .ok()
+        .says("start server (input src/a.js changed, the result of bundle changed)");
+}

@@ -120,6 +120,9 @@ fn watch(runs: &mut Runs, hints: &Arc<Hints>, console: &Console) -> Result<u8, C
             // The search for changes has stopped early, so their number is not known.
             let others = if changed.len() > NAMED { " and others" } else { "" };
             changed.truncate(NAMED);
+            if let Some(root) = changed.iter_mut().find(|path| *path == ".") {
+                *root = "the list of the workspace's files".into();
+            }
             console.say(&format!("{}{others} changed", changed.join(", ")));
         }
     }

@@ -9,7 +9,7 @@ use super::command::{Grant, open_log, services_of, variables};
 use crate::engine::context::Context;
 use crate::engine::finished::{FailedCommand, Unfinished};
 use crate::engine::keys;
-use crate::engine::reason::service_reason;
+use crate::engine::reason::{changes_between, service_reason};
 use crate::engine::upstream::Upstream;
 use crate::engine::watch::stuck::is_wait_in_vain;
 use crate::graph::Task;
@@ -27,17 +27,19 @@ pub fn start_service(
     let key = fingerprint.key;
     let log_name = log_name(&task.name);
     let reason = match context.request.services.get(&task.name) {
-        Some(earlier) if earlier.key == key && !earlier.has_ended() => {
+        Some(earlier) if earlier.fingerprint.key == key && !earlier.has_ended() => {
             earlier.log.link(context.run_dir().path().join(log_name));
             return Ok(earlier);
         }
         Some(earlier) => {
-            let reason =
-                if earlier.has_ended() { "it had died" } else { "what it depends on has changed" };
+            let reason = match earlier.has_ended() {
+                true => "it had died".into(),
+                false => changes_between(&earlier.fingerprint, &fingerprint),
+            };
             stop_service(active, &earlier);
             reason
         }
-        None => service_reason(context, task),
+        None => service_reason(context, task).into(),
     };
     if active.stop.signal().is_some() {
         return Err(Unfinished::skipped(Unfinished::STOPPED));
@@ -65,11 +67,16 @@ pub fn start_service(
     };
     let log = open_log(active, &invocation, &log_name).for_service()?;
     let subject = context.subject(task, Some(key));
-    journal.events.emit(Event::TaskStarted { subject, attempt: 1, reason: reason.into() })?;
+    journal.events.emit(Event::TaskStarted { subject, attempt: 1, reason })?;
     let began = context.inputs.files.clock.after_all_writes();
     let is_in_vain = |waited| is_wait_in_vain(context, &fingerprint, began, waited);
-    let started =
-        context.request.services.start(&invocation, key, log, context.workspace(), &is_in_vain)?;
+    let started = context.request.services.start(
+        &invocation,
+        fingerprint.clone(),
+        log,
+        context.workspace(),
+        &is_in_vain,
+    )?;
     context.note_end_of_command();
     let (code, cause) = match started {
         Ok(service) => {

@@ -10,7 +10,7 @@ use ulid::Ulid;
 
 use super::keeper::Keeper;
 use super::readiness::{NotReady, is_listening, wait_until_ready};
-use crate::digest::Digest;
+use crate::fingerprint::Fingerprint;
 use crate::graph::Ready;
 use crate::runner::guardian::Guardian;
 use crate::runner::invocation::Invocation;
@@ -48,7 +48,7 @@ impl Services {
     pub fn start(
         &self,
         invocation: &Invocation,
-        key: Digest,
+        fingerprint: Fingerprint,
         log: LogWriter,
         workspace: &Workspace,
         is_in_vain: &dyn Fn(Duration) -> bool,
@@ -83,7 +83,7 @@ impl Services {
         };
 
         let needs = invocation.services.iter().map(|needed| needed.name.clone()).collect();
-        let service = Arc::new(Service::new(key, log.log().clone(), needs)?);
+        let service = Arc::new(Service::new(fingerprint, log.log().clone(), needs)?);
         let awaited_line =
             if let Some(Ready::Line(regex)) = ready { Some(regex.clone()) } else { None };
         let keeper = Keeper {

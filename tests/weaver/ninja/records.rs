@@ -202,3 +202,20 @@ fn a_failed_build_is_sound_after_its_results_are_evicted() {
     project.write("in", "1").write("fail", "").ninja("out").exits(1);
     project.sh("weaver gc --max-size 0; weaver fsck");
 }
+
+#[test]
+fn a_gc_from_another_folder_during_a_build_breaks_nothing() {
+    let edges = "build mid: run in\n  script = seq 9000 > mid\nbuild out: run mid\n  script = HOME=~/.cache/ran gate out && cp mid out";
+    let project = manifest(edges);
+    let live = Live::of(project.write("in", ""), &mut project.ninja_command("-j 1"));
+    // The gate is in a tool's cache, so that it is no input of the edge.
+    eventually("the gate", || project.exists("../.cache/ran/at-out"));
+    project.weaver("gc").exits(3).says("locked");
+    project.write("../other/weaver.toml", "[tasks]");
+    project
+        .sh("weaver -C ../other gc --max-size 0 --cache-dir ~/.cache/weaver | grep '1 result(s)'");
+    project.write("../.cache/ran/go-out", "");
+    live.wait().ok();
+    project.sh("cmp mid out; weaver fsck");
+    project.build("").executes(&[]);
+}
