@@ -19,15 +19,23 @@ pub struct Search<'a, 'c> {
     pub judge: &'a mut Judge<'c>,
 }
 
-impl Search<'_, '_> {
+impl<'c> Search<'_, 'c> {
+    /// A run key's results are imported without their blobs, so their lists of observations may be there alone.
+    fn remote_with_imported_lists(&self) -> Option<&'c RemoteCache> {
+        self.context.remote_cache.filter(|_| self.context.mirror.imports_results())
+    }
+
     /// The very result that a checkpoint names.
     pub fn by_id(&mut self, id: Digest) -> Answer {
+        let lists = self.remote_with_imported_lists();
         match self.context.cache.lookup(id) {
-            Lookup::Hit(stored) => match self.judge.of_result(&stored, |_| None) {
-                Verdict::Holds => Answer::Found(Lookup::Hit(stored)),
-                Verdict::Unreadable(cause) => Answer::Found(Lookup::Damaged(cause.into())),
-                Verdict::Refuted | Verdict::Unfit(_) => Answer::Outdated,
-            },
+            Lookup::Hit(stored) => {
+                match self.judge.of_result(&stored, |list| lists?.read_list(list)) {
+                    Verdict::Holds => Answer::Found(Lookup::Hit(stored)),
+                    Verdict::Unreadable(cause) => Answer::Found(Lookup::Damaged(cause.into())),
+                    Verdict::Refuted | Verdict::Unfit(_) => Answer::Outdated,
+                }
+            }
             other => Answer::Found(other),
         }
     }
@@ -80,11 +88,11 @@ impl Search<'_, '_> {
         remote: Option<&RemoteCache>,
     ) -> Answer {
         let mut by_declaration = Vec::new();
-
+        let lists = remote.or(self.remote_with_imported_lists());
         let mut is_outdated = false;
         for stored in observed {
             let has_seen_reads = self.judge.has_seen_reads(&stored.entry);
-            match self.judge.of_result(&stored, |list| remote?.read_list(list)) {
+            match self.judge.of_result(&stored, |list| lists?.read_list(list)) {
                 Verdict::Holds if has_seen_reads => return Answer::Found(Lookup::Hit(stored)),
                 Verdict::Holds => by_declaration.push(stored),
                 Verdict::Refuted | Verdict::Unfit(_) => {

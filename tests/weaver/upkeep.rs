@@ -137,15 +137,3 @@ fn gc_and_fsck_agree_on_what_a_resume_needs() {
     project.weaver("fsck").ok();
     project.run("").exits(1).outcome("a", "reused");
 }
-
-#[test]
-#[cfg(feature = "remote")]
-fn the_results_that_a_run_key_has_brought_without_their_blobs_are_no_damage() {
-    let project =
-        Project::new("tasks.t = { run = 'seq $(cat n) > out', inputs = 'n', outputs = 'out' }");
-    let flags = format!("--remote file://{} --run-key k", project.sh("mkdir ~/r; printf %s ~/r"));
-    project.write("n", "9000").run(&flags).ok();
-    project.write("n", "9001").sh("rm -r .weaver out");
-    project.run(&flags).ok();
-    project.weaver("fsck").ok();
-}

@@ -49,7 +49,7 @@ pub fn finish_without_slot<'c>(
     check_and_restore(active, checker, key)
 }
 
-/// A restore that fails leads to another check, which tries the remote cache or says to execute.
+/// A restore that fails leads to another check, which tries the remote or says to execute.
 pub fn check_and_restore<'c>(
     active: &ActiveRun<'c>,
     mut checker: Checker<'c>,
@@ -57,6 +57,7 @@ pub fn check_and_restore<'c>(
 ) -> Result<Checked<'c>, Failure> {
     let context = active.context;
     let task = checker.task;
+    let mut has_asked_mirror = false;
     loop {
         let finished = match checker.check(Some(key))? {
             Need::Reattach(job) => return Ok(Checked::Reattach(job)),
@@ -79,7 +80,12 @@ pub fn check_and_restore<'c>(
                     Ok(restored) => restored,
                     Err(RestoreError::Output(error)) => return Err(error.into()),
                     Err(RestoreError::Unusable(cause)) => {
-                        checker.failed_restore = Some(cause);
+                        // A run key's result is imported without its blobs.
+                        let id = || Ok(vec![hit.memo.entry]);
+                        if has_asked_mirror || !context.mirror.fetch(context.cache, id)? {
+                            checker.failed_restore = Some(cause);
+                        }
+                        has_asked_mirror = true;
                         continue;
                     }
                 };

@@ -29,6 +29,11 @@ impl Mirror<'_> {
         self.claim.is_some()
     }
 
+    /// Whether the local cache may have results whose blobs are on the remote alone.
+    pub fn imports_results(&self) -> bool {
+        self.run_key.is_some()
+    }
+
     /// Whether `weaver abort`, which works on this workspace alone, would put an end to the lineage.
     pub fn can_abort_locally(&self) -> bool {
         self.run_key.is_none()

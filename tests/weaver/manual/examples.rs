@@ -140,3 +140,75 @@ fn the_batch_of_the_manual_is_merged_from_its_shards() {
         "sim.py --map hall --seed 2 --algo sf"
     );
 }
+
+/// A project with the first graph of a page, and a shell script for each program that it calls.
+fn with_programs(page: &str, programs: &[(&str, &str)]) -> Project {
+    let project = Project::new(&blocks(page, "toml")[0]);
+    for (name, script) in programs {
+        project.write(name, format!("#!/bin/sh\n{script}")).sh(&format!("chmod +x {name}"));
+    }
+    let path = project.sh("printf %s \"$PWD:$PATH\"");
+    project.with("PATH", path)
+}
+
+#[test]
+#[cfg(all(target_os = "linux", any(target_arch = "x86_64", target_arch = "aarch64")))]
+fn the_observed_program_follows_its_header() {
+    let project = Project::new(&blocks("docs/observing.md", "toml")[0]);
+    project.write("main.c", "#include \"config.h\"\nint main(void) { return CODE; }");
+    project.write("config.h", "#define CODE 0").run("").ok().executes(&["app", "test"]);
+    let session = &blocks("docs/observing.md", "console")[0];
+    let explained = session.strip_prefix("$ weaver explain app\n").unwrap();
+    project.write("config.h", "#define CODE 1").weaver("explain app").ok().prints(explained);
+}
+
+#[test]
+fn the_parameters_and_arguments_reach_their_commands() {
+    let page = "docs/parameters.md";
+    let project = with_programs(page, &[("train", "echo \"$@\""), ("pytest", "mark \"$*\"")]);
+    project.sh(&blocks(page, "sh")[0]);
+    assert_eq!(project.sh("cat models/*"), "--lr 3e-4 --seed 1\n--lr 3e-4 --seed 4\n");
+    assert_eq!(project.marks(), ["-k parser"]);
+}
+
+#[test]
+fn a_bad_sample_holds_up_only_itself_and_the_merge() {
+    let (page, copy) = ("docs/pipelines.md", "grep -h good \"$@\"");
+    let project = with_programs(page, &[("tidy", copy), ("features", copy), ("merge", copy)]);
+    project
+        .write("samples.csv", "sample,path\ns01,a\ns03,b\n")
+        .write("a", "bad")
+        .write("b", "good");
+    project.run("-k").exits(1).executes(&["clean[s=s01]", "clean[s=s03]", "features[s=s03]"]);
+    project.write("a", "good").sh(&blocks(page, "sh")[0]);
+    assert_eq!(project.read("all.npy"), "good\ngood\n");
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn the_test_of_the_service_example_has_its_database() {
+    let port = free_port().to_string();
+    let ping = format!("redis-cli -p {port} ping");
+    let project = with_programs("docs/developing.md", &[("pytest", &ping)]);
+    project.edit("weaver.toml", "6390", &port).write("app/cart.py", "").write("tests/cart.py", "");
+    project.weaver("run test").ok().prints("[test] PONG").says("ready redis");
+    project.weaver("run test").ok().says("1 up to date").never_says("redis");
+}
+
+#[test]
+#[ignore = "needs npm"]
+fn the_monorepo_of_the_readme_builds_each_package_after_those_it_uses() {
+    let project = crate::real_projects::project(&blocks("README.md", "toml")[1]);
+    project.write("package.json", r#"{"workspaces": ["packages/*"]}"#).write(".gitignore", "dist");
+    for (name, uses, reads) in
+        [("app", json!({"lib": "*"}), "../lib/dist/out"), ("lib", json!({}), "source")]
+    {
+        let scripts = json!({"build": format!("mkdir dist && cp {reads} dist/out")});
+        let manifest = json!({"name": name, "dependencies": uses, "scripts": scripts});
+        project.write(&format!("packages/{name}/package.json"), manifest.to_string());
+    }
+    for text in ["1", "2"] {
+        project.write("packages/lib/source", text).run("").ok().says("2 executed");
+        assert_eq!(project.read("packages/app/dist/out"), text);
+    }
+}

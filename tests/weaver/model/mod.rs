@@ -22,6 +22,12 @@ use self::steps::Strike;
 use self::world::World;
 use crate::harness::*;
 
+/// A history mostly waits, for its commands and for the disk.
+const THREADS: usize = 4;
+
+/// A long run goes on after a broken promise, until it has so many histories to show.
+const MOST_BROKEN: u64 = 5;
+
 impl Machine for Project {
     const STRIKES: &[Strike] = &[Strike::Kill, Strike::Kill, Strike::Kill, Strike::Terminate];
 
@@ -56,12 +62,12 @@ fn number(variable: &str, default: u64) -> u64 {
     std::env::var(variable).map_or(default, |text| text.parse().expect(variable))
 }
 
-/// Plays seeds from `WEAVER_SEED` on, on two threads, until so many strikes of one kind have hit a run.
+/// Plays seeds from `WEAVER_SEED` on, until so many strikes of one kind have hit a run.
 fn play<M: Machine>(new_machine: fn() -> M, counted: Strike, wanted: u64) {
     let first = number("WEAVER_SEED", 0);
     let (next_seed, hits, broken) = (AtomicU64::new(first), AtomicU64::new(0), AtomicU64::new(0));
     let play_seeds = || {
-        while hits.load(Relaxed) < wanted && broken.load(Relaxed) == 0 {
+        while hits.load(Relaxed) < wanted && broken.load(Relaxed) < MOST_BROKEN {
             let (seed, machine) = (next_seed.fetch_add(1, Relaxed), new_machine());
             let mut history = History::new(&machine, seed);
             if let Err(panic) = catch_unwind(AssertUnwindSafe(|| history.play())) {
@@ -77,10 +83,11 @@ fn play<M: Machine>(new_machine: fn() -> M, counted: Strike, wanted: u64) {
         }
     };
     std::thread::scope(|scope| {
-        scope.spawn(play_seeds);
-        play_seeds();
+        for _ in 0..THREADS {
+            scope.spawn(play_seeds);
+        }
     });
-    assert_eq!(broken.into_inner(), 0, "a promise was broken");
+    assert_eq!(broken.into_inner(), 0, "histories broke a promise");
     println!("{counted:?}: {hits:?} hits in {} histories", next_seed.into_inner() - first);
 }
 

@@ -303,3 +303,29 @@ fn dying_anywhere_repeats_nothing_that_was_reported() {
     };
     assert!((1..).take_while(|&nth| one(nth)).count() > 50);
 }
+
+#[test]
+fn the_results_that_a_run_key_has_brought_without_their_blobs_are_no_damage() {
+    let project =
+        Project::new("tasks.t = { run = 'seq $(cat n) > out', inputs = 'n', outputs = 'out' }");
+    let flags = format!("--remote file://{} --run-key k", project.sh("mkdir ~/r; printf %s ~/r"));
+    project.write("n", "9000").run(&flags).ok();
+    project.write("n", "9001").sh("rm -r .weaver out");
+    project.run(&flags).ok();
+    project.weaver("fsck").ok();
+}
+
+/// A run may be stopped before it has uploaded a result to the remote cache.
+#[test]
+fn a_result_that_only_the_run_key_has_is_restored_for_other_targets() {
+    for flags in ["", "--observe"] {
+        let project = Project::new("tasks.t = { run = 'seq 9000 | sort > out', outputs = 'out' }");
+        let remote = project.sh("mkdir ~/r; printf %s ~/r");
+        let flags = format!("{flags} --remote file://{remote} --run-key k");
+        project.run(&flags).ok();
+        project.sh("rm -rf .weaver out ~/r/results ~/r/observed");
+        project.run(&format!("t {flags}")).ok().outcome("t", "restored");
+        project.sh("rm -rf .weaver ~/r/results ~/r/observed");
+        project.run(&format!("t {flags}")).ok().executes(&[]);
+    }
+}
