@@ -1,6 +1,7 @@
 //! All that the threads of a run, or a dry run, share: the graph, the request, what is known of the
 //! files, and what earlier runs left. Nothing here writes to disk.
 
+use std::iter::once_with;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
@@ -89,10 +90,16 @@ impl<'g> Context<'g> {
 
     /// The task's latest successful result that the cache still has.
     pub fn last_success(&self, task: &Task) -> Option<Box<StoredEntry>> {
-        let read = |id: Option<Digest>| self.cache.lookup(id?).hit();
-        read(self.records.checkpoint(task).and_then(|checkpoint| checkpoint.entry()))
-            .or_else(|| read(self.memos.get(&task.name).map(|memo| memo.entry)))
-            .or_else(|| read(self.history.last_checkpoint(&task.name)?.entry()))
+        self.recent_results(task).next()
+    }
+
+    /// Those of its checkpoint in this lineage, of its memo and of its last checkpoint in any run. They differ if
+    /// a run with other targets has come in between.
+    pub(super) fn recent_results(&self, task: &Task) -> impl Iterator<Item = Box<StoredEntry>> {
+        let ids = once_with(|| self.records.checkpoint(task)?.entry())
+            .chain(once_with(|| self.memos.get(&task.name).map(|memo| memo.entry)))
+            .chain(once_with(|| self.history.last_checkpoint(&task.name)?.entry()));
+        ids.filter_map(|id| self.cache.lookup(id?).hit())
     }
 
     /// Whether any run here may use a memo's result for its key, and not one lineage only.

@@ -261,3 +261,15 @@ fn a_value_that_is_taken_out_of_a_short_list_takes_its_output_along() {
     project.edit("weaver.toml", ", 3]", "]").run("").ok().executes(&["all"]).never_says("warning");
     assert_eq!((project.read("all"), project.exists("out/3")), ("1\n2\n".into(), false));
 }
+
+#[test]
+fn a_resume_clears_what_a_run_with_other_targets_has_made_of_a_former_item() {
+    let project = Project::new(
+        r#"tasks.last = { run = "false", deps = "b" }
+        tasks.b = { foreach = { n = { file = "list" } }, run = "cp source out/{{n}}", inputs = "source", outputs = "out/{{n}}" }"#,
+    );
+    project.write("list", "a\nb").write("source", "1").run("").exits(1);
+    project.write("source", "2").run("b").ok();
+    project.write("list", "a").run("").exits(1).says("resuming").never_says("stays");
+    assert_eq!(project.files("out"), ["out/a"]);
+}

@@ -33,8 +33,9 @@ pub struct History<'a, M> {
     /// The last run, if that has a record and did not complete.
     unfinished: Option<Request>,
     is_in_doubt: bool,
-    /// It is on a new machine, where no run has yet been left alone to its end.
-    has_moved: bool,
+    /// A dry run sees neither what only a run key has, nor that a crash has cost the index its memos. That
+    /// matters once the cache has lost the results.
+    can_foretell: bool,
     /// The strikes that came before their run had ended.
     pub strikes: Vec<Strike>,
     pub transcript: String,
@@ -45,6 +46,7 @@ impl<'a, M: Machine> History<'a, M> {
         let mut random = Rng::with_seed(seed);
         let world = World::draw(&mut random);
         let transcript = format!("{world:?}\n");
+        let can_foretell = world.storage != Storage::RunKey;
         let user = User::set_up(machine.project(), world);
         machine.save();
         let (memory, strikes) = Default::default();
@@ -55,7 +57,7 @@ impl<'a, M: Machine> History<'a, M> {
             memory,
             unfinished: None,
             is_in_doubt: false,
-            has_moved: false,
+            can_foretell,
             strikes,
             transcript,
         }
@@ -105,7 +107,7 @@ impl<'a, M: Machine> History<'a, M> {
         for _ in 0..random.u8(1..4) {
             let change = Change::draw(random, &self.user.world);
             self.transcript += &format!("{change:?}\n");
-            self.has_moved |= matches!(change, Change::NewMachine);
+            self.can_foretell &= !matches!(change, Change::EmptyCache);
             self.user.apply(change, &mut self.memory);
         }
         self.machine.save();
@@ -141,6 +143,10 @@ impl<'a, M: Machine> History<'a, M> {
             executions,
         };
         run.check(&mut self.memory);
+        // The formatter executes again if a power cut has undone its edits, and outdates what follows it.
+        if self.user.world.has_formatter && self.user.world.is_unformatted.contains(&true) {
+            self.memory.forget_checkpoints();
+        }
         self.user.stop_failing();
         self.note_ending(request, &ran);
     }
@@ -176,6 +182,7 @@ impl<'a, M: Machine> History<'a, M> {
             Request::CleanMode => {
                 self.memory.end_lineage();
                 self.memory.forget_cache(&world);
+                self.memory.may_resume_clean_run = true;
             }
             Request::Retry(task) => self.memory.invalidate(task),
             _ => {}
@@ -183,14 +190,11 @@ impl<'a, M: Machine> History<'a, M> {
         clean
     }
 
-    fn foretell_and_run(&mut self, arguments: &str) -> Ran {
+    fn foretell_and_run(&self, arguments: &str) -> Ran {
         let dry_run =
             self.user.weaver(&arguments.replace(" --replay", "").replace("--json", "--json -n"));
         let ran = self.user.weaver(arguments);
-        // A dry run does not see what only the run key has.
-        let lacks_records =
-            std::mem::take(&mut self.has_moved) && self.user.world.storage == Storage::RunKey;
-        if ran.code != Some(5) && !lacks_records {
+        if ran.code != Some(5) && self.can_foretell {
             ran.follows(&dry_run.ok());
         }
         ran
@@ -233,6 +237,8 @@ impl<'a, M: Machine> History<'a, M> {
         let status = self.user.weaver("status --json");
         let is_complete = status.code == Some(0) && status.json()["status"] == "completed";
         if is_complete {
+            self.memory.may_resume_clean_run &=
+                matches!(request, Request::Target(_) | Request::Shard(_)) || ran.code != Some(0);
             self.memory.end_lineage();
         }
         let has_record = !ran.events("run_started").is_empty();

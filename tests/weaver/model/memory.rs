@@ -23,14 +23,27 @@ pub struct Memory {
     invalidated: HashSet<Action>,
     /// The cache has been emptied, so a task that is up to date may have nothing there.
     has_evicted: bool,
+    /// A resume of a `--mode clean` run executes the tasks with `keep_outputs` that it has not finished, though
+    /// a run with other targets has.
+    pub may_resume_clean_run: bool,
     /// The sums with which a command has started, and was not made to fail.
     tried: HashSet<(Action, u64)>,
 }
 
 impl Memory {
     /// Why this execution breaks a promise. `was_asked`: the user has allowed a task in doubt to run.
-    pub fn objection(&self, action: Action, cause: Cause, was_asked: bool) -> Option<&'static str> {
-        if self.invalidated.contains(&action) {
+    pub fn objection(
+        &self,
+        world: &World,
+        action: Action,
+        cause: Cause,
+        was_asked: bool,
+    ) -> Option<&'static str> {
+        let task = &world.tasks[action.task];
+        let awaits_clean_start = self.may_resume_clean_run
+            && task.has(TaskOption::KeepOutputs)
+            && task.repeats == Repeats::Cached;
+        if self.invalidated.contains(&action) || awaits_clean_start {
             None
         } else if self.finished.contains_key(&cause) {
             Some("it had been reported as finished with all that it depends on")

@@ -70,7 +70,12 @@ impl Run<'_> {
                     || self.clean[&action].fails
                     || self.strike.is_some());
             assert!(!is_repeat || may_retry, "never twice: {action:?} executed twice in one run");
-            if let Some(why) = memory.objection(action, self.clean[&action].cause, self.was_asked) {
+            if let Some(why) = memory.objection(
+                &self.user.world,
+                action,
+                self.clean[&action].cause,
+                self.was_asked,
+            ) {
                 panic!("never twice: {action:?} executed, but {why}");
             }
             memory.note_start(&self.user.world, self.clean, action, self.fails(action));
