@@ -7,6 +7,7 @@ use super::error::CliError;
 use super::global::Global;
 use super::location::{IfLocked, Location};
 use super::read_only;
+use super::run_options::RunOptions;
 use super::run_spec::RunSpec;
 use super::serve::serve;
 use super::stdout::print;
@@ -17,8 +18,6 @@ use crate::load::graph_file::LoadedGraph;
 use crate::remote::{Remote, RemoteCache};
 use crate::report::{self, Console, Settings};
 use crate::runs::{ErrorCode, Failure, History, Mode, Run, Session, Shard, Workspace};
-
-use super::run_options::RunOptions;
 
 /// Runs what `choose` makes of the history, and returns the exit code. `choose` returns `None`
 /// if there is nothing to run.

@@ -1,4 +1,4 @@
-//! weaver's own commands in a build folder, and the shared cache.
+//! weaver's own commands in a build folder, and the remote cache.
 
 use super::*;
 

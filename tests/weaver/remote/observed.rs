@@ -1,4 +1,4 @@
-//! Observations beyond one machine: in the shared cache, under a run key, and through executors.
+//! Observations beyond one machine: in the remote cache, under a run key, and through executors.
 
 use sha2::{Digest, Sha256};
 

@@ -1,4 +1,4 @@
-//! A shared cache that is down, hangs or refuses costs one warning and a bounded wait.
+//! A remote cache that is down, hangs or refuses costs one warning and a bounded wait.
 
 use std::io::{Read, Write};
 use std::net::TcpListener;
