@@ -65,6 +65,8 @@ impl Tally {
     pub(super) fn write(&self, total: u64) -> io::Result<()> {
         let mut staged = Staged::with_content(&self.scratch, format!("{total}\n").as_bytes())?;
         self.forget()?;
-        staged.rename_to(&self.path)
+        // An eviction in another process may have removed the staged file. That writes a total of its own.
+        if_present(staged.rename_to(&self.path))?;
+        Ok(())
     }
 }

@@ -246,6 +246,7 @@ fn a_graph_without_the_newer_fields_keeps_its_hash_and_the_names_and_ids_of_its_
 }
 
 #[test]
+#[ignore = "needs strace"]
 fn a_run_with_a_service_a_flaky_task_and_an_untraceable_one_opens() {
     let project = copy_of("testdata/formats/1.6/workspace");
     project.weaver("fsck").ok();
