@@ -1,7 +1,7 @@
 //! `weaver logs`: prints what a task printed. That is in the latest run that has an attempt at it, or
 //! else with its result in the cache. It takes no lock, so it can follow a live run.
 
-use std::cell::LazyCell;
+use std::cell::{LazyCell, OnceCell};
 use std::io::{self, IsTerminal, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -51,12 +51,15 @@ impl Args {
         let mut logs = TaskLogs::new(global, &history, self.task);
         // The name is checked against the graph only if the run does not know it: it may be gone by now.
         // Below the workspace's own folder it may be short for that of an included task.
-        let is_known = logs.is_known_to(run.run_id);
-        if !is_known
-            || (!location.is_at_root() && location.load(Some(&run)).is_ok_and(|it| it.has_includes))
+        let graph = OnceCell::new();
+        let load = || match graph.get() {
+            Some(&graph) => Ok(graph),
+            None => location.load(Some(&run)).map(|loaded| *graph.get_or_init(|| loaded)),
+        };
+        if !logs.is_known_to(run.run_id)
+            || (!location.is_at_root() && load().is_ok_and(|graph| graph.has_includes))
         {
-            let (graph, request) =
-                (location.load(Some(&run))?, Request { no_resume: true, ..Request::default() });
+            let (graph, request) = (load()?, Request { no_resume: true, ..Request::default() });
             let context = &prepare_local(graph, &request, &cache, &history)?.context;
             logs = TaskLogs::new(
                 global,
@@ -66,7 +69,7 @@ impl Args {
         }
         let name = logs.name.clone();
         let options = LazyCell::new(|| {
-            let task = location.load(Some(&run)).ok().and_then(|graph| graph.task_or_batch(&name));
+            let task = load().ok().and_then(|graph| graph.task_or_batch(&name));
             task.map(|task| task.options.clone())
         });
         let logs = TaskLogs { options: &|| (*options).clone(), ..logs };

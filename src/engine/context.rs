@@ -13,7 +13,7 @@ use super::journal::mirror::Mirror;
 use super::ninja::state::NinjaState;
 use super::request::Request;
 use super::upstream::{FinishedTasks, PassedOn};
-use crate::cache::{self, Cache, Entry, StoredEntry};
+use crate::cache::{self, Cache, Entry, Produced, StoredEntry};
 use crate::digest::Digest;
 use crate::fingerprint::{Inputs, Memo, Memos, Moment};
 use crate::graph::{Graph, ServiceNeeds, Task, TaskId};
@@ -100,6 +100,12 @@ impl<'g> Context<'g> {
             .chain(once_with(|| self.memos.get(&task.name).map(|memo| memo.entry)))
             .chain(once_with(|| self.history.last_checkpoint(&task.name)?.entry()));
         ids.filter_map(|id| self.cache.lookup(id?).hit())
+    }
+
+    /// Whether a file is as its result has it.
+    pub(super) fn is_on_disk(&self, file: &Produced, since: Moment) -> bool {
+        let state = self.inputs.files.hash(self.graph.paths.intern(&file.path.0), since);
+        state.is_ok_and(|state| state.identity() == file.content.identity())
     }
 
     /// Whether any run here may use a memo's result for its key, and not one lineage only.

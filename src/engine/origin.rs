@@ -55,14 +55,17 @@ fn upstream_origin(context: &Context, id: TaskId) -> Option<Origin> {
         commands.sort_unstable_by_key(|command| &command.name);
         for command in commands {
             let fingerprint = keys::fingerprint(context, command, Moment::START).ok()?;
-            hasher.digest(&match command.item {
-                Some(_) => listings.sources_of_item(graph, command, &fingerprint),
-                None => sources_digest(graph, command, &fingerprint),
-            });
-            let id = match command.item {
-                Some(_) => context.finished.observations_of_item(command),
-                None => context.finished.observations(task.id),
+            let (sources, id) = match command.item {
+                Some(_) => (
+                    listings.sources_of_item(graph, command, &fingerprint),
+                    context.finished.observations_of_item(command),
+                ),
+                None => (
+                    sources_digest(graph, command, &fingerprint),
+                    context.finished.observations(task.id),
+                ),
             };
+            hasher.digest(&sources);
             observed.extend(context.inputs.observations.reads_of(command, id));
         }
     }

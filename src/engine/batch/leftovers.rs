@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use jiff::Timestamp;
 
-use crate::cache::{self, Produced, StoredEntry};
+use crate::cache::{self, StoredEntry};
 use crate::engine::context::Context;
 use crate::fingerprint::{Moment, PathState};
 use crate::graph::{PathId, Task};
@@ -47,14 +47,13 @@ impl<'a, 'c> Leftovers<'a, 'c> {
 
     /// The item's recent result that is on disk, or else its last, if the cache has a copy of its outputs.
     pub fn restorable(&self, item: &Task) -> Option<Box<StoredEntry>> {
-        let Context { inputs, graph, .. } = self.context;
-        let is_on_disk = |file: &Produced| {
-            let state = inputs.files.hash(graph.paths.intern(&file.path.0), Moment::START);
-            state.is_ok_and(|state| state.identity() == file.content.identity())
+        let is_on_disk = |result: &StoredEntry| {
+            result.entry.outputs.iter().all(|file| self.context.is_on_disk(file, Moment::START))
         };
         let mut results = self.context.recent_results(item);
-        let on_disk = results.find(|it| it.entry.outputs.iter().all(is_on_disk));
-        on_disk.or_else(|| self.context.last_success(item)).filter(|it| it.entry.outputs_stored)
+        let last = results.next()?;
+        let other = if is_on_disk(&last) { None } else { results.find(|it| is_on_disk(it)) };
+        Some(other.unwrap_or(last)).filter(|it| it.entry.outputs_stored)
     }
 
     /// Whether an attempt that failed or was cut off may have written this. Outputs that are too

@@ -4,6 +4,7 @@
 mod departed;
 mod doubts;
 mod leftovers;
+// The journal needs a task's origin, which needs the lists but must not need an open batch.
 pub(super) mod lists;
 mod open;
 

@@ -24,11 +24,6 @@ pub(super) fn content_at(context: &Context, path: PathId, since: Moment) -> Dige
     Hasher::of("edit").field([kind]).digest(&digest).finish()
 }
 
-pub fn is_on_disk(context: &Context, file: &Produced, since: Moment) -> bool {
-    let state = context.inputs.files.hash(context.graph.paths.intern(&file.path.0), since);
-    state.is_ok_and(|state| state.identity() == file.content.identity())
-}
-
 /// One of a result's files that is not as its command, or an editor after it, has left it. Else a side
 /// file that only another result of the edge has.
 pub fn out_of_place(
@@ -39,7 +34,7 @@ pub fn out_of_place(
 ) -> Option<PathId> {
     let Context { inputs, graph, .. } = context;
     let memo = entry.memo();
-    let differing = entry.outputs.iter().filter(|file| !is_on_disk(context, file, since));
+    let differing = entry.outputs.iter().filter(|file| !context.is_on_disk(file, since));
     let loaded = memo.observations.and_then(|id| inputs.observations.get(id));
     let view = View::new(inputs, task);
     let leftovers =
@@ -75,7 +70,7 @@ pub fn stale_side_files(
         file.side
             && !matches!(file.content, Content::Folder)
             && entry.output(&file.path.0).is_none()
-            && is_on_disk(context, file, since)
+            && context.is_on_disk(file, since)
     };
     let paths = files.filter(is_stale).map(|file| context.graph.paths.intern(&file.path.0));
     paths.filter(|&path| !is_another_edges(context, task, path)).collect()
@@ -163,7 +158,7 @@ pub fn check_side_files(context: &Context, task: &Task, entry: &Entry) -> Result
         let is_edited = || context.ninja.learned.lock().edits.contains_key(&name.to_string());
         // After a power cut a file may be empty.
         let is_ours = on_disk.size() == 0
-            || is_on_disk(context, file, now)
+            || context.is_on_disk(file, now)
             || last.as_ref().is_some_and(|last| last.entry.made(&name.0, &state))
             || is_edited()
             || is_from_attempt(context, task, path);
