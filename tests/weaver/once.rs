@@ -63,6 +63,16 @@ fn a_deliberate_retry_repeats_it_once() {
 }
 
 #[test]
+fn a_dry_run_does_not_leave_it_for_later_while_its_success_may_still_hold() {
+    let project = published(GRAPH);
+    let dry_run = project.weaver("retry build --dry-run --json").ok();
+    let steps = dry_run.json();
+    let publish = steps["tasks"].as_array().unwrap().iter().find(|it| it["task"] == "publish");
+    assert_eq!(publish.unwrap()["action"], "unknown", "{dry_run}");
+    project.weaver("retry build --json").ok().outcome("publish", "reused").follows(&dry_run);
+}
+
+#[test]
 fn no_collection_forgets_it() {
     let project = published(GRAPH);
     project.write("version", "v2").sh("weaver run; weaver clean; weaver gc --max-size 0 --keep-runs 0; weaver fsck --repair; rm .weaver/index");

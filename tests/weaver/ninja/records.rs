@@ -143,6 +143,19 @@ fn under_a_run_key_another_machine_goes_on() {
 }
 
 #[test]
+#[cfg(feature = "remote")]
+fn an_error_names_the_variable_that_was_set() {
+    for (variable, value) in
+        [("WEAVER_REMOTE", "ftp://cache"), ("WEAVER_RUN_KEY", "k"), ("WEAVER_STALE_AFTER", "soon")]
+    {
+        let project = manifest("build out: cat in").with(variable, value);
+        let refused = project.write("in", "x").ninja("").exits(1).says(variable);
+        refused.never_says("--remote").never_says("--run-key");
+        assert!(!project.exists("out"));
+    }
+}
+
+#[test]
 #[cfg(all(feature = "remote", feature = "reapi"))]
 fn a_forged_side_file_is_written_nowhere() {
     use crate::remote::forgery::{field, hex, seal, unseal};

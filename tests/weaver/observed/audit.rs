@@ -60,6 +60,7 @@ fn planted_faults_are_found_and_pasting_the_lines_mends_them() {
         .ok()
         .prints("unused input")
         .prints("2 clean, 0 with findings, 1 incomplete");
+    assert_eq!(project.weaver("audit --json").ok().json()["clean"], false);
     assert_eq!(project.count("release"), 0);
     settles(&project, &["release"]);
     project.weaver("audit").ok();

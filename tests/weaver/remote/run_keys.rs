@@ -224,6 +224,38 @@ fn shards_of_one_key_run_side_by_side() {
 }
 
 #[test]
+fn a_resume_that_does_nothing_says_what_would() {
+    let store = Store::folder();
+    machine(&store, &[]).run(&format!("build {KEY}")).ok();
+    let fresh = machine(&store, &[]);
+    fresh.weaver(&format!("resume {KEY}")).ok().says("`weaver run build` restores");
+    fresh.run(&format!("build {KEY}")).ok().outcome("build", "restored");
+    fresh.weaver("resume --run-key other").exits(5).says("under the key `KEY@I/N`");
+}
+
+#[test]
+fn a_refused_resume_outside_the_key_suggests_no_way_to_repeat_a_task_with_once() {
+    let graph = "[tasks.t]\nrun = 'mark'\nFIELD\n[tasks.u]\nrun = 'false'\ndeps = 't'";
+    for (field, may_start_afresh) in [("idempotent = false", true), ("once = true", false)] {
+        let store = Store::folder();
+        let project = store.project(&graph.replace("FIELD", field));
+        project.run("--run-key k").exits(1);
+        let refused = project.run("").exits(5).says("give that --run-key");
+        assert_eq!(refused.stderr.contains("--no-resume"), may_start_afresh, "{refused}");
+        assert_eq!(project.count("t"), 1);
+    }
+}
+
+#[test]
+fn a_variable_sets_how_long_a_silent_run_holds_its_key() {
+    let store = Store::folder();
+    killed_at(&machine(&store, &["publish"]), "announce");
+    let second = machine(&store, &["announce"]).with("WEAVER_STALE_AFTER", "3s");
+    second.run("--run-key pipeline/7").ok().says("3s").executes(&["announce"]);
+    second.with("WEAVER_STALE_AFTER", "soon").run("--run-key k").exits(2).says("--stale-after");
+}
+
+#[test]
 fn wait_queues_behind_a_live_run_and_resumes_it() {
     let store = Store::folder();
     let (first, second) = (machine(&store, &["publish"]), machine(&store, &["announce"]));
