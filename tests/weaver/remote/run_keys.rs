@@ -251,7 +251,11 @@ fn a_variable_sets_how_long_a_silent_run_holds_its_key() {
     let store = Store::folder();
     killed_at(&machine(&store, &["publish"]), "announce");
     let second = machine(&store, &["announce"]).with("WEAVER_STALE_AFTER", "3s");
-    second.run("--run-key pipeline/7").ok().says("3s").executes(&["announce"]);
+    second
+        .run("--run-key pipeline/7")
+        .ok()
+        .says("crashed after 3s without")
+        .executes(&["announce"]);
     second.with("WEAVER_STALE_AFTER", "soon").run("--run-key k").exits(2).says("--stale-after");
 }
 
