@@ -6,6 +6,7 @@ pub mod chain;
 pub mod disk;
 mod live;
 pub mod lua_sources;
+mod ports;
 mod ran;
 pub mod survivor;
 #[cfg(target_os = "linux")]
@@ -16,6 +17,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub use live::{Live, is_alive, is_stopped};
+pub use ports::free_port;
 pub use ran::Ran;
 pub use rustix::process::Signal;
 pub use serde_json::{Value, json};
@@ -214,12 +216,6 @@ impl Project {
         self.open(gate);
         ran
     }
-}
-
-/// Below the range from which the kernel gives ports to clients, so that none takes it meanwhile.
-pub fn free_port() -> u16 {
-    let mut candidates = std::iter::repeat_with(|| fastrand::u16(20_000..32_000));
-    candidates.find(|&port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
 #[track_caller]

@@ -114,8 +114,14 @@ impl Slurm {
 }
 
 impl Drop for Slurm {
-    /// A job's processes are in no daemon's group.
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            let script = "sinfo -N -p main -o '%N %T %E' 2>&1; uniq server.log | tail -n 25";
+            if let Ok(state) = self.home.program("sh").args(["-c", script]).output() {
+                eprintln!("Slurm's nodes and log:\n{}", String::from_utf8_lossy(&state.stdout));
+            }
+        }
+        // A job's processes are in no daemon's group.
         let script = "scancel --me; for _ in $(seq 100); do [ -z \"$(squeue -h)\" ] && break; sleep 0.1; done";
         let _ = self.home.program("sh").args(["-c", script]).output();
     }
