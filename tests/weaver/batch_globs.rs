@@ -118,9 +118,10 @@ fn a_large_folder_is_not_read_again_for_each_item() {
         outputs = "out/{{n}}_*""#,
     );
     project.sh("mkdir out; cd out; seq -f other%g 5000 | xargs touch; echo mine > 199_mine");
-    project.sh("strace -f -b execve -e trace=openat -o ../calls weaver run -q");
+    project.sh("strace -f -b execve -e trace=openat -o ../calls weaver run -q -j2");
     let reads = project.read("../calls").matches(r#""out", O_RDONLY"#).count();
-    assert!((2..30).contains(&reads), "it was opened {reads} times");
+    // Without inotify it is 600 times. With it, each thread may read it ten times before it is followed.
+    assert!((2..100).contains(&reads), "it was opened {reads} times");
     assert!(project.holds(".weaver/runs", "mine") && !project.exists("out/199_mine"));
     let made = project.files("out");
     assert_eq!(made.len(), 5400);
